@@ -1,0 +1,48 @@
+import js from '@eslint/js';
+import { defineConfig } from 'eslint/config';
+import globals from 'globals';
+import ts from 'typescript-eslint';
+
+/** Imports point one way: each folder of src/ may import only the folders listed for it. */
+const MAY_IMPORT = {
+  wire: [],
+  codec: ['io/native'],
+  tunnel: ['wire', 'codec'],
+  ppp: ['wire', 'codec', 'tunnel'],
+  io: ['wire'],
+  config: ['wire', 'codec', 'tunnel', 'ppp'],
+  monitor: ['wire', 'codec', 'tunnel'],
+  capture: ['wire', 'codec', 'tunnel', 'ppp'],
+  gateway: ['wire', 'codec', 'tunnel', 'ppp', 'io', 'config', 'monitor'],
+};
+const PACKET_PATH = ['wire', 'codec', 'tunnel', 'ppp'];
+const FOLDERS = [...Object.keys(MAY_IMPORT), 'cli'];
+
+function layer([folder, allowed]) {
+  const patterns = [
+    {
+      regex: `^(\\.\\./)+(?!(${[folder, ...allowed].join('|')})/)(${FOLDERS.join('|')})/`,
+      message: `src/${folder} may import only: ${allowed.join(', ') || 'its own files'}.`,
+    },
+  ];
+  const rules = { 'no-restricted-imports': ['error', { patterns }] };
+  if (PACKET_PATH.includes(folder)) {
+    patterns.push({ regex: '^node:(?!zlib$|crypto$)', message: 'The packet path does no I/O.' });
+    rules['no-restricted-globals'] = ['error', 'Date', 'performance', 'setTimeout', 'setInterval'];
+  }
+  return { files: [`src/${folder}/**/*.ts`], rules };
+}
+
+export default defineConfig(
+  { ignores: ['dist', 'prebuilds', '.cache'] },
+  js.configs.recommended,
+  ts.configs.recommended,
+  { languageOptions: { globals: globals.node } },
+  {
+    files: ['src/**/*.ts'],
+    extends: [ts.configs.recommendedTypeChecked],
+    languageOptions: { parserOptions: { projectService: true } },
+    rules: { '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }] },
+  },
+  Object.entries(MAY_IMPORT).map(layer),
+);

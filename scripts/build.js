@@ -1,0 +1,21 @@
+// Takes a clone to a working `dist/`: installs the dependencies if need be, then compiles C and TypeScript.
+import { spawnSync } from 'node:child_process';
+import { chmodSync, copyFileSync, existsSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
+
+process.chdir(fileURLToPath(new URL('..', import.meta.url)));
+
+function run(command, ...args) {
+  // Standard output is left to the command that called for the build, such as `npm pack --json`.
+  const { status } = spawnSync(command, args, { stdio: ['ignore', 2, 2] });
+  if (status !== 0) process.exit(status ?? 1);
+}
+
+const TSC = 'node_modules/typescript/bin/tsc';
+if (!existsSync(TSC)) run('npm', 'ci', '--include=dev', '--ignore-scripts');
+run(process.execPath, 'scripts/build-addon.js');
+run(process.execPath, TSC);
+for (const name of ['index.html', 'style.css']) {
+  copyFileSync(`src/monitor/dashboard/${name}`, `dist/monitor/dashboard/${name}`);
+}
+chmodSync('dist/cli/main.js', 0o755);
