@@ -1,0 +1,135 @@
+/**
+ * The encoder's view of a block: its bytes, and for each position the last one that began alike.
+ *
+ *     0          WINDOW_BYTES               end
+ *     | history  | block                    |
+ *
+ * The whole block is indexed before it is parsed. That loop has no branch to mispredict, and it leaves
+ * the parsers nothing to insert. The hash tables are never cleared: their entries carry a base that
+ * rises with every block, so an older one reads as a position at or below zero, which no offset reaches.
+ *
+ * The buffers belong to the thread, not to a coder, since coding is synchronous. That keeps a thousand
+ * peers in the same few cache lines, and lets the compiler treat addresses and bounds as constants.
+ */
+import { allocate, copy } from '../../bytes.js';
+import { MAX_BLOCK_BYTES } from '../coder.js';
+import { WINDOW_BYTES } from './format.js';
+import { LzsHistory } from './history.js';
+
+const HASH_BITS = 12;
+const OVERREAD_BYTES = 16;
+export const POSITIONS = WINDOW_BYTES + MAX_BLOCK_BYTES + OVERREAD_BYTES;
+
+export const bytes = allocate(POSITIONS);
+const view = bytes.view;
+/** For each position, the last one whose first two bytes, or three, hash alike. */
+export const pairLinks = new Int32Array(POSITIONS);
+export const tripleLinks = new Int32Array(POSITIONS);
+
+const pairHeads = new Int32Array(1 << HASH_BITS);
+const tripleHeads = new Int32Array(1 << HASH_BITS);
+let nextBase = 0;
+let loadedDictionary: LzsDictionary | undefined;
+
+// Both take the four bytes at a position, little-endian.
+const hashPair = (word: number): number => Math.imul(word, 0x9e37 << 16) >>> (32 - HASH_BITS);
+const hashTriple = (word: number): number => Math.imul(word, 0x9e3779 << 8) >>> (32 - HASH_BITS);
+
+/** Indexes the positions from `start` to `end`, and returns the base of their entries. */
+function index(start: number, end: number): number {
+  if (nextBase > 1 << 29) {
+    pairHeads.fill(0);
+    tripleHeads.fill(0);
+    nextBase = 0;
+  }
+  const base = nextBase | 0;
+  nextBase += end;
+  for (let position = start; position < end; position++) {
+    const word = view.getInt32(position, true);
+    const pair = hashPair(word);
+    const triple = hashTriple(word);
+    const entry = (position + base) | 0;
+    pairLinks[position] = pairHeads[pair] - base;
+    tripleLinks[position] = tripleHeads[triple] - base;
+    pairHeads[pair] = entry;
+    tripleHeads[triple] = entry;
+  }
+  return base;
+}
+
+/** A history that never changes, and so is indexed once. */
+export class LzsDictionary {
+  readonly history = new LzsHistory();
+  private readonly pairHeads: Int32Array;
+  private readonly tripleHeads: Int32Array;
+  private readonly tripleLinks: Int32Array;
+
+  constructor(content: Uint8Array) {
+    this.history.append(content, 0, content.length);
+    loadHistory(this.history);
+    view.setInt32(WINDOW_BYTES, 0);
+    const base = index(WINDOW_BYTES - this.history.length, WINDOW_BYTES);
+    this.pairHeads = pairHeads.map((entry) => entry - base);
+    this.tripleHeads = tripleHeads.map((entry) => entry - base);
+    this.tripleLinks = tripleLinks.slice(0, WINDOW_BYTES);
+  }
+
+  load(): void {
+    loadHistory(this.history);
+    tripleLinks.set(this.tripleLinks);
+  }
+
+  /** Where a position of the block has no like within the block, links it into the dictionary. */
+  link(end: number): void {
+    const { pairHeads, tripleHeads } = this;
+    for (let position = WINDOW_BYTES; position < end; position++) {
+      const word = view.getInt32(position, true);
+      const pair = pairLinks[position];
+      const triple = tripleLinks[position];
+      pairLinks[position] = pair ^ ((pair ^ pairHeads[hashPair(word)]) & ((pair - 1) >> 31));
+      tripleLinks[position] = triple ^ ((triple ^ tripleHeads[hashTriple(word)]) & ((triple - 1) >> 31));
+    }
+  }
+}
+
+function loadHistory(history: LzsHistory): void {
+  bytes.set(history.bytes);
+  loadedDictionary = undefined;
+}
+
+/** Takes in and indexes a block. Returns the position of its end. */
+export function load(
+  source: Uint8Array,
+  start: number,
+  end: number,
+  before: LzsHistory | LzsDictionary | undefined,
+): number {
+  const blockEnd = WINDOW_BYTES + end - start;
+  copy(source, start, end, bytes, WINDOW_BYTES);
+  view.setInt32(blockEnd, 0); // so that the output does not depend on an earlier block
+
+  if (before instanceof LzsHistory) {
+    loadHistory(before);
+    index(WINDOW_BYTES - before.length, blockEnd);
+    return blockEnd;
+  }
+  index(WINDOW_BYTES, blockEnd);
+  if (before !== undefined) {
+    if (before !== loadedDictionary) before.load();
+    loadedDictionary = before;
+    before.link(blockEnd);
+  }
+  return blockEnd;
+}
+
+/** How many bytes agree at two positions, up to `most`. */
+export function matchLength(earlier: number, position: number, most: number): number {
+  let length = 0;
+  let difference = view.getInt32(earlier) ^ view.getInt32(position);
+  while (difference === 0 && length < most) {
+    length += 4;
+    difference = view.getInt32(earlier + length) ^ view.getInt32(position + length);
+  }
+  length += Math.clz32(difference) >> 3;
+  return length < most ? length : most;
+}

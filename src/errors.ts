@@ -1,0 +1,23 @@
+/** Bad usage, configuration or input: the command exits with status 2. Any other error gives 1. */
+export class InputError extends Error {}
+
+export function codeOf(error: unknown): string | undefined {
+  return (error as NodeJS.ErrnoException | undefined)?.code;
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+const FILE_FAULTS: Record<string, string> = {
+  ENOENT: 'no such file or folder',
+  EACCES: 'permission denied',
+  EISDIR: 'it is a folder, not a file',
+  ENOTDIR: 'a part of the path is not a folder',
+  ENOSPC: 'the disk is full',
+};
+
+/** Why a file could not be used, without Node's repetition of the call and the path. */
+export function fileFault(error: unknown): string {
+  return FILE_FAULTS[codeOf(error) ?? ''] ?? messageOf(error);
+}

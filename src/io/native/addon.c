@@ -1,0 +1,121 @@
+/* The module's entry, and the checked passage of values between JavaScript and C. */
+#include "addon.h"
+
+#include <stdio.h>
+#include <unistd.h>
+#include <uv.h>
+
+static void refuse(Call *call, int index, const char *expected) {
+  char message[96];
+  snprintf(message, sizeof message, "argument %d: expected %s", index + 1, expected);
+  if (!call->failed) napi_throw_type_error(call->env, NULL, message);
+  call->failed = true;
+}
+
+Call begin_call(napi_env env, napi_callback_info info) {
+  Call call = {.env = env};
+  size_t count = MAX_ARGUMENTS;
+  napi_get_cb_info(env, info, &count, call.arguments, NULL, NULL);
+  return call;
+}
+
+int32_t int_argument(Call *call, int index) {
+  int32_t value = 0;
+  if (napi_get_value_int32(call->env, call->arguments[index], &value)) refuse(call, index, "a number");
+  return value;
+}
+
+bool bool_argument(Call *call, int index) {
+  bool value = false;
+  if (napi_get_value_bool(call->env, call->arguments[index], &value)) refuse(call, index, "a boolean");
+  return value;
+}
+
+void string_argument(Call *call, int index, char *text, size_t size) {
+  size_t length = 0;
+  if (napi_get_value_string_utf8(call->env, call->arguments[index], NULL, 0, &length) || length >= size)
+    refuse(call, index, "a string that fits");
+  else
+    napi_get_value_string_utf8(call->env, call->arguments[index], text, size, NULL);
+}
+
+Bytes bytes_argument(Call *call, int index) {
+  static uint8_t nothing; /* an empty array has no address, and zlib refuses NULL */
+  void *data = NULL;
+  size_t length = 0;
+  if (napi_get_buffer_info(call->env, call->arguments[index], &data, &length))
+    refuse(call, index, "a typed array");
+  return (Bytes){data ? data : &nothing, length};
+}
+
+static bool holds(Bytes bytes, int64_t start, int64_t end) {
+  return 0 <= start && start <= end && (uint64_t)end <= bytes.length;
+}
+
+Bytes range_argument(Call *call, int index) {
+  Bytes bytes = bytes_argument(call, index);
+  int32_t start = int_argument(call, index + 1), end = int_argument(call, index + 2);
+  if (holds(bytes, start, end)) return (Bytes){bytes.data + start, end - start};
+  refuse(call, index + 1, "a range within the array");
+  return bytes;
+}
+
+Batch batch_argument(Call *call, int index) {
+  Bytes bytes = bytes_argument(call, index), table = bytes_argument(call, index + 1);
+  int count = int_argument(call, index + 2);
+  bool valid = count >= 0 && count <= MAX_BATCH_PACKETS && count * sizeof(Slot) <= table.length &&
+               (uintptr_t)table.data % _Alignof(Slot) == 0;
+  Slot *slots = valid ? (Slot *)table.data : NULL;
+  for (int i = 0; valid && i < count; i++)
+    valid = holds(bytes, slots[i].start, (int64_t)slots[i].start + slots[i].length);
+  if (!valid) refuse(call, index + 1, "slots within the batch");
+  return (Batch){bytes, slots, count};
+}
+
+void *handle_argument(Call *call, int index, const napi_type_tag *tag) {
+  void *data = NULL;
+  bool tagged = false;
+  if (napi_get_value_external(call->env, call->arguments[index], &data) ||
+      napi_check_object_type_tag(call->env, call->arguments[index], tag, &tagged) || !tagged)
+    refuse(call, index, "a handle of the right kind");
+  return data;
+}
+
+napi_value int_result(napi_env env, int32_t value) {
+  napi_value result = NULL;
+  napi_create_int32(env, value, &result);
+  return result;
+}
+
+napi_value handle_result(napi_env env, void *data, const napi_type_tag *tag, napi_finalize finalize) {
+  napi_value result = NULL;
+  napi_create_external(env, data, finalize, NULL, &result);
+  napi_type_tag_object(env, result, tag);
+  return result;
+}
+
+napi_value throw_errno(napi_env env, const char *action, int fd) {
+  char code[32], message[256];
+  uv_err_name_r(-errno, code, sizeof code);
+  snprintf(message, sizeof message, "%s: %s", action, strerror(errno));
+  if (fd >= 0) close(fd);
+  napi_throw_error(env, code, message);
+  return NULL;
+}
+
+void export_function(napi_env env, napi_value exports, const char *name, napi_callback function) {
+  napi_value value;
+  napi_create_function(env, name, NAPI_AUTO_LENGTH, function, NULL, &value);
+  napi_set_named_property(env, exports, name, value);
+}
+
+NAPI_MODULE_INIT() {
+  export_tun(env, exports);
+  export_sockets(env, exports);
+  export_datagrams(env, exports);
+  export_serial(env, exports);
+  export_watch(env, exports);
+  export_zlib(env, exports);
+  export_libdeflate(env, exports);
+  return exports;
+}

@@ -1,0 +1,71 @@
+/* What the addon's files share: argument access, errors, and the layout of a batch. */
+#pragma once
+
+#define _GNU_SOURCE
+#define NAPI_VERSION 8
+#include <errno.h>
+#include <node_api.h>
+#include <stdbool.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define MAX_ARGUMENTS 8
+#define MAX_BATCH_PACKETS 256
+
+/* One packet of a batch. io/batch.ts mirrors this layout. */
+typedef struct {
+  int32_t start; /* where the packet lies in the batch's bytes */
+  int32_t length;
+  int32_t error; /* after sending or writing: 0, or an errno */
+  int32_t port;
+  int32_t traffic_class;
+  int32_t seconds, nanoseconds; /* when the kernel received it */
+  uint32_t overflows;           /* how many packets the socket has dropped so far */
+  uint8_t remote[16], local[16];
+} Slot;
+
+typedef struct {
+  uint8_t *data;
+  size_t length;
+} Bytes;
+
+typedef struct {
+  Bytes bytes;
+  Slot *slots;
+  int count;
+} Batch;
+
+/* A call from JavaScript. A bad argument throws and sets `failed`: check it before using any. */
+typedef struct {
+  napi_env env;
+  napi_value arguments[MAX_ARGUMENTS];
+  bool failed;
+} Call;
+
+Call begin_call(napi_env env, napi_callback_info info);
+int32_t int_argument(Call *call, int index);
+bool bool_argument(Call *call, int index);
+void string_argument(Call *call, int index, char *text, size_t size);
+Bytes bytes_argument(Call *call, int index);
+/* Three arguments: bytes, start, end. */
+Bytes range_argument(Call *call, int index);
+/* Three arguments: bytes, slots, count. Every slot is checked to lie within the bytes. */
+Batch batch_argument(Call *call, int index);
+void *handle_argument(Call *call, int index, const napi_type_tag *tag);
+
+napi_value int_result(napi_env env, int32_t value);
+napi_value handle_result(napi_env env, void *data, const napi_type_tag *tag, napi_finalize finalize);
+/* Throws an Error like Node's own, with errno's name as its `code`. Closes `fd` unless it is -1. */
+napi_value throw_errno(napi_env env, const char *action, int fd);
+
+#define FUNCTION(name) static napi_value name(napi_env env, napi_callback_info info)
+void export_function(napi_env env, napi_value exports, const char *name, napi_callback function);
+
+void export_tun(napi_env env, napi_value exports);
+void export_sockets(napi_env env, napi_value exports);
+void export_datagrams(napi_env env, napi_value exports);
+void export_serial(napi_env env, napi_value exports);
+void export_watch(napi_env env, napi_value exports);
+void export_zlib(napi_env env, napi_value exports);
+void export_libdeflate(napi_env env, napi_value exports);

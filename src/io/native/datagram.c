@@ -1,0 +1,212 @@
+/* Sending and receiving batches of datagrams, one system call a batch. */
+#include "address.h"
+
+#include <time.h>
+
+#include <linux/errqueue.h>
+
+#ifndef IPV6_FLOWINFO
+#define IPV6_FLOWINFO 11
+#endif
+
+#define MAX_RECEIVE_PACKETS 64
+#define IPV6_HEADER_BYTES 40
+#define HEADROOM_BYTES 1024 /* before each received payload, for the IPv6 headers that the kernel strips */
+
+typedef union {
+  size_t alignment;
+  uint8_t bytes[HEADROOM_BYTES - IPV6_HEADER_BYTES];
+} ReceiveControl;
+
+typedef union {
+  size_t alignment;
+  uint8_t bytes[CMSG_SPACE(sizeof(int)) + CMSG_SPACE(sizeof(struct in6_pktinfo))];
+} SendControl;
+
+#define EACH_CONTROL(control, message) \
+  for (struct cmsghdr *control = CMSG_FIRSTHDR(message); control; control = CMSG_NXTHDR(message, control))
+
+static bool is(const struct cmsghdr *control, int level, int type) {
+  return control->cmsg_level == level && control->cmsg_type == type;
+}
+
+static void add_control(struct msghdr *message, int level, int type, const void *data, size_t size) {
+  struct cmsghdr *control = (struct cmsghdr *)((uint8_t *)message->msg_control + message->msg_controllen);
+  *control = (struct cmsghdr){.cmsg_len = CMSG_LEN(size), .cmsg_level = level, .cmsg_type = type};
+  memcpy(CMSG_DATA(control), data, size);
+  message->msg_controllen += CMSG_SPACE(size);
+}
+
+/* The source may choose the route. For UDP the kernel writes the header, so it needs the traffic class too. */
+static void describe(struct msghdr *message, int version, const Slot *slot) {
+  if (version == 4) {
+    struct in_pktinfo source = {0};
+    memcpy(&source.ipi_spec_dst, slot->local, 4);
+    add_control(message, IPPROTO_IP, IP_PKTINFO, &source, sizeof source);
+    if (slot->port) add_control(message, IPPROTO_IP, IP_TOS, &slot->traffic_class, sizeof(int));
+  } else {
+    struct in6_pktinfo source = {0};
+    memcpy(&source.ipi6_addr, slot->local, 16);
+    add_control(message, IPPROTO_IPV6, IPV6_PKTINFO, &source, sizeof source);
+    if (slot->port) add_control(message, IPPROTO_IPV6, IPV6_TCLASS, &slot->traffic_class, sizeof(int));
+  }
+}
+
+/* A slot with a port is a UDP payload; one without is for a raw socket. */
+FUNCTION(send_packets) {
+  Call call = begin_call(env, info);
+  int fd = int_argument(&call, 0), version = int_argument(&call, 1);
+  Batch batch = batch_argument(&call, 2);
+  if (call.failed) return NULL;
+
+  struct mmsghdr messages[MAX_BATCH_PACKETS];
+  struct iovec vectors[MAX_BATCH_PACKETS];
+  Address addresses[MAX_BATCH_PACKETS];
+  SendControl controls[MAX_BATCH_PACKETS];
+  for (int i = 0; i < batch.count; i++) {
+    Slot *slot = &batch.slots[i];
+    slot->error = 0;
+    vectors[i] = (struct iovec){batch.bytes.data + slot->start, slot->length};
+    messages[i].msg_hdr = (struct msghdr){
+        .msg_name = &addresses[i],
+        .msg_namelen = pack_address(&addresses[i], version, slot->remote, slot->port),
+        .msg_iov = &vectors[i],
+        .msg_iovlen = 1,
+        .msg_control = &controls[i],
+    };
+    describe(&messages[i].msg_hdr, version, slot);
+  }
+
+  /* A UDP socket reports an earlier datagram's ICMP error by refusing the next, which gets a second try. */
+  for (int next = 0, retried = -1; next < batch.count;) {
+    int sent = sendmmsg(fd, messages + next, batch.count - next, 0);
+    if (sent > 0) next += sent;
+    else if (errno != EAGAIN && errno != ENOBUFS && retried != next) retried = next;
+    else batch.slots[next++].error = errno;
+  }
+  return NULL;
+}
+
+static int extension_type(const struct cmsghdr *control) {
+  if (is(control, IPPROTO_IPV6, IPV6_HOPOPTS)) return IPPROTO_HOPOPTS;
+  if (is(control, IPPROTO_IPV6, IPV6_DSTOPTS)) return IPPROTO_DSTOPTS;
+  return is(control, IPPROTO_IPV6, IPV6_RTHDR) ? IPPROTO_ROUTING : -1;
+}
+
+/*
+ * A raw IPv6 socket yields the payload alone, and the headers as control messages. This puts them back
+ * in front, so that both IP versions arrive as whole packets. They fit, since the headroom is no
+ * smaller than the control buffer and a fixed header together.
+ */
+static void restore_ipv6_headers(struct msghdr *message, int protocol, uint8_t *bytes, Slot *slot) {
+  size_t extension_bytes = 0;
+  EACH_CONTROL(control, message) {
+    if (extension_type(control) >= 0) extension_bytes += control->cmsg_len - CMSG_LEN(0);
+  }
+  size_t payload_bytes = extension_bytes + slot->length;
+  slot->start -= IPV6_HEADER_BYTES + extension_bytes;
+  slot->length = message->msg_flags & MSG_CTRUNC ? 0 : IPV6_HEADER_BYTES + payload_bytes;
+
+  uint8_t *header = bytes + slot->start, *next_header = header + 6, *end = header + IPV6_HEADER_BYTES;
+  memset(header, 0, IPV6_HEADER_BYTES);
+  EACH_CONTROL(control, message) {
+    const uint8_t *data = CMSG_DATA(control);
+    if (is(control, IPPROTO_IPV6, IPV6_FLOWINFO)) memcpy(header, data, 4);
+    if (is(control, IPPROTO_IPV6, IPV6_HOPLIMIT)) header[7] = *(const int *)data;
+    if (is(control, IPPROTO_IPV6, IPV6_PKTINFO)) memcpy(header + 24, data, 16);
+    if (extension_type(control) < 0) continue;
+    *next_header = extension_type(control);
+    next_header = end;
+    end = mempcpy(end, data, control->cmsg_len - CMSG_LEN(0));
+  }
+  *next_header = protocol;
+  header[0] |= 0x60;
+  header[4] = payload_bytes >> 8;
+  header[5] = payload_bytes;
+  memcpy(header + 8, slot->remote, 16);
+}
+
+static void read_controls(struct msghdr *message, Slot *slot) {
+  EACH_CONTROL(control, message) {
+    const uint8_t *data = CMSG_DATA(control);
+    if (is(control, IPPROTO_IP, IP_TOS)) slot->traffic_class = *data;
+    if (is(control, IPPROTO_IPV6, IPV6_TCLASS)) slot->traffic_class = *(const int *)data;
+    if (is(control, SOL_SOCKET, SO_RXQ_OVFL)) slot->overflows = *(const uint32_t *)data;
+    if (is(control, SOL_SOCKET, SO_TIMESTAMPNS)) {
+      slot->seconds = ((const struct timespec *)data)->tv_sec;
+      slot->nanoseconds = ((const struct timespec *)data)->tv_nsec;
+    }
+  }
+}
+
+/* Gives each packet an equal share of the range. The last argument is a raw IPv6 socket's protocol, or 0. */
+FUNCTION(receive_packets) {
+  Call call = begin_call(env, info);
+  int fd = int_argument(&call, 0);
+  Batch batch = batch_argument(&call, 1);
+  Bytes room = range_argument(&call, 4);
+  int ipv6_protocol = int_argument(&call, 7);
+  if (call.failed) return NULL;
+  size_t share = batch.count ? room.length / batch.count : 0;
+  if (share <= HEADROOM_BYTES || batch.count > MAX_RECEIVE_PACKETS) {
+    errno = EINVAL;
+    return throw_errno(env, "receive packets", -1);
+  }
+
+  struct mmsghdr messages[MAX_RECEIVE_PACKETS];
+  struct iovec vectors[MAX_RECEIVE_PACKETS];
+  Address addresses[MAX_RECEIVE_PACKETS];
+  ReceiveControl controls[MAX_RECEIVE_PACKETS];
+  for (int i = 0; i < batch.count; i++) {
+    vectors[i] = (struct iovec){room.data + i * share + HEADROOM_BYTES, share - HEADROOM_BYTES};
+    messages[i].msg_hdr = (struct msghdr){
+        .msg_name = &addresses[i],
+        .msg_namelen = sizeof addresses[i],
+        .msg_iov = &vectors[i],
+        .msg_iovlen = 1,
+        .msg_control = &controls[i],
+        .msg_controllen = sizeof controls[i],
+    };
+  }
+
+  /* A failure is an ICMP error, which take_error() reads, or an empty socket. */
+  int count = recvmmsg(fd, messages, batch.count, 0, NULL);
+  for (int i = 0; i < count; i++) {
+    Slot *slot = &batch.slots[i];
+    *slot = (Slot){.start = (uint8_t *)vectors[i].iov_base - batch.bytes.data, .length = messages[i].msg_len};
+    slot->port = unpack_address(&addresses[i], slot->remote);
+    read_controls(&messages[i].msg_hdr, slot);
+    if (ipv6_protocol) restore_ipv6_headers(&messages[i].msg_hdr, ipv6_protocol, batch.bytes.data, slot);
+  }
+  return int_result(env, count < 0 ? 0 : count);
+}
+
+/* Takes one entry from the error queue: returns its errno or 0, and writes where the packet was bound. */
+FUNCTION(take_error) {
+  Call call = begin_call(env, info);
+  int fd = int_argument(&call, 0);
+  Bytes destination = bytes_argument(&call, 1);
+  if (call.failed) return NULL;
+
+  Address address = {0};
+  ReceiveControl controls;
+  struct msghdr message = {.msg_name = &address,
+                           .msg_namelen = sizeof address,
+                           .msg_control = &controls,
+                           .msg_controllen = sizeof controls};
+  if (recvmsg(fd, &message, MSG_ERRQUEUE) < 0) return int_result(env, 0);
+  uint8_t bytes[16] = {0};
+  unpack_address(&address, bytes);
+  memcpy(destination.data, bytes, destination.length < 16 ? destination.length : 16);
+  EACH_CONTROL(control, &message) {
+    if (is(control, IPPROTO_IP, IP_RECVERR) || is(control, IPPROTO_IPV6, IPV6_RECVERR))
+      return int_result(env, ((const struct sock_extended_err *)CMSG_DATA(control))->ee_errno);
+  }
+  return int_result(env, EIO);
+}
+
+void export_datagrams(napi_env env, napi_value exports) {
+  export_function(env, exports, "sendPackets", send_packets);
+  export_function(env, exports, "receivePackets", receive_packets);
+  export_function(env, exports, "takeError", take_error);
+}

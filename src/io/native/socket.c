@@ -1,0 +1,120 @@
+/* Opening raw and UDP sockets, and asking the kernel about routes. */
+#include "address.h"
+
+#include <unistd.h>
+
+#ifndef IPV6_FLOWINFO
+#define IPV6_FLOWINFO 11
+#endif
+
+#define SOCKET_BUFFER_BYTES (2 << 20)
+
+static int set_option(int fd, int level, int name, int value) {
+  return setsockopt(fd, level, name, &value, sizeof value);
+}
+
+static int new_socket(int version, int type, int protocol, int mark) {
+  int fd = socket(version == 4 ? AF_INET : AF_INET6, type | SOCK_NONBLOCK | SOCK_CLOEXEC, protocol);
+  if (fd < 0 || mark == 0 || set_option(fd, SOL_SOCKET, SO_MARK, mark) == 0) return fd;
+  close(fd);
+  return -1;
+}
+
+/* The forced options pass the system's limits, but are refused inside a user namespace. */
+static void size_buffers(int fd) {
+  if (set_option(fd, SOL_SOCKET, SO_RCVBUFFORCE, SOCKET_BUFFER_BYTES))
+    set_option(fd, SOL_SOCKET, SO_RCVBUF, SOCKET_BUFFER_BYTES);
+  if (set_option(fd, SOL_SOCKET, SO_SNDBUFFORCE, SOCKET_BUFFER_BYTES))
+    set_option(fd, SOL_SOCKET, SO_SNDBUF, SOCKET_BUFFER_BYTES);
+}
+
+/* RECVERR makes a full device queue an error that can be counted, and lets ICMP update the path MTU. */
+static int configure(int fd, int version) {
+  size_buffers(fd);
+  return set_option(fd, SOL_SOCKET, SO_RXQ_OVFL, 1) ||
+         (version == 4 ? set_option(fd, IPPROTO_IP, IP_RECVERR, 1)
+                       : set_option(fd, IPPROTO_IPV6, IPV6_RECVERR, 1));
+}
+
+/* Protocol 255 makes a socket that sends whole IP packets of any protocol, and receives nothing. */
+FUNCTION(open_raw_socket) {
+  static const int header_fields[] = {IPV6_RECVPKTINFO, IPV6_RECVHOPLIMIT, IPV6_FLOWINFO,
+                                      IPV6_RECVHOPOPTS, IPV6_RECVDSTOPTS,  IPV6_RECVRTHDR};
+  Call call = begin_call(env, info);
+  int version = int_argument(&call, 0), protocol = int_argument(&call, 1), mark = int_argument(&call, 2);
+  if (call.failed) return NULL;
+
+  int fd = new_socket(version, SOCK_RAW, protocol, mark);
+  if (fd < 0) return throw_errno(env, "open a raw socket", -1);
+  bool failed = configure(fd, version) || set_option(fd, SOL_SOCKET, SO_TIMESTAMPNS, 1);
+  for (size_t i = 0; version == 6 && i < sizeof header_fields / sizeof *header_fields; i++)
+    failed = failed || set_option(fd, IPPROTO_IPV6, header_fields[i], 1);
+  return failed ? throw_errno(env, "set up a raw socket", fd) : int_result(env, fd);
+}
+
+FUNCTION(open_udp_socket) {
+  Call call = begin_call(env, info);
+  int version = int_argument(&call, 0), port = int_argument(&call, 1), mark = int_argument(&call, 2);
+  if (call.failed) return NULL;
+
+  int fd = new_socket(version, SOCK_DGRAM, 0, mark);
+  if (fd < 0) return throw_errno(env, "open a UDP socket", -1);
+  Address any;
+  socklen_t size = pack_address(&any, version, in6addr_any.s6_addr, port);
+  bool failed = configure(fd, version) ||
+                (version == 4 ? set_option(fd, IPPROTO_IP, IP_RECVTOS, 1)
+                              : set_option(fd, IPPROTO_IPV6, IPV6_RECVTCLASS, 1) ||
+                                    set_option(fd, IPPROTO_IPV6, IPV6_V6ONLY, 1)) ||
+                bind(fd, &any.any, size);
+  return failed ? throw_errno(env, "bind a UDP socket", fd) : int_result(env, fd);
+}
+
+/* IPv4 only. Either way, the kernel fragments what exceeds the path MTU that it knows. */
+FUNCTION(set_dont_fragment) {
+  Call call = begin_call(env, info);
+  int fd = int_argument(&call, 0);
+  int mode = bool_argument(&call, 1) ? IP_PMTUDISC_WANT : IP_PMTUDISC_DONT;
+  if (call.failed) return NULL;
+  return set_option(fd, IPPROTO_IP, IP_MTU_DISCOVER, mode) ? throw_errno(env, "set DF", -1) : NULL;
+}
+
+/* Connecting a UDP socket looks the route up, and sends nothing. */
+FUNCTION(look_up_route) {
+  Call call = begin_call(env, info);
+  Bytes remote = bytes_argument(&call, 0), local = bytes_argument(&call, 1);
+  int mark = int_argument(&call, 2);
+  if (call.failed) return NULL;
+  if ((remote.length != 4 && remote.length != 16) || local.length != remote.length) {
+    errno = EINVAL;
+    return throw_errno(env, "look up a route", -1);
+  }
+
+  int version = remote.length == 4 ? 4 : 6, mtu = 0;
+  int fd = new_socket(version, SOCK_DGRAM, 0, mark);
+  Address from, to;
+  pack_address(&from, version, local.data, 0);
+  socklen_t size = pack_address(&to, version, remote.data, 9), mtu_size = sizeof mtu;
+  if (fd < 0 || bind(fd, &from.any, size) || connect(fd, &to.any, size) ||
+      getsockname(fd, &from.any, &size) ||
+      (version == 4 ? getsockopt(fd, IPPROTO_IP, IP_MTU, &mtu, &mtu_size)
+                    : getsockopt(fd, IPPROTO_IPV6, IPV6_MTU, &mtu, &mtu_size)))
+    return throw_errno(env, "look up a route", fd);
+  close(fd);
+  unpack_address(&from, local.data);
+  return int_result(env, mtu);
+}
+
+FUNCTION(close_descriptor) {
+  Call call = begin_call(env, info);
+  int fd = int_argument(&call, 0);
+  if (!call.failed) close(fd);
+  return NULL;
+}
+
+void export_sockets(napi_env env, napi_value exports) {
+  export_function(env, exports, "openRawSocket", open_raw_socket);
+  export_function(env, exports, "openUdpSocket", open_udp_socket);
+  export_function(env, exports, "setDontFragment", set_dont_fragment);
+  export_function(env, exports, "lookUpRoute", look_up_route);
+  export_function(env, exports, "close", close_descriptor);
+}

@@ -1,0 +1,107 @@
+/* Readiness of descriptors, on the calling thread's event loop. */
+#include "addon.h"
+
+#include <poll.h>
+#include <uv.h>
+
+#define MAX_POLLED 16
+
+static const napi_type_tag WATCH = {0x6970636f6d70, 1};
+
+/* Freed when both libuv and JavaScript have let go of it. */
+typedef struct {
+  uv_poll_t poll;
+  napi_env env;
+  napi_ref callback;
+  int owners;
+} Watch;
+
+static void release(Watch *watch) {
+  if (--watch->owners == 0) free(watch);
+}
+
+static void on_closed(uv_handle_t *handle) { release((Watch *)handle); }
+
+static void on_collected(napi_env env, void *watch, void *hint) {
+  (void)env, (void)hint;
+  release(watch);
+}
+
+static void stop(void *data) {
+  Watch *watch = data;
+  napi_delete_reference(watch->env, watch->callback);
+  uv_close((uv_handle_t *)&watch->poll, on_closed);
+}
+
+static void on_ready(uv_poll_t *poll, int status, int events) {
+  (void)events;
+  Watch *watch = (Watch *)poll;
+  napi_env env = watch->env;
+  /* libuv stops watching at an error, but a socket's pending ICMP error is routine. */
+  if (status < 0) uv_poll_start(poll, UV_READABLE, on_ready);
+
+  napi_handle_scope scope;
+  napi_value callback, failed, exception;
+  napi_open_handle_scope(env, &scope);
+  napi_get_reference_value(env, watch->callback, &callback);
+  napi_get_boolean(env, status < 0, &failed);
+  if (napi_make_callback(env, NULL, callback, callback, 1, &failed, NULL) == napi_pending_exception) {
+    napi_get_and_clear_last_exception(env, &exception);
+    napi_fatal_exception(env, exception);
+  }
+  napi_close_handle_scope(env, scope);
+}
+
+FUNCTION(watch_descriptor) {
+  Call call = begin_call(env, info);
+  int fd = int_argument(&call, 0);
+  if (call.failed) return NULL;
+
+  uv_loop_t *loop;
+  napi_get_uv_event_loop(env, &loop);
+  Watch *watch = calloc(1, sizeof *watch);
+  int status = watch ? uv_poll_init(loop, &watch->poll, fd) : UV_ENOMEM;
+  if (status < 0) {
+    free(watch);
+    errno = -status;
+    return throw_errno(env, "watch a descriptor", -1);
+  }
+  watch->env = env;
+  watch->owners = 2;
+  napi_create_reference(env, call.arguments[1], 1, &watch->callback);
+  napi_add_env_cleanup_hook(env, stop, watch);
+  uv_poll_start(&watch->poll, UV_READABLE, on_ready);
+  return handle_result(env, watch, &WATCH, on_collected);
+}
+
+FUNCTION(unwatch) {
+  Call call = begin_call(env, info);
+  Watch *watch = handle_argument(&call, 0, &WATCH);
+  if (call.failed || uv_is_closing((uv_handle_t *)&watch->poll)) return NULL;
+  napi_remove_env_cleanup_hook(env, stop, watch);
+  stop(watch);
+  return NULL;
+}
+
+/* Returns a bit for each descriptor that has something to read now. */
+FUNCTION(readable) {
+  Call call = begin_call(env, info);
+  Bytes descriptors = bytes_argument(&call, 0);
+  if (call.failed) return NULL;
+
+  struct pollfd polled[MAX_POLLED];
+  int count = 0, mask = 0;
+  for (; count < MAX_POLLED && (count + 1) * sizeof(int) <= descriptors.length; count++) {
+    polled[count] = (struct pollfd){.events = POLLIN};
+    memcpy(&polled[count].fd, descriptors.data + count * sizeof(int), sizeof(int));
+  }
+  poll(polled, count, 0);
+  for (int i = 0; i < count; i++) mask |= polled[i].revents & POLLIN ? 1 << i : 0;
+  return int_result(env, mask);
+}
+
+void export_watch(napi_env env, napi_value exports) {
+  export_function(env, exports, "watch", watch_descriptor);
+  export_function(env, exports, "unwatch", unwatch);
+  export_function(env, exports, "readable", readable);
+}
