@@ -1,0 +1,128 @@
+/** The library's codecs: the gateway's own packet path, behind checked arguments. */
+import {
+  CODEC_NAMES,
+  type Code,
+  type CodecName,
+  DOES_NOT_FIT,
+  LEVELS,
+  type Level,
+  MALFORMED,
+  MAX_BLOCK_BYTES,
+} from './codec/coder.js';
+import { type Dictionary, parseDictionary } from './codec/dictionary.js';
+import { CoderPool, createCoder } from './codec/index.js';
+import { Outbound } from './tunnel/outbound.js';
+import { Peer } from './tunnel/peer.js';
+import { Restorer } from './tunnel/restore.js';
+import {
+  WELL_KNOWN_ASSOCIATIONS,
+  cpiFault,
+  defaultCpi,
+  defaultThreshold,
+  policyOf,
+} from './tunnel/settings.js';
+import { Verdict, isDrop } from './tunnel/verdict.js';
+import { Packet } from './wire/packet.js';
+import { IPCOMP } from './wire/protocol.js';
+
+/** Each method takes at most 128 KiB, and may scribble on `target` past the bytes that it reports. */
+export interface Codec {
+  /** Returns the bytes written to `target`, or a negative number if they do not fit. */
+  compress(source: Uint8Array, target: Uint8Array): number;
+  /** Returns the bytes written to `target`: -1 if they do not fit, -2 if the source is malformed. */
+  decompress(source: Uint8Array, target: Uint8Array): number;
+}
+
+export interface CodecOptions {
+  level?: Level;
+  /** The bytes of a file made by `ipcomp train`. */
+  dictionary?: Uint8Array;
+}
+
+export interface DatagramCodecOptions extends CodecOptions {
+  /** By default the codec's own, or the dictionary's. */
+  cpi?: number;
+  /** The shortest payload that is tried: by default 90 bytes, or 20 with a dictionary. */
+  threshold?: number;
+}
+
+function readOptions(codec: CodecName, options: CodecOptions): { level: Level; dictionary?: Dictionary } {
+  const { level = 'default', dictionary } = options;
+  if (!CODEC_NAMES.includes(codec))
+    throw new TypeError(`expected the codec "deflate" or "lzs", got "${codec}"`);
+  if (!LEVELS.includes(level))
+    throw new TypeError(`expected the level "fast", "default" or "best", got "${level}"`);
+  if (dictionary !== undefined) checkBytes('dictionary', dictionary);
+  return { level, dictionary: dictionary && parseDictionary(dictionary) };
+}
+
+function checkBytes(name: string, value: unknown): void {
+  if (!(value instanceof Uint8Array))
+    throw new TypeError(`expected a Uint8Array as the ${name}, got ${typeof value}`);
+}
+
+function checked(code: Codec['compress']): Codec['compress'] {
+  return (source, target) => {
+    checkBytes('source', source);
+    checkBytes('target', target);
+    return code(source, target);
+  };
+}
+
+/** Compresses blocks, each alone: the data that follows an IPComp header. */
+export function createCodec(codec: CodecName, options: CodecOptions = {}): Codec {
+  const { level, dictionary } = readOptions(codec, options);
+  const coder = createCoder(codec, level, dictionary);
+  const whole = (code: Code, source: Uint8Array, target: Uint8Array, most: number): number =>
+    code(source, 0, source.length, target, 0, Math.min(target.length, most));
+  return {
+    compress: checked((source, target) => {
+      if (source.length > MAX_BLOCK_BYTES) {
+        throw new RangeError(`expected a packet of at most ${MAX_BLOCK_BYTES} bytes, got ${source.length}`);
+      }
+      return whole(coder.compress, source, target, 2 * MAX_BLOCK_BYTES);
+    }),
+    decompress: checked((source, target) => whole(coder.decompress, source, target, MAX_BLOCK_BYTES)),
+  };
+}
+
+/**
+ * Compresses and restores whole IPv4 and IPv6 datagrams, in transport mode. A datagram that is not worth
+ * compressing, or is not IPComp, is copied as it is; what is not a datagram is malformed.
+ */
+export function createDatagramCodec(codec: CodecName, options: DatagramCodecOptions = {}): Codec {
+  const { level, dictionary } = readOptions(codec, options);
+  const { cpi = defaultCpi(codec, dictionary), threshold = defaultThreshold(dictionary) } = options;
+  const send = { codec, cpi, dictionary };
+  const fault = cpiFault(send);
+  if (fault) throw new RangeError(`cpi: ${fault}`);
+  if (!(threshold >= 0)) throw new RangeError(`expected a threshold of 0 or more, got ${threshold}`);
+
+  const receive = [...WELL_KNOWN_ASSOCIATIONS, send];
+  const policy = policyOf({ mode: 'transport', adaptive: false, level, threshold, send, receive });
+  const anywhere = new Uint8Array(0);
+  const path = { remote: anywhere, local: anywhere, port: 0, mtu: MAX_BLOCK_BYTES };
+  const peer = new Peer(policy, new CoderPool()).follow(path, MAX_BLOCK_BYTES);
+  const [packet, outbound, restorer] = [new Packet(), new Outbound(), new Restorer()];
+  const scratch = new Uint8Array(MAX_BLOCK_BYTES);
+
+  const deliver = (bytes: Uint8Array, length: number, target: Uint8Array): number => {
+    if (length > target.length) return DOES_NOT_FIT;
+    target.set(bytes.subarray(0, length));
+    return length;
+  };
+  return {
+    compress: checked((source, target) => {
+      if (!packet.parse(source, 0, source.length)) return MALFORMED;
+      outbound.encapsulate(peer, packet, scratch, 0);
+      return deliver(scratch, outbound.length, target);
+    }),
+    decompress: checked((source, target) => {
+      if (!packet.parse(source, 0, source.length)) return MALFORMED;
+      if (packet.protocol !== IPCOMP || packet.isFragment) return deliver(source, source.length, target);
+      const verdict = restorer.rebuild(peer.acceptors, packet);
+      if (isDrop(verdict)) return verdict === Verdict.oversize ? DOES_NOT_FIT : MALFORMED;
+      return deliver(restorer.packet.bytes, restorer.packet.length, target);
+    }),
+  };
+}

@@ -1,0 +1,90 @@
+/** The way in: find the peer, restore the packet, check its source, carry over the congestion mark. */
+import { equal } from '../bytes.js';
+import { propagateEcn } from '../wire/ecn.js';
+import { Packet } from '../wire/packet.js';
+import { IPCOMP, UDP } from '../wire/protocol.js';
+import type { Peer, PeerTable } from './peer.js';
+import { Restorer, isTunnelled } from './restore.js';
+import { Verdict, isDrop } from './verdict.js';
+
+/** Carrier `udp` has no header: a first byte of 4 or 41 starts IPComp's, and 0x4_ or 0x6_ a plain packet. */
+export function startsIpcomp(firstByte: number): boolean {
+  return isTunnelled(firstByte);
+}
+
+/** The whole payload of a UDP keepalive, as in RFC 3948. */
+export const KEEPALIVE = 0xff;
+
+export class Inbound extends Restorer {
+  /** The last outer packet of carrier `ip`, and its sender if that is known. */
+  readonly outer = new Packet();
+  peer: Peer | undefined;
+
+  constructor(
+    public peers: PeerTable,
+    private readonly listenPort: number,
+  ) {
+    super();
+  }
+
+  /** Takes a whole outer packet of protocol 108, 4 or 41. Unless it is dropped, `packet` is the inner one. */
+  fromIp(bytes: Uint8Array, start: number, end: number): Verdict {
+    const { outer } = this;
+    this.peer = undefined;
+    if (!outer.parse(bytes, start, end)) return Verdict.truncated;
+    const peer = (this.peer = this.peers.senderOf(outer));
+    if (peer === undefined) return Verdict.unknown_source;
+
+    if (peer.policy.mode === 'transport') {
+      if (outer.protocol !== IPCOMP) return Verdict.wrong_mode;
+      const verdict = this.rebuild(peer.acceptors, outer);
+      return !isDrop(verdict) && isTunnelled(this.packet.protocol) ? Verdict.wrong_mode : verdict;
+    }
+    if (outer.protocol === IPCOMP) {
+      return this.admit(
+        peer,
+        outer.trafficClass,
+        this.unwrap(peer.acceptors, bytes, outer.transportStart, end),
+      );
+    }
+    const whole = this.take(outer.protocol, bytes, outer.transportStart, end);
+    return this.admit(peer, outer.trafficClass, whole ? Verdict.plain : Verdict.bad_inner);
+  }
+
+  /** Takes the payload of a UDP datagram from the peer. */
+  fromUdp(peer: Peer, trafficClass: number, bytes: Uint8Array, start: number, end: number): Verdict {
+    if (start === end) return Verdict.truncated;
+    if (startsIpcomp(bytes[start]))
+      return this.admit(peer, trafficClass, this.unwrap(peer.acceptors, bytes, start, end));
+    return this.fromLink(peer, trafficClass, Verdict.plain, bytes, start, end);
+  }
+
+  /** Takes an inner packet that is already restored. */
+  fromLink(
+    peer: Peer,
+    trafficClass: number,
+    outcome: Verdict,
+    bytes: Uint8Array,
+    start: number,
+    end: number,
+  ): Verdict {
+    return this.admit(peer, trafficClass, this.packet.parse(bytes, start, end) ? outcome : Verdict.bad_inner);
+  }
+
+  private admit(peer: Peer, outerTrafficClass: number, verdict: Verdict): Verdict {
+    if (isDrop(verdict)) return verdict;
+    if (this.peers.behind(this.packet) !== peer) return Verdict.forbidden_source;
+    if (this.wouldComeBack(peer)) return Verdict.nested;
+    return propagateEcn(outerTrafficClass, this.packet) ? verdict : Verdict.congestion;
+  }
+
+  /** A tunnel packet from the peer's own endpoint would reach our sockets, and be decompressed again. */
+  private wouldComeBack({ path }: Peer): boolean {
+    const { bytes, protocol, destinationPort, sourceAt, addressBytes } = this.packet;
+    const ours =
+      protocol === UDP ? destinationPort === this.listenPort : protocol === IPCOMP || isTunnelled(protocol);
+    return (
+      ours && path?.remote.length === addressBytes && equal(bytes, sourceAt, path.remote, 0, addressBytes)
+    );
+  }
+}

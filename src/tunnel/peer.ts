@@ -1,0 +1,106 @@
+import { type Coder, LEVELS } from '../codec/coder.js';
+import type { CoderPool } from '../codec/index.js';
+import { hostPrefix, versionOf } from '../wire/address.js';
+import * as ip from '../wire/ip.js';
+import type { Packet } from '../wire/packet.js';
+import * as udp from '../wire/udp.js';
+import { PrefixTable } from './prefix-table.js';
+import type { Association, Path, PeerPolicy } from './settings.js';
+import { type Tallies, emptyTallies } from './tally.js';
+
+/** What accepts one inbound CPI. */
+export interface Acceptor {
+  readonly coder: Coder;
+  readonly hasDictionary: boolean;
+}
+
+export type Acceptors = ReadonlyMap<number, Acceptor>;
+
+export function acceptorsFor(associations: readonly Association[], coders: CoderPool): Acceptors {
+  return new Map(
+    associations.map(({ cpi, codec, dictionary }) => [
+      cpi,
+      { coder: coders.get(codec, 'default', dictionary), hasDictionary: dictionary !== undefined },
+    ]),
+  );
+}
+
+/** The bytes that a carrier's outer headers add. IPComp's own are paid for by what it saves. */
+export function overheadBytes({ mode }: PeerPolicy, { remote, port }: Path): number {
+  if (mode === 'transport') return 0;
+  return ip.headerBytes(versionOf(remote)) + (port === 0 ? 0 : udp.HEADER_BYTES);
+}
+
+export class Peer {
+  /** The coder for each effort, from 0, which is none, to LEVELS.length. They differ only under `auto`. */
+  readonly coders: readonly (Coder | undefined)[];
+  readonly acceptors: Acceptors;
+  path: Path | undefined;
+  overheadBytes = 0;
+  /** The largest inner packet that crosses whole, even if it does not compress. */
+  mtu = 0;
+
+  constructor(
+    readonly policy: PeerPolicy,
+    coders: CoderPool,
+    readonly tallies: Tallies = emptyTallies(),
+  ) {
+    const { send, level } = policy;
+    const levels = [undefined, ...LEVELS].map((each) => (level === 'auto' ? each : level));
+    this.coders = levels.map((each) => send && each && coders.get(send.codec, each, send.dictionary));
+    this.acceptors = acceptorsFor(policy.receive, coders);
+  }
+
+  /** `ceiling` is the MTU that the configuration sets. */
+  follow(path: Path | undefined, ceiling = ip.MAX_PACKET_BYTES): this {
+    this.path = path;
+    this.overheadBytes = path ? overheadBytes(this.policy, path) : 0;
+    this.mtu = path?.mtu ? Math.min(path.mtu - this.overheadBytes, ceiling) : 0;
+    return this;
+  }
+}
+
+/** Finds peers by their inner and outer addresses. */
+export class PeerTable {
+  private readonly byInner: PrefixTable<Peer>;
+  private byRawSource = new PrefixTable<Peer>([]);
+  private byUdpSource = new PrefixTable<Peer>([]);
+
+  constructor(readonly all: readonly Peer[]) {
+    this.byInner = new PrefixTable(
+      all.flatMap((peer) => peer.policy.allowedIps.map((each) => [each, peer] as const)),
+    );
+    this.indexPaths();
+  }
+
+  /** To be called after a peer's remote address changes. */
+  indexPaths(): void {
+    const index = (raw: boolean): PrefixTable<Peer> =>
+      new PrefixTable(
+        this.all
+          .filter(({ policy }) => (policy.carrier === 'ip') === raw)
+          .flatMap((peer) => (peer.path ? [[hostPrefix(peer.path.remote), peer] as const] : [])),
+      );
+    this.byRawSource = index(true);
+    this.byUdpSource = index(false);
+  }
+
+  /** The peer that an inner packet is routed to. */
+  toward(inner: Packet): Peer | undefined {
+    return this.byInner.find(inner.bytes, inner.destinationAt, inner.addressBytes);
+  }
+
+  /** The only peer that an inner packet may come from. */
+  behind(inner: Packet): Peer | undefined {
+    return this.byInner.find(inner.bytes, inner.sourceAt, inner.addressBytes);
+  }
+
+  /** The peer of carrier `ip` whose endpoint is the packet's source. */
+  senderOf(outer: Packet): Peer | undefined {
+    return this.byRawSource.find(outer.bytes, outer.sourceAt, outer.addressBytes);
+  }
+
+  udpSenderAt(bytes: Uint8Array, at: number, size: number): Peer | undefined {
+    return this.byUdpSource.find(bytes, at, size);
+  }
+}

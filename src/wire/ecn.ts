@@ -1,0 +1,30 @@
+/** Explicit congestion notification at a tunnel's exit (RFC 6040, section 4.2). */
+import { read16 } from '../bytes.js';
+import { adjustChecksum } from './checksum.js';
+import * as ipv4 from './ipv4.js';
+import * as ipv6 from './ipv6.js';
+import type { Packet } from './packet.js';
+
+const ECN_MASK = 0b11;
+const NOT_ECT = 0b00;
+const ECT_1 = 0b01;
+const CE = 0b11;
+
+/** Carries the outer header's mark into the inner packet. Returns false if it must be dropped instead. */
+export function propagateEcn(outerTrafficClass: number, inner: Packet): boolean {
+  const outer = outerTrafficClass & ECN_MASK;
+  const own = inner.trafficClass & ECN_MASK;
+  if (own === NOT_ECT) return outer !== CE;
+  if (own === CE || own === outer || (outer !== CE && outer !== ECT_1)) return true;
+
+  const { bytes, start } = inner;
+  inner.trafficClass = (inner.trafficClass & ~ECN_MASK) | outer;
+  if (inner.version === 6) {
+    ipv6.setTrafficClass(bytes, start, inner.trafficClass);
+  } else {
+    const before = read16(bytes, start);
+    bytes[start + ipv4.TRAFFIC_CLASS] = inner.trafficClass;
+    adjustChecksum(bytes, start + ipv4.CHECKSUM, before, read16(bytes, start));
+  }
+  return true;
+}

@@ -1,0 +1,83 @@
+/**
+ * ICMP (RFC 792, RFC 1191) and ICMPv6 (RFC 4443).
+ *
+ *     0 | type | code | checksum                       |
+ *     4 | identifier and sequence number, or the MTU   |
+ *     8 | data, or the start of the offending packet
+ */
+import { copy, write32 } from '../bytes.js';
+import { sum, writeChecksum } from './checksum.js';
+import * as ip from './ip.js';
+import * as ipv6 from './ipv6.js';
+import type { Packet } from './packet.js';
+import { ICMP, ICMPV6 } from './protocol.js';
+
+export const TYPE = 0;
+export const CODE = 1;
+export const CHECKSUM = 2;
+export const REST = 4;
+export const HEADER_BYTES = 8;
+
+export const MESSAGES = {
+  4: { protocol: ICMP, echoRequest: 8, echoReply: 0, tooBig: 3, tooBigCode: 4, largestError: 576 },
+  6: {
+    protocol: ICMPV6,
+    echoRequest: 128,
+    echoReply: 129,
+    tooBig: 2,
+    tooBigCode: 0,
+    largestError: ipv6.MINIMUM_MTU,
+  },
+};
+
+const IPV4_ERROR_TYPES = [3, 4, 5, 11, 12];
+const FIRST_IPV6_INFORMATIONAL_TYPE = 128;
+
+/** No error may answer an error, a later fragment, or what names no single sender (RFC 1122, 3.2.2). */
+export function mayAnswer(packet: Packet): boolean {
+  const { bytes, protocol, sourceAt } = packet;
+  const type = bytes[packet.transportStart + TYPE];
+  if (packet.version === 6) {
+    const isError = protocol === ICMPV6 && !packet.isLaterFragment && type < FIRST_IPV6_INFORMATIONAL_TYPE;
+    return !isError && bytes[sourceAt] !== 0xff && sum(bytes, sourceAt, sourceAt + 16) !== 0;
+  }
+  const unicast = bytes[sourceAt] !== 0 && bytes[sourceAt] < 224 && bytes[packet.destinationAt] < 224;
+  return unicast && !packet.isLaterFragment && !(protocol === ICMP && IPV4_ERROR_TYPES.includes(type));
+}
+
+/**
+ * Writes the packet that tells the offender's sender the MTU, and returns its length. It is sent in the
+ * name of the offender's destination: the kernel would drop one that came from its own address.
+ */
+export function emitTooBig(offender: Packet, mtu: number, target: Uint8Array, at: number): number {
+  const { bytes, start, version, addressBytes, sourceAt, destinationAt } = offender;
+  const message = MESSAGES[version];
+  const icmpAt = at + ip.headerBytes(version);
+  const end = Math.min(icmpAt + HEADER_BYTES + offender.length, at + message.largestError);
+  const from = bytes.subarray(destinationAt, destinationAt + addressBytes);
+  const to = bytes.subarray(sourceAt, sourceAt + addressBytes);
+
+  ip.emit(target, at, from, to, message.protocol, 0);
+  copy(bytes, start, start + end - icmpAt - HEADER_BYTES, target, icmpAt + HEADER_BYTES);
+  seal(target, at, end, message.tooBig, message.tooBigCode, mtu);
+  return end - at;
+}
+
+/** Completes a packet whose IP header and ICMP data are written: the ICMP header, the length, the checksums. */
+export function seal(
+  bytes: Uint8Array,
+  at: number,
+  end: number,
+  type: number,
+  code: number,
+  rest: number,
+): void {
+  const version = bytes[at] >> 4 === 4 ? 4 : 6;
+  const icmpAt = at + ip.headerBytes(version);
+  ip.seal(bytes, at, end - at);
+  bytes[icmpAt + TYPE] = type;
+  bytes[icmpAt + CODE] = code;
+  write32(bytes, icmpAt + REST, rest);
+  const pseudo = version === 6 ? sum(bytes, at + ipv6.SOURCE, icmpAt) + ICMPV6 + end - icmpAt : 0;
+  writeChecksum(bytes, icmpAt, end, icmpAt + CHECKSUM, pseudo);
+}

@@ -1,0 +1,70 @@
+/** Splitting a TCP super-packet into the segments that a network card would have sent. */
+import { copy, read16, read32, write16, write32 } from '../bytes.js';
+import { fold, writeChecksum } from './checksum.js';
+import * as ip from './ip.js';
+import * as ipv4 from './ipv4.js';
+import type { Packet } from './packet.js';
+import * as tcp from './tcp.js';
+
+/**
+ * Splits in place, copying no data: each segment's headers are written over the tail of the one before.
+ * So a segment lasts only until the next call, and the super-packet does not survive.
+ */
+export class Segmenter {
+  private bytes: Uint8Array = new Uint8Array(0);
+  private headers = new Uint8Array(128);
+  private headerBytes = 0;
+  private tcpOffset = 0;
+  private addressSum = 0;
+  private segmentBytes = 0;
+  private index = 0;
+  private next = 0;
+  private end = 0;
+
+  /**
+   * Returns false unless the packet is TCP. `end` may lie past `packet.end`, for a super-packet that is
+   * too long for its length field. With `partial`, the checksum field holds the pseudo-header's sum,
+   * which is then trusted over the addresses, since a routing header changes it.
+   */
+  begin(packet: Packet, end: number, segmentBytes: number, partial: boolean): boolean {
+    const dataStart = tcp.dataStart(packet);
+    if (dataStart < 0 || segmentBytes <= 0) return false;
+    const { bytes, start, transportStart } = packet;
+    this.bytes = bytes;
+    this.headerBytes = dataStart - start;
+    if (this.headers.length < this.headerBytes) this.headers = new Uint8Array(this.headerBytes);
+    copy(bytes, start, dataStart, this.headers, 0);
+    this.tcpOffset = transportStart - start;
+    this.addressSum = partial
+      ? fold(read16(bytes, transportStart + tcp.CHECKSUM) + (fold(end - transportStart) ^ 0xffff))
+      : packet.pseudoHeaderSum(0);
+    this.segmentBytes = segmentBytes;
+    this.index = 0;
+    this.next = dataStart;
+    this.end = end;
+    return true;
+  }
+
+  /** Parses the next segment into `segment`, or returns false after the last. */
+  take(segment: Packet): boolean {
+    if (this.next >= this.end) return false;
+    const { bytes, headers, headerBytes, index } = this;
+    const start = this.next - headerBytes;
+    const end = Math.min(this.next + this.segmentBytes, this.end);
+    const tcpAt = start + this.tcpOffset;
+
+    for (let i = 0; i < headerBytes; i++) bytes[start + i] = headers[i];
+    if (headers[0] >> 4 === 4) {
+      write16(bytes, start + ipv4.IDENTIFICATION, read16(headers, ipv4.IDENTIFICATION) + index);
+    }
+    ip.seal(bytes, start, end - start);
+    write32(bytes, tcpAt + tcp.SEQUENCE, read32(bytes, tcpAt + tcp.SEQUENCE) + index * this.segmentBytes);
+    if (index > 0) bytes[tcpAt + tcp.FLAGS] &= ~tcp.CWR;
+    if (end < this.end) bytes[tcpAt + tcp.FLAGS] &= ~(tcp.FIN | tcp.PSH);
+    writeChecksum(bytes, tcpAt, end, tcpAt + tcp.CHECKSUM, this.addressSum + end - tcpAt);
+
+    this.index++;
+    this.next = end;
+    return segment.parse(bytes, start, end);
+  }
+}
