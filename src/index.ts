@@ -1,0 +1,8 @@
+export type { CodecName, Level } from './codec/coder.js';
+export { createCodec, createDatagramCodec } from './library.js';
+export type { Codec, CodecOptions, DatagramCodecOptions } from './library.js';
+
+export type { PppCompressor, PppDecompressor, Reset } from './ppp/compression.js';
+export { PppDeflateCompressor, PppDeflateDecompressor } from './ppp/deflate.js';
+export type { PppPacket } from './ppp/frame.js';
+export { StacCompressor, StacDecompressor } from './ppp/stac.js';
