@@ -1,0 +1,115 @@
+/** From what a file says to what the gateway does. */
+import { DEFAULT_MRU } from '../ppp/frame.js';
+import { MAX_WINDOW_BITS } from '../ppp/settings.js';
+import {
+  type Association,
+  DEFAULT_UDP_PORT,
+  WELL_KNOWN_ASSOCIATIONS,
+  defaultCpi,
+  defaultThreshold,
+} from '../tunnel/settings.js';
+import { type Prefix, hostPrefix } from '../wire/address.js';
+import { type Config, DEFAULT_METRICS, type PeerConfig, type PppConfig } from './config.js';
+import type { AssociationEntry, FileEntry, PeerEntry } from './schema.js';
+
+/** 25 seconds is within the 30 for which NATs commonly keep a UDP mapping. */
+const KEEPALIVE_SECONDS = { ip: 0, udp: 25, ppp: 10 };
+
+/** A well-known CPI implies its codec. */
+export function associationOf({ codec, cpi, dictionary }: AssociationEntry): Association | undefined {
+  codec ??= WELL_KNOWN_ASSOCIATIONS.find((known) => known.cpi === cpi)?.codec ?? 'deflate';
+  return codec === 'none' ? undefined : { codec, cpi: cpi ?? defaultCpi(codec, dictionary), dictionary };
+}
+
+export function allowedIpsOf({ mode, endpoint, allowed_ips: allowed = [] }: PeerEntry): Prefix[] {
+  return mode === 'transport' && endpoint?.address ? [hostPrefix(endpoint.address)] : allowed;
+}
+
+function pppOf({ ppp = {} }: PeerEntry): PppConfig {
+  const {
+    check = 'sequence',
+    histories = check === 'none' ? 0 : 1,
+    without_ccp: withoutCcp = false,
+  } = ppp.lzs ?? {};
+  return {
+    device: ppp.device,
+    speed: ppp.speed ?? (ppp.device ? 115200 : 0),
+    flowControl: ppp.flow_control ?? 'none',
+    mru: ppp.mru ?? DEFAULT_MRU,
+    compression: [...new Set(ppp.compression ?? (['deflate', 'lzs'] as const))].filter(
+      (codec) => codec !== 'none',
+    ),
+    deflate: { window: ppp.deflate?.window ?? MAX_WINDOW_BITS },
+    lzs: { histories, check, withoutCcp },
+  };
+}
+
+function peerOf(entry: PeerEntry): PeerConfig {
+  const { name, carrier = 'ip', mode = 'tunnel', adaptive = true, endpoint, exclude = [] } = entry;
+  const send = associationOf(entry.send ?? {});
+  // Both ends hold the same dictionary, so what is sent with one is accepted with it too.
+  const usual = [...WELL_KNOWN_ASSOCIATIONS, ...(send?.dictionary ? [send] : [])];
+  return {
+    name,
+    carrier,
+    mode,
+    endpoint: endpoint && { ...endpoint, port: endpoint.port || (carrier === 'ip' ? 0 : DEFAULT_UDP_PORT) },
+    localAddress: entry.local_address,
+    allowedIps: allowedIpsOf(entry),
+    threshold: entry.threshold ?? defaultThreshold(send?.dictionary),
+    adaptive,
+    keepaliveSeconds: entry.keepalive ?? KEEPALIVE_SECONDS[carrier],
+    level: entry.send?.level ?? 'default',
+    send,
+    receive: entry.receive?.flatMap((each) => associationOf(each) ?? []) ?? usual,
+    exclude: exclude.map(({ protocol, port, prefix }) => ({
+      protocols: protocol,
+      ports: port,
+      prefixes: prefix,
+    })),
+    ppp: carrier === 'ppp' ? pppOf(entry) : undefined,
+  };
+}
+
+export function configOf(entry: FileEntry): Config {
+  const { name = 'ipcomp0', addresses = [], mtu = 'auto', offloads = true, ...tun } = entry.interface ?? {};
+  return {
+    interface: {
+      name,
+      addresses,
+      mtu,
+      offloads,
+      listenPort: tun.listen_port ?? DEFAULT_UDP_PORT,
+      clampMss: tun.clamp_mss ?? true,
+    },
+    metrics: (entry.metrics?.listen ?? DEFAULT_METRICS) || undefined,
+    workers: entry.workers ?? 1,
+    deflateLibrary: entry.deflate_library === 'zlib' ? 'zlib' : 'libdeflate',
+    logLevel: entry.log_level ?? 'info',
+    peers: (entry.peers ?? []).map(peerOf),
+  };
+}
+
+/** The keys that are allowed but that the peer's carrier has no use for, with the reason. */
+export function idleKeys({
+  carrier = 'ip',
+  send,
+  receive,
+  threshold,
+  adaptive,
+  keepalive,
+}: PeerEntry): [string[], string][] {
+  if (carrier === 'ip') return keepalive ? [[['keepalive'], 'carrier ip sends no keepalives']] : [];
+  if (carrier === 'udp') return [];
+  const given = {
+    'send.codec': send?.codec,
+    'send.cpi': send?.cpi,
+    'send.dictionary': send?.dictionary,
+    receive,
+    threshold,
+    adaptive,
+  };
+  return Object.entries(given)
+    .filter(([, value]) => value !== undefined)
+    .map(([key]) => [key.split('.'), 'PPP negotiates its compression, from ppp.compression']);
+}

@@ -1,0 +1,74 @@
+/** Writes a configuration out in full, as a file that means the same. */
+import { Document, isScalar, visit } from 'yaml';
+import type { Association, ExcludeRule } from '../tunnel/settings.js';
+import { formatAddress, formatHostPort, formatPrefix } from '../wire/address.js';
+import type { Config, Endpoint, PeerConfig, PppConfig } from './config.js';
+import type { DictionaryFile } from './files.js';
+
+export function formatEndpoint({ host, port }: Endpoint): string {
+  return port === 0 ? host : formatHostPort(host, port);
+}
+
+function association({ cpi, codec, dictionary }: Association): object {
+  return { cpi, codec, dictionary: (dictionary as DictionaryFile | undefined)?.file };
+}
+
+function rule({ protocols, ports, prefixes }: ExcludeRule): object {
+  const port = ports?.map(([first, last]) => (first === last ? first : `${first}-${last}`));
+  return { protocol: protocols, port, prefix: prefixes?.map(formatPrefix) };
+}
+
+function ppp({ device, speed, flowControl, mru, compression, deflate, lzs }: PppConfig): object {
+  const line =
+    device === undefined ? { speed: speed || undefined } : { device, speed, flow_control: flowControl };
+  const { histories, check, withoutCcp } = lzs;
+  return { ...line, mru, compression, deflate, lzs: { histories, check, without_ccp: withoutCcp } };
+}
+
+function peer(config: PeerConfig): object {
+  const { name, endpoint, localAddress, carrier, mode, threshold, adaptive, level, send } = config;
+  const compression = config.ppp
+    ? { send: { level }, ppp: ppp(config.ppp) }
+    : {
+        threshold,
+        adaptive,
+        send: { ...(send ? association(send) : { codec: 'none' }), level },
+        receive: config.receive.map(association),
+      };
+  return {
+    name,
+    endpoint: endpoint && formatEndpoint(endpoint),
+    local_address: localAddress && formatAddress(localAddress),
+    allowed_ips: config.allowedIps.map(formatPrefix),
+    carrier,
+    mode,
+    keepalive: carrier === 'ip' ? undefined : config.keepaliveSeconds,
+    ...compression,
+    exclude: config.exclude.map(rule),
+  };
+}
+
+export function describeConfig(config: Config): string {
+  const { name, addresses, mtu, listenPort, clampMss, offloads } = config.interface;
+  const entries = {
+    interface: {
+      name,
+      addresses: addresses.map(formatPrefix),
+      mtu,
+      listen_port: listenPort,
+      clamp_mss: clampMss,
+      offloads,
+    },
+    metrics: { listen: config.metrics ? formatHostPort(config.metrics.host, config.metrics.port) : false },
+    workers: config.workers,
+    deflate_library: config.deflateLibrary === 'zlib' ? 'zlib' : 'auto',
+    log_level: config.logLevel,
+    peers: config.peers.map(peer),
+  };
+  const document = new Document(entries, { aliasDuplicateObjects: false });
+  visit(document, {
+    Seq: (_, node) => void (node.flow = node.items.every(isScalar)),
+    Map: (_, node) => void (node.flow = node.has('codec')),
+  });
+  return document.toString({ lineWidth: 0 });
+}

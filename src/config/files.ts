@@ -1,0 +1,30 @@
+import { closeSync, openSync, readSync } from 'node:fs';
+import { type Dictionary, MAX_DICTIONARY_FILE_BYTES, parseDictionary } from '../codec/dictionary.js';
+import { InputError, fileFault } from '../errors.js';
+
+/** Reads no more than `most` bytes and one, so that the wrong file, or a device, is refused quickly. */
+export function readBounded(file: string, most: number): Buffer {
+  const bytes = Buffer.allocUnsafe(most + 1);
+  const fd = openSync(file, 'r');
+  try {
+    let length = 0;
+    for (let read = 1; read > 0 && length <= most; length += read) {
+      read = readSync(fd, bytes, length, bytes.length - length, null);
+    }
+    return bytes.subarray(0, length);
+  } finally {
+    closeSync(fd);
+  }
+}
+
+export interface DictionaryFile extends Dictionary {
+  readonly file: string;
+}
+
+export function readDictionary(file: string): DictionaryFile {
+  try {
+    return { ...parseDictionary(readBounded(file, MAX_DICTIONARY_FILE_BYTES)), file };
+  } catch (error) {
+    throw new InputError(`${file}: ${fileFault(error)}`);
+  }
+}

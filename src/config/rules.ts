@@ -1,0 +1,147 @@
+/** The rules that involve more than one value. */
+import type { z } from 'zod';
+import { cpiFault } from '../tunnel/settings.js';
+import { formatAddress, formatPrefix, hostPrefix } from '../wire/address.js';
+import { MINIMUM_MTU } from '../wire/ipv6.js';
+import { hasPorts } from '../wire/protocol.js';
+import { allowedIpsOf, associationOf } from './defaults.js';
+import { type KeyPath, complain } from './fields.js';
+import type { AssociationEntry, FileEntry, PeerEntry } from './schema.js';
+import { quote } from './values.js';
+
+type Complain = (path: KeyPath, message: string) => void;
+
+export function checkAssociation(
+  entry: AssociationEntry,
+  use: 'send' | 'receive',
+  context: z.RefinementCtx,
+): void {
+  const association = associationOf(entry);
+  const fault = association && cpiFault(association);
+  if (fault) return complain(context, ['cpi'], fault);
+  if (
+    use === 'receive' &&
+    !entry.codec &&
+    !entry.dictionary &&
+    !(entry.cpi !== undefined && entry.cpi < 256)
+  ) {
+    complain(context, ['codec'], 'this key is missing; say which codec the CPI stands for, deflate or lzs');
+  }
+}
+
+export function checkPeer(peer: PeerEntry, context: z.RefinementCtx): void {
+  const fail: Complain = (path, message) => complain(context, path, message);
+  checkCarrier(peer, fail);
+  checkMode(peer, fail);
+
+  const cpis = (peer.receive ?? []).map((entry) => associationOf(entry)?.cpi);
+  cpis.forEach((cpi, i) => {
+    if (cpis.indexOf(cpi) < i)
+      fail(['receive', i, 'cpi'], `${cpi} is already accepted above; give each entry its own CPI`);
+  });
+  peer.exclude?.forEach(({ protocol, port, prefix }, i) => {
+    if ((!protocol && !port && !prefix) || [protocol, port, prefix].some((values) => values?.length === 0)) {
+      fail(['exclude', i], 'the rule is empty; give it a protocol, a port or a prefix');
+    } else if (port && protocol && !protocol.every(hasPorts)) {
+      fail(
+        ['exclude', i, 'port'],
+        'only tcp, udp and sctp have ports; put other protocols in a rule of their own',
+      );
+    }
+  });
+}
+
+function checkCarrier(
+  { carrier = 'ip', endpoint, local_address: local, ppp }: PeerEntry,
+  fail: Complain,
+): void {
+  if (ppp && carrier !== 'ppp') return fail(['ppp'], 'this section needs "carrier: ppp" beside it');
+  if (ppp?.device && endpoint)
+    fail(['endpoint'], 'a PPP peer has a device or an endpoint, not both; remove one');
+  if (!ppp?.device && !endpoint) {
+    const or = carrier === 'ppp' ? ' for PPP over UDP, or ppp.device for a serial line' : '';
+    fail(['endpoint'], `this key is missing; add the peer's address, such as endpoint: 192.0.2.2${or}`);
+  }
+  if (carrier === 'ip' && endpoint?.port)
+    fail(['endpoint'], 'carrier ip has no ports; remove it, or set "carrier: udp"');
+  if (local && endpoint?.address && local.length !== endpoint.address.length) {
+    fail(['local_address'], 'it is not of the same IP version as the endpoint; change one of them');
+  }
+
+  const { check, histories } = ppp?.lzs ?? {};
+  const only = check === 'none' ? 0 : check === 'extended' ? 1 : undefined;
+  if (only !== undefined && (histories ?? only) !== only) {
+    fail(
+      ['ppp', 'lzs', 'histories'],
+      `RFC 1974 allows only ${only} with check ${check}; use that, or "check: sequence"`,
+    );
+  }
+}
+
+function checkMode(
+  { mode, carrier = 'ip', endpoint, allowed_ips: allowed = [] }: PeerEntry,
+  fail: Complain,
+): void {
+  if (mode !== 'transport') {
+    if (allowed.length > 0) return;
+    return fail(
+      ['allowed_ips'],
+      'this key is missing or empty; list what lies behind the peer, such as [198.51.100.2/32]',
+    );
+  }
+  if (carrier !== 'ip') fail(['mode'], `transport mode needs carrier ip, not ${carrier}; use "mode: tunnel"`);
+  if (endpoint === undefined) return;
+  if (endpoint.address === undefined)
+    return fail(['endpoint'], 'transport mode needs an address, not a host name');
+  const own = formatPrefix(hostPrefix(endpoint.address));
+  if (allowed.some((prefix) => formatPrefix(prefix) !== own)) {
+    fail(
+      ['allowed_ips'],
+      `transport mode carries only traffic for the endpoint, ${own}; remove this key, or use "mode: tunnel"`,
+    );
+  }
+}
+
+export function checkPeers(
+  { peers = [], workers = 1, interface: tun }: FileEntry,
+  context: z.RefinementCtx,
+): void {
+  const fail: Complain = (path, message) => complain(context, path, message);
+  if (peers.length === 0)
+    fail(['peers'], 'there are none; list at least one, with a name, an endpoint and allowed_ips');
+
+  const owners = new Map<string, PeerEntry>();
+  peers.forEach((peer, i) => {
+    const claim = (what: string, path: KeyPath, remedy: string): void => {
+      const owner = owners.get(what) ?? peer;
+      owners.set(what, owner);
+      if (owner !== peer)
+        fail(['peers', i, ...path], `${what} already belongs to the peer ${quote(owner.name)}; ${remedy}`);
+    };
+    const { endpoint, carrier = 'ip', ppp } = peer;
+    claim(`the name ${quote(peer.name)}`, ['name'], 'give each peer its own');
+    if (ppp?.device) claim(`the device ${quote(ppp.device)}`, ['ppp', 'device'], 'give each peer its own');
+    if (endpoint) {
+      const host = endpoint.address ? formatAddress(endpoint.address) : endpoint.host.toLowerCase();
+      claim(
+        `${host}${carrier === 'ip' ? '' : ' over UDP'}`,
+        ['endpoint'],
+        'peers are told apart by address, so merge the two',
+      );
+    }
+    allowedIpsOf(peer).forEach((prefix, j) =>
+      claim(formatPrefix(prefix), ['allowed_ips', j], 'list it under one only'),
+    );
+    if (carrier === 'ppp' && workers > 1)
+      fail(['peers', i, 'carrier'], 'PPP keeps its packets in one order; set "workers: 1"');
+  });
+
+  const prefixes = [...(tun?.addresses ?? []), ...peers.flatMap(allowedIpsOf)];
+  if (
+    typeof tun?.mtu === 'number' &&
+    tun.mtu < MINIMUM_MTU &&
+    prefixes.some(({ address }) => address.length === 16)
+  ) {
+    fail(['interface', 'mtu'], `IPv6 needs at least ${MINIMUM_MTU}; use that, or auto`);
+  }
+}
