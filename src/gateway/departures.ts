@@ -1,0 +1,76 @@
+/** From the TUN device to the link: pick the peer, clamp the MSS, encapsulate, queue. */
+import type { PacketSink } from '../io/tun.js';
+import { Outbound, sizeLimit } from '../tunnel/outbound.js';
+import type { Peer } from '../tunnel/peer.js';
+import { Verdict, isDrop } from '../tunnel/verdict.js';
+import { emitTooBig, mayAnswer } from '../wire/icmp.js';
+import { MINIMUM_MTU } from '../wire/ipv6.js';
+import { Packet } from '../wire/packet.js';
+import { ICMPV6 } from '../wire/protocol.js';
+import { clampMss } from '../wire/tcp.js';
+import type { LaneContext } from './lane-context.js';
+
+const ICMP_BURST = 20;
+const ICMP_PER_MS = 0.1;
+
+export class Departures implements PacketSink {
+  readonly outbound = new Outbound();
+  private readonly icmp = new Packet();
+  private readonly icmpBytes = new Uint8Array(MINIMUM_MTU);
+  private icmpTokens = ICMP_BURST;
+  private icmpAt = 0;
+
+  constructor(private readonly lane: LaneContext) {}
+
+  take(inner: Packet): void {
+    const { inbound, config, sender, links } = this.lane;
+    if (isLinkLocalChatter(inner)) return;
+    const peer = inbound.peers.toward(inner);
+    if (peer === undefined) return this.drop(peer, inner, Verdict.no_peer);
+    if (config.interface.clampMss && peer.mtu > 0) clampMss(inner, peer.mtu);
+
+    if (peer.policy.carrier === 'ppp') {
+      const refusal = links.get(peer.policy.name)?.offer(inner);
+      if (refusal !== undefined) this.drop(peer, inner, refusal);
+      return;
+    }
+    if (!sender.prepare(peer, inner)) return this.drop(peer, inner, Verdict.unreachable);
+    const verdict = this.outbound.encapsulate(peer, inner, sender.batch.bytes, sender.batch.free);
+    if (isDrop(verdict)) this.drop(peer, inner, verdict);
+    else sender.commit(peer, this.outbound.length, inner, verdict);
+  }
+
+  takeMalformed(): void {
+    this.lane.drops.add(undefined, 'tx', Verdict.bad_inner);
+  }
+
+  private drop(peer: Peer | undefined, inner: Packet, reason: Verdict): void {
+    const { drops } = this.lane;
+    if (peer && reason === Verdict.too_big) this.reportMtu(inner, sizeLimit(inner, peer.mtu));
+    if (!drops.count(peer, 'tx', reason)) return;
+    drops.explain(
+      peer,
+      'tx',
+      reason,
+      inner.bytes.slice(inner.destinationAt, inner.destinationAt + inner.addressBytes),
+    );
+  }
+
+  private reportMtu(offender: Packet, mtu: number): void {
+    const { ledger, writer } = this.lane;
+    this.icmpTokens = Math.min(
+      this.icmpTokens + Math.max(ledger.now - this.icmpAt, 0) * ICMP_PER_MS,
+      ICMP_BURST,
+    );
+    this.icmpAt = ledger.now;
+    if (this.icmpTokens < 1 || offender.length <= mtu || !mayAnswer(offender)) return;
+    this.icmpTokens--;
+    this.icmp.parse(this.icmpBytes, 0, emitTooBig(offender, mtu, this.icmpBytes, 0));
+    writer.push(this.icmp);
+  }
+}
+
+/** The kernel's own multicast reports and solicitations are for the device, not for any peer. */
+function isLinkLocalChatter({ bytes, protocol, destinationAt }: Packet): boolean {
+  return protocol === ICMPV6 && bytes[destinationAt] === 0xff && bytes[destinationAt + 1] === 0x02;
+}

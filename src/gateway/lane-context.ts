@@ -1,0 +1,33 @@
+import type { Config } from '../config/config.js';
+import type { TunWriter } from '../io/tun.js';
+import type { Inbound } from '../tunnel/inbound.js';
+import type { Ledger } from '../tunnel/ledger.js';
+import type { Drops, Log } from './drops.js';
+import type { PppCarrier } from './ppp-carrier.js';
+import type { Sender } from './sender.js';
+
+/** What a lane tells the gateway. The arguments are plain data, since they may come from a worker. */
+export interface LaneEvents {
+  log: Log;
+  /** A UDP peer was heard from another port. */
+  roamed(peer: string, port: number): void;
+  pathSuspect(remote: Uint8Array): void;
+  /** A PPP link's state, and so perhaps its MTU, has changed. */
+  linkChanged(): void;
+  /** The lane cannot go on. */
+  failed(message: string): void;
+}
+
+/** What the parts of one lane share. */
+export interface LaneContext {
+  config: Config;
+  readonly events: LaneEvents;
+  readonly ledger: Ledger;
+  readonly drops: Drops;
+  readonly sender: Sender;
+  readonly writer: TunWriter;
+  /** It also holds the table of peers. */
+  readonly inbound: Inbound;
+  /** By peer name. */
+  readonly links: Map<string, PppCarrier>;
+}

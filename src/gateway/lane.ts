@@ -1,0 +1,239 @@
+/**
+ * One thread's share of the traffic. Each time a descriptor is ready the lane handles one batch, sends the
+ * result at once, and returns to the event loop; so the two directions take turns, and nothing waits for
+ * a timer.
+ */
+import { constants } from 'node:os';
+import { allocate } from '../bytes.js';
+import { CoderPool } from '../codec/index.js';
+import type { Config } from '../config/config.js';
+import { messageOf } from '../errors.js';
+import { Batch, Space } from '../io/batch.js';
+import { type Handle, requireAddon } from '../io/native/addon.js';
+import { type DatagramSink, MOST_BYTES, MOST_PACKETS, Receiver } from '../io/receiver.js';
+import { GROUP_COUNT, RAW_PROTOCOLS, type SocketGroup, groupIndex } from '../io/sockets.js';
+import { type Tun, TunReader, TunWriter } from '../io/tun.js';
+import { TURNSTILE_WORDS, Turnstile } from '../io/turnstile.js';
+import { Governor } from '../tunnel/governor.js';
+import { Inbound, KEEPALIVE } from '../tunnel/inbound.js';
+import { Ledger, type Report } from '../tunnel/ledger.js';
+import { Peer, PeerTable } from '../tunnel/peer.js';
+import type { Path } from '../tunnel/settings.js';
+import { Verdict } from '../tunnel/verdict.js';
+import { Arrivals } from './arrivals.js';
+import { Departures } from './departures.js';
+import { Drops } from './drops.js';
+import type { LaneContext, LaneEvents } from './lane-context.js';
+import { PppCarrier } from './ppp-carrier.js';
+import { Sender } from './sender.js';
+
+/** Room for every batch. It is address space: a page takes memory only once a packet has touched it. */
+export const ARENA_BYTES = 20 << 20;
+const MOST_ERRORS_AT_ONCE = 64;
+const SUSPICION_QUIET_MS = 20;
+
+export interface LaneSetup {
+  readonly index: number;
+  readonly tun: Tun;
+  readonly config: Config;
+  /** Where there are several lanes: ARENA_BYTES for the receivers that they share. */
+  readonly shared: SharedArrayBuffer | undefined;
+}
+
+export type Paths = ReadonlyMap<string, Path | undefined>;
+
+export class Lane implements LaneContext {
+  config: Config;
+  readonly ledger = new Ledger();
+  readonly links = new Map<string, PppCarrier>();
+  readonly drops: Drops;
+  readonly sender: Sender;
+  readonly writer: TunWriter;
+  readonly inbound: Inbound;
+
+  private readonly addon = requireAddon();
+  private readonly governor = new Governor();
+  private readonly departures = new Departures(this);
+  private readonly arrivals = new Arrivals(this);
+  private readonly reader: TunReader;
+  private readonly receivers: Receiver[];
+  /** This lane's own copy of what it took from the receivers. */
+  private readonly taken: Batch | undefined;
+  private readonly turnstile: Turnstile | undefined;
+  private readonly watches: Handle<'watch'>[] = [];
+  private suspectedAt = 0;
+
+  constructor(
+    private readonly setup: LaneSetup,
+    readonly events: LaneEvents,
+  ) {
+    const { index, tun, config, shared } = setup;
+    const own = new Space(allocate(ARENA_BYTES));
+    const common = shared ? new Space(allocate(shared)) : own;
+    this.config = config;
+    this.drops = new Drops(this.ledger, events.log);
+    this.inbound = new Inbound(new PeerTable([]), config.interface.listenPort);
+    this.reader = new TunReader(tun.queues[index], own);
+    this.writer = new TunWriter(tun.writer, tun.offloads, own, {
+      writing: () => this.turnstile?.awaitTurn(),
+      refused: () => this.drops.add(undefined, 'rx', Verdict.tun_refused),
+    });
+    this.sender = new Sender(own, this.ledger, this.drops, {
+      pathSuspect: (remote) => this.suspect(remote),
+      linkFull: () => this.governor.noteLinkFull(),
+    });
+    this.receivers = Array.from(
+      { length: GROUP_COUNT },
+      (_, i) => new Receiver(common, i < groupIndex('udp', 4) ? RAW_PROTOCOLS.length : 1),
+    );
+    this.taken = shared && new Batch(own, MOST_PACKETS, MOST_BYTES);
+    this.turnstile = shared && new Turnstile(common.words(TURNSTILE_WORDS));
+    this.watch(tun.queues[index], () => this.transmit());
+  }
+
+  /** Takes effect between two batches, so no packet is lost. Counters and PPP links carry over by peer name. */
+  configure(config: Config, groups: readonly SocketGroup[], paths: Paths): void {
+    const coders = new CoderPool(config.deflateLibrary);
+    const tallies = this.ledger.keep(config.peers.map(({ name }) => name));
+    const peers = config.peers.map((policy, i) => new Peer(policy, coders, tallies[i]));
+    this.config = config;
+    this.inbound.peers = new PeerTable(peers);
+    for (const group of groups) this.listen(group);
+
+    const before = new Map(this.links);
+    this.links.clear();
+    const linked = config.peers.flatMap((settings, i) =>
+      settings.ppp ? [{ settings, peer: peers[i] }] : [],
+    );
+    for (const [name, link] of before) {
+      const same = linked.find(({ settings }) => settings.name === name && link.suits(settings));
+      if (same) this.links.set(name, link.serve(same.peer));
+      else link.close();
+    }
+    for (const { settings, peer } of linked) {
+      if (!this.links.has(settings.name)) this.links.set(settings.name, new PppCarrier(this, settings, peer));
+    }
+    this.follow(paths);
+  }
+
+  /** Takes the paths that have changed. */
+  follow(paths: Paths): void {
+    const { mtu } = this.config.interface;
+    for (const peer of this.inbound.peers.all) {
+      if (paths.has(peer.policy.name))
+        peer.follow(paths.get(peer.policy.name), mtu === 'auto' ? undefined : mtu);
+    }
+    this.inbound.peers.indexPaths();
+    for (const link of this.links.values()) link.updateMtu();
+  }
+
+  /** Sends a keepalive to each UDP peer that has been sent nothing for its interval. */
+  keepAlive(): void {
+    const now = (this.ledger.now = Date.now());
+    this.inbound.peers.all.forEach((peer, i) => {
+      const { carrier, keepaliveSeconds } = this.config.peers[i];
+      const due =
+        keepaliveSeconds > 0 && Math.abs(now - peer.tallies.tx.lastAt) >= keepaliveSeconds * 1000 - 500;
+      if (carrier === 'udp' && due) this.sender.sendDatagram(peer, Uint8Array.of(KEEPALIVE));
+    });
+    this.sender.flush();
+  }
+
+  report(): Report {
+    return this.ledger.report();
+  }
+
+  stop(): void {
+    for (const link of this.links.values()) link.close();
+    for (const watch of this.watches) this.addon.unwatch(watch);
+    this.links.clear();
+  }
+
+  private transmit(): void {
+    const began = this.begin();
+    this.reader.read();
+    this.departures.outbound.effort = this.governor.effort();
+    const coding = performance.now();
+    this.reader.unpack(this.departures);
+    this.ledger.profiles.tx.codecSeconds += (performance.now() - coding) / 1000;
+    this.finish(began);
+  }
+
+  private receive(group: SocketGroup, ready: number): void {
+    const { taken, turnstile, arrivals } = this;
+    const receiver = this.receivers[groupIndex(group.kind, group.version)];
+    const began = this.begin();
+    try {
+      if (taken && turnstile) {
+        turnstile.enter();
+        taken.count = 0;
+        try {
+          receiver.receive(group, ready, this.copier);
+        } finally {
+          turnstile.leave(taken.count > 0);
+        }
+        for (let slot = 0; slot < taken.count; slot++) arrivals.take(group, taken, slot);
+      } else {
+        receiver.receive(group, ready, arrivals);
+      }
+      this.ledger.profiles.rx.codecSeconds += (performance.now() - began) / 1000;
+      this.finish(began);
+    } finally {
+      turnstile?.endTurn();
+    }
+  }
+
+  private readonly copier: DatagramSink = {
+    take: (_, batch, slot) => this.taken?.addCopy(batch, slot),
+    overflowed: (count) => this.arrivals.overflowed(count),
+  };
+
+  private begin(): number {
+    this.ledger.now = Date.now();
+    return performance.now();
+  }
+
+  private finish(began: number): void {
+    this.sender.flush();
+    this.writer.flush();
+    this.governor.noteBusy(began, performance.now());
+  }
+
+  private listen(group: SocketGroup): void {
+    const index = groupIndex(group.kind, group.version);
+    if (this.sender.groups[index]) return;
+    this.sender.groups[index] = group;
+    group.receivers.forEach((fd, i) =>
+      this.watch(fd, (failed) => (failed ? this.takeErrors(fd, group) : this.receive(group, i))),
+    );
+  }
+
+  /** The kernel has already applied any new path MTU that these ICMP errors gave; we have yet to ask for it. */
+  private takeErrors(fd: number, { version }: SocketGroup): void {
+    this.ledger.now = Date.now();
+    for (let i = 0; i < MOST_ERRORS_AT_ONCE; i++) {
+      const remote = new Uint8Array(version === 4 ? 4 : 16);
+      const errno = this.addon.takeError(fd, remote);
+      if (errno === 0) return;
+      if (errno === constants.errno.EMSGSIZE) this.suspect(remote);
+    }
+  }
+
+  private suspect(remote: Uint8Array): void {
+    if (Math.abs(this.ledger.now - this.suspectedAt) < SUSPICION_QUIET_MS) return;
+    this.suspectedAt = this.ledger.now;
+    this.events.pathSuspect(remote);
+  }
+
+  private watch(fd: number, onReadable: (failed: boolean) => void): void {
+    const guarded = (failed: boolean): void => {
+      try {
+        onReadable(failed);
+      } catch (error) {
+        this.stop();
+        this.events.failed(`${this.setup.config.interface.name}: cannot go on: ${messageOf(error)}`);
+      }
+    };
+    this.watches.push(this.addon.watch(fd, guarded));
+  }
+}

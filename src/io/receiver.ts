@@ -1,0 +1,105 @@
+/**
+ * Reads a group of sockets as one, in order of arrival.
+ *
+ * A flow's compressed packets arrive on one raw socket and its plain ones on another; read in turn, they
+ * would be reordered, which TCP takes for loss. So the sockets' batches are merged by the kernel's
+ * timestamps. A packet is safe to pass on once every other socket either holds a later one, or was seen
+ * empty after that packet was read. The rest wait in their batch for the next call.
+ *
+ * All the state is in the space that it is given, so threads that share the space share the receiver.
+ */
+import { MAX_PACKET_BYTES } from '../wire/ip.js';
+import { Batch, type Space } from './batch.js';
+import { requireAddon } from './native/addon.js';
+import { RAW_PROTOCOLS, type SocketGroup } from './sockets.js';
+
+const BATCH_PACKETS = 32;
+/** The addon's headroom, then any packet. Pages that no packet reaches take no memory. */
+const SHARE_BYTES = 1024 + MAX_PACKET_BYTES + 65;
+
+/** The most that one `receive` hands over. */
+export const MOST_PACKETS = RAW_PROTOCOLS.length * BATCH_PACKETS;
+export const MOST_BYTES = MOST_PACKETS * SHARE_BYTES;
+
+export interface DatagramSink {
+  take(group: SocketGroup, batch: Batch, slot: number): void;
+  /** The kernel dropped this many, because the socket was full. */
+  overflowed(count: number): void;
+}
+
+export class Receiver {
+  private readonly addon = requireAddon();
+  private readonly batches: Batch[];
+  /** For each socket: the packets in its batch, how many were handed over, and the drops reported. */
+  private readonly held: Int32Array;
+  private readonly taken: Int32Array;
+  private readonly overflows: Int32Array;
+  private fds = new Int32Array(0);
+
+  constructor(space: Space, sockets: number) {
+    this.batches = Array.from(
+      { length: sockets },
+      () => new Batch(space, BATCH_PACKETS, BATCH_PACKETS * SHARE_BYTES),
+    );
+    this.held = space.words(sockets);
+    this.taken = space.words(sockets);
+    this.overflows = space.words(sockets);
+  }
+
+  /** `ready` is the index of a socket that has something to read. */
+  receive(group: SocketGroup, ready: number, sink: DatagramSink): void {
+    const { batches, held, taken } = this;
+    if (this.fds.length === 0) this.fds = Int32Array.from(group.receivers);
+
+    let readable = 1 << ready;
+    if (!this.refill(group, readable, sink) || batches.length > 1) {
+      do readable = this.addon.readable(this.fds);
+      while (this.refill(group, readable, sink));
+    }
+
+    for (let next = this.earliest(); next >= 0; next = this.earliest()) {
+      sink.take(group, batches[next], taken[next]++);
+      // What that socket has not yielded yet may be earlier than what the others hold. It will call again.
+      if (taken[next] === held[next] && readable & (1 << next)) return;
+    }
+  }
+
+  /** Reads those of the readable sockets whose batches are used up. Returns whether any gave packets. */
+  private refill({ kind, version }: SocketGroup, readable: number, sink: DatagramSink): boolean {
+    let any = false;
+    for (let i = 0; i < this.batches.length; i++) {
+      if ((readable & (1 << i)) === 0 || this.taken[i] < this.held[i]) continue;
+      const batch = this.batches[i];
+      const { bytes, slots, capacity, roomStart, roomEnd } = batch;
+      const protocol = kind === 'raw' && version === 6 ? RAW_PROTOCOLS[i] : 0;
+      const count = this.addon.receivePackets(
+        this.fds[i],
+        bytes,
+        slots,
+        capacity,
+        bytes,
+        roomStart,
+        roomEnd,
+        protocol,
+      );
+      this.held[i] = count;
+      this.taken[i] = 0;
+      if (count === 0) continue;
+      any = true;
+      const dropped = (batch.overflows(count - 1) - this.overflows[i]) | 0;
+      this.overflows[i] += dropped;
+      if (dropped > 0) sink.overflowed(dropped);
+    }
+    return any;
+  }
+
+  private earliest(): number {
+    const { batches, held, taken } = this;
+    let first = -1;
+    for (let i = 0; i < batches.length; i++) {
+      if (taken[i] === held[i]) continue;
+      if (first < 0 || batches[i].arrivedBefore(taken[i], batches[first], taken[first])) first = i;
+    }
+    return first;
+  }
+}

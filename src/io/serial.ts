@@ -1,0 +1,88 @@
+import { readSync, writeSync } from 'node:fs';
+import { codeOf, fileFault, messageOf } from '../errors.js';
+import { type Handle, requireAddon } from './native/addon.js';
+
+export interface SerialSettings {
+  readonly device: string;
+  readonly speed: number;
+  readonly flowControl: 'none' | 'hardware' | 'software';
+}
+
+export interface SerialEvents {
+  /** The bytes are good only during the call. */
+  received(bytes: Uint8Array): void;
+  /** The line has closed itself. */
+  lost(reason: string): void;
+}
+
+/** Reached only by control frames for a line that has stalled. */
+const MAX_UNSENT_BYTES = 1 << 18;
+
+const OPEN_FAULTS: Record<string, string> = {
+  EACCES: 'permission denied; add the user to the group that owns it, usually dialout',
+  ENOTTY: 'it is not a serial device or pty',
+  EAGAIN: 'another program has locked it',
+};
+
+/** An open serial device or pty. */
+export class SerialLine {
+  private readonly addon = requireAddon();
+  private readonly fd: number;
+  private watch: Handle<'watch'> | undefined;
+  private readonly input = new Uint8Array(4096);
+  private unsent: Uint8Array = new Uint8Array(0);
+
+  constructor(
+    { device, speed, flowControl }: SerialSettings,
+    private readonly events: SerialEvents,
+  ) {
+    try {
+      this.fd = this.addon.openSerial(device, speed, flowControl === 'hardware', flowControl === 'software');
+    } catch (error) {
+      throw new Error(`cannot use ${device}: ${OPEN_FAULTS[codeOf(error) ?? ''] ?? fileFault(error)}`, {
+        cause: error,
+      });
+    }
+    this.watch = this.addon.watch(this.fd, () => this.read());
+  }
+
+  /** Returns false if there is no room for the bytes. What the driver does not take now waits for `flush`. */
+  write(bytes: Uint8Array): boolean {
+    if (this.unsent.length > MAX_UNSENT_BYTES) return false;
+    this.unsent = this.unsent.length > 0 ? Buffer.concat([this.unsent, bytes]) : bytes;
+    this.flush();
+    return true;
+  }
+
+  /** Returns how many bytes have yet to go on the line; infinitely many if the driver is full. */
+  flush(): number {
+    if (this.watch === undefined) return Infinity;
+    try {
+      if (this.unsent.length > 0) this.unsent = this.unsent.subarray(writeSync(this.fd, this.unsent));
+    } catch {
+      // The driver is full, or the line is gone, which the next read reports.
+    }
+    return this.unsent.length > 0 ? Infinity : this.addon.serialBacklog(this.fd);
+  }
+
+  close(): void {
+    if (this.watch === undefined) return;
+    this.addon.unwatch(this.watch);
+    this.addon.close(this.fd);
+    this.watch = undefined;
+  }
+
+  private read(): void {
+    let length = 0;
+    let reason = 'it hung up';
+    try {
+      length = readSync(this.fd, this.input);
+    } catch (error) {
+      if (codeOf(error) === 'EAGAIN') return;
+      reason = messageOf(error);
+    }
+    if (length > 0) return this.events.received(this.input.subarray(0, length));
+    this.close();
+    this.events.lost(reason);
+  }
+}

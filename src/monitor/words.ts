@@ -1,0 +1,95 @@
+/** How figures are put to a person. The browser loads this file too, so it imports only types. */
+import type { CodecStatus, Counts, PeerFacts, Savings, Traffic } from './status.js';
+
+/** How far back the chart goes, at one sample a second. */
+export const HISTORY_SECONDS = 600;
+
+function scaled(value: number, units: string[]): string {
+  let step = 0;
+  for (; Math.abs(value) >= 999.5 && step < units.length - 1; step++) value /= 1000;
+  const size = Math.abs(value);
+  return `${value.toFixed(step === 0 || size >= 99.95 ? 0 : size >= 9.995 ? 1 : 2)} ${units[step]}`;
+}
+
+export function formatBytes(bytes: number): string {
+  return scaled(bytes, ['B', 'kB', 'MB', 'GB', 'TB', 'PB']);
+}
+
+export function formatRate(bytesPerSecond: number): string {
+  return scaled(8 * bytesPerSecond, ['bit/s', 'kbit/s', 'Mbit/s', 'Gbit/s']);
+}
+
+export function formatCount(count: number): string {
+  return count.toLocaleString('en-US');
+}
+
+export function formatRatio(ratio: number | null): string {
+  return ratio === null ? '-' : ratio.toFixed(2);
+}
+
+export function formatDuration(ms: number): string {
+  const units = [
+    ['day', 86_400],
+    ['hour', 3600],
+    ['minute', 60],
+    ['second', 1],
+  ] as const;
+  const [unit, seconds] = units.find(([, each]) => ms >= 2000 * each) ?? units[3];
+  const count = Math.max(Math.floor(ms / 1000 / seconds), 0);
+  return `${count} ${unit}${count === 1 ? '' : 's'}`;
+}
+
+export function formatHeard(lastHeard: string | null, now: string): string {
+  if (lastHeard === null) return 'never';
+  const ago = Date.parse(now) - Date.parse(lastHeard);
+  return ago < 1000 ? 'just now' : `${formatDuration(ago)} ago`;
+}
+
+/** Never calls a loss a saving. */
+export function formatSaving({ saved_bytes: saved, inner_bytes: inner }: Savings): string {
+  if (saved > 0) return `saved ${formatBytes(saved)} (${Math.round((100 * saved) / inner)}%)`;
+  return saved === 0 ? 'saved nothing' : `saved nothing, cost ${formatBytes(-saved)}`;
+}
+
+export function formatCodec(
+  { codec, cpi, dictionary, window, histories, check }: CodecStatus,
+  level?: string,
+): string {
+  if (codec === 'none') return 'none';
+  const terms = [
+    cpi !== null && `CPI ${cpi}`,
+    dictionary && `dictionary ${dictionary.slice(0, 12)}`,
+    window && `window ${window}`,
+    check && `${histories} ${histories === 1 ? 'history' : 'histories'}, check ${check}`,
+    level && `level ${level}`,
+  ];
+  return `${codec} (${terms.filter(Boolean).join(', ')})`;
+}
+
+export function formatPath({ endpoint, address, carrier, mode, link, mtu }: PeerFacts): string {
+  const resolved = address && !endpoint.includes(address) ? ` = ${address}` : '';
+  const terms = [
+    `carrier ${carrier}`,
+    link ? `link ${link}` : `${mode} mode`,
+    mtu ? `MTU ${mtu}` : 'no route',
+  ];
+  return `${endpoint}${resolved} (${terms.join(', ')})`;
+}
+
+/** The counts above zero, largest first. */
+export function ranked(...parts: Counts[]): [name: string, count: number][] {
+  const totals = new Map<string, number>();
+  for (const [name, count] of parts.flatMap((part) => Object.entries(part)))
+    totals.set(name, (totals.get(name) ?? 0) + count);
+  return [...totals].filter(([, count]) => count > 0).sort((a, b) => b[1] - a[1]);
+}
+
+export function bothWays({ tx, rx }: { tx: Traffic; rx: Traffic }): Savings {
+  const [inner, wire] = [tx.inner_bytes + rx.inner_bytes, tx.wire_bytes + rx.wire_bytes];
+  return {
+    inner_bytes: inner,
+    wire_bytes: wire,
+    saved_bytes: inner - wire,
+    ratio: inner > 0 ? inner / wire : null,
+  };
+}
