@@ -1,0 +1,130 @@
+/** What each codec, level and mode would make of a capture. */
+import { CODEC_NAMES, type CodecName, LEVELS, type Level } from '../codec/coder.js';
+import type { Dictionary } from '../codec/dictionary.js';
+import { CoderPool } from '../codec/index.js';
+import { SIZE_BOUNDS, bucketOf } from '../tunnel/ledger.js';
+import { ServiceTable, mergeServices, serviceOf } from '../tunnel/services.js';
+import { MODES, type Mode } from '../tunnel/settings.js';
+import type { Packet } from '../wire/packet.js';
+import { type Trial, ipcompTrial, pppTrial } from './trial.js';
+
+const MOST_SERVICES = 12;
+/** Level `best` is ten times slower than the rest, so past this much it is run on a sample. */
+const EXACT_BYTES = 32 << 20;
+const SAMPLE_ONE_IN = 32;
+
+// These keys are part of `analyze --json`.
+export interface Bytes {
+  inner_bytes: number;
+  wire_bytes: number;
+  ratio: number | null;
+}
+
+export interface Result extends Bytes {
+  codec: CodecName;
+  level: Level;
+  mode: Mode | 'ppp';
+  dictionary: boolean;
+  /** Whether part of it is scaled up from a sample. */
+  estimated: boolean;
+}
+
+export interface Findings {
+  results: Result[];
+  /** Both breakdowns are for `deflate`, `default`, tunnel mode, with the dictionary if there is one. */
+  services: (Bytes & { service: string; packets: number })[];
+  sizes: (Bytes & { size: string; packets: number })[];
+}
+
+function bytesOf(inner: number, wire: number): Bytes {
+  return { inner_bytes: inner, wire_bytes: wire, ratio: inner > 0 ? inner / wire : null };
+}
+
+interface Row {
+  readonly what: Pick<Result, 'codec' | 'level' | 'mode' | 'dictionary'>;
+  readonly trial: Trial;
+  wireBytes: number;
+  lastWireBytes: number;
+  /** For `best`: the bytes by which it beat `default` on the sample. */
+  sampledGain: number;
+}
+
+export class Analysis {
+  private readonly rows: Row[] = [];
+  private readonly reference: Row;
+  private readonly services = new ServiceTable();
+  private readonly sizes = [...SIZE_BOUNDS, Infinity].map(() => ({ packets: 0, inner: 0, wire: 0 }));
+  private packets = 0;
+  private innerBytes = 0;
+  private exactBytes = 0;
+  private sampledBytes = 0;
+
+  constructor(dictionary?: Dictionary) {
+    const coders = new CoderPool();
+    const add = (what: Row['what'], trial: Trial): number =>
+      this.rows.push({ what, trial, wireBytes: 0, lastWireBytes: 0, sampledGain: 0 });
+    for (const preload of dictionary ? [undefined, dictionary] : [undefined]) {
+      for (const mode of MODES) {
+        for (const codec of CODEC_NAMES) {
+          for (const level of LEVELS)
+            add(
+              { codec, level, mode, dictionary: !!preload },
+              ipcompTrial(coders, codec, level, mode, preload),
+            );
+        }
+      }
+    }
+    this.reference = this.rows.findLast(
+      ({ what }) => what.codec === 'deflate' && what.level === 'default' && what.mode === 'tunnel',
+    ) as Row;
+    for (const codec of CODEC_NAMES)
+      add({ codec, level: 'default', mode: 'ppp', dictionary: false }, pppTrial(codec));
+  }
+
+  add(packet: Packet): void {
+    const exact = this.innerBytes < EXACT_BYTES;
+    const sampled = !exact && Math.imul(this.packets, 0x9e3779b1) >>> 16 < 65536 / SAMPLE_ONE_IN;
+    this.rows.forEach((row, i) => {
+      if (exact || row.what.level !== 'best')
+        return void (row.wireBytes += row.lastWireBytes = row.trial(packet));
+      const atDefault = this.rows[i - 1].lastWireBytes;
+      row.wireBytes += atDefault;
+      if (sampled) row.sampledGain += atDefault - row.trial(packet);
+    });
+    this.packets++;
+    this.innerBytes += packet.length;
+    if (exact) this.exactBytes += packet.length;
+    if (sampled) this.sampledBytes += packet.length;
+
+    const wire = this.reference.lastWireBytes;
+    const size = this.sizes[bucketOf(SIZE_BOUNDS, packet.length)];
+    size.packets++;
+    size.inner += packet.length;
+    size.wire += wire;
+    this.services.count(serviceOf(packet), packet.length, wire);
+  }
+
+  findings(): Findings {
+    const restBytes = this.innerBytes - this.exactBytes;
+    const scale = this.sampledBytes && restBytes / this.sampledBytes;
+    const sizeName = (i: number): string =>
+      `${(SIZE_BOUNDS[i - 1] ?? 0) + 1}${i < SIZE_BOUNDS.length ? `-${SIZE_BOUNDS[i]}` : '+'}`;
+    return {
+      results: this.rows.map(({ what, wireBytes, sampledGain }) => ({
+        ...what,
+        ...bytesOf(this.innerBytes, wireBytes - Math.round(sampledGain * scale)),
+        estimated: what.level === 'best' && restBytes > 0,
+      })),
+      services: mergeServices(this.services.rows(), MOST_SERVICES).map(
+        ({ service, packets, innerBytes, wireBytes }) => ({
+          service,
+          packets,
+          ...bytesOf(innerBytes, wireBytes),
+        }),
+      ),
+      sizes: this.sizes.flatMap(({ packets, inner, wire }, i) =>
+        packets ? [{ size: sizeName(i), packets, ...bytesOf(inner, wire) }] : [],
+      ),
+    };
+  }
+}

@@ -1,0 +1,33 @@
+const MOST_PACKETS = 16_384;
+const MOST_BYTES = 4 << 20;
+/** A dictionary helps a packet's start; further on, the packet is its own history. */
+const MOST_PACKET_BYTES = 2048;
+
+/**
+ * Keeps an even sample of a stream of packets, in order and in bounded memory. Each packet has a lot,
+ * drawn from its number; when the sample is full, the bar for the lots is lowered. The same input always
+ * gives the same sample.
+ */
+export class Sampler {
+  seen = 0;
+  private kept: { lot: number; capture: number; bytes: Uint8Array }[] = [];
+  private keptBytes = 0;
+  private bar = 2 ** 32;
+
+  packetsOf(capture: number): Uint8Array[] {
+    return this.kept.filter((each) => each.capture === capture).map(({ bytes }) => bytes);
+  }
+
+  add(capture: number, packet: Uint8Array): void {
+    const mixed = Math.imul(++this.seen, 0x9e3779b1);
+    const lot = Math.imul(mixed ^ (mixed >>> 15), 0x85ebca6b) >>> 0;
+    if (lot >= this.bar) return;
+    const bytes = Uint8Array.from(packet.subarray(0, MOST_PACKET_BYTES));
+    this.kept.push({ lot, capture, bytes });
+    this.keptBytes += bytes.length;
+    if (this.kept.length <= MOST_PACKETS && this.keptBytes <= MOST_BYTES) return;
+    this.bar *= 0.75;
+    this.kept = this.kept.filter((each) => each.lot < this.bar);
+    this.keptBytes = this.kept.reduce((total, each) => total + each.bytes.length, 0);
+  }
+}

@@ -1,0 +1,80 @@
+/** Trains a dictionary, and judges it on packets that it has not seen. */
+import { CODEC_NAMES, type CodecName, MAX_BLOCK_BYTES } from '../codec/coder.js';
+import { type Dictionary, dictionaryOf } from '../codec/dictionary.js';
+import { createCoder } from '../codec/index.js';
+import { InputError } from '../errors.js';
+import { defaultThreshold } from '../tunnel/settings.js';
+import * as ipcomp from '../wire/ipcomp.js';
+import { type Recipe, cover } from './cover.js';
+
+const LEAST_PACKETS = 16;
+const RECIPES: Recipe[] = [4, 6, 8].flatMap((gramBytes) =>
+  [64, 256, 1024].map((pieceBytes) => ({ gramBytes, pieceBytes })),
+);
+
+export interface Training {
+  readonly dictionary: Dictionary;
+  readonly trainedOn: number;
+  readonly judgedOn: number;
+  /** Over the packets held out. */
+  readonly innerBytes: number;
+  /** What they come to with their IPComp headers, and no outer header. */
+  readonly sent: Record<CodecName, { without: number; with: number }>;
+}
+
+const scratch = new Uint8Array(MAX_BLOCK_BYTES);
+
+export function sentBytes(packets: readonly Uint8Array[], codec: CodecName, dictionary?: Dictionary): number {
+  const coder = createCoder(codec, 'default', dictionary);
+  const threshold = defaultThreshold(dictionary);
+  return packets.reduce((total, packet) => {
+    const written =
+      packet.length < threshold ? -1 : coder.compress(packet, 0, packet.length, scratch, 0, packet.length);
+    return total + (written < 0 ? packet.length : Math.min(ipcomp.HEADER_BYTES + written, packet.length));
+  }, 0);
+}
+
+type Captures = readonly (readonly Uint8Array[])[];
+
+/** Sets the last fifth of each capture apart. Packets from the middle would have near twins, and flatter us. */
+function split(captures: Captures): [earlier: Captures, later: Uint8Array[]] {
+  const cut = ({ length }: readonly Uint8Array[]): number => Math.floor(0.8 * length);
+  return [
+    captures.map((each) => each.slice(0, cut(each))),
+    captures.flatMap((each) => each.slice(cut(each))),
+  ];
+}
+
+/**
+ * Chooses a recipe and judges it as it will be used: trained on earlier packets, and tried on later ones.
+ * The dictionary returned then takes in those too. `progress` is told the share of the work that is done.
+ */
+export function train(captures: Captures, size: number, progress?: (share: number) => void): Training {
+  const [training, judging] = split(captures);
+  const [building, choosing] = split(training); // so that the judging packets have no say in the recipe
+  const count = captures.flat().length;
+  if (count < LEAST_PACKETS || building.flat().length === 0) {
+    throw new InputError(
+      `too little data: ${count} whole IP packets; ${LEAST_PACKETS} in a capture are the least, and a few thousand are good`,
+    );
+  }
+  const build = (from: Captures, recipe: Recipe): Dictionary => dictionaryOf(cover(from, size, recipe));
+  const scores = RECIPES.map((recipe, i) => {
+    progress?.(i / (RECIPES.length + 2));
+    return sentBytes(choosing, 'deflate', build(building, recipe));
+  });
+  const recipe = RECIPES[scores.indexOf(Math.min(...scores))];
+  const dictionary = build(training, recipe);
+
+  const sent = CODEC_NAMES.map((codec) => [
+    codec,
+    { without: sentBytes(judging, codec), with: sentBytes(judging, codec, dictionary) },
+  ]);
+  return {
+    dictionary: build(captures, recipe),
+    trainedOn: training.flat().length,
+    judgedOn: judging.length,
+    innerBytes: judging.reduce((total, { length }) => total + length, 0),
+    sent: Object.fromEntries(sent) as Training['sent'],
+  };
+}

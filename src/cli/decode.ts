@@ -1,0 +1,97 @@
+import type { Command } from 'commander';
+import { Decoder, type Knowledge } from '../capture/decoder.js';
+import type { Format } from '../capture/formats.js';
+import { censusNotes } from '../capture/packets.js';
+import { CaptureWriter } from '../capture/writer.js';
+import { CODEC_NAMES } from '../codec/coder.js';
+import type { Config } from '../config/config.js';
+import { readDictionary } from '../config/files.js';
+import { InputError } from '../errors.js';
+import { formatCount } from '../monitor/words.js';
+import { DEFAULT_UDP_PORT, WELL_KNOWN_ASSOCIATIONS, defaultAssociation } from '../tunnel/settings.js';
+import { Verdict, isDrop } from '../tunnel/verdict.js';
+import { formatAddress } from '../wire/address.js';
+import { checkDistinct, readWithProgress } from './captures.js';
+import { configOption, readConfig } from './options.js';
+import { examples } from './terminal.js';
+
+export function define(command: Command): void {
+  command
+    .summary('restore the IPComp packets in a capture')
+    .description(
+      'Copy a capture, with each tunnel packet replaced by the packet that it carries, so that Wireshark can show it.',
+    )
+    .argument('<in>', 'pcap or pcapng, perhaps gzipped; - for standard input')
+    .argument('<out>', 'written in the same format; - for standard output')
+    .addOption(configOption("a gateway's configuration, for its CPIs, dictionaries and UDP ports"))
+    .option('--dictionary <file>', 'a dictionary in use on its default CPI')
+    .addHelpText(
+      'after',
+      examples(
+        ['ipcomp decode link.pcap inner.pcap', 'CPIs 2 and 3'],
+        ['ipcomp decode -c gateway.yaml link.pcap - | tshark -r -', 'other CPIs'],
+      ),
+    )
+    .action(async (input: string, output: string, options: { config?: string; dictionary?: string }) => {
+      checkDistinct(output, [input]);
+      if (output === '-' && process.stdout.isTTY)
+        throw new InputError('standard output is a terminal; pipe it, or name a file');
+      const writer = new CaptureWriter(output);
+      let format: Format = 'pcap';
+      const knowledge = knowledgeOf(
+        options.config ? readConfig(options.config) : undefined,
+        options.dictionary,
+      );
+      const decoder = new Decoder(knowledge, (frame) => writer.write(frame, format));
+      const reading = await readWithProgress(input, (frame, inputFormat) => {
+        format = inputFormat;
+        decoder.add(frame);
+      });
+      decoder.finish();
+      writer.close(reading.format);
+      (output === '-' ? console.error : console.log)(summary(decoder));
+    });
+}
+
+function knowledgeOf(config: Config | undefined, dictionaryFile: string | undefined): Knowledge {
+  const dictionary = dictionaryFile === undefined ? undefined : readDictionary(dictionaryFile);
+  const peers = (config?.peers ?? []).map(({ endpoint, send, receive }) => ({
+    endpoint,
+    to: send ? [send] : [],
+    from: receive,
+  }));
+  return {
+    associations: [
+      ...WELL_KNOWN_ASSOCIATIONS,
+      ...(dictionary ? CODEC_NAMES.map((codec) => defaultAssociation(codec, dictionary)) : []),
+      ...peers.flatMap(({ to, from }) => [...to, ...from]),
+    ],
+    peers: new Map(
+      peers.flatMap((peer) =>
+        peer.endpoint?.address ? [[formatAddress(peer.endpoint.address), peer] as const] : [],
+      ),
+    ),
+    udpPorts: [
+      ...new Set([
+        config?.interface.listenPort ?? DEFAULT_UDP_PORT,
+        ...peers.flatMap(({ endpoint }) => endpoint?.port || []),
+      ]),
+    ],
+  };
+}
+
+function summary({ verdicts, unknownCpis, finder }: Decoder): string {
+  const count = (verdict: Verdict): string => formatCount(verdicts.get(verdict) ?? 0);
+  const failures = [...verdicts.keys()]
+    .filter(isDrop)
+    .map((verdict) => `${count(verdict)} ${Verdict[verdict]}`);
+  const unchanged = [...failures, ...censusNotes(finder.census)];
+  return [
+    `${formatCount(finder.census.frames)} frames: restored ${count(Verdict.compressed)} compressed packets, and unwrapped ${count(Verdict.plain)} plain ones.`,
+    unchanged.length > 0 && `Copied as they were: ${unchanged.join('; ')}.`,
+    unknownCpis.size > 0 &&
+      `To read CPI ${[...unknownCpis].slice(0, 8).join(', ')}, give the gateway's file with -c.`,
+  ]
+    .filter(Boolean)
+    .join('\n');
+}

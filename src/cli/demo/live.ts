@@ -1,0 +1,61 @@
+/**
+ * The demo with a real kernel.
+ *
+ *     client ─ gateway ─ 192.0.2.1 ══ slow veth ══ 192.0.2.2 ─ gateway ─ web server
+ *              198.51.100.1                                    198.51.100.2
+ *
+ * The namespaces have no names, and every process is in one PID namespace that dies with us. So however
+ * the demo ends, nothing is left behind.
+ */
+import { execFile, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { createInterface } from 'node:readline';
+import { fileURLToPath } from 'node:url';
+import { promisify } from 'node:util';
+import { codeOf, messageOf } from '../../errors.js';
+import { SYSTEM_PATH } from '../../io/iproute.js';
+import { FETCHES, type Measurement } from './plan.js';
+
+const SITE = fileURLToPath(new URL('./site.js', import.meta.url));
+const TIMEOUT_MS = 60_000;
+
+function inNamespaces(role: string): string[] {
+  const asRoot = process.getuid?.() === 0 ? [] : ['--user', '--map-root-user'];
+  return [...asRoot, '--net', '--pid', '--fork', '--kill-child', process.execPath, SITE, role];
+}
+
+/** The user's own IPCOMP_ variables are not for these gateways. */
+const env = { PATH: SYSTEM_PATH };
+
+/** Says why the live demo cannot run here, if it cannot. */
+export async function obstacle(): Promise<string | undefined> {
+  if (process.platform !== 'linux') return 'a TUN device needs Linux';
+  try {
+    await promisify(execFile)('unshare', inNamespaces('trial'), { env, timeout: TIMEOUT_MS });
+    return undefined;
+  } catch (error) {
+    if (codeOf(error) === 'ENOENT') return 'the "unshare" command is missing';
+    return (error as { stderr?: string }).stderr?.trim().split('\n')[0] || messageOf(error);
+  }
+}
+
+/** `announce` is told the index of each fetch as it begins. */
+export async function live(announce: (step: number) => void): Promise<Measurement[]> {
+  const site = spawn('unshare', inNamespaces('near'), {
+    env,
+    stdio: ['pipe', 'pipe', 'inherit'],
+    timeout: TIMEOUT_MS,
+    killSignal: 'SIGKILL',
+  });
+  const closed = once(site, 'close');
+  const measurements: Measurement[] = [];
+  announce(0);
+  for await (const line of createInterface(site.stdout)) {
+    measurements.push(JSON.parse(line) as Measurement);
+    if (measurements.length < FETCHES.length) announce(measurements.length);
+  }
+  await closed;
+  if (measurements.length < FETCHES.length)
+    throw new Error('the demo did not finish; "ipcomp demo --in-memory" needs nothing of the kernel');
+  return measurements;
+}

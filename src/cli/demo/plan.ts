@@ -1,0 +1,45 @@
+/** What the demo fetches, and how. */
+import { createHash } from 'node:crypto';
+import type { CodecName } from '../../codec/coder.js';
+
+export const LINK_MBITS = 4;
+export const CONTENT_BYTES = 800_000;
+
+export type Content = 'text' | 'random';
+
+export interface Fetch {
+  readonly content: Content;
+  /** Undefined for the bare link. */
+  readonly codec: CodecName | undefined;
+}
+
+export const FETCHES: readonly Fetch[] = ([undefined, 'deflate', 'lzs'] as const).flatMap((codec) =>
+  (['text', 'random'] as const).map((content) => ({ content, codec })),
+);
+
+export interface Measurement {
+  readonly seconds: number;
+  /** IP bytes, in both directions. */
+  readonly innerBytes: number;
+  readonly wireBytes: number;
+}
+
+/** The same in every process: random bytes, or a log of sensor readings made from them. */
+export function contentOf(content: Content): Buffer {
+  const random = createHash('shake256', { outputLength: CONTENT_BYTES }).update('ipcomp demo').digest();
+  if (content === 'random') return random;
+  let text = '';
+  for (let i = 0; text.length < CONTENT_BYTES; i++) {
+    const [a, b, c, d] = random.subarray(4 * i);
+    const time = new Date(Date.UTC(2026, 0, 1) + 1000 * i + a).toISOString();
+    const reading = {
+      time,
+      station: `buoy-${b % 40}`,
+      sensor: ['wind', 'wave', 'water', 'air'][c % 4],
+      value: (a * d) / 100,
+      status: d > 8 ? 'ok' : 'low battery',
+    };
+    text += `${JSON.stringify(reading)}\n`;
+  }
+  return Buffer.from(text).subarray(0, CONTENT_BYTES);
+}

@@ -1,0 +1,119 @@
+/** From what `ipcomp probe` saw to what is wrong, and the fix. */
+import type { PeerStatus } from '../monitor/status.js';
+import type { VerdictName } from '../tunnel/verdict.js';
+import { formatAddress } from '../wire/address.js';
+
+export interface Evidence {
+  readonly before: PeerStatus;
+  readonly after: PeerStatus;
+  readonly from: Uint8Array;
+  readonly to: Uint8Array;
+  /** Which echoes were answered: a small one, two of medium size, and a random one as large as the MTU. */
+  readonly small: boolean;
+  readonly compressible: boolean;
+  readonly random: boolean;
+  readonly full: boolean;
+  /** The largest random echo that was answered. */
+  readonly largest: number;
+}
+
+/** Drops at this end, which leave no doubt. */
+const OWN_FAULTS: [direction: 'tx' | 'rx', reason: VerdictName, text: string][] = [
+  [
+    'tx',
+    'unreachable',
+    'This gateway has no route to the endpoint, or its name does not resolve. Its log says which.',
+  ],
+  [
+    'tx',
+    'link_down',
+    "The PPP link is down. This gateway's log says why; check the line, and that the peer is running.",
+  ],
+  [
+    'tx',
+    'send_failed',
+    "This host's own firewall refuses to send the outer packets. Allow them in its output chain.",
+  ],
+  [
+    'rx',
+    'unknown_cpi',
+    "The peer answers on a CPI that this gateway does not accept. This gateway's log has the line to add to receive.",
+  ],
+  [
+    'rx',
+    'dictionary_mismatch',
+    'The peer answers with a dictionary that this gateway does not hold. Compare the hashes in "ipcomp status" at both ends.',
+  ],
+  [
+    'rx',
+    'corrupt',
+    "The peer's answers do not decompress. Check that its CPI means the same codec at both ends.",
+  ],
+  ['rx', 'wrong_mode', 'One end is in tunnel mode and the other in transport mode. Give both the same mode.'],
+  [
+    'rx',
+    'forbidden_source',
+    "The peer sends from an inner address that is not in its allowed_ips here. This gateway's log names it.",
+  ],
+];
+
+const USE_UDP = 'or set "carrier: udp" at both ends';
+
+function fault({ before, after, from, to, small, compressible, random, largest }: Evidence): string {
+  const own = OWN_FAULTS.find(
+    ([way, reason]) => (after[way].drops[reason] ?? 0) > (before[way].drops[reason] ?? 0),
+  );
+  if (own) return own[2];
+  const { carrier, endpoint, send, mode } = after;
+  const plainProtocol = to.length === 4 ? 4 : 41;
+
+  if (!small && !compressible && !random) {
+    const outer = carrier === 'ip' ? `IP protocols 108 and ${plainProtocol}` : 'its UDP port';
+    return [
+      `No answer from the peer at ${endpoint}. Run "ipcomp status" there:`,
+      '  - If no gateway is running, start it.',
+      `  - If it has not heard from us, the endpoint is wrong, or a firewall blocks ${outer}.`,
+      '  - If it drops unknown_source, its endpoint for us is not the address that our packets come from.',
+      `  - If it drops forbidden_source, add ${formatAddress(from)} to its allowed_ips for us.`,
+      `  - If it receives but sends nothing, ${formatAddress(to)} does not answer pings; try another with --to.`,
+    ].join('\n');
+  }
+  if (!compressible) {
+    const refused = `the peer does not accept CPI ${send.cpi}`;
+    const accept = `add "- { cpi: ${send.cpi}, codec: ${send.codec} }"${send.dictionary ? ', with the dictionary,' : ''} to its receive list for us`;
+    if (carrier === 'ppp')
+      return 'Plain packets cross, and compressed ones do not. Look for out_of_sync drops at both ends.';
+    if (carrier === 'udp')
+      return `Plain packets cross, and compressed ones do not: ${refused}. There, ${accept}.`;
+    return [
+      `Plain packets cross, and compressed ones do not. Either protocol 108 is blocked, or ${refused}.`,
+      'The two look alike from this end. Run "ipcomp status" on the peer (on a Linux kernel, read /proc/net/xfrm_stat):',
+      `  - If it drops unknown_cpi, corrupt or dictionary_mismatch (XfrmInNoStates), ${accept}.`,
+      `  - If not, allow IP protocol 108 both ways in the firewalls between, ${USE_UDP}.`,
+    ].join('\n');
+  }
+  if (!small || !random) {
+    if (carrier !== 'ip' || mode !== 'tunnel')
+      return 'Compressed packets cross, and some plain ones do not. Look for loss on the link, or a firewall that drops pings.';
+    return `Compressed packets cross, and plain ones do not: protocol ${plainProtocol} is blocked. Allow it both ways in the firewalls between, ${USE_UDP}.`;
+  }
+  return [
+    `The path MTU is smaller than it seems: inner packets over ${largest} bytes vanish unless they compress, and no ICMP error comes back.`,
+    `Set "mtu: ${largest}" under interface at both ends, or let ICMP "too big" errors through the firewalls between.`,
+  ].join('\n');
+}
+
+export function diagnose(evidence: Evidence): { healthy: boolean; text: string } {
+  const { before, after, small, compressible, random, full, largest } = evidence;
+  if (!(small && compressible && random && full)) return { healthy: false, text: fault(evidence) };
+  const compressed = (way: 'tx' | 'rx'): boolean =>
+    after[way].packets.compressed !== before[way].packets.compressed;
+  const notes = [
+    `The tunnel works, for packets of up to ${largest} bytes.`,
+    after.mtu !== before.mtu &&
+      `The path MTU turned out smaller, and the gateway has followed it down from ${before.mtu}.`,
+    !compressed('tx') && 'Nothing was compressed on the way out; see send.codec, threshold and exclude.',
+    !compressed('rx') && "Nothing came back compressed; see the peer's settings.",
+  ];
+  return { healthy: true, text: notes.filter(Boolean).join('\n') };
+}

@@ -1,0 +1,134 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Command } from 'commander';
+import { address, integer, network } from '../config/values.js';
+import { InputError } from '../errors.js';
+import { requireAddon } from '../io/native/addon.js';
+import { Pinger, smallestEcho } from '../io/pinger.js';
+import type { PeerStatus } from '../monitor/status.js';
+import { covers, formatAddress, isHost, versionOf } from '../wire/address.js';
+import { type Evidence, diagnose } from './diagnosis.js';
+import { parsedBy, peerNamed } from './options.js';
+import { type Whereabouts, addWhereabouts, fetchStatus, statusUrl } from './status-client.js';
+import { Progress, examples, table } from './terminal.js';
+
+const TRIES = 3;
+/** Long enough to be compressed, and short enough for any path. */
+const MEDIUM_BYTES = 400;
+
+type Content = 'zeros' | 'random';
+type Options = Whereabouts & { to?: Uint8Array; from?: Uint8Array; timeout: number };
+
+export function define(command: Command): void {
+  addWhereabouts(command)
+    .summary('find which kinds and sizes of packet get through')
+    .description(
+      "Ping through a running tunnel with small, compressible and random packets, and name what is wrong. Run it on the gateway's host; it needs NET_RAW.",
+    )
+    .argument('<peer>', "the peer's name")
+    .option(
+      '--to <address>',
+      'the inner address to ping; by default the first host in allowed_ips',
+      parsedBy(address),
+    )
+    .option('--from <address>', 'the inner address to ping from', parsedBy(address))
+    .option('--timeout <ms>', 'how long to wait for each answer', parsedBy(integer(10, 600_000)), 1500)
+    .addHelpText(
+      'after',
+      examples(
+        ['ipcomp probe branch', 'is anything wrong?'],
+        ['ipcomp probe branch --to 203.0.113.7 --timeout 5000', 'a host behind a slow link'],
+      ),
+    )
+    .action(async (name: string, options: Options) => {
+      const url = statusUrl(options);
+      const look = async (): Promise<PeerStatus> => peerNamed((await fetchStatus(url)).peers, name);
+      const evidence = await probe(look, options);
+      const { healthy, text } = diagnose(evidence);
+      console.log(`\n${text}`);
+      process.exitCode = healthy ? 0 : 1;
+    });
+}
+
+/** A listed host if there is one, or else the first address of a subnet, where routers usually are. */
+function chooseTarget({ allowed_ips: allowed, name }: PeerStatus, asked: Uint8Array | undefined): Uint8Array {
+  const prefixes = allowed.map(network);
+  if (asked && !prefixes.some((prefix) => covers(prefix, asked))) {
+    throw new InputError(
+      `${formatAddress(asked)} is not in the allowed_ips of ${name}, so it would not go through the tunnel`,
+    );
+  }
+  const subnet = prefixes.find(({ length }) => length > 0)?.address;
+  const target = asked ?? prefixes.find(isHost)?.address ?? subnet?.with(-1, subnet[subnet.length - 1] | 1);
+  if (target === undefined)
+    throw new InputError(`${name} has only a default route; say which address to ping with --to`);
+  return target;
+}
+
+async function probe(look: () => Promise<PeerStatus>, options: Options): Promise<Evidence> {
+  const before = await look();
+  const to = chooseTarget(before, options.to);
+  const from = options.from ?? new Uint8Array(to.length);
+  if (from.length !== to.length)
+    throw new InputError('--from is not of the same IP version as the address to ping');
+  requireAddon().lookUpRoute(to, from, 0);
+  console.log(`Pinging ${formatAddress(to)} from ${formatAddress(from)}, through ${before.name}.\n`);
+
+  const pinger = new Pinger(from, to);
+  const progress = new Progress();
+  const rows = [['packet', 'bytes', 'answer']];
+  const echo = async (size: number, content: Content): Promise<number | undefined> => {
+    progress.show(`trying ${size} bytes`);
+    // Each try has the whole timeout, but the next starts without waiting for it to run out.
+    const tries: Promise<number | undefined>[] = [];
+    for (let i = 0; i < TRIES; i++) {
+      tries.push(pinger.echo(size, content, options.timeout));
+      const ms = await Promise.race([
+        ...tries,
+        sleep(options.timeout / TRIES / 2, undefined, { ref: false }),
+      ]);
+      if (ms !== undefined) return ms;
+    }
+    return (await Promise.all(tries)).find((ms) => ms !== undefined);
+  };
+  const test = async (label: string, size: number, content: Content): Promise<boolean> => {
+    const row = [label, String(size), ''];
+    rows.push(row);
+    const ms = await echo(size, content);
+    row[2] = ms === undefined ? 'none' : `${ms.toFixed(1)} ms`;
+    return ms !== undefined;
+  };
+
+  try {
+    const medium = Math.min(
+      Math.max(MEDIUM_BYTES, before.threshold + smallestEcho(6)),
+      before.mtu ?? Infinity,
+    );
+    const [small, compressible, random] = await Promise.all([
+      test('small', smallestEcho(versionOf(to)) + 8, 'random'),
+      test('medium, compressible', medium, 'zeros'),
+      test('medium, random', medium, 'random'),
+    ]);
+    let size = before.mtu ?? medium;
+    let [, full] = await Promise.all([
+      test('large, compressible', size, 'zeros'),
+      test('large, random', size, 'random'),
+    ]);
+    const learned = (await look()).mtu ?? size;
+    if (!full && learned < size) full = await test('large, random', (size = learned), 'random');
+
+    let largest = size;
+    if (!full && random) {
+      // Halves the range between a size that is answered and one that is not.
+      for (largest = medium; size - largest > 1;) {
+        const middle = (largest + size) >> 1;
+        if ((await echo(middle, 'random')) === undefined) size = middle;
+        else largest = middle;
+      }
+    }
+    return { before, after: await look(), from, to, small, compressible, random, full, largest };
+  } finally {
+    pinger.close();
+    progress.clear();
+    console.log(table(rows));
+  }
+}

@@ -1,0 +1,65 @@
+import type { Command } from 'commander';
+import type { Loaded } from '../config/load.js';
+import { messageOf } from '../errors.js';
+import { Gateway } from '../gateway/gateway.js';
+import { type Logger, createLogger } from '../gateway/log.js';
+import { addSettings, readSettings } from './options.js';
+import { examples } from './terminal.js';
+
+export function define(command: Command): void {
+  addSettings(command)
+    .summary('run the gateway')
+    .description(
+      'Run the gateway until SIGTERM or SIGINT. SIGHUP reloads the file. It needs NET_ADMIN and NET_RAW.',
+    )
+    .addHelpText(
+      'after',
+      examples(
+        ['ipcomp run -c /etc/ipcomp/gateway.yaml', 'from a file'],
+        [
+          'ipcomp run --addresses 198.51.100.1/24 --endpoint 192.0.2.2 --allowed-ips 198.51.100.2',
+          'one peer, from flags',
+        ],
+      ),
+    )
+    .action(() => run(() => readSettings(command)));
+}
+
+async function run(read: () => Loaded): Promise<void> {
+  const { config, warnings } = read();
+  const log = await createLogger(config.logLevel);
+  for (const warning of warnings) log.warn(warning);
+
+  // The handlers come first, so that a signal during the start still ends in a clean stop.
+  const signalled = new Promise<undefined>((resolve) => {
+    for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => resolve(undefined));
+  });
+  const starting = Gateway.start(config, log);
+  process.on(
+    'SIGHUP',
+    () =>
+      void starting.then(
+        (gateway) => reload(gateway, read, log),
+        () => {},
+      ),
+  );
+
+  const gateway = await starting;
+  const failure = await Promise.race([signalled, gateway.failure]);
+  await gateway.stop();
+  if (failure) throw new Error(failure);
+  log.info('the gateway has stopped');
+}
+
+async function reload(gateway: Gateway, read: () => Loaded, log: Logger): Promise<void> {
+  try {
+    const { config, warnings } = read();
+    for (const warning of warnings) log.warn(warning);
+    for (const key of await gateway.reload(config))
+      log.warn(`the change to ${key} needs a restart; the old value stays until then`);
+    log.info({ peers: config.peers.length }, 'reloaded the configuration');
+  } catch (error) {
+    for (const line of messageOf(error).split('\n')) log.error(line);
+    log.error('the reload failed, so the old settings stay');
+  }
+}

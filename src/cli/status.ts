@@ -1,0 +1,129 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Command } from 'commander';
+import { messageOf } from '../errors.js';
+import type { Counts, PeerStatus, Status, Traffic } from '../monitor/status.js';
+import * as words from '../monitor/words.js';
+import { type Whereabouts, addWhereabouts, fetchStatus, statusUrl } from './status-client.js';
+import { bold, examples, table } from './terminal.js';
+
+const WATCH_MS = 1000;
+const MOST_SERVICES = 10;
+
+export function define(command: Command): void {
+  addWhereabouts(command)
+    .summary('show what a running gateway is doing')
+    .description(
+      'Show what a running gateway is doing. A ratio is inner bytes over wire bytes, outer headers included.',
+    )
+    .option('--json', 'print JSON, for scripts')
+    .option('-w, --watch', 'refresh every second, with live rates')
+    .addHelpText(
+      'after',
+      examples(['ipcomp status --watch', 'live'], ['ipcomp status --json | jq .tx.ratio', 'from a script']),
+    )
+    .action(async (options: Whereabouts & { json?: boolean; watch?: boolean }) => {
+      const url = statusUrl(options);
+      const status = await fetchStatus(url);
+      if (options.watch) await watch(url, status, options.json === true);
+      else console.log(options.json ? JSON.stringify(status, null, 2) : render(status));
+    });
+}
+
+async function watch(url: string, first: Status, json: boolean): Promise<never> {
+  const show = (text: string): void =>
+    console.log(json ? text : process.stdout.isTTY ? `\x1b[H\x1b[J${text}` : `${text}\n`);
+  let before: Status | undefined;
+  let status: Status | Error = first;
+  for (;;) {
+    if (status instanceof Error) (json ? console.error : show)(messageOf(status));
+    else show(json ? JSON.stringify(status) : render(status, before));
+    before = status instanceof Error ? undefined : status;
+    await sleep(WATCH_MS);
+    status = await fetchStatus(url).catch((error: Error) => error);
+  }
+}
+
+function field(name: string, value: string | undefined): string[] {
+  return value ? [`  ${bold(name)}: ${value}`] : [];
+}
+
+function counts(each: Counts): string {
+  return words
+    .ranked(each)
+    .map(([name, count]) => `${words.formatCount(count)} ${name}`)
+    .join(', ');
+}
+
+function trafficLines(name: string, now: Traffic, before: Traffic | undefined, seconds: number): string[] {
+  const bytes = `${words.formatBytes(now.inner_bytes)} inner, ${words.formatBytes(now.wire_bytes)} wire`;
+  const idle = now.wire_bytes > 0 ? bytes : 'nothing';
+  const lines = field(
+    name,
+    now.ratio === null ? idle : `${bytes}, ratio ${words.formatRatio(now.ratio)}, ${words.formatSaving(now)}`,
+  );
+  if (before) {
+    const [inner, wire] = [
+      Math.max(now.inner_bytes - before.inner_bytes, 0),
+      Math.max(now.wire_bytes - before.wire_bytes, 0),
+    ];
+    const rates = `${words.formatRate(inner / seconds)} inner, ${words.formatRate(wire / seconds)} wire`;
+    lines.push(...field('  now', inner > 0 ? `${rates}, ratio ${words.formatRatio(inner / wire)}` : rates));
+  }
+  return [...lines, ...field('  packets', counts(now.packets)), ...field('  drops', counts(now.drops))];
+}
+
+function peerLines(peer: PeerStatus, now: string, before: PeerStatus | undefined, seconds: number): string[] {
+  return [
+    `${bold('peer')}: ${peer.name}`,
+    ...field('endpoint', words.formatPath(peer)),
+    ...field('allowed ips', peer.allowed_ips.join(', ')),
+    ...field('sends', words.formatCodec(peer.send, peer.send.level)),
+    ...field(
+      'accepts',
+      peer.receive.map((each) => words.formatCodec(each)).join(', ') || 'only plain packets',
+    ),
+    ...field('last heard', words.formatHeard(peer.last_heard, now)),
+    ...trafficLines('sent', peer.tx, before?.tx, seconds),
+    ...trafficLines('received', peer.rx, before?.rx, seconds),
+  ];
+}
+
+export function render(status: Status, before?: Status): string {
+  const seconds = before ? (Date.parse(status.now) - Date.parse(before.now)) / 1000 : 0;
+  const earlier = new Map(before?.peers.map((peer) => [peer.name, peer]));
+  const total = words.bothWays(status);
+  const workers = `${status.workers} ${status.workers === 1 ? 'worker' : 'workers'}`;
+  const head = [
+    `${bold('interface')}: ${status.interface}`,
+    ...field(
+      'running',
+      `ipcomp ${status.version}, for ${words.formatDuration(Date.parse(status.now) - Date.parse(status.started_at))}`,
+    ),
+    ...field(
+      'using',
+      `MTU ${status.mtu}, ${status.deflate_library}, offloads ${status.offloads ? 'on' : 'off'}, ${workers}`,
+    ),
+    ...field(
+      'overall',
+      total.ratio === null
+        ? 'no traffic yet'
+        : `ratio ${words.formatRatio(total.ratio)}, ${words.formatSaving(total)}`,
+    ),
+    ...field('outbound drops of no peer', counts(status.unattributed_drops.tx)),
+    ...field('inbound drops of no peer', counts(status.unattributed_drops.rx)),
+  ];
+  const services = status.services
+    .slice(0, MOST_SERVICES)
+    .map((row) => [
+      row.service,
+      words.formatCount(row.packets),
+      words.formatBytes(row.inner_bytes),
+      words.formatBytes(row.wire_bytes),
+      words.formatRatio(row.ratio),
+    ]);
+  return [
+    head.join('\n'),
+    ...status.peers.map((peer) => peerLines(peer, status.now, earlier.get(peer.name), seconds).join('\n')),
+    ...(services.length > 0 ? [table([['service', 'packets', 'inner', 'wire', 'ratio'], ...services])] : []),
+  ].join('\n\n');
+}

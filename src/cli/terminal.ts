@@ -1,0 +1,52 @@
+/** Output for people: tables, emphasis, help examples and progress. */
+import { stripVTControlCharacters } from 'node:util';
+
+export function bold(text: string): string {
+  return process.stdout.isTTY && !process.env.NO_COLOR ? `\x1b[1m${text}\x1b[0m` : text;
+}
+
+/** The first row is the headings. The first `textColumns` align left, and the rest right. */
+export function table(rows: readonly (readonly string[])[], textColumns = 1): string {
+  const width = (cell: string): number => stripVTControlCharacters(cell).length;
+  const widths = rows[0].map((_, i) => Math.max(...rows.map((row) => width(row[i]))));
+  const lines = rows.map((row) =>
+    row
+      .map((cell, i) =>
+        i < textColumns
+          ? cell + ' '.repeat(widths[i] - width(cell))
+          : ' '.repeat(widths[i] - width(cell)) + cell,
+      )
+      .join('  ')
+      .trimEnd(),
+  );
+  return [bold(lines[0]), ...lines.slice(1)].join('\n');
+}
+
+export function examples(...pairs: [command: string, purpose: string][]): string {
+  return `\nExamples:\n${pairs.map(([command, purpose]) => `  # ${purpose}\n  ${command}`).join('\n\n')}`;
+}
+
+const BAR_WIDTH = 24;
+const REDRAW_MS = 100;
+
+/** A line on standard error that is redrawn in place. It shows only on a terminal. */
+export class Progress {
+  private drawnAt = -Infinity;
+
+  /** `share` is from 0 to 1, or undefined if the end is not known. */
+  show(label: string, share?: number): void {
+    if (!process.stderr.isTTY || performance.now() - this.drawnAt < REDRAW_MS) return;
+    this.drawnAt = performance.now();
+    const done = Math.min(share ?? 0, 1);
+    const bar =
+      share === undefined
+        ? ''
+        : `[${'#'.repeat(Math.round(done * BAR_WIDTH)).padEnd(BAR_WIDTH, '.')}] ${Math.floor(100 * done)}% `;
+    process.stderr.write(`\r${`${bar}${label}`.slice(0, (process.stderr.columns || 80) - 1)}\x1b[K`);
+  }
+
+  clear(): void {
+    if (this.drawnAt > -Infinity) process.stderr.write('\r\x1b[K');
+    this.drawnAt = -Infinity;
+  }
+}
