@@ -52,7 +52,7 @@ export class Lane implements LaneContext {
   readonly inbound: Inbound;
 
   private readonly addon = requireAddon();
-  private readonly governor = new Governor();
+  private readonly governor = new Governor(() => this.sender.linkIsBusy());
   private readonly departures = new Departures(this);
   private readonly arrivals = new Arrivals(this);
   private readonly reader: TunReader;
@@ -62,6 +62,7 @@ export class Lane implements LaneContext {
   private readonly turnstile: Turnstile | undefined;
   private readonly watches: Handle<'watch'>[] = [];
   private suspectedAt = 0;
+  private backlogged = false;
 
   constructor(
     private readonly setup: LaneSetup,
@@ -78,10 +79,7 @@ export class Lane implements LaneContext {
       writing: () => this.turnstile?.awaitTurn(),
       refused: () => this.drops.add(undefined, 'rx', Verdict.tun_refused),
     });
-    this.sender = new Sender(own, this.ledger, this.drops, {
-      pathSuspect: (remote) => this.suspect(remote),
-      linkFull: () => this.governor.noteLinkFull(),
-    });
+    this.sender = new Sender(own, this.ledger, this.drops, (remote) => this.suspect(remote));
     this.receivers = Array.from(
       { length: GROUP_COUNT },
       (_, i) => new Receiver(common, i < groupIndex('udp', 4) ? RAW_PROTOCOLS.length : 1),
@@ -151,7 +149,7 @@ export class Lane implements LaneContext {
 
   private transmit(): void {
     const began = this.begin();
-    this.reader.read();
+    this.backlogged = this.reader.read();
     this.departures.outbound.effort = this.governor.effort();
     const coding = performance.now();
     this.reader.unpack(this.departures);
@@ -196,7 +194,7 @@ export class Lane implements LaneContext {
   private finish(began: number): void {
     this.sender.flush();
     this.writer.flush();
-    this.governor.noteBusy(began, performance.now());
+    this.governor.noteBusy(began, performance.now(), this.backlogged);
   }
 
   private listen(group: SocketGroup): void {

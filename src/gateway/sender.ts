@@ -27,12 +27,6 @@ const LARGEST_BYTES = ip.MAX_PACKET_BYTES + 2 * MAX_OVERHEAD_BYTES;
 const OVERHEAD = -1;
 const EARLY_FRAGMENT = -2;
 
-export interface SenderEvents {
-  /** A refusal suggests that the peer's route or path MTU has changed. */
-  pathSuspect(remote: Uint8Array): void;
-  linkFull(): void;
-}
-
 export class Sender {
   /** By `groupIndex`. */
   readonly groups: (SocketGroup | undefined)[] = [];
@@ -56,7 +50,8 @@ export class Sender {
     space: Space,
     private readonly ledger: Ledger,
     private readonly drops: Drops,
-    private readonly events: SenderEvents,
+    /** A refusal suggests that the peer's route or path MTU has changed. */
+    private readonly pathSuspect: (remote: Uint8Array) => void,
   ) {
     this.batch = new Batch(space, BATCH_PACKETS, 3 * LARGEST_BYTES);
   }
@@ -134,6 +129,11 @@ export class Sender {
     batch.count = 0;
   }
 
+  /** Whether the packets last sent are still queued for the link. */
+  linkIsBusy(): boolean {
+    return this.group !== undefined && this.addon.sendBacklog(this.group.sender) > 0;
+  }
+
   private account(slot: number): void {
     const { batch, ledger } = this;
     const peer = this.peers[slot];
@@ -165,8 +165,7 @@ export class Sender {
     if (errno === EMSGSIZE) reason = Verdict.too_big;
     if (errno === ENETUNREACH || errno === EHOSTUNREACH || errno === ENETDOWN || errno === EINVAL)
       reason = Verdict.unreachable;
-    if (reason === Verdict.queue_full) this.events.linkFull();
-    else if (peer.path) this.events.pathSuspect(peer.path.remote);
+    if (reason !== Verdict.queue_full && peer.path) this.pathSuspect(peer.path.remote);
     if (this.drops.count(peer, 'tx', reason)) this.drops.explain(peer, 'tx', reason, undefined, errno);
   }
 }

@@ -62,7 +62,7 @@ export class SerialLine {
     } catch {
       // The driver is full, or the line is gone, which the next read reports.
     }
-    return this.unsent.length > 0 ? Infinity : this.addon.serialBacklog(this.fd);
+    return this.unsent.length > 0 ? Infinity : this.addon.sendBacklog(this.fd);
   }
 
   close(): void {

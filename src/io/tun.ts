@@ -83,10 +83,12 @@ export class TunReader {
     this.batch = new Batch(space, BATCH_PACKETS, 2 * LARGEST_BYTES + 4096);
   }
 
-  read(): void {
+  /** Returns true if it stopped for lack of room, and so probably left packets waiting. */
+  read(): boolean {
     const { batch } = this;
     const { bytes, slots, capacity, roomStart, roomEnd } = batch;
     batch.count = this.addon.readPackets(this.fd, bytes, slots, capacity, bytes, roomStart, roomEnd);
+    return !batch.fits(LARGEST_BYTES);
   }
 
   /** Hands over what was read, with super-packets split and checksums complete. */

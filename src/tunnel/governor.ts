@@ -1,22 +1,30 @@
 import { LEVELS } from '../codec/coder.js';
 
-const WINDOW_MS = 20;
-const BEHIND = 0.8;
-const AT_EASE = 0.55;
-const STEP_DOWN = 0.3;
-const STEP_UP = 0.02;
+const WINDOW_MS = 40;
+/** The thread is behind when packets were waiting for more than this share of a window. */
+const BEHIND = 0.85;
+/** It has time to spare when it is busy for less than these shares. `best` gains little, so it asks for more. */
+const SPARE = 0.75;
+const SPARE_FOR_BEST = 0.25;
+const STEP_DOWN = 0.5;
+const STEP_UP = 0.05;
+
+const DEFAULT = LEVELS.indexOf('default') + 1;
 
 /**
- * Chooses the effort for `level: auto`, from the share of time that the thread is busy. The setting is
- * continuous: at 1.25, a quarter of the batches get effort 2 and the rest effort 1. It falls quickly and
- * climbs slowly, so it settles just short of where the thread would fall behind.
+ * Chooses the effort for `level: auto`, from 0, which sends plain, to `best`. The setting is continuous: at
+ * 1.25, a quarter of the batches get effort 2 and the rest effort 1. It falls quickly and climbs slowly, so
+ * it settles just short of where the thread would fall behind.
  */
 export class Governor {
-  private setting: number = LEVELS.indexOf('default') + 1;
+  private setting = DEFAULT;
   private remainder = 0;
   private windowStart = 0;
   private busyMs = 0;
-  private linkFull = false;
+  private backloggedMs = 0;
+
+  /** `linkIsBusy` says whether packets are waiting for the link; if so, sending more bytes cannot help. */
+  constructor(private readonly linkIsBusy: () => boolean) {}
 
   /** The effort for the next batch. */
   effort(): number {
@@ -25,21 +33,23 @@ export class Governor {
     return effort;
   }
 
-  /** The link refused a packet: it is the bottleneck, so sending more bytes cannot help. */
-  noteLinkFull(): void {
-    this.linkFull = true;
-  }
-
-  noteBusy(from: number, to: number): void {
+  /** Tells of a spell of work, and whether packets were waiting meanwhile. */
+  noteBusy(from: number, to: number, backlogged: boolean): void {
     this.busyMs += to - from;
+    if (backlogged) this.backloggedMs += to - from;
     const elapsed = to - this.windowStart;
     if (elapsed < WINDOW_MS) return;
+
     const load = this.busyMs / elapsed;
-    if (load > BEHIND) this.setting = Math.max(this.setting - STEP_DOWN, this.linkFull ? 1 : 0);
-    if (load < AT_EASE)
-      this.setting = Math.min(this.setting + (STEP_UP * elapsed) / WINDOW_MS, LEVELS.length);
+    const ceiling = load < SPARE_FOR_BEST ? LEVELS.length : DEFAULT;
+    if (this.backloggedMs / elapsed > BEHIND) {
+      this.setting = Math.max(Math.min(this.setting, DEFAULT) - (this.linkIsBusy() ? 0 : STEP_DOWN), 0);
+    } else if (this.setting > ceiling) {
+      this.setting = Math.max(this.setting - STEP_DOWN, ceiling);
+    } else if (load < SPARE) {
+      this.setting = Math.min(this.setting + (STEP_UP * elapsed) / WINDOW_MS, ceiling);
+    }
     this.windowStart = to;
-    this.busyMs = 0;
-    this.linkFull = false;
+    this.busyMs = this.backloggedMs = 0;
   }
 }

@@ -86,12 +86,7 @@ export class Merger {
     const at = start - virtio.HEADER_BYTES;
     ip.seal(bytes, start, this.end - start);
     write16(bytes, transportStart + tcp.CHECKSUM, this.first.pseudoHeaderSum(this.end - transportStart));
-    bytes[at + virtio.FLAGS] = virtio.NEEDS_CHECKSUM;
-    bytes[at + virtio.GSO_TYPE] = version === 4 ? virtio.GSO_TCPV4 : virtio.GSO_TCPV6;
-    virtio.writeField(bytes, at + virtio.HEADER_LENGTH, this.headerBytes);
-    virtio.writeField(bytes, at + virtio.GSO_SIZE, length - this.headerBytes);
-    virtio.writeField(bytes, at + virtio.CHECKSUM_START, transportStart - start);
-    virtio.writeField(bytes, at + virtio.CHECKSUM_OFFSET, tcp.CHECKSUM);
+    virtio.emitOffloaded(bytes, at, version, transportStart - start, this.headerBytes, length - this.headerBytes);
   }
 
   private pushes(segment: Packet): boolean {

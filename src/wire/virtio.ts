@@ -8,7 +8,9 @@
  * The header length is written but never read: on a forwarded packet it may cover data too.
  */
 import { write16 } from '../bytes.js';
+import type { IpVersion } from './address.js';
 import { sum } from './checksum.js';
+import * as tcp from './tcp.js';
 
 export const FLAGS = 0;
 export const GSO_TYPE = 1;
@@ -29,7 +31,7 @@ export function readField(bytes: Uint8Array, at: number): number {
   return bytes[at + LOW] | (bytes[at + 1 - LOW] << 8);
 }
 
-export function writeField(bytes: Uint8Array, at: number, value: number): void {
+function writeField(bytes: Uint8Array, at: number, value: number): void {
   bytes[at + LOW] = value;
   bytes[at + 1 - LOW] = value >> 8;
 }
@@ -37,6 +39,16 @@ export function writeField(bytes: Uint8Array, at: number, value: number): void {
 /** The header of an ordinary packet. */
 export function emitPlain(bytes: Uint8Array, at: number): void {
   for (let i = 0; i < HEADER_BYTES; i++) bytes[at + i] = 0;
+}
+
+/** The header of a TCP packet whose checksum is left to finish. With a segment size, it is a super-packet. */
+export function emitOffloaded(bytes: Uint8Array, at: number, version: IpVersion, tcpOffset: number, headerBytes: number, segmentBytes: number): void {
+  bytes[at + FLAGS] = NEEDS_CHECKSUM;
+  bytes[at + GSO_TYPE] = segmentBytes === 0 ? GSO_NONE : version === 4 ? GSO_TCPV4 : GSO_TCPV6;
+  writeField(bytes, at + HEADER_LENGTH, headerBytes);
+  writeField(bytes, at + GSO_SIZE, segmentBytes);
+  writeField(bytes, at + CHECKSUM_START, tcpOffset);
+  writeField(bytes, at + CHECKSUM_OFFSET, tcp.CHECKSUM);
 }
 
 /**

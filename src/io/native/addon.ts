@@ -24,6 +24,7 @@ export interface Addon {
   setDontFragment(fd: number, on: boolean): void;
   /** Returns the path MTU. If `local` is all zeros, it receives the source address that the route gives. */
   lookUpRoute(remote: Uint8Array, local: Uint8Array, mark: number): number;
+  openSocketPair(): [number, number];
   close(fd: number): void;
 
   // datagram.c
@@ -33,8 +34,8 @@ export interface Addon {
 
   // serial.c
   openSerial(path: string, speed: number, hardwareFlow: boolean, softwareFlow: boolean): number;
-  /** The bytes that the driver has yet to send. */
-  serialBacklog(fd: number): number;
+  /** The bytes that a line, or a socket, has yet to send. */
+  sendBacklog(fd: number): number;
 
   // watch.c
   watch(fd: number, onReadable: (failed: boolean) => void): Handle<'watch'>;

@@ -159,6 +159,7 @@ FUNCTION(receive_packets) {
   ReceiveControl controls[MAX_RECEIVE_PACKETS];
   for (int i = 0; i < batch.count; i++) {
     vectors[i] = (struct iovec){room.data + i * share + HEADROOM_BYTES, share - HEADROOM_BYTES};
+    addresses[i] = (Address){0};
     messages[i].msg_hdr = (struct msghdr){
         .msg_name = &addresses[i],
         .msg_namelen = sizeof addresses[i],

@@ -39,7 +39,7 @@ FUNCTION(open_serial) {
   return int_result(env, fd);
 }
 
-FUNCTION(serial_backlog) {
+FUNCTION(send_backlog) {
   Call call = begin_call(env, info);
   int fd = int_argument(&call, 0), bytes = 0;
   if (call.failed) return NULL;
@@ -48,5 +48,5 @@ FUNCTION(serial_backlog) {
 
 void export_serial(napi_env env, napi_value exports) {
   export_function(env, exports, "openSerial", open_serial);
-  export_function(env, exports, "serialBacklog", serial_backlog);
+  export_function(env, exports, "sendBacklog", send_backlog);
 }

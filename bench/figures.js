@@ -1,0 +1,32 @@
+export function median(values) {
+  const sorted = values.toSorted((a, b) => a - b);
+  return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
+}
+
+/** The median, with the least and the greatest. */
+export function spread(values, digits = 0) {
+  const show = (value) => value.toFixed(digits);
+  return `${show(median(values))} (${show(Math.min(...values))}–${show(Math.max(...values))})`;
+}
+
+/** Each round's figure over the same round's baseline, which cancels most of a noisy machine's drift. */
+export function times(values, baseline) {
+  return `${spread(
+    values.map((value, i) => value / baseline[i]),
+    2,
+  )}`;
+}
+
+export function printTable(title, headings, rows) {
+  const line = (cells) => `| ${cells.join(' | ')} |`;
+  console.log(`\n${title}\n\n${[headings, headings.map(() => '---'), ...rows].map(line).join('\n')}`);
+}
+
+/** Takes every measure once a round, in turn. Returns the figures of each, by name. */
+export async function inTurn(rounds, measures) {
+  const figures = Object.fromEntries(Object.keys(measures).map((name) => [name, []]));
+  for (let round = 0; round < rounds; round++) {
+    for (const [name, measure] of Object.entries(measures)) figures[name].push(await measure());
+  }
+  return figures;
+}

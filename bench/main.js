@@ -1,0 +1,25 @@
+// npm run bench [-- SUITE...]. docs/performance.md has the method and the current figures.
+import { spawnSync } from 'node:child_process';
+import { cpus } from 'node:os';
+import { DATA } from '../test/support/data.js';
+import { ENV } from '../test/support/lab.js';
+import * as codecs from './codecs.js';
+import * as tunnels from './tunnels.js';
+
+const SUITES = { ...codecs, ...tunnels };
+const USUAL = ['codecs', 'worstCases', 'dictionaries', 'shaped', 'unshaped', 'packets', 'scale', 'workers'];
+
+function refuse(message) {
+  console.error(message);
+  process.exit(2);
+}
+
+const names = process.argv.length > 2 ? process.argv.slice(2) : USUAL;
+if (names.some((name) => !(name in SUITES))) refuse(`the suites are: ${Object.keys(SUITES).join(', ')}`);
+if (!DATA) refuse('set IPCOMP_TEST_DATA to a folder that holds the Calgary corpus in calgary/');
+for (const tool of names.some((name) => name in tunnels) ? ['iperf3', 'openvpn', 'ping'] : []) {
+  if (spawnSync(tool, ['-h'], { env: ENV }).error) refuse(`the tunnel suites need ${tool}`);
+}
+
+console.log(`${cpus().length} × ${cpus()[0].model}, Node ${process.versions.node}`);
+for (const name of names) await SUITES[name]();

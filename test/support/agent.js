@@ -1,0 +1,155 @@
+// Runs inside one host of a lab and does what the test asks. It holds the namespace, and ends with its parent.
+import { createHash } from 'node:crypto';
+import { createSocket } from 'node:dgram';
+import { once } from 'node:events';
+import { readSync, writeSync } from 'node:fs';
+import { connect, createServer } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { allocate } from '../../dist/bytes.js';
+import { Batch, Space } from '../../dist/io/batch.js';
+import { requireAddon } from '../../dist/io/native/addon.js';
+import { cut, seeded } from './data.js';
+import { protocolOf } from './packets.js';
+
+const MOST_KEPT = 100_000;
+const addon = requireAddon();
+const batch = new Batch(new Space(allocate(1 << 18)), 1, 1 << 17);
+const rawSenders = {};
+const kept = {};
+const keep = (name, item) => (kept[name] ??= []).length < MOST_KEPT && kept[name].push(item);
+let faults = {};
+let random;
+
+const operations = {
+  ready: () => true,
+
+  /** Returns what was kept under a name since the last call. */
+  take: (name) => kept[name]?.splice(0) ?? [],
+
+  async get(url, options) {
+    const response = await fetch(url, options);
+    return {
+      status: response.status,
+      headers: Object.fromEntries(response.headers),
+      body: await response.text(),
+    };
+  },
+
+  /** A TCP server that sends `content` to each client, and keeps the hash of what the client sends. */
+  async serve(port, content) {
+    const server = createServer({ allowHalfOpen: true }, (socket) => {
+      const hash = createHash('sha256');
+      socket.on('error', () => {}).on('data', (data) => hash.update(data));
+      socket.on('end', () => keep(`tcp${port}`, hash.digest('hex')) && socket.end(content));
+    });
+    await once(server.listen(port), 'listening');
+  },
+
+  /** Sends `content`, and returns the hash of the answer. */
+  async exchange(host, port, content = '', localAddress) {
+    const hash = createHash('sha256');
+    for await (const data of connect({ host, port, localAddress }).end(content)) hash.update(data);
+    return hash.digest('hex');
+  },
+
+  /** Keeps each datagram's payload. */
+  async sink(port) {
+    const socket = createSocket({ type: 'udp6', recvBufferSize: 4 << 20 });
+    await once(socket.on('message', (payload) => keep(`udp${port}`, payload)).bind(port), 'listening');
+  },
+
+  /** Sends whole IP packets, pausing for a millisecond after every `burst`. Returns how many the kernel refused. */
+  async inject(packets, { burst = 20, rounds = 1 } = {}) {
+    let refused = 0;
+    for (let i = 0; i < rounds * packets.length; i++) {
+      const packet = packets[i % packets.length];
+      const version = packet[0] >> 4;
+      const to = version === 4 ? packet.subarray(16, 20) : packet.subarray(24, 40);
+      batch.count = 0;
+      batch.bytes.set(packet, batch.free);
+      batch.address(batch.add(packet.length), to, new Uint8Array(16), 0, 0);
+      addon.sendPackets(
+        (rawSenders[version] ??= addon.openRawSocket(version, 255, 0)),
+        version,
+        batch.bytes,
+        batch.slots,
+        1,
+      );
+      if (batch.error(0)) refused++;
+      if (i % burst === burst - 1) await sleep(1);
+    }
+    return refused;
+  },
+
+  /** Starts sending the IPv4 packets round and round for some seconds: flat out, or at 150,000 a second. */
+  flood(packets, seconds, flatOut) {
+    const fd = addon.openRawSocket(4, 255, 0);
+    const space = new Space(allocate(packets.length * 1700));
+    const batches = cut(packets, 50).map((some) => {
+      const batch = new Batch(space, some.length, some.length * 1500);
+      for (const packet of some) {
+        batch.bytes.set(packet, batch.free);
+        batch.address(batch.add(packet.length), packet.subarray(16, 20), new Uint8Array(4), 0, 0);
+      }
+      return batch;
+    });
+    const began = performance.now();
+    let sent = 0;
+    const more = () => {
+      const elapsed = performance.now() - began;
+      for (const goal = flatOut ? sent + 20 : 3 * elapsed; sent < goal; sent++) {
+        const { bytes, slots, count } = batches[sent % batches.length];
+        addon.sendPackets(fd, 4, bytes, slots, count);
+      }
+      if (elapsed < 1000 * seconds) (flatOut ? setImmediate : setTimeout)(more);
+    };
+    more();
+  },
+
+  /** Keeps the whole packets of a protocol that are delivered to this host. */
+  sniff(version, protocol) {
+    const fd = addon.openRawSocket(version, protocol, 0);
+    const { bytes, slots, roomStart, roomEnd } = batch;
+    addon.watch(fd, (failed) => {
+      if (failed) return addon.takeError(fd, new Uint8Array(0));
+      if (!addon.receivePackets(fd, bytes, slots, 1, bytes, roomStart, roomEnd, version === 6 ? protocol : 0))
+        return;
+      keep(`ip${protocol}`, Buffer.from(bytes.subarray(batch.start(0), batch.end(0))));
+    });
+  },
+
+  /** Makes the device "wire". Packets routed into it are kept, meet the faults, and come back out. */
+  wire() {
+    const VIRTIO_BYTES = 10;
+    const fd = addon.openTun('wire', 1, true);
+    const buffer = Buffer.alloc(70_000);
+    addon.watch(fd, () => {
+      const frame = Buffer.from(buffer.subarray(0, readSync(fd, buffer)));
+      const packet = frame.subarray(VIRTIO_BYTES);
+      const { loss = 0, duplicate = 0, reorder = 0, delay = 0, block = [], congest = false } = faults;
+      if (packet[0] >> 4 === 6 && packet[24] === 0xff) return; // the router's own multicast
+      keep('wire', packet);
+      if (block.includes(protocolOf(packet)) || (loss && random() < loss)) return;
+      if (congest && packet[0] >> 4 === 6) packet[1] |= 0x30;
+      const pass = () => writeSync(fd, frame);
+      const wait = delay + (reorder && random() < reorder ? 3 : 0);
+      if (wait) setTimeout(pass, wait);
+      else pass();
+      if (duplicate && random() < duplicate) setTimeout(pass, wait);
+    });
+  },
+
+  impair(next) {
+    faults = next;
+    random = seeded(1);
+  },
+};
+
+process.on('disconnect', () => process.exit());
+process.on('message', async ({ id, name, args }) => {
+  try {
+    process.send({ id, result: await operations[name](...args) });
+  } catch (error) {
+    process.send({ id, error: `${name}: ${error.message} ${error.cause?.code ?? ''}` });
+  }
+});

@@ -1,0 +1,261 @@
+// Hosts in network namespaces of their own, for tests and benchmarks. The namespaces have no names: each
+// lasts as long as its processes, which `close` ends. Without root, all are inside one user namespace.
+import { spawn, spawnSync } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { fileURLToPath } from 'node:url';
+import { stringify } from 'yaml';
+
+export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
+export const CLI = join(ROOT, 'dist/cli/main.js');
+const AGENT = join(ROOT, 'test/support/agent.js');
+export const ENV = { ...process.env, PATH: `${process.env.PATH}:/usr/sbin:/sbin` };
+const AS_ROOT = process.getuid?.() === 0 ? [] : ['--user', '--map-root-user'];
+
+/** IPCOMP_TEST_FAST_PATHS=off runs every gateway without offloads and libdeflate. */
+export const FAST_PATHS = process.env.IPCOMP_TEST_FAST_PATHS !== 'off';
+
+export function canMakeLabs() {
+  return (
+    spawnSync('unshare', [...AS_ROOT, '--net', 'ip', 'tuntap', 'add', 'mode', 'tun'], { env: ENV }).status ===
+    0
+  );
+}
+
+/** Returns the first truthy result of `check`. */
+export async function until(check, what = String(check), timeoutMs = 20_000) {
+  for (const deadline = Date.now() + timeoutMs; Date.now() < deadline; await sleep(25)) {
+    const result = await check();
+    if (result) return result;
+  }
+  throw new Error(`timed out waiting for ${typeof what === 'function' ? what() : what}`);
+}
+
+class Process {
+  stdout = '';
+  stderr = '';
+
+  constructor(child) {
+    this.child = child;
+    this.exited = new Promise((resolve) =>
+      child.on('close', (code, signal) => resolve((this.code = code ?? signal))),
+    );
+    for (const name of ['stdout', 'stderr'])
+      child[name]?.on('data', (data) => (this[name] = (this[name] + data).slice(-(4 << 20))));
+    child.stdin?.on('error', () => {});
+  }
+
+  /** Waits until the output has the text, after the first `skip` characters of standard error. */
+  async says(text, { skip = 0, timeoutMs } = {}) {
+    const output = () => this.stdout + this.stderr.slice(skip);
+    const what = () =>
+      `"${text}" from ${this.child.spawnargs.join(' ')}, which said:\n${output().slice(-3000)}`;
+    await until(() => output().includes(text) || this.code !== undefined, what, timeoutMs);
+    if (!output().includes(text)) throw new Error(`no ${what()}`);
+    return this;
+  }
+
+  stop(signal = 'SIGTERM') {
+    this.child.kill(signal);
+    return this.exited;
+  }
+}
+
+class Host {
+  calls = new Map();
+  nextId = 0;
+
+  constructor(lab) {
+    this.lab = lab;
+    const options = { stdio: ['ignore', 'inherit', 'inherit', 'ipc'], serialization: 'advanced' };
+    const command = ['--net', '--mount', process.execPath, AGENT];
+    const [first] = lab.hosts;
+    this.agent = first
+      ? lab.spawn('nsenter', [...first.entry(), 'unshare', ...command], options)
+      : lab.spawn('unshare', [...AS_ROOT, ...command], options);
+    this.agent.child.on('message', ({ id, result, error }) => this.calls.get(id)(result, error));
+    this.pid = this.agent.child.pid;
+  }
+
+  entry(...namespaces) {
+    return [
+      '--target',
+      String(this.pid),
+      ...(AS_ROOT.length > 0 ? ['--user', '--preserve-credentials'] : []),
+      ...namespaces,
+    ];
+  }
+
+  /** Runs one of agent.js's operations. */
+  call(name, ...args) {
+    const id = this.nextId++;
+    this.agent.child.send({ id, name, args });
+    return new Promise((resolve, reject) =>
+      this.calls.set(id, (result, error) => (error ? reject(new Error(error)) : resolve(result))),
+    );
+  }
+
+  /** Waits until the agent has kept `count` things under a name, and returns all that it has. */
+  async collect(name, count) {
+    const items = [];
+    await until(
+      async () => items.push(...(await this.call('take', name))) >= count,
+      () => `${count} of ${name}, with ${items.length}`,
+    );
+    return items;
+  }
+
+  spawn(command, args = [], options = {}) {
+    return this.lab.spawn(
+      'nsenter',
+      [...this.entry('--net', '--mount', `--wd=${options.cwd ?? this.lab.folder}`), command, ...args],
+      options,
+    );
+  }
+
+  async run(command, args, options) {
+    const child = this.spawn(command, args, options);
+    child.child.stdin.end();
+    await child.exited;
+    return child;
+  }
+
+  /** Runs a script, and fails if any of its commands does. */
+  async sh(script, options) {
+    const { code, stdout, stderr } = await this.run('sh', ['-ec', script], options);
+    if (code !== 0) throw new Error(`${script}\nexited with ${code}: ${stderr}${stdout.slice(-2000)}`);
+    return stdout;
+  }
+
+  ipcomp(...args) {
+    return this.run(process.execPath, [CLI, ...args]);
+  }
+
+  async gateway(config) {
+    return new Gateway(this, config).start();
+  }
+}
+
+class Gateway {
+  constructor(host, config) {
+    this.host = host;
+    this.file = join(host.lab.folder, `gateway-${host.lab.nextId++}.yaml`);
+    this.write(config);
+  }
+
+  write(config) {
+    if (typeof config === 'string') return writeFileSync(this.file, config);
+    this.config = config;
+    const slow = FAST_PATHS
+      ? {}
+      : { deflate_library: 'zlib', interface: { offloads: false, ...config.interface } };
+    writeFileSync(this.file, stringify({ ...config, ...slow }, { aliasDuplicateObjects: false }));
+  }
+
+  async start() {
+    this.process = this.host.spawn(process.execPath, [
+      ...(this.host.lab.nodeOptions ?? []),
+      CLI,
+      'run',
+      '-c',
+      this.file,
+    ]);
+    await this.process.says('the gateway is up');
+    return this;
+  }
+
+  async reload(config, expected = 'reloaded the configuration') {
+    const skip = this.process.stderr.length;
+    this.write(config);
+    this.process.child.kill('SIGHUP');
+    await this.process.says(expected, { skip });
+  }
+
+  /** Reloads with these keys changed in the first peer. */
+  change(keys) {
+    return this.reload({
+      ...this.config,
+      peers: this.config.peers.with(0, { ...this.config.peers[0], ...keys }),
+    });
+  }
+
+  get log() {
+    return this.process.stderr
+      .trim()
+      .split('\n')
+      .map((line) => JSON.parse(line).msg)
+      .join('\n');
+  }
+
+  get(path, options) {
+    return this.host.call('get', `http://127.0.0.1:10108${path}`, options);
+  }
+
+  async status() {
+    return JSON.parse((await this.get('/status')).body);
+  }
+
+  async peer(index = 0) {
+    return (await this.status()).peers[index];
+  }
+
+  async residentBytes() {
+    return Number(/^process_resident_memory_bytes (\d+)/m.exec((await this.get('/metrics')).body)[1]);
+  }
+}
+
+export class Lab {
+  hosts = [];
+  processes = [];
+  nextId = 0;
+  folder = mkdtempSync(join(tmpdir(), 'ipcomp-'));
+
+  spawn(command, args, options) {
+    const child = new Process(spawn(command, args, { env: ENV, ...options }));
+    this.processes.push(child);
+    return child;
+  }
+
+  async host() {
+    const host = new Host(this);
+    await host.call('ready');
+    this.hosts.push(host);
+    await host.sh(`ip link set lo up; cd /proc/sys/net
+      echo 1 > ipv4/ip_forward; echo 1 > ipv6/conf/all/forwarding; echo 0 > ipv6/conf/default/accept_dad
+      echo 0 > ipv4/conf/all/rp_filter; echo 0 > ipv4/conf/default/rp_filter`);
+    return host;
+  }
+
+  /** Joins two hosts with a veth pair. Each end is a host, a device name, and its addresses. */
+  async link(...ends) {
+    const [[a, aName], [b, bName]] = ends;
+    await a.sh(`ip link add name ${aName} type veth peer name ${bName} netns ${b.pid}`);
+    for (const [host, name, ...addresses] of ends) {
+      await host.sh(
+        [
+          ...addresses.map((address) => `ip address add ${address} dev ${name}`),
+          `ip link set dev ${name} up`,
+        ].join('\n'),
+      );
+    }
+    // Until the kernel notices the carrier, it drops what is sent.
+    for (const [host, name] of ends)
+      await until(async () => (await host.sh(`ip link show dev ${name}`)).includes('state UP'));
+  }
+
+  file(name, content) {
+    writeFileSync(join(this.folder, name), content);
+    return join(this.folder, name);
+  }
+
+  async close() {
+    const running = this.processes.filter(
+      ({ child }) => child.exitCode === null && child.signalCode === null && child.pid,
+    );
+    await Promise.all(running.map(({ child }) => child.kill('SIGKILL') && once(child, 'exit')));
+    rmSync(this.folder, { recursive: true, force: true });
+  }
+}
