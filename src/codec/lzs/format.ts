@@ -28,5 +28,5 @@ export const LONG_MATCH_BYTES = 8;
 
 export function lengthBits(length: number): number {
   if (length < LONG_MATCH_BYTES) return length < 5 ? 2 : 4;
-  return 8 + 4 * Math.floor((length - LONG_MATCH_BYTES) / 15);
+  return 8 + 4 * (((length - LONG_MATCH_BYTES) / 15) | 0);
 }

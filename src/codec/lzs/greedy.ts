@@ -8,9 +8,10 @@ import * as writer from './writer.js';
 
 // Local constants, which the compiler folds; it reloads an import at every use.
 const { WINDOW_BYTES } = format;
-const { pairLinks, tripleLinks, matchLength } = window;
-const view = window.bytes.view;
-const { tokens } = writer;
+const { matchLength } = window;
+const { pairLinks, tripleLinks } = window.buffers;
+const { view } = window.buffers.bytes;
+const { LITERAL, tokens } = writer;
 
 const CHAIN_DEPTH = 4;
 
@@ -20,16 +21,22 @@ function agreeing(candidate: number, position: number, word: number): number {
   return (Math.clz32(view.getInt32(candidate & inReach) ^ word) >> 3) & inReach;
 }
 
+/** The token for a match, or if it is shorter than two bytes, for the first byte of `word`. Nor does this. */
+function tokenOf(length: number, offset: number, word: number): number {
+  const match = (length << 12) | offset;
+  return match ^ ((match ^ (LITERAL | (word >>> 24))) & ((length - 2) >> 31));
+}
+
 /** Looks only at the last position that began with the same two bytes. */
 export function parseFast(end: number): number {
   let count = 0;
   for (let position = WINDOW_BYTES; position < end;) {
     const candidate = pairLinks[position];
-    let length = agreeing(candidate, position, view.getInt32(position));
+    const word = view.getInt32(position);
+    let length = agreeing(candidate, position, word);
     if (length === 4 || position + length > end) length = matchLength(candidate, position, end - position);
-    length |= (length - 1) >>> 31; // no match is a literal
-    tokens[count++] = (length << 11) | ((position - candidate) & (WINDOW_BYTES - 1));
-    position = (position + length) | 0;
+    tokens[count++] = tokenOf(length, (position - candidate) | 0, word);
+    position = (position + (length | ((length - 1) >>> 31))) | 0; // by one at least
   }
   return count;
 }
@@ -41,7 +48,8 @@ export function parseDefault(end: number): number {
     const oldest = position - WINDOW_BYTES;
     const most = end - position;
     let best = pairLinks[position];
-    let length = agreeing(best, position, view.getInt32(position));
+    const word = view.getInt32(position);
+    let length = agreeing(best, position, word);
     if (length > most) length = most;
 
     let candidate = tripleLinks[position];
@@ -52,9 +60,8 @@ export function parseDefault(end: number): number {
       length ^= (length ^ found) & longer;
       candidate = tripleLinks[candidate];
     }
-    length |= (length - 1) >>> 31; // no match is a literal
-    tokens[count++] = (length << 11) | ((position - best) & (WINDOW_BYTES - 1));
-    position = (position + length) | 0;
+    tokens[count++] = tokenOf(length, (position - best) | 0, word);
+    position = (position + (length | ((length - 1) >>> 31))) | 0; // by one at least
   }
   return count;
 }

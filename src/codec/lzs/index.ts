@@ -22,7 +22,7 @@ export function createLzsCoder(level: Level, before?: Uint8Array | LzsHistory): 
   const history = preloaded instanceof LzsDictionary ? preloaded.history : preloaded;
   return {
     compress(source, start, end, target, at, limit) {
-      const length = write(parse(load(source, start, end, preloaded)), limit - at);
+      const length = write(parse(load(source, start, end, preloaded, level !== 'fast')), limit - at);
       if (length > 0) copy(output, 0, length, target, at);
       return length;
     },

@@ -6,9 +6,15 @@
  * Two bounds keep the time linear, at the price of a few bits on contrived input: a search ends after
  * MAX_CANDIDATES, and a match of SURE_MATCH_BYTES is taken whole without weighing what starts inside it.
  */
-import { FAR_BITS, LITERAL_BITS, NEAR_BITS, NEAR_BYTES, WINDOW_BYTES, lengthBits } from './format.js';
-import { POSITIONS, bytes, matchLength, pairLinks, tripleLinks } from './window.js';
-import { tokens } from './writer.js';
+import * as format from './format.js';
+import * as window from './window.js';
+import * as writer from './writer.js';
+
+// Local constants, which the compiler folds; it reloads an import at every use.
+const { FAR_BITS, LITERAL_BITS, NEAR_BITS, NEAR_BYTES, WINDOW_BYTES, lengthBits } = format;
+const { POSITIONS, matchLength } = window;
+const { bytes, pairLinks, tripleLinks } = window.buffers;
+const { LITERAL, tokens } = writer;
 
 const MAX_CANDIDATES = 256;
 const MAX_PAIR_COLLISIONS = 8;
@@ -18,11 +24,12 @@ const SURE_MATCH_BYTES = 256;
 const costs = new Int32Array(POSITIONS);
 const arrivals = new Int32Array(POSITIONS);
 
-function offer(position: number, length: number, offset: number, bits: number): void {
+function offer(position: number, token: number, bits: number): void {
   const cost = costs[position] + bits;
-  if (cost >= costs[position + length]) return;
-  costs[position + length] = cost;
-  arrivals[position + length] = length * WINDOW_BYTES + offset;
+  const next = position + (token >> 12);
+  if (cost >= costs[next]) return;
+  costs[next] = cost;
+  arrivals[next] = token;
 }
 
 /** Offers those lengths of a match that no nearer one covered, and returns the longest so far. */
@@ -32,7 +39,7 @@ function offerMatch(position: number, candidate: number, covered: number, most: 
   const offset = position - candidate;
   const offsetBits = offset < NEAR_BYTES ? NEAR_BITS : FAR_BITS;
   for (let length = covered + 1; length <= longest; length++) {
-    offer(position, length, offset, offsetBits + lengthBits(length));
+    offer(position, (length << 12) | offset, offsetBits + lengthBits(length));
   }
   return Math.max(covered, longest);
 }
@@ -40,7 +47,7 @@ function offerMatch(position: number, candidate: number, covered: number, most: 
 /** Offers every edge from a position, nearest match first, and returns the longest. */
 function offerEdges(position: number, most: number): number {
   const oldest = position - WINDOW_BYTES;
-  offer(position, 1, 0, LITERAL_BITS);
+  offer(position, LITERAL | bytes[position], LITERAL_BITS);
   let longest = 1;
 
   let candidate = pairLinks[position];
@@ -68,8 +75,8 @@ export function parseShortestPath(end: number): number {
   }
 
   let count = 0;
-  for (let position = end; position > WINDOW_BYTES; position -= arrivals[position] >> 11) count++;
-  for (let position = end, i = count; i > 0; position -= arrivals[position] >> 11) {
+  for (let position = end; position > WINDOW_BYTES; position -= arrivals[position] >> 12) count++;
+  for (let position = end, i = count; i > 0; position -= arrivals[position] >> 12) {
     tokens[--i] = arrivals[position];
   }
   return count;

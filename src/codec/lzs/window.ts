@@ -13,18 +13,21 @@
  */
 import { allocate, copy } from '../../bytes.js';
 import { MAX_BLOCK_BYTES } from '../coder.js';
-import { WINDOW_BYTES } from './format.js';
+import * as format from './format.js';
 import { LzsHistory } from './history.js';
 
+// Local constants, which the compiler folds; it reloads an import, or an export, at every use.
+const { WINDOW_BYTES } = format;
 const HASH_BITS = 12;
 const OVERREAD_BYTES = 16;
 export const POSITIONS = WINDOW_BYTES + MAX_BLOCK_BYTES + OVERREAD_BYTES;
 
-export const bytes = allocate(POSITIONS);
+const bytes = allocate(POSITIONS);
 const view = bytes.view;
 /** For each position, the last one whose first two bytes, or three, hash alike. */
-export const pairLinks = new Int32Array(POSITIONS);
-export const tripleLinks = new Int32Array(POSITIONS);
+const pairLinks = new Int32Array(POSITIONS);
+const tripleLinks = new Int32Array(POSITIONS);
+export const buffers = { bytes, pairLinks, tripleLinks };
 
 const pairHeads = new Int32Array(1 << HASH_BITS);
 const tripleHeads = new Int32Array(1 << HASH_BITS);
@@ -36,7 +39,7 @@ const hashPair = (word: number): number => Math.imul(word, 0x9e37 << 16) >>> (32
 const hashTriple = (word: number): number => Math.imul(word, 0x9e3779 << 8) >>> (32 - HASH_BITS);
 
 /** Indexes the positions from `start` to `end`, and returns the base of their entries. */
-function index(start: number, end: number): number {
+function index(start: number, end: number, triples: boolean): number {
   if (nextBase > 1 << 29) {
     pairHeads.fill(0);
     tripleHeads.fill(0);
@@ -46,12 +49,13 @@ function index(start: number, end: number): number {
   nextBase += end;
   for (let position = start; position < end; position++) {
     const word = view.getInt32(position, true);
-    const pair = hashPair(word);
-    const triple = hashTriple(word);
     const entry = (position + base) | 0;
+    const pair = hashPair(word);
     pairLinks[position] = pairHeads[pair] - base;
-    tripleLinks[position] = tripleHeads[triple] - base;
     pairHeads[pair] = entry;
+    if (!triples) continue;
+    const triple = hashTriple(word);
+    tripleLinks[position] = tripleHeads[triple] - base;
     tripleHeads[triple] = entry;
   }
   return base;
@@ -68,7 +72,7 @@ export class LzsDictionary {
     this.history.append(content, 0, content.length);
     loadHistory(this.history);
     view.setInt32(WINDOW_BYTES, 0);
-    const base = index(WINDOW_BYTES - this.history.length, WINDOW_BYTES);
+    const base = index(WINDOW_BYTES - this.history.length, WINDOW_BYTES, true);
     this.pairHeads = pairHeads.map((entry) => entry - base);
     this.tripleHeads = tripleHeads.map((entry) => entry - base);
     this.tripleLinks = tripleLinks.slice(0, WINDOW_BYTES);
@@ -97,12 +101,13 @@ function loadHistory(history: LzsHistory): void {
   loadedDictionary = undefined;
 }
 
-/** Takes in and indexes a block. Returns the position of its end. */
+/** Takes in and indexes a block. Returns the position of its end. Without `triples`, those links are not to be used. */
 export function load(
   source: Uint8Array,
   start: number,
   end: number,
   before: LzsHistory | LzsDictionary | undefined,
+  triples: boolean,
 ): number {
   const blockEnd = WINDOW_BYTES + end - start;
   copy(source, start, end, bytes, WINDOW_BYTES);
@@ -110,10 +115,10 @@ export function load(
 
   if (before instanceof LzsHistory) {
     loadHistory(before);
-    index(WINDOW_BYTES - before.length, blockEnd);
+    index(WINDOW_BYTES - before.length, blockEnd, triples);
     return blockEnd;
   }
-  index(WINDOW_BYTES, blockEnd);
+  index(WINDOW_BYTES, blockEnd, triples);
   if (before !== undefined) {
     if (before !== loadedDictionary) before.load();
     loadedDictionary = before;

@@ -2,13 +2,12 @@
 import { allocate } from '../../bytes.js';
 import { DOES_NOT_FIT, MAX_BLOCK_BYTES } from '../coder.js';
 import * as format from './format.js';
-import * as window from './window.js';
 
 // Local constants, which the compiler folds; it reloads an import at every use.
-const { END_MARKER, LITERAL_BITS, LONG_MATCH_BYTES, WINDOW_BYTES } = format;
-const { bytes } = window;
+const { END_MARKER, LONG_MATCH_BYTES, WINDOW_BYTES } = format;
 
-/** A parse is a list of tokens, each `length * WINDOW_BYTES + offset`. A length of 1 is a literal. */
+/** A parse is a list of tokens: `length << 12 | offset` for a match, and `LITERAL | byte`, of length 1. */
+export const LITERAL = (1 << 12) | WINDOW_BYTES;
 export const tokens = new Int32Array(MAX_BLOCK_BYTES);
 const parse = tokens;
 
@@ -16,14 +15,15 @@ const parse = tokens;
 export const output = allocate(MAX_BLOCK_BYTES + MAX_BLOCK_BYTES / 8 + 16);
 const view = output.view;
 
-// Codes are kept as `bits << 5 | count`.
-const OFFSET_CODES = Int32Array.from({ length: WINDOW_BYTES }, (_, offset) =>
-  offset < format.NEAR_BYTES
-    ? ((format.NEAR_PREFIX | offset) << 5) | format.NEAR_BITS
-    : ((format.FAR_PREFIX | offset) << 5) | format.FAR_BITS,
-);
+// Codes are kept as `bits << 5 | count`. A shift reads only five bits, so shifting by a code shifts by its count.
+const OPENING_CODES = Int32Array.from({ length: WINDOW_BYTES + 256 }, (_, value) => {
+  if (value < format.NEAR_BYTES) return ((format.NEAR_PREFIX | value) << 5) | format.NEAR_BITS;
+  if (value < WINDOW_BYTES) return ((format.FAR_PREFIX | value) << 5) | format.FAR_BITS;
+  return ((value - WINDOW_BYTES) << 5) | format.LITERAL_BITS;
+});
 const LONGEST_TABLED = LONG_MATCH_BYTES + 15;
 const LENGTH_CODES = Int32Array.from({ length: LONGEST_TABLED + 1 }, (_, length) => {
+  if (length < 2) return 0;
   if (length < 5) return ((length - 2) << 5) | 2;
   if (length < LONG_MATCH_BYTES) return ((0b1100 + length - 5) << 5) | 4;
   return ((0xf0 + length - LONG_MATCH_BYTES) << 5) | 8;
@@ -34,20 +34,15 @@ export function write(count: number, room: number): number {
   let pending = 0; // the low `pendingBits` of this are the start of the byte at `at`
   let pendingBits = 0;
   let at = 0;
-  let position = WINDOW_BYTES;
 
   for (let i = 0; i < count; i++) {
-    const length = parse[i] >> 11;
-    const offsetCode = OFFSET_CODES[parse[i] & (WINDOW_BYTES - 1)];
+    // Literal or match is a coin toss to the branch predictor, so a literal has a length code too, of no bits.
+    const token = parse[i];
+    const length = token >> 12;
+    const opening = OPENING_CODES[token & 0xfff];
     const lengthCode = LENGTH_CODES[length < LONGEST_TABLED ? length : LONGEST_TABLED];
-
-    // Literal or match is a coin toss to the branch predictor, so both are computed and one is masked off.
-    const isLiteral = (length - 2) >> 31;
-    const matchCode = ((offsetCode >> 5) << lengthCode) | (lengthCode >> 5);
-    const code = (bytes[position] & isLiteral) | (matchCode & ~isLiteral);
-    const bits = (LITERAL_BITS & isLiteral) | ((offsetCode + lengthCode) & 31 & ~isLiteral);
-    pending = (pending << bits) | code;
-    pendingBits = (pendingBits + bits) | 0;
+    pending = (((pending << opening) | (opening >> 5)) << lengthCode) | (lengthCode >> 5);
+    pendingBits = (pendingBits + ((opening + lengthCode) & 31)) | 0;
     view.setInt32(at, pending << -pendingBits);
     at = (at + (pendingBits >> 3)) | 0;
     pendingBits &= 7;
@@ -60,7 +55,6 @@ export function write(count: number, room: number): number {
       pendingBits &= 7;
     }
     if (at > room) return DOES_NOT_FIT;
-    position = (position + length) | 0;
   }
 
   pendingBits += format.NEAR_BITS;
