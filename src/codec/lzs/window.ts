@@ -127,14 +127,18 @@ export function load(
   return blockEnd;
 }
 
+/** How many of eight bytes agree at two positions. It does not branch. */
+function agreeingOfEight(earlier: number, position: number): number {
+  const first = Math.clz32(view.getInt32(earlier) ^ view.getInt32(position)) >> 3;
+  const second = Math.clz32(view.getInt32((earlier + 4) | 0) ^ view.getInt32((position + 4) | 0)) >> 3;
+  return (first + (second & ((3 - first) >> 31))) | 0;
+}
+
 /** How many bytes agree at two positions, up to `most`. */
 export function matchLength(earlier: number, position: number, most: number): number {
-  let length = 0;
-  let difference = view.getInt32(earlier) ^ view.getInt32(position);
-  while (difference === 0 && length < most) {
-    length += 4;
-    difference = view.getInt32(earlier + length) ^ view.getInt32(position + length);
+  let length = agreeingOfEight(earlier, position);
+  for (let more = length; more === 8 && length < most; length += more) {
+    more = agreeingOfEight(earlier + length, position + length);
   }
-  length += Math.clz32(difference) >> 3;
   return length < most ? length : most;
 }
