@@ -64,10 +64,10 @@ function pppoe(bytes: Uint8Array, at: number): Link | undefined {
   return link && { start: link.start, relabel };
 }
 
-/** The address family is four bytes, in either order. */
+/** The address family is four bytes, in either order. Some systems put an Ethertype there instead. */
 function loopback(bytes: Uint8Array): Link | undefined {
   const familyAt = bytes[0] === 0 ? 3 : 0;
-  if (bytes[familyAt] !== 2 && !INET6_FAMILIES.includes(bytes[familyAt])) return undefined;
+  if (bytes[familyAt] !== 2 && !INET6_FAMILIES.includes(bytes[familyAt])) return ethertype(bytes, 2);
   return ip(bytes, 4, (frame, version) => (frame[familyAt] = version === 4 ? 2 : 24));
 }
 

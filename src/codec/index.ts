@@ -2,6 +2,7 @@ import type { CodecName, Coder, Level } from './coder.js';
 import { type DeflateLibrary, createDeflateCoder } from './deflate.js';
 import type { Dictionary } from './dictionary.js';
 import { createLzsCoder } from './lzs/index.js';
+import { masked } from './masked.js';
 
 export function createCoder(
   codec: CodecName,
@@ -14,7 +15,7 @@ export function createCoder(
     : createDeflateCoder(level, dictionary?.content, library);
 }
 
-/** Coders keep nothing between packets, so all the peers on a thread share one of each kind. */
+/** The coders of IPComp associations. They keep nothing between packets, so a thread's peers share them. */
 export class CoderPool {
   private readonly coders = new Map<string, Coder>();
 
@@ -22,8 +23,10 @@ export class CoderPool {
 
   get(codec: CodecName, level: Level, dictionary?: Dictionary): Coder {
     const key = `${codec} ${level} ${dictionary?.hash}`;
-    const coder = this.coders.get(key) ?? createCoder(codec, level, dictionary, this.library);
-    this.coders.set(key, coder);
-    return coder;
+    if (!this.coders.has(key)) {
+      const coder = createCoder(codec, level, dictionary, this.library);
+      this.coders.set(key, dictionary ? masked(coder, dictionary) : coder);
+    }
+    return this.coders.get(key) as Coder;
   }
 }

@@ -39,8 +39,19 @@ function frameOf(protocol: number, port: number, data: Uint8Array): Buffer {
   if (protocol !== TCP) return frame;
   write16(frame, tcpAt, port);
   frame.set([tcp.HEADER_BYTES << 2, tcp.ACK | tcp.PSH], tcpAt + tcp.DATA_OFFSET);
-  write16(frame, tcpAt + tcp.CHECKSUM, fold(sum(frame, at + ipv4.SOURCE, tcpAt) + TCP + frame.length - tcpAt));
-  virtio.emitOffloaded(frame, 0, 4, ipv4.HEADER_BYTES, ipv4.HEADER_BYTES + tcp.HEADER_BYTES, data.length > SEGMENT_BYTES ? SEGMENT_BYTES : 0);
+  write16(
+    frame,
+    tcpAt + tcp.CHECKSUM,
+    fold(sum(frame, at + ipv4.SOURCE, tcpAt) + TCP + frame.length - tcpAt),
+  );
+  virtio.emitOffloaded(
+    frame,
+    0,
+    4,
+    ipv4.HEADER_BYTES,
+    ipv4.HEADER_BYTES + tcp.HEADER_BYTES,
+    data.length > SEGMENT_BYTES ? SEGMENT_BYTES : 0,
+  );
   return frame;
 }
 
@@ -57,8 +68,17 @@ export async function rehearse(real: Config): Promise<void> {
   const { level } = real.peers[0];
   const send = real.peers[0].send as (Association & { dictionary?: DictionaryFile }) | undefined;
   const endpoint = { host: '', address: ADDRESS, port: 0 };
-  const entry = { name: '', endpoint, allowed_ips: [hostPrefix(ADDRESS)], send: { codec: 'none', ...send, level }, receive: send ? [send] : [] } satisfies PeerEntry;
-  const config = configOf({ deflate_library: real.deflateLibrary === 'zlib' ? 'zlib' : 'auto', peers: [entry] });
+  const entry = {
+    name: '',
+    endpoint,
+    allowed_ips: [hostPrefix(ADDRESS)],
+    send: { codec: 'none', ...send, level },
+    receive: send ? [send] : [],
+  } satisfies PeerEntry;
+  const config = configOf({
+    deflate_library: real.deflateLibrary === 'zlib' ? 'zlib' : 'auto',
+    peers: [entry],
+  });
   // Code that has seen only one lane is compiled for that one alone, and would be thrown away for the real one.
   await play(config, ROUNDS / 100);
   await play(config, ROUNDS);
@@ -69,17 +89,37 @@ async function play(config: Config, rounds: number): Promise<void> {
   const pairs = [addon.openSocketPair(), addon.openSocketPair(), addon.openSocketPair()];
   const [[host, device], [sender, receiver], [idle, alsoIdle]] = pairs;
 
-  const text = Buffer.from(Array.from({ length: SUPER_PACKET_BYTES }, (_, i) => (i * i) % 1009).join(' and ')).subarray(0, SUPER_PACKET_BYTES);
+  const text = Buffer.from(
+    Array.from({ length: SUPER_PACKET_BYTES }, (_, i) => (i * i) % 1009).join(' and '),
+  ).subarray(0, SUPER_PACKET_BYTES);
   const [ping, ack] = [frameOf(ICMP, 0, text.subarray(0, 44)), frameOf(TCP, 1, text.subarray(0, 0))];
-  const frames = [frameOf(TCP, 2, text), ping, ack, ack, ping, frameOf(TCP, 3, randomBytes(SUPER_PACKET_BYTES)), ack, ack, ping, ack];
+  const frames = [
+    frameOf(TCP, 2, text),
+    ping,
+    ack,
+    ack,
+    ping,
+    frameOf(TCP, 3, randomBytes(SUPER_PACKET_BYTES)),
+    ack,
+    ack,
+    ping,
+    ack,
+  ];
 
   let finish!: () => void;
   const finished = new Promise<void>((resolve) => (finish = resolve));
   const ignore = (): void => {};
   const tun = { queues: [device], writer: device, offloads: true };
-  const lane = new Lane({ index: 0, tun, config, shared: undefined }, { log: ignore, roamed: ignore, pathSuspect: ignore, linkChanged: ignore, failed: finish });
+  const lane = new Lane(
+    { index: 0, tun, config, shared: undefined },
+    { log: ignore, roamed: ignore, pathSuspect: ignore, linkChanged: ignore, failed: finish },
+  );
   const path = { remote: ADDRESS, local: ADDRESS, port: 0, mtu: 1500 };
-  lane.configure(config, [{ kind: 'raw', version: 4, sender, receivers: [receiver, idle, alsoIdle] }], new Map([['', path]]));
+  lane.configure(
+    config,
+    [{ kind: 'raw', version: 4, sender, receivers: [receiver, idle, alsoIdle] }],
+    new Map([['', path]]),
+  );
 
   let round = 0;
   const returned = new Uint8Array(2 * SUPER_PACKET_BYTES);

@@ -64,8 +64,8 @@ export class Restorer {
     if (acceptor === undefined) return ~this.explainUnknown(acceptors);
     const length = acceptor.coder.decompress(bytes, at + ipcomp.HEADER_BYTES, end, this.scratch, to, limit);
     if (length >= 0) return length;
-    if (length === DOES_NOT_FIT) return ~Verdict.oversize;
-    return ~(acceptor.hasDictionary ? Verdict.dictionary_mismatch : Verdict.corrupt);
+    if (acceptor.hasDictionary) return ~Verdict.dictionary_mismatch;
+    return ~(length === DOES_NOT_FIT ? Verdict.oversize : Verdict.corrupt);
   }
 
   /** Another dictionary has another default CPI, so that is how a mismatch usually shows. */
@@ -76,7 +76,7 @@ export class Restorer {
   }
 
   private check(acceptors: Acceptors, whole: boolean): Verdict {
-    // The wrong dictionary gives the right number of wrong bytes, which only the checksums reveal.
+    // The wrong dictionary may decode without complaint, so the packet has to vouch for itself.
     if (acceptors.get(this.cpi)?.hasDictionary && !(whole && this.packet.checksumsHold())) {
       return Verdict.dictionary_mismatch;
     }

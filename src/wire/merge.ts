@@ -86,7 +86,14 @@ export class Merger {
     const at = start - virtio.HEADER_BYTES;
     ip.seal(bytes, start, this.end - start);
     write16(bytes, transportStart + tcp.CHECKSUM, this.first.pseudoHeaderSum(this.end - transportStart));
-    virtio.emitOffloaded(bytes, at, version, transportStart - start, this.headerBytes, length - this.headerBytes);
+    virtio.emitOffloaded(
+      bytes,
+      at,
+      version,
+      transportStart - start,
+      this.headerBytes,
+      length - this.headerBytes,
+    );
   }
 
   private pushes(segment: Packet): boolean {

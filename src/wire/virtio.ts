@@ -42,7 +42,14 @@ export function emitPlain(bytes: Uint8Array, at: number): void {
 }
 
 /** The header of a TCP packet whose checksum is left to finish. With a segment size, it is a super-packet. */
-export function emitOffloaded(bytes: Uint8Array, at: number, version: IpVersion, tcpOffset: number, headerBytes: number, segmentBytes: number): void {
+export function emitOffloaded(
+  bytes: Uint8Array,
+  at: number,
+  version: IpVersion,
+  tcpOffset: number,
+  headerBytes: number,
+  segmentBytes: number,
+): void {
   bytes[at + FLAGS] = NEEDS_CHECKSUM;
   bytes[at + GSO_TYPE] = segmentBytes === 0 ? GSO_NONE : version === 4 ? GSO_TCPV4 : GSO_TCPV6;
   writeField(bytes, at + HEADER_LENGTH, headerBytes);

@@ -9,7 +9,7 @@ import { allocate } from '../../dist/bytes.js';
 import { Batch, Space } from '../../dist/io/batch.js';
 import { requireAddon } from '../../dist/io/native/addon.js';
 import { cut, seeded } from './data.js';
-import { protocolOf } from './packets.js';
+import { checksum, protocolOf } from './packets.js';
 
 const MOST_KEPT = 100_000;
 const addon = requireAddon();
@@ -19,6 +19,11 @@ const kept = {};
 const keep = (name, item) => (kept[name] ??= []).length < MOST_KEPT && kept[name].push(item);
 let faults = {};
 let random;
+
+function markCongested(packet) {
+  packet[1] |= packet[0] >> 4 === 6 ? 0x30 : 0x03;
+  if (packet[0] >> 4 === 4) packet.writeUInt16BE(checksum(packet.fill(0, 10, 12).subarray(0, 20)), 10);
+}
 
 const operations = {
   ready: () => true,
@@ -130,7 +135,7 @@ const operations = {
       if (packet[0] >> 4 === 6 && packet[24] === 0xff) return; // the router's own multicast
       keep('wire', packet);
       if (block.includes(protocolOf(packet)) || (loss && random() < loss)) return;
-      if (congest && packet[0] >> 4 === 6) packet[1] |= 0x30;
+      if (congest) markCongested(packet);
       const pass = () => writeSync(fd, frame);
       const wait = delay + (reorder && random() < reorder ? 3 : 0);
       if (wait) setTimeout(pass, wait);

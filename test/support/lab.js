@@ -111,7 +111,7 @@ class Host {
   spawn(command, args = [], options = {}) {
     return this.lab.spawn(
       'nsenter',
-      [...this.entry('--net', '--mount', `--wd=${options.cwd ?? this.lab.folder}`), command, ...args],
+      [...this.entry('--net', '--mount'), 'env', '-C', options.cwd ?? this.lab.folder, command, ...args],
       options,
     );
   }

@@ -1,0 +1,28 @@
+# Both must be Debian-based and have Node 20 or later; the first also needs npm and a C compiler.
+ARG BUILD_IMAGE=node:22-bookworm
+ARG RUNTIME_IMAGE=node:22-bookworm-slim
+
+FROM ${BUILD_IMAGE} AS build
+WORKDIR /app
+COPY package.json package-lock.json ./
+RUN npm ci --ignore-scripts
+COPY tsconfig.json ./
+COPY scripts scripts
+COPY src src
+RUN node scripts/build.js && npm prune --omit=dev --ignore-scripts
+
+FROM ${RUNTIME_IMAGE}
+RUN apt-get update \
+ && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends iproute2 libdeflate0 \
+ && rm -rf /var/lib/apt/lists/* \
+ && ln -s /app/dist/cli/main.js /usr/local/bin/ipcomp
+COPY --from=build /app/package.json /app/
+COPY --from=build /app/node_modules /app/node_modules
+COPY --from=build /app/prebuilds /app/prebuilds
+COPY --from=build /app/dist /app/dist
+
+# It finds the gateway through IPCOMP_METRICS or IPCOMP_CONFIG.
+HEALTHCHECK --interval=10s --timeout=8s --start-period=10s CMD ipcomp status > /dev/null || exit 1
+EXPOSE 10108/tcp 10108/udp
+ENTRYPOINT ["ipcomp"]
+CMD ["run"]

@@ -1,0 +1,43 @@
+groups:
+  - name: ipcomp
+    rules:
+      - alert: IpcompGatewayDown
+        expr: up{job="ipcomp"} == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: The gateway does not answer.
+
+      - alert: IpcompPeerSilent
+        expr: >
+          rate(ipcomp_inner_bytes_total{direction="tx"}[5m]) > 0
+          and ignoring (direction) rate(ipcomp_wire_bytes_total{direction="rx"}[5m]) == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The peer is sent packets and sends none back; run "ipcomp probe".
+
+      - alert: IpcompSettingsDisagree
+        expr: rate(ipcomp_dropped_total{reason=~"unknown_cpi|dictionary_mismatch|wrong_mode|corrupt"}[5m]) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The two ends disagree on a CPI, codec, dictionary or mode; the log has the fix.
+
+      - alert: IpcompDropping
+        expr: >
+          sum without (reason) (rate(ipcomp_dropped_total[5m]))
+          > 0.05 * sum without (outcome) (rate(ipcomp_packets_total[5m]))
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Over 5% of a peer's packets are dropped; "ipcomp status" gives the reasons.
+
+      - alert: IpcompNotSaving
+        expr: >
+          sum without (direction) (rate(ipcomp_inner_bytes_total[1h]))
+          < (sum without (direction) (rate(ipcomp_wire_bytes_total[1h])) > 1000)
+        for: 1h
+        labels: { severity: info }
+        annotations:
+          summary: The tunnel costs more than it saves; see its services in "ipcomp status".

@@ -1,0 +1,49 @@
+import { readFileSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { ipcomp, scratch } from '../support/cli.js';
+
+test("--version is the package's", () => {
+  expect(ipcomp(['--version']).stdout).toBe(`${JSON.parse(readFileSync('package.json', 'utf8')).version}\n`);
+});
+
+test.each(['run', 'check', 'demo', 'status', 'probe', 'xfrm', 'analyze', 'decode', 'train'])(
+  '%s --help has an example',
+  (name) => {
+    expect(ipcomp([name, '--help'])).toMatchObject({
+      code: 0,
+      stdout: expect.stringMatching(new RegExp(`Examples:[^]*ipcomp ${name}`)),
+    });
+  },
+);
+
+test.each([
+  [['anlyze'], 'Did you mean analyze?'],
+  [['run'], 'there are no settings'],
+  [['check', '-c', 'missing.yaml'], 'missing.yaml: no such file'],
+  [['check', '-c', 'config/gateway.yaml', '--codec', 'lzs'], '--codec cannot be used with a file'],
+  [['analyze', 'package.json'], 'package.json: this is not a pcap'],
+  [['analyze', 'src'], 'src: it is a folder'],
+  [['xfrm', '-c', 'config/hub.yaml', 'plant'], 'Linux has no LZS'],
+  [['xfrm', '-c', 'config/hub.yaml', 'ruoter'], 'did you mean "router"?'],
+  [['status', '--metrics', 'false'], 'metrics.listen is off'],
+])('%j is bad usage', (args, message) => {
+  expect(ipcomp(args)).toEqual({ code: 2, stdout: '', stderr: expect.stringContaining(message) });
+});
+
+test('variables stand in for a file, and an empty one is unset', () => {
+  const env = {
+    IPCOMP_ENDPOINT: '192.0.2.2',
+    IPCOMP_ALLOWED_IPS: '10.1.0.0/16, 10.2.0.0/16',
+    IPCOMP_CODEC: 'lzs',
+    IPCOMP_CPI: '',
+  };
+  const { stdout } = ipcomp(['check'], { env });
+  expect(stdout).toMatch(/allowed_ips: \[ 10.1.0.0\/16, 10.2.0.0\/16 ][^]*send: { cpi: 3, codec: lzs/);
+  expect(ipcomp(['check', '-c', scratch()('g.yaml', stdout)]).stdout).toBe(stdout);
+});
+
+test('the demo runs in memory, and says so', () => {
+  expect(ipcomp(['demo', '--in-memory']).stdout).toMatch(
+    /in memory[^]*text +tunnel, deflate .* 4\.\d\d\n[^]*random +tunnel, lzs .* 0\.99\n/,
+  );
+});

@@ -1,0 +1,66 @@
+// Screenshots go to .cache/screenshots/.
+import { chmodSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { chromium } from 'playwright-core';
+import { expect, onTestFinished } from 'vitest';
+import { noise, prose } from '../support/data.js';
+import { testWith } from '../support/interop.js';
+import { until } from '../support/lab.js';
+import { transfer, tunnel } from '../support/live.js';
+import { udp } from '../support/packets.js';
+
+const NAME = '<img src=x onerror="document.title=1"> & co';
+
+testWith('chromium')('the dashboard, in Chromium, from no traffic to a lost connection', async () => {
+  const net = await tunnel({ wire: false, a: { name: NAME } });
+  const executablePath = net.lab.file(
+    'chromium',
+    `#!/bin/sh\nexec nsenter ${net.a.entry('--net').join(' ')} chromium "$@"\n`,
+  );
+  chmodSync(executablePath, 0o755);
+  const browser = await chromium.launch({ executablePath });
+  onTestFinished(() => browser.close());
+  const page = await browser.newPage({ viewport: { width: 1100, height: 800 } });
+  const [requests, errors] = [[], []];
+  page.on('request', (request) => requests.push(request.url()));
+  page.on('pageerror', (error) => errors.push(error.message));
+  page.on('console', (message) => message.type() === 'error' && errors.push(message.text()));
+  const shows = (selector, pattern) =>
+    expect.poll(() => page.innerText(selector), { timeout: 10_000 }).toMatch(pattern);
+  const shoot = (name) => page.screenshot({ path: `.cache/screenshots/${name}.png`, fullPage: true });
+
+  await page.goto('http://127.0.0.1:10108/');
+  await page.waitForSelector('#empty');
+  await shows('#peers', NAME);
+  expect([await page.locator('img').count(), await page.title()]).toEqual([0, 'ipcomp0 · ipcomp']);
+  await shoot('empty');
+
+  await transfer(net, noise(100_000));
+  await shows('#saved', 'Nothing');
+  await net.a.call('inject', [udp(prose(99), { to: '198.51.100.9' })]);
+  for (let i = 0; i < 4; i++) await Promise.all([transfer(net, prose(500_000)), sleep(700)]);
+  await shows('#ratio', /^[23]\.\d\d$/);
+  await shows('#outcomes', /Compressed[^]*Skipped/);
+  await shows('#services', /tcp\/\d+/);
+  await shows('#drops', 'no_peer');
+  expect(await page.isVisible('#empty')).toBe(false);
+
+  await page.reload();
+  await page.waitForSelector('#chart[data-samples]');
+  expect(Number(await page.getAttribute('#chart', 'data-samples'))).toBeGreaterThan(2);
+  const background = () => page.evaluate('getComputedStyle(document.body).backgroundColor');
+  const light = await background();
+  await shoot('light');
+  await page.emulateMedia({ colorScheme: 'dark' });
+  await page.setViewportSize({ width: 360, height: 740 });
+  expect(await background()).not.toBe(light);
+  await until(async () => (await page.evaluate('document.documentElement.scrollWidth')) <= 360);
+  await shoot('phone');
+  expect([errors, requests.filter((url) => !url.startsWith('http://127.0.0.1:10108/'))]).toEqual([[], []]);
+
+  await net.ga.process.stop();
+  await shows('#lost', 'Lost the connection');
+  await shoot('lost');
+  await net.ga.start();
+  await page.waitForSelector('#lost', { state: 'hidden' });
+});

@@ -1,0 +1,56 @@
+#!/bin/bash
+# Makes, in FOLDER, what lets the Dockerfile be built where no image can be pulled and nothing downloaded:
+#   base.tar     a minimal Debian with this machine's Node, and a local apt repository
+#   builder/     a build context that adds npm, its cache and a C compiler to that
+#   compose-2    Docker Compose 2, from Debian 13
+set -euo pipefail
+root=$(realpath "$(dirname "$0")/../..")
+mkdir -p "$1"
+cd "$1"
+node=$(realpath "$(command -v node)")
+mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Origin: Debian' 'Label: Debian' | sed -n 1p)
+
+if [ ! -f base.tar ]; then
+  rm -rf base
+  mmdebstrap --quiet --variant=apt --skip=cleanup/apt/lists bookworm base "deb $mirror bookworm main" \
+    --customize-hook='mkdir -p "$1/repository/partial"
+      APT_CONFIG=$MMDEBSTRAP_APT_CONFIG apt-get -qq -o Dir::Cache::Archives="$1/repository" \
+        install --download-only --no-install-recommends iproute2 libdeflate0 gcc libc6-dev'
+  (cd base/repository && apt-ftparchive packages . > Packages)
+  echo 'deb [trusted=yes] file:/repository ./' > base/etc/apt/sources.list
+  rm -rf base/var/lib/apt/lists/*
+  cp "$node" base/usr/local/bin/node
+  tar -C base -cf base.new . && mv base.new base.tar
+  rm -rf base
+fi
+
+if ! cmp -s "$root/package-lock.json" builder/package-lock.json; then
+  rm -rf builder scratch
+  mkdir builder scratch
+  cp "$root"/package*.json scratch
+  (cd scratch && npm ci --ignore-scripts --cache ../builder/cache --silent)
+  cp -r "$(dirname "$(realpath "$(command -v npm)")")/.." builder/npm
+  cp -r "$(dirname "$node")/../include/node" builder/headers
+  cat > builder/Dockerfile << END
+FROM test-runtime
+RUN apt-get update && apt-get install --yes --no-install-recommends gcc libc6-dev \
+ && ln -s /npm/bin/npm-cli.js /usr/local/bin/npm
+COPY npm /npm
+COPY cache /cache
+COPY headers /usr/local/include/node
+ENV npm_config_offline=true npm_config_cache=/cache npm_config_audit=false npm_config_registry=$(npm config get registry)
+END
+  mv scratch/package-lock.json builder
+  rm -rf scratch
+fi
+
+if [ ! -f compose-2 ]; then
+  rm -rf scratch
+  mkdir -p scratch/lists/partial
+  echo "deb $mirror trixie main" > scratch/sources.list
+  apt=(apt-get -qq -o Dir::Etc::SourceParts=- -o Dir::Etc::SourceList="$PWD/scratch/sources.list"
+    -o Dir::State::Lists="$PWD/scratch/lists" -o Dir::Cache="$PWD/scratch" -o APT::Sandbox::User=root)
+  (cd scratch && "${apt[@]}" update && "${apt[@]}" download docker-compose/trixie && dpkg-deb -x ./*.deb .)
+  cp scratch/usr/libexec/docker/cli-plugins/docker-compose compose-2
+  rm -rf scratch
+fi

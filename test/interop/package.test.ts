@@ -1,0 +1,89 @@
+import { execFile } from 'node:child_process';
+import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { promisify } from 'node:util';
+import { afterAll, expect } from 'vitest';
+import { prose } from '../support/data.js';
+import { testWith } from '../support/interop.js';
+import { ENV, ROOT } from '../support/lab.js';
+import { pcap, udp } from '../support/packets.js';
+
+const test = testWith('npm', 'git', 'cc');
+const folder = mkdtempSync(`${tmpdir()}/ipcomp-`);
+afterAll(() => rmSync(folder, { recursive: true, force: true }));
+
+// Without what the npm that runs the tests has set, as for a user.
+const env = Object.fromEntries(
+  Object.entries(ENV).filter(([name]) => !/^npm_(?!config_(registry|cafile))|^IPCOMP_/.test(name)),
+);
+async function sh(project, script, extra = {}) {
+  mkdirSync(`${folder}/${project}`, { recursive: true });
+  const { stdout, stderr } = await promisify(execFile)('sh', ['-ec', script], {
+    cwd: `${folder}/${project}`,
+    env: { ...env, ...extra },
+  });
+  return stdout + stderr;
+}
+
+const USE = `import { StacCompressor, createCodec } from 'ipcomp-gateway';
+for (const name of ['lzs', 'deflate'] as const) {
+  const [codec, packed, plain] = [createCodec(name, { level: 'best' }), new Uint8Array(99), new Uint8Array(999)];
+  const length: number = codec.compress(new Uint8Array(500).fill(7), packed);
+  console.log(name, codec.decompress(packed.subarray(0, length), plain), plain[499]);
+}
+console.log(new StacCompressor().compress({ protocol: 0x21, data: new Uint8Array(99) }).protocol);`;
+
+async function libraryWorks(project, node = 'node') {
+  writeFileSync(`${folder}/${project}/use.mts`, USE);
+  await sh(
+    project,
+    `[ -f use.mjs ] || node ${ROOT}node_modules/typescript/bin/tsc --strict --module nodenext use.mts`,
+  );
+  expect(await sh(project, `${node} use.mjs`)).toBe('lzs 500 7\ndeflate 500 7\n253\n');
+}
+
+let packed;
+/** Commits a copy of the working tree, and packs that. */
+const pack = () =>
+  (packed ??= sh(
+    'source',
+    `(cd ${ROOT} && git ls-files -z --cached --others --exclude-standard | tar --null --ignore-failed-read -cT -) | tar -x
+    git init -q; git add .; git -c user.name=test -c user.email=test@example.net commit -qm copy
+    cp -al ${ROOT}node_modules . 2> /dev/null || cp -a ${ROOT}node_modules .
+    npm pack --silent; mv *.tgz ../package.tgz`,
+  ));
+const install = async (project, what, extra) => (
+  await pack(),
+  sh(project, `echo {} > package.json; npm install --prefer-offline --foreground-scripts ${what}`, extra)
+);
+
+test.each([20, 22, 24])('the tarball works on Node %i, with install scripts off', async (version) => {
+  const project = `node${version}`;
+  await install(project, `--ignore-scripts ../package.tgz node-linux-${process.arch}@${version}`);
+  const node = `node_modules/node-linux-${process.arch}/bin/node`;
+  expect(await sh(project, `${node} --version`)).toMatch(`v${version}.`);
+  await libraryWorks(project, node);
+  expect(await sh(project, `${node} node_modules/.bin/ipcomp demo`)).toMatch(/^Two gateways[^]*tunnel, lzs/);
+});
+
+test('an install from git builds everything', async () => {
+  await install('git', `git+file://${folder}/source`);
+  await libraryWorks('git');
+  expect(await sh('git', 'node_modules/.bin/ipcomp demo')).toMatch(/^Two gateways/);
+}, 240_000);
+
+test('on another platform it builds from source; if it cannot, it says why, and all but the gateway works', async () => {
+  await pack();
+  await sh(
+    'other',
+    'tar -xf ../package.tgz; rm -r package/prebuilds; tar -czf other.tgz package; rm -r package',
+  );
+  expect(await install('other', 'other.tgz', { CC: 'no-such-cc' })).toContain(
+    'cannot run the C compiler "no-such-cc"; install one',
+  );
+  await libraryWorks('other');
+  writeFileSync(`${folder}/other/in.pcap`, pcap([udp(prose(900)), udp(prose(900))]));
+  expect(await sh('other', 'node_modules/.bin/ipcomp analyze in.pcap')).toContain('deflate over PPP');
+  expect(await sh('other', 'node_modules/.bin/ipcomp demo')).toMatch(/in memory.*native addon did not load/);
+  await sh('other', 'npm rebuild ipcomp-gateway; ls node_modules/ipcomp-gateway/prebuilds/*/*.node');
+});

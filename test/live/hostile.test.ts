@@ -1,0 +1,69 @@
+import { expect } from 'vitest';
+import { noise, prose } from '../support/data.js';
+import { badPackets } from '../support/hostile.js';
+import { until } from '../support/lab.js';
+import { test, transfer, tunnel } from '../support/live.js';
+import { ip, ipcomp, sized, udp } from '../support/packets.js';
+import { OUTER } from '../support/sites.js';
+
+test.each([4, 6])(
+  'over IPv%i, each bad packet is counted under its reason, and logged sparingly, while traffic goes on',
+  async (outer) => {
+    const net = await tunnel({ outer });
+    const bad = badPackets(outer);
+    await Promise.all([
+      net.a.call(
+        'inject',
+        bad.map(([, , packet]) => packet),
+        { rounds: 50 },
+      ),
+      transfer(net, prose(500_000)),
+    ]);
+
+    const expected = {};
+    for (const [, reason] of bad) expected[reason] = (expected[reason] ?? 0) + 50;
+    const drops = async () => {
+      const { peers, unattributed_drops: strays } = await net.gb.status();
+      return { ...peers[0].rx.drops, ...strays.rx };
+    };
+    await expect.poll(drops, { timeout: 10_000 }).toEqual(expected);
+    expect(net.gb.log).toContain('CPI 4660 is not accepted; add "- { cpi: 4660, codec: deflate }"');
+    expect(net.gb.log).toContain("the inner source 198.51.100.66 is not in this peer's allowed_ips");
+    expect(net.gb.log.split('\n').length).toBeLessThan(30);
+    expect((await net.gb.get('/metrics')).body).toContain(
+      'ipcomp_dropped_total{peer="a",direction="rx",reason="oversize"} 50',
+    );
+
+    await net.b.call('sink', 7000);
+    const large = sized(60_000, Buffer.alloc);
+    await net.a.call('inject', [ip(108, ipcomp(4, large), OUTER[outer])]);
+    expect((await net.b.collect('udp7000', 1))[0].length).toBe(60_000 - 28);
+  },
+);
+
+test('a million good and bad packets leave memory flat', async () => {
+  const net = await tunnel({ wire: false });
+  const good = Array.from({ length: 500 }, (_, i) =>
+    udp((i % 2 ? noise : prose)(100, i), { sport: 1024 + i, dport: 1024 + i }),
+  );
+  const bad = badPackets(4).flatMap(([, reason, packet]) =>
+    Array(reason === 'oversize' ? 1 : 45).fill(packet),
+  );
+  const handled = async () => {
+    const { rx } = await net.gb.status();
+    return Object.values({ ...rx.packets, ...rx.drops, queue_full: 0 }).reduce((a, b) => a + b);
+  };
+  const floodTo = async (count) => {
+    await until(
+      async () =>
+        (await net.a.call('inject', [...good, ...bad], { rounds: 20, burst: 100 })) === 0 &&
+        (await handled()) >= count,
+      `${count} packets`,
+      100_000,
+    );
+    return [await net.ga.residentBytes(), await net.gb.residentBytes()];
+  };
+  const [early, late] = [await floodTo(200_000), await floodTo(1_200_000)];
+  // Keeping 16 bytes a packet would show.
+  expect(Math.max(late[0] - early[0], late[1] - early[1])).toBeLessThan(16e6);
+});

@@ -1,0 +1,50 @@
+import { expect } from 'vitest';
+import { noise, prose } from '../support/data.js';
+import { pppUp, test, transfer, tunnel } from '../support/live.js';
+import { sized, udp } from '../support/packets.js';
+import { INNER } from '../support/sites.js';
+
+test.each([
+  ['deflate', {}],
+  ['lzs', { histories: 300 }],
+  ['lzs', { check: 'extended' }],
+])(
+  'PPP over UDP with %s %j moves a file whole at 1% loss, and returns after a restart',
+  async (codec, lzs) => {
+    const net = await tunnel({ peer: { carrier: 'ppp', ppp: { compression: codec, lzs } } });
+    await pppUp(net);
+    await net.router.call('impair', { loss: 0.01 });
+    const content = Buffer.concat([prose(400_000), noise(50_000), prose(100_000, 1)]);
+    await Promise.all([4, 6].map((version) => transfer(net, content, INNER[version].to)));
+    const { link, send, tx, rx } = await net.ga.peer();
+    expect([link, send.codec, tx.ratio > 1.8, rx.drops.out_of_sync > 0]).toEqual(['up', codec, true, true]);
+
+    await net.router.call('impair', {});
+    await net.gb.process.stop('SIGKILL');
+    await (await net.gb.start()).process.says('the PPP link is up');
+    await transfer(net, prose(50_000));
+    expect((await net.gb.peer()).rx.packets.compressed).toBeGreaterThan(30);
+  },
+);
+
+test('a slow PPP link drops before it compresses, keeps its history over a reload, and fragments to the MRU', async () => {
+  const net = await tunnel({
+    interface: { mtu: 1400 },
+    peer: { carrier: 'ppp', ppp: { speed: 64_000, mru: 1300 } },
+  });
+  await pppUp(net);
+  await net.b.call('sink', 7000);
+  await net.a.call(
+    'inject',
+    Array.from({ length: 200 }, (_, i) => udp(prose(1000, i))),
+  );
+  await net.ga.change({ exclude: { protocol: 'tcp' } });
+  const { tx } = await net.ga.peer();
+  expect(tx.drops.queue_full).toBeGreaterThan(150);
+  await net.b.collect('udp7000', 200 - tx.drops.queue_full);
+
+  await net.a.call('inject', [sized(1400, prose, { flags: 0 })]);
+  expect((await net.b.collect('udp7000', 1))[0]).toEqual(prose(1372));
+  expect((await net.gb.peer()).rx.packets).toMatchObject({ compressed: 202 - tx.drops.queue_full });
+  expect([(await net.gb.peer()).rx.drops, net.ga.log.includes('link is down')]).toEqual([{}, false]);
+});

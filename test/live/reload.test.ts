@@ -1,0 +1,140 @@
+import { expect } from 'vitest';
+import { formatDictionary } from '../../src/codec/dictionary.js';
+import { prose, reading } from '../support/data.js';
+import { dictionaryFor } from '../support/dictionaries.js';
+import { until } from '../support/lab.js';
+import { network, test, transfer, tunnel, wire } from '../support/live.js';
+import { payloadOf, protocolOf, udp } from '../support/packets.js';
+import { OUTER, startGateways } from '../support/sites.js';
+
+const cpisOn = async (net) => [
+  ...new Set(
+    (await wire(net)).packets
+      .filter((each) => protocolOf(each) === 108)
+      .map((each) => payloadOf(each).readUInt16BE(2)),
+  ),
+];
+
+/** Takes the steps while datagrams flow from a to b, and checks that every one arrives. */
+async function withoutLoss(net, payload, steps) {
+  await net.b.call('sink', 7000);
+  let [sent, going] = [0, true];
+  const flow = (async () => {
+    for (; going; sent += 10) await net.a.call('inject', [udp(payload)], { rounds: 10, burst: 1 });
+  })();
+  for (const step of [() => {}, ...steps]) {
+    await step();
+    const then = sent;
+    await until(() => sent > then + 50);
+  }
+  going = false;
+  await flow;
+  expect(await net.b.collect('udp7000', sent)).toEqual(Array(sent).fill(payload));
+  expect((await net.ga.peer()).tx.packets.compressed).toBe(sent);
+}
+
+test.each([1, 2])(
+  'with %i workers, a CPI and codec change on a live tunnel loses no packet and no count',
+  async (workers) => {
+    const net = await tunnel({ workers });
+    const next = { cpi: 4097, codec: 'lzs' };
+    await withoutLoss(net, prose(500), [
+      () => net.gb.change({ receive: [{ cpi: 2 }, next] }),
+      () => net.ga.change({ send: next }),
+      () => net.gb.change({ receive: [next] }),
+    ]);
+    expect(await cpisOn(net)).toEqual([2, 4097]);
+  },
+);
+
+async function withDictionaries() {
+  const net = await network();
+  const [north, south] = ['north', 'south'].map((site) => ({
+    dictionary: net.lab.file(site, formatDictionary(dictionaryFor(site))),
+  }));
+  return { net: await startGateways(net, { peer: { send: north } }), north, south };
+}
+
+test('a new dictionary rolls onto a live tunnel with no loss', async () => {
+  const { net, north, south } = await withDictionaries();
+  await withoutLoss(net, reading(1), [
+    () => net.gb.change({ receive: [north, south] }),
+    () => net.ga.change({ send: south }),
+    () => net.gb.change({ receive: [south] }),
+  ]);
+  expect(await cpisOn(net)).toHaveLength(2);
+});
+
+test('a dictionary works under 5% loss; with a mismatch, nothing is delivered', async () => {
+  const { net, north, south } = await withDictionaries();
+  const payloads = Array.from({ length: 1000 }, (_, i) => reading(i));
+  await net.b.call('sink', 7000);
+  await net.router.call('impair', { loss: 0.05 });
+  await net.a.call(
+    'inject',
+    payloads.map((payload) => udp(payload)),
+  );
+  const arrived = await net.b.collect('udp7000', 900);
+  expect(arrived.filter((each) => !payloads.some((payload) => payload.equals(each)))).toEqual([]);
+  expect((await net.ga.peer()).tx.ratio).toBeGreaterThan(1.5);
+  await transfer(net, Buffer.concat(payloads));
+
+  await net.router.call('impair', {});
+  await net.b.call('take', 'udp7000');
+  for (const [i, cpi] of [undefined, 61440].entries()) {
+    await net.ga.change({ send: { ...north, cpi } });
+    await net.gb.change({ send: { ...south, cpi } });
+    await net.a.call(
+      'inject',
+      payloads.map((payload) => udp(payload)),
+    );
+    await until(async () => (await net.gb.peer()).rx.drops.dictionary_mismatch >= 1000 * (i + 1));
+  }
+  expect([await net.b.call('take', 'udp7000'), net.gb.log]).toEqual([
+    [],
+    expect.stringContaining('does not match a dictionary here'),
+  ]);
+});
+
+test('a reload changes peers, routes, rules and the carrier; a bad file changes nothing', async () => {
+  const net = await tunnel();
+  const { config } = net.ga;
+  const routes = () => net.a.sh('ip route show dev ipcomp0');
+  await net.ga.reload({
+    ...config,
+    peers: [...config.peers, { name: 'c', endpoint: '203.0.113.3', allowed_ips: '10.3.0.0/16' }],
+  });
+  expect(await routes()).toContain('10.3.0.0/16');
+
+  await net.ga.reload('peers:\n  - name: b\n    endpiont: 203.0.113.2\n', 'the old settings stay');
+  expect(net.ga.log).toContain('.yaml:3: peers[0].endpiont: unknown key; did you mean endpoint?');
+  expect((await net.ga.status()).peers).toHaveLength(2);
+
+  await net.ga.reload({
+    ...config,
+    workers: 2,
+    peers: [{ ...config.peers[0], carrier: 'udp', exclude: { protocol: 'tcp' } }],
+  });
+  await net.gb.change({ carrier: 'udp' });
+  expect(net.ga.log).toContain('the change to workers needs a restart');
+  expect(await routes()).not.toContain('10.3.0.0/16');
+  await transfer(net, prose(100_000));
+  const { tx, rx } = await net.ga.peer();
+  expect([
+    tx.packets.compressed,
+    tx.packets.excluded > 60,
+    rx.packets.compressed > 60,
+    (await wire(net)).count(108),
+  ]).toEqual([0, true, true, 0]);
+});
+
+test('a host name is resolved again when it changes', async () => {
+  const net = await network();
+  const hosts = net.lab.file('hosts', '203.0.113.9 far.test\n');
+  await net.a.sh(`mount --bind ${hosts} /etc/hosts`);
+  await startGateways(net, { peer: { carrier: 'udp' }, a: { endpoint: 'far.test' } });
+  expect((await net.ga.peer()).address).toBe('203.0.113.9');
+  net.lab.file('hosts', `${OUTER[4].to} far.test\n`);
+  await until(async () => (await net.ga.peer()).address === OUTER[4].to);
+  await transfer(net, prose(50_000));
+});
