@@ -1,7 +1,7 @@
 # Two gateways as a compressing tunnel, over a slow link. Watch it at http://127.0.0.1:10108/.
 #
-#     client ─ near ─ 192.0.2.11 ══ 10 Mbit/s ══ 192.0.2.12 ─ far ─ web
-#              198.51.100.1                          198.51.100.2
+#     client ─ near ─ 10.108.0.11 ══ 10 Mbit/s ══ 10.108.0.12 ─ far ─ web
+#                198.51.100.1                        198.51.100.2
 #
 # "docker compose --profile monitoring up" adds Prometheus and Grafana.
 # For two real hosts, see deploy/docker-compose.yml.
@@ -41,9 +41,9 @@ services:
       <<: *settings
       IPCOMP_ADDRESSES: 198.51.100.1/24
       IPCOMP_PEER_NAME: far
-      IPCOMP_ENDPOINT: 192.0.2.12
+      IPCOMP_ENDPOINT: 10.108.0.12
       IPCOMP_ALLOWED_IPS: 198.51.100.2
-    networks: { link: { ipv4_address: 192.0.2.11 } }
+    networks: { link: { ipv4_address: 10.108.0.11 } }
     ports: ['127.0.0.1:10108:10108']
 
   far:
@@ -52,9 +52,9 @@ services:
       <<: *settings
       IPCOMP_ADDRESSES: 198.51.100.2/24
       IPCOMP_PEER_NAME: near
-      IPCOMP_ENDPOINT: 192.0.2.11
+      IPCOMP_ENDPOINT: 10.108.0.11
       IPCOMP_ALLOWED_IPS: 198.51.100.1
-    networks: { link: { ipv4_address: 192.0.2.12 } }
+    networks: { link: { ipv4_address: 10.108.0.12 } }
     ports: ['127.0.0.1:10109:10108']
 
   # Each application shares its gateway's network namespace, as a sidecar does.
@@ -91,4 +91,4 @@ services:
 networks:
   link:
     ipam:
-      config: [{ subnet: 192.0.2.0/24 }]
+      config: [{ subnet: 10.108.0.0/24 }]

@@ -4,10 +4,21 @@ import { cpus } from 'node:os';
 import { DATA } from '../test/support/data.js';
 import { ENV } from '../test/support/lab.js';
 import * as codecs from './codecs.js';
+import { training } from './training.js';
 import * as tunnels from './tunnels.js';
 
-const SUITES = { ...codecs, ...tunnels };
-const USUAL = ['codecs', 'worstCases', 'dictionaries', 'shaped', 'unshaped', 'packets', 'scale', 'workers'];
+const SUITES = { ...codecs, training, ...tunnels };
+const USUAL = [
+  'codecs',
+  'worstCases',
+  'dictionaries',
+  'training',
+  'shaped',
+  'unshaped',
+  'packets',
+  'scale',
+  'workers',
+];
 
 function refuse(message) {
   console.error(message);

@@ -101,7 +101,7 @@ function script(
     ),
   ]);
   return [
-    `# Run as root on ${kernel}. It needs some route, such as the default, to: ${[...new Set(pairs.map(([, own]) => own))].join(', ')}`,
+    `# Run as root on ${kernel}. It needs a route, by any device, to: ${[...new Set(pairs.map(([, own]) => own))].join(', ')}`,
     `ip xfrm state add ${out} spi ${sends} comp deflate mode ${mode}${flags}`,
     `ip xfrm state add ${back} spi ${receives} comp deflate mode ${mode}${flags}`,
     ...new Set(policies),

@@ -23,13 +23,14 @@ function decode(bytes: Buffer): string {
 const LOOKALIKES: [RegExp, string][] = [
   [/^[ \t-]*\u00a0|:\u00a0/, 'a no-break space; retype it as an ordinary space'],
   [/(^|[:[,{-])\s*[\u2018\u2019\u201c\u201d]/, 'a typographic quotation mark; retype it as a straight one'],
+  [/^ *\t\s*\S/, 'a tab in its indentation; use spaces'],
+  [/^```/, 'a Markdown fence; remove it'],
   [/[\u200b\u2060\ufeff]/, 'an invisible character; retype the line'],
   // eslint-disable-next-line no-control-regex
   [/\x00/, 'zero bytes, so this is not YAML in UTF-8 or UTF-16; save it as UTF-8'],
 ];
 
 const SYNTAX_REMEDIES: Record<string, string> = {
-  TAB_AS_INDENT: 'the line is indented with a tab; use spaces',
   DUPLICATE_KEY: 'this key is given twice; remove one',
   MULTIPLE_DOCS: 'a second document starts here; remove the "---"',
 };

@@ -1,0 +1,40 @@
+import { expect, test } from 'vitest';
+import { optionalAddon as addon } from '../src/io/native/addon.js';
+
+const withAddon = test.skipIf(!addon && !process.env.CI);
+const [bytes, none] = [new Uint8Array(100), new Uint8Array(0)];
+
+withAddon.each([
+  [-1, 10],
+  [10, 9],
+  [0, 101],
+  [2 ** 31 - 1, 2 ** 31 - 1],
+])('the range %i to %i is refused before any memory is touched', (start, end) => {
+  const deflater = addon.createDeflater(6, 11, none);
+  expect(() => addon.deflateBlock(deflater, bytes, start, end, bytes, 0, 100)).toThrow(
+    'a range within the array',
+  );
+  expect(() => addon.deflateBlock(deflater, bytes, 0, 100, bytes, start, end)).toThrow(
+    'a range within the array',
+  );
+});
+
+withAddon('a slot outside its batch, or more slots than there are, is refused', () => {
+  const slot = (start, length) => Int32Array.of(start, length, ...Array(14).fill(0));
+  for (const [slots, count] of [
+    [slot(90, 11), 1],
+    [slot(-1, 5), 1],
+    [slot(5, -1), 1],
+    [slot(0, 5), 2],
+    [slot(0, 5), -1],
+  ]) {
+    expect(() => addon.writePackets(-1, bytes, slots, count)).toThrow('slots within the batch');
+  }
+});
+
+withAddon('a handle of another kind, or a name too long, is refused', () => {
+  for (const handle of [addon.createInflater(), {}, undefined]) {
+    expect(() => addon.deflateBlock(handle, bytes, 0, 9, bytes, 9, 99)).toThrow('a handle of the right kind');
+  }
+  expect(() => addon.openTun('a'.repeat(16), 1, true)).toThrow('a string that fits');
+});

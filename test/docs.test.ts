@@ -1,0 +1,38 @@
+import { existsSync, readFileSync, readdirSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { expect, test } from 'vitest';
+import { loadConfig } from '../src/config/load.js';
+import { yamlSource } from '../src/config/yaml-source.js';
+import { VERDICT_NAMES } from '../src/tunnel/verdict.js';
+import { scratch } from './support/cli.js';
+
+const PAGES = [
+  'README.md',
+  ...readdirSync('docs')
+    .filter((name) => name.endsWith('.md'))
+    .map((name) => `docs/${name}`),
+];
+const read = (file) => readFileSync(file, 'utf8');
+
+test('every requirement names a test that exists', () => {
+  const rows = [...read('docs/requirements.md').matchAll(/\| `([\w/]+)` \| ([^|]+) \|$/gm)];
+  expect(rows.length).toBeGreaterThan(40);
+  expect(
+    rows.filter(([, file, title]) => !read(`test/${file}.test.ts`).includes(title)).map(([row]) => row),
+  ).toEqual([]);
+});
+
+test('every outcome and drop reason is documented', () => {
+  expect(VERDICT_NAMES.filter((name) => !read('docs/metrics.md').includes(`| \`${name}\` |`))).toEqual([]);
+});
+
+test.each(PAGES)('the links and configurations in %s are valid', (page) => {
+  for (const [link, path, anchor] of read(page).matchAll(/\]\((?!http)([^)#]*)#?([^)]*)\)/g)) {
+    const target = path ? join(dirname(page), path) : page;
+    expect(existsSync(target), link).toBe(true);
+    if (anchor) expect(read(target).toLowerCase().replaceAll(' ', '-'), link).toContain(`#-${anchor}\n`);
+  }
+  for (const [, text] of read(page).matchAll(/```yaml\n([^`]*peers:[^`]*)```/g)) {
+    expect(loadConfig(yamlSource(scratch()('page.yaml', text))).warnings).toEqual([]);
+  }
+});
