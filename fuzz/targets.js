@@ -113,7 +113,8 @@ export function captures(data) {
 }
 
 /** Two links negotiate, and between their frames the input's pieces arrive at one of them. */
-export function ppp(data) {
+export async function ppp(data) {
+  await new Promise(setImmediate); // the addon's streams are freed from the event loop
   const check = ['sequence', 'extended', 'crc'][data.length % 3];
   const compression = data.length % 2 ? ['lzs', 'deflate'] : ['deflate', 'lzs'];
   const settings = {

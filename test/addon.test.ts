@@ -19,6 +19,15 @@ withAddon.each([
   );
 });
 
+withAddon('discarded streams are collected, as when a PPP peer negotiates again and again', async () => {
+  const before = process.memoryUsage.rss();
+  for (let i = 0; i < 4000; i++) {
+    addon.createDeflater(6, 15, none);
+    if (i % 10 === 0) await new Promise(setImmediate);
+  }
+  expect(process.memoryUsage.rss() - before).toBeLessThan(100e6); // kept, they come to several times that
+});
+
 withAddon('a slot outside its batch, or more slots than there are, is refused', () => {
   const slot = (start, length) => Int32Array.of(start, length, ...Array(14).fill(0));
   for (const [slots, count] of [

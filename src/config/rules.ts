@@ -1,5 +1,5 @@
 /** The rules that involve more than one value. */
-import type { z } from 'zod';
+import { z } from 'zod';
 import { cpiFault } from '../tunnel/settings.js';
 import { formatAddress, formatPrefix, hostPrefix } from '../wire/address.js';
 import { MINIMUM_MTU } from '../wire/ipv6.js';
@@ -10,6 +10,28 @@ import type { AssociationEntry, FileEntry, PeerEntry } from './schema.js';
 import { quote } from './values.js';
 
 type Complain = (path: KeyPath, message: string) => void;
+
+/** A rule runs unless a value that it reads was refused, so one mistake does not hide the others. */
+function rule<Entry>(reads: RegExp, check: (entry: Entry, fail: Complain) => void): z.core.$ZodCheck<Entry> {
+  const blocks = (issue: z.core.$ZodRawIssue): boolean =>
+    !issue.continue && (!issue.path?.length || reads.test(issue.path.join('.')));
+  const when = ({ issues }: z.core.ParsePayload): boolean => !issues.some(blocks);
+  return z.superRefine<Entry>(
+    (entry, context) => check(entry, (path, message) => complain(context, path, message)),
+    { when },
+  );
+}
+
+export const PEER_RULES = [
+  rule(/^(carrier|endpoint|local_address|ppp|allowed_ips)/, checkCarrier),
+  rule(/^(mode|carrier|endpoint|allowed_ips)/, checkMode),
+  rule(/^(receive|exclude)/, checkLists),
+];
+
+export const FILE_RULES = [
+  rule(/^(workers|peers(\.\d+)?$|peers\.\d+\.(name|endpoint|carrier|mode|allowed_ips|ppp))/, checkPeers),
+  rule(/^(interface|peers)/, checkMtu),
+];
 
 export function checkAssociation(
   entry: AssociationEntry,
@@ -29,11 +51,7 @@ export function checkAssociation(
   }
 }
 
-export function checkPeer(peer: PeerEntry, context: z.RefinementCtx): void {
-  const fail: Complain = (path, message) => complain(context, path, message);
-  checkCarrier(peer, fail);
-  checkMode(peer, fail);
-
+function checkLists(peer: PeerEntry, fail: Complain): void {
   const cpis = (peer.receive ?? []).map((entry) => associationOf(entry)?.cpi);
   cpis.forEach((cpi, i) => {
     if (cpis.indexOf(cpi) < i)
@@ -52,7 +70,7 @@ export function checkPeer(peer: PeerEntry, context: z.RefinementCtx): void {
 }
 
 function checkCarrier(
-  { carrier = 'ip', endpoint, local_address: local, ppp }: PeerEntry,
+  { carrier = 'ip', endpoint, local_address: local, ppp, allowed_ips: allowed }: PeerEntry,
   fail: Complain,
 ): void {
   if (ppp && carrier !== 'ppp') return fail(['ppp'], 'this section needs "carrier: ppp" beside it');
@@ -68,6 +86,9 @@ function checkCarrier(
     fail(['local_address'], 'it is not of the same IP version as the endpoint; change one of them');
   }
 
+  if ((ppp?.mru ?? MINIMUM_MTU) < MINIMUM_MTU && allowed?.some(({ address }) => address.length === 16)) {
+    fail(['ppp', 'mru'], `IPv6 needs at least ${MINIMUM_MTU}; use that, or remove IPv6 from allowed_ips`);
+  }
   const { check, histories } = ppp?.lzs ?? {};
   const only = check === 'none' ? 0 : check === 'extended' ? 1 : undefined;
   if (only !== undefined && (histories ?? only) !== only) {
@@ -102,11 +123,7 @@ function checkMode(
   }
 }
 
-export function checkPeers(
-  { peers = [], workers = 1, interface: tun }: FileEntry,
-  context: z.RefinementCtx,
-): void {
-  const fail: Complain = (path, message) => complain(context, path, message);
+function checkPeers({ peers = [], workers = 1 }: FileEntry, fail: Complain): void {
   if (peers.length === 0)
     fail(['peers'], 'there are none; list at least one, with a name, an endpoint and allowed_ips');
 
@@ -135,7 +152,9 @@ export function checkPeers(
     if (carrier === 'ppp' && workers > 1)
       fail(['peers', i, 'carrier'], 'PPP keeps its packets in one order; set "workers: 1"');
   });
+}
 
+function checkMtu({ peers = [], interface: tun }: FileEntry, fail: Complain): void {
   const prefixes = [...(tun?.addresses ?? []), ...peers.flatMap(allowedIpsOf)];
   if (
     typeof tun?.mtu === 'number' &&

@@ -8,7 +8,7 @@ import { CARRIERS, MODES } from '../tunnel/settings.js';
 import { FLOW_CONTROLS, LOG_LEVELS } from './config.js';
 import { list, section, value } from './fields.js';
 import { readDictionary } from './files.js';
-import { checkAssociation, checkPeer, checkPeers } from './rules.js';
+import { FILE_RULES, PEER_RULES, checkAssociation } from './rules.js';
 import * as read from './values.js';
 
 export const MIN_MTU = 576;
@@ -112,7 +112,7 @@ const file = section(
     workers: value(read.integer(1, 64)).optional(),
     deflate_library: value(read.oneOf(['auto', 'zlib'])).optional(),
     log_level: value(read.oneOf(LOG_LEVELS)).optional(),
-    peers: list(peer.superRefine(checkPeer)).optional(),
+    peers: list(peer.check(...PEER_RULES)).optional(),
   },
   {
     strays: {
@@ -131,5 +131,5 @@ export type FileEntry = z.output<typeof file>;
 
 export function parseEntries(input: unknown, folder: string): z.ZodSafeParseResult<FileEntry> {
   baseFolder = folder;
-  return file.superRefine(checkPeers).safeParse(input);
+  return file.check(...FILE_RULES).safeParse(input);
 }

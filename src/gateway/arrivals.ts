@@ -9,6 +9,9 @@ import { Verdict, isDrop } from '../tunnel/verdict.js';
 import { clampMss } from '../wire/tcp.js';
 import type { LaneContext } from './lane-context.js';
 
+/** Each move is told to every lane, so two senders behind one address must not cause one a packet. */
+const ROAM_QUIET_MS = 100;
+
 export class Arrivals implements DatagramSink {
   constructor(private readonly lane: LaneContext) {}
 
@@ -53,6 +56,8 @@ export class Arrivals implements DatagramSink {
   /** A NAT may change the peer's port at any time. Its address must stay the configured one. */
   private follow(peer: Peer, port: number): void {
     if (peer.path === undefined || peer.path.port === port || port === 0) return;
+    if (Math.abs(this.lane.ledger.now - peer.roamedAt) < ROAM_QUIET_MS) return;
+    peer.roamedAt = this.lane.ledger.now;
     peer.path = { ...peer.path, port };
     this.lane.events.roamed(peer.policy.name, port);
   }

@@ -1,9 +1,12 @@
 /** A running gateway: start, reload, stop. */
+import { getServers } from 'node:dns';
 import { readFileSync, readdirSync } from 'node:fs';
+import { isIP } from 'node:net';
 import { isDeepStrictEqual } from 'node:util';
 import { deflateLibraries } from '../codec/deflate.js';
 import { type Config, usesUdp } from '../config/config.js';
 import { MAX_MTU } from '../config/schema.js';
+import { address } from '../config/values.js';
 import { InputError, messageOf } from '../errors.js';
 import { Routing, type Wanted, markOf } from '../io/routing.js';
 import { type SocketGroup, closeSockets, openSockets } from '../io/sockets.js';
@@ -96,6 +99,7 @@ export class Gateway {
   /** Returns the keys whose change awaits a restart. If it throws, the old settings are in force. */
   reload(wanted: Config): Promise<string[]> {
     return this.serially(async () => {
+      if (this.stopped) throw new Error('the gateway is stopping');
       const old = this.config;
       const { name, listenPort, offloads } = old.interface;
       const { metrics, workers } = old;
@@ -151,7 +155,7 @@ export class Gateway {
     this.config = config;
     this.log.level = config.logLevel;
     await this.lanes.all('configure', config, this.groups, this.pathfinder.paths);
-    await this.routing.apply(this.wanted());
+    await this.routing.apply(this.wanted(), true);
     if (config.peers.some(({ mode, endpoint }) => mode === 'transport' && endpoint?.address?.length === 4)) {
       for (const device of strictlyFiltered().filter((each) => each !== name && each !== 'lo')) {
         this.log.warn(
@@ -171,7 +175,19 @@ export class Gateway {
       }));
     });
     const endpoints = [...paths.values()].flatMap((path) => (path ? [path.remote] : []));
-    return { mtu: this.deviceMtu(), addresses: this.config.interface.addresses, routes, endpoints };
+    const named = this.config.peers.some(({ endpoint }) => endpoint && !endpoint.address);
+    const resolvers = named
+      ? getServers()
+          .filter((server) => isIP(server) && !server.includes('%'))
+          .map(address)
+      : [];
+    return {
+      mtu: this.deviceMtu(),
+      addresses: this.config.interface.addresses,
+      routes,
+      endpoints,
+      resolvers,
+    };
   }
 
   /** Under `auto`, that of the widest path. Senders to a narrower one are told by ICMP and the MSS. */

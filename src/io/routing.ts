@@ -27,6 +27,8 @@ export interface Wanted {
   /** `source` is for sockets that do not choose their own. */
   readonly routes: readonly { readonly prefix: Prefix; readonly source?: Uint8Array }[];
   readonly endpoints: readonly Uint8Array[];
+  /** The name servers that endpoints depend on. They stay reachable while a default route's tunnel is down. */
+  readonly resolvers: readonly Uint8Array[];
 }
 
 /** The mark and table of an interface. It follows from the name, so a new start finds what a crash left. */
@@ -37,8 +39,8 @@ export function markOf(name: string): number {
 /** The commands that add each thing, with those that remove it. */
 function plan(name: string, wanted: Wanted, version: IpVersion): Map<string, string> {
   const steps = new Map<string, string>();
-  const step = (object: string, verb: string, what: string): void => {
-    steps.set(`${object} ${verb} ${what}`, `${object} del ${what}`);
+  const step = (object: string, verb: string, what: string, details = ''): void => {
+    steps.set(`${object} ${verb} ${what}${details}`, `${object} del ${what}`);
   };
   const mark = markOf(name);
   const endpoints = wanted.endpoints.filter((address) => versionOf(address) === version);
@@ -50,7 +52,7 @@ function plan(name: string, wanted: Wanted, version: IpVersion): Map<string, str
   const hidden = routes.filter(
     ({ prefix }) => prefix.length === 0 || endpoints.some((each) => covers(prefix, each)),
   );
-  for (const endpoint of endpoints) {
+  for (const endpoint of [...endpoints, ...wanted.resolvers]) {
     // Unless it is asked for by name, the endpoint itself stays outside the tunnel, for ARP and rp_filter.
     const covering = hidden.filter(({ prefix }) => covers(prefix, endpoint));
     if (covering.length > 0 && !covering.some(({ prefix }) => isHost(prefix))) {
@@ -58,10 +60,16 @@ function plan(name: string, wanted: Wanted, version: IpVersion): Map<string, str
     }
   }
   for (const route of routes) {
-    const what = `${formatPrefix(route.prefix)} dev ${name}${route.source ? ` src ${formatAddress(route.source)}` : ''}`;
+    const what = `${formatPrefix(route.prefix)} dev ${name}`;
     // Prepended, so that a route which was there before is back in force once ours is gone.
     if (!hidden.includes(route)) step('route', 'prepend', version === 6 ? `${what} metric 255` : what);
-    else step('route', 'replace', `${what} table ${mark}`);
+    else
+      step(
+        'route',
+        'replace',
+        `${what} table ${mark}`,
+        route.source && ` src ${formatAddress(route.source)}`,
+      );
   }
   for (const { length } of hidden.map(({ prefix }) => prefix)) {
     const priority = FIRST_RULE_PRIORITY + 2 * (128 - length);
@@ -78,10 +86,10 @@ export class Routing {
 
   constructor(private readonly name: string) {}
 
-  /** Adds what is new before it removes what is old, so that no packet meets a gap. */
-  async apply(wanted: Wanted): Promise<void> {
+  /** Adds the new before it removes the old, so that no packet meets a gap. `mend` restores what others removed. */
+  async apply(wanted: Wanted, mend = false): Promise<void> {
     const { name } = this;
-    if (wanted.mtu !== this.mtu) {
+    if (mend || wanted.mtu !== this.mtu) {
       await ipBatch(4, [`link set dev ${name} mtu ${wanted.mtu}`]);
       // With no link-local address, the kernel sends no router solicitations down a metered link.
       await ipBestEffort(6, [`link set dev ${name} addrgenmode none`]);
@@ -91,7 +99,8 @@ export class Routing {
     for (const version of VERSIONS) {
       const [before, after] = [this.applied[version], plan(name, wanted, version)];
       const added = [...after].filter(([add]) => !before.has(add));
-      const removals = [...before].filter(([add]) => !after.has(add)).map(([, remove]) => remove);
+      const staying = new Set(after.values()); // by its removal, since a route may be replaced in place
+      const removals = [...before.values()].filter((remove) => !staying.has(remove));
       try {
         await ipBatch(
           version,
@@ -107,7 +116,7 @@ export class Routing {
       await ipBestEffort(version, removals);
       this.applied[version] = after;
       // The kernel takes other addresses of the subnet, and at times routes, along with an address.
-      if (removals.some((command) => command.startsWith('address'))) {
+      if ((mend && before.size > 0) || removals.some((command) => command.startsWith('address'))) {
         await ipBestEffort(
           version,
           [...after.keys()].filter((command) => !command.startsWith('rule')),

@@ -15,8 +15,11 @@ export interface SerialEvents {
   lost(reason: string): void;
 }
 
-/** Reached only by control frames for a line that has stalled. */
+/** Reached only by answers to a flood of control frames. */
 const MAX_UNSENT_BYTES = 1 << 18;
+
+/** A line that sends nothing for this long has probably taken noise for an XOFF. */
+const STALL_MS = 10_000;
 
 const OPEN_FAULTS: Record<string, string> = {
   EACCES: 'permission denied; add the user to the group that owns it, usually dialout',
@@ -31,6 +34,9 @@ export class SerialLine {
   private watch: Handle<'watch'> | undefined;
   private readonly input = new Uint8Array(4096);
   private unsent: Uint8Array = new Uint8Array(0);
+  private waitingBytes = 0;
+  private movedAt = 0;
+  private readonly flowControlled: boolean;
 
   constructor(
     { device, speed, flowControl }: SerialSettings,
@@ -43,6 +49,7 @@ export class SerialLine {
         cause: error,
       });
     }
+    this.flowControlled = flowControl !== 'none';
     this.watch = this.addon.watch(this.fd, () => this.read());
   }
 
@@ -62,12 +69,21 @@ export class SerialLine {
     } catch {
       // The driver is full, or the line is gone, which the next read reports.
     }
-    return this.unsent.length > 0 ? Infinity : this.addon.sendBacklog(this.fd);
+    const backlog = this.addon.sendBacklog(this.fd);
+    const [waitingBytes, now] = [backlog + this.unsent.length, performance.now()];
+    if (waitingBytes === 0 || waitingBytes < this.waitingBytes || this.waitingBytes === 0) this.movedAt = now;
+    this.waitingBytes = waitingBytes;
+    if (now - this.movedAt > STALL_MS) {
+      this.addon.clearSerialOutput(this.fd);
+      [this.unsent, this.movedAt] = [new Uint8Array(0), now];
+    }
+    return this.unsent.length > 0 ? Infinity : backlog;
   }
 
   close(): void {
     if (this.watch === undefined) return;
     this.addon.unwatch(this.watch);
+    if (this.flowControlled) this.addon.clearSerialOutput(this.fd); // or closing would wait for it to drain
     this.addon.close(this.fd);
     this.watch = undefined;
   }

@@ -1,5 +1,6 @@
 /** The link control protocol (RFC 1661, sections 5 and 6; RFC 1662, section 7.1). */
 import { read16, read32 } from '../bytes.js';
+import { MINIMUM_MTU } from '../wire/ipv6.js';
 import { Automaton, type Host, type Judgement } from './automaton.js';
 import { Code, type Message, type Option, isZero, option, sameBytes, valueOf } from './control.js';
 import { DEFAULT_MRU, LCP, type PppPacket, emitPacket, prepend, uint16 } from './frame.js';
@@ -75,7 +76,8 @@ export class Lcp extends Automaton {
       );
     }
     if (value.length !== VALUE_BYTES[type]) return 'reject';
-    if (type === MRU && read16(value, 0) < MIN_MRU) return option(MRU, uint16(MIN_MRU));
+    const leastMru = this.settings.ipv6 ? MINIMUM_MTU : MIN_MRU; // RFC 5072, section 2
+    if (type === MRU && read16(value, 0) < leastMru) return option(MRU, uint16(leastMru));
     if (type !== MAGIC_NUMBER || !(isZero(value) || sameBytes(value, this.magic))) return 'ack';
     if (++this.collisions <= MAX_MAGIC_COLLISIONS) return option(MAGIC_NUMBER, this.host.random(4));
     this.host.warn(

@@ -114,8 +114,10 @@ export class PppLink implements LcpHost, CcpHost {
       data: inner.bytes.subarray(inner.start, inner.end),
     };
     const { compressor = this.bareCompressor, sending } = this.ccp;
-    // The peer would take a bad checksum for a broken history: see `restore`.
-    const bypasses = excluded || (!this.settings.ordered && !inner.checksumsHold());
+    // Without order, checksums vouch for the history (see `restore`): Deflate needs one, and all need it right.
+    const vouches = (): boolean =>
+      inner.checksumsHold() && (sending?.codec !== 'deflate' || inner.hasDataChecksum());
+    const bypasses = excluded || !(this.settings.ordered || vouches());
     let packet: PppPacket = native;
     if (bypasses) compressor?.bypass(native);
     else packet = compressor?.compress(native, inner.flowHash() >>> 8) ?? native;

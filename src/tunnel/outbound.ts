@@ -16,6 +16,7 @@ import type { Packet } from '../wire/packet.js';
 import { IPCOMP, IPV4, IPV6 } from '../wire/protocol.js';
 import { isExcluded } from './exclude.js';
 import type { Peer } from './peer.js';
+import { isTunnelled } from './restore.js';
 import type { Path } from './settings.js';
 import { SkipTable } from './skip.js';
 import { Verdict } from './verdict.js';
@@ -79,7 +80,11 @@ export class Outbound {
     const { bytes, start, payloadStart, payloadProtocolAt } = packet;
     const headerBytes = payloadStart - start;
     // Compression comes before fragmentation (RFC 3173, section 2), and the peer knows us by one address.
-    const eligible = !packet.isFragment && equal(bytes, packet.sourceAt, local, 0, local.length);
+    // A compressed IP-in-IP packet would pass for one of tunnel mode.
+    const eligible =
+      !packet.isFragment &&
+      !isTunnelled(packet.protocol) &&
+      equal(bytes, packet.sourceAt, local, 0, local.length);
     const verdict = eligible
       ? this.compress(peer, packet, payloadStart, bytes[payloadProtocolAt], target, at + headerBytes)
       : Verdict.plain;

@@ -36,6 +36,8 @@ export class Peer {
   readonly coders: readonly (Coder | undefined)[];
   readonly acceptors: Acceptors;
   path: Path | undefined;
+  /** When its UDP port last changed. */
+  roamedAt = 0;
   overheadBytes = 0;
   /** The largest inner packet that crosses whole, even if it does not compress. */
   mtu = 0;

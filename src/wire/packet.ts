@@ -135,19 +135,24 @@ export class Packet {
     return fold(addresses + this.protocol + segmentBytes);
   }
 
-  /** False if the IPv4 header, or TCP, UDP, ICMP or ICMPv6, carries a checksum that is wrong. */
+  /** Whether the data is covered by a checksum that can be verified from this packet alone. */
+  hasDataChecksum(): boolean {
+    const { protocol } = this;
+    if (this.isFragment) return false;
+    if (protocol === protocols.UDP) return read16(this.bytes, this.transportStart + udp.CHECKSUM) !== 0;
+    return protocol === protocols.TCP || protocol === protocols.ICMP || protocol === protocols.ICMPV6;
+  }
+
+  /** False if the IPv4 header, or TCP, UDP, ICMP or ICMPv6, carries a checksum or length that is wrong. */
   checksumsHold(): boolean {
     const { bytes, protocol, transportStart, end } = this;
+    const length = end - transportStart;
     if (this.version === 4 && sum(bytes, this.start, this.payloadStart) !== VALID_SUM) return false;
-    if (this.isFragment) return true;
-    if (protocol === protocols.ICMP) return sum(bytes, transportStart, end) === VALID_SUM;
-    if (protocol === protocols.UDP) {
-      const length = end - transportStart;
+    if (protocol === protocols.UDP && !this.isFragment) {
       if (length < udp.HEADER_BYTES || read16(bytes, transportStart + udp.LENGTH) !== length) return false;
-      if (read16(bytes, transportStart + udp.CHECKSUM) === 0) return true;
-    } else if (protocol !== protocols.TCP && protocol !== protocols.ICMPV6) {
-      return true;
     }
-    return fold(sum(bytes, transportStart, end) + this.pseudoHeaderSum(end - transportStart)) === VALID_SUM;
+    if (!this.hasDataChecksum()) return true;
+    const pseudo = protocol === protocols.ICMP ? 0 : this.pseudoHeaderSum(length);
+    return fold(sum(bytes, transportStart, end) + pseudo) === VALID_SUM;
   }
 }

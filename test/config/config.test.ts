@@ -68,6 +68,22 @@ test('all problems are given at once, in the order of the file', () => {
   ]);
 });
 
+test('a bad value does not hide what is missing or repeated', () => {
+  const twice = `interface: { mtu: x }\n${withPeer('threshold: x')}  - { name: b, adaptive: x }\n`;
+  expect(
+    problems(twice)
+      .match(/(?<=^\S+ )\S+(?=:)/gm)
+      .sort(),
+  ).toEqual([
+    'interface.mtu',
+    'peers[0].threshold',
+    'peers[1].adaptive',
+    'peers[1].allowed_ips',
+    'peers[1].endpoint',
+    'peers[1].name',
+  ]);
+});
+
 const SECOND = '  - name: c\n    endpoint: 192.0.2.3\n    allowed_ips: [198.51.100.3]\n';
 test.each([
   ['', ':1: peers: there are none'],
@@ -105,6 +121,10 @@ test.each([
   [withPeer('mode: transport'), 'only traffic for the endpoint'],
   [withPeer('exclude: [{}]'), 'the rule is empty'],
   [withPeer('exclude: [{ protocol: icmp, port: 5 }]'), 'only tcp, udp and sctp have ports'],
+  [
+    withPeer('carrier: ppp', 'ppp: { mru: 296 }').replace('198.51.100.2/32', 'fd00::2'),
+    'ppp.mru: IPv6 needs at least 1280',
+  ],
   [withPeer('ppp: { mru: 500 }'), 'needs "carrier: ppp"'],
   [withPeer('carrier: ppp', 'ppp: { lzs: { check: none, histories: 1 } }'), 'RFC 1974 allows only 0'],
   [`workers: 2\n${withPeer('carrier: ppp')}`, 'set "workers: 1"'],

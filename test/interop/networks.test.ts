@@ -92,6 +92,11 @@ testWith('socat').each(['deflate', 'lzs'])(
       tx: { ratio: expect.toSatisfy((ratio) => ratio > 2) },
     });
 
+    if (compression === 'lzs') {
+      await net.b.sh(`printf '\\023' > ${right}`); // an XOFF that no XON follows
+      await transfer(net, prose(5000));
+    }
+
     await cable.stop();
     await net.ga.process.says('the PPP link is down');
     expect(existsSync(left)).toBe(false);

@@ -45,6 +45,6 @@ test('a slow PPP link drops before it compresses, keeps its history over a reloa
 
   await net.a.call('inject', [sized(1400, prose, { flags: 0 })]);
   expect((await net.b.collect('udp7000', 1))[0]).toEqual(prose(1372));
-  expect((await net.gb.peer()).rx.packets).toMatchObject({ compressed: 202 - tx.drops.queue_full });
+  expect((await net.gb.peer()).rx.packets).toMatchObject({ compressed: 200 - tx.drops.queue_full, plain: 2 });
   expect([(await net.gb.peer()).rx.drops, net.ga.log.includes('link is down')]).toEqual([{}, false]);
 });

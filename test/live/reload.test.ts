@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'vitest';
 import { formatDictionary } from '../../src/codec/dictionary.js';
 import { prose, reading } from '../support/data.js';
@@ -128,11 +129,33 @@ test('a reload changes peers, routes, rules and the carrier; a bad file changes 
   ]).toEqual([0, true, true, 0]);
 });
 
-test('a host name is resolved again when it changes', async () => {
+test("transport mode's route outlasts a flap of the link, and a reload mends a flap of the device", async () => {
+  const net = await tunnel({ peer: { mode: 'transport' } });
+  const route = () => net.a.sh(`ip route get ${OUTER[4].to} || true`);
+  await net.a.sh('ip route delete default');
+  await until(async () => !(await net.a.sh('ip route show table all dev ipcomp0')).includes('src'));
+  await net.a.sh('ip route add default via 192.0.2.254');
+  await until(async () => (await net.ga.peer()).mtu === 1500);
+  await sleep(500); // time for a wrong removal to follow
+  expect(await route()).toContain('dev ipcomp0');
+
+  await net.a.sh('ip link set ipcomp0 down');
+  await net.ga.change({});
+  await transfer(net, prose(50_000), OUTER[4].to);
+  expect((await net.ga.peer()).tx.packets.compressed).toBeGreaterThan(30);
+});
+
+test('a host name is resolved again when it changes, and its name server stays outside a default route', async () => {
   const net = await network();
   const hosts = net.lab.file('hosts', '203.0.113.9 far.test\n');
-  await net.a.sh(`mount --bind ${hosts} /etc/hosts`);
-  await startGateways(net, { peer: { carrier: 'udp' }, a: { endpoint: 'far.test' } });
+  await net.a.sh(
+    `mount --bind ${hosts} /etc/hosts; mount --bind ${net.lab.file('resolv.conf', 'nameserver 203.0.113.254\n')} /etc/resolv.conf`,
+  );
+  await startGateways(net, {
+    peer: { carrier: 'udp' },
+    a: { endpoint: 'far.test', allowed_ips: '0.0.0.0/0' },
+  });
+  expect(await net.a.sh('ip route get 203.0.113.254')).toContain('dev eth0');
   expect((await net.ga.peer()).address).toBe('203.0.113.9');
   net.lab.file('hosts', `${OUTER[4].to} far.test\n`);
   await until(async () => (await net.ga.peer()).address === OUTER[4].to);

@@ -3,7 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { Deframer, ESCAPE_ALL, ESCAPE_XON_XOFF, stuff } from '../../src/ppp/hdlc.js';
 import { anyBytes, damaged } from '../support/arbitrary.js';
 import { cut, noise, prose, seeded } from '../support/data.js';
-import { be16, join, udp } from '../support/packets.js';
+import { be16, ip, join, udp } from '../support/packets.js';
 import { linkEnd, simulation } from '../support/ppp.js';
 
 const TEXT = udp(prose(400));
@@ -107,13 +107,13 @@ describe('negotiation', () => {
   });
 
   test("the peer's MRU and map are followed", () => {
-    const { a } = simulation({}, { mru: 296, accm: ESCAPE_XON_XOFF }).run(200);
+    const { a } = simulation({ ipv6: false }, { mru: 296, accm: ESCAPE_XON_XOFF }).run(200);
     expect(a.link.lcp.terms).toMatchObject({ peerMru: 296, sendAccm: 0xa0000, receiveAccm: 0 });
   });
 
   test.each([
     ['authentication', 'c021', 1, '0304c023', [4, '0304c023']],
-    ['an MRU too small', 'c021', 1, '01040010', [3, '01040080']],
+    ['an MRU too small', 'c021', 1, '01040128', [3, '01040500']],
     ['an unknown code', 'c021', 99, 'abcd', [7, '634d0006abcd']],
     ['an unknown protocol', '8031', 1, '', [8, '8031014d0004']],
     ['header compression', '8021', 1, '0206002d0f01 0306c6336402', [4, '0206002d0f01']],
@@ -147,6 +147,15 @@ describe('negotiation', () => {
 });
 
 describe('recovery', () => {
+  test('where frames can swap, Deflate leaves plain what no checksum could vouch for', () => {
+    const world = simulation({ ordered: false }).run(200);
+    const [first, second] = [1, 2].map((seed) => ip(47, noise(1000, seed)));
+    for (const packet of [first, second]) world.a.send(packet);
+    world.flying.reverse();
+    world.a.send(first);
+    expect(world.run(20).b.delivered).toEqual([second, first, first]);
+  });
+
   test('the link returns after the peer restarts with other settings', () => {
     const world = simulation({}, { compression: ['lzs'] }).run(200);
     world.restart('b', { compression: ['deflate'] });

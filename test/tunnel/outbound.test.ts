@@ -88,6 +88,10 @@ test("someone else's IPComp is carried, and not compressed again", () => {
   expect(receive(send(inner).wire)).toEqual({ verdict: 'plain', inner });
 });
 
+test('transport mode leaves IP-in-IP alone, which would pass for tunnel mode', () => {
+  expect(pair({ mode: 'transport' }).send(ip(4, udp(prose(500)))).verdict).toBe('plain');
+});
+
 test('too big does not depend on how well a packet compresses', () => {
   const { send } = pair({ mtu: 1300 });
   const refused = (size, fields) =>

@@ -87,10 +87,17 @@ napi_value int_result(napi_env env, int32_t value) {
   return result;
 }
 
-napi_value handle_result(napi_env env, void *data, const napi_type_tag *tag, napi_finalize finalize) {
+static void forget_bytes(napi_env env, void *bytes, void *hint) {
+  (void)hint;
+  napi_adjust_external_memory(env, -(int64_t)(uintptr_t)bytes, &(int64_t){0});
+}
+
+napi_value handle_result(napi_env env, void *data, size_t bytes, const napi_type_tag *tag, napi_finalize finalize) {
   napi_value result = NULL;
   napi_create_external(env, data, finalize, NULL, &result);
   napi_type_tag_object(env, result, tag);
+  napi_adjust_external_memory(env, bytes, &(int64_t){0});
+  napi_add_finalizer(env, result, (void *)(uintptr_t)bytes, forget_bytes, NULL, NULL);
   return result;
 }
 

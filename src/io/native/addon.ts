@@ -34,6 +34,7 @@ export interface Addon {
 
   // serial.c
   openSerial(path: string, speed: number, hardwareFlow: boolean, softwareFlow: boolean): number;
+  clearSerialOutput(fd: number): void;
   /** The bytes that a line, or a socket, has yet to send. */
   sendBacklog(fd: number): number;
 

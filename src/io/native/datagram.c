@@ -195,7 +195,12 @@ FUNCTION(take_error) {
                            .msg_namelen = sizeof address,
                            .msg_control = &controls,
                            .msg_controllen = sizeof controls};
-  if (recvmsg(fd, &message, MSG_ERRQUEUE) < 0) return int_result(env, 0);
+  if (recvmsg(fd, &message, MSG_ERRQUEUE) < 0) {
+    /* An error that found the buffer full is pending but not queued, and poll() reports it until it is read. */
+    int pending;
+    getsockopt(fd, SOL_SOCKET, SO_ERROR, &pending, &(socklen_t){sizeof pending});
+    return int_result(env, 0);
+  }
   uint8_t bytes[16] = {0};
   unpack_address(&address, bytes);
   memcpy(destination.data, bytes, destination.length < 16 ? destination.length : 16);

@@ -51,7 +51,8 @@ FUNCTION(create_libdeflate) {
 
   coder->compressor = library.alloc_compressor(level);
   coder->decompressor = library.alloc_decompressor();
-  if (coder->compressor && coder->decompressor) return handle_result(env, coder, &CODER, free_coder);
+  if (coder->compressor && coder->decompressor)
+    return handle_result(env, coder, sizeof *coder, &CODER, free_coder);
   free_coder(env, coder, NULL);
   return NULL;
 }

@@ -46,7 +46,19 @@ FUNCTION(send_backlog) {
   return int_result(env, ioctl(fd, TIOCOUTQ, &bytes) ? 0 : bytes);
 }
 
+/* Discards what flow control is holding back, and forgets any XOFF. */
+FUNCTION(clear_serial_output) {
+  Call call = begin_call(env, info);
+  int fd = int_argument(&call, 0);
+  if (call.failed) return NULL;
+  ioctl(fd, TCFLSH, TCOFLUSH);
+  ioctl(fd, TCXONC, TCOOFF);
+  ioctl(fd, TCXONC, TCOON);
+  return NULL;
+}
+
 void export_serial(napi_env env, napi_value exports) {
   export_function(env, exports, "openSerial", open_serial);
+  export_function(env, exports, "clearSerialOutput", clear_serial_output);
   export_function(env, exports, "sendBacklog", send_backlog);
 }

@@ -71,7 +71,7 @@ FUNCTION(watch_descriptor) {
   napi_create_reference(env, call.arguments[1], 1, &watch->callback);
   napi_add_env_cleanup_hook(env, stop, watch);
   uv_poll_start(&watch->poll, UV_READABLE, on_ready);
-  return handle_result(env, watch, &WATCH, on_collected);
+  return handle_result(env, watch, sizeof *watch, &WATCH, on_collected);
 }
 
 FUNCTION(unwatch) {

@@ -60,7 +60,7 @@ FUNCTION(create_deflater) {
       (dictionary.length && deflateSetDictionary(first, dictionary.data, dictionary.length) != Z_OK))
     return throw_unmade(env, deflater);
   deflater->used_by_primed = dictionary.length ? deflater->used : 0;
-  return handle_result(env, deflater, &DEFLATER, free_deflater);
+  return handle_result(env, deflater, sizeof *deflater, &DEFLATER, free_deflater);
 }
 
 static void restart(Deflater *deflater) {
@@ -76,7 +76,7 @@ FUNCTION(create_inflater) {
   (void)info;
   z_stream *stream = calloc(1, sizeof *stream);
   if (!stream || inflateInit2(stream, -MAX_WBITS) != Z_OK) return throw_unmade(env, stream);
-  return handle_result(env, stream, &INFLATER, free_inflater);
+  return handle_result(env, stream, 1 << MAX_WBITS, &INFLATER, free_inflater);
 }
 
 /* Reads the arguments that every coding call starts with: a stream, a source range and a target range. */
