@@ -1,3 +1,5 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+
 export function median(values) {
   const sorted = values.toSorted((a, b) => a - b);
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
@@ -26,7 +28,11 @@ export function printTable(title, headings, rows) {
 export async function inTurn(rounds, measures) {
   const figures = Object.fromEntries(Object.keys(measures).map((name) => [name, []]));
   for (let round = 0; round < rounds; round++) {
-    for (const [name, measure] of Object.entries(measures)) figures[name].push(await measure());
+    for (const [name, measure] of Object.entries(measures)) {
+      globalThis.gc(); // so that no measure pays for the garbage of the one before
+      await sleep(20);
+      figures[name].push(await measure());
+    }
   }
   return figures;
 }

@@ -7,7 +7,7 @@ import { inTurn, printTable, spread, times } from './figures.js';
 import * as rigs from './rig.js';
 import { FAR, bare, goodput, openvpn, ours, through, withRig } from './rig.js';
 
-const ROUNDS = Number(process.env.IPCOMP_BENCH_ROUNDS ?? 3);
+const ROUNDS = Number(process.env.IPCOMP_BENCH_ROUNDS ?? 5);
 const sending = (codec, level, rest) => ours({ peer: { send: { codec, level } }, ...rest });
 
 /** Puts the load through each tunnel in turn, and compares every one with those named in `against`. */
