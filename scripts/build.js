@@ -12,7 +12,7 @@ function run(command, ...args) {
 }
 
 const TSC = 'node_modules/typescript/bin/tsc';
-if (!existsSync(TSC)) run('npm', 'ci', '--include=dev', '--ignore-scripts');
+if (!existsSync(TSC)) run('npm', 'ci', '--global=false', '--include=dev', '--ignore-scripts');
 run(process.execPath, 'scripts/build-addon.js');
 run(process.execPath, TSC);
 for (const name of ['index.html', 'style.css']) {

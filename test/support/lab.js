@@ -18,6 +18,9 @@ const AS_ROOT = process.getuid?.() === 0 ? [] : ['--user', '--map-root-user'];
 /** IPCOMP_TEST_FAST_PATHS=off runs every gateway without offloads and libdeflate. */
 export const FAST_PATHS = process.env.IPCOMP_TEST_FAST_PATHS !== 'off';
 
+/** For `env`, before a program that loads the addon. scripts/asan sets it. */
+const PRELOAD = process.env.IPCOMP_TEST_PRELOAD ? [`LD_PRELOAD=${process.env.IPCOMP_TEST_PRELOAD}`] : [];
+
 export function canMakeLabs() {
   return (
     spawnSync('unshare', [...AS_ROOT, '--net', 'ip', 'tuntap', 'add', 'mode', 'tun'], { env: ENV }).status ===
@@ -71,7 +74,7 @@ class Host {
   constructor(lab) {
     this.lab = lab;
     const options = { stdio: ['ignore', 'inherit', 'inherit', 'ipc'], serialization: 'advanced' };
-    const command = ['--net', '--mount', process.execPath, AGENT];
+    const command = ['--net', '--mount', 'env', ...PRELOAD, process.execPath, AGENT];
     const [first] = lab.hosts;
     this.agent = first
       ? lab.spawn('nsenter', [...first.entry(), 'unshare', ...command], options)
@@ -156,13 +159,7 @@ class Gateway {
   }
 
   async start() {
-    this.process = this.host.spawn(process.execPath, [
-      ...(this.host.lab.nodeOptions ?? []),
-      CLI,
-      'run',
-      '-c',
-      this.file,
-    ]);
+    this.process = this.host.spawn('env', [...PRELOAD, process.execPath, CLI, 'run', '-c', this.file]);
     await this.process.says('the gateway is up');
     return this;
   }
