@@ -167,12 +167,18 @@ export async function loss() {
     const net = await rigs.equip(await sites(lab), 0.1);
     for (const host of [net.a, net.b])
       await host.sh('tc qdisc add dev eth0 root tbf rate 10mbit burst 8k latency 500ms');
+    let nextPort = 5300;
     const measure = (peer, rate) => async () => {
       await net.router.call('impair', { delay: 20 });
       const { ga, gb } = await startGateways(net, { peer });
       for (const gateway of peer.ppp ? [ga, gb] : []) await gateway.process.says('the PPP link is up');
       await net.router.call('impair', { delay: 20, loss: rate });
-      const mbits = await goodput('text', '--time', 6)(net, { to: FAR.inner });
+      // A server of its own, since a lost FIN can leave the last one waiting.
+      const port = nextPort++;
+      await net.b
+        .spawn('iperf3', ['--server', '--one-off', '--forceflush', '--port', port])
+        .says('Server listening');
+      const mbits = await goodput('text', '--time', 5, '--port', port)(net, { to: FAR.inner });
       await Promise.all([ga.process.stop(), gb.process.stop(), net.router.call('take', 'wire')]);
       return mbits;
     };
