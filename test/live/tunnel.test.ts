@@ -244,7 +244,7 @@ test('two replicas behind ECMP share the flows, and every transfer survives the 
   await site.sh(`ip address add 10.9.0.1 dev lo; echo 1 > /proc/sys/net/ipv4/fib_multipath_hash_policy
     ip route add 198.51.100.2 nexthop via 10.1.0.2 nexthop via 10.1.1.2`);
   await net.router.sh(`ip route add 10.0.0.1 nexthop via 10.2.0.2 nexthop via 10.2.1.2
-    tc qdisc add dev to-b root tbf rate 20mbit burst 32k latency 200ms`);
+    tc qdisc add dev to-b root tbf rate 500kbit burst 32k latency 2s`); // so that no transfer ends early
   const gateways = await Promise.all(
     replicas.map((replica) =>
       replica.gateway({
@@ -262,7 +262,7 @@ test('two replicas behind ECMP share the flows, and every transfer survives the 
   await gateways[0].process.stop('SIGKILL');
   const before = (await gateways[1].peer()).tx.inner_bytes;
   await site.sh('ip route replace 198.51.100.2 via 10.1.1.2');
-  await net.router.sh('ip route replace 10.0.0.1 via 10.2.1.2');
+  await net.router.sh('ip route replace 10.0.0.1 via 10.2.1.2; tc qdisc delete dev to-b root');
   await Promise.all(transfers);
   expect((await gateways[1].peer()).tx.inner_bytes - before).toBeGreaterThan(content.length);
 });
