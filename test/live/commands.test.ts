@@ -48,7 +48,8 @@ test('status tells the truth about a loss and a saving, as text, as JSON and liv
   const { body } = await net.ga.get('/metrics');
   expect(body).toContain('ipcomp_wire_bytes_total{peer="a \\"<b>\\" \\\\ é",direction="tx"} 10200');
   expect(body).toMatch(/size_bytes_bucket{direction="tx",le="512"} 0\n.*le="1024"} 10\n/);
-  expect(body).not.toContain('7000');
+  const labels = body.match(/{.*}/g);
+  expect(labels.filter((each) => /udp|7000/.test(each))).toEqual([]); // services stay out of Prometheus
 
   const watch = net.a.spawn(process.execPath, [CLI, 'status', '--watch']);
   await watch.says('now: 0 bit/s inner');

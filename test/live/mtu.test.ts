@@ -44,8 +44,8 @@ test.each([
     );
     await net.a.call('sniff', version, icmp);
     expect(await sweep(net, range(mtu - 2, mtu + 2), { version })).toEqual(twice(range(mtu - 2, mtu)));
-    const errors = (await net.a.call('take', `ip${icmp}`)).map(payloadOf).filter(([type]) => type < 4);
-    expect(errors.map((error) => error.readUInt32BE(4))).toEqual([mtu, mtu, mtu, mtu]);
+    const errors = await net.a.collect(`ip${icmp}`, 4, (packet) => payloadOf(packet)[0] < 4);
+    expect(errors.map((error) => payloadOf(error).readUInt32BE(4))).toEqual([mtu, mtu, mtu, mtu]);
   }
 
   await wire(net);

@@ -65,7 +65,7 @@ test.each([
       [0, 2].map((tos) => udp(prose(200), { tos })),
     );
     await until(async () => (await net.gb.peer()).rx.drops.congestion > 0);
-    expect((await net.b.call('take', 'ip17')).filter((packet) => packet[12] === 198).map(tosOf)).toEqual([3]);
+    expect((await net.b.collect('ip17', 1, (packet) => packet[12] === 198)).map(tosOf)).toEqual([3]);
   },
 );
 
@@ -217,10 +217,7 @@ test('the longest prefix picks the peer, and a peer that is down or slow costs c
     'inject',
     ['10.1.3.1', '10.1.2.1', '10.3.0.1', '198.51.100.9'].map((to) => udp(prose(500), { to })),
   );
-  const seen = [];
-  await until(
-    async () => seen.push(...(await wire(net)).packets.filter((packet) => protocolOf(packet) === 108)) >= 2,
-  );
+  const seen = await net.router.collect('wire', 2, (packet) => protocolOf(packet) === 108);
   expect(seen.map((packet) => packet[19])).toEqual([2, 3]);
 
   await net.a.sh('tc qdisc add dev eth0 root tbf rate 100kbit burst 4k limit 4k');

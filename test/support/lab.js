@@ -101,11 +101,11 @@ class Host {
     );
   }
 
-  /** Waits until the agent has kept `count` things under a name, and returns all that it has. */
-  async collect(name, count) {
+  /** Waits until the agent has kept `count` wanted things under a name, and returns all of those that it has. */
+  async collect(name, count, wanted = () => true) {
     const items = [];
     await until(
-      async () => items.push(...(await this.call('take', name))) >= count,
+      async () => items.push(...(await this.call('take', name)).filter(wanted)) >= count,
       () => `${count} of ${name}, with ${items.length}`,
     );
     return items;
