@@ -22,7 +22,6 @@ const SLACK_BYTES = 16;
 const input = allocate(MAX_STREAM_BYTES + SLACK_BYTES);
 const output = allocate(BLOCK_START + MAX_BLOCK_BYTES + SLACK_BYTES);
 const inputView = input.view;
-const outputView = output.view;
 for (let byte = 0; byte < LITERALS_END; byte++) output[byte] = byte;
 
 /** The lengths that the four bits after an offset stand for. */
@@ -31,7 +30,13 @@ const LENGTHS = Uint8Array.of(2, 2, 2, 2, 3, 3, 3, 3, 4, 4, 4, 4, 5, 6, 7, 8);
 /** The 25 bits from a bit position, at the top of a word. */
 const peek = (bit: number): number => inputView.getInt32(bit >> 3) << (bit & 7);
 
+const arrays = { output, outputView: output.view, LENGTHS };
+
 function decode(endBit: number, oldest: number, limit: number): number {
+  const { output, outputView, LENGTHS } = arrays; // before the loops, as in writer.ts
+  endBit |= 0;
+  oldest |= 0;
+  limit |= 0;
   let at = BLOCK_START;
   for (let bit = 0; bit + NEAR_BITS <= endBit;) {
     const word = peek(bit);

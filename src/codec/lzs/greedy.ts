@@ -29,13 +29,15 @@ function tokenOf(length: number, offset: number, word: number): number {
 
 /** Looks only at the last position that began with the same two bytes. */
 export function parseFast(end: number): number {
+  end |= 0; // an integer from here on, with no check at each turn
   let count = 0;
   for (let position = WINDOW_BYTES; position < end;) {
     const candidate = pairLinks[position];
     const word = view.getInt32(position);
     let length = agreeing(candidate, position, word);
     if (length === 4 || position + length > end) length = matchLength(candidate, position, end - position);
-    tokens[count++] = tokenOf(length, (position - candidate) | 0, word);
+    tokens[count] = tokenOf(length, (position - candidate) | 0, word);
+    count = (count + 1) | 0;
     position = (position + (length | ((length - 1) >>> 31))) | 0; // by one at least
   }
   return count;
@@ -43,6 +45,7 @@ export function parseFast(end: number): number {
 
 /** Looks at the last few positions that began with the same three bytes, and failing those, two. */
 export function parseDefault(end: number): number {
+  end |= 0;
   let count = 0;
   for (let position = WINDOW_BYTES; position < end;) {
     const oldest = position - WINDOW_BYTES;
@@ -60,7 +63,8 @@ export function parseDefault(end: number): number {
       length ^= (length ^ found) & longer;
       candidate = tripleLinks[candidate];
     }
-    tokens[count++] = tokenOf(length, (position - best) | 0, word);
+    tokens[count] = tokenOf(length, (position - best) | 0, word);
+    count = (count + 1) | 0;
     position = (position + (length | ((length - 1) >>> 31))) | 0; // by one at least
   }
   return count;

@@ -38,6 +38,41 @@ let loadedDictionary: LzsDictionary | undefined;
 const hashPair = (word: number): number => Math.imul(word, 0x9e37 << 16) >>> (32 - HASH_BITS);
 const hashTriple = (word: number): number => Math.imul(word, 0x9e3779 << 8) >>> (32 - HASH_BITS);
 
+const linkPair = (position: number, word: number, base: number): void => {
+  const hash = hashPair(word);
+  pairLinks[position] = pairHeads[hash] - base;
+  pairHeads[hash] = position + base;
+};
+
+const linkTriple = (position: number, word: number, base: number): void => {
+  const hash = hashTriple(word);
+  tripleLinks[position] = tripleHeads[hash] - base;
+  tripleHeads[hash] = position + base;
+};
+
+/** One load holds three pairs. */
+function linkPairs(start: number, end: number, base: number): void {
+  let position = start | 0;
+  for (const last = (end - 3) | 0; position <= last; position = (position + 3) | 0) {
+    const word = view.getInt32(position, true);
+    linkPair(position, word, base);
+    linkPair((position + 1) | 0, word >> 8, base);
+    linkPair((position + 2) | 0, word >> 16, base);
+  }
+  for (; position < end; position++) linkPair(position, view.getInt32(position, true), base);
+}
+
+/** And two triples. */
+function linkTriples(start: number, end: number, base: number): void {
+  let position = start | 0;
+  for (const last = (end - 2) | 0; position <= last; position = (position + 2) | 0) {
+    const word = view.getInt32(position, true);
+    linkTriple(position, word, base);
+    linkTriple((position + 1) | 0, word >> 8, base);
+  }
+  if (position < end) linkTriple(position, view.getInt32(position, true), base);
+}
+
 /** Indexes the positions from `start` to `end`, and returns the base of their entries. */
 function index(start: number, end: number, triples: boolean): number {
   if (nextBase > 1 << 29) {
@@ -47,17 +82,8 @@ function index(start: number, end: number, triples: boolean): number {
   }
   const base = nextBase | 0;
   nextBase += end;
-  for (let position = start; position < end; position++) {
-    const word = view.getInt32(position, true);
-    const entry = (position + base) | 0;
-    const pair = hashPair(word);
-    pairLinks[position] = pairHeads[pair] - base;
-    pairHeads[pair] = entry;
-    if (!triples) continue;
-    const triple = hashTriple(word);
-    tripleLinks[position] = tripleHeads[triple] - base;
-    tripleHeads[triple] = entry;
-  }
+  linkPairs(start, end, base);
+  if (triples) linkTriples(start, end, base);
   return base;
 }
 

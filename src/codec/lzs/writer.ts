@@ -9,11 +9,9 @@ const { END_MARKER, LONG_MATCH_BYTES, WINDOW_BYTES } = format;
 /** A parse is a list of tokens: `length << 12 | offset` for a match, and `LITERAL | byte`, of length 1. */
 export const LITERAL = (1 << 12) | WINDOW_BYTES;
 export const tokens = new Int32Array(MAX_BLOCK_BYTES);
-const parse = tokens;
 
 /** A block grows by an eighth at most. */
 export const output = allocate(MAX_BLOCK_BYTES + MAX_BLOCK_BYTES / 8 + 16);
-const view = output.view;
 
 // Codes are kept as `bits << 5 | count`. A shift reads only five bits, so shifting by a code shifts by its count.
 const OPENING_CODES = Int32Array.from({ length: WINDOW_BYTES + 256 }, (_, value) => {
@@ -29,15 +27,19 @@ const LENGTH_CODES = Int32Array.from({ length: LONGEST_TABLED + 1 }, (_, length)
   return ((0xf0 + length - LONG_MATCH_BYTES) << 5) | 8;
 });
 
+const arrays = { tokens, view: output.view, OPENING_CODES, LENGTH_CODES };
+
 /** Writes `count` tokens to `output`. Returns the length, or DOES_NOT_FIT once it passes `room`. */
 export function write(count: number, room: number): number {
+  // Taken before the loops; inside nested ones, the compiler fails to see that they are constants.
+  const { tokens, view, OPENING_CODES, LENGTH_CODES } = arrays;
   let pending = 0; // the low `pendingBits` of this are the start of the byte at `at`
   let pendingBits = 0;
   let at = 0;
 
-  for (let i = 0; i < count; i++) {
+  for (let i = 0, end = count | 0; i < end; i++) {
     // Literal or match is a coin toss to the branch predictor, so a literal has a length code too, of no bits.
-    const token = parse[i];
+    const token = tokens[i];
     const length = token >> 12;
     const opening = OPENING_CODES[token & 0xfff];
     const lengthCode = LENGTH_CODES[length < LONGEST_TABLED ? length : LONGEST_TABLED];
