@@ -37,15 +37,15 @@ export class Governor {
   noteBusy(from: number, to: number, backlogged: boolean): void {
     this.busyMs += to - from;
     if (backlogged) this.backloggedMs += to - from;
+    // `best` is several times slower, so a burst that meets it does not wait for the window's end.
+    if (this.busyMs > SPARE_FOR_BEST * WINDOW_MS) this.setting = Math.min(this.setting, DEFAULT);
     const elapsed = to - this.windowStart;
     if (elapsed < WINDOW_MS) return;
 
     const load = this.busyMs / elapsed;
     const ceiling = load < SPARE_FOR_BEST ? LEVELS.length : DEFAULT;
     if (this.backloggedMs / elapsed > BEHIND) {
-      this.setting = Math.max(Math.min(this.setting, DEFAULT) - (this.linkIsBusy() ? 0 : STEP_DOWN), 0);
-    } else if (this.setting > ceiling) {
-      this.setting = Math.max(this.setting - STEP_DOWN, ceiling);
+      this.setting = Math.max(this.setting - (this.linkIsBusy() ? 0 : STEP_DOWN), 0);
     } else if (load < SPARE) {
       this.setting = Math.min(this.setting + (STEP_UP * elapsed) / WINDOW_MS, ceiling);
     }

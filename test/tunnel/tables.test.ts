@@ -65,6 +65,14 @@ describe('level auto', () => {
     ]).toEqual([0, 2, 3]);
   });
 
+  test('leaves best as soon as a burst has cost ten milliseconds', () => {
+    const governor = new Governor(() => true);
+    effortAfter(governor, 0, 0.1, false);
+    governor.noteBusy(5000, 5001, false);
+    const efforts = [5001, 5007].map((now) => (governor.noteBusy(now, now + 6, true), governor.effort()));
+    expect(efforts).toEqual([3, 2]);
+  });
+
   test('keeps compressing while the link is the bottleneck', () => {
     expect(effortAfter(new Governor(() => true), 0, 1, true)).toBe(2);
   });
