@@ -8,9 +8,13 @@ export function allocate(size: number | SharedArrayBuffer): Arena {
   return Object.assign(new Uint8Array(buffer), { view: new DataView(buffer) });
 }
 
+function isArena(bytes: Uint8Array): bytes is Arena {
+  return (bytes as Partial<Arena>).view !== undefined;
+}
+
 /** Free for an arena; any other array costs one small object. */
 export function viewOf(bytes: Uint8Array): DataView {
-  return (bytes as Partial<Arena>).view ?? new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+  return isArena(bytes) ? bytes.view : new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
 }
 
 /** Below this, a loop is quicker than a call into the runtime. */
@@ -18,22 +22,30 @@ const SHORT_COPY_BYTES = 24;
 
 /** Copies `source[start..end)` to `target[at..)`. The ranges must not overlap. */
 export function copy(source: Uint8Array, start: number, end: number, target: Uint8Array, at: number): void {
-  const from = (source as Partial<Arena>).view;
-  const to = (target as Partial<Arena>).view;
   if (end - start < SHORT_COPY_BYTES) {
     while (start < end) target[at++] = source[start++];
   } else if (source === target) {
     target.copyWithin(at, start, end);
-  } else if (from !== undefined && to !== undefined) {
-    for (; start + 8 < end; start += 8, at += 8) {
-      to.setInt32(at, from.getInt32(start, true), true);
-      to.setInt32(at + 4, from.getInt32(start + 4, true), true);
-    }
-    while (start < end) target[at++] = source[start++];
+  } else if (isArena(source) && isArena(target)) {
+    copyWords(source.view, start, end, target.view, at);
   } else if (end - start === source.length) {
     target.set(source, at);
   } else {
     target.set(new Uint8Array(source.buffer, source.byteOffset + start, end - start), at);
+  }
+}
+
+/** For 16 bytes or more. Slower than `set`, but that needs a new array for each range. */
+function copyWords(source: DataView, start: number, end: number, target: DataView, at: number): void {
+  const last = (end - 16) | 0;
+  const shift = (at - start) | 0;
+  for (let next = start | 0; next < end; next = (next + 16) | 0) {
+    const from = Math.min(next, last); // the last turn overlaps the one before
+    const to = (from + shift) | 0;
+    target.setInt32(to, source.getInt32(from, true), true);
+    target.setInt32((to + 4) | 0, source.getInt32((from + 4) | 0, true), true);
+    target.setInt32((to + 8) | 0, source.getInt32((from + 8) | 0, true), true);
+    target.setInt32((to + 12) | 0, source.getInt32((from + 12) | 0, true), true);
   }
 }
 

@@ -4,11 +4,13 @@
  * a timer.
  */
 import { constants } from 'node:os';
+import { isDeepStrictEqual } from 'node:util';
 import { allocate } from '../bytes.js';
 import { CoderPool } from '../codec/index.js';
 import type { Config } from '../config/config.js';
 import { messageOf } from '../errors.js';
 import { Batch, Space } from '../io/batch.js';
+import { Clock } from '../io/clock.js';
 import { type Handle, requireAddon } from '../io/native/addon.js';
 import { type DatagramSink, MOST_BYTES, MOST_PACKETS, Receiver } from '../io/receiver.js';
 import { GROUP_COUNT, RAW_PROTOCOLS, type SocketGroup, groupIndex } from '../io/sockets.js';
@@ -52,6 +54,7 @@ export class Lane implements LaneContext {
   readonly inbound: Inbound;
 
   private readonly addon = requireAddon();
+  private readonly clock = new Clock();
   private readonly governor = new Governor(() => this.sender.linkIsBusy());
   private readonly departures = new Departures(this);
   private readonly arrivals = new Arrivals(this);
@@ -86,7 +89,7 @@ export class Lane implements LaneContext {
     );
     this.taken = shared && new Batch(own, MOST_PACKETS, MOST_BYTES);
     this.turnstile = shared && new Turnstile(common.words(TURNSTILE_WORDS));
-    this.watch(tun.queues[index], () => this.transmit());
+    this.watch(undefined, 0);
   }
 
   /** Takes effect between two batches, so no packet is lost. Counters and PPP links carry over by peer name. */
@@ -117,11 +120,13 @@ export class Lane implements LaneContext {
   /** Takes the paths that have changed. */
   follow(paths: Paths): void {
     const { mtu } = this.config.interface;
-    for (const peer of this.inbound.peers.all) {
-      if (paths.has(peer.policy.name))
-        peer.follow(paths.get(peer.policy.name), mtu === 'auto' ? undefined : mtu);
+    let moved = false;
+    for (const peer of this.inbound.peers.all.filter(({ policy }) => paths.has(policy.name))) {
+      const path = paths.get(peer.policy.name);
+      moved ||= !isDeepStrictEqual(path?.remote, peer.path?.remote);
+      peer.follow(path, mtu === 'auto' ? undefined : mtu);
     }
-    this.inbound.peers.indexPaths();
+    if (moved) this.inbound.peers.indexPaths();
     for (const link of this.links.values()) link.updateMtu();
   }
 
@@ -151,9 +156,9 @@ export class Lane implements LaneContext {
     const began = this.begin();
     this.backlogged = this.reader.read();
     this.departures.outbound.effort = this.governor.effort();
-    const coding = performance.now();
+    const coding = this.clock.read();
     this.reader.unpack(this.departures);
-    this.ledger.profiles.tx.codecSeconds += (performance.now() - coding) / 1000;
+    this.ledger.profiles.tx.codecSeconds += (this.clock.read() - coding) / 1000;
     this.finish(began);
   }
 
@@ -174,7 +179,7 @@ export class Lane implements LaneContext {
       } else {
         receiver.receive(group, ready, arrivals);
       }
-      this.ledger.profiles.rx.codecSeconds += (performance.now() - began) / 1000;
+      this.ledger.profiles.rx.codecSeconds += (this.clock.read() - began) / 1000;
       this.finish(began);
     } finally {
       turnstile?.endTurn();
@@ -187,23 +192,22 @@ export class Lane implements LaneContext {
   };
 
   private begin(): number {
-    this.ledger.now = Date.now();
-    return performance.now();
+    const began = this.clock.read();
+    this.ledger.now = this.clock.wall;
+    return began;
   }
 
   private finish(began: number): void {
     this.sender.flush();
     this.writer.flush();
-    this.governor.noteBusy(began, performance.now(), this.backlogged);
+    this.governor.noteBusy(began, this.clock.read(), this.backlogged);
   }
 
   private listen(group: SocketGroup): void {
     const index = groupIndex(group.kind, group.version);
     if (this.sender.groups[index]) return;
     this.sender.groups[index] = group;
-    group.receivers.forEach((fd, i) =>
-      this.watch(fd, (failed) => (failed ? this.takeErrors(fd, group) : this.receive(group, i))),
-    );
+    group.receivers.forEach((_, socket) => this.watch(group, socket));
   }
 
   /** The kernel has already applied any new path MTU that these ICMP errors gave; we have yet to ask for it. */
@@ -223,15 +227,21 @@ export class Lane implements LaneContext {
     this.events.pathSuspect(remote);
   }
 
-  private watch(fd: number, onReadable: (failed: boolean) => void): void {
-    const guarded = (failed: boolean): void => {
-      try {
-        onReadable(failed);
-      } catch (error) {
-        this.stop();
-        this.events.failed(`${this.setup.config.interface.name}: cannot go on: ${messageOf(error)}`);
-      }
-    };
-    this.watches.push(this.addon.watch(fd, guarded));
+  /** Watches one socket of a group or, without a group, the TUN device. */
+  private watch(group: SocketGroup | undefined, socket: number): void {
+    const fd = group ? group.receivers[socket] : this.setup.tun.queues[this.setup.index];
+    // Bound, since a closure would be new code, which the rehearsal has not had compiled.
+    this.watches.push(this.addon.watch(fd, this.wake.bind(this, group, socket)));
+  }
+
+  private wake(group: SocketGroup | undefined, socket: number, failed: boolean): void {
+    try {
+      if (group === undefined) this.transmit();
+      else if (failed) this.takeErrors(group.receivers[socket], group);
+      else this.receive(group, socket);
+    } catch (error) {
+      this.stop();
+      this.events.failed(`${this.setup.config.interface.name}: cannot go on: ${messageOf(error)}`);
+    }
   }
 }

@@ -7,6 +7,7 @@ import { codeOf, messageOf } from '../errors.js';
 import { requireAddon } from '../io/native/addon.js';
 import type { Path } from '../tunnel/settings.js';
 import { formatAddress } from '../wire/address.js';
+import { MAX_PACKET_BYTES } from '../wire/ip.js';
 import type { Paths } from './lane.js';
 import type { Logger } from './log.js';
 
@@ -149,7 +150,7 @@ export class Pathfinder {
       const mtu = requireAddon().lookUpRoute(remote, local, this.mark);
       const loops =
         peer.mode === 'tunnel' && !peer.localAddress && this.innerAddresses.includes(formatAddress(local));
-      if (!loops) return [local, Math.min(mtu, 65535)];
+      if (!loops) return [local, Math.min(mtu, MAX_PACKET_BYTES)];
       return `the route to ${formatAddress(remote)} starts from one of interface.addresses, so it would loop; give the tunnel a subnet of its own`;
     } catch (error) {
       if (codeOf(error) === 'EADDRNOTAVAIL' && peer.localAddress)

@@ -1,5 +1,5 @@
 /** Splitting a TCP super-packet into the segments that a network card would have sent. */
-import { copy, read16, read32, write16, write32 } from '../bytes.js';
+import { allocate, copy, read16, read32, write16, write32 } from '../bytes.js';
 import { fold, writeChecksum } from './checksum.js';
 import * as ip from './ip.js';
 import * as ipv4 from './ipv4.js';
@@ -12,7 +12,7 @@ import * as tcp from './tcp.js';
  */
 export class Segmenter {
   private bytes: Uint8Array = new Uint8Array(0);
-  private headers = new Uint8Array(128);
+  private headers = allocate(128);
   private headerBytes = 0;
   private tcpOffset = 0;
   private addressSum = 0;
@@ -32,7 +32,7 @@ export class Segmenter {
     const { bytes, start, transportStart } = packet;
     this.bytes = bytes;
     this.headerBytes = dataStart - start;
-    if (this.headers.length < this.headerBytes) this.headers = new Uint8Array(this.headerBytes);
+    if (this.headers.length < this.headerBytes) this.headers = allocate(this.headerBytes);
     copy(bytes, start, dataStart, this.headers, 0);
     this.tcpOffset = transportStart - start;
     this.addressSum = partial
@@ -53,7 +53,7 @@ export class Segmenter {
     const end = Math.min(this.next + this.segmentBytes, this.end);
     const tcpAt = start + this.tcpOffset;
 
-    for (let i = 0; i < headerBytes; i++) bytes[start + i] = headers[i];
+    copy(headers, 0, headerBytes, bytes, start);
     if (headers[0] >> 4 === 4) {
       write16(bytes, start + ipv4.IDENTIFICATION, read16(headers, ipv4.IDENTIFICATION) + index);
     }

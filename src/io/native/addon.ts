@@ -42,6 +42,7 @@ export interface Addon {
   watch(fd: number, onReadable: (failed: boolean) => void): Handle<'watch'>;
   unwatch(watch: Handle<'watch'>): void;
   readable(fds: Int32Array): number;
+  readClocks(wallAndSteady: Float64Array): void;
 
   // zlib.c
   createDeflater(level: number, windowBits: number, dictionary: Uint8Array): Handle<'deflater'>;
@@ -60,7 +61,8 @@ export interface Addon {
 function load(): Addon | Error {
   try {
     const find = createRequire(import.meta.url)('node-gyp-build') as (root: string) => Addon;
-    return find(fileURLToPath(new URL('../../..', import.meta.url)));
+    // Copied, because V8 keeps the addon's own object as a hash table, which every call would search.
+    return { ...find(fileURLToPath(new URL('../../..', import.meta.url))) };
   } catch (error) {
     return error as Error;
   }

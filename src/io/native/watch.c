@@ -1,7 +1,8 @@
-/* Readiness of descriptors, on the calling thread's event loop. */
+/* What a thread's event loop waits on: descriptors, and the clocks. */
 #include "addon.h"
 
 #include <poll.h>
+#include <time.h>
 #include <uv.h>
 
 #define MAX_POLLED 16
@@ -33,6 +34,10 @@ static void stop(void *data) {
   uv_close((uv_handle_t *)&watch->poll, on_closed);
 }
 
+/*
+ * A plain call, without the scope that Node's own callbacks get, which costs an idle gateway a twentieth of
+ * its time. So what the callback leaves to a promise runs a moment later, when the loop ends its turn.
+ */
 static void on_ready(uv_poll_t *poll, int status, int events) {
   (void)events;
   Watch *watch = (Watch *)poll;
@@ -45,7 +50,7 @@ static void on_ready(uv_poll_t *poll, int status, int events) {
   napi_open_handle_scope(env, &scope);
   napi_get_reference_value(env, watch->callback, &callback);
   napi_get_boolean(env, status < 0, &failed);
-  if (napi_make_callback(env, NULL, callback, callback, 1, &failed, NULL) == napi_pending_exception) {
+  if (napi_call_function(env, callback, callback, 1, &failed, NULL) == napi_pending_exception) {
     napi_get_and_clear_last_exception(env, &exception);
     napi_fatal_exception(env, exception);
   }
@@ -100,8 +105,22 @@ FUNCTION(readable) {
   return int_result(env, mask);
 }
 
+/* Writes two doubles, in milliseconds: the time since 1970, and that of a clock which is never set. */
+FUNCTION(read_clocks) {
+  static const clockid_t clocks[] = {CLOCK_REALTIME, CLOCK_MONOTONIC};
+  Call call = begin_call(env, info);
+  Bytes target = bytes_argument(&call, 0);
+  for (size_t i = 0; !call.failed && i < 2 && (i + 1) * sizeof(double) <= target.length; i++) {
+    struct timespec now;
+    clock_gettime(clocks[i], &now);
+    memcpy(target.data + i * sizeof(double), &(double){now.tv_sec * 1e3 + now.tv_nsec / 1e6}, sizeof(double));
+  }
+  return NULL;
+}
+
 void export_watch(napi_env env, napi_value exports) {
   export_function(env, exports, "watch", watch_descriptor);
   export_function(env, exports, "unwatch", unwatch);
   export_function(env, exports, "readable", readable);
+  export_function(env, exports, "readClocks", read_clocks);
 }
