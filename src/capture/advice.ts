@@ -5,6 +5,8 @@ const WORTHWHILE_RATIO = 1.1;
 /** Transport mode and PPP ask more of a network, so they must do this much better to be mentioned. */
 const MUCH_BETTER = 1.3;
 
+const LAST_RESORT = 'but its packets are short and alike, so a dictionary from "ipcomp train" may pay';
+
 export interface Advice {
   worth_compressing: boolean;
   advice: string;
@@ -23,14 +25,14 @@ export function advise(results: readonly Result[], dictionaryFile?: string): Adv
 
   const choice =
     ratio(tunnel) >= WORTHWHILE_RATIO || ratio(transport) < WORTHWHILE_RATIO ? tunnel : transport;
-  const repetitive =
-    !choice.dictionary && ratio(ppp) >= Math.max(WORTHWHILE_RATIO, MUCH_BETTER * ratio(choice));
+  const alike = !choice.dictionary && ratio(ppp) >= MUCH_BETTER * ratio(choice);
+  const repetitive = alike && ratio(ppp) >= WORTHWHILE_RATIO;
   const further = `"carrier: ppp" would reach ${ratio(ppp).toFixed(2)} on a link with little loss, and "ipcomp train" is worth a try`;
   if (ratio(choice) < WORTHWHILE_RATIO) {
     const verdict = `a tunnel's ratio would be ${ratio(tunnel).toFixed(2)}`;
     const advice = repetitive
       ? `These packets gain nothing one by one (${verdict}), but they resemble each other: ${further}.`
-      : `This traffic is not worth compressing: ${verdict}.`;
+      : `This traffic is not worth compressing: ${verdict}${alike ? `; ${LAST_RESORT}` : ''}.`;
     return { worth_compressing: repetitive, advice };
   }
 

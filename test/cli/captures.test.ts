@@ -63,7 +63,15 @@ describe('analyze', () => {
   test.skipIf(!DATA)('TLS is not worth compressing', () => {
     expect(analyze(`${DATA}/captures/tls.pcap`)).toMatchObject({
       worth_compressing: false,
-      advice: expect.stringContaining('not worth compressing'),
+      advice: expect.stringMatching(/not worth compressing: a tunnel's ratio would be 0.98.$/),
+    });
+  });
+
+  test('packets too short for any header to pay, but alike, are pointed to a dictionary', () => {
+    const polls = many(300, (i) => udp(join(prose(8), noise(2, i))));
+    expect(analyze(scratch()('in.pcap', pcap(polls)))).toMatchObject({
+      worth_compressing: false,
+      advice: expect.stringMatching(/not worth compressing.*"ipcomp train"/),
     });
   });
 });
