@@ -51,11 +51,16 @@ export class Ledger {
   /** The time to stamp on what is counted, which the caller keeps current. */
   now = 0;
   private peers = new Map([[NO_PEER, this.strangers]]);
+  private former = this.peers;
   private readonly services = new ServiceTable();
 
-  /** Keeps the counters of these peers, starts those that are new, and forgets the rest. */
+  /**
+   * Keeps the counters of these peers, and starts those that are new. The rest are remembered until the
+   * next call, which may be undoing this one.
+   */
   keep(names: readonly string[]): Tallies[] {
-    const tallies = names.map((name) => this.peers.get(name) ?? emptyTallies());
+    const tallies = names.map((name) => this.peers.get(name) ?? this.former.get(name) ?? emptyTallies());
+    this.former = this.peers;
     this.peers = new Map([[NO_PEER, this.strangers], ...names.map((name, i) => [name, tallies[i]] as const)]);
     return tallies;
   }

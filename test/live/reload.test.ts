@@ -129,6 +129,21 @@ test('a reload changes peers, routes, rules and the carrier; a bad file changes 
   ]).toEqual([0, true, true, 0]);
 });
 
+test('a reload that the kernel refuses is undone, and the peer that it removed keeps its counters', async () => {
+  const net = await tunnel();
+  await transfer(net, prose(50_000));
+  const before = (await net.ga.peer()).tx.packets.compressed;
+  await net.a.sh('ip route add 10.3.0.0/16 dev ipcomp0');
+  await net.ga.reload(
+    { ...net.ga.config, peers: [{ name: 'c', endpoint: '203.0.113.3', allowed_ips: '10.3.0.0/16' }] },
+    'the old settings stay',
+  );
+  expect(net.ga.log).toContain('File exists');
+  const { name, tx } = await net.ga.peer();
+  expect([name, before > 0, tx.packets.compressed >= before]).toEqual(['b', true, true]);
+  await transfer(net, prose(50_000));
+});
+
 test("transport mode's route outlasts a flap of the link, and a reload mends a flap of the device", async () => {
   const net = await tunnel({ peer: { mode: 'transport' } });
   const route = () => net.a.sh(`ip route get ${OUTER[4].to} || true`);
