@@ -122,9 +122,10 @@ export class Sender {
   flush(): void {
     const { batch, group } = this;
     if (batch.count === 0 || group === undefined) return;
+    const { bytes, slots, count } = batch;
     if (group.kind === 'udp' && group.version === 4)
-      this.addon.setDontFragment(group.sender, this.dontFragment);
-    this.addon.sendPackets(group.sender, group.version, batch.bytes, batch.slots, batch.count);
+      this.addon.sendPacketsWithDf(group.sender, this.dontFragment, bytes, slots, count);
+    else this.addon.sendPackets(group.sender, group.version, bytes, slots, count);
     for (let slot = 0; slot < batch.count; slot++) this.account(slot);
     batch.count = 0;
   }

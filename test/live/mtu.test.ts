@@ -75,6 +75,18 @@ test.each([
   expect(await sweep(net, [1279, 1280], { version: 6 })).toEqual(twice([1279, 1280]));
 });
 
+test('workers that share the UDP socket each copy DF from their own packets', async () => {
+  const net = await tunnel({ workers: 4, peer: { carrier: 'udp', send: 'none' } });
+  const packets = range(0, 63).map((i) => sized(100, noise, { sport: 5000 + i, flags: i % 2 ? 0x4000 : 0 }));
+  await net.b.call('sink', 7000);
+  const [OUTER_FLAGS, INNER_FLAGS] = [6, 28 + 6];
+  for (let round = 0; round < 20; round++) {
+    await net.a.call('inject', packets, { rounds: 6, burst: 400 });
+    const seen = await net.router.collect('wire', 6 * 64, ({ length }) => length === 128);
+    expect(seen.filter((packet) => packet[OUTER_FLAGS] !== packet[INNER_FLAGS]).length).toBe(0);
+  }
+});
+
 test('mtu auto follows the route up and down', async () => {
   const net = await tunnel();
   for (const mtu of [1400, 1500]) {

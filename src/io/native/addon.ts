@@ -21,7 +21,6 @@ export interface Addon {
   // socket.c
   openRawSocket(version: 4 | 6, protocol: number, mark: number): number;
   openUdpSocket(version: 4 | 6, port: number, mark: number): number;
-  setDontFragment(fd: number, on: boolean): void;
   /** Returns the path MTU. If `local` is all zeros, it receives the source address that the route gives. */
   lookUpRoute(remote: Uint8Array, local: Uint8Array, mark: number): number;
   openSocketPair(): [number, number];
@@ -29,6 +28,7 @@ export interface Addon {
 
   // datagram.c
   sendPackets(fd: number, version: 4 | 6, ...batch: Slots): void;
+  sendPacketsWithDf(fd: number, dontFragment: boolean, ...batch: Slots): void;
   receivePackets(fd: number, ...batchAndRoom: [...Slots, ...Range, ipv6Protocol: number]): number;
   takeError(fd: number, destination: Uint8Array): number;
 

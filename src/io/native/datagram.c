@@ -1,6 +1,7 @@
 /* Sending and receiving batches of datagrams, one system call a batch. */
 #include "address.h"
 
+#include <pthread.h>
 #include <time.h>
 
 #include <linux/errqueue.h>
@@ -53,16 +54,12 @@ static void describe(struct msghdr *message, int version, const Slot *slot) {
 }
 
 /* A slot with a port is a UDP payload; one without is for a raw socket. */
-FUNCTION(send_packets) {
-  Call call = begin_call(env, info);
-  int fd = int_argument(&call, 0), version = int_argument(&call, 1);
-  Batch batch = batch_argument(&call, 2);
-  if (call.failed) return NULL;
-
-  struct mmsghdr messages[MAX_BATCH_PACKETS];
-  struct iovec vectors[MAX_BATCH_PACKETS];
-  Address addresses[MAX_BATCH_PACKETS];
-  SendControl controls[MAX_BATCH_PACKETS];
+static void send_batch(int fd, int version, Batch batch) {
+  if (batch.count == 0) return;
+  struct mmsghdr messages[batch.count];
+  struct iovec vectors[batch.count];
+  Address addresses[batch.count];
+  SendControl controls[batch.count];
   for (int i = 0; i < batch.count; i++) {
     Slot *slot = &batch.slots[i];
     slot->error = 0;
@@ -84,6 +81,31 @@ FUNCTION(send_packets) {
     else if (errno != EAGAIN && errno != ENOBUFS && retried != next) retried = next;
     else batch.slots[next++].error = errno;
   }
+}
+
+FUNCTION(send_packets) {
+  Call call = begin_call(env, info);
+  int fd = int_argument(&call, 0), version = int_argument(&call, 1);
+  Batch batch = batch_argument(&call, 2);
+  if (!call.failed) send_batch(fd, version, batch);
+  return NULL;
+}
+
+/*
+ * For UDP over IPv4, where DF is a setting of the socket; threads that share it must take turns.
+ * With DF or without, the kernel fragments what exceeds the path MTU that it knows.
+ */
+FUNCTION(send_packets_with_df) {
+  static pthread_mutex_t turn = PTHREAD_MUTEX_INITIALIZER;
+  Call call = begin_call(env, info);
+  int fd = int_argument(&call, 0), mode = bool_argument(&call, 1) ? IP_PMTUDISC_WANT : IP_PMTUDISC_DONT;
+  Batch batch = batch_argument(&call, 2);
+  if (call.failed) return NULL;
+
+  pthread_mutex_lock(&turn);
+  if (setsockopt(fd, IPPROTO_IP, IP_MTU_DISCOVER, &mode, sizeof mode)) throw_errno(env, "set DF", -1);
+  else send_batch(fd, 4, batch);
+  pthread_mutex_unlock(&turn);
   return NULL;
 }
 
@@ -213,6 +235,7 @@ FUNCTION(take_error) {
 
 void export_datagrams(napi_env env, napi_value exports) {
   export_function(env, exports, "sendPackets", send_packets);
+  export_function(env, exports, "sendPacketsWithDf", send_packets_with_df);
   export_function(env, exports, "receivePackets", receive_packets);
   export_function(env, exports, "takeError", take_error);
 }

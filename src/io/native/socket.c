@@ -69,15 +69,6 @@ FUNCTION(open_udp_socket) {
   return failed ? throw_errno(env, "bind a UDP socket", fd) : int_result(env, fd);
 }
 
-/* IPv4 only. Either way, the kernel fragments what exceeds the path MTU that it knows. */
-FUNCTION(set_dont_fragment) {
-  Call call = begin_call(env, info);
-  int fd = int_argument(&call, 0);
-  int mode = bool_argument(&call, 1) ? IP_PMTUDISC_WANT : IP_PMTUDISC_DONT;
-  if (call.failed) return NULL;
-  return set_option(fd, IPPROTO_IP, IP_MTU_DISCOVER, mode) ? throw_errno(env, "set DF", -1) : NULL;
-}
-
 /* Connecting a UDP socket looks the route up, and sends nothing. */
 FUNCTION(look_up_route) {
   Call call = begin_call(env, info);
@@ -126,7 +117,6 @@ FUNCTION(close_descriptor) {
 void export_sockets(napi_env env, napi_value exports) {
   export_function(env, exports, "openRawSocket", open_raw_socket);
   export_function(env, exports, "openUdpSocket", open_udp_socket);
-  export_function(env, exports, "setDontFragment", set_dont_fragment);
   export_function(env, exports, "lookUpRoute", look_up_route);
   export_function(env, exports, "openSocketPair", open_socket_pair);
   export_function(env, exports, "close", close_descriptor);
