@@ -3,7 +3,7 @@ import { noise, prose } from '../support/data.js';
 import { badPackets } from '../support/hostile.js';
 import { until } from '../support/lab.js';
 import { test, transfer, tunnel } from '../support/live.js';
-import { ip, ipcomp, sized, udp } from '../support/packets.js';
+import { checksum, ip, ipcomp, join, sized, udp } from '../support/packets.js';
 import { OUTER } from '../support/sites.js';
 
 test.each([4, 6])(
@@ -40,6 +40,24 @@ test.each([4, 6])(
     expect((await net.b.collect('udp7000', 1))[0].length).toBe(60_000 - 28);
   },
 );
+
+test('an ICMP error that finds the socket full does not stop the gateway reading', async () => {
+  const net = await tunnel({ wire: false, peer: { carrier: 'udp' } });
+  const ports = { sport: 10108, dport: 10108 };
+  const unreachable = join(
+    '0303 0000 00000000',
+    udp(noise(9), { ...ports, from: OUTER[4].to, to: OUTER[4].from }),
+  );
+  unreachable.writeUInt16BE(checksum(unreachable), 2);
+
+  net.gb.process.child.kill('SIGSTOP');
+  await net.a.call('inject', [udp(join('ff'), { ...ports, ...OUTER[4] })], { rounds: 20_000, burst: 500 });
+  await net.a.call('inject', [ip(1, unreachable, OUTER[4])]);
+  net.gb.process.child.kill('SIGCONT');
+  await until(async () => (await net.gb.peer()).rx.wire_bytes > 1000);
+  await transfer(net, prose(50_000));
+  expect((await net.gb.status()).unattributed_drops.rx.queue_full).toBeGreaterThan(0);
+});
 
 test('a million good and bad packets leave memory flat', async () => {
   const net = await tunnel({ wire: false });
