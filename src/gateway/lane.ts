@@ -158,7 +158,9 @@ export class Lane implements LaneContext {
     this.departures.outbound.effort = this.governor.effort();
     const coding = this.clock.read();
     this.reader.unpack(this.departures);
-    this.ledger.profiles.tx.codecSeconds += (this.clock.read() - coding) / 1000;
+    const coded = this.clock.read();
+    this.ledger.profiles.tx.codecSeconds += (coded - coding) / 1000;
+    this.governor.review(coded);
     this.finish(began);
   }
 
@@ -200,7 +202,7 @@ export class Lane implements LaneContext {
   private finish(began: number): void {
     this.sender.flush();
     this.writer.flush();
-    this.governor.noteBusy(began, this.clock.read(), this.backlogged);
+    this.governor.noteBusy(this.clock.read() - began, this.backlogged);
   }
 
   private listen(group: SocketGroup): void {

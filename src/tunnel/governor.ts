@@ -6,15 +6,15 @@ const BEHIND = 0.85;
 /** It has time to spare when it is busy for less than these shares. `best` gains little, so it asks for more. */
 const SPARE = 0.75;
 const SPARE_FOR_BEST = 0.25;
-const STEP_DOWN = 0.5;
-const STEP_UP = 0.05;
+const LONG_STEP = 0.5;
+const SHORT_STEP = 0.05;
 
 const DEFAULT = LEVELS.indexOf('default') + 1;
 
 /**
  * Chooses the effort for `level: auto`, from 0, which sends plain, to `best`. The setting is continuous: at
  * 1.25, a quarter of the batches get effort 2 and the rest effort 1. It falls quickly and climbs slowly, so
- * it settles just short of where the thread would fall behind.
+ * it settles just short of where the thread would fall behind. Where the link is the limit, it climbs quickly.
  */
 export class Governor {
   private setting = DEFAULT;
@@ -34,22 +34,27 @@ export class Governor {
   }
 
   /** Tells of a spell of work, and whether packets were waiting meanwhile. */
-  noteBusy(from: number, to: number, backlogged: boolean): void {
-    this.busyMs += to - from;
-    if (backlogged) this.backloggedMs += to - from;
+  noteBusy(ms: number, backlogged: boolean): void {
+    this.busyMs += ms;
+    if (backlogged) this.backloggedMs += ms;
     // `best` is several times slower, so a burst that meets it does not wait for the window's end.
     if (this.busyMs > SPARE_FOR_BEST * WINDOW_MS) this.setting = Math.min(this.setting, DEFAULT);
-    const elapsed = to - this.windowStart;
+  }
+
+  /** To be called when a batch is ready and not yet sent, since any link is busy just after a send. */
+  review(now: number): void {
+    const elapsed = now - this.windowStart;
     if (elapsed < WINDOW_MS) return;
 
     const load = this.busyMs / elapsed;
-    const ceiling = load < SPARE_FOR_BEST ? LEVELS.length : DEFAULT;
     if (this.backloggedMs / elapsed > BEHIND) {
-      this.setting = Math.max(this.setting - (this.linkIsBusy() ? 0 : STEP_DOWN), 0);
+      this.setting = Math.max(this.setting - (this.linkIsBusy() ? 0 : LONG_STEP), 0);
     } else if (load < SPARE) {
-      this.setting = Math.min(this.setting + (STEP_UP * elapsed) / WINDOW_MS, ceiling);
+      const step = this.setting < DEFAULT && this.linkIsBusy() ? LONG_STEP : SHORT_STEP;
+      const ceiling = load < SPARE_FOR_BEST ? LEVELS.length : DEFAULT;
+      this.setting = Math.min(this.setting + (step * elapsed) / WINDOW_MS, ceiling);
     }
-    this.windowStart = to;
+    this.windowStart = now;
     this.busyMs = this.backloggedMs = 0;
   }
 }

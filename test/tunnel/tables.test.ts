@@ -50,30 +50,41 @@ test('a port scan neither grows the table of services nor pushes out the big one
 });
 
 describe('level auto', () => {
-  /** Runs four seconds of batches, one a millisecond, and returns the effort then. */
-  function effortAfter(governor, from, load, backlogged) {
-    for (let now = from; now < from + 4000; now++) governor.noteBusy(now, now + load, backlogged);
-    return governor.effort();
+  /** Returns a function that runs batches, one a millisecond, and gives the effort after them. */
+  function governed(link) {
+    const governor = new Governor(() => link.busy);
+    let now = 0;
+    return (ms, load, backlogged = false) => {
+      for (const end = now + ms; now < end; now++) {
+        governor.review(now);
+        governor.noteBusy(load, backlogged);
+      }
+      return governor.effort();
+    };
   }
 
   test('steps down to plain when it falls behind, and back up to best when idle', () => {
-    const governor = new Governor(() => false);
-    expect([
-      effortAfter(governor, 0, 1, true),
-      effortAfter(governor, 4000, 0.5, false),
-      effortAfter(governor, 8000, 0.1, false),
-    ]).toEqual([0, 2, 3]);
+    const run = governed({ busy: false });
+    expect([run(4000, 1, true), run(4000, 0.5), run(4000, 0.1)]).toEqual([0, 2, 3]);
   });
 
   test('leaves best as soon as a burst has cost ten milliseconds', () => {
-    const governor = new Governor(() => true);
-    effortAfter(governor, 0, 0.1, false);
-    governor.noteBusy(5000, 5001, false);
-    const efforts = [5001, 5007].map((now) => (governor.noteBusy(now, now + 6, true), governor.effort()));
-    expect(efforts).toEqual([3, 2]);
+    const run = governed({ busy: true });
+    expect([run(4000, 0.1), run(9, 1, true), run(2, 1, true)]).toEqual([3, 3, 2]);
   });
 
   test('keeps compressing while the link is the bottleneck', () => {
-    expect(effortAfter(new Governor(() => true), 0, 1, true)).toBe(2);
+    expect(governed({ busy: true })(4000, 1, true)).toBe(2);
+  });
+
+  test.each([
+    [true, 2],
+    [false, 0],
+  ])('200 ms after a stall, with the link busy: %s, the effort is %i', (busy, effort) => {
+    const link = { busy: false };
+    const run = governed(link);
+    expect(run(400, 1, true)).toBe(0);
+    link.busy = busy;
+    expect(run(200, 0.4)).toBe(effort);
   });
 });
