@@ -67,15 +67,15 @@ export function packets() {
 
 export function workers() {
   const tunnels = { 'one worker': ours(), 'two workers': ours({ workers: 2 }) };
-  return withRig((rig) =>
-    compare(
-      rig,
-      'Unshaped, text, 8 streams, deflate default: Mbit/s',
-      goodput('text', '--parallel', 8),
-      tunnels,
-      ['one worker'],
-    ),
-  );
+  const loads = {
+    'Unshaped, text, 8 streams, deflate default: Mbit/s': goodput('text', '--parallel', 8),
+    'Unshaped, random bytes, one stream: Mbit/s': goodput('random'),
+    'Idle round trip: microseconds': rigs.roundTrip,
+  };
+  return withRig(async (rig) => {
+    for (const [title, load] of Object.entries(loads))
+      await compare(rig, title, load, tunnels, ['one worker']);
+  });
 }
 
 /** Every peer is another address of b, where one gateway takes what all of them are sent. */
