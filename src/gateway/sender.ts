@@ -20,7 +20,8 @@ import type { Drops } from './drops.js';
 
 const { EAGAIN, ENOBUFS, EMSGSIZE, ENETUNREACH, EHOSTUNREACH, ENETDOWN, EINVAL } = constants.errno;
 
-const BATCH_PACKETS = 64;
+/** Enough for all that one read of the TUN device yields, at the usual MTUs. */
+const BATCH_PACKETS = 128;
 const LARGEST_BYTES = ip.MAX_PACKET_BYTES + 2 * MAX_OVERHEAD_BYTES;
 
 // In place of an outcome, for a slot that does not complete an inner packet.
@@ -53,7 +54,7 @@ export class Sender {
     /** A refusal suggests that the peer's route or path MTU has changed. */
     private readonly pathSuspect: (remote: Uint8Array) => void,
   ) {
-    this.batch = new Batch(space, BATCH_PACKETS, 3 * LARGEST_BYTES);
+    this.batch = new Batch(space, BATCH_PACKETS, 4 * LARGEST_BYTES);
   }
 
   /** Makes room at `batch.free` for any packet to the peer. Returns false if it cannot be reached. */

@@ -6,6 +6,8 @@ const BEHIND = 0.85;
 /** It has time to spare when it is busy for less than these shares. `best` gains little, so it asks for more. */
 const SPARE = 0.75;
 const SPARE_FOR_BEST = 0.25;
+/** TCP empties even a full link's queue now and then, so the link counts as the limit for this long after. */
+const LINK_MEMORY_MS = 250;
 const LONG_STEP = 0.5;
 const SHORT_STEP = 0.05;
 
@@ -20,6 +22,7 @@ export class Governor {
   private setting = DEFAULT;
   private remainder = 0;
   private windowStart = 0;
+  private linkBusyAt = -Infinity;
   private busyMs = 0;
   private backloggedMs = 0;
 
@@ -47,10 +50,12 @@ export class Governor {
     if (elapsed < WINDOW_MS) return;
 
     const load = this.busyMs / elapsed;
+    if (load >= SPARE_FOR_BEST && this.linkIsBusy()) this.linkBusyAt = now;
+    const linkLimits = now - this.linkBusyAt < LINK_MEMORY_MS;
     if (this.backloggedMs / elapsed > BEHIND) {
-      this.setting = Math.max(this.setting - (this.linkIsBusy() ? 0 : LONG_STEP), 0);
+      this.setting = Math.max(this.setting - (linkLimits ? 0 : LONG_STEP), 0);
     } else if (load < SPARE) {
-      const step = this.setting < DEFAULT && this.linkIsBusy() ? LONG_STEP : SHORT_STEP;
+      const step = this.setting < DEFAULT && linkLimits ? LONG_STEP : SHORT_STEP;
       const ceiling = load < SPARE_FOR_BEST ? LEVELS.length : DEFAULT;
       this.setting = Math.min(this.setting + (step * elapsed) / WINDOW_MS, ceiling);
     }

@@ -73,8 +73,12 @@ describe('level auto', () => {
     expect([run(4000, 0.1), run(9, 1, true), run(2, 1, true)]).toEqual([3, 3, 2]);
   });
 
-  test('keeps compressing while the link is the bottleneck', () => {
-    expect(governed({ busy: true })(4000, 1, true)).toBe(2);
+  test('keeps compressing while the link is the bottleneck, and through a lull in its queue', () => {
+    const link = { busy: true };
+    const run = governed(link);
+    expect(run(4000, 1, true)).toBe(2);
+    link.busy = false;
+    expect([run(200, 1, true), run(300, 1, true)]).toEqual([2, 0]);
   });
 
   test.each([
