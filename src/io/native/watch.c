@@ -35,8 +35,8 @@ static void stop(void *data) {
 }
 
 /*
- * A plain call, without the scope that Node's own callbacks get, which costs an idle gateway a twentieth of
- * its time. So what the callback leaves to a promise runs a moment later, when the loop ends its turn.
+ * A plain call, without the scope that Node's own callbacks get, which is slow when the caches are cold.
+ * So what the callback leaves to a promise runs a moment later, when the loop ends its turn.
  */
 static void on_ready(uv_poll_t *poll, int status, int events) {
   (void)events;
