@@ -1,6 +1,5 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { PacketFinder } from '../../src/capture/packets.js';
 import { readCapture } from '../../src/capture/reader.js';
 import { Sampler } from '../../src/capture/sampler.js';
 import { sentBytes } from '../../src/capture/training.js';
@@ -8,9 +7,10 @@ import { formatDictionary, parseDictionary } from '../../src/codec/dictionary.js
 import { defaultAssociation } from '../../src/tunnel/settings.js';
 import { ipcomp, scratch } from '../support/cli.js';
 import { DATA, cut, noise, prose, reading } from '../support/data.js';
+import { halvesOf } from '../support/halves.js';
 import { dictionaryFor } from '../support/dictionaries.js';
 import { be32, ip, join, payloadOf, pcap, sized, tcp, udp } from '../support/packets.js';
-import { contentOf, pair } from '../support/pair.js';
+import { pair } from '../support/pair.js';
 import { OUTER } from '../support/sites.js';
 
 const many = (count, make) => Array.from({ length: count }, (_, i) => make(i));
@@ -195,12 +195,8 @@ describe('train', () => {
     ['sip', 3.4],
     ['4KHttpRequests', 2.3],
   ])('trained on the first half of %s, the second reaches %f', async (name, expected) => {
-    const [file, finder, packets] = [scratch(), new PacketFinder(), []];
-    await readCapture(`${DATA}/captures/${name}.pcap`, {
-      frame: (frame) => finder.find(frame) && packets.push(contentOf(finder.packet)),
-    });
-    const later = packets.splice(packets.length >> 1);
-    ipcomp(['train', file('in', pcap(packets)), '-o', file('out')]);
+    const [file, [earlier, later]] = [scratch(), await halvesOf(name)];
+    ipcomp(['train', file('in', pcap(earlier)), '-o', file('out')]);
     expect(
       total(later) / sentBytes(later, 'deflate', parseDictionary(readFileSync(file('out')))),
     ).toBeGreaterThanOrEqual(expected);
