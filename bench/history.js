@@ -68,12 +68,12 @@ export function traffic() {
  * The captures last up to three hours, so pauses are cut short and only the start is replayed. A pause of
  * 150 ms would end just as a lone acknowledgement arrives, which the simulation would always see first.
  */
-const [LONGEST_PAUSE_MS, REPLAY_MS] = [180, 8000];
+const [MAX_PAUSE_MS, REPLAY_MS] = [180, 8000];
 
 async function replayOne(net, name, { loss = 0, ...peer }) {
   let [last, elapsed] = [0, 0];
   const packets = (await mappedTraffic(name))
-    .map(({ ms, ...rest }) => ({ ...rest, ms: (elapsed += Math.min(-last + (last = ms), LONGEST_PAUSE_MS)) }))
+    .map(({ ms, ...rest }) => ({ ...rest, ms: (elapsed += Math.min(-last + (last = ms), MAX_PAUSE_MS)) }))
     .filter(({ ms }) => ms < REPLAY_MS);
   const records = packets.map(({ bytes, ms }) =>
     join(be32(ms / 1000), be32(1000 * (ms % 1000)), be32(bytes.length), be32(bytes.length), bytes),

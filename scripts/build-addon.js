@@ -6,7 +6,7 @@ import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
-const sources = join(root, 'src/io/native');
+const sources = join(root, 'src/native');
 const libc = existsSync('/etc/alpine-release') ? 'musl' : 'glibc';
 const output = join(root, `prebuilds/${process.platform}-${process.arch}/ipcomp.napi.${libc}.node`);
 

@@ -11,17 +11,17 @@ import {
 import { type Dictionary, parseDictionary } from './codec/dictionary.js';
 import { CoderPool, createCoder } from './codec/index.js';
 import { checkApart, checkBytes, checkNumber, checkOptions, checkType } from './library/checks.js';
-import { Outbound } from './tunnel/outbound.js';
-import { Peer } from './tunnel/peer.js';
-import { Restorer } from './tunnel/restore.js';
+import { Compressor } from './channel/compressor.js';
+import { Peer } from './datapath/peer-table.js';
+import { Decompressor } from './channel/decompressor.js';
 import {
   WELL_KNOWN_ASSOCIATIONS,
   cpiFault,
   defaultCpi,
   defaultThreshold,
   policyOf,
-} from './tunnel/settings.js';
-import { Verdict, isDrop } from './tunnel/verdict.js';
+} from './channel/policy.js';
+import { Verdict, isDrop } from './stats/verdict.js';
 import { Packet } from './wire/packet.js';
 import { IPCOMP } from './wire/protocol.js';
 
@@ -100,7 +100,7 @@ export function createDatagramCodec(codec: CodecName, options: DatagramCodecOpti
   const anywhere = new Uint8Array(0);
   const path = { remote: anywhere, local: anywhere, port: 0, mtu: MAX_BLOCK_BYTES };
   const peer = new Peer(policy, new CoderPool()).follow(path, MAX_BLOCK_BYTES);
-  const [packet, outbound, restorer] = [new Packet(), new Outbound(), new Restorer()];
+  const [packet, outbound, decompressor] = [new Packet(), new Compressor(), new Decompressor()];
   const scratch = new Uint8Array(MAX_BLOCK_BYTES);
 
   const deliver = (bytes: Uint8Array, length: number, target: Uint8Array): number => {
@@ -117,9 +117,9 @@ export function createDatagramCodec(codec: CodecName, options: DatagramCodecOpti
     decompress: checked((source, target) => {
       if (!packet.parse(source, 0, source.length)) return MALFORMED;
       if (packet.protocol !== IPCOMP || packet.isFragment) return deliver(source, source.length, target);
-      const verdict = restorer.rebuild(peer.acceptors, packet);
+      const verdict = decompressor.rebuild(peer.acceptors, packet);
       if (isDrop(verdict)) return verdict === Verdict.oversize ? DOES_NOT_FIT : MALFORMED;
-      return deliver(restorer.packet.bytes, restorer.packet.length, target);
+      return deliver(decompressor.packet.bytes, decompressor.packet.length, target);
     }),
   };
 }

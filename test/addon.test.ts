@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { optionalAddon as addon } from '../src/io/native/addon.js';
+import { optionalAddon as addon } from '../src/native/addon.js';
 
 const withAddon = test.skipIf(!addon && !process.env.CI);
 const [bytes, none] = [new Uint8Array(100), new Uint8Array(0)];

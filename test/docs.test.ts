@@ -3,7 +3,7 @@ import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { loadConfig } from '../src/config/load.js';
 import { yamlSource } from '../src/config/yaml-source.js';
-import { VERDICT_NAMES } from '../src/tunnel/verdict.js';
+import { VERDICT_NAMES } from '../src/stats/verdict.js';
 import { scratch } from './support/cli.js';
 
 const PAGES = [

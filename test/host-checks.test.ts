@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { loadConfig } from '../src/config/load.js';
 import { yamlSource } from '../src/config/yaml-source.js';
-import { checkHost } from '../src/gateway/host-checks.js';
+import { checkHost } from '../src/host/checks.js';
 
 const device = (name, addresses, more) => ({
   name,

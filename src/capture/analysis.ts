@@ -2,16 +2,16 @@
 import { CODEC_NAMES, type CodecName, LEVELS, type Level } from '../codec/coder.js';
 import type { Dictionary } from '../codec/dictionary.js';
 import { CoderPool } from '../codec/index.js';
-import { SIZE_BOUNDS, bucketOf } from '../tunnel/ledger.js';
-import { ServiceTable, mergeServices, serviceOf } from '../tunnel/services.js';
-import { MODES, type Mode, defaultAssociation } from '../tunnel/settings.js';
+import { SIZE_BOUNDS, bucketOf } from '../stats/counters.js';
+import { ServiceTable, mergeServices, serviceOf } from '../stats/services.js';
+import { MODES, type Mode, defaultAssociation } from '../channel/policy.js';
 import type { Packet } from '../wire/packet.js';
 import { DEFAULT_CAPTURE_MTU } from './packets.js';
 import { type Conditions, HistoryTrial, type Trial, ipcompTrial, pppTrial } from './trial.js';
 
 export const DEFAULT_CONDITIONS: Conditions = { roundTripMs: 100, loss: 0, holdMs: 0 };
 
-const MOST_SERVICES = 12;
+const MAX_LISTED_SERVICES = 12;
 /** Level `best` is ten times slower than the rest, so past this much it is run on a sample. */
 const EXACT_BYTES = 32 << 20;
 const SAMPLE_ONE_IN = 32;
@@ -155,7 +155,7 @@ export class Analysis {
     });
     return {
       results: [...alone, ...withHistory],
-      services: mergeServices(this.services.rows(), MOST_SERVICES).map(
+      services: mergeServices(this.services.rows(), MAX_LISTED_SERVICES).map(
         ({ service, packets, innerBytes, wireBytes }) => ({
           service,
           packets,

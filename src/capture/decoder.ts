@@ -1,12 +1,12 @@
 /** Replaces a capture's tunnel packets with the packets that they carry. Every other frame passes unchanged. */
 import { CoderPool } from '../codec/index.js';
-import { isFrame, isGreeting } from '../history/format.js';
-import { Onlooker } from '../history/onlooker.js';
-import { startsIpcomp } from '../tunnel/inbound.js';
-import { type Acceptors, acceptorsFor } from '../tunnel/peer.js';
-import { Restorer, isTunnelled } from '../tunnel/restore.js';
-import type { Association } from '../tunnel/settings.js';
-import { Verdict, isDrop } from '../tunnel/verdict.js';
+import { isFrame, isGreeting } from '../channel/history/format.js';
+import { PassiveDecoder } from '../channel/history/passive-decoder.js';
+import { startsIpcomp } from '../datapath/inbound.js';
+import { type Acceptors, acceptorsFor } from '../datapath/peer-table.js';
+import { Decompressor, isTunnelled } from '../channel/decompressor.js';
+import type { Association } from '../channel/policy.js';
+import { Verdict, isDrop } from '../stats/verdict.js';
 import { formatAddress } from '../wire/address.js';
 import { Packet } from '../wire/packet.js';
 import { IPCOMP, IPV4, IPV6, UDP } from '../wire/protocol.js';
@@ -14,7 +14,7 @@ import * as udp from '../wire/udp.js';
 import type { Frame } from './formats.js';
 import { type Link, RAW_IP, RAW_OF_ONE_VERSION } from './link.js';
 import { PacketFinder } from './packets.js';
-import { Reassembly } from './reassembly.js';
+import { Reassembly } from '../wire/reassembly.js';
 
 export interface Knowledge {
   /** For packets whose addresses are of no peer below. A later one takes its CPI from an earlier. */
@@ -32,8 +32,8 @@ export class Decoder {
   readonly verdicts = new Map<Verdict, number>();
   readonly unknownCpis = new Set<number>();
   readonly finder = new PacketFinder();
-  private readonly restorer = new Restorer();
-  private readonly onlooker: Onlooker;
+  private readonly decompressor = new Decompressor();
+  private readonly passiveDecoder: PassiveDecoder;
   private readonly anyone: Acceptors;
   private readonly peers = new Map<string, { to: Acceptors; from: Acceptors }>();
   private readonly reassembly = new Reassembly<[Frame, Link]>((sources, whole) =>
@@ -47,7 +47,7 @@ export class Decoder {
     const coders = new CoderPool();
     const accept = (own: readonly Association[]): Acceptors =>
       acceptorsFor([...knowledge.associations, ...own], coders);
-    this.onlooker = new Onlooker(knowledge.associations, coders);
+    this.passiveDecoder = new PassiveDecoder(knowledge.associations, coders);
     this.anyone = accept([]);
     for (const [address, { to, from }] of knowledge.peers)
       this.peers.set(address, { to: accept(to), from: accept(from) });
@@ -99,19 +99,19 @@ export class Decoder {
   private open(outer: Packet, at: number): Uint8Array[] {
     const { bytes, end } = outer;
     if (!isTunnelled(outer.protocol) && isGreeting(bytes, at, end)) {
-      this.onlooker.greet(...endsOf(outer), bytes, at, end);
+      this.passiveDecoder.greet(...endsOf(outer), bytes, at, end);
       return [];
     }
     if (!isTunnelled(outer.protocol) && isFrame(bytes, at, end)) {
-      const packets = this.onlooker.read(...endsOf(outer), bytes, at, end);
+      const packets = this.passiveDecoder.read(...endsOf(outer), bytes, at, end);
       this.count(packets ? Verdict.compressed : Verdict.out_of_sync, packets?.length ?? 1);
       return packets ?? [];
     }
     const verdict = this.judge(outer, at);
     if (verdict === undefined) return [];
     this.count(verdict, 1);
-    if (verdict === Verdict.unknown_cpi) this.unknownCpis.add(this.restorer.cpi);
-    const { packet } = this.restorer;
+    if (verdict === Verdict.unknown_cpi) this.unknownCpis.add(this.decompressor.cpi);
+    const { packet } = this.decompressor;
     return isDrop(verdict) ? [] : [packet.bytes.subarray(packet.start, packet.end)];
   }
 
@@ -121,13 +121,13 @@ export class Decoder {
 
   /** Restores a stateless packet. */
   private judge(outer: Packet, at: number): Verdict | undefined {
-    const { restorer } = this;
+    const { decompressor } = this;
     const { bytes, protocol, end } = outer;
     if (isTunnelled(protocol))
-      return restorer.take(protocol, bytes, at, end) ? Verdict.plain : Verdict.bad_inner;
-    if (startsIpcomp(bytes[at])) return restorer.unwrap(this.acceptors(outer), bytes, at, end);
-    if (protocol === IPCOMP) return restorer.rebuild(this.acceptors(outer), outer);
-    return restorer.packet.parse(bytes, at, end) ? Verdict.plain : undefined;
+      return decompressor.take(protocol, bytes, at, end) ? Verdict.plain : Verdict.bad_inner;
+    if (startsIpcomp(bytes[at])) return decompressor.unwrap(this.acceptors(outer), bytes, at, end);
+    if (protocol === IPCOMP) return decompressor.rebuild(this.acceptors(outer), outer);
+    return decompressor.packet.parse(bytes, at, end) ? Verdict.plain : undefined;
   }
 
   private acceptors({ bytes, sourceAt, destinationAt, addressBytes }: Packet): Acceptors {

@@ -114,7 +114,7 @@ interface Interface {
 }
 
 const MAX_INTERFACES = 65536;
-const LEAST_BLOCK_BYTES: Record<number, number> = {
+const MIN_BLOCK_BYTES: Record<number, number> = {
   [SECTION_BLOCK]: 28,
   [INTERFACE_BLOCK]: 20,
   [OBSOLETE_PACKET_BLOCK]: 32,
@@ -138,7 +138,7 @@ class PcapngParser extends Endian implements Parser {
       if (this.u32(bytes, at + 8) !== BYTE_ORDER_MAGIC) damaged('a section has no byte-order mark');
     }
     const length = this.u32(bytes, at + 4);
-    const least = LEAST_BLOCK_BYTES[this.u32(bytes, at)] ?? this.peekBytes;
+    const least = MIN_BLOCK_BYTES[this.u32(bytes, at)] ?? this.peekBytes;
     const valid = length >= least && length <= MAX_RECORD_BYTES && length % 4 === 0;
     return valid ? length : damaged(`a block claims a length of ${length} bytes`);
   }

@@ -11,8 +11,8 @@ import type { Frame } from './formats.js';
 import { FINDERS, type Link, linkTypeName } from './link.js';
 
 export const DEFAULT_CAPTURE_MTU = 1500;
-const MOST_UNKNOWN_TYPES = 16;
-const LONGEST_DISORDER_MS = 1000;
+const MAX_UNKNOWN_TYPES = 16;
+const MAX_DISORDER_MS = 1000;
 
 /** These keys are part of `analyze --json`. */
 export interface Census {
@@ -86,7 +86,7 @@ export class PacketFinder {
     const finder = FINDERS.get(frame.linkType);
     if (finder === undefined) {
       const types = census.unknown_link_types;
-      if (types.length < MOST_UNKNOWN_TYPES && !types.includes(frame.linkType)) types.push(frame.linkType);
+      if (types.length < MAX_UNKNOWN_TYPES && !types.includes(frame.linkType)) types.push(frame.linkType);
       return void census.unknown_link_frames++;
     }
     const link = finder(frame.bytes, 0);
@@ -101,7 +101,7 @@ export class PacketFinder {
     const frameMs = 1000 * (seconds - (this.firstSecond ??= seconds)) + nanoseconds / 1e6;
     const stepMs = frameMs - (this.lastFrameMs ?? frameMs);
     if (stepMs > 0) this.nowMs += stepMs;
-    if (stepMs >= 0 || stepMs < -LONGEST_DISORDER_MS) this.lastFrameMs = frameMs;
+    if (stepMs >= 0 || stepMs < -MAX_DISORDER_MS) this.lastFrameMs = frameMs;
   }
 
   private parse({ bytes, originalLength }: Frame, start: number): boolean {

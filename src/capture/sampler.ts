@@ -1,7 +1,7 @@
-const MOST_PACKETS = 16_384;
-const MOST_BYTES = 4 << 20;
+const MAX_PACKETS = 16_384;
+const MAX_BYTES = 4 << 20;
 /** A dictionary helps a packet's start; further on, the packet is its own history. */
-const MOST_PACKET_BYTES = 2048;
+const MAX_SAMPLE_BYTES = 2048;
 
 /**
  * Keeps an even sample of a stream of packets, in order and in bounded memory. Each packet has a lot,
@@ -22,10 +22,10 @@ export class Sampler {
     const mixed = Math.imul(++this.seen, 0x9e3779b1);
     const lot = Math.imul(mixed ^ (mixed >>> 15), 0x85ebca6b) >>> 0;
     if (lot >= this.bar) return;
-    const bytes = Uint8Array.from(packet.subarray(0, MOST_PACKET_BYTES));
+    const bytes = Uint8Array.from(packet.subarray(0, MAX_SAMPLE_BYTES));
     this.kept.push({ lot, capture, bytes });
     this.keptBytes += bytes.length;
-    if (this.kept.length <= MOST_PACKETS && this.keptBytes <= MOST_BYTES) return;
+    if (this.kept.length <= MAX_PACKETS && this.keptBytes <= MAX_BYTES) return;
     this.bar *= 0.75;
     this.kept = this.kept.filter((each) => each.lot < this.bar);
     this.keptBytes = this.kept.reduce((total, each) => total + each.bytes.length, 0);

@@ -1,18 +1,18 @@
 /** Two ends and the link between them, in memory and on a simulated clock. The channels are the gateway's own. */
 import { allocate } from '../bytes.js';
 import type { CoderPool } from '../codec/index.js';
-import type { Channel, ChannelHost, Outlet } from '../tunnel/channel.js';
-import { Inbound } from '../tunnel/inbound.js';
-import { MAX_OVERHEAD_BYTES, Outbound } from '../tunnel/outbound.js';
-import { Peer, PeerTable } from '../tunnel/peer.js';
-import type { Path, PeerPolicy } from '../tunnel/settings.js';
-import { type Verdict, isDrop } from '../tunnel/verdict.js';
+import type { Channel, ChannelHost, Outlet } from '../channel/channel.js';
+import { Inbound } from '../datapath/inbound.js';
+import { MAX_OVERHEAD_BYTES, Compressor } from '../channel/compressor.js';
+import { Peer, PeerTable } from '../datapath/peer-table.js';
+import type { Path, PeerPolicy } from '../channel/policy.js';
+import { type Verdict, isDrop } from '../stats/verdict.js';
 import { MAX_PACKET_BYTES } from '../wire/ip.js';
 import type { Packet } from '../wire/packet.js';
 import { UDP } from '../wire/protocol.js';
 
 /** Past this, the oldest packet arrives early: a capture whose clock stands still must not fill the memory. */
-const MOST_IN_FLIGHT = 16384;
+const MAX_IN_FLIGHT = 16384;
 const room = allocate(MAX_PACKET_BYTES + 2 * MAX_OVERHEAD_BYTES);
 
 export type Side = 0 | 1;
@@ -27,7 +27,7 @@ export interface Watcher {
 export class End implements ChannelHost, Outlet {
   readonly outlet = this;
   readonly bytes = room;
-  readonly outbound = new Outbound();
+  readonly outbound = new Compressor();
   readonly inbound: Inbound;
   readonly channel: Channel;
 
@@ -111,7 +111,7 @@ export class Simulation {
     const { ends, flying } = this;
     for (;;) {
       const { channel } = ends[Number(ends[1].channel.wakeAt < ends[0].channel.wakeAt)];
-      const arrivesAt = flying.length > MOST_IN_FLIGHT ? this.now : (flying[0]?.at ?? Infinity);
+      const arrivesAt = flying.length > MAX_IN_FLIGHT ? this.now : (flying[0]?.at ?? Infinity);
       const next = Math.min(arrivesAt, channel.wakeAt);
       if (next > until) break;
       this.now = Math.max(this.now, next);

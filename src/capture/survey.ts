@@ -1,6 +1,6 @@
 /** What kind of capture this is, and so how far figures drawn from it can be trusted. */
 import { read16, read32 } from '../bytes.js';
-import { DEFAULT_UDP_PORT } from '../tunnel/settings.js';
+import { DEFAULT_UDP_PORT } from '../channel/policy.js';
 import * as ip from '../wire/ip.js';
 import * as ipv4 from '../wire/ipv4.js';
 import type { Packet } from '../wire/packet.js';
@@ -17,9 +17,9 @@ export interface Caveat {
   decisive: boolean;
 }
 
-const LEAST_PACKETS = 50;
+const MIN_PACKETS = 50;
 const ENOUGH_PACKETS = 200;
-const LEAST_ROUND_TRIPS = 10;
+const MIN_ROUND_TRIPS = 10;
 /** Shares of a capture: from the first a thing is worth a mention, and from the second it is what the capture is. */
 const SOME = 0.1;
 const MOST = 0.5;
@@ -55,11 +55,11 @@ function wrappingOf({
 
 /** Past any transport header, and long enough that zeros are no accident. */
 const BLANK_FROM = 60;
-const LEAST_BLANK_BYTES = 32;
+const MIN_BLANK_BYTES = 32;
 
 function isBlank({ bytes, transportStart, end }: Packet): boolean {
   let at = transportStart + BLANK_FROM;
-  if (end - at < LEAST_BLANK_BYTES) return false;
+  if (end - at < MIN_BLANK_BYTES) return false;
   while (at < end && bytes[at] === bytes[end - 1]) at++;
   return at === end;
 }
@@ -103,7 +103,7 @@ export class Survey {
 
   /** History refers only to what was sent a round trip ago, so its figures depend on the capture's times. */
   timingCaveats(roundTripMs: number): Caveat[] {
-    if (this.packets < LEAST_PACKETS || this.lastMs > LEAST_ROUND_TRIPS * roundTripMs) return [];
+    if (this.packets < MIN_PACKETS || this.lastMs > MIN_ROUND_TRIPS * roundTripMs) return [];
     const cause = `it lasts ${Math.round(this.lastMs)} ms, too few round trips to judge by, which understates history and overstates a hold`;
     return [
       {
@@ -193,7 +193,7 @@ export class Survey {
 
   private fewPackets(): Caveat {
     const { packets } = this;
-    const decisive = packets < LEAST_PACKETS;
+    const decisive = packets < MIN_PACKETS;
     const count =
       packets === 0 ? 'no whole IP packets' : `only ${packets} whole IP packet${packets === 1 ? '' : 's'}`;
     return {

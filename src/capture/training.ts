@@ -3,11 +3,11 @@ import { CODEC_NAMES, type CodecName, MAX_BLOCK_BYTES } from '../codec/coder.js'
 import { type Dictionary, dictionaryOf } from '../codec/dictionary.js';
 import { createCoder } from '../codec/index.js';
 import { InputError } from '../errors.js';
-import { defaultThreshold } from '../tunnel/settings.js';
+import { defaultThreshold } from '../channel/policy.js';
 import * as ipcomp from '../wire/ipcomp.js';
 import { type Recipe, cover } from './cover.js';
 
-const LEAST_PACKETS = 16;
+const MIN_PACKETS = 16;
 const RECIPES: Recipe[] = [4, 6, 8].flatMap((gramBytes) =>
   [64, 256, 1024].map((pieceBytes) => ({ gramBytes, pieceBytes })),
 );
@@ -53,9 +53,9 @@ export function train(captures: Captures, size: number, progress?: (share: numbe
   const [training, judging] = split(captures);
   const [building, choosing] = split(training); // so that the judging packets have no say in the recipe
   const count = captures.flat().length;
-  if (count < LEAST_PACKETS || building.flat().length === 0) {
+  if (count < MIN_PACKETS || building.flat().length === 0) {
     throw new InputError(
-      `too little data: ${count} whole IP packets; ${LEAST_PACKETS} in a capture are the least, and a few thousand are good`,
+      `too little data: ${count} whole IP packets; ${MIN_PACKETS} in a capture are the least, and a few thousand are good`,
     );
   }
   const build = (from: Captures, recipe: Recipe): Dictionary => dictionaryOf(cover(from, size, recipe));

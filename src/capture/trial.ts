@@ -3,14 +3,14 @@ import { MAX_BLOCK_BYTES, type CodecName, type Level } from '../codec/coder.js';
 import type { Dictionary } from '../codec/dictionary.js';
 import type { CoderPool } from '../codec/index.js';
 import { allocate } from '../bytes.js';
-import { HistoryChannel } from '../history/channel.js';
-import type { Mode as HistoryMode } from '../history/handshake.js';
-import { PppDeflateCompressor } from '../ppp/deflate.js';
-import { IP, IPV6 } from '../ppp/frame.js';
-import { StacCompressor } from '../ppp/stac.js';
-import { Outbound } from '../tunnel/outbound.js';
-import { Peer } from '../tunnel/peer.js';
-import { type Association, type Mode, defaultAssociation, policyOf } from '../tunnel/settings.js';
+import { HistoryChannel } from '../channel/history/channel.js';
+import type { Mode as HistoryMode } from '../channel/history/handshake.js';
+import { PppDeflateCompressor } from '../channel/ppp/deflate.js';
+import { IP, IPV6 } from '../channel/ppp/frame.js';
+import { StacCompressor } from '../channel/ppp/stac.js';
+import { Compressor } from '../channel/compressor.js';
+import { Peer } from '../datapath/peer-table.js';
+import { type Association, type Mode, defaultAssociation, policyOf } from '../channel/policy.js';
 import * as ipv4 from '../wire/ipv4.js';
 import type { Packet } from '../wire/packet.js';
 import * as udp from '../wire/udp.js';
@@ -36,7 +36,7 @@ export function ipcompTrial(
     coders,
   );
   peer.follow(path, MAX_BLOCK_BYTES);
-  const outbound = new Outbound();
+  const outbound = new Compressor();
   outbound.trustChecksums = true;
   return (packet) => {
     outbound.encapsulate(peer, packet, scratch, 0);

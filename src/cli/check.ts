@@ -3,9 +3,9 @@ import type { Config } from '../config/config.js';
 import { describeConfig } from '../config/describe.js';
 import { quote } from '../config/values.js';
 import { InputError, messageOf } from '../errors.js';
-import { type HostFinding, checkHost } from '../gateway/host-checks.js';
-import { NoIproute2 } from '../io/iproute.js';
-import { surveyHost } from '../io/survey.js';
+import { type HostFinding, checkHost } from '../host/checks.js';
+import { NoIproute2 } from '../host/iproute.js';
+import { surveyHost } from '../host/survey.js';
 import { addSettings, configFile, readSettings } from './options.js';
 import { examples } from './terminal.js';
 

@@ -1,5 +1,5 @@
 import { type Command, Option } from 'commander';
-import type { Mode } from '../history/handshake.js';
+import type { Mode } from '../channel/history/handshake.js';
 import { formatBytes } from '../monitor/words.js';
 import { fetchInMemory, telemetryInMemory } from './demo/in-memory.js';
 import { live, obstacle } from './demo/live.js';

@@ -1,6 +1,6 @@
 /** From what `ipcomp probe` saw to what is wrong, and the fix. */
 import type { PeerStatus } from '../monitor/status.js';
-import type { VerdictName } from '../tunnel/verdict.js';
+import type { VerdictName } from '../stats/verdict.js';
 import { formatAddress } from '../wire/address.js';
 
 export interface Evidence {

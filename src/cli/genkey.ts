@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import type { Command } from 'commander';
-import { KEY_BYTES } from '../roaming/messages.js';
+import { KEY_BYTES } from '../session/roaming/messages.js';
 import { examples } from './terminal.js';
 
 /** As a key file holds it. */

@@ -1,6 +1,6 @@
 import { dirname, join, parse, resolve } from 'node:path';
 import { type Command, Option } from 'commander';
-import type { Endpoint } from '../config/config.js';
+import type { EndpointConfig } from '../config/config.js';
 import { loadConfig } from '../config/load.js';
 import { rate } from '../config/quantities.js';
 import { boolean, network, oneOf, peerEndpoint, quote, refuse } from '../config/values.js';
@@ -36,7 +36,7 @@ function networks(text: string): Prefix[] {
   return [...new Map(given.map((prefix) => [formatPrefix(prefix), prefix])).values()];
 }
 
-function endpointOrNone(text: string): Endpoint | undefined {
+function endpointOrNone(text: string): EndpointConfig | undefined {
   return /^none$/i.test(text) ? undefined : peerEndpoint(text);
 }
 

@@ -7,7 +7,7 @@ import { FLAGS, FLAG_GROUPS, type Flag, variableOf } from '../config/flags.js';
 import { stateFolder } from '../config/keys.js';
 import { type Loaded, loadConfig } from '../config/load.js';
 import { exposure } from '../config/secret.js';
-import { either, suggest } from '../config/suggest.js';
+import { either, suggest } from '../suggest.js';
 import { type Reader, quote } from '../config/values.js';
 import { cleanVariable, readVariables, strayVariables } from '../config/variables.js';
 import { yamlSource } from '../config/yaml-source.js';

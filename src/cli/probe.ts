@@ -1,17 +1,17 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
-import { either } from '../config/suggest.js';
+import { either } from '../suggest.js';
 import { address, integer, network, quote } from '../config/values.js';
 import { InputError } from '../errors.js';
-import { HOST_KINDS, OUTAGES } from '../gateway/host-checks.js';
-import { requireAddon } from '../io/native/addon.js';
+import { HOST_KINDS, OUTAGES } from '../host/checks.js';
+import { requireAddon } from '../native/addon.js';
 import { Pinger, smallestEcho } from '../io/pinger.js';
 import type { PeerStatus, Problem } from '../monitor/status.js';
 import { covers, formatAddress, isHost, versionOf } from '../wire/address.js';
 import { type Diagnosis, type Evidence, diagnose } from './diagnosis.js';
 import { keyFault } from './key-diagnosis.js';
 import { parsedBy, peerNamed } from './options.js';
-import { type Whereabouts, addWhereabouts, fetchStatus, statusUrl } from './status-client.js';
+import { type StatusAddress, addStatusAddress, fetchStatus, statusUrl } from './status-client.js';
 import { Progress, examples, table } from './terminal.js';
 
 const TRIES = 3;
@@ -19,10 +19,10 @@ const TRIES = 3;
 const MEDIUM_BYTES = 400;
 
 type Content = 'zeros' | 'random';
-type Options = Whereabouts & { to?: Uint8Array; from?: Uint8Array; timeout: number };
+type Options = StatusAddress & { to?: Uint8Array; from?: Uint8Array; timeout: number };
 
 export function define(command: Command): void {
-  addWhereabouts(command)
+  addStatusAddress(command)
     .summary('find which kinds and sizes of packet get through')
     .description(
       "Ping through a running tunnel with small, compressible and random packets, and name what is wrong. Run it on the gateway's host; it needs NET_RAW.",

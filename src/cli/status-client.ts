@@ -13,12 +13,12 @@ import { configOption, parsedBy, readConfig } from './options.js';
 
 const PATIENCE_MS = 5000;
 
-export interface Whereabouts {
+export interface StatusAddress {
   config?: string;
   metrics?: HostPort | false;
 }
 
-export function addWhereabouts(command: Command): Command {
+export function addStatusAddress(command: Command): Command {
   const address = parsedBy((given) => {
     const where = cleanVariable(given);
     return where ? listen(where.replace(/^http:\/\/|\/$/g, '')) : undefined;
@@ -32,7 +32,7 @@ export function addWhereabouts(command: Command): Command {
     );
 }
 
-export function statusUrl({ config, metrics }: Whereabouts): string {
+export function statusUrl({ config, metrics }: StatusAddress): string {
   const file = cleanVariable(config);
   const where = metrics === false || metrics ? metrics : file ? readConfig(file).metrics : DEFAULT_METRICS;
   if (!where)

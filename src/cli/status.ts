@@ -4,16 +4,22 @@ import type { Command } from 'commander';
 import { messageOf } from '../errors.js';
 import type { Billing, Counts, PeerStatus, Savings, Status, Traffic } from '../monitor/status.js';
 import * as words from '../monitor/words.js';
-import { type Whereabouts, addWhereabouts, fetchHealth, fetchStatus, statusUrl } from './status-client.js';
+import {
+  type StatusAddress,
+  addStatusAddress,
+  fetchHealth,
+  fetchStatus,
+  statusUrl,
+} from './status-client.js';
 import { bold, examples, table } from './terminal.js';
 
 const WATCH_MS = 1000;
-const MOST_SERVICES = 10;
-const MOST_PROBLEMS = 20;
+const MAX_LISTED_SERVICES = 10;
+const MAX_PROBLEMS = 20;
 const CONTROL_C = '\x03';
 
 export function define(command: Command): void {
-  addWhereabouts(command)
+  addStatusAddress(command)
     .summary('show what a running gateway is doing')
     .description(
       'Show what a running gateway is doing. A ratio is inner bytes over wire bytes, outer headers included.',
@@ -25,7 +31,7 @@ export function define(command: Command): void {
       'after',
       examples(['ipcomp status --watch', 'live'], ['ipcomp status --json | jq .tx.ratio', 'from a script']),
     )
-    .action(async (options: Whereabouts & { json?: boolean; watch?: boolean; health?: boolean }) => {
+    .action(async (options: StatusAddress & { json?: boolean; watch?: boolean; health?: boolean }) => {
       const url = statusUrl(options);
       if (options.health) return fetchHealth(url);
       const status = await fetchStatus(url);
@@ -93,7 +99,7 @@ function billingLines({ today, this_month: month }: Billing): string[] {
 /** A gateway of the first release lists none. */
 function problemBlocks({ problems = [], now }: Status): string[] {
   const blocks = problems
-    .slice(0, MOST_PROBLEMS)
+    .slice(0, MAX_PROBLEMS)
     .map(({ cause, remedy, since }) =>
       [
         `${bold('problem')}: ${cause}`,
@@ -170,7 +176,7 @@ export function render(status: Status, before?: Status): string {
     ...field('inbound drops of no peer', counts(status.unattributed_drops.rx)),
   ];
   const services = status.services
-    .slice(0, MOST_SERVICES)
+    .slice(0, MAX_LISTED_SERVICES)
     .map((row) => [
       row.service,
       words.formatCount(row.packets),

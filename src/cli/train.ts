@@ -11,7 +11,7 @@ import { MAX_DICTIONARY_BYTES, formatDictionary } from '../codec/dictionary.js';
 import { nameOf } from '../files.js';
 import { integer } from '../config/values.js';
 import { formatCount, formatRatio } from '../monitor/words.js';
-import { defaultCpi } from '../tunnel/settings.js';
+import { defaultCpi } from '../channel/policy.js';
 import * as ipv4 from '../wire/ipv4.js';
 import { CAPTURE_HELP, FORCE_HELP, checkOneStandardInput, readWithProgress } from './captures.js';
 import { parsedBy, warnOfRepeats } from './options.js';

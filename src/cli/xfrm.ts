@@ -5,7 +5,7 @@ import type { Command } from 'commander';
 import type { PeerConfig } from '../config/config.js';
 import { address, network, quote } from '../config/values.js';
 import { InputError } from '../errors.js';
-import { type Association, defaultAssociation } from '../tunnel/settings.js';
+import { type Association, defaultAssociation } from '../channel/policy.js';
 import { type Prefix, formatAddress, formatPrefix, hostPrefix, networkOf } from '../wire/address.js';
 import { FIRST_NEGOTIATED_CPI, FIRST_PRIVATE_CPI } from '../wire/ipcomp.js';
 import { configOption, parsedBy, peerNamed, readConfig } from './options.js';

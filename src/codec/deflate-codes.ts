@@ -1,6 +1,6 @@
 /** The alphabets of DEFLATE, and its fixed codes (RFC 1951, sections 3.2.5 and 3.2.6). */
-export const SHORTEST_MATCH = 3;
-export const LONGEST_MATCH = 258;
+export const MIN_MATCH_BYTES = 3;
+export const MAX_MATCH_BYTES = 258;
 export const WINDOW_BYTES = 32768;
 export const END_OF_BLOCK = 256;
 
@@ -24,12 +24,12 @@ export const FIXED_DISTANCES = Int32Array.from({ length: 30 }, (_, symbol) => hu
 // A length or a distance is a symbol, and then the low bits of `length - 3` or `distance - 1`.
 
 export function lengthExtraBits(length: number): number {
-  return length === LONGEST_MATCH ? 0 : Math.max(29 - Math.clz32(length - SHORTEST_MATCH), 0);
+  return length === MAX_MATCH_BYTES ? 0 : Math.max(29 - Math.clz32(length - MIN_MATCH_BYTES), 0);
 }
 
 export function lengthSymbol(length: number): number {
   const extra = lengthExtraBits(length);
-  return length === LONGEST_MATCH ? 285 : 257 + 4 * extra + ((length - SHORTEST_MATCH) >> extra);
+  return length === MAX_MATCH_BYTES ? 285 : 257 + 4 * extra + ((length - MIN_MATCH_BYTES) >> extra);
 }
 
 export function distanceExtraBits(distance: number): number {

@@ -13,11 +13,12 @@ import * as codes from './deflate-codes.js';
 /** A packet up to this size is never worth handing to zlib. */
 export const ALWAYS_SHORT_BYTES = 160;
 /** Past this much output, a table of its own starts to pay, and a longer packet is left to zlib. */
-const MOST_OUTPUT_BYTES = 192;
-const MOST_INPUT_BYTES = 2048;
+const MAX_OUTPUT_BYTES = 192;
+const MAX_INPUT_BYTES = 2048;
 
 // Local constants, which the compiler folds; it reloads an import at every use.
-const { END_OF_BLOCK, LONGEST_MATCH, SHORTEST_MATCH, WINDOW_BYTES, FIXED_SYMBOLS, FIXED_DISTANCES } = codes;
+const { END_OF_BLOCK, MAX_MATCH_BYTES, MIN_MATCH_BYTES, WINDOW_BYTES, FIXED_SYMBOLS, FIXED_DISTANCES } =
+  codes;
 const { distanceExtraBits, distanceSymbol, lengthExtraBits, lengthSymbol } = codes;
 const FINAL_FIXED_BLOCK = (0b011 << 5) | 3;
 
@@ -26,10 +27,10 @@ function withExtra(code: number, value: number, count: number): number {
   return code + (((value & ((1 << count) - 1)) << (code & 31)) << 5) + count;
 }
 
-const LENGTH_CODES = Int32Array.from({ length: LONGEST_MATCH + 1 }, (_, length) =>
-  length < SHORTEST_MATCH
+const LENGTH_CODES = Int32Array.from({ length: MAX_MATCH_BYTES + 1 }, (_, length) =>
+  length < MIN_MATCH_BYTES
     ? 0
-    : withExtra(FIXED_SYMBOLS[lengthSymbol(length)], length - SHORTEST_MATCH, lengthExtraBits(length)),
+    : withExtra(FIXED_SYMBOLS[lengthSymbol(length)], length - MIN_MATCH_BYTES, lengthExtraBits(length)),
 );
 
 function distanceCode(distance: number): number {
@@ -41,9 +42,9 @@ const HASH_BITS = 15;
 const PACKET_HASH_BITS = 9;
 
 /** For each position in the packet: the fewest bits that reach it, and that path's last `distance << 9 | length`. */
-const costs = new Int32Array(MOST_INPUT_BYTES + 2);
-const arrivals = new Int32Array(MOST_INPUT_BYTES + 1);
-const path = new Int32Array(MOST_INPUT_BYTES);
+const costs = new Int32Array(MAX_INPUT_BYTES + 2);
+const arrivals = new Int32Array(MAX_INPUT_BYTES + 1);
+const path = new Int32Array(MAX_INPUT_BYTES);
 /** The last position in the packet with each hash, or 0. */
 const packetHeads = new Uint16Array(1 << PACKET_HASH_BITS);
 
@@ -60,7 +61,7 @@ class Chains {
 
 export class ShortDeflater {
   /** A spare byte, the dictionary, and from `base` the packet. */
-  private readonly bytes = allocate(1 + WINDOW_BYTES + MOST_INPUT_BYTES + 8);
+  private readonly bytes = allocate(1 + WINDOW_BYTES + MAX_INPUT_BYTES + 8);
   private readonly view = this.bytes.view;
   private readonly base: number;
   /** By the first three bytes, and by six, which finds long matches however common their start. */
@@ -74,7 +75,7 @@ export class ShortDeflater {
     this.base = 1 + dictionary.length;
     this.depth = DEPTHS[level];
     this.thorough = level === 'best';
-    for (let position = 1; position + SHORTEST_MATCH <= this.base; position++) {
+    for (let position = 1; position + MIN_MATCH_BYTES <= this.base; position++) {
       this.short.add(this.shortHash(position), position);
       this.long.add(this.longHash(position), position);
     }
@@ -90,11 +91,11 @@ export class ShortDeflater {
     limit: number,
   ): number {
     const length = end - start;
-    if (length > MOST_INPUT_BYTES) return DOES_NOT_FIT;
+    if (length > MAX_INPUT_BYTES) return DOES_NOT_FIT;
     copy(source, start, end, this.bytes, this.base);
     this.view.setInt32(this.base + length, 0); // so that the output does not depend on an earlier packet
     const framing = (FINAL_FIXED_BLOCK & 31) + (FIXED_SYMBOLS[END_OF_BLOCK] & 31);
-    const mostBits = 8 * Math.min(limit - at, MOST_OUTPUT_BYTES) - framing;
+    const mostBits = 8 * Math.min(limit - at, MAX_OUTPUT_BYTES) - framing;
     return this.parse(length, mostBits) ? this.write(length, target, at) : DOES_NOT_FIT;
   }
 
@@ -123,12 +124,12 @@ export class ShortDeflater {
       if (costs[i + 1] <= costs[i] && !this.thorough) continue;
       offer(i, 1, 0, FIXED_SYMBOLS[bytes[position]] & 31);
 
-      const most = Math.min(length - i, LONGEST_MATCH);
-      let longest = this.offerMatch(i, own, SHORTEST_MATCH - 1, most);
+      const most = Math.min(length - i, MAX_MATCH_BYTES);
+      let longest = this.offerMatch(i, own, MIN_MATCH_BYTES - 1, most);
       longest = this.offerChain(i, short, hash, (depth + 1) >> 1, longest, most);
-      if (longest >= SHORTEST_MATCH)
+      if (longest >= MIN_MATCH_BYTES)
         longest = this.offerChain(i, long, this.longHash(position), depth, longest, most);
-      if (longest >= SHORTEST_MATCH) furthest = Math.max(furthest, i + longest);
+      if (longest >= MIN_MATCH_BYTES) furthest = Math.max(furthest, i + longest);
     }
     return costs[length] <= mostBits;
   }

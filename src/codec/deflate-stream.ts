@@ -3,7 +3,7 @@
  * synchronous zlib stream to keep, so each packet gets a new one with the history as its dictionary.
  */
 import { constants, deflateRawSync, inflateRawSync } from 'node:zlib';
-import { optionalAddon } from '../io/native/addon.js';
+import { optionalAddon } from '../native/addon.js';
 import { type Level, MAX_BLOCK_BYTES } from './coder.js';
 import { ZLIB_LEVELS } from './deflate.js';
 

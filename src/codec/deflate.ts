@@ -3,7 +3,7 @@
  * through the addon, else Node's zlib through `node:zlib`, which sets up a new stream for every packet.
  */
 import { deflateRawSync, inflateRawSync } from 'node:zlib';
-import { type Addon, optionalAddon } from '../io/native/addon.js';
+import { type Addon, optionalAddon } from '../native/addon.js';
 import { type Code, type Coder, DOES_NOT_FIT, type Level, MALFORMED } from './coder.js';
 import { ALWAYS_SHORT_BYTES, ShortDeflater } from './deflate-short.js';
 

@@ -1,11 +1,11 @@
 /** A configuration that has been checked, with every default filled in. All plain data. */
 import type { DeflateLibrary } from '../codec/deflate.js';
-import type { PeerPolicy } from '../tunnel/settings.js';
+import type { PeerPolicy } from '../channel/policy.js';
 import type { Prefix } from '../wire/address.js';
-import type { Endpoint, HostPort } from './endpoint.js';
+import type { EndpointConfig, HostPort } from './endpoint.js';
 import type { PppConfig } from './ppp.js';
 
-export { DEFAULT_METRICS, type Endpoint, type HostPort } from './endpoint.js';
+export { DEFAULT_METRICS, type EndpointConfig, type HostPort } from './endpoint.js';
 
 export const HISTORY_MODES = ['off', 'headers', 'full'] as const;
 export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;
@@ -15,7 +15,7 @@ export type GivenAs = 'file' | 'flags' | 'variables';
 
 export interface PeerConfig extends PeerPolicy {
   /** Its port is 0 for carrier `ip`. Undefined for a serial line, and for a peer that roams. */
-  readonly endpoint: Endpoint | undefined;
+  readonly endpoint: EndpointConfig | undefined;
   readonly localAddress: Uint8Array | undefined;
   /** 0 for none. */
   readonly keepaliveSeconds: number;

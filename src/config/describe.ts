@@ -1,14 +1,14 @@
 /** Writes a configuration out in full, as a file that means the same. */
 import { Document, isScalar, visit } from 'yaml';
-import type { Association, ExcludeRule } from '../tunnel/settings.js';
+import type { Association, ExcludeRule } from '../channel/policy.js';
 import { formatAddress, formatHostPort, formatPrefix } from '../wire/address.js';
-import type { Config, Endpoint, PeerConfig } from './config.js';
+import type { Config, EndpointConfig, PeerConfig } from './config.js';
 import type { DictionaryFile } from './files.js';
 import { describePpp } from './ppp.js';
 import { formatDuration, formatRate } from './quantities.js';
 import { describeSecret } from './secret.js';
 
-export function formatEndpoint({ host, port }: Endpoint): string {
+export function formatEndpoint({ host, port }: EndpointConfig): string {
   return port === 0 ? host : formatHostPort(host, port);
 }
 

@@ -4,7 +4,7 @@ export interface HostPort {
   readonly port: number;
 }
 
-export interface Endpoint extends HostPort {
+export interface EndpointConfig extends HostPort {
   /** Undefined where the host is a name. */
   readonly address: Uint8Array | undefined;
 }

@@ -2,7 +2,7 @@
 import { z } from 'zod';
 import { InputError } from '../errors.js';
 import { splitList } from './masks.js';
-import { either, suggest } from './suggest.js';
+import { either, suggest } from '../suggest.js';
 import { type Reader, boolean } from './values.js';
 
 export type KeyPath = readonly PropertyKey[];
@@ -11,7 +11,7 @@ export type KeyPath = readonly PropertyKey[];
 export type Fail = (path: KeyPath, message: string) => void;
 
 /** Past this many problems the rest of a file is passed over, as each costs far more than a good value. */
-const MOST_PROBLEMS = 1000;
+const MAX_PROBLEMS = 1000;
 /** Parsing is synchronous, so one count serves. */
 let problems = 0;
 
@@ -19,11 +19,11 @@ export function forgetProblems(): void {
   problems = 0;
 }
 
-export const hasGivenUp = (): boolean => problems >= MOST_PROBLEMS;
+export const hasGivenUp = (): boolean => problems >= MAX_PROBLEMS;
 
 /** Records a problem, and lets the checks go on, so that all of a file's problems are reported at once. */
 export function complain(context: z.RefinementCtx, path: KeyPath, message: string): void {
-  if (problems++ < MOST_PROBLEMS) context.addIssue({ code: 'custom', path: [...path], message });
+  if (problems++ < MAX_PROBLEMS) context.addIssue({ code: 'custom', path: [...path], message });
 }
 
 /** Records that the field at hand has no value. The rules that read it are not run. */

@@ -25,12 +25,12 @@ export interface Loaded {
   readonly holdsSecret?: boolean;
 }
 
-const MOST_LINES = 20;
+const MAX_LINES = 20;
 
 /** The first lines of a report, which must have an end. */
 export function firstOf(lines: readonly string[], what: string): string[] {
-  return lines.length > MOST_LINES
-    ? [...lines.slice(0, MOST_LINES), `there are more ${what}; mend these first`]
+  return lines.length > MAX_LINES
+    ? [...lines.slice(0, MAX_LINES), `there are more ${what}; mend these first`]
     : [...lines];
 }
 
@@ -54,7 +54,7 @@ export function loadConfig(source: Source): Loaded {
 
   const warnings: string[] = [];
   const warn = (path: KeyPath, warning: string | undefined): void => {
-    if (warning && warnings.length <= MOST_LINES) warnings.push(`${source.place(path)}: ${warning}`);
+    if (warning && warnings.length <= MAX_LINES) warnings.push(`${source.place(path)}: ${warning}`);
   };
   data.peers?.forEach((peer, i) => {
     for (const [path, why] of idleKeys(peer)) warn(['peers', i, ...path], `this has no effect: ${why}`);

@@ -1,8 +1,8 @@
 /** The `ppp` section of a peer: its keys, defaults and rules, and how it is written out. */
 import type { z } from 'zod';
 import { CODEC_NAMES, type CodecName } from '../codec/coder.js';
-import { DEFAULT_MRU } from '../ppp/frame.js';
-import { MIN_MRU } from '../ppp/lcp.js';
+import { DEFAULT_MRU } from '../channel/ppp/frame.js';
+import { MIN_MRU } from '../channel/ppp/lcp.js';
 import {
   AUTH_METHODS,
   type AuthSettings,
@@ -10,7 +10,7 @@ import {
   type LinkSettings,
   MAX_WINDOW_BITS,
   MIN_WINDOW_BITS,
-} from '../ppp/settings.js';
+} from '../channel/ppp/settings.js';
 import type { Prefix } from '../wire/address.js';
 import { MINIMUM_MTU } from '../wire/ipv6.js';
 import { type Fail, list, section, value, yesOrNo } from './fields.js';

@@ -6,9 +6,9 @@ import { Address4, Address6 } from 'ip-address';
 import { InputError } from '../errors.js';
 import { type Prefix, formatAddress, formatPrefix, networkOf } from '../wire/address.js';
 import { PROTOCOL_NUMBERS } from '../wire/protocol.js';
-import { DEFAULT_METRICS, type Endpoint, type HostPort } from './endpoint.js';
+import { DEFAULT_METRICS, type EndpointConfig, type HostPort } from './endpoint.js';
 import { maskLength, splitList } from './masks.js';
-import { either, suggest } from './suggest.js';
+import { either, suggest } from '../suggest.js';
 
 export type Reader<Value> = (text: string) => Value;
 
@@ -72,10 +72,10 @@ export function boolean(text: string): boolean {
 }
 
 /** Longer than any address, and than any host name. */
-const LONGEST_HOST = 255;
+const MAX_HOST_LENGTH = 255;
 
 function tryAddress(text: string): Uint8Array | undefined {
-  if (text.length > LONGEST_HOST || /[/%]/.test(text)) return undefined;
+  if (text.length > MAX_HOST_LENGTH || /[/%]/.test(text)) return undefined;
   if (/^[\d.]+$/.test(text) && /(^|\.)0\d/.test(text)) {
     refuse(`${text} has a leading zero, which some programs read as octal; leave it out`);
   }
@@ -162,10 +162,10 @@ export function protocol(text: string): number {
 const HOST_NAME = /^(?![\d.]+$|(\d+\.){3}[^.]*$|[\dOol]+(\.[\dOol]+){3}$)(\w[\w-]{0,62}\.)*\w[\w-]{0,62}\.?$/;
 
 /** An address or a name, perhaps with a port; the port is 0 if there is none. */
-export function endpoint(text: string): Endpoint {
+export function endpoint(text: string): EndpointConfig {
   const [, host = text, portText] = /^\[(.*)\](?::(.*))?$/.exec(text) ?? /^([^:]*):([^:]*)$/.exec(text) ?? [];
   const bytes = tryAddress(host);
-  if (bytes === undefined && (host.length > LONGEST_HOST || !HOST_NAME.test(host))) {
+  if (bytes === undefined && (host.length > MAX_HOST_LENGTH || !HOST_NAME.test(host))) {
     refuse(
       `${quote(text)} is not an address or host name; write it like 192.0.2.2, gw.example.net or "[2001:db8::2]:10108"`,
     );
@@ -173,7 +173,7 @@ export function endpoint(text: string): Endpoint {
   return { host, address: bytes, port: portText === undefined ? 0 : port(portText) };
 }
 
-export function peerEndpoint(text: string): Endpoint {
+export function peerEndpoint(text: string): EndpointConfig {
   if (isOn(text) || isOff(text) || /^(auto|any|dynamic|\(none\))$/i.test(text))
     refuse(
       `${quote(text)} is not a host; give the peer's address, or if it has no fixed one, leave this out and give it a key`,

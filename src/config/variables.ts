@@ -1,6 +1,6 @@
 /** Reads settings from the environment, as env files leave them there. */
 import { FLAGS, variableOf } from './flags.js';
-import { suggest } from './suggest.js';
+import { suggest } from '../suggest.js';
 import { quote } from './values.js';
 
 type Environment = Record<string, string | undefined>;

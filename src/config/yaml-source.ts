@@ -11,7 +11,7 @@ import { YamlTree } from './yaml-tree.js';
 
 const MAX_FILE_BYTES = 8 << 20;
 /** The parser spends up to a kilobyte on each word, bracket and line. A peer takes about twenty. */
-const MOST_TOKENS = 500_000;
+const MAX_TOKENS = 500_000;
 
 /** Characters that come along when text is copied from a web page or a word processor. */
 const LOOKALIKES: [RegExp, string][] = [
@@ -97,7 +97,7 @@ function withoutExtensions(entries: unknown): unknown {
 
 function hasTooManyTokens(text: string): boolean {
   const token = /[[\]{},\\\n]|[^\s[\]{},\\]+/g;
-  for (let count = 0; token.test(text);) if (++count > MOST_TOKENS) return true;
+  for (let count = 0; token.test(text);) if (++count > MAX_TOKENS) return true;
   return false;
 }
 
@@ -133,7 +133,7 @@ export function yamlSource(file: string, text = readYamlText(file)): Source {
       `${lineAt(text.indexOf('\0'))}: it has zero bytes, so it is not YAML in UTF-8 or UTF-16; is it the configuration file?`,
     ]);
   if (hasTooManyTokens(text))
-    check([`1: it has over ${MOST_TOKENS} words and lines; is it the configuration file?`]);
+    check([`1: it has over ${MAX_TOKENS} words and lines; is it the configuration file?`]);
   const rows = text.split('\n');
   check(pastedProblems(rows));
 

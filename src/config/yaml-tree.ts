@@ -5,11 +5,11 @@
 import { type Node, type ParsedNode, type YAMLMap, isAlias, isScalar, isSeq } from 'yaml';
 import type { KeyPath } from './fields.js';
 
-const MOST_DEPTH = 32;
+const MAX_DEPTH = 32;
 /** What aliases may add, in values: so many, and more for each byte of the file, up to the most. */
 const FREE_VALUES = 100_000;
 const VALUES_PER_BYTE = 10;
-const MOST_VALUES = 1_000_000;
+const MAX_VALUES = 1_000_000;
 const CORE_TAG = /^(!|tag:yaml\.org,2002:(str|int|float|bool|null|seq|map|merge))$/;
 
 type Section = Record<string, unknown>;
@@ -37,7 +37,7 @@ export class YamlTree {
     private readonly root: ParsedNode | null,
     fileBytes: number,
   ) {
-    this.allowance = Math.min(FREE_VALUES + VALUES_PER_BYTE * fileBytes, MOST_VALUES);
+    this.allowance = Math.min(FREE_VALUES + VALUES_PER_BYTE * fileBytes, MAX_VALUES);
     this.entries = this.build(root, 0).value;
   }
 
@@ -61,7 +61,7 @@ export class YamlTree {
   private build(node: ParsedNode | null, depth: number): Built {
     if (node === null || this.allowance < 0) return { value: null, size: 1 };
     if (isAlias(node)) return this.follow(node.source, node);
-    if (depth > MOST_DEPTH)
+    if (depth > MAX_DEPTH)
       return this.refuse(node, 'this is nested too deeply; check the brackets and the indentation');
     if (node.tag && !CORE_TAG.test(node.tag))
       return this.refuse(

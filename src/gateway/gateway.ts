@@ -2,27 +2,27 @@
 import { isDeepStrictEqual } from 'node:util';
 import { type Config, usesUdp } from '../config/config.js';
 import { InputError, messageOf } from '../errors.js';
-import { markOf } from '../io/routing-plan.js';
+import { markOf } from '../host/routing-plan.js';
 import { type SocketGroup, closeSockets, openSockets } from '../io/sockets.js';
 import { type Tun, closeTun, openTun } from '../io/tun.js';
-import { Lanes } from '../lane/lanes.js';
-import { Keeper } from './keeper.js';
+import { WorkerPool } from '../datapath/worker-pool.js';
+import { HostReconciler } from '../host/reconciler.js';
 import type { Logger } from './log.js';
-import { Observer } from './observer.js';
-import { Pathfinder } from './pathfinder.js';
-import { Roamer } from './roamer.js';
+import { Monitoring } from './monitoring.js';
+import { PathResolver } from '../host/path-resolver.js';
+import { RoamingService } from './roaming-service.js';
 
 const TICK_MS = 1000;
 
 export class Gateway {
   /** Settles with a message if the gateway cannot go on. */
   readonly failure: Promise<string>;
-  private readonly keeper: Keeper;
-  private readonly pathfinder: Pathfinder;
-  private readonly lanes: Lanes;
+  private readonly reconciler: HostReconciler;
+  private readonly resolver: PathResolver;
+  private readonly lanes: WorkerPool;
   private readonly groups: SocketGroup[] = [];
-  private readonly roamer: Roamer;
-  private readonly observer: Observer;
+  private readonly roamer: RoamingService;
+  private readonly observer: Monitoring;
   private timer: NodeJS.Timeout | undefined;
   /** Changes to the kernel's routing run one at a time. */
   private pending: Promise<unknown> = Promise.resolve();
@@ -50,26 +50,26 @@ export class Gateway {
   ) {
     let failed!: (message: string) => void;
     this.failure = new Promise((resolve) => (failed = resolve));
-    this.pathfinder = new Pathfinder(markOf(config.interface.name), log, (paths, moved) => {
+    this.resolver = new PathResolver(markOf(config.interface.name), log, (paths, moved) => {
       void this.lanes.all('follow', paths);
       this.reroute(moved);
     });
-    this.lanes = new Lanes(tun, config, {
+    this.lanes = new WorkerPool(tun, config, {
       log: (level, fields, message) => log[level](fields, message),
       // Deferred, since a lane must not be reconfigured in the middle of a batch.
-      roamed: (peer, port) => queueMicrotask(() => this.pathfinder.roamed(peer, port)),
-      pathSuspect: (remote) => queueMicrotask(() => this.pathfinder.suspect(remote)),
+      roamed: (peer, port) => queueMicrotask(() => this.resolver.roamed(peer, port)),
+      pathSuspect: (remote) => queueMicrotask(() => this.resolver.suspect(remote)),
       linkChanged: () => this.reroute(true),
       knocked: (message, from) => this.roamer.take(message, from),
       failed,
     });
-    this.keeper = new Keeper(this.lanes.first, this.pathfinder, log);
-    this.roamer = new Roamer(this.lanes, this.pathfinder, log, (moved) => this.reroute(moved));
-    this.observer = new Observer({
+    this.reconciler = new HostReconciler(this.lanes.first, this.resolver, log);
+    this.roamer = new RoamingService(this.lanes, this.resolver, log, (moved) => this.reroute(moved));
+    this.observer = new Monitoring({
       lanes: this.lanes,
       offloads: tun.offloads,
-      mtu: () => this.keeper.mtu,
-      findings: () => [...this.keeper.findings(), ...this.roamer.problems()],
+      mtu: () => this.reconciler.mtu,
+      findings: () => [...this.reconciler.findings(), ...this.roamer.problems()],
       unfit: () => this.unfit(),
       lostLogLines: () => log.destination.lostLines,
     });
@@ -79,13 +79,13 @@ export class Gateway {
     const { interface: device } = this.config;
     if (device.offloads && !this.tun.offloads)
       this.log.info('the kernel refuses TUN offloads; running without');
-    await this.keeper.prepare();
+    await this.reconciler.prepare();
     await this.apply(this.config);
     const dashboard = await this.observer.start();
     this.timer = setInterval(() => this.tick(), TICK_MS);
     const fields = {
       interface: device.name,
-      mtu: this.keeper.mtu,
+      mtu: this.reconciler.mtu,
       peers: this.config.peers.length,
       dashboard,
     };
@@ -132,7 +132,7 @@ export class Gateway {
       await this.observer.stop();
       this.roamer.stop();
       await this.lanes.all('stop');
-      await this.keeper.close();
+      await this.reconciler.close();
       this.groups.forEach(closeSockets);
       closeTun(this.tun);
     });
@@ -148,25 +148,25 @@ export class Gateway {
       const open = this.groups.some((group) => group.kind === kind);
       if (needs[kind] && !open) this.groups.push(...openSockets(kind, listenPort, markOf(name)));
     }
-    await this.pathfinder.configure(config);
+    await this.resolver.configure(config);
     this.config = config;
     this.log.level = config.logLevel;
-    await this.lanes.all('configure', config, this.groups, this.pathfinder.paths);
-    await this.keeper.establish();
+    await this.lanes.all('configure', config, this.groups, this.resolver.paths);
+    await this.reconciler.establish();
     this.roamer.tick();
   }
 
   private tick(): void {
-    this.pathfinder.tick();
+    this.resolver.tick();
     this.roamer.tick();
-    this.keeper.filter();
+    this.reconciler.filter();
     void this.inspect();
   }
 
   /** Settles once the host's latest changes have been dealt with. */
   private async inspect(): Promise<void> {
-    if (this.inspection === undefined && !this.stopped && this.keeper.disturbed)
-      this.inspection = this.inBackground(() => this.keeper.inspect()).then(
+    if (this.inspection === undefined && !this.stopped && this.reconciler.disturbed)
+      this.inspection = this.inBackground(() => this.reconciler.inspect()).then(
         () => (this.inspection = undefined),
       );
     await this.inspection;
@@ -175,18 +175,18 @@ export class Gateway {
   /** Why this end can carry no packets, if it cannot. A peer that does not answer is no such reason. */
   private async unfit(): Promise<string | undefined> {
     await this.inspect();
-    const { outage } = this.keeper;
+    const { outage } = this.reconciler;
     if (outage) return `${outage.cause}; ${outage.remedy}`;
-    const obstacles = this.config.peers.map(({ name }) => this.pathfinder.obstacle(name));
+    const obstacles = this.config.peers.map(({ name }) => this.resolver.obstacle(name));
     return obstacles.every(Boolean) ? obstacles[0] : undefined;
   }
 
   private reroute(moved: boolean): void {
-    if (this.rerouteQueued || !(moved || this.keeper.mtuMoved)) return;
+    if (this.rerouteQueued || !(moved || this.reconciler.mtuMoved)) return;
     this.rerouteQueued = true;
     void this.inBackground(() => {
       this.rerouteQueued = false;
-      return this.keeper.follow();
+      return this.reconciler.follow();
     });
   }
 

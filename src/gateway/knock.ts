@@ -6,8 +6,8 @@
 import { createSocket } from 'node:dgram';
 import { address } from '../config/values.js';
 import { codeOf } from '../errors.js';
-import type { Knock } from '../monitor/silence.js';
-import type { PeerPolicy } from '../tunnel/settings.js';
+import type { Knock } from '../path/silence.js';
+import type { PeerPolicy } from '../channel/policy.js';
 import { formatAddress, isHost, versionOf } from '../wire/address.js';
 import * as ip from '../wire/ip.js';
 import * as udp from '../wire/udp.js';
@@ -15,8 +15,8 @@ import * as udp from '../wire/udp.js';
 const PORT = 33434;
 const PATIENCE_MS = 6000;
 /** Zeros enough that compressing them pays, and few enough for any path. */
-const LEAST_BYTES = 64;
-const MOST_BYTES = 500;
+const MIN_BYTES = 64;
+const MAX_BYTES = 500;
 /** For a peer with only a default route: addresses set aside for testing (RFC 2544, RFC 5180). */
 const NOWHERE = { 4: address('198.18.0.1'), 6: address('2001:2::1') };
 
@@ -31,7 +31,7 @@ function targetOf({ allowedIps }: PeerPolicy): Uint8Array {
 export function knock(peer: PeerPolicy, kind: Knock, answered: () => void): number {
   const target = targetOf(peer);
   const version = versionOf(target);
-  const size = kind === 'plain' ? 0 : Math.min(Math.max(peer.threshold, LEAST_BYTES), MOST_BYTES);
+  const size = kind === 'plain' ? 0 : Math.min(Math.max(peer.threshold, MIN_BYTES), MAX_BYTES);
   const signal = AbortSignal.timeout(PATIENCE_MS);
   const socket = createSocket({ type: `udp${version}`, signal }).unref();
   socket.on('error', (error) => codeOf(error) === 'ECONNREFUSED' && answered());

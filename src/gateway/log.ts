@@ -8,7 +8,7 @@ import { promisify } from 'node:util';
 import { type Logger as Pino, pino } from 'pino';
 import { codeOf } from '../errors.js';
 
-const MOST_WAITING_BYTES = 1 << 20;
+const MAX_WAITING_BYTES = 1 << 20;
 /** A pipe takes this much whole, so the lines of two processes that share one do not mix. */
 const CHUNK_BYTES = 4096;
 const RETRY_MS = 100;
@@ -32,7 +32,7 @@ export class LogDestination {
 
   write(line: string): void {
     const bytes = Buffer.from(line);
-    if (this.waitingBytes + bytes.length > MOST_WAITING_BYTES) return void this.lostLines++;
+    if (this.waitingBytes + bytes.length > MAX_WAITING_BYTES) return void this.lostLines++;
     this.waiting.push(bytes);
     this.waitingBytes += bytes.length;
     this.draining ??= this.drain();

@@ -1,10 +1,10 @@
 import type { PeerConfig } from '../config/config.js';
 import { formatEndpoint } from '../config/describe.js';
 import type { CodecStatus, PeerFacts } from '../monitor/status.js';
-import type { Station } from '../lane/station.js';
-import { formatPlace } from '../roaming/place.js';
-import type { Terms } from '../tunnel/channel.js';
-import type { Association, Path } from '../tunnel/settings.js';
+import type { PeerPipeline } from '../datapath/peer-pipeline.js';
+import { formatRemote } from '../path/endpoint.js';
+import type { Terms } from '../channel/channel.js';
+import type { Association, Path } from '../channel/policy.js';
 import { formatAddress, formatPrefix } from '../wire/address.js';
 
 const NONE: CodecStatus = { codec: 'none', cpi: null, dictionary: null };
@@ -20,11 +20,11 @@ function ofTerms({ codec, window, histories, check }: Terms): CodecStatus {
 /** A peer that roams has none until it calls. */
 function endpointOf({ endpoint, ppp }: PeerConfig, path: Path | undefined): string {
   if (endpoint) return formatEndpoint({ ...endpoint, port: path?.port ?? endpoint.port });
-  return ppp?.device ?? (path ? formatPlace(path) : '');
+  return ppp?.device ?? (path ? formatRemote(path) : '');
 }
 
 /** What `status` says about a peer, apart from its counters. */
-export function describePeer(config: PeerConfig, station: Station): PeerFacts {
+export function describePeer(config: PeerConfig, station: PeerPipeline): PeerFacts {
   const { path, mtu } = station.peer;
   const { link, history } = station.channel.status();
   const { name, carrier, mode, threshold, level } = config;

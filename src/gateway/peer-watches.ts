@@ -1,15 +1,15 @@
 /** Watches every peer: sends the knocks that each watch asks for, and words what it finds. */
 import { isDeepStrictEqual } from 'node:util';
 import type { Config, PeerConfig } from '../config/config.js';
-import { REASONS } from '../history/handshake.js';
-import type { Station } from '../lane/station.js';
-import { PeerWatch } from '../monitor/peer-watch.js';
+import { REASONS } from '../channel/history/handshake.js';
+import type { PeerPipeline } from '../datapath/peer-pipeline.js';
+import { PeerWatch } from '../health/peer-watch.js';
 import type { Finding } from '../monitor/problems.js';
 import type { Bytes } from '../monitor/totals.js';
-import type { Report } from '../tunnel/ledger.js';
+import type { Report } from '../stats/counters.js';
 import { formatAddress } from '../wire/address.js';
 import { knock } from './knock.js';
-import { explain } from './remedies.js';
+import { explain } from '../health/peers.js';
 
 /** Hosts send ICMP errors at about one a second. */
 const REFUSAL_MS = 2500;
@@ -22,11 +22,11 @@ interface Entry {
 export class PeerWatches {
   private config: Config | undefined;
   private entries = new Map<string, Entry>();
-  /** The ledger gives a peer's counters back if the next reload restores it, so its watch is kept as long. */
+  /** The counters gives a peer's counters back if the next reload restores it, so its watch is kept as long. */
   private former = this.entries;
 
   /** To be called once a second. Returns the bytes that each peer gained. */
-  tick(config: Config, stations: readonly Station[], report: Report, now: number): Map<string, Bytes> {
+  tick(config: Config, stations: readonly PeerPipeline[], report: Report, now: number): Map<string, Bytes> {
     if (config !== this.config) this.configure(config);
     const gains = new Map<string, Bytes>();
     for (const { peer, channel } of stations) {
@@ -48,7 +48,7 @@ export class PeerWatches {
     return gains;
   }
 
-  findings(stations: readonly Station[]): Finding[] {
+  findings(stations: readonly PeerPipeline[]): Finding[] {
     const { config } = this;
     return stations.flatMap(({ peer: { policy }, channel }) => {
       const entry = this.entries.get(policy.name);

@@ -12,7 +12,7 @@ import { type Bytes, LaterFormat, Totals, dayOf } from '../monitor/totals.js';
 
 /** The wait between writes doubles up to the longest, so that a gateway that keeps dying young still counts. */
 const FIRST_WAIT_MS = 5000;
-const LONGEST_WAIT_MS = 600_000;
+const MAX_WAIT_MS = 600_000;
 /** How long the start waits for a disk that does not answer. */
 const PATIENCE_MS = 2000;
 
@@ -77,7 +77,7 @@ export class TotalsFile {
 
   private async writeDue(now: number): Promise<void> {
     if (this.unsaved && now >= (this.dueAt ??= now + this.waitMs)) {
-      this.waitMs = Math.min(2 * this.waitMs, LONGEST_WAIT_MS);
+      this.waitMs = Math.min(2 * this.waitMs, MAX_WAIT_MS);
       this.dueAt = undefined;
       await this.save();
     }

@@ -1,4 +1,4 @@
-import { requireAddon } from './native/addon.js';
+import { requireAddon } from '../native/addon.js';
 
 /**
  * The time, for a lane. `Date.now` and `performance.now` each allocate, and go by ways of their own into

@@ -7,7 +7,7 @@ import * as ip from '../wire/ip.js';
 import * as ipv4 from '../wire/ipv4.js';
 import { Packet } from '../wire/packet.js';
 import { Batch, Space } from './batch.js';
-import { type Handle, requireAddon } from './native/addon.js';
+import { type Handle, requireAddon } from '../native/addon.js';
 import { ANY_PROTOCOL, explainSocketError } from './sockets.js';
 
 const ROOM_BYTES = 1 << 17;

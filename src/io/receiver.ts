@@ -12,21 +12,21 @@
  */
 import { MAX_PACKET_BYTES } from '../wire/ip.js';
 import { IPCOMP } from '../wire/protocol.js';
-import { MOST_HEADER_BYTES, MOST_PIECES, Resplitter } from '../wire/resplit.js';
+import { MAX_HEADER_BYTES, MAX_PIECES, Resplitter } from '../wire/resplit.js';
 import { TABLE_WORDS } from '../wire/segment-sizes.js';
 import { Batch, type Space } from './batch.js';
-import { requireAddon } from './native/addon.js';
+import { requireAddon } from '../native/addon.js';
 import { RAW_PROTOCOLS, type SocketGroup } from './sockets.js';
 import { Tap } from './tap.js';
 
 const BATCH_PACKETS = 32;
 /** The addon's headroom, then any packet. Pages that no packet reaches take no memory. */
 const SHARE_BYTES = 1024 + MAX_PACKET_BYTES + 65;
-const MOST_READ = RAW_PROTOCOLS.length * BATCH_PACKETS;
+const MAX_READ = RAW_PROTOCOLS.length * BATCH_PACKETS;
 
 /** The most that one `receive` hands over. */
-export const MOST_PACKETS = MOST_READ * MOST_PIECES;
-export const MOST_BYTES = MOST_READ * SHARE_BYTES + MOST_PACKETS * MOST_HEADER_BYTES;
+export const MAX_PACKETS = MAX_READ * MAX_PIECES;
+export const MAX_BYTES = MAX_READ * SHARE_BYTES + MAX_PACKETS * MAX_HEADER_BYTES;
 
 export interface DatagramSink {
   /** The packet is good only during the call. */

@@ -1,6 +1,6 @@
 import { readSync, writeSync } from 'node:fs';
 import { codeOf, fileFault, messageOf } from '../errors.js';
-import { type Handle, requireAddon } from './native/addon.js';
+import { type Handle, requireAddon } from '../native/addon.js';
 
 export interface SerialSettings {
   readonly device: string;

@@ -2,7 +2,7 @@
 import { codeOf, messageOf } from '../errors.js';
 import type { IpVersion } from '../wire/address.js';
 import { IPCOMP, IPV4, IPV6 } from '../wire/protocol.js';
-import { requireAddon } from './native/addon.js';
+import { requireAddon } from '../native/addon.js';
 import { openTap } from './tap.js';
 
 /** A raw socket receives one protocol. */

@@ -16,15 +16,15 @@ import * as tcp from '../wire/tcp.js';
 import * as udp from '../wire/udp.js';
 import * as virtio from '../wire/virtio.js';
 import { Batch, type Space } from './batch.js';
-import { requireAddon } from './native/addon.js';
+import { requireAddon } from '../native/addon.js';
 
 const HEAD_BYTES = 160;
 const HEADS = 128;
 /** Room for the heads, and for the largest packet, which the addon insists on. */
 const ROOM_BYTES = HEADS * (virtio.HEADER_BYTES + HEAD_BYTES) + ip.MAX_PACKET_BYTES + 64;
-const MOST_READS = 16;
+const MAX_READS = 16;
 /** The inner packet follows a link header of some length, and the outer header. */
-const MOST_LINK_BYTES = 32;
+const MAX_LINK_BYTES = 32;
 /** Past the inner IP header, these tell one packet from another. */
 const COMPARED_BYTES = 20;
 
@@ -113,7 +113,7 @@ export class Tap {
   /** Returns the size of the packet's segments, UNTOUCHED or UNKNOWN. Its head came before it did. */
   testify(fd: number, outer: Packet, inner: Packet): number {
     let slot = this.find(outer, inner);
-    for (let i = 0; slot < 0 && i < MOST_READS && this.read(fd); i++) slot = this.find(outer, inner);
+    for (let i = 0; slot < 0 && i < MAX_READS && this.read(fd); i++) slot = this.find(outer, inner);
     if (slot < 0) return UNKNOWN;
     this.state[1] = slot + 1;
     const { bytes } = this.heads;
@@ -129,7 +129,7 @@ export class Tap {
     for (let i = 0; i < state[0]; i++) {
       const slot = (state[1] + i) % state[0];
       const first = heads.start(slot) + virtio.HEADER_BYTES + inner.start - outer.start;
-      const last = Math.min(first + MOST_LINK_BYTES, heads.end(slot) - compared);
+      const last = Math.min(first + MAX_LINK_BYTES, heads.end(slot) - compared);
       for (let at = first; at <= last; at += 2)
         if (equal(heads.bytes, at, inner.bytes, inner.start, compared)) return slot;
     }

@@ -7,7 +7,7 @@ import { Packet } from '../wire/packet.js';
 import { Segmenter } from '../wire/segment.js';
 import * as virtio from '../wire/virtio.js';
 import { Batch, type Space } from './batch.js';
-import { requireAddon } from './native/addon.js';
+import { requireAddon } from '../native/addon.js';
 
 const LARGEST_BYTES = virtio.HEADER_BYTES + ipv6.HEADER_BYTES + MAX_PACKET_BYTES;
 const BATCH_PACKETS = 64;

@@ -1,7 +1,7 @@
 /** Checks on what callers hand the library, since JavaScript enforces no types. Each throws. */
 import { types } from 'node:util';
 import { LEVELS, type Level } from '../codec/coder.js';
-import { either } from '../config/suggest.js';
+import { either } from '../suggest.js';
 
 function kindOf(value: unknown): string {
   if (value === null) return 'null';

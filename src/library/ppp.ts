@@ -1,8 +1,8 @@
 /** The library's PPP compressors: the gateway's own, behind checked arguments. */
-import type { Reset } from '../ppp/compression.js';
-import * as deflate from '../ppp/deflate.js';
-import type { PppPacket } from '../ppp/frame.js';
-import * as stac from '../ppp/stac.js';
+import type { Reset } from '../channel/ppp/compression.js';
+import * as deflate from '../channel/ppp/deflate.js';
+import type { PppPacket } from '../channel/ppp/frame.js';
+import * as stac from '../channel/ppp/stac.js';
 import { checkBytes, checkInteger, checkNumber, checkOptions, checkType } from './checks.js';
 
 /** The MRU is a field of 16 bits. */

@@ -1,11 +1,11 @@
-import type { Log } from '../tunnel/channel.js';
+import type { Log } from '../channel/channel.js';
 import { savings } from './status.js';
 import { type Bytes, NO_BYTES, combine } from './totals.js';
 import { formatBytes, formatDuration, formatRatio, formatSaving } from './words.js';
 
 /** The first line comes soon, for whoever has just started the gateway. Then the wait doubles. */
 const FIRST_WAIT_S = 15;
-const LONGEST_WAIT_S = 300;
+const MAX_WAIT_S = 300;
 
 /** Logs the ratio now and then, while there is traffic. */
 export class Digest {
@@ -29,6 +29,6 @@ export class Digest {
     );
     this.bytes = NO_BYTES;
     this.seconds = 0;
-    this.wait = Math.min(2 * this.wait, LONGEST_WAIT_S);
+    this.wait = Math.min(2 * this.wait, MAX_WAIT_S);
   }
 }

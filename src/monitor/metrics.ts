@@ -1,8 +1,8 @@
 /** The Prometheus metrics. The packet path counts in plain arrays; they become series only at a scrape. */
 import { type Metric, Registry } from 'prom-client';
-import { NO_PEER, type Profile, RATIO_BOUNDS, SIZE_BOUNDS } from '../tunnel/ledger.js';
-import { DIRECTIONS, type Tally } from '../tunnel/tally.js';
-import { DROP_REASONS, OUTCOMES, Verdict } from '../tunnel/verdict.js';
+import { NO_PEER, type Profile, RATIO_BOUNDS, SIZE_BOUNDS } from '../stats/counters.js';
+import { DIRECTIONS, type DirectionCounters } from '../stats/peer-counters.js';
+import { DROP_REASONS, OUTCOMES, Verdict } from '../stats/verdict.js';
 import { VERSION } from '../version.js';
 import { type PeerFacts, type Snapshot, billing } from './status.js';
 
@@ -77,7 +77,7 @@ export function renderMetrics(snapshot: Snapshot): Promise<string> {
     registry.registerMetric({ name, get: () => ({ name, help, type, values }) } as unknown as Metric);
 
   const known = [...peers].filter(([peer]) => peer !== NO_PEER);
-  const byPeer = (read: (tally: Tally, labels: Labels) => Sample[], among = known): Sample[] =>
+  const byPeer = (read: (tally: DirectionCounters, labels: Labels) => Sample[], among = known): Sample[] =>
     among.flatMap(([peer, tallies]) =>
       DIRECTIONS.flatMap((direction) => read(tallies[direction], { peer, direction })),
     );

@@ -1,10 +1,10 @@
 /** The gateway's one list of what is wrong at present. */
-import type { Log, Trouble } from '../tunnel/channel.js';
+import type { Log, Trouble } from '../channel/channel.js';
 import type { Problem } from './status.js';
 import { formatDuration } from './words.js';
 
 /** When a hub's link fails, all its peers fall silent at once. */
-const MOST_LINES_AT_ONCE = 20;
+const MAX_LINES_AT_ONCE = 20;
 
 export interface Finding extends Trouble {
   readonly peer?: string | null;
@@ -39,13 +39,13 @@ export class Problems {
   }
 
   private report(started: Problem[], ended: Problem[], now: number): void {
-    for (const { kind, peer, cause, since } of ended.slice(0, MOST_LINES_AT_ONCE)) {
+    for (const { kind, peer, cause, since } of ended.slice(0, MAX_LINES_AT_ONCE)) {
       const lasted = formatDuration(now - Date.parse(since));
       this.log('info', { problem: kind, peer: peer ?? undefined }, `problem ended after ${lasted}: ${cause}`);
     }
-    for (const { kind, peer, cause, remedy } of started.slice(0, MOST_LINES_AT_ONCE))
+    for (const { kind, peer, cause, remedy } of started.slice(0, MAX_LINES_AT_ONCE))
       this.log('warn', { problem: kind, peer: peer ?? undefined }, `problem: ${cause}; ${remedy}`);
-    if (Math.max(started.length, ended.length) > MOST_LINES_AT_ONCE) {
+    if (Math.max(started.length, ended.length) > MAX_LINES_AT_ONCE) {
       const fields = { started: started.length, ended: ended.length };
       this.log('warn', fields, 'more problems started or ended than are logged; see "ipcomp status"');
     }

@@ -8,10 +8,10 @@ import { codeOf, messageOf } from '../errors.js';
 import { formatHostPort, reachableHost } from '../wire/address.js';
 import { METRICS_CONTENT_TYPE, renderMetrics } from './metrics.js';
 import { type Snapshot, statusOf } from './status.js';
-import { Turns } from './turns.js';
+import { Throttle } from './throttle.js';
 
-const MOST_CONNECTIONS = 64;
-const MOST_PIPELINED = 8;
+const MAX_CONNECTIONS = 64;
+const MAX_PIPELINED = 8;
 const IDLE_MS = 30_000;
 
 const TEXT = 'text/plain; charset=utf-8';
@@ -45,7 +45,7 @@ class Unhealthy extends Error {}
 
 export class Monitor {
   private readonly server: Server;
-  private readonly turns = new Turns<Buffer>();
+  private readonly turns = new Throttle<Buffer>();
   /** How many answers each connection is owed. The one that has been quiet for longest comes first. */
   private readonly connections = new Map<Socket, number>();
   private readonly routes: Map<string, Route>;
@@ -110,7 +110,7 @@ export class Monitor {
   private admit(socket: Socket): void {
     const { connections } = this;
     const [quietest] = connections.keys();
-    if (connections.size >= MOST_CONNECTIONS) connections.delete(quietest.destroy());
+    if (connections.size >= MAX_CONNECTIONS) connections.delete(quietest.destroy());
     connections.set(socket, 0);
     socket.on('close', () => connections.delete(socket));
   }
@@ -118,9 +118,9 @@ export class Monitor {
   /** Returns false, and ends the connection, if its client asks faster than it reads. */
   private owe(socket: Socket, response: ServerResponse): boolean {
     const { connections } = this;
-    const owed = connections.get(socket) ?? MOST_PIPELINED;
+    const owed = connections.get(socket) ?? MAX_PIPELINED;
     connections.delete(socket);
-    if (owed >= MOST_PIPELINED) {
+    if (owed >= MAX_PIPELINED) {
       socket.destroy();
       return false;
     }

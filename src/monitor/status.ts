@@ -1,14 +1,19 @@
 /** The document at /status, which `ipcomp status` and the dashboard show. Its keys are a public interface. */
-import type { HistoryStatus, QueueStatus, Trouble } from '../tunnel/channel.js';
-import { NO_PEER, type Report } from '../tunnel/ledger.js';
-import { mergeServices } from '../tunnel/services.js';
-import type { Carrier, Mode } from '../tunnel/settings.js';
-import { type Tallies, type Tally, addTallies, emptyTallies } from '../tunnel/tally.js';
-import { DROP_REASONS, OUTCOMES, Verdict, type VerdictName } from '../tunnel/verdict.js';
+import type { HistoryStatus, QueueStatus, Trouble } from '../channel/channel.js';
+import { NO_PEER, type Report } from '../stats/counters.js';
+import { mergeServices } from '../stats/services.js';
+import type { Carrier, Mode } from '../channel/policy.js';
+import {
+  type PeerCounters,
+  type DirectionCounters,
+  addPeerCounters,
+  newPeerCounters,
+} from '../stats/peer-counters.js';
+import { DROP_REASONS, OUTCOMES, Verdict, type VerdictName } from '../stats/verdict.js';
 import { VERSION } from '../version.js';
 import { type Bytes, NO_BYTES, type Totals, combine, dayOf } from './totals.js';
 
-const MOST_SERVICES = 20;
+const MAX_LISTED_SERVICES = 20;
 
 export interface CodecStatus {
   codec: string;
@@ -140,7 +145,7 @@ export function savings({ innerBytes, wireBytes }: { innerBytes: number; wireByt
   return { inner_bytes: innerBytes, wire_bytes: wireBytes, saved_bytes: innerBytes - wireBytes, ratio };
 }
 
-function traffic(tally: Tally): Traffic {
+function traffic(tally: DirectionCounters): Traffic {
   const counts = (names: VerdictName[]): [string, number][] =>
     names.map((name) => [name, tally.verdicts[Verdict[name]]]);
   const drops = counts(DROP_REASONS).filter(([, count]) => count > 0);
@@ -177,13 +182,13 @@ export function billing(totals: Totals | undefined, now: number): (peer?: string
   };
 }
 
-function totalOf(report: Report): Tallies {
-  return [...report.peers.values()].reduce(addTallies, emptyTallies());
+function totalOf(report: Report): PeerCounters {
+  return [...report.peers.values()].reduce(addPeerCounters, newPeerCounters());
 }
 
 export function statusOf(snapshot: Snapshot, now: number): Status {
   const { report } = snapshot;
-  const talliesOf = (name: string): Tallies => report.peers.get(name) ?? emptyTallies();
+  const talliesOf = (name: string): PeerCounters => report.peers.get(name) ?? newPeerCounters();
   const [total, strangers] = [totalOf(report), talliesOf(NO_PEER)];
   const billOf = billing(snapshot.totals, now);
   return {
@@ -214,7 +219,7 @@ export function statusOf(snapshot: Snapshot, now: number): Status {
         rx: traffic(rx),
       };
     }),
-    services: mergeServices(report.services, MOST_SERVICES).map((row) => ({
+    services: mergeServices(report.services, MAX_LISTED_SERVICES).map((row) => ({
       service: row.service,
       packets: row.packets,
       ...savings(row),

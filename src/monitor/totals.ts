@@ -3,7 +3,7 @@ import { z } from 'zod';
 
 export const FORMAT_VERSION = 1;
 /** This month and the two before it, so that a bill can be checked when it comes. */
-export const MOST_DAYS = 93;
+export const MAX_DAYS = 93;
 
 /** Inner and wire bytes sent, then inner and wire bytes received. */
 export type Bytes = readonly [txInner: number, txWire: number, rxInner: number, rxWire: number];
@@ -89,7 +89,7 @@ export class Totals {
 
   /** The oldest day gives way, and not all before some date, so a wrong clock cannot wipe the rest. */
   private begin(day: string): Map<string, Bytes> {
-    if (this.days.size >= MOST_DAYS) {
+    if (this.days.size >= MAX_DAYS) {
       const [oldest] = [...this.days.keys()].sort();
       this.days.delete(oldest);
       this.texts.delete(oldest);

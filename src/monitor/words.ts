@@ -1,5 +1,5 @@
 /** How figures are put to a person. The browser loads this file too, so it imports only types. */
-import type { HistoryStatus, QueueStatus } from '../tunnel/channel.js';
+import type { HistoryStatus, QueueStatus } from '../channel/channel.js';
 import type { CodecStatus, Counts, PeerFacts, Savings, Traffic } from './status.js';
 
 /** How far back the charts go, at one sample a second. */

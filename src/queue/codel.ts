@@ -6,7 +6,7 @@
 
 const TARGET_MS = 5;
 const INTERVAL_MS = 100;
-const LONGEST_ROUND_TRIP_MS = 1500;
+const MAX_ROUND_TRIP_MS = 1500;
 /** A queue that stands again within this many intervals resumes at the pace of signals that last cured it. */
 const MEMORY_INTERVALS = 16;
 
@@ -21,7 +21,7 @@ export interface Timing {
  * follow the round trip (RFC 8289, sections 4.2 and 4.3), or senders would be slowed again before they could react.
  */
 export function timingFor(packetMs: number, roundTripMs: number): Timing {
-  const extraMs = Math.max(Math.min(roundTripMs, LONGEST_ROUND_TRIP_MS) - INTERVAL_MS, 0);
+  const extraMs = Math.max(Math.min(roundTripMs, MAX_ROUND_TRIP_MS) - INTERVAL_MS, 0);
   const targetMs = Math.max(TARGET_MS + extraMs / 10, 1.5 * packetMs);
   return { targetMs, intervalMs: Math.max(INTERVAL_MS + extraMs + targetMs - TARGET_MS, 2 * targetMs) };
 }

@@ -5,7 +5,7 @@
  *     idle ── a packet comes ──> new ── credit spent, or empty ──> old ── empty ──> idle
  *                                                                  └─ credit spent: to the back, with more
  */
-import { Verdict } from '../tunnel/verdict.js';
+import { Verdict } from '../stats/verdict.js';
 import { markCongested } from '../wire/ecn.js';
 import { Packet } from '../wire/packet.js';
 import { type Timing, timingFor } from './codel.js';
@@ -14,14 +14,14 @@ import { type PacketStore, type Stored, roomFor } from './store.js';
 
 /** The bound is this much of the link's time, within these sizes. The least holds TCP's first window. */
 const BOUND_MS = 1000;
-const LEAST_BOUND_BYTES = 32 << 10;
-const LEAST_BOUND_PACKETS = 4;
-const MOST_BOUND_BYTES = 8 << 20;
+const MIN_BOUND_BYTES = 32 << 10;
+const MIN_BOUND_PACKETS = 4;
+const MAX_BOUND_BYTES = 8 << 20;
 /** An overflow drops half of the fattest flow, or this many if that is fewer (section 4.1). */
-const MOST_SHED = 64;
+const MAX_OVERFLOW_DROPS = 64;
 /** On a slow link, a small quantum lets several short packets go for each long one. */
 const QUANTUM_MS = 0.25;
-const LEAST_QUANTUM_BYTES = 300;
+const MIN_QUANTUM_BYTES = 300;
 
 export interface Tuning extends Timing {
   readonly mtu: number;
@@ -31,12 +31,12 @@ export interface Tuning extends Timing {
 }
 
 export function tuningFor(bytesPerMs: number, mtu: number, roundTripMs: number): Tuning {
-  const leastBoundBytes = Math.max(LEAST_BOUND_BYTES, LEAST_BOUND_PACKETS * mtu);
+  const leastBoundBytes = Math.max(MIN_BOUND_BYTES, MIN_BOUND_PACKETS * mtu);
   return {
     ...timingFor(mtu / bytesPerMs, roundTripMs),
     mtu,
-    quantumBytes: Math.max(Math.min(Math.round(QUANTUM_MS * bytesPerMs), mtu), LEAST_QUANTUM_BYTES),
-    boundBytes: Math.max(Math.min(Math.round(BOUND_MS * bytesPerMs), MOST_BOUND_BYTES), leastBoundBytes),
+    quantumBytes: Math.max(Math.min(Math.round(QUANTUM_MS * bytesPerMs), mtu), MIN_QUANTUM_BYTES),
+    boundBytes: Math.max(Math.min(Math.round(BOUND_MS * bytesPerMs), MAX_BOUND_BYTES), leastBoundBytes),
     leastBoundBytes,
   };
 }
@@ -132,7 +132,7 @@ export class FairQueue {
 
   private shed(flow: Flow): void {
     let packets = 0;
-    for (const half = flow.room >> 1; flow.room > half && packets < MOST_SHED; packets++)
+    for (const half = flow.room >> 1; flow.room > half && packets < MAX_OVERFLOW_DROPS; packets++)
       this.store.release(this.remove(flow));
     this.drops += packets;
     this.dropped(Verdict.queue_full, packets);

@@ -8,7 +8,7 @@ const CATCH_UP_MS = 20;
 /** A link that had nothing to send saves up only this much. */
 const BURST_MS = 2;
 /** Answers to the peer do not wait their turn. A flood of them runs up no more debt than this. */
-const MOST_DEBT_MS = 10_000;
+const MAX_DEBT_MS = 10_000;
 
 export interface Pace {
   /** In bits a second. */
@@ -42,7 +42,7 @@ export class Pacer {
 
   charge(wireBytes: number, outerPackets: number, now: number): void {
     const bytes = wireBytes + outerPackets * this.pace.overheadBytes;
-    const startAt = Math.min(Math.max(this.freeAt, now - CATCH_UP_MS), now + MOST_DEBT_MS);
+    const startAt = Math.min(Math.max(this.freeAt, now - CATCH_UP_MS), now + MAX_DEBT_MS);
     this.freeAt = Math.max(this.freeAt, startAt + bytes / bytesPerMs(this.pace));
   }
 }

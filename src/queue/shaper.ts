@@ -6,17 +6,17 @@
  *                   ^                     │
  *                   └────── pacer <───────┘ charge
  */
-import { type Channel, MOST_BUNDLED, type QueueStatus } from '../tunnel/channel.js';
-import type { Verdict } from '../tunnel/verdict.js';
+import { type Channel, MAX_BUNDLE_PACKETS, type QueueStatus } from '../channel/channel.js';
+import type { Verdict } from '../stats/verdict.js';
 import { MAX_PACKET_BYTES } from '../wire/ip.js';
 import { Packet } from '../wire/packet.js';
 import { FairQueue, tuningFor } from './fair-queue.js';
 import { type Pace, Pacer, bytesPerMs } from './pacer.js';
-import { RoundTrip } from './round-trip.js';
+import { TcpRttSampler } from '../path/tcp-rtt.js';
 import type { PacketStore, Stored } from './store.js';
 
 /** After this many turns the lane's other work goes first. */
-const MOST_TURNS_AT_ONCE = 128;
+const MAX_TURNS_AT_ONCE = 128;
 /** Until the peer's own is known. */
 const USUAL_MTU = 1500;
 /** A line that holds more than this of its time is being held up by flow control, and is given no more. */
@@ -38,7 +38,7 @@ export interface ShaperHost {
 export class Shaper {
   private readonly pacer: Pacer;
   private readonly queue: FairQueue;
-  private readonly roundTrip = new RoundTrip();
+  private readonly roundTrip = new TcpRttSampler();
   private readonly head = new Packet();
   private chargedBytes = 0;
   private delayMs = 0;
@@ -97,7 +97,7 @@ export class Shaper {
   }
 
   tick(now: number): void {
-    for (let i = 0; i < MOST_TURNS_AT_ONCE && this.queue.packets > 0 && this.mayGo(now); i++) this.turn(now);
+    for (let i = 0; i < MAX_TURNS_AT_ONCE && this.queue.packets > 0 && this.mayGo(now); i++) this.turn(now);
   }
 
   /** Sends all that waits, at once. */
@@ -149,7 +149,7 @@ export class Shaper {
     for (let count = 1, leftBytes = mtu; stored; count++) {
       const { bytes, length, arrivedAt } = stored;
       leftBytes -= length;
-      const joinable = length <= shortBytes && count < MOST_BUNDLED;
+      const joinable = length <= shortBytes && count < MAX_BUNDLE_PACKETS;
       const next = joinable ? queue.take(now, Math.min(shortBytes, leftBytes)) : undefined;
       this.delayMs += (now - arrivedAt - this.delayMs) / DELAY_PACKETS;
       this.movedAt = now;

@@ -17,15 +17,15 @@ import { VALID_SUM, fold, sum } from './checksum.js';
 import * as ip from './ip.js';
 import { Packet } from './packet.js';
 import { IPV4, IPV6, TCP, UDP } from './protocol.js';
-import { LEAST_SEGMENT_BYTES, SegmentSizes } from './segment-sizes.js';
+import { MIN_SEGMENT_BYTES, SegmentSizes } from './segment-sizes.js';
 import { Segmenter, dataStart } from './segment.js';
 import * as tcp from './tcp.js';
 import * as udp from './udp.js';
 
 export const ETHERNET_MTU = 1500;
 /** Of the outer packet, the inner one and TCP together. */
-export const MOST_HEADER_BYTES = 192;
-export const MOST_PIECES = Math.ceil(ip.MAX_PACKET_BYTES / LEAST_SEGMENT_BYTES);
+export const MAX_HEADER_BYTES = 192;
+export const MAX_PIECES = Math.ceil(ip.MAX_PACKET_BYTES / MIN_SEGMENT_BYTES);
 
 /** Gives the data bytes in each segment of a packet that the kernel merged or left unfinished; or else these. */
 export type Witness = (outer: Packet, inner: Packet) => number;
@@ -47,7 +47,7 @@ export class Resplitter {
   private readonly outer = new Packet();
   private readonly inner = new Packet();
   private readonly segmenter = new Segmenter();
-  private readonly outerHeader = allocate(MOST_HEADER_BYTES);
+  private readonly outerHeader = allocate(MAX_HEADER_BYTES);
   private readonly sizes: SegmentSizes;
 
   /** `table` is TABLE_WORDS for the segment sizes. */
@@ -64,7 +64,7 @@ export class Resplitter {
     if (!outer.parse(bytes, start, end) || !inner.parse(bytes, outer.transportStart, end)) return false;
     if (outer.isFragment || outer.protocol !== (inner.version === 4 ? IPV4 : IPV6)) return false;
     const dataAt = dataStart(inner);
-    if (dataAt < 0 || dataAt === end || dataAt - start > MOST_HEADER_BYTES) return false;
+    if (dataAt < 0 || dataAt === end || dataAt - start > MAX_HEADER_BYTES) return false;
 
     const dataBytes = end - dataAt;
     const isTcp = inner.protocol === TCP;
@@ -78,7 +78,7 @@ export class Resplitter {
     }
 
     if (inner.version === 4 && sum(bytes, inner.start, inner.payloadStart) !== VALID_SUM) return false;
-    const least = Math.ceil(dataBytes / MOST_PIECES);
+    const least = Math.ceil(dataBytes / MAX_PIECES);
     if (size < least && !isTcp) return false;
     copy(bytes, start, inner.start, this.outerHeader, 0);
     return this.segmenter.begin(inner, end, Math.max(size, least), false);

@@ -17,7 +17,7 @@ const ENTRY_WORDS = 3;
 
 export const TABLE_WORDS = FLOWS * ENTRY_WORDS;
 /** What the default MSS of 536 leaves beside the longest options (RFC 9293, section 3.7.1). */
-export const LEAST_SEGMENT_BYTES = 496;
+export const MIN_SEGMENT_BYTES = 496;
 
 export class SegmentSizes {
   private at = 0;
@@ -38,24 +38,24 @@ export class SegmentSizes {
 
   /** Takes a segment that came singly. One that is the `last` of a write may be short. */
   learn(dataBytes: number, last: boolean): void {
-    if (!last && dataBytes >= LEAST_SEGMENT_BYTES) this.table[this.at + SIZE] = dataBytes;
+    if (!last && dataBytes >= MIN_SEGMENT_BYTES) this.table[this.at + SIZE] = dataBytes;
   }
 
-  /** `usual` is the size that fills an Ethernet frame. The result is at least LEAST_SEGMENT_BYTES. */
+  /** `usual` is the size that fills an Ethernet frame. The result is at least MIN_SEGMENT_BYTES. */
   guess(dataBytes: number, last: boolean, usual: number): number {
     const { table, at, resent } = this;
     const known = table[at + SIZE];
     if (known > 0 && (dataBytes % known === 0 || (last && !resent))) return known;
     const divisor = largestDivisor(dataBytes, Math.max(known, usual));
-    if (divisor === 0) return resent ? LEAST_SEGMENT_BYTES : known || usual;
+    if (divisor === 0) return resent ? MIN_SEGMENT_BYTES : known || usual;
     if (!last || divisor === usual || (resent && divisor < dataBytes)) table[at + SIZE] = divisor;
     return divisor;
   }
 }
 
-/** Returns 0 if none lies between LEAST_SEGMENT_BYTES and `most`. */
+/** Returns 0 if none lies between MIN_SEGMENT_BYTES and `most`. */
 function largestDivisor(total: number, most: number): number {
-  for (let count = Math.ceil(total / most); count * LEAST_SEGMENT_BYTES <= total; count++) {
+  for (let count = Math.ceil(total / most); count * MIN_SEGMENT_BYTES <= total; count++) {
     if (total % count === 0) return (total / count) | 0;
   }
   return 0;

@@ -4,7 +4,7 @@ import { readCapture } from '../../src/capture/reader.js';
 import { Sampler } from '../../src/capture/sampler.js';
 import { sentBytes } from '../../src/capture/training.js';
 import { formatDictionary, parseDictionary } from '../../src/codec/dictionary.js';
-import { defaultAssociation } from '../../src/tunnel/settings.js';
+import { defaultAssociation } from '../../src/channel/policy.js';
 import { ipcomp, scratch } from '../support/cli.js';
 import { DATA, cut, noise, prose, reading } from '../support/data.js';
 import { halvesOf } from '../support/halves.js';

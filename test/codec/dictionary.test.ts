@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { formatDictionary, parseDictionary } from '../../src/codec/dictionary.js';
-import { defaultCpi } from '../../src/tunnel/settings.js';
+import { defaultCpi } from '../../src/channel/policy.js';
 import { damaged } from '../support/arbitrary.js';
 import { sha256 } from '../support/data.js';
 

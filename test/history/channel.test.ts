@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { defaultAssociation } from '../../src/tunnel/settings.js';
+import { defaultAssociation } from '../../src/channel/policy.js';
 import { anyBytes, damaged } from '../support/arbitrary.js';
 import { noise, prose, reading, seeded } from '../support/data.js';
 import { dictionaryFor } from '../support/dictionaries.js';
@@ -106,7 +106,7 @@ describe('restores exactly', () => {
     for (const side of [0, 1]) {
       const { encoder, receipts, acknowledged } = pair.channel(side).handshake.session;
       encoder.sent =
-        encoder.unsettled.base =
+        encoder.unacked.base =
         receipts.newest =
         receipts.known =
         acknowledged.frame =

@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { dictionaryOf } from '../../dist/codec/dictionary.js';
-import { defaultAssociation } from '../../dist/tunnel/settings.js';
+import { defaultAssociation } from '../../dist/channel/policy.js';
 import { noise, prose, seeded } from '../support/data.js';
 import { ReferenceReceiver, readGreeting } from '../support/history-reference.js';
 import { Pair } from '../support/history.js';

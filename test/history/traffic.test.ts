@@ -3,7 +3,7 @@ import { PacketFinder } from '../../dist/capture/packets.js';
 import { readCapture } from '../../dist/capture/reader.js';
 import { HistoryTrial } from '../../dist/capture/trial.js';
 import { CoderPool } from '../../dist/codec/index.js';
-import { defaultAssociation } from '../../dist/tunnel/settings.js';
+import { defaultAssociation } from '../../dist/channel/policy.js';
 import { mappedTraffic, trafficNames } from '../support/captures.js';
 import { DATA } from '../support/data.js';
 import { settledPair } from '../support/history.js';

@@ -2,9 +2,9 @@ import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { dictionaryOf } from '../../src/codec/dictionary.js';
 import { CoderPool } from '../../src/codec/index.js';
-import { isGreeting } from '../../src/history/format.js';
-import { Onlooker } from '../../src/history/onlooker.js';
-import { defaultAssociation } from '../../src/tunnel/settings.js';
+import { isGreeting } from '../../src/channel/history/format.js';
+import { PassiveDecoder } from '../../src/channel/history/passive-decoder.js';
+import { defaultAssociation } from '../../src/channel/policy.js';
 
 const sessions = [];
 for (const line of readFileSync('docs/history-vectors.jsonl', 'utf8').trim().split('\n').map(JSON.parse)) {
@@ -15,12 +15,12 @@ for (const line of readFileSync('docs/history-vectors.jsonl', 'utf8').trim().spl
 function watch({ dictionary: content, messages }, names = () => ['a', 'b']) {
   const dictionary = content && dictionaryOf(Buffer.from(content, 'hex'));
   const associations = ['deflate', 'lzs'].map((codec) => defaultAssociation(codec, dictionary));
-  const onlooker = new Onlooker(associations, new CoderPool());
+  const passiveDecoder = new PassiveDecoder(associations, new CoderPool());
   return messages.map(({ from, message }, i) => {
     const bytes = Buffer.from(message, 'hex');
     const args = [names(i)[from], names(i)[1 - from], bytes, 0, bytes.length];
-    if (isGreeting(bytes, 0, bytes.length)) return onlooker.greet(...args) ?? [];
-    return onlooker.read(...args)?.map((packet) => Buffer.from(packet).toString('hex'));
+    if (isGreeting(bytes, 0, bytes.length)) return passiveDecoder.greet(...args) ?? [];
+    return passiveDecoder.read(...args)?.map((packet) => Buffer.from(packet).toString('hex'));
   });
 }
 

@@ -7,7 +7,7 @@ import { newLab } from '../support/live.js';
 
 testWith('musl-gcc', 'gcc')('the addon compiles against musl without a warning', async () => {
   const lab = newLab();
-  for (const part of ['package.json', 'scripts/build-addon.js', 'src/io/native'])
+  for (const part of ['package.json', 'scripts/build-addon.js', 'src/native'])
     cpSync(ROOT + part, `${lab.folder}/${part}`, { recursive: true });
   // Debian's musl comes without the kernel's headers. These are lent to it, and none of glibc's.
   const machine = spawnSync('gcc', ['-print-multiarch'], { encoding: 'utf8' }).stdout.trim();

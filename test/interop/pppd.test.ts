@@ -2,9 +2,9 @@
 import { existsSync } from 'node:fs';
 import { connect } from 'node:net';
 import { afterAll, afterEach, expect } from 'vitest';
-import { PppDeflateDecompressor } from '../../src/ppp/deflate.js';
-import { parseFrame } from '../../src/ppp/frame.js';
-import { Deframer } from '../../src/ppp/hdlc.js';
+import { PppDeflateDecompressor } from '../../src/channel/ppp/deflate.js';
+import { parseFrame } from '../../src/channel/ppp/frame.js';
+import { Deframer } from '../../src/channel/ppp/hdlc.js';
 import { noise, prose } from '../support/data.js';
 import { GUEST_TOOLS, bootGuest } from '../support/guest.js';
 import { testWith } from '../support/interop.js';

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
-import { PppChannel } from '../../src/ppp/channel.js';
-import { Deframer, ESCAPE_ALL, stuff } from '../../src/ppp/hdlc.js';
-import { Verdict } from '../../src/tunnel/verdict.js';
+import { PppChannel } from '../../src/channel/ppp/channel.js';
+import { Deframer, ESCAPE_ALL, stuff } from '../../src/channel/ppp/hdlc.js';
+import { Verdict } from '../../src/stats/verdict.js';
 import { noise } from '../support/data.js';
 import { join, sized } from '../support/packets.js';
 import { parsed } from '../support/pair.js';

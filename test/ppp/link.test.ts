@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { Deframer, ESCAPE_ALL, ESCAPE_XON_XOFF, stuff } from '../../src/ppp/hdlc.js';
+import { Deframer, ESCAPE_ALL, ESCAPE_XON_XOFF, stuff } from '../../src/channel/ppp/hdlc.js';
 import { anyBytes, damaged } from '../support/arbitrary.js';
 import { cut, noise, prose, seeded } from '../support/data.js';
 import { be16, ip, join, udp } from '../support/packets.js';

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { VjCompressor, VjDecompressor } from '../../src/ppp/van-jacobson.js';
+import { VjCompressor, VjDecompressor } from '../../src/channel/ppp/van-jacobson.js';
 import { anyBytes, damaged } from '../support/arbitrary.js';
 import { noise, prose } from '../support/data.js';
 import { join, tcp, udp } from '../support/packets.js';

@@ -1,7 +1,7 @@
 // A shaper on a simulated clock, with a channel that only notes what it is given.
 import { Shaper } from '../../src/queue/shaper.js';
 import { PacketStore } from '../../src/queue/store.js';
-import { Verdict } from '../../src/tunnel/verdict.js';
+import { Verdict } from '../../src/stats/verdict.js';
 import { sized } from '../support/packets.js';
 import { contentOf, parsed } from '../support/pair.js';
 

@@ -2,8 +2,8 @@ import { createHmac } from 'node:crypto';
 import { inspect } from 'node:util';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { NOTICE, Signer, Type, cookieOf, parseRequest, refusal } from '../../src/roaming/messages.js';
-import { PlaceTable } from '../../src/roaming/place.js';
+import { NOTICE, Signer, Type, cookieOf, parseRequest, refusal } from '../../src/session/roaming/messages.js';
+import { EndpointTable } from '../../src/path/endpoint.js';
 import { noise } from '../support/data.js';
 import { DATA, HUB, World, keyOf } from './world.js';
 
@@ -358,7 +358,7 @@ test('the table of places agrees with a plain list', () => {
       fc.array(fc.tuple(fc.nat(4), fc.option(place, { nil: undefined }))),
       place,
       (moves, asked) => {
-        const table = new PlaceTable();
+        const table = new EndpointTable();
         let list = [];
         for (const [holder, to] of moves) {
           table.put(holder, to);

@@ -1,8 +1,8 @@
 // Gateways that speak only the roaming exchange, on a simulated network and clock. Each host's clock has its own offset.
-import { Door } from '../../src/roaming/door.js';
-import { NOTICE, Signer, typeOf } from '../../src/roaming/messages.js';
-import { PlaceTable, formatPlace } from '../../src/roaming/place.js';
-import { Roaming } from '../../src/roaming/roaming.js';
+import { RateLimiter } from '../../src/session/roaming/rate-limiter.js';
+import { NOTICE, Signer, typeOf } from '../../src/session/roaming/messages.js';
+import { EndpointTable, formatRemote } from '../../src/path/endpoint.js';
+import { Roaming } from '../../src/session/roaming/exchange.js';
 import { noise, seeded } from '../support/data.js';
 
 export const DATA = Uint8Array.of(0x45, ...new Uint8Array(39));
@@ -16,7 +16,7 @@ class Gateway {
   /** The names of the peers whose data was taken. */
   delivered = [];
   places = new Map();
-  table = new PlaceTable();
+  table = new EndpointTable();
   traffic = {};
 
   /** `at` is its address and port as the others see them. A NAT may change it. */
@@ -44,7 +44,7 @@ class Gateway {
 
   configure(peers) {
     this.identifiers = new Map(peers.map(({ name, key }) => [name, new Signer(key).identifier]));
-    this.door = new Door([...this.identifiers.values()]);
+    this.door = new RateLimiter([...this.identifiers.values()]);
     for (const { name, endpoint } of peers) {
       this.traffic[name] ??= { sent: 0, heard: 0 };
       if (endpoint && !this.places.has(name)) this.put(name, this.placeAt(endpoint));
@@ -64,13 +64,13 @@ class Gateway {
   }
 
   where(name) {
-    return this.places.get(name) && formatPlace(this.places.get(name));
+    return this.places.get(name) && formatRemote(this.places.get(name));
   }
 
   send(payload, to = this.placeAt(HUB)) {
     const name = this.table.find(to);
     if (name) this.traffic[name].sent++;
-    this.world.post(this.at, formatPlace(to), payload);
+    this.world.post(this.at, formatRemote(to), payload);
   }
 
   receive(payload, source) {

@@ -7,16 +7,16 @@ import { connect, createServer } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { allocate } from '../../dist/bytes.js';
 import { Batch, Space } from '../../dist/io/batch.js';
-import { requireAddon } from '../../dist/io/native/addon.js';
+import { requireAddon } from '../../dist/native/addon.js';
 import { cut, seeded } from './data.js';
 import { bytesOf, checksum, join, protocolOf } from './packets.js';
 
-const MOST_KEPT = 100_000;
+const MAX_KEPT = 100_000;
 const addon = requireAddon();
 const batch = new Batch(new Space(allocate(1 << 18)), 1, 1 << 17);
 const rawSenders = {};
 const kept = {};
-const keep = (name, item) => (kept[name] ??= []).length < MOST_KEPT && kept[name].push(item);
+const keep = (name, item) => (kept[name] ??= []).length < MAX_KEPT && kept[name].push(item);
 let faults = {};
 let random;
 

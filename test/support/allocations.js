@@ -1,11 +1,11 @@
 // Prints the bytes that the built packet path allocates for each packet, once it is optimised.
 import { allocate } from '../../dist/bytes.js';
 import { CoderPool } from '../../dist/codec/index.js';
-import { Inbound } from '../../dist/tunnel/inbound.js';
-import { Outbound } from '../../dist/tunnel/outbound.js';
-import { Peer, PeerTable } from '../../dist/tunnel/peer.js';
-import { defaultAssociation, policyOf } from '../../dist/tunnel/settings.js';
-import { isDrop } from '../../dist/tunnel/verdict.js';
+import { Inbound } from '../../dist/datapath/inbound.js';
+import { Compressor } from '../../dist/channel/compressor.js';
+import { Peer, PeerTable } from '../../dist/datapath/peer-table.js';
+import { defaultAssociation, policyOf } from '../../dist/channel/policy.js';
+import { isDrop } from '../../dist/stats/verdict.js';
 import { Packet } from '../../dist/wire/packet.js';
 import { noise, prose } from './data.js';
 import { bytesOf, tcp } from './packets.js';
@@ -15,7 +15,7 @@ const address = Uint8Array.from(bytesOf('192.0.2.1'));
 const peer = new Peer(policyOf({ send: defaultAssociation(process.argv[2]) }), new CoderPool());
 peer.follow({ remote: address, local: address, port: 0, mtu: 1500 });
 const [outbound, inbound, packet, arena] = [
-  new Outbound(),
+  new Compressor(),
   new Inbound(new PeerTable([peer]), 0),
   new Packet(),
   allocate(8192),

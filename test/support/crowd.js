@@ -1,15 +1,15 @@
 // node crowd.js HUB COUNT: many keyed sites in one process, each with a socket of its own and a keepalive every
 // second. It speaks only the exchange, and ends with its standard input.
 import { createSocket } from 'node:dgram';
-import { Caller } from '../../dist/roaming/caller.js';
-import { Signer } from '../../dist/roaming/messages.js';
+import { Initiator } from '../../dist/session/roaming/initiator.js';
+import { Signer } from '../../dist/session/roaming/messages.js';
 import { crowdKey } from './nat.js';
 
 const [hub, count] = process.argv.slice(2);
 
 for (let i = 0; i < Number(count); i++) {
   const signer = new Signer(crowdKey(i));
-  const caller = new Caller(signer, performance.now());
+  const caller = new Initiator(signer, performance.now());
   const socket = createSocket('udp4').bind(20_000 + i);
   const send = (message) => message && socket.send(message, 10108, hub, () => {});
   socket.on('message', (message) => send(caller.take(message, performance.now())));

@@ -2,7 +2,7 @@
 // that is delivered must be one that the other end sent. `node test/support/history-ordeal.js PACKETS` runs it alone.
 import { fileURLToPath } from 'node:url';
 import { dictionaryOf } from '../../dist/codec/dictionary.js';
-import { defaultAssociation } from '../../dist/tunnel/settings.js';
+import { defaultAssociation } from '../../dist/channel/policy.js';
 import { noise, prose, reading, seeded } from './data.js';
 import { Pair } from './history.js';
 import { ip, tcp, udp } from './packets.js';

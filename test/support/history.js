@@ -1,10 +1,10 @@
 // Two channels with history on a simulated link, for tests, the fuzzer and the long run.
 import { Simulation } from '../../dist/capture/simulation.js';
 import { CoderPool } from '../../dist/codec/index.js';
-import { HistoryChannel } from '../../dist/history/channel.js';
-import { WELL_KNOWN_ASSOCIATIONS, policyOf } from '../../dist/tunnel/settings.js';
-import { StatelessChannel } from '../../dist/tunnel/stateless.js';
-import { Verdict } from '../../dist/tunnel/verdict.js';
+import { HistoryChannel } from '../../dist/channel/history/channel.js';
+import { WELL_KNOWN_ASSOCIATIONS, policyOf } from '../../dist/channel/policy.js';
+import { StatelessChannel } from '../../dist/channel/stateless/tunnel-mode.js';
+import { Verdict } from '../../dist/stats/verdict.js';
 import { Packet } from '../../dist/wire/packet.js';
 import { seeded } from './data.js';
 import { bytesOf } from './packets.js';

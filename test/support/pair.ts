@@ -1,10 +1,10 @@
 // The packet path of two ends, joined in memory.
 import { CoderPool } from '../../src/codec/index.js';
-import { Inbound } from '../../src/tunnel/inbound.js';
-import { Outbound } from '../../src/tunnel/outbound.js';
-import { Peer, PeerTable } from '../../src/tunnel/peer.js';
-import { policyOf } from '../../src/tunnel/settings.js';
-import { Verdict, isDrop } from '../../src/tunnel/verdict.js';
+import { Inbound } from '../../src/datapath/inbound.js';
+import { Compressor } from '../../src/channel/compressor.js';
+import { Peer, PeerTable } from '../../src/datapath/peer-table.js';
+import { policyOf } from '../../src/channel/policy.js';
+import { Verdict, isDrop } from '../../src/stats/verdict.js';
 import { Packet } from '../../src/wire/packet.js';
 import { ADDRESSES, bytesOf } from './packets.js';
 import { OUTER } from './sites.js';
@@ -28,7 +28,7 @@ export function pair({ outer = 4, mtu = 65535, receiver = {}, ...policy } = {}) 
       mtu,
     });
   const [near, far] = [end(policy, from, to), end({ ...policy, ...receiver }, to, from)];
-  const [outbound, inbound] = [new Outbound(), new Inbound(new PeerTable([far]), 10108)];
+  const [outbound, inbound] = [new Compressor(), new Inbound(new PeerTable([far]), 10108)];
   const target = Buffer.alloc(70_000);
   return {
     send(inner) {

@@ -1,6 +1,6 @@
 // PPP links on a simulated clock.
-import { PppLink } from '../../src/ppp/link.js';
-import { Verdict, isDrop } from '../../src/tunnel/verdict.js';
+import { PppLink } from '../../src/channel/ppp/link.js';
+import { Verdict, isDrop } from '../../src/stats/verdict.js';
 import { noise, seeded } from './data.js';
 import { bytesOf } from './packets.js';
 import { contentOf, parsed } from './pair.js';

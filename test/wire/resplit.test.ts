@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { MOST_PIECES, Resplitter, UNKNOWN, UNTOUCHED } from '../../src/wire/resplit.js';
+import { MAX_PIECES, Resplitter, UNKNOWN, UNTOUCHED } from '../../src/wire/resplit.js';
 import { TABLE_WORDS } from '../../src/wire/segment-sizes.js';
 import { cut, noise } from '../support/data.js';
 import { ADDRESSES, be16, bytesOf, checksum, ip, join, tcp, udp } from '../support/packets.js';
@@ -88,7 +88,7 @@ describe.each([
     const { crossed, merged } = burst(1200, 100);
     expect(receiver(100)(merged)).toEqual(crossed);
     expect(receiver(UNTOUCHED)(merged)).toEqual([merged]);
-    expect(receiver(1)(merged).length).toBeLessThanOrEqual(MOST_PIECES);
+    expect(receiver(1)(merged).length).toBeLessThanOrEqual(MAX_PIECES);
   });
 
   test("UDP is split on the kernel's word, and never by a guess", () => {

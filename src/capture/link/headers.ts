@@ -1,6 +1,6 @@
 /** The headers of wired links. Positions count from the start of the captured frame. */
 import { read16, write16 } from '../../bytes.js';
-import * as ppp from '../../ppp/frame.js';
+import * as ppp from '../../channel/ppp/frame.js';
 import type { IpVersion } from '../../wire/address.js';
 
 export const ETHERTYPES = { 4: 0x0800, 6: 0x86dd };

@@ -13,7 +13,7 @@ import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { codeOf, messageOf } from '../../errors.js';
-import { SYSTEM_PATH } from '../../io/iproute.js';
+import { SYSTEM_PATH } from '../../host/iproute.js';
 
 const SITE = fileURLToPath(new URL('./site.js', import.meta.url));
 const TIMEOUT_MS = 90_000;

@@ -1,8 +1,8 @@
 /** From the facts about two sites to what each end's file must say. */
 import { basename } from 'node:path';
-import type { Config, Endpoint, PeerConfig } from '../../config/config.js';
+import type { Config, EndpointConfig, PeerConfig } from '../../config/config.js';
 import { network, quote, refuse } from '../../config/values.js';
-import { DEFAULT_UDP_PORT } from '../../tunnel/settings.js';
+import { DEFAULT_UDP_PORT } from '../../channel/policy.js';
 import { type Prefix, covers, formatPrefix, hostPrefix, networkOf } from '../../wire/address.js';
 
 export const DEFAULT_SUBNET = '10.108.0.0/22';
@@ -11,8 +11,8 @@ export const DEFAULT_SUBNET = '10.108.0.0/22';
 export interface Facts {
   readonly hub: string;
   readonly site: string;
-  readonly hubEndpoint: Endpoint;
-  readonly siteEndpoint?: Endpoint;
+  readonly hubEndpoint: EndpointConfig;
+  readonly siteEndpoint?: EndpointConfig;
   readonly hubNetworks?: readonly Prefix[];
   readonly siteNetworks?: readonly Prefix[];
   readonly subnet?: Prefix;
@@ -26,7 +26,7 @@ export interface Facts {
 export interface End {
   readonly name: string;
   /** Undefined for a site that roams. */
-  readonly endpoint: Endpoint | undefined;
+  readonly endpoint: EndpointConfig | undefined;
   /** Where that is not its endpoint's port, and something in front of it must translate. */
   readonly listenPort?: number;
   /** Its own, inside the tunnel. */
@@ -102,7 +102,8 @@ function addedAddresses({ siteNetworks = [], hubNetworks = [] }: Facts, hub: Con
 
 function checkAddresses(facts: Facts, subnet: Prefix | undefined, existing: Config | undefined): void {
   const { hubEndpoint, siteEndpoint, hubNetworks = [], siteNetworks = [] } = facts;
-  const host = (endpoint?: Endpoint): Prefix[] => (endpoint?.address ? [hostPrefix(endpoint.address)] : []);
+  const host = (endpoint?: EndpointConfig): Prefix[] =>
+    endpoint?.address ? [hostPrefix(endpoint.address)] : [];
   const given = {
     '--hub-endpoint': host(hubEndpoint),
     '--site-endpoint': host(siteEndpoint),

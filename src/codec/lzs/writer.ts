@@ -19,8 +19,8 @@ const OPENING_CODES = Int32Array.from({ length: WINDOW_BYTES + 256 }, (_, value)
   if (value < WINDOW_BYTES) return ((format.FAR_PREFIX | value) << 5) | format.FAR_BITS;
   return ((value - WINDOW_BYTES) << 5) | format.LITERAL_BITS;
 });
-const LONGEST_TABLED = LONG_MATCH_BYTES + 15;
-const LENGTH_CODES = Int32Array.from({ length: LONGEST_TABLED + 1 }, (_, length) => {
+const MAX_TABLED = LONG_MATCH_BYTES + 15;
+const LENGTH_CODES = Int32Array.from({ length: MAX_TABLED + 1 }, (_, length) => {
   if (length < 2) return 0;
   if (length < 5) return ((length - 2) << 5) | 2;
   if (length < LONG_MATCH_BYTES) return ((0b1100 + length - 5) << 5) | 4;
@@ -42,14 +42,14 @@ export function write(count: number, room: number): number {
     const token = tokens[i];
     const length = token >> 12;
     const opening = OPENING_CODES[token & 0xfff];
-    const lengthCode = LENGTH_CODES[length < LONGEST_TABLED ? length : LONGEST_TABLED];
+    const lengthCode = LENGTH_CODES[length < MAX_TABLED ? length : MAX_TABLED];
     pending = (((pending << opening) | (opening >> 5)) << lengthCode) | (lengthCode >> 5);
     pendingBits = (pendingBits + ((opening + lengthCode) & 31)) | 0;
     view.setInt32(at, pending << -pendingBits);
     at = (at + (pendingBits >> 3)) | 0;
     pendingBits &= 7;
 
-    for (let rest = length - LONGEST_TABLED; rest >= 0; rest -= 15) {
+    for (let rest = length - MAX_TABLED; rest >= 0; rest -= 15) {
       pending = (pending << 4) | Math.min(rest, 15);
       pendingBits += 4;
       view.setInt32(at, pending << -pendingBits);

@@ -1,7 +1,7 @@
 import { type Arena, allocate, copy } from '../../bytes.js';
 
 /** The most that is appended, or coded against a log, at once: any packet up to a jumbo frame. */
-export const MOST_BLOCK_BYTES = 9216;
+export const MAX_SLIDING_BYTES = 9216;
 
 /** The latest bytes of a stream, in one piece. */
 export class ByteLog {
@@ -17,13 +17,13 @@ export class ByteLog {
     dictionary: Uint8Array = new Uint8Array(0),
     spareBytes = 0,
   ) {
-    this.bytes = allocate(keptBytes + MOST_BLOCK_BYTES + spareBytes);
+    this.bytes = allocate(keptBytes + MAX_SLIDING_BYTES + spareBytes);
     this.append(dictionary, 0, dictionary.length);
   }
 
   append(source: Uint8Array, start: number, end: number): void {
     const { keptBytes } = this;
-    if (this.end + end - start > keptBytes + MOST_BLOCK_BYTES) {
+    if (this.end + end - start > keptBytes + MAX_SLIDING_BYTES) {
       this.bytes.copyWithin(0, this.end - keptBytes, this.end);
       this.end = keptBytes;
     }

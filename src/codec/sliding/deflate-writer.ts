@@ -2,19 +2,19 @@
 import { allocate, copy } from '../../bytes.js';
 import { DOES_NOT_FIT } from '../coder.js';
 import * as format from '../deflate-codes.js';
-import { MOST_BLOCK_BYTES } from './byte-log.js';
+import { MAX_SLIDING_BYTES } from './byte-log.js';
 import { buildCodes } from './huffman.js';
 import * as matcher from './matcher.js';
 
 // Local constants, which the compiler folds; it reloads an import at every use.
-const { END_OF_BLOCK, FIXED_DISTANCES, FIXED_SYMBOLS, LONGEST_MATCH, SHORTEST_MATCH } = format;
+const { END_OF_BLOCK, FIXED_DISTANCES, FIXED_SYMBOLS, MAX_MATCH_BYTES, MIN_MATCH_BYTES } = format;
 const { lengthExtraBits, lengthSymbol } = format;
 const { tokens } = matcher;
 
 const FINAL_FIXED = 0b011;
 const FINAL_DYNAMIC = 0b101;
 /** Fewer tokens never repay the description of their codes. */
-const LEAST_DYNAMIC_TOKENS = 24;
+const MIN_DYNAMIC_TOKENS = 24;
 
 // The codes' lengths are themselves coded, with three symbols for runs (RFC 1951, section 3.2.7).
 const LENGTH_ORDER = Uint8Array.of(16, 17, 18, 0, 8, 7, 9, 6, 10, 5, 11, 4, 12, 3, 13, 2, 14, 1, 15);
@@ -22,14 +22,14 @@ const [REPEAT, FEW_ZEROS, MANY_ZEROS] = [16, 17, 18];
 const RUN_BITS = Uint8Array.from({ length: 19 }, (_, symbol) => [2, 3, 7][symbol - REPEAT] ?? 0);
 
 /** Tokens as they will be written, from the low end: symbol (9), its extra bits (5), distance symbol (5), its extra bits. */
-const words = new Int32Array(MOST_BLOCK_BYTES);
-const LENGTH_WORDS = new Int32Array(LONGEST_MATCH + 1);
+const words = new Int32Array(MAX_SLIDING_BYTES);
+const LENGTH_WORDS = new Int32Array(MAX_MATCH_BYTES + 1);
 /** The extra bits, by symbol. */
 const LENGTH_BITS = new Uint8Array(286);
 const DISTANCE_BITS = Uint8Array.from({ length: 30 }, (_, symbol) => Math.max((symbol >> 1) - 1, 0));
-for (let length = SHORTEST_MATCH; length <= LONGEST_MATCH; length++) {
+for (let length = MIN_MATCH_BYTES; length <= MAX_MATCH_BYTES; length++) {
   const bits = (LENGTH_BITS[lengthSymbol(length)] = lengthExtraBits(length));
-  LENGTH_WORDS[length] = lengthSymbol(length) | (((length - SHORTEST_MATCH) & ((1 << bits) - 1)) << 9);
+  LENGTH_WORDS[length] = lengthSymbol(length) | (((length - MIN_MATCH_BYTES) & ((1 << bits) - 1)) << 9);
 }
 
 const [symbolCounts, symbolCodes] = [new Int32Array(286), new Int32Array(286)];
@@ -40,7 +40,7 @@ const lengths = new Uint8Array(286 + 30);
 const runs = new Int32Array(lengths.length);
 const table = { symbols: 0, distances: 0, orders: 0, runs: 0 };
 
-const output = allocate(2 * MOST_BLOCK_BYTES);
+const output = allocate(2 * MAX_SLIDING_BYTES);
 const outputView = output.view;
 
 /** Adds up to 24 bits at a bit position, and returns the next. What lies beyond it is cleared. */
@@ -55,7 +55,7 @@ export function writeDeflate(count: number, target: Uint8Array, at: number, limi
   let fixedBits = 0;
   for (let i = 0; i < symbolCounts.length; i++) fixedBits += symbolCounts[i] * (FIXED_SYMBOLS[i] & 31);
   for (let i = 0; i < distanceCounts.length; i++) fixedBits += 5 * distanceCounts[i];
-  const dynamicBits = count < LEAST_DYNAMIC_TOKENS ? fixedBits : planCodes();
+  const dynamicBits = count < MIN_DYNAMIC_TOKENS ? fixedBits : planCodes();
   const length = (3 + extraBits + Math.min(fixedBits, dynamicBits) + 7) >> 3;
   if (at + length > limit) return DOES_NOT_FIT;
 

@@ -2,20 +2,20 @@
 import * as format from '../deflate-codes.js';
 
 const { huffman } = format; // a local constant, which the compiler folds
-const MOST_SYMBOLS = 288;
-const LONGEST_CODE = 15;
+const MAX_SYMBOLS = 288;
+const MAX_CODE_BITS = 15;
 const HEAVY = 1 << 29;
 
 /** The symbols in use, as `count << 9 | symbol`, rarest first. */
-const leaves = new Int32Array(MOST_SYMBOLS);
+const leaves = new Int32Array(MAX_SYMBOLS);
 /** The leaves, a mark, and then the inner nodes, in the order made. */
-const weights = new Int32Array(2 * MOST_SYMBOLS);
-const parents = new Int32Array(2 * MOST_SYMBOLS);
-const depths = new Int32Array(2 * MOST_SYMBOLS);
-const nextCodes = new Int32Array(LONGEST_CODE + 2);
+const weights = new Int32Array(2 * MAX_SYMBOLS);
+const parents = new Int32Array(2 * MAX_SYMBOLS);
+const depths = new Int32Array(2 * MAX_SYMBOLS);
+const nextCodes = new Int32Array(MAX_CODE_BITS + 2);
 const buckets = new Int32Array(65);
 /** The same, in order of symbol. */
-const unsorted = new Int32Array(MOST_SYMBOLS);
+const unsorted = new Int32Array(MAX_SYMBOLS);
 
 /** Most counts are small, so a counting sort leaves an insertion sort little to do. */
 function sortLeaves(counts: Int32Array): number {

@@ -8,10 +8,10 @@
  */
 import type { Level } from '../coder.js';
 import * as codes from '../deflate-codes.js';
-import { ByteLog, MOST_BLOCK_BYTES } from './byte-log.js';
+import { ByteLog, MAX_SLIDING_BYTES } from './byte-log.js';
 
 // Local constants, which the compiler folds; it reloads an import at every use.
-const { LONGEST_MATCH, SHORTEST_MATCH, WINDOW_BYTES } = codes;
+const { MAX_MATCH_BYTES, MIN_MATCH_BYTES, WINDOW_BYTES } = codes;
 
 const HASH_BITS = 14;
 const HASHED_BYTES = 4;
@@ -21,9 +21,9 @@ const OVERREAD_BYTES = 8;
 const DEPTHS = { default: 48, best: 512 };
 
 /** A parse is a list of tokens: a literal byte, or `length << 16 | distance`. The thread's matchers share it. */
-export const tokens = new Int32Array(MOST_BLOCK_BYTES);
+export const tokens = new Int32Array(MAX_SLIDING_BYTES);
 /** For each position of the block, a distance that is worth trying there and from there on, or 0. */
-const hints = new Uint16Array(MOST_BLOCK_BYTES);
+const hints = new Uint16Array(MAX_SLIDING_BYTES);
 const blockHeads = new Uint16Array(1 << HASH_BITS);
 
 /** About how many bits a match saves. */
@@ -55,7 +55,7 @@ export class Matcher {
     private readonly reachBytes: number,
     dictionary?: Uint8Array,
   ) {
-    this.history = new ByteLog(WINDOW_BYTES, dictionary, MOST_BLOCK_BYTES + OVERREAD_BYTES);
+    this.history = new ByteLog(WINDOW_BYTES, dictionary, MAX_SLIDING_BYTES + OVERREAD_BYTES);
     this.view = this.history.bytes.view;
   }
 
@@ -98,7 +98,7 @@ export class Matcher {
       const distance = near ^ ((near ^ far) & ((nearLength - farLength) >> 31));
       let length = nearLength ^ ((nearLength ^ farLength) & ((nearLength - farLength) >> 31));
       if (length === 8 || at + length > end)
-        length = this.matchLength(at - distance, at, Math.min(end - at, LONGEST_MATCH));
+        length = this.matchLength(at - distance, at, Math.min(end - at, MAX_MATCH_BYTES));
       const isLiteral = (length - HASHED_BYTES) >> 31;
       tokens[count] = (((length << 16) | distance) & ~isLiteral) | (view.getUint8(at) & isLiteral);
       count = (count + 1) | 0;
@@ -141,13 +141,13 @@ export class Matcher {
   /** Returns a token, or 0. Candidates come nearest first, so each must be longer to be better. */
   private bestMatch(at: number, end: number, hinted: number, depth: number): number {
     const { view, links } = this;
-    const most = Math.min(end - at, LONGEST_MATCH);
+    const most = Math.min(end - at, MAX_MATCH_BYTES);
     const reach = Math.min(at, this.reachBytes);
     const position = (this.origin + at) | 0;
-    if (most < SHORTEST_MATCH) return 0;
+    if (most < MIN_MATCH_BYTES) return 0;
 
     let best = 0;
-    let longest = SHORTEST_MATCH;
+    let longest = MIN_MATCH_BYTES;
     let tail = view.getInt32(at, true);
     for (let nearer = 0; depth > 0 && longest < most; depth--) {
       const distance = (position - links[(position - nearer) & (WINDOW_BYTES - 1)]) & 0xffff;
@@ -162,7 +162,7 @@ export class Matcher {
     }
     if (hinted === 0 || hinted > reach) return best;
     const match = (this.matchLength(at - hinted, at, most) << 16) | hinted;
-    return match >> 16 >= SHORTEST_MATCH && gainOf(match) > (best && gainOf(best)) ? match : best;
+    return match >> 16 >= MIN_MATCH_BYTES && gainOf(match) > (best && gainOf(best)) ? match : best;
   }
 
   private matchLength(earlier: number, at: number, most: number): number {

@@ -6,11 +6,11 @@ import { formatRate, formatRatio } from '../words.js';
 declare const uPlot: typeof Plot;
 
 const HEIGHT = 170;
-const LEAST_SPAN_SECONDS = 60;
+const MIN_SPAN_SECONDS = 60;
 /** A ratio is taken over this many samples, so that a lone acknowledgement in a lull does not make a spike. */
 const RATIO_SAMPLES = 5;
 /** As a chart fills, its lines are smoothed to about this many ups and downs. */
-const MOST_PEAKS = 60;
+const MAX_PEAKS = 60;
 
 type Line = (number | null)[];
 
@@ -63,8 +63,7 @@ function createChart(
       series: [{}, ...labels.map(series)],
       scales: {
         x: {
-          range: (_, first, last) =>
-            last ? [Math.min(first, last - LEAST_SPAN_SECONDS), last] : [null, null],
+          range: (_, first, last) => (last ? [Math.min(first, last - MIN_SPAN_SECONDS), last] : [null, null]),
         },
         y: { range: (_, __, most) => [0, Math.max(most * 1.1, scale.leastTop)] },
       },
@@ -114,7 +113,7 @@ export function createCharts(
       bits((each) => each.inner - each.tx_inner),
       bits((each) => each.wire - each.tx_wire),
     ] as const;
-    const span = Math.ceil(samples.length / MOST_PEAKS);
+    const span = Math.ceil(samples.length / MAX_PEAKS);
     drawSent(times, ...tx.map((line) => smoothed(line, span)));
     drawReceived(times, ...rx.map((line) => smoothed(line, span)));
     drawRatios(times, ratios(...tx), ratios(...rx));

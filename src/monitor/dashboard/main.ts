@@ -6,9 +6,9 @@ import { createCharts } from './chart.js';
 
 const REFRESH_MS = 1000;
 const PATIENCE_MS = 4000;
-const MOST_PROBLEMS = 4;
-const MOST_PEERS = 50;
-const MOST_SERVICES = 8;
+const MAX_PROBLEMS = 4;
+const MAX_PEERS = 50;
+const MAX_LISTED_SERVICES = 8;
 
 const OUTCOMES: Record<string, [label: string, why: string]> = {
   compressed: ['Compressed', 'crossed smaller'],
@@ -67,7 +67,7 @@ function showProblems({ problems }: Status): void {
   const shown = JSON.stringify(problems);
   if (shown === shownProblems) return;
   shownProblems = shown;
-  const banners = problems.slice(0, MOST_PROBLEMS).map(({ kind, cause, remedy, since }) => {
+  const banners = problems.slice(0, MAX_PROBLEMS).map(({ kind, cause, remedy, since }) => {
     const banner = element('div', '', kind === 'not_saving' ? 'notice warn' : 'notice bad');
     const time = new Date(since).toLocaleString('en-GB', { dateStyle: 'medium', timeStyle: 'medium' });
     banner.append(
@@ -116,7 +116,7 @@ function showFigures(status: Status, latest: Sample | undefined): void {
 function showPeers({ peers, now, this_month: month }: Status): void {
   const size = (peer: PeerStatus): number => words.bothWays(peer).inner_bytes;
   const busiest =
-    peers.length > MOST_PEERS ? peers.toSorted((a, b) => size(b) - size(a)).slice(0, MOST_PEERS) : peers;
+    peers.length > MAX_PEERS ? peers.toSorted((a, b) => size(b) - size(a)).slice(0, MAX_PEERS) : peers;
   const figures = (peer: PeerStatus): Cell[] => [
     [peer.name, words.formatPath(peer)],
     [
@@ -163,7 +163,7 @@ function showDetails({ tx, rx, services, peers, unattributed_drops: strays }: St
   fillTable('outcomes', ['Outcome', 'Sent', 'Received'], outcomeRows, 'Nothing has crossed yet');
 
   const serviceRows = services
-    .slice(0, MOST_SERVICES)
+    .slice(0, MAX_LISTED_SERVICES)
     .map((row) => [row.service, words.formatBytes(row.inner_bytes), words.formatRatio(row.ratio)]);
   fillTable('services', ['Service', 'Inner bytes', 'Ratio'], serviceRows, 'None seen yet');
 
@@ -185,7 +185,7 @@ function showDetails({ tx, rx, services, peers, unattributed_drops: strays }: St
   ];
   const dropRows = drops
     .sort((a, b) => b.count - a.count)
-    .slice(0, MOST_SERVICES)
+    .slice(0, MAX_LISTED_SERVICES)
     .map(({ cells }) => cells);
   fillTable('drops', ['Reason', 'Packets'], dropRows, 'None');
 }

@@ -1,0 +1,34 @@
+import { covers } from '../wire/address.js';
+import type { Packet } from '../wire/packet.js';
+import { hasPorts } from '../wire/protocol.js';
+import type { ExcludeRule } from './policy.js';
+
+/** Whether any rule forbids compressing the packet. */
+export function isExcluded(rules: readonly ExcludeRule[], packet: Packet): boolean {
+  for (const { protocols, ports, prefixes } of rules) {
+    if (protocols && !protocols.includes(packet.protocol)) continue;
+    if (ports && !hasPort(ports, packet)) continue;
+    if (!prefixes || hasAddress(prefixes, packet)) return true;
+  }
+  return false;
+}
+
+function hasPort(ports: NonNullable<ExcludeRule['ports']>, packet: Packet): boolean {
+  const { sourcePort, destinationPort } = packet;
+  // A later fragment hides its ports, and "never" has to hold for it too.
+  if (sourcePort < 0) return hasPorts(packet.protocol);
+  for (const range of ports) {
+    if (sourcePort >= range[0] && sourcePort <= range[1]) return true;
+    if (destinationPort >= range[0] && destinationPort <= range[1]) return true;
+  }
+  return false;
+}
+
+function hasAddress(prefixes: NonNullable<ExcludeRule['prefixes']>, packet: Packet): boolean {
+  const { bytes, sourceAt, destinationAt, addressBytes } = packet;
+  for (const prefix of prefixes) {
+    if (covers(prefix, bytes, sourceAt, addressBytes)) return true;
+    if (covers(prefix, bytes, destinationAt, addressBytes)) return true;
+  }
+  return false;
+}

@@ -1,0 +1,49 @@
+import { allocate, copy } from '../../bytes.js';
+import { MAX_BUNDLE_PACKETS } from '../channel.js';
+import { Packet } from '../../wire/packet.js';
+
+const ECN = 0b11;
+/** The thread's bundles share them, since each is used at once. */
+const taken = Array.from({ length: MAX_BUNDLE_PACKETS }, () => new Packet());
+
+/** Short packets that are waiting to share an outer header. */
+export class Bundle {
+  count = 0;
+  length = 0;
+  /** When the first has waited long enough. */
+  dueAt = Infinity;
+  /** For the outer header. Unless all its packets agree on ECN, it claims none. */
+  trafficClass = 0;
+  private bytes: Uint8Array = allocate(0);
+  private readonly ends = new Uint16Array(MAX_BUNDLE_PACKETS);
+
+  /** Packets of different DSCPs keep apart, so that the link can treat each as it was marked. */
+  admits(packet: Packet, roomBytes: number): boolean {
+    const sameClass = ((packet.trafficClass ^ this.trafficClass) & ~ECN) === 0;
+    return (
+      sameClass &&
+      this.count < MAX_BUNDLE_PACKETS &&
+      this.length + packet.length <= Math.min(roomBytes, this.bytes.length)
+    );
+  }
+
+  add(packet: Packet, roomBytes: number, dueAt: number): void {
+    if (this.count === 0) {
+      if (this.bytes.length < roomBytes) this.bytes = allocate(roomBytes);
+      this.trafficClass = packet.trafficClass;
+      this.dueAt = dueAt;
+    }
+    if (packet.trafficClass !== this.trafficClass) this.trafficClass &= ~ECN;
+    copy(packet.bytes, packet.start, packet.end, this.bytes, this.length);
+    this.ends[this.count++] = this.length += packet.length;
+  }
+
+  /** Empties it. The packets are good until the next call on any bundle. */
+  take(): readonly Packet[] {
+    for (let i = 0; i < this.count; i++)
+      taken[i].parse(this.bytes, i === 0 ? 0 : this.ends[i - 1], this.ends[i]);
+    this.count = this.length = 0;
+    this.dueAt = Infinity;
+    return taken;
+  }
+}

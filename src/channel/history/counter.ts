@@ -1,0 +1,75 @@
+/**
+ * How far a counter in a header has moved, in the shortest of five forms. Most counters move as they did
+ * the last time, which takes one bit.
+ */
+import { type BitReader, type BitWriter, NUMBER_LIMIT, numberBits, unzigzag, zigzag } from './bits.js';
+
+enum Form {
+  /** The last step again. */
+  step,
+  /** A number. */
+  distance,
+  /** A signed number, to add to the guess. */
+  near,
+  /** A number of units; none, where there is no unit. */
+  units,
+  whole,
+}
+
+const NEAR_ORDER = 2;
+const UNITS_ORDER = 0;
+
+/** What both ends know about one counter of one record. */
+export interface Prediction {
+  /** The counter's bits. */
+  width: number;
+  /** The order of a distance. */
+  order: number;
+  step: number;
+  guess: number;
+  unit: number;
+}
+
+/** Wraps a value to the counter's width, as a signed number. */
+export function wrap(value: number, width: number): number {
+  return (value << (32 - width)) >> (32 - width);
+}
+
+function cost(form: Form, value: number, order: number): number {
+  return value >= 0 && value < NUMBER_LIMIT ? form + 1 + numberBits(value, order) : 99;
+}
+
+export function writeMove(
+  writer: BitWriter,
+  move: number,
+  { width, order, step, guess, unit }: Prediction,
+): void {
+  if (move === step) return writer.choice(Form.step, Form.whole);
+  const near = zigzag(wrap(move - guess, width));
+  const units = move === 0 ? 0 : unit > 0 && move % unit === 0 ? move / unit : -1;
+  const asDistance = cost(Form.distance, move, order);
+  const asNear = cost(Form.near, near, NEAR_ORDER);
+  const asUnits = cost(Form.units, units, UNITS_ORDER);
+  const least = Math.min(asDistance, asNear, asUnits);
+  if (least >= Form.whole + width) {
+    writer.choice(Form.whole, Form.whole);
+    writer.bits(move, width);
+  } else if (least === asDistance) {
+    writer.choice(Form.distance, Form.whole);
+    writer.number(move, order);
+  } else if (least === asNear) {
+    writer.choice(Form.near, Form.whole);
+    writer.number(near, NEAR_ORDER);
+  } else {
+    writer.choice(Form.units, Form.whole);
+    writer.number(units, UNITS_ORDER);
+  }
+}
+
+export function readMove(reader: BitReader, { width, order, step, guess, unit }: Prediction): number {
+  const form: Form = reader.choice(Form.whole);
+  if (form === Form.step) return step;
+  if (form === Form.distance) return wrap(reader.number(order), width);
+  if (form === Form.near) return wrap(guess + unzigzag(reader.number(NEAR_ORDER)), width);
+  return wrap(form === Form.units ? Math.imul(reader.number(UNITS_ORDER), unit) : reader.bits(width), width);
+}

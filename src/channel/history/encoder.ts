@@ -1,0 +1,163 @@
+/** One direction's sender: it makes frames, and keeps the history that the receiver has acknowledged. */
+import { copy, write16, write32 } from '../../bytes.js';
+import { MAX_BUNDLE_PACKETS, type ChannelHost } from '../channel.js';
+import { crc32 } from '../../wire/crc32.js';
+import * as ipcomp from '../../wire/ipcomp.js';
+import type { Packet } from '../../wire/packet.js';
+import type { Acknowledgement } from './acknowledgement.js';
+import { BitWriter } from './bits.js';
+import * as format from './format.js';
+import { HeaderLog, likeness } from './header-log.js';
+import { BLANK, FIELDS, Field, MAX_HEADER_BYTES, newHeader, parseHeader } from './header.js';
+import { Payloads, section } from './payloads.js';
+import { writeRecord } from './record.js';
+import type { Terms } from './terms.js';
+import { type Contents, type HistorySink, UnackedFrames, newContents } from './unacked.js';
+
+// The frame in hand. The thread's encoders share these.
+const contents = newContents();
+const references = Array.from({ length: MAX_BUNDLE_PACKETS }, newHeader);
+/** For each record: 0, or how far back its reference is. */
+const names = new Int32Array(MAX_BUNDLE_PACKETS);
+const lengths = new Int32Array(MAX_BUNDLE_PACKETS);
+const positions = new Int32Array(MAX_BUNDLE_PACKETS);
+const writer = new BitWriter(new Uint8Array(2 * MAX_BUNDLE_PACKETS * MAX_HEADER_BYTES));
+
+/** What a frame says besides its packets. */
+export interface Signals {
+  /** Asks for an acknowledgement, even one that has to go alone. */
+  poll: boolean;
+  acknowledges: boolean;
+  writeAcknowledgement(writer: BitWriter): void;
+}
+
+export class Encoder implements HistorySink {
+  /** The last frame's number. */
+  sent = 0;
+  /** What the last frame spent on things that an acknowledgement would let later ones refer to. */
+  novelBytes = 0;
+  private readonly unacked = new UnackedFrames();
+  private readonly headers = new HeaderLog(format.NAMED_HEADERS);
+  private readonly payloads: Payloads;
+
+  constructor(
+    private readonly terms: Terms,
+    host: Pick<ChannelHost, 'peer' | 'outbound'>,
+  ) {
+    this.payloads = new Payloads(terms, host);
+  }
+
+  get base(): number {
+    return this.unacked.base;
+  }
+
+  /**
+   * Writes a frame of the first `count` packets, which come to MAX_SLIDING_BYTES at most, and returns its length.
+   * If it would pass `limit`, it returns -1 and nothing has changed.
+   */
+  encode(
+    packets: readonly Packet[],
+    count: number,
+    signals: Signals,
+    target: Uint8Array,
+    at: number,
+    limit: number,
+    now: number,
+  ): number {
+    const number = this.sent + 1;
+    const distance = number - this.base;
+    contents.count = count;
+    for (let i = 0; i < count; i++) this.choose(packets[i], i);
+    this.payloads.pack(packets, lengths, positions, contents, now);
+
+    writer.clear();
+    if (distance >= format.DISTANCE) {
+      writer.number(distance - format.DISTANCE, format.DISTANCE_ORDER);
+      writer.bits(this.base >>> 8, format.extraBaseBits(distance));
+    }
+    writer.flag(signals.poll);
+    if (signals.acknowledges) signals.writeAcknowledgement(writer);
+    this.writeRecords(packets, count);
+    const payloadsAt = at + format.BITS_AT + writer.length;
+    if (payloadsAt + section.length > limit) return -1;
+
+    const keep = count > 0 && this.unacked.hasRoom(contents);
+    const flags = format.FRAME | (signals.acknowledges ? format.HAS_ACK : 0) | (keep ? format.KEEP : 0);
+    target[at] = flags | (distance < format.DISTANCE ? distance : 0);
+    target[at + format.BASE_AT] = this.base;
+    write16(target, at + ipcomp.CPI, ipcomp.HISTORY_CPI);
+    copy(writer.bytes, 0, writer.length, target, at + format.BITS_AT);
+    copy(section.bytes, 0, section.length, target, payloadsAt);
+    let check = format.beginCheck(this.terms.sender, this.terms.receiver, number);
+    check = format.checkFrame(check, target, at, payloadsAt);
+    for (let i = 0; i < count; i++) check = crc32(check, packets[i].bytes, packets[i].start, packets[i].end);
+    write32(target, at + format.CHECK_AT, check);
+
+    if (keep) this.unacked.add(number, contents);
+    this.sent = number;
+    this.novelBytes = writer.length + (contents.payloadBytes > 0 ? section.length : 0);
+    return payloadsAt + section.length - at;
+  }
+
+  /** Returns false unless it tells of newer frames, and of none that were never sent. */
+  acknowledge(acknowledgement: Acknowledgement): boolean {
+    const newest = acknowledgement.newest(this.base);
+    if (newest === this.base || newest > this.sent) return false;
+    this.unacked.settle(acknowledgement, newest, this);
+    return true;
+  }
+
+  keep(_: number, { rows, rowsAt, count, payload, payloadAt, payloadBytes }: Contents): void {
+    const history = payloadBytes > 0 ? this.payloads.history : undefined;
+    for (let at = rowsAt; at < rowsAt + count * FIELDS; at += FIELDS) {
+      if (history && rows[at + Field.position] > 0) rows[at + Field.position] += history.total;
+      this.headers.add(rows, at);
+    }
+    history?.append(payload, payloadAt, payloadAt + payloadBytes);
+  }
+
+  /** Finds the packet's reference: among the frame's earlier packets, and then in the history. */
+  private choose(packet: Packet, i: number): void {
+    const header = contents.headers[i];
+    parseHeader(packet, header);
+    let best = likeness(header, BLANK, 0) >> 2;
+    names[i] = positions[i] = 0;
+    for (let back = 1; back <= i; back++) {
+      const score = likeness(header, contents.rows, (i - back) * FIELDS);
+      if (score <= best) continue;
+      best = score;
+      names[i] = back;
+    }
+    const back = this.headers.find(header, best);
+    if (back >= 0) {
+      names[i] = i + 1 + back;
+      this.headers.load(this.headers.total - 1 - back, references[i]);
+      positions[i] = references[i][Field.position];
+    }
+    lengths[i] = header[Field.length];
+  }
+
+  private writeRecords(packets: readonly Packet[], count: number): void {
+    const { full } = this.terms;
+    let sharedBytes = 0;
+    writer.flag(count > 0);
+    for (let i = 0; i < count; i++) {
+      const header = contents.headers[i];
+      const reference =
+        names[i] === 0 ? BLANK : names[i] <= i ? contents.headers[i - names[i]] : references[i];
+      const more = writer.flag(i < count - 1);
+      writer.number(names[i], format.REFERENCE_ORDER);
+      writeRecord(writer, header, reference, packets[i]);
+
+      // The last payload takes what is left, unless the shared block does.
+      const coded = writer.flag(section.coded[i] === 1);
+      if ((more || (sharedBytes > 0 && !coded)) && writer.flag(lengths[i] !== reference[Field.length]))
+        writer.number(lengths[i], format.LENGTH_ORDER);
+      if (more && coded && !full) writer.number(section.ownBytes[i], format.LENGTH_ORDER);
+      if (!(coded && full)) continue;
+      header[Field.position] = 1 + sharedBytes;
+      sharedBytes += lengths[i];
+    }
+    if (sharedBytes > 0) writer.flag(section.packed);
+  }
+}

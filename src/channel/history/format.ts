@@ -1,0 +1,70 @@
+/**
+ * What a channel with history sends: version 1 of docs/history-format.md. Both kinds of message start with
+ * an IPComp header under one private CPI, and no stateless packet starts as either does.
+ *
+ *     frame      0 | 1, A, K, distance (5) | base, low byte | CPI |     A: it holds an acknowledgement
+ *                4 | check                                        |     K: keep it in the history
+ *                8 | bits: acknowledgement, records | payloads
+ *
+ *     greeting   0 | 4 | version | CPI |  4 | mode | codec |  6 | our nonce | 10 | yours | 14 | dictionary |
+ */
+import { read16, write32 } from '../../bytes.js';
+import { crc32 } from '../../wire/crc32.js';
+import * as ipcomp from '../../wire/ipcomp.js';
+import { IPV4 } from '../../wire/protocol.js';
+
+export const FRAME = 0x80;
+export const HAS_ACK = 0x40;
+export const KEEP = 0x20;
+/** A longer distance is 0 here, and follows in the bits. 31 is never used, so no frame starts as a keepalive does. */
+export const DISTANCE = 0x1f;
+export const BASE_AT = 1;
+export const CHECK_AT = 4;
+export const BITS_AT = 8;
+
+export const DISTANCE_ORDER = 5;
+export const REFERENCE_ORDER = 2;
+export const LENGTH_ORDER = 4;
+/** A compressed block leaves off up to this many zero bytes at its end. */
+export const TRIMMED_BYTES = 2;
+
+// The window that both ends know.
+
+/** How many of the last headers a record may name. */
+export const NAMED_HEADERS = 256;
+/** The most that a sender may ask to have kept, beyond what it knows to be. */
+export const MAX_UNACKED_HEADERS = 128;
+export const MAX_UNACKED_BYTES = 32 << 10;
+
+/** Enough of the base is sent to cover eight times the distance. These are its bits above the low byte. */
+export function extraBaseBits(distance: number): number {
+  return Math.max(27 - Math.clz32(distance), 0);
+}
+
+function hasOurCpi(bytes: Uint8Array, start: number, end: number): boolean {
+  return end - start >= ipcomp.HEADER_BYTES && read16(bytes, start + ipcomp.CPI) === ipcomp.HISTORY_CPI;
+}
+
+export function isFrame(bytes: Uint8Array, start: number, end: number): boolean {
+  return bytes[start] >= FRAME && (bytes[start] & DISTANCE) !== DISTANCE && hasOurCpi(bytes, start, end);
+}
+
+/** To a peer without history, it is a tunnel packet with an unknown CPI. */
+export function isGreeting(bytes: Uint8Array, start: number, end: number): boolean {
+  return bytes[start] === IPV4 && bytes[start + ipcomp.FLAGS] !== 0 && hasOurCpi(bytes, start, end);
+}
+
+const prefix = new Uint8Array(12);
+
+/** A check starts with what is never sent: the nonces of the frame's sender and receiver, and its whole number. */
+export function beginCheck(sender: number, receiver: number, frame: number): number {
+  write32(prefix, 0, sender);
+  write32(prefix, 4, receiver);
+  write32(prefix, 8, frame | 0);
+  return crc32(0, prefix, 0, prefix.length);
+}
+
+/** It goes on over the frame, but for the check itself and the payloads; and then over the inner packets. */
+export function checkFrame(check: number, bytes: Uint8Array, start: number, payloadsAt: number): number {
+  return crc32(crc32(check, bytes, start, start + CHECK_AT), bytes, start + BITS_AT, payloadsAt);
+}

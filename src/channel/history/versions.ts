@@ -1,0 +1,78 @@
+/**
+ * A receiver's history. It runs ahead of what the sender knows, so it can be read as it was at any base
+ * that the sender may still use, and some way further back, for frames that come late.
+ */
+import { WINDOW_BYTES } from '../../codec/deflate-codes.js';
+import { ByteLog } from '../../codec/sliding/byte-log.js';
+import { NAMED_HEADERS, MAX_UNACKED_BYTES, MAX_UNACKED_HEADERS } from './format.js';
+import { HeaderLog } from './header-log.js';
+import { FIELDS } from './header.js';
+import type { Terms } from './terms.js';
+import type { Contents, HistorySink } from './unacked.js';
+
+/** What is kept for late frames: a little at first, and more once the link has shown that it reorders. */
+const LATE = { headers: 64, bytes: 16 << 10 };
+const VERY_LATE = { headers: 512, bytes: 256 << 10 };
+const MARKS = MAX_UNACKED_HEADERS + VERY_LATE.headers;
+
+export class Versions implements HistorySink {
+  headers = new HeaderLog(NAMED_HEADERS + MAX_UNACKED_HEADERS + LATE.headers);
+  /** As `select` left them: how many headers, and how many bytes of payload, the history held. */
+  headerTotal = 0;
+  byteTotal = 0;
+  private log: ByteLog | undefined;
+  /** For each of the last frames kept: its number, and the two totals before it. */
+  private readonly marks = new Float64Array(3 * MARKS);
+  private kept = 0;
+  private late = LATE;
+  private bytes: number;
+
+  constructor(private readonly terms: Terms) {
+    this.bytes = terms.association?.dictionary?.content.length ?? 0;
+  }
+
+  get payloads(): ByteLog {
+    return (this.log ??= new ByteLog(
+      WINDOW_BYTES + MAX_UNACKED_BYTES + this.late.bytes,
+      this.terms.association?.dictionary?.content,
+    ));
+  }
+
+  keep(frame: number, { rows, rowsAt, count, payload, payloadAt, payloadBytes }: Contents): void {
+    const mark = 3 * (this.kept++ % MARKS);
+    this.marks[mark] = frame;
+    this.marks[mark + 1] = this.headers.total;
+    this.marks[mark + 2] = this.bytes;
+    for (let i = 0; i < count; i++) this.headers.add(rows, rowsAt + i * FIELDS);
+    if (payloadBytes > 0) this.payloads.append(payload, payloadAt, payloadAt + payloadBytes);
+    this.bytes += payloadBytes;
+  }
+
+  /** Returns false if the history at that base is forgotten. */
+  select(base: number): boolean {
+    const { marks, kept } = this;
+    // The first frame kept after the base.
+    let first = Math.max(kept - MARKS, 0);
+    const oldest = first;
+    for (let last = kept; first < last;) {
+      const middle = first + ((last - first) >> 1);
+      if (marks[3 * (middle % MARKS)] > base) last = middle;
+      else first = middle + 1;
+    }
+    this.headerTotal = first === kept ? this.headers.total : marks[3 * (first % MARKS) + 1];
+    this.byteTotal = first === kept ? this.bytes : marks[3 * (first % MARKS) + 2];
+    if (
+      this.headers.total - this.headerTotal > MAX_UNACKED_HEADERS ||
+      this.bytes - this.byteTotal > MAX_UNACKED_BYTES
+    )
+      this.widen();
+    return first > oldest || oldest === 0;
+  }
+
+  private widen(): void {
+    if (this.late === VERY_LATE) return;
+    this.late = VERY_LATE;
+    this.headers = this.headers.widened(NAMED_HEADERS + MARKS);
+    this.log = this.log?.widened(WINDOW_BYTES + MAX_UNACKED_BYTES + VERY_LATE.bytes);
+  }
+}

@@ -1,0 +1,105 @@
+/** One side of one authentication: the prover shows who it is, and the verifier judges. */
+import { createHash, timingSafeEqual } from 'node:crypto';
+import { type Message, emitMessage, sameBytes } from './control.js';
+import { CHAP, PAP, prepend } from './frame.js';
+import { type Host, MAX_TRIES, RESTART_MS } from './host.js';
+import {
+  type LinkProblem,
+  peerWillNot,
+  weAreIgnored,
+  weAreRefused,
+  wrongName,
+  wrongSecret,
+} from '../../health/ppp.js';
+import type { AuthMethod, Credentials } from './settings.js';
+
+export const AUTH_PROTOCOLS = { pap: PAP, chap: CHAP };
+
+export interface RoleHost extends Pick<Host, 'now' | 'transmit' | 'random'> {
+  passed(): void;
+  failed(problem: LinkProblem): void;
+}
+
+/** A field that follows its length in one byte. */
+export function counted(field: Uint8Array): Uint8Array {
+  return prepend([field.length], field);
+}
+
+/** Returns such a field and what follows it, or undefined if it runs past the end. */
+export function splitCounted(bytes: Uint8Array): [Uint8Array, Uint8Array] | undefined {
+  const end = 1 + bytes[0];
+  return end <= bytes.length ? [bytes.subarray(1, end), bytes.subarray(end)] : undefined;
+}
+
+export abstract class Role {
+  abstract readonly method: AuthMethod;
+  passed = false;
+  wakeAt = Infinity;
+  private tries = 0;
+
+  constructor(
+    protected readonly host: RoleHost,
+    protected readonly credentials: Credentials,
+  ) {}
+
+  /** Takes any message of the method, also those for the other role. Returns false if it is malformed. */
+  abstract receive(message: Message<number>): boolean;
+  /** Sends what the peer has to answer, first or again. */
+  protected prompt?(): void;
+  protected abstract silence(): LinkProblem;
+
+  start(): void {
+    if (this.tries === 0) this.tryAgain();
+  }
+
+  tick(): void {
+    if (this.host.now < this.wakeAt) return;
+    if (this.tries < MAX_TRIES) this.tryAgain();
+    else this.host.failed(this.silence());
+  }
+
+  private tryAgain(): void {
+    this.tries++;
+    this.wakeAt = this.host.now + RESTART_MS;
+    this.prompt?.();
+  }
+
+  /** A failure ends the link, and the role with it. */
+  protected conclude(problem: LinkProblem | undefined): void {
+    this.wakeAt = Infinity;
+    if (problem) return this.host.failed(problem);
+    this.passed = true;
+    this.host.passed();
+  }
+
+  protected send(code: number, identifier: number, ...fields: Uint8Array[]): void {
+    const data = emitMessage({ code, identifier, data: Buffer.concat(fields) });
+    this.host.transmit({ protocol: AUTH_PROTOCOLS[this.method], data });
+  }
+}
+
+export abstract class Prover extends Role {
+  protected silence(): LinkProblem {
+    return weAreIgnored(this.method);
+  }
+
+  protected takeVerdict(accepted: boolean): void {
+    this.conclude(accepted ? undefined : weAreRefused(this.method));
+  }
+}
+
+export abstract class Verifier extends Role {
+  protected silence(): LinkProblem {
+    return peerWillNot(this.method);
+  }
+
+  /** Once the peer has passed, its repeats get the same answer, so that they cannot test other secrets. */
+  protected faultIn(name: Uint8Array, proof: Uint8Array, expected: Uint8Array): LinkProblem | undefined {
+    if (this.passed) return undefined;
+    const digest = (bytes: Uint8Array): Buffer => createHash('sha256').update(bytes).digest();
+    const proved = timingSafeEqual(digest(proof), digest(expected));
+    if (!sameBytes(name, Buffer.from(this.credentials.name)))
+      return wrongName(this.method, this.credentials.name);
+    return proved ? undefined : wrongSecret(this.method);
+  }
+}

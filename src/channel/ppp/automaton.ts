@@ -1,0 +1,323 @@
+/**
+ * The option negotiation automaton (RFC 1661, section 4), which LCP, IPCP, IPV6CP and CCP all extend.
+ * The RFC leaves it to us to end a negotiation that goes round in circles (section 4.5), so each has a
+ * budget of frames, and a protocol that the peer declines waits to be asked.
+ */
+import {
+  Code,
+  MESSAGE_HEADER_BYTES,
+  type Message,
+  type Option,
+  emitMessage,
+  emitOptions,
+  parseMessage,
+  parseOptions,
+  sameBytes,
+  sameOption,
+  valueOf,
+} from './control.js';
+import { type Host, MAX_TRIES, RESTART_MS } from './host.js';
+import { type Event, NEGOTIATING_STATES, type State, TIMED_STATES, transition } from './transitions.js';
+
+// Section 4.6.
+const MAX_TERMINATE = 2;
+const MAX_FAILURE = 5;
+
+/** The requests, Naks and Rejects that we send in one negotiation. */
+const MAX_FRAMES = 30;
+/** SilenceDetector may be the line's fault, so it is worth a few negotiations, this far apart. */
+const MAX_SILENT_ROUNDS = 3;
+const HOLD_OFF_MS = 15_000;
+
+const NOTHING = new Uint8Array(0);
+
+/** An option to offer in its place is a Nak. `ignore` drops the whole request. */
+export type Judgement = 'ack' | 'reject' | 'ignore' | Option;
+
+export abstract class Automaton {
+  abstract readonly protocol: number;
+  state: State = 'initial';
+  /** What each end asked for and the other granted. They hold while the state is `opened`. */
+  protected ours: readonly Option[] = [];
+  protected theirs: readonly Option[] = [];
+  /** The codes that the peer has rejected, which are not to be sent again (section 4.3). */
+  protected readonly rejectedCodes = new Set<Code>();
+  /** The peer has shown that it will not have the protocol now, or not on our terms. */
+  protected declined = false;
+
+  private identifier = 0;
+  private requestIdentifier = -1;
+  private restarts = 0;
+  private spent = { frames: 0, naksSent: 0, naksReceived: 0 };
+  private rounds = 0;
+  private deadline = Infinity;
+  private stoppedAt = 0;
+  private deafUntil = -Infinity;
+  private refused = false;
+
+  constructor(protected readonly host: Host) {}
+
+  /** What we ask for at the start of a negotiation. */
+  protected abstract wishes(): Option[];
+  protected abstract judge(option: Option, request: readonly Option[]): Judgement;
+  /** What to ask for in place of an option that the peer would rather see as `suggested`. */
+  protected revise?(option: Option, suggested: Uint8Array): Option | undefined;
+  /** Whether an option must stay under negotiation, however many Naks it takes. */
+  protected insists?(option: Option): boolean;
+  /** Takes a message with a code of the protocol's own. Returns false if it has no such code. */
+  protected extra?(message: Message): boolean;
+  protected opened?(): void;
+  protected closed?(): void;
+  /** The negotiation has used up its frames. */
+  protected deadlocked?(): void;
+
+  get isOpen(): boolean {
+    return this.state === 'opened';
+  }
+
+  get hasGivenUp(): boolean {
+    return this.state === 'stopped';
+  }
+
+  get wakeAt(): number {
+    return this.deadline;
+  }
+
+  /** Whether what would get a Nak now gets a Reject. */
+  protected get wearyOfNaks(): boolean {
+    return this.spent.naksSent >= MAX_FAILURE;
+  }
+
+  /** The layer below is up, and the link is wanted. */
+  start(): void {
+    this.rounds = 0;
+    this.restart();
+  }
+
+  /** The layer below is down. */
+  stop(): void {
+    this.on('Down');
+  }
+
+  terminate(): void {
+    this.on('Close');
+  }
+
+  /** Terminates, and is ready to begin again after a pause (section 4.3, on the Close event). */
+  abandon(): void {
+    this.decline();
+    this.on('Close');
+    this.on('Open');
+  }
+
+  /** The peer sent a Protocol-Reject for this protocol, so not even a Terminate-Request may follow. */
+  refuse(): void {
+    this.refused = this.declined = true;
+    this.on('RXJ-');
+  }
+
+  /** Traffic needs the protocol: if it has given up, it is worth another try. */
+  rouse(): void {
+    if (!this.hasGivenUp || this.refused) return;
+    this.deadline = Math.min(this.deadline, this.stoppedAt + HOLD_OFF_MS);
+  }
+
+  tick(): void {
+    if (this.host.now < this.deadline) return;
+    this.deadline = Infinity;
+    if (this.hasGivenUp) this.restart();
+    else this.on(this.restarts > 0 ? 'TO+' : 'TO-');
+  }
+
+  /** Returns false if the packet is malformed. */
+  receive(packet: Uint8Array): boolean {
+    const message = parseMessage(packet);
+    if (message === undefined) return false;
+    switch (message.code) {
+      case Code.ConfigureRequest:
+        return this.receiveRequest(message);
+      case Code.ConfigureAck:
+      case Code.ConfigureNak:
+      case Code.ConfigureReject:
+        return this.receiveReply(message);
+      case Code.TerminateRequest:
+      case Code.TerminateAck:
+        this.declined = true;
+        this.on(message.code === Code.TerminateAck ? 'RTA' : 'RTR', message);
+        return true;
+      case Code.CodeReject:
+        return this.receiveCodeReject(message.data[0]);
+      default:
+        if (!this.extra?.(message)) this.on('RUC', message);
+        return true;
+    }
+  }
+
+  /** What to ask for after a Nak or Reject; undefined if the protocol cannot do without what was refused. */
+  protected reconsider(answer: readonly Option[], rejected: boolean): Option[] | undefined {
+    const weary = this.spent.naksReceived > MAX_FAILURE;
+    return this.ours.flatMap((ours) => {
+      const suggested = valueOf(answer, ours.type);
+      if (suggested === undefined) return [ours];
+      return rejected || (weary && !this.insists?.(ours)) ? [] : (this.revise?.(ours, suggested) ?? []);
+    });
+  }
+
+  /** How long to wait after giving up, before trying again unasked. */
+  protected holdOffMs(): number {
+    return this.declined || ++this.rounds >= MAX_SILENT_ROUNDS ? Infinity : HOLD_OFF_MS;
+  }
+
+  protected restart(): void {
+    this.stop();
+    this.renew();
+    this.on('Open');
+    this.on('Up');
+  }
+
+  private renew(): void {
+    this.refused = this.declined = false;
+    this.spent = { frames: 0, naksSent: 0, naksReceived: 0 };
+    this.rejectedCodes.clear();
+    this.ours = this.wishes();
+  }
+
+  /** The pause keeps a peer from driving us round again at the speed of the line. */
+  private decline(): void {
+    this.declined = true;
+    this.deafUntil = this.host.now + RESTART_MS;
+  }
+
+  private receiveRequest(message: Message): boolean {
+    const options = parseOptions(message.data);
+    if (options === undefined) return false;
+    if (this.hasGivenUp && this.host.now < this.deafUntil) return true;
+    // A peer that begins again may be another peer, with other abilities.
+    if (this.hasGivenUp || this.isOpen) this.renew();
+    const rejects: Option[] = [];
+    const naks: Option[] = [];
+    for (const each of options) {
+      const judgement = this.judge(each, options);
+      if (judgement === 'ignore') return true;
+      if (judgement === 'ack') continue;
+      const weary = this.wearyOfNaks && !this.insists?.(each);
+      if (judgement === 'reject' || weary) rejects.push(each);
+      else if (!valueOf(naks, judgement.type)) naks.push(judgement);
+    }
+
+    if (rejects.length > 0) {
+      this.on('RCR-', { ...message, code: Code.ConfigureReject, data: emitOptions(rejects) });
+    } else if (naks.length > 0) {
+      this.spent.naksSent++;
+      this.on('RCR-', { ...message, code: Code.ConfigureNak, data: emitOptions(naks) });
+    } else {
+      this.spent.naksSent = 0;
+      this.theirs = options;
+      this.on('RCR+', { ...message, code: Code.ConfigureAck });
+    }
+    return true;
+  }
+
+  private receiveReply(message: Message): boolean {
+    const { code, identifier, data } = message;
+    if (identifier !== this.requestIdentifier) return true; // late, or a duplicate
+    const options = parseOptions(data);
+    if (options === undefined) return false;
+    const wasAsked = (each: Option): boolean => this.ours.some((ours) => sameOption(ours, each));
+    if (code === Code.ConfigureAck && !sameBytes(data, emitOptions(this.ours))) return false;
+    if (code === Code.ConfigureReject && !options.every(wasAsked)) return false;
+    this.requestIdentifier = -1;
+    if (code !== Code.ConfigureAck && NEGOTIATING_STATES.includes(this.state)) {
+      if (code === Code.ConfigureNak) this.spent.naksReceived++;
+      const revised = this.reconsider(options, code === Code.ConfigureReject);
+      if (revised) this.ours = revised;
+      else this.abandon();
+    }
+    this.on(code === Code.ConfigureAck ? 'RCA' : 'RCN', message);
+    return true;
+  }
+
+  private receiveCodeReject(code: Code | undefined): boolean {
+    if (code === undefined) return false;
+    const fundamental = code >= Code.ConfigureRequest && code <= Code.CodeReject;
+    if (fundamental) this.declined = true;
+    else this.rejectedCodes.add(code);
+    this.on(fundamental ? 'RXJ-' : 'RXJ+');
+    return true;
+  }
+
+  /** `message` is the one received, or for a Configure-Request our answer to it. */
+  private on(event: Event, message?: Message): void {
+    const step = transition(this.state, event);
+    if (step === undefined) return;
+    if (!TIMED_STATES.includes(step.next) && step.next !== this.state) this.deadline = Infinity;
+    this.state = step.next;
+    for (const action of step.actions) this.act(action, event, message as Message);
+    if (this.spent.frames < MAX_FRAMES || !NEGOTIATING_STATES.includes(this.state)) return;
+    this.decline();
+    this.deadlocked?.();
+    this.on('TO-');
+  }
+
+  private act(action: string, event: Event, message: Message): void {
+    switch (action) {
+      case 'tlu':
+        this.declined = false;
+        this.rounds = this.spent.frames = 0;
+        this.opened?.();
+        return this.host.changed(this);
+      case 'tld':
+        this.restarts = MAX_TRIES;
+        this.closed?.();
+        return this.host.changed(this);
+      case 'tlf':
+        if (!this.hasGivenUp) return;
+        this.stoppedAt = this.host.now;
+        this.deadline = Math.max(this.host.now + this.holdOffMs(), this.deafUntil);
+        return this.host.changed();
+      case 'irc':
+        this.restarts = NEGOTIATING_STATES.includes(this.state) ? MAX_TRIES : MAX_TERMINATE;
+        return;
+      case 'zrc':
+        this.restarts = 0;
+        this.deadline = this.host.now + RESTART_MS;
+        return;
+      case 'scr':
+        this.spent.frames++;
+        // A repeat keeps its identifier, so that the answer to the first still counts on a slow line.
+        if (event !== 'TO+' || this.requestIdentifier < 0) this.requestIdentifier = this.nextIdentifier();
+        return this.sendTimed(Code.ConfigureRequest, this.requestIdentifier, emitOptions(this.ours));
+      case 'str':
+        return this.sendTimed(Code.TerminateRequest, this.nextIdentifier(), NOTHING);
+      case 'scn':
+        this.spent.frames++;
+        return this.send(message.code, message.identifier, message.data);
+      case 'sca':
+        return this.send(message.code, message.identifier, message.data);
+      case 'sta':
+        return this.send(Code.TerminateAck, message.identifier, NOTHING);
+      case 'scj':
+        return this.sendCut(Code.CodeReject, this.nextIdentifier(), emitMessage(message));
+    }
+  }
+
+  private sendTimed(code: Code, identifier: number, data: Uint8Array): void {
+    this.restarts--;
+    this.deadline = this.host.now + RESTART_MS;
+    this.send(code, identifier, data);
+  }
+
+  protected send(code: Code, identifier: number, data: Uint8Array): void {
+    if (this.refused || this.rejectedCodes.has(code)) return;
+    this.host.transmit({ protocol: this.protocol, data: emitMessage({ code, identifier, data }) });
+  }
+
+  /** Sends as much of the data as the peer's MRU allows. */
+  protected sendCut(code: Code, identifier: number, data: Uint8Array): void {
+    this.send(code, identifier, data.subarray(0, this.host.peerMru - MESSAGE_HEADER_BYTES));
+  }
+
+  protected nextIdentifier(): number {
+    return (this.identifier = (this.identifier + 1) & 0xff);
+  }
+}

@@ -1,0 +1,281 @@
+/** The link control protocol (RFC 1661, sections 5 and 6; RFC 1662, section 7.1). */
+import { read16, read32 } from '../../bytes.js';
+import { MINIMUM_MTU } from '../../wire/ipv6.js';
+import type { AuthTerms } from './authentication.js';
+import { Automaton, type Judgement } from './automaton.js';
+import { Code, type Message, type Option, isZero, option, sameBytes, valueOf } from './control.js';
+import { CHAP, DEFAULT_MRU, LCP, PAP, type PppPacket, emitPacket, prepend, uint16 } from './frame.js';
+import { ESCAPE_ALL } from './hdlc.js';
+import { type Host, RESTART_MS } from './host.js';
+import { LOOPED, NO_AGREEMENT, NO_CREDENTIALS, UNKNOWN_METHOD, peerWillNot } from '../../health/ppp.js';
+import { AUTH_METHODS, type AuthMethod, type LinkSettings } from './settings.js';
+
+const MRU = 1;
+const ACCM = 2;
+const AUTHENTICATION = 3;
+const MAGIC_NUMBER = 5;
+const PROTOCOL_COMPRESSION = 7;
+const ADDRESS_COMPRESSION = 8;
+
+const MD5 = 5;
+const AUTH_OPTIONS = {
+  pap: option(AUTHENTICATION, uint16(PAP)),
+  chap: option(AUTHENTICATION, [...uint16(CHAP), MD5]),
+};
+
+function methodOf(value: Uint8Array | undefined): AuthMethod | undefined {
+  return value && AUTH_METHODS.find((method) => sameBytes(AUTH_OPTIONS[method].value, value));
+}
+
+export const MIN_MRU = 128;
+const MAX_UNANSWERED_ECHOES = 3;
+const MAX_MAGIC_COLLISIONS = 3;
+const MAGIC_BYTES = 4;
+const NO_MAGIC = new Uint8Array(MAGIC_BYTES);
+const MIN_HOLD_OFF_MS = 1000;
+const MAX_HOLD_OFF_MS = 60_000;
+
+/** What holds until the link opens. */
+const DEFAULT_TERMS = {
+  peerMru: DEFAULT_MRU,
+  sendAccm: ESCAPE_ALL,
+  receiveAccm: ESCAPE_ALL,
+  shortProtocol: false,
+  noAddress: false,
+};
+
+export interface LcpHost extends Host {
+  protocolRejected(protocol: number): void;
+  measuredRoundTrip(ms: number): void;
+}
+
+export class Lcp extends Automaton {
+  readonly protocol = LCP;
+  terms = DEFAULT_TERMS;
+  /** Whether the latest negotiation met its own requests. */
+  looped = false;
+  private echoAt = Infinity;
+  private echo = { identifier: -1, sentAt: 0 };
+  /** The data of our echo requests, by which we know them again. */
+  private echoData: Uint8Array = NO_MAGIC;
+  private unanswered = 0;
+  private collisions = 0;
+  private setbacks = 0;
+
+  constructor(
+    protected override readonly host: LcpHost,
+    private readonly settings: LinkSettings,
+  ) {
+    super(host);
+  }
+
+  override get wakeAt(): number {
+    return Math.min(super.wakeAt, this.echoAt);
+  }
+
+  get authTerms(): AuthTerms {
+    const [prove, verify] = [this.theirs, this.ours].map((each) => methodOf(valueOf(each, AUTHENTICATION)));
+    return { prove, verify };
+  }
+
+  /** The link carries traffic, so its next failure is a first one. */
+  succeeded(): void {
+    this.setbacks = 0;
+  }
+
+  /** LCP never stops trying, but it asks a peer that turns it away ever less often. */
+  protected override holdOffMs(): number {
+    if (this.collisions === 0) this.looped = false;
+    return Math.min(MIN_HOLD_OFF_MS * (this.declined ? 2 ** this.setbacks++ : 1), MAX_HOLD_OFF_MS);
+  }
+
+  protected wishes(): Option[] {
+    const { mru, accm, auth } = this.settings;
+    this.collisions = 0;
+    return [
+      ...(mru === DEFAULT_MRU ? [] : [option(MRU, uint16(mru))]),
+      ...(accm === undefined ? [] : [accmOption(accm)]),
+      ...(auth?.require ? [AUTH_OPTIONS[auth.require.method]] : []),
+      this.newMagic(),
+      option(PROTOCOL_COMPRESSION),
+      option(ADDRESS_COMPRESSION),
+    ];
+  }
+
+  /** A known option of the wrong length gets a Nak, unless it should have no value (sections 5.3 and 6). */
+  protected judge({ type, value }: Option, request: readonly Option[]): Judgement {
+    // What may be our own request is judged by its magic number alone.
+    if (this.isOurMagic(valueOf(request, MAGIC_NUMBER)))
+      return type === MAGIC_NUMBER ? this.collide() : 'ack';
+    switch (type) {
+      case MRU: {
+        const least = this.settings.ipv6 ? MINIMUM_MTU : MIN_MRU; // RFC 5072, section 2
+        if (value.length !== 2) return option(MRU, uint16(DEFAULT_MRU));
+        return read16(value, 0) < least ? option(MRU, uint16(least)) : 'ack';
+      }
+      case ACCM:
+        return value.length === 4 ? 'ack' : accmOption(ESCAPE_ALL);
+      case AUTHENTICATION:
+        return this.judgeAuthentication(value);
+      case MAGIC_NUMBER:
+        return value.length === MAGIC_BYTES && !isZero(value) ? 'ack' : this.newMagic();
+      case PROTOCOL_COMPRESSION:
+      case ADDRESS_COMPRESSION:
+        return value.length === 0 ? 'ack' : 'reject';
+      default:
+        return 'reject';
+    }
+  }
+
+  private judgeAuthentication(value: Uint8Array): Judgement {
+    if (this.settings.auth?.secret === undefined) {
+      this.host.report(NO_CREDENTIALS);
+      return 'reject';
+    }
+    if (methodOf(value)) return 'ack';
+    if (this.wearyOfNaks) this.host.report(UNKNOWN_METHOD);
+    return AUTH_OPTIONS.chap;
+  }
+
+  /** Section 6.4. */
+  private collide(): Judgement {
+    if (++this.collisions <= MAX_MAGIC_COLLISIONS) return this.newMagic();
+    this.foundLoop();
+    return 'ignore';
+  }
+
+  private foundLoop(): void {
+    this.looped = true;
+    this.host.report(LOOPED);
+  }
+
+  /** Without its magic number, a looped line would agree with itself. */
+  protected override insists({ value }: Option): boolean {
+    return this.isOurMagic(value);
+  }
+
+  protected override reconsider(answer: readonly Option[], rejected: boolean): Option[] | undefined {
+    const revised = super.reconsider(answer, rejected);
+    const required = this.settings.auth?.require;
+    if (!required || (revised && valueOf(revised, AUTHENTICATION))) return revised;
+    this.host.report(peerWillNot(required.method));
+    return undefined;
+  }
+
+  protected override revise({ type, value }: Option, suggested: Uint8Array): Option | undefined {
+    // CHAP may stand in for PAP, and nothing for CHAP.
+    if (type === AUTHENTICATION) return methodOf(suggested) === 'chap' ? AUTH_OPTIONS.chap : { type, value };
+    if (type === MAGIC_NUMBER) return this.newMagic();
+    if (suggested.length !== value.length) return undefined;
+    if (type === ACCM) return accmOption(read32(value, 0) | read32(suggested, 0));
+    const smallerMru =
+      type === MRU && read16(suggested, 0) >= MIN_MRU && read16(suggested, 0) < read16(value, 0);
+    return smallerMru ? option(type, suggested) : undefined;
+  }
+
+  protected override deadlocked(): void {
+    if (!this.looped) this.host.report(NO_AGREEMENT);
+  }
+
+  protected override opened(): void {
+    const accmOf = (options: readonly Option[]): number => {
+      const value = valueOf(options, ACCM);
+      return value ? read32(value, 0) : ESCAPE_ALL;
+    };
+    const mru = valueOf(this.theirs, MRU);
+    this.terms = {
+      peerMru: mru ? read16(mru, 0) : DEFAULT_MRU,
+      sendAccm: accmOf(this.theirs) | (this.settings.accm ?? 0),
+      receiveAccm: accmOf(this.ours),
+      shortProtocol: valueOf(this.theirs, PROTOCOL_COMPRESSION) !== undefined,
+      noAddress: valueOf(this.theirs, ADDRESS_COMPRESSION) !== undefined,
+    };
+    this.looped = false;
+    this.echoData = isZero(this.magic) ? prepend([...NO_MAGIC], this.host.random(MAGIC_BYTES)) : this.magic;
+    this.unanswered = 0;
+    this.sendEcho(); // to learn the round trip, which paces the compressors' resets
+  }
+
+  protected override closed(): void {
+    this.terms = DEFAULT_TERMS;
+    this.echoAt = Infinity;
+  }
+
+  protected override extra(message: Message): boolean {
+    const { code, data } = message;
+    if (code < Code.ProtocolReject || code > Code.DiscardRequest) return false;
+    if (!this.isOpen) return true;
+    if (code !== Code.ProtocolReject) this.receiveEcho(message);
+    else if (read16(data, 0) === LCP) this.abandon();
+    else this.host.protocolRejected(read16(data, 0));
+    return true;
+  }
+
+  private receiveEcho({ code, identifier, data }: Message): void {
+    const magic = data.subarray(0, MAGIC_BYTES);
+    // We never answer our own request, so an answer is the peer's, even if it has copied our number.
+    const answers = code === Code.EchoReply && identifier === this.echo.identifier;
+    const ours = this.isOurMagic(magic) || sameBytes(data, this.echoData);
+    if (ours && !answers) {
+      this.foundLoop();
+      return this.restart();
+    }
+    // Any other number comes from a peer with which we have not negotiated.
+    if (ours || isZero(magic) || sameBytes(magic, valueOf(this.theirs, MAGIC_NUMBER) ?? magic)) this.heard();
+    if (answers) this.host.measuredRoundTrip(this.host.now - this.echo.sentAt);
+    if (code === Code.EchoRequest)
+      this.sendCut(Code.EchoReply, identifier, prepend([...this.magic], data.subarray(MAGIC_BYTES)));
+  }
+
+  rejectProtocol(packet: PppPacket): void {
+    this.sendCut(Code.ProtocolReject, this.nextIdentifier(), emitPacket(packet, false));
+  }
+
+  /** A frame has shown that the peer is there. */
+  heard(): void {
+    this.unanswered = 0;
+    if (this.isOpen) this.scheduleEcho();
+  }
+
+  /** A frame may have been our own. Traffic puts off the usual echo, so one goes now to find out. */
+  suspectLoop(): void {
+    if (this.isOpen && this.host.now >= this.echo.sentAt + RESTART_MS) this.sendEcho();
+  }
+
+  override tick(): void {
+    super.tick();
+    if (this.host.now < this.echoAt) return;
+    if (this.rejectedCodes.has(Code.EchoRequest)) this.unanswered = 0;
+    if (this.unanswered < MAX_UNANSWERED_ECHOES) return this.sendEcho();
+    this.host.warn(`the peer did not answer ${MAX_UNANSWERED_ECHOES} echo requests; starting the link again`);
+    this.restart();
+  }
+
+  private sendEcho(): void {
+    this.unanswered++;
+    this.echo = { identifier: this.nextIdentifier(), sentAt: this.host.now };
+    this.scheduleEcho();
+    this.send(Code.EchoRequest, this.echo.identifier, this.echoData);
+  }
+
+  private scheduleEcho(): void {
+    this.echoAt = this.host.now + (this.settings.echoMs || Infinity);
+  }
+
+  private newMagic(): Option {
+    const value = this.host.random(MAGIC_BYTES);
+    return option(MAGIC_NUMBER, isZero(value) ? [0, 0, 0, 1] : value);
+  }
+
+  private isOurMagic(value: Uint8Array | undefined): boolean {
+    return value !== undefined && !isZero(value) && sameBytes(value, this.magic);
+  }
+
+  private get magic(): Uint8Array {
+    return valueOf(this.ours, MAGIC_NUMBER) ?? NO_MAGIC;
+  }
+}
+
+function accmOption(accm: number): Option {
+  return option(ACCM, [...uint16(accm >>> 16), ...uint16(accm & 0xffff)]);
+}

@@ -1,0 +1,44 @@
+import { type Coder, type Level, MAX_BLOCK_BYTES } from '../../codec/coder.js';
+import { LzsHistory, createLzsCoder } from '../../codec/lzs/index.js';
+
+const output = new Uint8Array(MAX_BLOCK_BYTES);
+
+/**
+ * One LZS history at one end of a link: 2 KiB and a counter. A receiver that clears it at every doubt never
+ * restores wrong bytes, because a match that reaches back past the clearing is refused.
+ */
+export class StacHistory {
+  private readonly history = new LzsHistory();
+  private readonly coder: Coder;
+
+  constructor(
+    level: Level,
+    /** The next sequence number or coherency count. */
+    public next: number,
+  ) {
+    this.coder = createLzsCoder(level, this.history);
+  }
+
+  clear(): void {
+    this.history.clear();
+  }
+
+  /** Returns undefined, and clears the history, if it takes more than `room`. Good until the next call. */
+  compress(plain: Uint8Array, room: number): Uint8Array | undefined {
+    const length = this.coder.compress(plain, 0, plain.length, output, 0, Math.min(room, output.length));
+    return this.remember(length, plain) ? output.subarray(0, length) : undefined;
+  }
+
+  /** Returns undefined, and clears the history, if the data is malformed. */
+  decompress(data: Uint8Array): Uint8Array | undefined {
+    const length = this.coder.decompress(data, 0, data.length, output, 0, output.length);
+    const plain = Buffer.from(output.subarray(0, Math.max(length, 0)));
+    return this.remember(length, plain) ? plain : undefined;
+  }
+
+  private remember(length: number, plain: Uint8Array): boolean {
+    if (length < 0) this.history.clear();
+    else this.history.append(plain, 0, plain.length);
+    return length >= 0;
+  }
+}

@@ -1,0 +1,179 @@
+/**
+ * Chooses the effort for `level: auto`, from 0, which sends plain, to `best`. The setting is continuous: at
+ * 0.7, seven packets in ten are compressed at `fast` and the rest go plain; at 1.25, a quarter get `default`.
+ *
+ * Most gets through when the link and the thread are both just full. So the share that is compressed rises
+ * while packets wait for the link, and falls while the thread has no time left and the link has room. The
+ * levels above `fast` save a hundredth each for much more work, so they get only time that is plainly idle.
+ */
+import { LEVELS } from '../codec/coder.js';
+
+const PLAIN = 0;
+const FAST = LEVELS.indexOf('fast') + 1;
+const DEFAULT = LEVELS.indexOf('default') + 1;
+const BEST = LEVELS.indexOf('best') + 1;
+
+interface Budget {
+  /** The share of the thread's time up to which each effort is afforded. */
+  readonly best: number;
+  readonly default: number;
+  readonly fast: number;
+  /** How much of the time that is left is turned into a greater share, in one window. */
+  readonly gain: number;
+  /** How quickly a stride grows. */
+  readonly haste: number;
+}
+
+/** With no sign that the link is the limit, compressing may only be slowing the traffic down. */
+const UNSURE: Budget = { best: 0.25, default: 0.6, fast: 0.8, gain: 0.1, haste: 3 };
+/** Packets have lately waited in the kernel for the link. */
+const LINK_FULL: Budget = { ...UNSURE, fast: 0.9, gain: 0.4, haste: 1.5 };
+/** Packets have lately waited for the pacer, which also keeps any burst from the codec. */
+const PACED: Budget = { ...LINK_FULL, best: 0.6, default: 0.75 };
+
+/** Packets get the same effort in runs: plain and compressed ones in turn would defeat the receiver's batching. */
+const RUN_PACKETS = 16;
+const WINDOW_MS = 40;
+/** The link is looked at this often, at most, and is full if it is busy at more than this share of the looks. */
+const LOOK_MS = 2;
+const FULL_SHARE = 0.3;
+/** Less than this, as the kernel counts, may only be waiting for the card to say that it has gone. */
+const BUSY_BYTES = 128 << 10;
+/** TCP empties even a full link's queue now and then, so the link counts as the limit for this long after. */
+const LINK_MEMORY_MS = 250;
+
+// Steps for one window.
+const LEVEL_UP = 0.05;
+const LEVEL_DOWN = 0.5;
+/** The share's stride grows while it keeps going one way, and shrinks when it turns. */
+const MIN_STRIDE = 0.015;
+const MAX_STRIDE = 0.3;
+/** A queue takes several windows to drain, and a share that rose quickly meanwhile would overshoot. */
+const MAX_RISE = 0.03;
+const TURNING = 0.3;
+
+/** Below these shares, `fast` for all is tried now and then. If it wins, it is kept for a while. */
+const TRIAL_SHARE = 0.15;
+const TRIAL_SHARE_WITH_QUEUE = 0.7;
+const TRIAL_GAP_MS = 1500;
+/** With no queue in sight it has to win by this much, since one window's yield is noisy. */
+const MARGIN = 1.3;
+const KEEP_MS = 3000;
+
+export class LevelController {
+  private setting = DEFAULT;
+  private remainder = 0;
+  private runEffort = DEFAULT;
+  private runLeft = 0;
+  private bytes = 0;
+  /** During a trial: the share before it, and the bytes that that yielded for each busy millisecond. */
+  private rival: { share: number; yielded: number } | undefined = undefined;
+  private lastYield = 0;
+  private triedAt = -Infinity;
+  private keepUntil = -Infinity;
+  /** The last one, with its sign. */
+  private stride = 0;
+  private budget = UNSURE;
+  private windowStart = 0;
+  private busyMs = 0;
+  private lookedAt = -Infinity;
+  private looks = 0;
+  private busyLooks = 0;
+  private linkBusyAt = -Infinity;
+  private pacedAt = -Infinity;
+
+  /** `linkBacklog` gives the bytes that are waiting in the kernel for the link. */
+  constructor(private readonly linkBacklog: () => number) {}
+
+  /** The effort for the next packet. */
+  effort(innerBytes: number): number {
+    this.bytes += innerBytes;
+    if (this.runLeft-- > 0) return this.runEffort;
+    this.runLeft = RUN_PACKETS - 1;
+    this.runEffort = Math.min(Math.floor(this.setting + this.remainder), BEST);
+    this.remainder = Math.max(this.remainder + this.setting - this.runEffort, 0);
+    return this.runEffort;
+  }
+
+  /** Tells of a spell of work. */
+  noteBusy(ms: number): void {
+    this.busyMs += ms;
+    // `best` is several times slower, so a burst that meets it does not wait for the window's end.
+    if (this.busyMs > this.budget.best * WINDOW_MS) this.setting = Math.min(this.setting, DEFAULT);
+  }
+
+  /** Tells that packets are waiting for a peer's `rate`. */
+  noteBacklog(now: number): void {
+    this.pacedAt = now;
+  }
+
+  /** To be called when a batch is ready and not yet sent, since any link is busy just after a send. */
+  review(now: number): void {
+    // A thread that is nearly idle compresses everything, whatever the link is doing.
+    if (now - this.lookedAt >= LOOK_MS && (this.setting <= DEFAULT || this.busyMs > LOOK_MS)) this.look(now);
+    const elapsed = now - this.windowStart;
+    if (elapsed < WINDOW_MS) return;
+
+    const paced = now - this.pacedAt < LINK_MEMORY_MS;
+    this.budget = paced ? PACED : now - this.linkBusyAt < LINK_MEMORY_MS ? LINK_FULL : UNSURE;
+    const load = this.busyMs / elapsed;
+    const yielded = this.bytes / Math.max(this.busyMs, 1);
+    if (this.rival) this.endTrial(this.rival, yielded, now);
+    else if (this.setting >= FAST && load < this.budget.fast) this.adjustLevel(load, elapsed / WINDOW_MS);
+    else if (this.trialIsDue(now)) this.beginTrial((yielded + this.lastYield) / 2, now);
+    else this.adjustShare(load, elapsed / WINDOW_MS, now < this.keepUntil ? FAST : PLAIN);
+    this.lastYield = yielded;
+    this.windowStart = now;
+    this.bytes = this.busyMs = this.looks = this.busyLooks = 0;
+  }
+
+  private look(now: number): void {
+    this.lookedAt = now;
+    this.looks++;
+    const bytes = this.linkBacklog();
+    if (bytes > 0) this.linkBusyAt = now;
+    if (bytes > BUSY_BYTES) this.busyLooks++;
+  }
+
+  private adjustLevel(load: number, windows: number): void {
+    const { budget, setting } = this;
+    const ceiling = load < budget.best ? BEST : load < budget.default ? DEFAULT : FAST;
+    this.setting = Math.min(Math.max(ceiling, setting - LEVEL_DOWN), setting + windows * LEVEL_UP);
+    this.stride = 0;
+  }
+
+  /**
+   * Compressing less should make each byte cheaper. But the timers of a shaper that is pushing back take the
+   * thread's time too, and can slow it so evenly that a queue is hardly seen. Only a trial shows that.
+   */
+  private trialIsDue(now: number): boolean {
+    const linkWasSeen = now - this.linkBusyAt < TRIAL_GAP_MS;
+    const share = this.busyLooks > 0 ? TRIAL_SHARE_WITH_QUEUE : TRIAL_SHARE;
+    return linkWasSeen && this.setting < share && now - this.triedAt >= TRIAL_GAP_MS;
+  }
+
+  private beginTrial(yielded: number, now: number): void {
+    this.rival = { share: this.setting, yielded: this.busyLooks > 0 ? yielded : yielded * MARGIN };
+    this.setting = FAST;
+    this.triedAt = now;
+  }
+
+  private endTrial(rival: { share: number; yielded: number }, yielded: number, now: number): void {
+    if (this.windowStart === this.triedAt) return; // the first window still pays for the queue that was left
+    if (yielded > rival.yielded) [this.keepUntil, this.stride] = [now + KEEP_MS, 0];
+    else this.setting = rival.share;
+    this.rival = undefined;
+  }
+
+  private adjustShare(load: number, windows: number, floor: number): void {
+    const { budget, setting, stride } = this;
+    const spare = budget.fast - load;
+    // A full link counts even when the thread seems full too: the kernel's work on that queue passes for ours.
+    const linkIsFull = this.busyLooks > FULL_SHARE * this.looks;
+    const direction = linkIsFull ? Number(setting < FAST) : spare < 0 ? -1 : 0;
+    const size = Math.abs(stride) * (Math.sign(stride) === direction ? budget.haste : TURNING);
+    this.stride = direction * Math.min(Math.max(size, MIN_STRIDE), direction > 0 ? MAX_RISE : MAX_STRIDE);
+    const step = spare > 0 ? Math.max(this.stride, windows * budget.gain * spare) : this.stride;
+    this.setting = Math.min(Math.max(setting + step, floor), FAST);
+  }
+}

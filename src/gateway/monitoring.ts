@@ -1,0 +1,149 @@
+/** The side of a running gateway that looks on: its problems, totals and samples, and the server that shows them. */
+import { hostname } from 'node:os';
+import { deflateLibraries } from '../codec/deflate.js';
+import type { Config } from '../config/config.js';
+import { messageOf } from '../errors.js';
+import type { WorkerPool } from '../datapath/worker-pool.js';
+import { Digest } from '../monitor/digest.js';
+import { type Finding, Problems } from '../monitor/problems.js';
+import { Samples } from '../monitor/samples.js';
+import { Monitor } from '../monitor/server.js';
+import type { Snapshot } from '../monitor/status.js';
+import { type Bytes, NO_BYTES, combine } from '../monitor/totals.js';
+import type { Log } from '../channel/channel.js';
+import { mergeReports } from '../stats/counters.js';
+import { formatAddress } from '../wire/address.js';
+import { describePeer } from './peer-facts.js';
+import { PeerWatches } from './peer-watches.js';
+import { TotalsFile } from './totals-file.js';
+
+const TICK_MS = 1000;
+const [BEST_LIBRARY] = deflateLibraries();
+
+/** What the observer is shown of the gateway. */
+export interface Monitored {
+  readonly lanes: WorkerPool;
+  readonly offloads: boolean;
+  mtu(): number;
+  /** What is wrong with the host, and whatever else the peers' counters do not show. */
+  findings(): readonly Finding[];
+  lostLogLines(): number;
+  /** Why this end cannot carry packets, if it cannot. */
+  unfit(): Promise<string | undefined>;
+}
+
+export class Monitoring {
+  private readonly startedAt = Date.now();
+  private readonly log: Log;
+  private readonly watches = new PeerWatches();
+  private readonly samples = new Samples(this.startedAt);
+  private readonly problems: Problems;
+  private readonly digest: Digest;
+  private monitor: Monitor | undefined;
+  private totalsFile: TotalsFile | undefined;
+  private timer: NodeJS.Timeout | undefined;
+  private looking: Promise<void> | undefined;
+
+  constructor(private readonly gateway: Monitored) {
+    this.log = gateway.lanes.first.events.log;
+    this.problems = new Problems(this.log);
+    this.digest = new Digest(this.log);
+  }
+
+  /** Returns the dashboard's address, if there is one. */
+  async start(): Promise<string | undefined> {
+    const { config } = this.gateway.lanes.first;
+    await this.followStateDir(config);
+    this.listProblems();
+    this.monitor =
+      config.metrics &&
+      (await Monitor.start(
+        config.metrics,
+        () => this.snapshot(),
+        () => this.gateway.unfit(),
+      ));
+    this.timer = setInterval(() => {
+      this.looking ??= this.look()
+        .catch((error) => this.log('warn', {}, `cannot watch the peers: ${messageOf(error)}`))
+        .finally(() => (this.looking = undefined));
+    }, TICK_MS);
+    return this.monitor?.url;
+  }
+
+  /** Comes before the lanes stop, since the totals need their last counts. */
+  async stop(): Promise<void> {
+    this.monitor?.stop();
+    if (this.timer === undefined) return;
+    clearInterval(this.timer);
+    this.timer = undefined;
+    await this.looking;
+    await this.count();
+    await this.totalsFile?.close();
+  }
+
+  private async look(): Promise<void> {
+    const bytes = await this.count();
+    this.samples.add(Date.now(), bytes);
+    this.digest.tick(bytes);
+    this.listProblems();
+    void this.totalsFile?.tick(performance.now());
+    await this.followStateDir(this.gateway.lanes.first.config);
+  }
+
+  /** Returns the bytes of all peers since the last call. */
+  private async count(): Promise<Bytes> {
+    const { lanes } = this.gateway;
+    const report = mergeReports(await lanes.all('report'));
+    const now = Date.now();
+    let total = NO_BYTES;
+    for (const [peer, bytes] of this.watches.tick(lanes.first.config, lanes.first.stations, report, now)) {
+      this.totalsFile?.add(now, peer, bytes);
+      total = combine(total, bytes);
+    }
+    return total;
+  }
+
+  private listProblems(): void {
+    const { gateway } = this;
+    const ofPeers = this.watches.findings(gateway.lanes.first.stations);
+    const all = [...gateway.findings(), ...ofPeers];
+    const isCost = ({ kind }: Finding): number => Number(kind === 'not_saving');
+    this.problems.update(
+      all.sort((a, b) => isCost(a) - isCost(b)),
+      Date.now(),
+    );
+  }
+
+  private async followStateDir({ stateDir, interface: { name } }: Config): Promise<void> {
+    if (stateDir === this.totalsFile?.place.stateDir) return;
+    await this.totalsFile?.close();
+    const runtimeDir = process.env.RUNTIME_DIRECTORY?.split(':')[0];
+    this.totalsFile = stateDir
+      ? new TotalsFile({ stateDir, runtimeDir, device: name }, (message) => this.log('warn', {}, message))
+      : undefined;
+    await this.totalsFile?.open();
+  }
+
+  private async snapshot(): Promise<Snapshot> {
+    const { lanes, offloads } = this.gateway;
+    const report = mergeReports(await lanes.all('report'));
+    const { config } = lanes.first;
+    const stations = [...lanes.first.stations];
+    return {
+      host: hostname(),
+      interface: config.interface.name,
+      addresses: config.interface.addresses.map(({ address }) => formatAddress(address)),
+      mtu: this.gateway.mtu(),
+      workers: config.workers,
+      offloads,
+      deflateLibrary: config.deflateLibrary === 'zlib' ? 'zlib' : BEST_LIBRARY,
+      startedAt: this.startedAt,
+      lostLogLines: this.gateway.lostLogLines(),
+      problems: this.problems.list,
+      totals: this.totalsFile?.totals,
+      samplesSince: (time) => this.samples.since(time),
+      peers: () => stations.map((station, i) => describePeer(config.peers[i], station)),
+      report,
+    };
+  }
+}

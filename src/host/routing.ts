@@ -1,0 +1,98 @@
+/** Carries out the routing plan, follows its changes, and puts back what others remove. */
+import type { IpVersion } from '../wire/address.js';
+import { type Failure, ipBatch, ipEach } from './iproute.js';
+import { type Step, type Wanted, markOf, plan } from './routing-plan.js';
+
+const VERSIONS = [4, 6] as const;
+
+export interface RepairResult {
+  /** The commands that put something back. */
+  readonly restored: string[];
+  readonly failed: Failure[];
+}
+
+export class Routing {
+  mtu = 0;
+  private readonly applied = { 4: new Map<string, Step>(), 6: new Map<string, Step>() };
+
+  constructor(private readonly name: string) {}
+
+  async setMtu(mtu: number): Promise<void> {
+    await ipBatch(4, [`link set dev ${this.name} mtu ${mtu}`]);
+    // With no link-local address, the kernel sends no router solicitations down a metered link.
+    await ipEach(6, [`link set dev ${this.name} addrgenmode none`]);
+    this.mtu = mtu;
+  }
+
+  /** For an MTU that others changed. On its way back from under 1,280, the device is given a link-local address. */
+  async restoreMtu(): Promise<void> {
+    await this.setMtu(this.mtu);
+    await ipEach(6, [`address flush dev ${this.name} scope link`]);
+  }
+
+  async raise(): Promise<void> {
+    await ipBatch(4, [`link set dev ${this.name} up`]);
+  }
+
+  /**
+   * Adds the new before it removes the old, so that no packet meets a gap. If `strict`, a step that the kernel
+   * refuses is an error; otherwise it is left to `mend`.
+   */
+  async apply(wanted: Wanted, strict: boolean): Promise<void> {
+    if (wanted.mtu !== this.mtu) await this.setMtu(wanted.mtu);
+    for (const version of VERSIONS) {
+      const [before, after] = [this.applied[version], plan(this.name, wanted, version)];
+      const added = [...after.values()].filter(({ set }) => !before.has(set));
+      // By its removal, since a route may be replaced in place.
+      const staying = new Set(commands(after.values(), 'remove'));
+      const removals = commands(before.values(), 'remove').filter((remove) => !staying.has(remove));
+      if (strict) await this.addAllOrNone(version, added);
+      else await ipEach(version, commands(added, 'set'));
+      await ipEach(version, removals);
+      this.applied[version] = after;
+      // The kernel takes other addresses of the subnet, and at times routes, along with an address.
+      if (removals.some((command) => command.startsWith('address')))
+        await ipEach(version, commands(after.values(), 'add'));
+    }
+  }
+
+  /** Adds everything again. What the kernel does not refuse as a duplicate was missing. */
+  async mend(): Promise<RepairResult> {
+    const mending: RepairResult = { restored: [], failed: [] };
+    for (const version of VERSIONS) {
+      const all = commands(this.applied[version].values(), 'add');
+      const failures = await ipEach(version, all);
+      const refused = new Set(failures.map(({ command }) => command));
+      mending.restored.push(...all.filter((command) => !refused.has(command)));
+      mending.failed.push(...failures.filter(({ message }) => !/exists|already assigned/.test(message)));
+    }
+    return mending;
+  }
+
+  /** Removes what would outlast the device: the rules, and the table. */
+  async clear(): Promise<void> {
+    const mark = markOf(this.name);
+    const ours = new RegExp(`^(\\d+):\\s+(not )?from \\S+ fwmark (0x${mark.toString(16)}(?:/0)?) `, 'gm');
+    for (const version of VERSIONS) {
+      const rules = await ipBatch(version, ['rule show']).catch(() => '');
+      const removals = [...rules.matchAll(ours)].map(
+        ([, priority, not = '', marked]) => `rule del priority ${priority} ${not}fwmark ${marked}`,
+      );
+      if (removals.length > 0 || this.applied[version].size > 0)
+        await ipEach(version, [...removals, `route flush table ${mark}`]);
+    }
+  }
+
+  private async addAllOrNone(version: IpVersion, steps: readonly Step[]): Promise<void> {
+    try {
+      await ipBatch(version, commands(steps, 'set'));
+    } catch (error) {
+      await ipEach(version, commands(steps, 'remove'));
+      throw error;
+    }
+  }
+}
+
+function commands(steps: Iterable<Step>, which: keyof Step): string[] {
+  return [...steps].map((step) => step[which]);
+}

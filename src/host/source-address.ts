@@ -1,0 +1,64 @@
+/**
+ * Choosing the outer source address. The peer knows us by it, so it should be the same from one moment to the
+ * next and from one start to the next; the kernel's own choice is neither, on a multipath route or where an
+ * interface has several addresses.
+ */
+import { readFileSync } from 'node:fs';
+import { networkInterfaces } from 'node:os';
+import { isDeepStrictEqual } from 'node:util';
+import { covers, formatAddress } from '../wire/address.js';
+import { requireAddon } from '../native/addon.js';
+
+/** Each look-up has a port of its own, and so may take any branch of a multipath route. */
+const LOOKS_TO_NOTICE_BRANCHES = 64;
+const LOOKS_TO_SEE_EVERY_BRANCH = 256;
+
+// Flags of an IPv6 address.
+const TEMPORARY = 0x01;
+const DEPRECATED = 0x20;
+
+export interface Route {
+  readonly local: Uint8Array;
+  readonly mtu: number;
+}
+
+/** Without `from`, the kernel chooses the source. It throws if there is no route. */
+export function routeTo(remote: Uint8Array, mark: number, from?: Uint8Array): Route {
+  const local = Uint8Array.from(from ?? new Uint8Array(remote.length));
+  return { local, mtu: requireAddon().lookUpRoute(remote, local, mark) };
+}
+
+/** Stays with the source in use while the way to `remote` still suits it. It throws if there is no route. */
+export function steadyRouteTo(remote: Uint8Array, mark: number, inUse: Uint8Array | undefined): Route {
+  const look = (): Route => routeTo(remote, mark);
+  if (inUse?.length === remote.length) {
+    for (let i = 0; i < LOOKS_TO_SEE_EVERY_BRANCH; i++) {
+      const route = look();
+      if (isDeepStrictEqual(route.local, inUse)) return route;
+      if (i === 0 && servesAsWell(inUse, route.local)) return routeTo(remote, mark, inUse);
+    }
+  }
+  const routes = Array.from({ length: LOOKS_TO_NOTICE_BRANCHES }, look);
+  if (routes.some(({ local }) => !isDeepStrictEqual(local, routes[0].local)))
+    routes.push(...Array.from({ length: LOOKS_TO_SEE_EVERY_BRANCH }, look));
+  return routes.reduce((lowest, route) => (Buffer.compare(route.local, lowest.local) < 0 ? route : lowest));
+}
+
+/** Whether `ours` is a lasting address of the interface that has `chosen`, and reaches as far. */
+function servesAsWell(ours: Uint8Array, chosen: Uint8Array): boolean {
+  const addresses = Object.values(networkInterfaces()).find((each) =>
+    each?.some(({ address }) => address === formatAddress(chosen)),
+  );
+  const cidr = addresses?.find(({ address }) => address === formatAddress(ours))?.cidr;
+  if (!cidr) return false;
+  const sameSubnet = covers({ address: ours, length: Number(cidr.split('/')[1]) }, chosen);
+  if (ours.length === 4) return sameSubnet;
+  const bothGlobal = [ours, chosen].every(([first]) => first >> 5 === 1);
+  return (sameSubnet || bothGlobal) && (ipv6Flags(ours) & (TEMPORARY | DEPRECATED)) === 0;
+}
+
+function ipv6Flags(address: Uint8Array): number {
+  const hex = Buffer.from(address).toString('hex');
+  const lines = readFileSync('/proc/net/if_inet6', 'utf8').split('\n');
+  return parseInt(lines.find((line) => line.startsWith(hex))?.split(/\s+/)[4] ?? '0', 16);
+}

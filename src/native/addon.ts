@@ -1,0 +1,87 @@
+/** Loads the C addon, and gives it types. The `.c` file named above each group says more. */
+import { createRequire } from 'node:module';
+import { fileURLToPath } from 'node:url';
+
+declare const kind: unique symbol;
+/** An object of the addon's, freed when it is collected. */
+export type Handle<Kind extends string> = { readonly [kind]: Kind };
+
+type Range = [bytes: Uint8Array, start: number, end: number];
+type Slots = [bytes: Uint8Array, slots: Int32Array, count: number];
+type Coding = [source: Uint8Array, start: number, end: number, target: Uint8Array, at: number, limit: number];
+
+export interface Addon {
+  // tun.c
+  openTun(name: string, queues: number, mustBeNew: boolean): number;
+  enableTunOffloads(fd: number): void;
+  detachTunQueue(fd: number): void;
+  readPackets(fd: number, ...batchAndRoom: [...Slots, ...Range]): number;
+  writePackets(fd: number, ...batch: Slots): void;
+
+  // socket.c
+  openRawSocket(version: 4 | 6, protocol: number, mark: number): number;
+  openUdpSocket(version: 4 | 6, port: number, mark: number): number;
+  /** Four words make an instruction of the filter. */
+  openTap(filter: Int32Array): number;
+  openNetlink(protocol: number, groups: number): number;
+  /** Returns the path MTU. If `local` is all zeros, it receives the source address that the route gives. */
+  lookUpRoute(remote: Uint8Array, local: Uint8Array, mark: number): number;
+  close(fd: number): void;
+
+  // datagram.c
+  sendPackets(fd: number, version: 4 | 6, ...batch: Slots): void;
+  sendPacketsWithDf(fd: number, dontFragment: boolean, ...batch: Slots): void;
+  receivePackets(fd: number, ...batchAndRoom: [...Slots, ...Range, ipv6Protocol: number]): number;
+  takeError(fd: number, destination: Uint8Array): number;
+
+  // serial.c
+  openSerial(path: string, speed: number, hardwareFlow: boolean, softwareFlow: boolean): number;
+  clearSerialOutput(fd: number): void;
+  /** The bytes that a line, or a socket, has yet to send. */
+  sendBacklog(fd: number): number;
+
+  // watch.c
+  watch(fd: number, onReadable: (failed: boolean) => void): Handle<'watch'>;
+  unwatch(watch: Handle<'watch'>): void;
+  readable(fds: Int32Array): number;
+  readClocks(wallAndSteady: Float64Array): void;
+
+  // zlib.c
+  createDeflater(level: number, windowBits: number, dictionary: Uint8Array): Handle<'deflater'>;
+  createInflater(): Handle<'inflater'>;
+  deflateBlock(stream: Handle<'deflater'>, ...coding: Coding): number;
+  inflateBlock(stream: Handle<'inflater'>, ...coding: [...Coding, dictionary: Uint8Array]): number;
+  deflateMore(stream: Handle<'deflater'>, ...coding: [...Coding, afresh: boolean]): number;
+  inflateMore(stream: Handle<'inflater'>, ...coding: [...Coding, afresh: boolean]): number;
+
+  // libdeflate.c
+  createLibdeflate(level: number): Handle<'libdeflate'> | undefined;
+  libdeflateCompress(coder: Handle<'libdeflate'>, ...coding: Coding): number;
+  libdeflateDecompress(coder: Handle<'libdeflate'>, ...coding: Coding): number;
+}
+
+function load(): Addon | Error {
+  try {
+    const find = createRequire(import.meta.url)('node-gyp-build') as (root: string) => Addon;
+    // Copied, because V8 keeps the addon's own object as a hash table, which every call would search.
+    return { ...find(fileURLToPath(new URL('../..', import.meta.url))) };
+  } catch (error) {
+    return error as Error;
+  }
+}
+
+const loaded = load();
+
+/** Undefined where the addon is not built: on macOS and Windows, or after an install with scripts off. */
+export const optionalAddon: Addon | undefined = loaded instanceof Error ? undefined : loaded;
+
+export function requireAddon(): Addon {
+  if (!(loaded instanceof Error)) return loaded;
+  if (process.platform !== 'linux') {
+    throw new Error('a live gateway needs Linux; the library and the capture commands work here');
+  }
+  throw new Error(
+    `the native addon did not load (${loaded.message.split('\n')[0]}); ` +
+      'install a C compiler, then run "npm rebuild ipcomp-gateway --foreground-scripts"',
+  );
+}

@@ -1,0 +1,134 @@
+/** Everything that one thread counts. The gateway adds up its threads' reports when asked. */
+import { formatAddress } from '../wire/address.js';
+import { type ServiceRow, ServiceTable, isQuestion, mergeServices } from './services.js';
+import {
+  DIRECTIONS,
+  type Direction,
+  type PeerCounters,
+  type DirectionCounters,
+  addInto,
+  addPeerCounters,
+  newPeerCounters,
+} from './peer-counters.js';
+import type { Verdict } from './verdict.js';
+
+/** The upper bounds of the histograms' buckets. One more bucket takes what lies above. */
+export const SIZE_BOUNDS = [64, 89, 128, 256, 512, 1024, 1500, 9000];
+export const RATIO_BOUNDS = [0.75, 0.9, 1, 1.1, 1.25, 1.5, 2, 3, 5, 10];
+
+/** The name under which packets of no known peer are counted. */
+export const NO_PEER = '';
+
+const MAX_ICMP_SOURCES = 1024;
+
+export function bucketOf(bounds: readonly number[], value: number): number {
+  let bucket = 0;
+  while (bucket < bounds.length && value > bounds[bucket]) bucket++;
+  return bucket;
+}
+
+/** What is kept for one direction over all peers. */
+export interface Profile {
+  readonly sizes: Float64Array;
+  readonly ratios: Float64Array;
+  sizeSum: number;
+  ratioSum: number;
+  codecSeconds: number;
+}
+
+export interface Report {
+  readonly peers: ReadonlyMap<string, PeerCounters>;
+  readonly profiles: Readonly<Record<Direction, Profile>>;
+  readonly services: readonly ServiceRow[];
+  /** When a packet to each of these outer addresses last drew an ICMP error. */
+  readonly refusals: ReadonlyMap<string, number>;
+}
+
+function emptyProfile(): Profile {
+  const sizes = new Float64Array(SIZE_BOUNDS.length + 1);
+  const ratios = new Float64Array(RATIO_BOUNDS.length + 1);
+  return { sizes, ratios, sizeSum: 0, ratioSum: 0, codecSeconds: 0 };
+}
+
+export class Counters {
+  readonly profiles = { tx: emptyProfile(), rx: emptyProfile() };
+  readonly strangers = newPeerCounters();
+  /** The time to stamp on what is counted, which the caller keeps current. */
+  now = 0;
+  private peers = new Map([[NO_PEER, this.strangers]]);
+  private former = this.peers;
+  private readonly services = new ServiceTable();
+  private readonly refusals = new Map<string, number>();
+
+  /**
+   * Keeps the counters of these peers, and starts those that are new. The rest are remembered until the
+   * next call, which may be undoing this one.
+   */
+  keep(names: readonly string[]): PeerCounters[] {
+    const tallies = names.map((name) => this.peers.get(name) ?? this.former.get(name) ?? newPeerCounters());
+    this.former = this.peers;
+    this.peers = new Map([[NO_PEER, this.strangers], ...names.map((name, i) => [name, tallies[i]] as const)]);
+    return tallies;
+  }
+
+  /** Counts a packet that crossed. */
+  count(
+    tally: DirectionCounters,
+    profile: Profile,
+    outcome: Verdict,
+    service: number,
+    innerBytes: number,
+    wireBytes: number,
+  ): void {
+    const ratio = innerBytes / wireBytes;
+    tally.verdicts[outcome]++;
+    tally.innerBytes += innerBytes;
+    tally.outcomeBytes[outcome] += innerBytes;
+    tally.service = service;
+    if (isQuestion(service)) tally.questions++;
+    this.countOverhead(tally, wireBytes);
+    profile.sizes[bucketOf(SIZE_BOUNDS, innerBytes)]++;
+    profile.ratios[bucketOf(RATIO_BOUNDS, ratio)]++;
+    profile.sizeSum += innerBytes;
+    profile.ratioSum += ratio;
+    this.services.count(service, innerBytes, wireBytes);
+  }
+
+  /** Counts bytes on the link that carry no inner packet, such as a keepalive. */
+  countOverhead(tally: DirectionCounters, wireBytes: number): void {
+    tally.wireBytes += wireBytes;
+    tally.lastAt = this.now;
+  }
+
+  /** Notes an ICMP error, other than "too big", about a packet to this outer address. */
+  noteRefusal(remote: Uint8Array): void {
+    if (this.refusals.size >= MAX_ICMP_SOURCES) this.refusals.clear();
+    this.refusals.set(formatAddress(remote), this.now);
+  }
+
+  /** The report shares the live counters; `mergeReports` copies them. */
+  report(): Report {
+    const { peers, profiles, refusals } = this;
+    return { peers, profiles, services: this.services.rows(), refusals };
+  }
+}
+
+export function mergeReports(reports: readonly Report[]): Report {
+  const peers = new Map<string, PeerCounters>();
+  const profiles = { tx: emptyProfile(), rx: emptyProfile() };
+  const refusals = new Map<string, number>();
+  for (const report of reports) {
+    for (const [remote, at] of report.refusals) refusals.set(remote, Math.max(refusals.get(remote) ?? 0, at));
+    for (const [name, tallies] of report.peers)
+      peers.set(name, addPeerCounters(peers.get(name) ?? newPeerCounters(), tallies));
+    for (const direction of DIRECTIONS) {
+      const [total, part] = [profiles[direction], report.profiles[direction]];
+      addInto(total.sizes, part.sizes);
+      addInto(total.ratios, part.ratios);
+      total.sizeSum += part.sizeSum;
+      total.ratioSum += part.ratioSum;
+      total.codecSeconds += part.codecSeconds;
+    }
+  }
+  return { peers, profiles, services: mergeServices(reports.flatMap(({ services }) => services)), refusals };
+}

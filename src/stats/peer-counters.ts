@@ -1,0 +1,60 @@
+import { OUTCOMES, VERDICT_NAMES } from './verdict.js';
+
+export const DIRECTIONS = ['tx', 'rx'] as const;
+export type Direction = (typeof DIRECTIONS)[number];
+
+/** One peer's counters in one direction. Bytes are those of packets that were not dropped. */
+export interface DirectionCounters {
+  innerBytes: number;
+  wireBytes: number;
+  /** When bytes were last counted, in milliseconds since 1970; 0 for never. */
+  lastAt: number;
+  /** Packets, by verdict. */
+  readonly verdicts: Float64Array;
+  /** Inner bytes, by outcome. */
+  readonly outcomeBytes: Float64Array;
+  /** Packets of the kinds that are always answered. */
+  questions: number;
+  /** The service of the last packet counted; 0 for none. */
+  service: number;
+  /** The CPI of the last packet dropped; 0 for none. */
+  cpi: number;
+}
+
+export type PeerCounters = Readonly<Record<Direction, DirectionCounters>>;
+
+function newDirectionCounters(): DirectionCounters {
+  return {
+    innerBytes: 0,
+    wireBytes: 0,
+    lastAt: 0,
+    verdicts: new Float64Array(VERDICT_NAMES.length),
+    outcomeBytes: new Float64Array(OUTCOMES.length),
+    questions: 0,
+    service: 0,
+    cpi: 0,
+  };
+}
+
+export function newPeerCounters(): PeerCounters {
+  return { tx: newDirectionCounters(), rx: newDirectionCounters() };
+}
+
+export function addInto(total: Float64Array, part: Float64Array): void {
+  for (let i = 0; i < part.length; i++) total[i] += part[i];
+}
+
+function addDirection(total: DirectionCounters, part: DirectionCounters): void {
+  if (part.lastAt > total.lastAt) [total.lastAt, total.service] = [part.lastAt, part.service];
+  total.innerBytes += part.innerBytes;
+  total.wireBytes += part.wireBytes;
+  total.questions += part.questions;
+  total.cpi ||= part.cpi;
+  addInto(total.verdicts, part.verdicts);
+  addInto(total.outcomeBytes, part.outcomeBytes);
+}
+
+export function addPeerCounters(total: PeerCounters, part: PeerCounters): PeerCounters {
+  for (const direction of DIRECTIONS) addDirection(total[direction], part[direction]);
+  return total;
+}
