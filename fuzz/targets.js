@@ -14,10 +14,8 @@ import { createCodec, createDatagramCodec } from '../dist/index.js';
 import { Deframer } from '../dist/channel/ppp/hdlc.js';
 import { PppLink } from '../dist/channel/ppp/link.js';
 import { VjDecompressor } from '../dist/channel/ppp/van-jacobson.js';
-import { Inbound } from '../dist/datapath/inbound.js';
-import { Peer, PeerTable } from '../dist/datapath/peer-table.js';
-import { WELL_KNOWN_ASSOCIATIONS, policyOf } from '../dist/channel/policy.js';
-import { isDrop } from '../dist/stats/verdict.js';
+import { SimulatedPair } from '../dist/datapath/simulated-pair.js';
+import { WELL_KNOWN_ASSOCIATIONS } from '../dist/channel/policy.js';
 import { Merger } from '../dist/wire/merge.js';
 import { Packet } from '../dist/wire/packet.js';
 import { clampMss } from '../dist/wire/tcp.js';
@@ -68,32 +66,29 @@ export function codecs(data) {
 }
 
 const datagrams = createDatagramCodec('lzs', { threshold: 0 });
-const peers = [
-  ['tunnel', [198, 51, 100, 1]],
-  ['transport', [198, 51, 100, 3]],
-].map(([mode, remote], i) =>
-  new Peer(policyOf({ mode, ...(i ? { allowedIps: [] } : {}) }), new CoderPool()).follow({
-    remote: Uint8Array.from(remote),
-    local: new Uint8Array(4),
-    port: 0,
+let merger;
+/** A worker for each kind of transport. What they deliver is clamped and merged, as on its way to the TUN device. */
+const workers = [{ carrier: 'ip' }, { mode: 'transport' }, { carrier: 'udp' }].map((settings) =>
+  new SimulatedPair(new CoderPool(), {
     mtu: 1500,
-  }),
+    random: () => 1,
+    delays: () => [],
+    delivered(_, packet) {
+      clampMss(packet, 600);
+      if (!merger.append(packet)) merger.begin(packet, plain, 0);
+    },
+  }).startEnd(0, settings),
 );
-const inbound = new Inbound(new PeerTable(peers), 10108);
 
 export function packets(data) {
   const written = datagrams.compress(data, packed);
   if (written >= 0 && written < data.length)
     assert.equal(datagrams.decompress(packed.subarray(0, written), plain), data.length);
-  const merger = new Merger();
-  for (const piece of pieces(data)) {
-    for (const take of [
-      () => inbound.fromIp(piece, 0, piece.length),
-      () => inbound.fromUdp(peers[0], 3, piece, 0, piece.length),
-    ]) {
-      if (isDrop(take())) continue;
-      clampMss(inbound.packet, 600);
-      if (!merger.append(inbound.packet)) merger.begin(inbound.packet, plain, 0);
+  merger = new Merger();
+  for (const bytes of pieces(data).filter(({ length }) => length <= 65535)) {
+    for (const { io, peers } of workers) {
+      const [{ config, path }] = peers.all;
+      io.arrive({ ...path.route, kind: config.carrier === 'udp' ? 'udp' : 'raw', bytes, trafficClass: 3 });
     }
   }
   merger.finish();
@@ -202,8 +197,7 @@ export function history(data) {
   const packets = [];
   for (const piece of pieces(data.subarray(1))) {
     // Any other first byte starts a stateless packet, which is delivered as it is.
-    if (piece[0] >= 0x80 || (piece[0] === 4 && piece[2] === 0xff))
-      pair.simulation.ends[1].arrive(Buffer.from(piece), 0, pair.now);
+    if (piece[0] >= 0x80 || (piece[0] === 4 && piece[2] === 0xff)) pair.arrive(1, Buffer.from(piece));
     if (piece.length >= 40)
       piece.writeUInt16BE(...(piece[0] >> 4 === 4 ? [piece.length, 2] : [piece.length - 40, 4]));
     if (piece.length <= 1400 && new Packet().parse(piece, 0, piece.length)) packets.push(piece);

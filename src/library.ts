@@ -12,9 +12,9 @@ import { type Dictionary, parseDictionary } from './codec/dictionary.js';
 import { CoderPool, createCoder } from './codec/index.js';
 import { checkApart, checkBytes, checkNumber, checkOptions, checkType } from './library/checks.js';
 import { Compressor } from './channel/compressor.js';
-import { Peer } from './datapath/peer-table.js';
 import { Decompressor } from './channel/decompressor.js';
 import {
+  PeerCodecs,
   WELL_KNOWN_ASSOCIATIONS,
   cpiFault,
   defaultCpi,
@@ -96,11 +96,9 @@ export function createDatagramCodec(codec: CodecName, options: DatagramCodecOpti
   if (fault) throw new RangeError(`cpi: ${fault}`);
 
   const receive = [...WELL_KNOWN_ASSOCIATIONS, send];
-  const policy = policyOf({ mode: 'transport', adaptive: false, level, threshold, send, receive });
-  const anywhere = new Uint8Array(0);
-  const path = { remote: anywhere, local: anywhere, port: 0, mtu: MAX_BLOCK_BYTES };
-  const peer = new Peer(policy, new CoderPool()).follow(path, MAX_BLOCK_BYTES);
-  const [packet, outbound, decompressor] = [new Packet(), new Compressor(), new Decompressor()];
+  const policy = policyOf({ adaptive: false, level, threshold, send, receive });
+  const codecs = new PeerCodecs(policy, new CoderPool());
+  const [packet, compressor, decompressor] = [new Packet(), new Compressor(), new Decompressor()];
   const scratch = new Uint8Array(MAX_BLOCK_BYTES);
 
   const deliver = (bytes: Uint8Array, length: number, target: Uint8Array): number => {
@@ -111,13 +109,13 @@ export function createDatagramCodec(codec: CodecName, options: DatagramCodecOpti
   return {
     compress: checked((source, target) => {
       if (!packet.parse(source, 0, source.length)) return MALFORMED;
-      outbound.encapsulate(peer, packet, scratch, 0);
-      return deliver(scratch, outbound.length, target);
+      compressor.transportMode(codecs, packet, scratch, 0);
+      return deliver(scratch, compressor.length, target);
     }),
     decompress: checked((source, target) => {
       if (!packet.parse(source, 0, source.length)) return MALFORMED;
       if (packet.protocol !== IPCOMP || packet.isFragment) return deliver(source, source.length, target);
-      const verdict = decompressor.rebuild(peer.acceptors, packet);
+      const verdict = decompressor.transportMode(codecs.acceptors, packet);
       if (isDrop(verdict)) return verdict === Verdict.oversize ? DOES_NOT_FIT : MALFORMED;
       return deliver(decompressor.packet.bytes, decompressor.packet.length, target);
     }),

@@ -1,4 +1,4 @@
-/** A fixed row of token buckets. Each is one number: the time at which it will be full again. */
+/** One token bucket, or a fixed row of them. Each is one number: the time at which it will be full again. */
 export class TokenBucket {
   private readonly fullAt: Float64Array;
   private readonly intervalMs: number;
@@ -12,15 +12,15 @@ export class TokenBucket {
     this.fullAt = new Float64Array(buckets);
   }
 
-  /** `which` is any whole number, such as a hash. Those that pick the same bucket share it. */
-  has(now: number, which = 0): boolean {
-    return this.fullAt[which % this.fullAt.length] - now <= (this.burst - 1) * this.intervalMs;
+  /** `key` picks the bucket. It is any whole number, such as a hash, so two keys may share a bucket. */
+  has(now: number, key = 0): boolean {
+    return this.fullAt[key % this.fullAt.length] - now <= (this.burst - 1) * this.intervalMs;
   }
 
   /** Takes a token if there is one. */
-  take(now: number, which = 0): boolean {
-    if (!this.has(now, which)) return false;
-    const bucket = which % this.fullAt.length;
+  take(now: number, key = 0): boolean {
+    if (!this.has(now, key)) return false;
+    const bucket = key % this.fullAt.length;
     this.fullAt[bucket] = Math.max(this.fullAt[bucket], now) + this.intervalMs;
     return true;
   }

@@ -2,22 +2,20 @@
 import { CoderPool } from '../codec/index.js';
 import { isFrame, isGreeting } from '../channel/history/format.js';
 import { PassiveDecoder } from '../channel/history/passive-decoder.js';
-import { startsIpcomp } from '../datapath/inbound.js';
-import { type Acceptors, acceptorsFor } from '../datapath/peer-table.js';
-import { Decompressor, isTunnelled } from '../channel/decompressor.js';
-import type { Association } from '../channel/policy.js';
+import { Decompressor } from '../channel/decompressor.js';
+import { type Acceptors, type Association, acceptorsFor } from '../channel/policy.js';
 import { Verdict, isDrop } from '../stats/verdict.js';
 import { formatAddress } from '../wire/address.js';
 import { Packet } from '../wire/packet.js';
-import { IPCOMP, IPV4, IPV6, UDP } from '../wire/protocol.js';
+import { IPCOMP, IPV4, IPV6, UDP, isTunnelled } from '../wire/protocol.js';
 import * as udp from '../wire/udp.js';
 import type { Frame } from './formats.js';
 import { type Link, RAW_IP, RAW_OF_ONE_VERSION } from './link.js';
 import { PacketFinder } from './packets.js';
 import { Reassembly } from '../wire/reassembly.js';
 
-export interface Knowledge {
-  /** For packets whose addresses are of no peer below. A later one takes its CPI from an earlier. */
+export interface DecoderSettings {
+  /** For packets whose addresses are of no peer below. Of two with one CPI, the later counts. */
   readonly associations: readonly Association[];
   /** By the peer's address, since two peers may give one CPI different meanings. */
   readonly peers: ReadonlyMap<
@@ -34,29 +32,29 @@ export class Decoder {
   readonly finder = new PacketFinder();
   private readonly decompressor = new Decompressor();
   private readonly passiveDecoder: PassiveDecoder;
-  private readonly anyone: Acceptors;
+  private readonly defaultAcceptors: Acceptors;
   private readonly peers = new Map<string, { to: Acceptors; from: Acceptors }>();
   private readonly reassembly = new Reassembly<[Frame, Link]>((sources, whole) =>
     this.reassembled(sources, whole),
   );
 
   constructor(
-    private readonly knowledge: Knowledge,
+    private readonly settings: DecoderSettings,
     private readonly emit: (frame: Frame) => void,
   ) {
     const coders = new CoderPool();
     const accept = (own: readonly Association[]): Acceptors =>
-      acceptorsFor([...knowledge.associations, ...own], coders);
-    this.passiveDecoder = new PassiveDecoder(knowledge.associations, coders);
-    this.anyone = accept([]);
-    for (const [address, { to, from }] of knowledge.peers)
+      acceptorsFor([...settings.associations, ...own], coders);
+    this.passiveDecoder = new PassiveDecoder(settings.associations, coders);
+    this.defaultAcceptors = accept([]);
+    for (const [address, { to, from }] of settings.peers)
       this.peers.set(address, { to: accept(to), from: accept(from) });
   }
 
   add(captured: Frame): void {
     const { packet } = this.finder;
     const linkType = RAW_OF_ONE_VERSION.includes(captured.linkType) ? RAW_IP : captured.linkType;
-    const frame = { ...captured, linkType, bytes: Uint8Array.from(captured.bytes) }; // finding may mend a length
+    const frame = { ...captured, linkType, bytes: Uint8Array.from(captured.bytes) }; // `find` may correct a length
     const link = this.finder.find(captured);
     if (link && packet.isFragment && [IPCOMP, IPV4, IPV6, UDP].includes(packet.protocol))
       this.reassembly.add(packet, [frame, link]);
@@ -91,7 +89,7 @@ export class Decoder {
     if (isTunnelled(protocol) || protocol === IPCOMP) return transportStart;
     const ours =
       protocol === UDP &&
-      this.knowledge.udpPorts.some((port) => port === sourcePort || port === destinationPort);
+      this.settings.udpPorts.some((port) => port === sourcePort || port === destinationPort);
     return ours && transportStart + udp.HEADER_BYTES < end ? transportStart + udp.HEADER_BYTES : -1;
   }
 
@@ -107,7 +105,7 @@ export class Decoder {
       this.count(packets ? Verdict.compressed : Verdict.out_of_sync, packets?.length ?? 1);
       return packets ?? [];
     }
-    const verdict = this.judge(outer, at);
+    const verdict = this.restoreStateless(outer, at);
     if (verdict === undefined) return [];
     this.count(verdict, 1);
     if (verdict === Verdict.unknown_cpi) this.unknownCpis.add(this.decompressor.cpi);
@@ -119,21 +117,20 @@ export class Decoder {
     this.verdicts.set(verdict, (this.verdicts.get(verdict) ?? 0) + packets);
   }
 
-  /** Restores a stateless packet. */
-  private judge(outer: Packet, at: number): Verdict | undefined {
+  private restoreStateless(outer: Packet, at: number): Verdict | undefined {
     const { decompressor } = this;
     const { bytes, protocol, end } = outer;
     if (isTunnelled(protocol))
-      return decompressor.take(protocol, bytes, at, end) ? Verdict.plain : Verdict.bad_inner;
-    if (startsIpcomp(bytes[at])) return decompressor.unwrap(this.acceptors(outer), bytes, at, end);
-    if (protocol === IPCOMP) return decompressor.rebuild(this.acceptors(outer), outer);
+      return decompressor.plain(protocol, bytes, at, end) ? Verdict.plain : Verdict.bad_inner;
+    if (isTunnelled(bytes[at])) return decompressor.tunnelMode(this.acceptors(outer), bytes, at, end);
+    if (protocol === IPCOMP) return decompressor.transportMode(this.acceptors(outer), outer);
     return decompressor.packet.parse(bytes, at, end) ? Verdict.plain : undefined;
   }
 
   private acceptors({ bytes, sourceAt, destinationAt, addressBytes }: Packet): Acceptors {
     const peerAt = (at: number): { to: Acceptors; from: Acceptors } | undefined =>
       this.peers.get(formatAddress(bytes.subarray(at, at + addressBytes)));
-    return peerAt(sourceAt)?.from ?? peerAt(destinationAt)?.to ?? this.anyone;
+    return peerAt(sourceAt)?.from ?? peerAt(destinationAt)?.to ?? this.defaultAcceptors;
   }
 }
 

@@ -1,6 +1,6 @@
 /** What kind of capture this is, and so how far figures drawn from it can be trusted. */
 import { read16, read32 } from '../bytes.js';
-import { DEFAULT_UDP_PORT } from '../channel/policy.js';
+import { DEFAULT_UDP_PORT } from '../config/config.js';
 import * as ip from '../wire/ip.js';
 import * as ipv4 from '../wire/ipv4.js';
 import type { Packet } from '../wire/packet.js';

@@ -1,20 +1,24 @@
 /** One way of carrying a capture's packets, run on the gateway's own packet path. */
-import { MAX_BLOCK_BYTES, type CodecName, type Level } from '../codec/coder.js';
-import type { Dictionary } from '../codec/dictionary.js';
-import type { CoderPool } from '../codec/index.js';
 import { allocate } from '../bytes.js';
-import { HistoryChannel } from '../channel/history/channel.js';
-import type { Mode as HistoryMode } from '../channel/history/handshake.js';
+import { Compressor, sizeLimit } from '../channel/compressor.js';
+import {
+  type Association,
+  type HistoryMode,
+  PeerCodecs,
+  defaultAssociation,
+  policyOf,
+} from '../channel/policy.js';
 import { PppDeflateCompressor } from '../channel/ppp/deflate.js';
 import { IP, IPV6 } from '../channel/ppp/frame.js';
 import { StacCompressor } from '../channel/ppp/stac.js';
-import { Compressor } from '../channel/compressor.js';
-import { Peer } from '../datapath/peer-table.js';
-import { type Association, type Mode, defaultAssociation, policyOf } from '../channel/policy.js';
+import { type CodecName, type Level, MAX_BLOCK_BYTES } from '../codec/coder.js';
+import type { Dictionary } from '../codec/dictionary.js';
+import type { CoderPool } from '../codec/index.js';
+import type { Mode } from '../config/config.js';
+import { SimulatedPair } from '../datapath/simulated-pair.js';
 import * as ipv4 from '../wire/ipv4.js';
 import type { Packet } from '../wire/packet.js';
 import * as udp from '../wire/udp.js';
-import { type Side, Simulation } from './simulation.js';
 
 /** Returns the packet's wire bytes. */
 export type Trial = (packet: Packet) => number;
@@ -29,18 +33,16 @@ export function ipcompTrial(
   mode: Mode,
   dictionary?: Dictionary,
 ): Trial {
-  const address = new Uint8Array(mode === 'tunnel' ? 4 : 0);
-  const path = { remote: address, local: address, port: 0, mtu: MAX_BLOCK_BYTES };
-  const peer = new Peer(
-    policyOf({ mode, level, send: defaultAssociation(codec, dictionary), receive: [] }),
+  const codecs = new PeerCodecs(
+    policyOf({ level, send: defaultAssociation(codec, dictionary), receive: [] }),
     coders,
   );
-  peer.follow(path, MAX_BLOCK_BYTES);
-  const outbound = new Compressor();
-  outbound.trustChecksums = true;
+  const compressor = new Compressor();
+  compressor.trustChecksums = true;
   return (packet) => {
-    outbound.encapsulate(peer, packet, scratch, 0);
-    return outbound.length;
+    if (mode === 'tunnel') compressor.tunnelMode(codecs, packet, scratch, 0);
+    else compressor.transportMode(codecs, packet, scratch, 0);
+    return compressor.length + (mode === 'tunnel' ? ipv4.HEADER_BYTES : 0);
   };
 }
 
@@ -59,8 +61,8 @@ export function pppTrial(codec: CodecName): Trial {
   };
 }
 
-/** The lower of a packet's two addresses tells which end sent it. */
-function senderOf({ bytes, sourceAt, destinationAt, addressBytes }: Packet): Side {
+/** Tells which end sent a packet, by which of its two addresses is the lower. */
+function senderOf({ bytes, sourceAt, destinationAt, addressBytes }: Packet): number {
   let i = 0;
   while (i < addressBytes - 1 && bytes[sourceAt + i] === bytes[destinationAt + i]) i++;
   return bytes[sourceAt + i] > bytes[destinationAt + i] ? 1 : 0;
@@ -79,13 +81,13 @@ const MARGIN_MS = 10_000;
 
 /** Two gateways with history, on carrier `ip` over IPv4, that are sent the packets at the capture's own times. */
 export class HistoryTrial {
-  /** All that both ends sent once they were running: acknowledgements and what was lost too. */
-  wireBytes = 0;
-  private readonly simulation: Simulation;
+  private readonly pair: SimulatedPair;
+  /** What to add to the gateways' own count of wire bytes. */
+  private correction: number;
 
   constructor(
     coders: CoderPool,
-    mode: HistoryMode,
+    history: HistoryMode,
     send: Association,
     { roundTripMs, loss, holdMs }: Conditions,
     mtu: number,
@@ -94,35 +96,31 @@ export class HistoryTrial {
     let state = 1;
     const random = (): number => (state = (Math.imul(state, 1664525) + 1013904223) >>> 0);
     const arrives = [roundTripMs / 2];
-    const sent = (_: Side, __: Uint8Array, wireBytes: number): number[] => {
-      this.wireBytes += wireBytes;
-      return random() < loss * 2 ** 32 ? [] : arrives;
-    };
-    const address = new Uint8Array(4);
-    const path = { remote: address, local: address, port: 0, mtu: mtu + ipv4.HEADER_BYTES };
-    this.simulation = new Simulation({ sent }, coders, path);
-    for (const side of [0, 1] as const) {
-      const policy = policyOf({ send, receive: [send], holdMs });
-      const end = this.simulation.start(
-        side,
-        policy,
-        (host) => new HistoryChannel(host, { mode, keepaliveMs: 0, random }),
-      );
-      end.outbound.trustChecksums = true;
-    }
-    this.simulation.advance(MARGIN_MS);
-    this.wireBytes = 0;
+    const delays = (): number[] => (random() < loss * 2 ** 32 ? [] : arrives);
+    this.pair = new SimulatedPair(coders, { mtu: mtu + ipv4.HEADER_BYTES, delays, random });
+    for (const side of [0, 1])
+      this.pair.startEnd(side, { history, send, receive: [send], holdMs }).compressor.trustChecksums = true;
+    this.pair.advance(MARGIN_MS);
+    this.correction = -this.pair.wireBytes;
+  }
+
+  /** All that both ends sent once they were running, with acknowledgements and what was lost. */
+  get wireBytes(): number {
+    return this.pair.wireBytes + this.correction;
   }
 
   add(packet: Packet, nowMs: number): void {
-    this.simulation.advance(MARGIN_MS + nowMs);
+    const worker = this.pair.workers[senderOf(packet)];
+    const [peer] = worker.peers.all;
+    this.pair.advance(MARGIN_MS + nowMs);
     // What is too big for this link counts as if it had crossed plain.
-    if (this.simulation.send(senderOf(packet), packet) !== undefined)
-      this.wireBytes += ipv4.HEADER_BYTES + packet.length;
+    if (packet.length > sizeLimit(packet, peer.mtu)) this.correction += ipv4.HEADER_BYTES + packet.length;
+    // Not through the TUN device, which would leave out what a gateway does not route, such as link-local multicast.
+    worker.run(() => peer.send(packet));
   }
 
   /** Lets what is held or owed be sent. */
   finish(): void {
-    this.simulation.advance(this.simulation.now + MARGIN_MS);
+    this.pair.advance(this.pair.now + MARGIN_MS);
   }
 }

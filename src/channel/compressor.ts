@@ -1,92 +1,60 @@
-/**
- * The way out: check the size, apply the policy, compress, add the headers.
- *
- *     carrier ip, tunnel      outer IP (108) | IPComp | compressed inner packet      outer IP (4, 41) | inner
- *     carrier udp                              IPComp | compressed inner packet                         inner
- *     transport mode          own IP (108)   | IPComp | compressed payload           the packet as it was
- */
-import { copy, equal, write16 } from '../bytes.js';
+/** Applies a peer's policy to one packet, and compresses it alone (RFC 3173). */
+import { copy } from '../bytes.js';
 import { LEVELS } from '../codec/coder.js';
-import { versionOf } from '../wire/address.js';
+import { Verdict } from '../stats/verdict.js';
 import * as ip from '../wire/ip.js';
 import * as ipcomp from '../wire/ipcomp.js';
-import * as ipv4 from '../wire/ipv4.js';
-import * as ipv6 from '../wire/ipv6.js';
+import { MINIMUM_MTU } from '../wire/ipv6.js';
 import type { Packet } from '../wire/packet.js';
-import { IPCOMP, IPV4, IPV6 } from '../wire/protocol.js';
+import { IPCOMP, IPV4, IPV6, isTunnelled } from '../wire/protocol.js';
 import { isExcluded } from './exclude.js';
-import type { Peer } from '../datapath/peer-table.js';
-import { isTunnelled } from './decompressor.js';
-import type { Path } from './policy.js';
+import type { PeerCodecs } from './policy.js';
 import { SkipTable } from './skip.js';
-import { Verdict } from '../stats/verdict.js';
-
-/** The room that `encapsulate` needs beyond the inner packet's length. */
-export const MAX_OVERHEAD_BYTES = ipv6.HEADER_BYTES;
 
 /** The largest packet like this one that is not refused. IPv6 is owed 1,280 bytes whatever the path. */
 export function sizeLimit(inner: Packet, mtu: number): number {
   if (!inner.dontFragment) return Infinity;
-  return inner.version === 6 ? Math.max(mtu, ipv6.MINIMUM_MTU) : mtu;
+  return inner.version === 6 ? Math.max(mtu, MINIMUM_MTU) : mtu;
 }
 
+/** An IPv6 sender cannot be asked to go below 1,280 bytes, so routers may fragment up to there (RFC 4213). */
+export function forbidsFragmenting(inner: Packet): boolean {
+  return inner.version === 6 ? inner.length > MINIMUM_MTU : inner.dontFragment;
+}
+
+/** Its methods write a payload to `target[at..)`, set `length`, and return the outcome. */
 export class Compressor {
-  /** How many bytes the last packet came to. */
   length = 0;
-  /** An index into `Peer.coders`, for the peers whose level is `auto`. */
+  /** An index into `PeerCodecs.coders`, which matters to the peers whose level is `auto`. */
   effort: number = LEVELS.length;
   /**
-   * A receiver takes a bad checksum under a dictionary for a mismatch, so such a packet is sent plain.
-   * A capture is let off, because its checksums were often still to be filled in by the network card.
+   * A receiver takes a bad checksum under a dictionary for a mismatch, so such a packet is sent plain. The
+   * capture tools turn that off, because a capture's checksums were often still to be filled in by the card.
    */
   trustChecksums = false;
   readonly skips = new SkipTable();
 
-  /** Writes what the carrier sends for `inner` to `target[at..)`, unless the verdict is a drop. */
-  encapsulate(peer: Peer, inner: Packet, target: Uint8Array, at: number): Verdict {
-    if (peer.path === undefined || peer.mtu <= 0) return Verdict.unreachable;
-    // Judged before compressing, so that a size which passes once passes always.
-    if (inner.length > peer.mtu && inner.length > sizeLimit(inner, peer.mtu)) return Verdict.too_big;
-    return peer.policy.mode === 'tunnel'
-      ? this.tunnel(peer, peer.path, inner, target, at)
-      : this.transport(peer, peer.path, inner, target, at);
+  /** Writes an IPComp header and the whole packet compressed, or else the packet as it is. */
+  tunnelMode(codecs: PeerCodecs, inner: Packet, target: Uint8Array, at: number): Verdict {
+    const verdict = this.compress(codecs, inner, inner.start, inner.version === 4 ? IPV4 : IPV6, target, at);
+    return verdict === Verdict.compressed ? verdict : this.plain(inner, target, at, verdict);
   }
 
-  private tunnel(peer: Peer, path: Path, inner: Packet, target: Uint8Array, at: number): Verdict {
-    const start = at + outerHeaderBytes(path);
-    const own = inner.version === 4 ? IPV4 : IPV6;
-    const verdict = this.compress(peer, inner, inner.start, own, target, start);
-    if (verdict !== Verdict.compressed) this.copyWhole(inner, target, start);
-    // DSCP and ECN are copied together, which is RFC 6040's normal mode; DF is copied as RFC 2003 asks.
-    const protocol = verdict === Verdict.compressed ? IPCOMP : own;
-    this.length = wrapOuter(
-      path,
-      target,
-      at,
-      this.length,
-      protocol,
-      inner.trafficClass,
-      outerDontFragment(inner),
-    );
-    return verdict;
-  }
-
-  private transport(peer: Peer, { local }: Path, packet: Packet, target: Uint8Array, at: number): Verdict {
+  /** Writes the packet's own IP header, an IPComp header and the rest compressed, or else the packet as it is. */
+  transportMode(codecs: PeerCodecs, packet: Packet, target: Uint8Array, at: number): Verdict {
     const { bytes, start, payloadStart, payloadProtocolAt } = packet;
+    // Compression comes before fragmentation (section 2), and compressed IP-in-IP would pass for tunnel mode.
+    if (packet.isFragment || isTunnelled(packet.protocol)) return this.plain(packet, target, at);
     const headerBytes = payloadStart - start;
-    // Compression comes before fragmentation (RFC 3173, section 2), and the peer knows us by one address.
-    // A compressed IP-in-IP packet would pass for one of tunnel mode.
-    const eligible =
-      !packet.isFragment &&
-      !isTunnelled(packet.protocol) &&
-      equal(bytes, packet.sourceAt, local, 0, local.length);
-    const verdict = eligible
-      ? this.compress(peer, packet, payloadStart, bytes[payloadProtocolAt], target, at + headerBytes)
-      : Verdict.plain;
-    if (verdict !== Verdict.compressed) {
-      this.copyWhole(packet, target, at);
-      return verdict;
-    }
+    const verdict = this.compress(
+      codecs,
+      packet,
+      payloadStart,
+      bytes[payloadProtocolAt],
+      target,
+      at + headerBytes,
+    );
+    if (verdict !== Verdict.compressed) return this.plain(packet, target, at, verdict);
     this.length += headerBytes;
     copy(bytes, start, payloadStart, target, at);
     target[at + payloadProtocolAt - start] = IPCOMP;
@@ -94,25 +62,31 @@ export class Compressor {
     return verdict;
   }
 
+  plain(packet: Packet, target: Uint8Array, at: number, outcome = Verdict.plain): Verdict {
+    copy(packet.bytes, packet.start, packet.end, target, at);
+    this.length = packet.length;
+    return outcome;
+  }
+
   /** Writes an IPComp header and the packet from `from` on, compressed; or says why not. */
   private compress(
-    peer: Peer,
+    { policy, coders }: PeerCodecs,
     packet: Packet,
     from: number,
     nextHeader: number,
     target: Uint8Array,
     at: number,
   ): Verdict {
-    const { send, threshold, exclude, adaptive } = peer.policy;
+    const { send, threshold, exclude, adaptive } = policy;
     const original = packet.end - from;
     if (send === undefined || packet.protocol === IPCOMP) return Verdict.plain;
     if (original < threshold) return Verdict.below_threshold;
     if (exclude.length > 0 && isExcluded(exclude, packet)) return Verdict.excluded;
     if (send.dictionary && !this.trustChecksums && !packet.checksumsHold()) return Verdict.plain;
-    const coder = peer.coders[this.effort];
+    const coder = coders[this.effort];
     if (coder === undefined || (adaptive && !this.skips.shouldTry(packet))) return Verdict.skipped;
 
-    // The limit is the non-expansion policy (RFC 3173, section 2.2), and lets the coder give up early.
+    // The limit is the non-expansion policy (section 2.2), and lets the coder give up early.
     const dataAt = at + ipcomp.HEADER_BYTES;
     const limit = at + original - 1;
     const written =
@@ -123,37 +97,4 @@ export class Compressor {
     ipcomp.emit(target, at, nextHeader, send.cpi);
     return Verdict.compressed;
   }
-
-  private copyWhole(packet: Packet, target: Uint8Array, at: number): void {
-    copy(packet.bytes, packet.start, packet.end, target, at);
-    this.length = packet.length;
-  }
-}
-
-/** The header that is ours to write. Over UDP the kernel writes it. */
-export function outerHeaderBytes({ port, remote }: Path): number {
-  return port === 0 ? ip.headerBytes(versionOf(remote)) : 0;
-}
-
-/** Writes that header at `at`, before a payload that is already there, and returns the length of both. */
-export function wrapOuter(
-  path: Path,
-  target: Uint8Array,
-  at: number,
-  payloadBytes: number,
-  protocol: number,
-  trafficClass: number,
-  dontFragment: boolean,
-): number {
-  if (path.port !== 0) return payloadBytes;
-  const length = outerHeaderBytes(path) + payloadBytes;
-  ip.emit(target, at, path.local, path.remote, protocol, trafficClass);
-  if (path.remote.length === 4 && dontFragment) write16(target, at + ipv4.FRAGMENTATION, ipv4.DONT_FRAGMENT);
-  ip.seal(target, at, length);
-  return length;
-}
-
-/** An IPv6 sender cannot be asked to go below 1,280 bytes, so routers may fragment up to there (RFC 4213). */
-export function outerDontFragment(inner: Packet): boolean {
-  return inner.version === 6 ? inner.length > ipv6.MINIMUM_MTU : inner.dontFragment;
 }

@@ -4,33 +4,29 @@ import * as ip from '../wire/ip.js';
 import * as ipcomp from '../wire/ipcomp.js';
 import * as ipv6 from '../wire/ipv6.js';
 import { Packet } from '../wire/packet.js';
-import { IPCOMP, IPV4, IPV6 } from '../wire/protocol.js';
-import type { Acceptors } from '../datapath/peer-table.js';
+import { IPCOMP, IPV4, isTunnelled } from '../wire/protocol.js';
+import type { Acceptors } from './policy.js';
 import { Verdict } from '../stats/verdict.js';
-
-export function isTunnelled(nextHeader: number): boolean {
-  return nextHeader === IPV4 || nextHeader === IPV6;
-}
 
 /** Undoes IPComp. The flags are ignored, and a packet need not have shrunk (RFC 3173, section 3.3). */
 export class Decompressor {
-  /** The result, good until the next call. */
+  /** The result, valid until the next call. */
   readonly packet = new Packet();
   /** The CPI of the last IPComp header read. */
   cpi = 0;
   private readonly scratch = allocate(ip.MAX_PACKET_BYTES + ipv6.HEADER_BYTES);
 
   /** Tunnel mode: `bytes[at..end)` is an IPComp header and a whole compressed packet. */
-  unwrap(acceptors: Acceptors, bytes: Uint8Array, at: number, end: number): Verdict {
+  tunnelMode(acceptors: Acceptors, bytes: Uint8Array, at: number, end: number): Verdict {
     const length = this.decompress(acceptors, bytes, at, end, 0, ip.MAX_PACKET_BYTES);
     if (length < 0) return ~length;
     const nextHeader = bytes[at + ipcomp.NEXT_HEADER];
     if (!isTunnelled(nextHeader)) return Verdict.wrong_mode;
-    return this.check(acceptors, this.take(nextHeader, this.scratch, 0, length));
+    return this.check(acceptors, this.plain(nextHeader, this.scratch, 0, length));
   }
 
   /** Transport mode: the packet's own headers go back in front of its payload (section 2.1). */
-  rebuild(acceptors: Acceptors, outer: Packet): Verdict {
+  transportMode(acceptors: Acceptors, outer: Packet): Verdict {
     const { bytes, start, transportStart } = outer;
     if (outer.isFragment) return Verdict.truncated;
     const headerBytes = transportStart - start;
@@ -44,7 +40,7 @@ export class Decompressor {
   }
 
   /** Takes an inner packet as it is. Returns false unless it is whole, and of the version that `protocol` names. */
-  take(protocol: number, bytes: Uint8Array, start: number, end: number): boolean {
+  plain(protocol: number, bytes: Uint8Array, start: number, end: number): boolean {
     return this.packet.parse(bytes, start, end) && this.packet.version === (protocol === IPV4 ? 4 : 6);
   }
 
@@ -76,7 +72,7 @@ export class Decompressor {
   }
 
   private check(acceptors: Acceptors, whole: boolean): Verdict {
-    // The wrong dictionary may decode without complaint, so the packet has to vouch for itself.
+    // The wrong dictionary may decode without complaint, so the packet's own checksums must hold.
     if (acceptors.get(this.cpi)?.hasDictionary && !(whole && this.packet.checksumsHold())) {
       return Verdict.dictionary_mismatch;
     }

@@ -1,16 +1,12 @@
-/** What the packet path is told about a peer. All plain data, so that it can be sent to a worker. */
-import type { CodecName, Level } from '../codec/coder.js';
+/** What a channel is told about its peer: the codecs and CPIs, and which packets to compress. */
+import { type CodecName, type Coder, LEVELS, type Level } from '../codec/coder.js';
 import type { Dictionary } from '../codec/dictionary.js';
+import type { CoderPool } from '../codec/index.js';
 import type { Prefix } from '../wire/address.js';
 import { FIRST_NEGOTIATED_CPI, FIRST_PRIVATE_CPI, LAST_CPI, WELL_KNOWN_CPIS } from '../wire/ipcomp.js';
 
-export const CARRIERS = ['ip', 'udp', 'ppp'] as const;
-export type Carrier = (typeof CARRIERS)[number];
-
-export const MODES = ['tunnel', 'transport'] as const;
-export type Mode = (typeof MODES)[number];
-
-export const DEFAULT_UDP_PORT = 10108;
+export const HISTORY_MODES = ['off', 'headers', 'full'] as const;
+export type HistoryMode = 'headers' | 'full';
 
 /** What a CPI stands for, in one direction. */
 export interface Association {
@@ -26,11 +22,8 @@ export interface ExcludeRule {
   readonly prefixes?: readonly Prefix[];
 }
 
-export interface PeerPolicy {
-  readonly name: string;
-  readonly carrier: Carrier;
-  readonly mode: Mode;
-  readonly allowedIps: readonly Prefix[];
+/** All plain data, so that it can be sent to a worker thread. */
+export interface ChannelPolicy {
   readonly threshold: number;
   readonly adaptive: boolean;
   readonly exclude: readonly ExcludeRule[];
@@ -38,19 +31,38 @@ export interface PeerPolicy {
   /** Undefined for `codec: none`. */
   readonly send: Association | undefined;
   readonly receive: readonly Association[];
+  readonly history: HistoryMode | 'off';
   /** With history: how long a short packet may wait for others to share its outer header. */
   readonly holdMs: number;
 }
 
-/** How a peer is reached at present. */
-export interface Path {
-  readonly remote: Uint8Array;
-  /** The outer source address. In transport mode it may be empty, which stands for any. */
-  readonly local: Uint8Array;
-  /** The peer's UDP port, or 0 for carrier `ip`. */
-  readonly port: number;
-  /** The largest outer packet; 0 while there is no route. */
-  readonly mtu: number;
+/** What decompresses each CPI that is accepted. */
+export type Acceptors = ReadonlyMap<number, { readonly coder: Coder; readonly hasDictionary: boolean }>;
+
+export function acceptorsFor(associations: readonly Association[], pool: CoderPool): Acceptors {
+  return new Map(
+    associations.map(({ cpi, codec, dictionary }) => [
+      cpi,
+      { coder: pool.get(codec, 'default', dictionary), hasDictionary: dictionary !== undefined },
+    ]),
+  );
+}
+
+/** A policy, with the coders that carry it out. */
+export class PeerCodecs {
+  /** The coder for each effort, from 0, which is none, to LEVELS.length. They differ only under `auto`. */
+  readonly coders: readonly (Coder | undefined)[];
+  readonly acceptors: Acceptors;
+
+  constructor(
+    readonly policy: ChannelPolicy,
+    pool: CoderPool,
+  ) {
+    const { send, level } = policy;
+    const levels = [undefined, ...LEVELS].map((each) => (level === 'auto' ? each : level));
+    this.coders = levels.map((each) => send && each && pool.get(send.codec, each, send.dictionary));
+    this.acceptors = acceptorsFor(policy.receive, pool);
+  }
 }
 
 /** 90 is from RFC 2394 and RFC 2395. With a dictionary, even a bare TCP header can shrink. */
@@ -86,15 +98,12 @@ export function cpiFault({ cpi, codec, dictionary }: Association): string | unde
 const USABLE = 'use 2, 3, or 256 to 65535';
 
 /** A policy with the defaults, for the packet path's users that have no configuration file. */
-export function policyOf(overrides: Partial<PeerPolicy>): PeerPolicy {
+export function policyOf(overrides: Partial<ChannelPolicy>): ChannelPolicy {
   return {
-    name: '',
-    carrier: 'ip',
-    mode: 'tunnel',
-    allowedIps: [4, 16].map((size) => ({ address: new Uint8Array(size), length: 0 })),
     threshold: defaultThreshold(overrides.send?.dictionary),
     adaptive: true,
     exclude: [],
+    history: 'off',
     holdMs: 0,
     level: 'default',
     send: defaultAssociation('deflate'),

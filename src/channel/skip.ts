@@ -2,8 +2,8 @@
  * Adaptive skipping (RFC 3173, section 2.2), flow by flow. After a few packets in a row fail to compress,
  * the flow's next 8 are not tried, then 16, 32, and 60 at a time; one success starts it afresh.
  *
- * A skipped packet still gets a glance, which costs a hundredth of a try, so a flow that turns to text is
- * usually compressed again at once. The glance never rules a packet out: a repeated pattern such as
+ * A few bytes of each skipped packet are still sampled, which costs a hundredth of a try, so a flow that turns to text is
+ * usually compressed again at once. The sample never rules a packet out: a repeated pattern such as
  * ping's looks random and compresses well.
  *
  * Only failing flows are in the table, one word each; a newcomer takes over the slot that it hashes to.
@@ -23,21 +23,21 @@ const MISLEADS = 1 << 9;
 const BACK_OFF = [0, 0, 0, 8, 16, 32, 60];
 
 /** Short packets fail for being short, which says nothing of the flow's long ones: they are kept apart. */
-const LONG_BYTES = 256;
+export const LONG_BYTES = 256;
 
-const GLANCE_BYTES = 32;
+const SAMPLE_BYTES = 32;
 /** Of 32 random bytes, about 30 differ; of 32 bytes of text, about 17. */
 const MAX_DISTINCT = 22;
 const lastSeen = new Int32Array(256);
-let glances = 0;
+let samples = 0;
 
 export function looksCompressible({ bytes, end, length }: Packet): boolean {
   if (length < LONG_BYTES) return false;
-  const glance = (glances = (glances + 1) & 0x3fffffff);
+  const sample = (samples = (samples + 1) & 0x3fffffff);
   let distinct = 0;
-  for (let at = end - (length >> 1), stop = at + GLANCE_BYTES; at < stop; at++) {
-    distinct += Math.min(lastSeen[bytes[at]] ^ glance, 1);
-    lastSeen[bytes[at]] = glance;
+  for (let at = end - (length >> 1), stop = at + SAMPLE_BYTES; at < stop; at++) {
+    distinct += Math.min(lastSeen[bytes[at]] ^ sample, 1);
+    lastSeen[bytes[at]] = sample;
   }
   return distinct <= MAX_DISTINCT;
 }
@@ -47,7 +47,7 @@ export class SkipTable {
   private slot = 0;
   private tag = 0;
 
-  /** If it says to try, a `report` is to follow. */
+  /** Whether to try compressing the packet. If so, the caller is to `report` the result. */
   shouldTry(packet: Packet): boolean {
     const entry = this.find(packet);
     if ((entry & LEFT) === 0 || ((entry & MISLEADS) === 0 && looksCompressible(packet))) return true;

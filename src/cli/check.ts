@@ -3,7 +3,8 @@ import type { Config } from '../config/config.js';
 import { describeConfig } from '../config/describe.js';
 import { quote } from '../config/values.js';
 import { InputError, messageOf } from '../errors.js';
-import { type HostFinding, checkHost } from '../host/checks.js';
+import type { Finding } from '../health/finding.js';
+import { checkHost } from '../host/checks.js';
 import { NoIproute2 } from '../host/iproute.js';
 import { surveyHost } from '../host/survey.js';
 import { addSettings, configFile, readSettings } from './options.js';
@@ -39,7 +40,7 @@ export function define(command: Command): void {
 }
 
 /** A file is often checked on one host and run on another, so none of these is an error. */
-async function findings(config: Config): Promise<HostFinding[]> {
+async function findings(config: Config): Promise<Finding[]> {
   if (process.platform !== 'linux') return [];
   try {
     return checkHost(config, await surveyHost(config.interface.name, config.interface.routes));

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { Decoder, type Knowledge } from '../capture/decoder.js';
+import { Decoder, type DecoderSettings } from '../capture/decoder.js';
 import type { Format } from '../capture/formats.js';
 import { Output } from '../capture/output.js';
 import { censusNotes, checkReadable } from '../capture/packets.js';
@@ -10,7 +10,8 @@ import type { Config } from '../config/config.js';
 import { readDictionary } from '../config/files.js';
 import { nameOf } from '../files.js';
 import { formatCount } from '../monitor/words.js';
-import { DEFAULT_UDP_PORT, WELL_KNOWN_ASSOCIATIONS, defaultAssociation } from '../channel/policy.js';
+import { DEFAULT_UDP_PORT } from '../config/config.js';
+import { WELL_KNOWN_ASSOCIATIONS, defaultAssociation } from '../channel/policy.js';
 import { Verdict, isDrop } from '../stats/verdict.js';
 import { formatAddress } from '../wire/address.js';
 import { CAPTURE_HELP, FORCE_HELP, checkOneStandardInput, readWithProgress } from './captures.js';
@@ -68,7 +69,7 @@ async function decode(input: string, file: string, { config, dictionary, force }
   (output.isStandard ? console.error : console.log)(summary(decoder));
 }
 
-function knowledgeOf(config: Config | undefined, dictionaryFile: string | undefined): Knowledge {
+function knowledgeOf(config: Config | undefined, dictionaryFile: string | undefined): DecoderSettings {
   const dictionary = dictionaryFile === undefined ? undefined : readDictionary(dictionaryFile);
   const peers = (config?.peers ?? []).map(({ endpoint, send, receive }) => ({
     endpoint,

@@ -1,5 +1,5 @@
 import { type Command, Option } from 'commander';
-import type { Mode } from '../channel/history/handshake.js';
+import type { HistoryMode } from '../channel/policy.js';
 import { formatBytes } from '../monitor/words.js';
 import { fetchInMemory, telemetryInMemory } from './demo/in-memory.js';
 import { live, obstacle } from './demo/live.js';
@@ -23,7 +23,7 @@ export function define(command: Command): void {
         .default('full'),
     )
     .addHelpText('after', examples(['ipcomp demo', 'takes about 25 seconds']))
-    .action(async (options: { inMemory?: boolean; history: Mode }) => {
+    .action(async (options: { inMemory?: boolean; history: HistoryMode }) => {
       const why = options.inMemory ? 'as asked' : await obstacle();
       console.log(
         why
@@ -35,12 +35,12 @@ export function define(command: Command): void {
     });
 }
 
-function runInMemory(mode: Mode): string[] {
+function runInMemory(mode: HistoryMode): string[] {
   const runs = telemetry(mode);
   return [fetchReport(FETCHES.map(fetchInMemory)), telemetryReport(runs, runs.map(telemetryInMemory))];
 }
 
-async function runLive(mode: Mode): Promise<string[]> {
+async function runLive(mode: HistoryMode): Promise<string[]> {
   const runs = telemetry(mode);
   const labels = [
     ...runs.map((step) => `sending readings, history ${step.history}, hold ${hold(step)}`),

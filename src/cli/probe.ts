@@ -3,13 +3,13 @@ import type { Command } from 'commander';
 import { either } from '../suggest.js';
 import { address, integer, network, quote } from '../config/values.js';
 import { InputError } from '../errors.js';
-import { HOST_KINDS, OUTAGES } from '../host/checks.js';
+import { HOST_KINDS, OUTAGES } from '../health/host.js';
+import { keyDiagnosis } from '../health/keys.js';
+import { type Diagnosis, type Evidence, diagnose } from '../health/probe.js';
 import { requireAddon } from '../native/addon.js';
 import { Pinger, smallestEcho } from '../io/pinger.js';
 import type { PeerStatus, Problem } from '../monitor/status.js';
 import { covers, formatAddress, isHost, versionOf } from '../wire/address.js';
-import { type Diagnosis, type Evidence, diagnose } from './diagnosis.js';
-import { keyFault } from './key-diagnosis.js';
 import { parsedBy, peerNamed } from './options.js';
 import { type StatusAddress, addStatusAddress, fetchStatus, statusUrl } from './status-client.js';
 import { Progress, examples, table } from './terminal.js';
@@ -68,7 +68,7 @@ async function examine(url: string, asked: string | undefined, options: Options)
 
   const evidence = await probe(async () => peerNamed((status = await fetchStatus(url)).peers, name), options);
   const { healthy, text } = diagnose(evidence);
-  const fault = healthy ? undefined : keyFault(evidence.after, problems());
+  const fault = healthy ? undefined : keyDiagnosis(name, evidence.after.endpoint !== '', problems());
   return { healthy, text: ['', ...ofHost(), fault ?? text].join('\n') };
 }
 

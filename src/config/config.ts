@@ -1,19 +1,30 @@
 /** A configuration that has been checked, with every default filled in. All plain data. */
 import type { DeflateLibrary } from '../codec/deflate.js';
-import type { PeerPolicy } from '../channel/policy.js';
+import type { ChannelPolicy } from '../channel/policy.js';
+import type { SocketKind } from '../transport/transport.js';
 import type { Prefix } from '../wire/address.js';
 import type { EndpointConfig, HostPort } from './endpoint.js';
 import type { PppConfig } from './ppp.js';
 
 export { DEFAULT_METRICS, type EndpointConfig, type HostPort } from './endpoint.js';
 
-export const HISTORY_MODES = ['off', 'headers', 'full'] as const;
+export { HISTORY_MODES } from '../channel/policy.js';
+
+export const CARRIERS = ['ip', 'udp', 'ppp'] as const;
+export type Carrier = (typeof CARRIERS)[number];
+export const MODES = ['tunnel', 'transport'] as const;
+export type Mode = (typeof MODES)[number];
+export const DEFAULT_UDP_PORT = 10108;
 export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;
 
 /** How the settings reached the gateway, which is how a remedy should word them. */
 export type GivenAs = 'file' | 'flags' | 'variables';
 
-export interface PeerConfig extends PeerPolicy {
+export interface PeerConfig extends ChannelPolicy {
+  readonly name: string;
+  readonly carrier: Carrier;
+  readonly mode: Mode;
+  readonly allowedIps: readonly Prefix[];
   /** Its port is 0 for carrier `ip`. Undefined for a serial line, and for a peer that roams. */
   readonly endpoint: EndpointConfig | undefined;
   readonly localAddress: Uint8Array | undefined;
@@ -23,7 +34,6 @@ export interface PeerConfig extends PeerPolicy {
   readonly rate: number;
   /** What the link adds to each outer packet. */
   readonly linkOverheadBytes: number;
-  readonly history: (typeof HISTORY_MODES)[number];
   /** The secret of 32 bytes with which a peer proves where it is. */
   readonly key: Uint8Array | undefined;
   /** Where the key was read from, if not from the configuration itself. */
@@ -52,6 +62,7 @@ export interface Config {
   readonly peers: readonly PeerConfig[];
 }
 
-export function usesUdp({ carrier, endpoint }: PeerConfig): boolean {
-  return carrier === 'udp' || (carrier === 'ppp' && endpoint !== undefined);
+/** The kind of socket that the peer's outer packets use; undefined on a serial line. */
+export function socketKindOf({ carrier, ppp }: PeerConfig): SocketKind | undefined {
+  return carrier === 'ip' ? 'raw' : ppp?.device === undefined ? 'udp' : undefined;
 }

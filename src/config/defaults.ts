@@ -1,8 +1,8 @@
 /** From what a file says to what the gateway does. */
-import { DEFAULT_UDP_PORT, WELL_KNOWN_ASSOCIATIONS, defaultThreshold } from '../channel/policy.js';
+import { WELL_KNOWN_ASSOCIATIONS, defaultThreshold } from '../channel/policy.js';
 import { type Prefix, hostPrefix } from '../wire/address.js';
 import { associationOf } from './association.js';
-import { type Config, DEFAULT_METRICS, type GivenAs, type PeerConfig } from './config.js';
+import { type Config, DEFAULT_METRICS, DEFAULT_UDP_PORT, type GivenAs, type PeerConfig } from './config.js';
 import type { FileEntry, PeerEntry } from './keys.js';
 import { pppOf } from './ppp.js';
 

@@ -1,8 +1,7 @@
 /** The keys of the configuration file. docs/configuration.md describes each. */
 import type { z } from 'zod';
-import { CARRIERS, MODES } from '../channel/policy.js';
 import { receiveSection, sendSection } from './association.js';
-import { HISTORY_MODES, LOG_LEVELS } from './config.js';
+import { CARRIERS, HISTORY_MODES, LOG_LEVELS, MODES } from './config.js';
 import { list, section, value, yesOrNo } from './fields.js';
 import { pathFrom } from './files.js';
 import { pppSection } from './ppp.js';

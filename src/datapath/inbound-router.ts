@@ -1,114 +1,104 @@
-/** From the sockets to a peer's channel: find the peer, and follow its port. */
+/** From the sockets to a peer's pipeline: finds the sender, and sets the messages of the roaming exchange apart. */
+import { copy } from '../bytes.js';
 import type { Batch } from '../io/batch.js';
-import type { DatagramSink } from '../io/receiver.js';
-import type { SocketGroup } from '../io/sockets.js';
-import { typeOf } from '../session/roaming/messages.js';
-import type { Arrival } from '../channel/channel.js';
-import type { Peer, PeerTable } from './peer-table.js';
+import type { DatagramSink } from '../io/worker-io.js';
+import type { Endpoint } from '../path/endpoint.js';
+import { RoamingListener } from '../session/roaming/listener.js';
+import { type Type, typeOf } from '../session/roaming/messages.js';
 import { Verdict } from '../stats/verdict.js';
-import { UDP } from '../wire/protocol.js';
-import { Doorway } from './roaming-listener.js';
-import type { LaneContext } from './worker-context.js';
+import type { Datagram, SocketKind } from '../transport/transport.js';
+import { udpOverheadBytes } from '../transport/udp.js';
+import type { IpVersion } from '../wire/address.js';
 import type { PeerPipeline } from './peer-pipeline.js';
+import type { PeerTable } from './peer-table.js';
+import type { WorkerContext } from './worker-context.js';
 
-/** Each move is told to every lane, so two senders behind one address must not cause one a packet. */
-const ROAM_QUIET_MS = 100;
+function blankEndpoint(size: number): { remote: Uint8Array; port: number; local: Uint8Array } {
+  return { remote: new Uint8Array(size), port: 0, local: new Uint8Array(size) };
+}
 
-/** It is itself the arrival that it hands over, so that a packet costs no object. */
-export class Arrivals implements DatagramSink, Arrival {
-  bytes: Uint8Array = new Uint8Array(0);
-  start = 0;
-  end = 0;
-  protocol = 0;
-  trafficClass = 0;
-  wireBytes = 0;
-  private peer: Peer | undefined;
-  private port = 0;
-  private vouched = false;
-  private doorway: Doorway | undefined;
+/** A reload replaces it. */
+export class InboundRouter implements DatagramSink {
+  private readonly ipv4 = blankEndpoint(4);
+  private readonly ipv6 = blankEndpoint(16);
+  private readonly datagram: Datagram = {
+    bytes: new Uint8Array(0),
+    start: 0,
+    end: 0,
+    protocol: 0,
+    trafficClass: 0,
+    wireBytes: 0,
+    from: this.ipv4,
+  };
+  /** With no keyed peer there is none, and nothing but RFC 3173 is spoken. */
+  private readonly roaming: RoamingListener | undefined;
 
-  /** `stations` are by the peer's index. */
   constructor(
-    private readonly lane: LaneContext,
-    private readonly stations: readonly PeerPipeline[],
-  ) {}
+    private readonly worker: WorkerContext,
+    private readonly peers: PeerTable,
+  ) {
+    const identifiers = peers.all.flatMap(({ session }) => (session.identifier ? [session.identifier] : []));
+    if (identifiers.length === 0) return;
+    this.roaming = new RoamingListener(
+      identifiers,
+      (message, to) => this.reply(message, to),
+      (message, from) => worker.events.roamingMessage(message, from),
+    );
+  }
 
-  take(group: SocketGroup, batch: Batch, slot: number): void {
-    const addressBytes = group.version === 4 ? 4 : 16;
-    this.bytes = batch.bytes;
-    this.start = batch.start(slot);
-    this.end = batch.end(slot);
-    const refusal = group.kind === 'raw' ? this.takeRaw() : this.takeUdp(batch, slot, addressBytes);
-    if (refusal !== undefined) this.stranger(refusal, batch, slot, addressBytes);
+  take(kind: SocketKind, version: IpVersion, batch: Batch, slot: number): void {
+    const { datagram, peers } = this;
+    const from = (datagram.from = version === 4 ? this.ipv4 : this.ipv6);
+    const roaming = kind === 'udp' ? this.roaming : undefined;
+    const bytes = (datagram.bytes = batch.bytes);
+    datagram.start = batch.start(slot);
+    datagram.end = batch.end(slot);
+    datagram.trafficClass = batch.trafficClass(slot);
+    from.port = kind === 'udp' ? batch.port(slot) : 0;
+    copy(bytes, batch.remoteAt(slot), batch.remoteAt(slot) + from.remote.length, from.remote, 0);
+    if (roaming) copy(bytes, batch.localAt(slot), batch.localAt(slot) + from.local.length, from.local, 0);
+
+    const keyed = roaming && peers.keyedAt(from);
+    const type = roaming && typeOf(bytes, datagram.start, datagram.end);
+    if (roaming && type !== undefined) return this.takeMessage(roaming, type, keyed);
+    const empty = datagram.start === datagram.end;
+    const peer = keyed ?? peers.unkeyedAt(kind, from.remote);
+    if (peer === undefined) this.dropStranger();
+    if (peer?.receive(datagram) || roaming === undefined || empty) return;
+
+    // It was of no use, and so may be from a site that has moved. A notice is never longer than what it answers.
+    if (peer?.path.route?.port !== from.port) roaming.notify(from, this.worker.now);
+    else if (keyed && keyed.config.endpoint === undefined) roaming.notifyPeer(from, this.worker.now);
   }
 
   overflowed(count: number): void {
-    this.lane.drops.add(undefined, 'rx', Verdict.queue_full, count);
+    this.worker.drops.record(undefined, 'rx', Verdict.queue_full, count);
   }
 
-  /** A NAT may change the peer's port at any time. Without a key, its address must stay the configured one. */
-  vouch(): void {
-    const { peer, port } = this;
-    this.vouched = true;
-    if (peer?.path === undefined || peer.path.port === port || port === 0) return;
-    if (Math.abs(this.lane.counters.now - peer.roamedAt) < ROAM_QUIET_MS) return;
-    peer.roamedAt = this.lane.counters.now;
-    peer.path = { ...peer.path, port };
-    this.lane.events.roamed(peer.policy.name, port);
-  }
-
-  private takeRaw(): Verdict | undefined {
-    const { inbound } = this.lane;
-    const { outer } = inbound;
-    const refusal = inbound.identify(this.bytes, this.start, this.end);
-    this.peer = inbound.peer;
-    this.port = 0;
-    this.start = outer.transportStart;
-    this.protocol = outer.protocol;
-    this.trafficClass = outer.trafficClass;
-    this.wireBytes = outer.length;
-    if (refusal === undefined) this.stations[(this.peer as Peer).index].receive(this);
-    return refusal;
-  }
-
-  private takeUdp(batch: Batch, slot: number, addressBytes: number): Verdict | undefined {
-    const { peers } = this.lane.inbound;
-    const { bytes, start, end } = this;
-    const doorway = this.doorwayFor(peers);
-    const keyed = doorway?.locate(batch, slot, addressBytes);
-    const type = doorway && typeOf(bytes, start, end);
-    if (type !== undefined) return doorway?.takeMessage(type, bytes, start, end, keyed);
-
-    this.peer = keyed ?? peers.udpSenderAt(bytes, batch.remoteAt(slot), addressBytes);
-    if (this.peer === undefined) {
-      doorway?.notify(end - start, undefined);
-      return Verdict.unknown_source;
-    }
-    this.port = batch.port(slot);
-    this.protocol = UDP;
-    this.trafficClass = batch.trafficClass(slot);
-    this.wireBytes = this.peer.overheadBytes + end - start;
-    this.vouched = false;
-    this.stations[this.peer.index].receive(this);
-    if (!this.vouched) doorway?.notify(end - start, this.peer);
-    return undefined;
-  }
-
-  /** With no keyed peer there is none, and nothing but RFC 3173 is spoken. */
-  private doorwayFor(peers: PeerTable): Doorway | undefined {
-    if (peers.identifiers.length === 0) return undefined;
-    if (this.doorway?.peers !== peers) this.doorway = new Doorway(this.lane, peers);
-    return this.doorway;
-  }
-
-  private stranger(reason: Verdict, batch: Batch, slot: number, addressBytes: number): void {
-    const { drops } = this.lane;
-    if (!drops.count(undefined, 'rx', reason)) return;
-    drops.explain(
-      undefined,
-      'rx',
-      reason,
-      batch.bytes.slice(batch.remoteAt(slot), batch.remoteAt(slot) + addressBytes),
+  /** Sends a UDP payload that bypasses every stage, to an endpoint that may be no peer's. */
+  reply(message: Uint8Array, to: Endpoint): void {
+    const { sender } = this.worker;
+    if (to.port === 0) return;
+    sender.bytes.set(message, sender.reserve('udp', to, false));
+    sender.addOuter(
+      this.peers.keyedAt(to),
+      to,
+      message.length,
+      0,
+      udpOverheadBytes(to.remote) + message.length,
+      true,
     );
+  }
+
+  private takeMessage(roaming: RoamingListener, type: Type, keyed: PeerPipeline | undefined): void {
+    const { from, start, end } = this.datagram;
+    const admitted = roaming.receive(type, this.datagram, keyed?.session.identifier, this.worker.now);
+    if (keyed) keyed.countOverhead(udpOverheadBytes(from.remote) + end - start);
+    else if (!admitted) this.dropStranger();
+  }
+
+  private dropStranger(): void {
+    const { remote } = this.datagram.from;
+    this.worker.drops.record(undefined, 'rx', Verdict.unknown_source, 1, 0, remote, 0, remote.length);
   }
 }

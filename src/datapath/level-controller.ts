@@ -2,7 +2,7 @@
  * Chooses the effort for `level: auto`, from 0, which sends plain, to `best`. The setting is continuous: at
  * 0.7, seven packets in ten are compressed at `fast` and the rest go plain; at 1.25, a quarter get `default`.
  *
- * Most gets through when the link and the thread are both just full. So the share that is compressed rises
+ * Throughput is highest when the link and the thread are both just full. So the share that is compressed rises
  * while packets wait for the link, and falls while the thread has no time left and the link has room. The
  * levels above `fast` save a hundredth each for much more work, so they get only time that is plainly idle.
  */
@@ -20,22 +20,22 @@ interface Budget {
   readonly fast: number;
   /** How much of the time that is left is turned into a greater share, in one window. */
   readonly gain: number;
-  /** How quickly a stride grows. */
-  readonly haste: number;
+  /** How quickly the step of the share grows. */
+  readonly acceleration: number;
 }
 
 /** With no sign that the link is the limit, compressing may only be slowing the traffic down. */
-const UNSURE: Budget = { best: 0.25, default: 0.6, fast: 0.8, gain: 0.1, haste: 3 };
+const LINK_UNKNOWN: Budget = { best: 0.25, default: 0.6, fast: 0.8, gain: 0.1, acceleration: 3 };
 /** Packets have lately waited in the kernel for the link. */
-const LINK_FULL: Budget = { ...UNSURE, fast: 0.9, gain: 0.4, haste: 1.5 };
+const LINK_FULL: Budget = { ...LINK_UNKNOWN, fast: 0.9, gain: 0.4, acceleration: 1.5 };
 /** Packets have lately waited for the pacer, which also keeps any burst from the codec. */
 const PACED: Budget = { ...LINK_FULL, best: 0.6, default: 0.75 };
 
 /** Packets get the same effort in runs: plain and compressed ones in turn would defeat the receiver's batching. */
 const RUN_PACKETS = 16;
 const WINDOW_MS = 40;
-/** The link is looked at this often, at most, and is full if it is busy at more than this share of the looks. */
-const LOOK_MS = 2;
+/** The link's queue is sampled this often, at most, and is full if it is busy in more than this share of the samples. */
+const SAMPLE_MS = 2;
 const FULL_SHARE = 0.3;
 /** Less than this, as the kernel counts, may only be waiting for the card to say that it has gone. */
 const BUSY_BYTES = 128 << 10;
@@ -45,12 +45,12 @@ const LINK_MEMORY_MS = 250;
 // Steps for one window.
 const LEVEL_UP = 0.05;
 const LEVEL_DOWN = 0.5;
-/** The share's stride grows while it keeps going one way, and shrinks when it turns. */
-const MIN_STRIDE = 0.015;
-const MAX_STRIDE = 0.3;
+/** The share's step grows while it keeps going one way, and shrinks when it turns. */
+const MIN_STEP = 0.015;
+const MAX_STEP = 0.3;
 /** A queue takes several windows to drain, and a share that rose quickly meanwhile would overshoot. */
 const MAX_RISE = 0.03;
-const TURNING = 0.3;
+const REVERSAL_FACTOR = 0.3;
 
 /** Below these shares, `fast` for all is tried now and then. If it wins, it is kept for a while. */
 const TRIAL_SHARE = 0.15;
@@ -67,18 +67,18 @@ export class LevelController {
   private runLeft = 0;
   private bytes = 0;
   /** During a trial: the share before it, and the bytes that that yielded for each busy millisecond. */
-  private rival: { share: number; yielded: number } | undefined = undefined;
+  private baseline: { share: number; yielded: number } | undefined = undefined;
   private lastYield = 0;
   private triedAt = -Infinity;
   private keepUntil = -Infinity;
-  /** The last one, with its sign. */
-  private stride = 0;
-  private budget = UNSURE;
+  /** The share's last step, with its sign. */
+  private lastStep = 0;
+  private budget = LINK_UNKNOWN;
   private windowStart = 0;
   private busyMs = 0;
-  private lookedAt = -Infinity;
-  private looks = 0;
-  private busyLooks = 0;
+  private sampledAt = -Infinity;
+  private samples = 0;
+  private busySamples = 0;
   private linkBusyAt = -Infinity;
   private pacedAt = -Infinity;
 
@@ -95,14 +95,14 @@ export class LevelController {
     return this.runEffort;
   }
 
-  /** Tells of a spell of work. */
+  /** Takes the time that the thread spent on one batch. */
   noteBusy(ms: number): void {
     this.busyMs += ms;
     // `best` is several times slower, so a burst that meets it does not wait for the window's end.
     if (this.busyMs > this.budget.best * WINDOW_MS) this.setting = Math.min(this.setting, DEFAULT);
   }
 
-  /** Tells that packets are waiting for a peer's `rate`. */
+  /** Notes that packets are waiting for a peer's `rate`. */
   noteBacklog(now: number): void {
     this.pacedAt = now;
   }
@@ -110,36 +110,37 @@ export class LevelController {
   /** To be called when a batch is ready and not yet sent, since any link is busy just after a send. */
   review(now: number): void {
     // A thread that is nearly idle compresses everything, whatever the link is doing.
-    if (now - this.lookedAt >= LOOK_MS && (this.setting <= DEFAULT || this.busyMs > LOOK_MS)) this.look(now);
+    if (now - this.sampledAt >= SAMPLE_MS && (this.setting <= DEFAULT || this.busyMs > SAMPLE_MS))
+      this.sampleLink(now);
     const elapsed = now - this.windowStart;
     if (elapsed < WINDOW_MS) return;
 
     const paced = now - this.pacedAt < LINK_MEMORY_MS;
-    this.budget = paced ? PACED : now - this.linkBusyAt < LINK_MEMORY_MS ? LINK_FULL : UNSURE;
+    this.budget = paced ? PACED : now - this.linkBusyAt < LINK_MEMORY_MS ? LINK_FULL : LINK_UNKNOWN;
     const load = this.busyMs / elapsed;
     const yielded = this.bytes / Math.max(this.busyMs, 1);
-    if (this.rival) this.endTrial(this.rival, yielded, now);
+    if (this.baseline) this.endTrial(this.baseline, yielded, now);
     else if (this.setting >= FAST && load < this.budget.fast) this.adjustLevel(load, elapsed / WINDOW_MS);
     else if (this.trialIsDue(now)) this.beginTrial((yielded + this.lastYield) / 2, now);
     else this.adjustShare(load, elapsed / WINDOW_MS, now < this.keepUntil ? FAST : PLAIN);
     this.lastYield = yielded;
     this.windowStart = now;
-    this.bytes = this.busyMs = this.looks = this.busyLooks = 0;
+    this.bytes = this.busyMs = this.samples = this.busySamples = 0;
   }
 
-  private look(now: number): void {
-    this.lookedAt = now;
-    this.looks++;
+  private sampleLink(now: number): void {
+    this.sampledAt = now;
+    this.samples++;
     const bytes = this.linkBacklog();
     if (bytes > 0) this.linkBusyAt = now;
-    if (bytes > BUSY_BYTES) this.busyLooks++;
+    if (bytes > BUSY_BYTES) this.busySamples++;
   }
 
   private adjustLevel(load: number, windows: number): void {
     const { budget, setting } = this;
     const ceiling = load < budget.best ? BEST : load < budget.default ? DEFAULT : FAST;
     this.setting = Math.min(Math.max(ceiling, setting - LEVEL_DOWN), setting + windows * LEVEL_UP);
-    this.stride = 0;
+    this.lastStep = 0;
   }
 
   /**
@@ -148,32 +149,33 @@ export class LevelController {
    */
   private trialIsDue(now: number): boolean {
     const linkWasSeen = now - this.linkBusyAt < TRIAL_GAP_MS;
-    const share = this.busyLooks > 0 ? TRIAL_SHARE_WITH_QUEUE : TRIAL_SHARE;
+    const share = this.busySamples > 0 ? TRIAL_SHARE_WITH_QUEUE : TRIAL_SHARE;
     return linkWasSeen && this.setting < share && now - this.triedAt >= TRIAL_GAP_MS;
   }
 
   private beginTrial(yielded: number, now: number): void {
-    this.rival = { share: this.setting, yielded: this.busyLooks > 0 ? yielded : yielded * MARGIN };
+    this.baseline = { share: this.setting, yielded: this.busySamples > 0 ? yielded : yielded * MARGIN };
     this.setting = FAST;
     this.triedAt = now;
   }
 
-  private endTrial(rival: { share: number; yielded: number }, yielded: number, now: number): void {
+  private endTrial(baseline: { share: number; yielded: number }, yielded: number, now: number): void {
     if (this.windowStart === this.triedAt) return; // the first window still pays for the queue that was left
-    if (yielded > rival.yielded) [this.keepUntil, this.stride] = [now + KEEP_MS, 0];
-    else this.setting = rival.share;
-    this.rival = undefined;
+    if (yielded > baseline.yielded) [this.keepUntil, this.lastStep] = [now + KEEP_MS, 0];
+    else this.setting = baseline.share;
+    this.baseline = undefined;
   }
 
   private adjustShare(load: number, windows: number, floor: number): void {
-    const { budget, setting, stride } = this;
+    const { budget, setting, lastStep } = this;
     const spare = budget.fast - load;
     // A full link counts even when the thread seems full too: the kernel's work on that queue passes for ours.
-    const linkIsFull = this.busyLooks > FULL_SHARE * this.looks;
+    const linkIsFull = this.busySamples > FULL_SHARE * this.samples;
     const direction = linkIsFull ? Number(setting < FAST) : spare < 0 ? -1 : 0;
-    const size = Math.abs(stride) * (Math.sign(stride) === direction ? budget.haste : TURNING);
-    this.stride = direction * Math.min(Math.max(size, MIN_STRIDE), direction > 0 ? MAX_RISE : MAX_STRIDE);
-    const step = spare > 0 ? Math.max(this.stride, windows * budget.gain * spare) : this.stride;
+    const size =
+      Math.abs(lastStep) * (Math.sign(lastStep) === direction ? budget.acceleration : REVERSAL_FACTOR);
+    this.lastStep = direction * Math.min(Math.max(size, MIN_STEP), direction > 0 ? MAX_RISE : MAX_STEP);
+    const step = spare > 0 ? Math.max(this.lastStep, windows * budget.gain * spare) : this.lastStep;
     this.setting = Math.min(Math.max(setting + step, floor), FAST);
   }
 }

@@ -1,187 +1,280 @@
-/** A peer's place in a lane: its queue and channel, joined to the lane's outlet, counters and alarm. */
-import { randomInt } from 'node:crypto';
+/**
+ * One peer's stages in one worker, joined to that worker's counters, timer and I/O. The methods follow a packet.
+ *
+ *     out:  send ─ queue ─ forward ─ channel ─ session ─ transport ─ transmit
+ *     in:   receive ─ transport ─ session ─ channel ─ deliver
+ */
 import { isDeepStrictEqual } from 'node:util';
+import { equal } from '../bytes.js';
+import type { Channel } from '../channel/channel.js';
+import { type Compressor, sizeLimit } from '../channel/compressor.js';
+import type { Decompressor } from '../channel/decompressor.js';
+import { PeerCodecs } from '../channel/policy.js';
+import type { CoderPool } from '../codec/index.js';
 import type { PeerConfig } from '../config/config.js';
-import type { Pace } from '../queue/pacer.js';
-import { Shaper, type ShaperHost } from '../queue/shaper.js';
-import type { Arrival, Channel, ChannelHost, Log, Outlet, QueueStatus } from '../channel/channel.js';
-import type { Inbound } from './inbound.js';
-import type { Compressor } from '../channel/compressor.js';
-import type { Peer } from './peer-table.js';
+import type { Log } from '../health/log-limiter.js';
+import type { Endpoint } from '../path/endpoint.js';
+import { Path, type Route } from '../path/path.js';
+import { type QueueContext, Shaper } from '../queue/shaper.js';
+import type { Session } from '../session/session.js';
+import type { PeerCounters } from '../stats/peer-counters.js';
 import { serviceOf } from '../stats/services.js';
-import { Verdict, isDrop } from '../stats/verdict.js';
+import { Verdict } from '../stats/verdict.js';
+import type { SerialEvents, SerialPort, SerialSettings } from '../transport/serial.js';
+import type { Datagram, OuterBuffer, PayloadWriter, Transport } from '../transport/transport.js';
+import { propagateEcn } from '../wire/ecn.js';
+import { MAX_PACKET_BYTES } from '../wire/ip.js';
 import type { Packet } from '../wire/packet.js';
+import { IPCOMP, UDP, isTunnelled } from '../wire/protocol.js';
 import { clampMss } from '../wire/tcp.js';
+import { type StageContext, chooseChannel, choosePace, chooseSession, chooseTransport } from './stages.js';
 import type { Timer } from './timer-queue.js';
-import type { Choice } from './stages.js';
-import type { LaneContext } from './worker-context.js';
-import { SerialOutlet } from '../transport/serial.js';
+import type { WorkerContext } from './worker-context.js';
 
-export class PeerPipeline implements ChannelHost, ShaperHost, Timer {
-  readonly channel: Channel;
-  readonly outlet: Outlet;
-  readonly outbound: Compressor;
-  readonly inbound: Inbound;
+export class PeerPipeline implements StageContext, QueueContext, Timer {
+  readonly path = new Path();
+  /** Undefined for a peer with no rate. */
+  queue: Shaper | undefined = undefined;
+  channel!: Channel;
+  session!: Session;
+  transport!: Transport;
+
+  codecs!: PeerCodecs;
+  writer!: PayloadWriter;
+  mtu = 0;
   heapIndex = -1;
-  /** For a peer with a rate. */
-  private shaper: Shaper | undefined = undefined;
-  private readonly serial: SerialOutlet | undefined;
+  readonly buffer: OuterBuffer;
+  readonly compressor: Compressor;
+  readonly decompressor: Decompressor;
+  /** What the running transport, session and channel were chosen by. */
+  private keys: unknown[] = [];
+  /** Where the datagram in hand came from, until it is confirmed as the peer's. */
+  private unconfirmed: Endpoint | undefined = undefined;
 
+  /** It does nothing until `configure` is called. */
   constructor(
-    private readonly lane: LaneContext,
-    public peer: Peer,
-    { ppp }: PeerConfig,
-    private readonly choice: Choice,
+    private readonly worker: WorkerContext,
+    public config: PeerConfig,
+    readonly counters: PeerCounters,
   ) {
-    if (ppp?.device !== undefined) {
-      this.serial = new SerialOutlet(
-        lane,
-        { ...ppp, device: ppp.device },
-        {
-          received: (bytes) => this.receive(fromLine(bytes)),
-          sent: (wireBytes) => this.charge(wireBytes, 1),
-          changed: () => this.refresh(),
-          warn: (text) => this.log('warn', {}, text),
-        },
+    this.buffer = worker.sender;
+    this.compressor = worker.compressor;
+    this.decompressor = worker.decompressor;
+  }
+
+  /** Replaces only the stages whose settings have changed. The packets in the queue stay, or leave at once. */
+  configure(config: PeerConfig, coders: CoderPool, route: Route | undefined): void {
+    const { worker } = this;
+    const choices = [
+      chooseTransport(worker, config),
+      chooseSession(config),
+      chooseChannel(worker, config, this.config),
+    ] as const;
+    const [newTransport, newSession, newChannel] = choices.map(
+      ([key], i) => !isDeepStrictEqual(key, this.keys[i]),
+    );
+    if (this.keys.length > 0 && newChannel) this.channel.close?.(worker.now);
+    if (this.keys.length > 0 && newTransport) this.transport.close?.();
+    this.keys = choices.map(([key]) => key);
+    this.config = config;
+    this.codecs = new PeerCodecs(config, coders);
+    if (newTransport) this.transport = choices[0][1](this);
+    if (newTransport) this.path.liveness.sentAt = -Infinity; // so that its first keepalive goes at once
+    if (newSession) this.session = choices[1][1](this);
+    this.writer = this.session.writer;
+    if (newChannel) this.channel = choices[2][1](this);
+    this.follow(route);
+
+    const pace = choosePace(config);
+    if (pace)
+      (this.queue ??= new Shaper(this, pace, worker.store, worker.io.random() >>> 2)).change(
+        pace,
+        worker.now,
       );
-    }
-    this.outlet = this.serial ?? lane.sender;
-    this.outbound = lane.outbound;
-    this.inbound = lane.inbound;
-    this.channel = choice.open(this);
+    else this.queue?.drain(worker.now);
+    if (!pace) this.queue = undefined;
+    worker.timers.update(this);
   }
 
-  /** Whether a reload can leave the channel running. */
-  suits({ terms }: Choice): boolean {
-    return isDeepStrictEqual(terms, this.choice.terms);
-  }
-
-  /** Gives up the queue for the length of a reload, which may replace the station. */
-  yieldShaper(): Shaper | undefined {
-    const { shaper } = this;
-    this.shaper = undefined;
-    return shaper;
-  }
-
-  /** `earlier` holds what waited before a reload. None of that is lost: without a pace, it goes at once. */
-  shape(pace: Pace | undefined, earlier: Shaper | undefined): void {
-    const { now, store, alarm } = this.lane;
-    if (earlier) earlier.host = this;
-    if (pace) {
-      this.shaper = earlier ?? new Shaper(this, pace, store, randomInt(2 ** 30));
-      this.shaper.change(pace, now);
-    } else {
-      earlier?.drain(now);
-    }
-    alarm.note(this);
-  }
-
-  send(inner: Packet): void {
-    if (this.shaper) this.shaper.offer(inner, this.lane.now);
-    else this.forward(inner, false);
-    this.lane.alarm.note(this);
-  }
-
-  /** Is told of all that the outlet sends to the peer. */
-  charge(wireBytes: number, outerPackets: number): void {
-    this.shaper?.charge(wireBytes, outerPackets, this.lane.now);
-  }
-
-  queueStatus(): QueueStatus | null {
-    return this.shaper?.status(this.lane.readClock()) ?? null;
-  }
-
-  receive(arrival: Arrival): void {
-    this.channel.receive(arrival, this.lane.now);
-    this.lane.alarm.note(this);
+  follow(route: Route | undefined): void {
+    this.path.route = route;
+    this.refresh();
   }
 
   refresh(): void {
-    this.channel.refresh(this.lane.now);
-    this.lane.alarm.note(this);
-  }
-
-  get wakeAt(): number {
-    const { channel, serial, shaper } = this;
-    return Math.min(channel.wakeAt, serial ? serial.wakeAt : Infinity, shaper ? shaper.wakeAt : Infinity);
-  }
-
-  tick(now: number): void {
-    this.serial?.tick(now);
-    if (now >= this.channel.wakeAt) this.channel.tick(now);
-    if (this.shaper === undefined || now < this.shaper.wakeAt) return;
-    this.lane.governor.noteBacklog(now);
-    this.shaper.tick(now);
+    this.updateMtu();
+    this.channel.refresh?.(this.worker.now);
+    this.worker.timers.update(this);
   }
 
   close(): void {
-    this.shaper?.discard();
-    this.channel.close(this.lane.now);
-    this.serial?.close();
-    this.lane.alarm.forget(this);
+    this.queue?.discard();
+    this.channel.close?.(this.worker.now);
+    this.transport.close?.();
+    this.worker.timers.remove(this);
   }
 
-  // What follows is for the shaper and the channel.
+  get wakeAt(): number {
+    return Math.min(this.channel.wakeAt, this.transport.wakeAt, this.queue ? this.queue.wakeAt : Infinity);
+  }
+
+  tick(now: number): void {
+    const { channel, transport, queue } = this;
+    if (now >= channel.wakeAt) channel.tick?.(now);
+    if (now >= transport.wakeAt) transport.tick?.(now);
+    if (queue === undefined || now < queue.wakeAt) return;
+    this.worker.levels.noteBacklog(now);
+    queue.tick(now);
+  }
+
+  // The way out.
+
+  send(inner: Packet): void {
+    if (this.queue) this.queue.offer(inner, this.worker.now);
+    else this.forward(inner, false);
+    this.worker.timers.update(this);
+  }
 
   forward(inner: Packet, more: boolean): void {
-    this.outbound.effort = this.lane.governor.effort(inner.length);
-    const refusal = this.channel.send(inner, this.lane.now, more);
-    if (refusal !== undefined) this.lane.departures.drop(this.peer, inner, refusal);
+    const { worker } = this;
+    this.compressor.effort = worker.levels.effort(inner.length);
+    const dropped = this.channel.send(inner, worker.now, more);
+    if (dropped === undefined) return;
+    if (dropped === Verdict.too_big) worker.reportMtu(inner, sizeLimit(inner, this.mtu));
+    this.dropOutbound(dropped, 1);
+  }
+
+  countSent(inner: Packet, outcome: Verdict): void {
+    this.worker.sender.addInner(outcome, serviceOf(inner), inner.length);
+  }
+
+  transmit(length: number, trafficClass: number, wireBytes: number, packets: number, last: boolean): void {
+    this.worker.sender.addOuter(this, this.path.route as Route, length, trafficClass, wireBytes, last);
+    this.charge(wireBytes, packets);
+  }
+
+  countDirect(wireBytes: number, dropped?: Verdict): void {
+    this.worker.sender.countDirect(this, wireBytes, dropped);
+    if (dropped === undefined) this.charge(wireBytes, 1);
+  }
+
+  dropOutbound(reason: Verdict, packets: number): void {
+    this.worker.drops.record(this, 'tx', reason, packets);
+  }
+
+  sendKeepalive(): void {
+    this.session.sendKeepalive();
   }
 
   backlog(): number {
-    return this.serial?.backlog() ?? 0;
+    return this.transport.backlog?.() ?? 0;
   }
 
-  settle(verdict: Verdict, wireBytes: number): void {
-    const { peer, inbound } = this;
-    const { counters, drops, config, writer } = this.lane;
-    const { packet } = inbound;
-    if (!isDrop(verdict)) {
-      counters.count(
-        peer.tallies.rx,
-        counters.profiles.rx,
-        verdict,
-        serviceOf(packet),
-        packet.length,
-        wireBytes,
-      );
-      if (config.interface.clampMss && peer.mtu > 0) clampMss(packet, peer.mtu);
-      this.shaper?.observe(packet, this.lane.now);
-      writer.push(packet);
-      return;
+  // The way in.
+
+  /** Returns whether the datagram turned out to be the peer's. */
+  receive(datagram: Datagram): boolean {
+    const { now, timers } = this.worker;
+    this.unconfirmed = datagram.from;
+    if (!this.transport.unwrap(datagram)) this.dropInbound(Verdict.truncated);
+    else if (this.session.unwrap(datagram, now)) this.channel.receive(datagram, now);
+    timers.update(this);
+    return this.unconfirmed === undefined;
+  }
+
+  confirmSender(): void {
+    if (this.unconfirmed) this.session.confirm(this.unconfirmed, this.worker.now);
+    this.unconfirmed = undefined;
+  }
+
+  followPort(port: number): void {
+    this.path.route = { ...(this.path.route as Route), port };
+    this.worker.events.portChanged(this.config.name, port);
+  }
+
+  deliver(inner: Packet, outcome: Verdict, trafficClass: number, wireBytes: number): boolean {
+    const { counters, config, io, now, drops } = this.worker;
+    const dropped = this.config.mode === 'tunnel' ? this.checkInner(inner, trafficClass) : undefined;
+    if (dropped !== undefined) {
+      drops.record(this, 'rx', dropped, 1, 0, inner.bytes, inner.sourceAt, inner.addressBytes);
+      return false;
     }
+    counters.count(
+      this.counters.rx,
+      counters.profiles.rx,
+      outcome,
+      serviceOf(inner),
+      inner.length,
+      wireBytes,
+    );
+    this.path.liveness.heardAt = now;
+    if (config.interface.clampMss && this.mtu > 0) clampMss(inner, this.mtu);
+    if (this.queue) this.path.rtt.tcp.received(inner, now);
+    io.writeTun(inner);
+    return true;
+  }
+
+  dropInbound(reason: Verdict, cpi = 0): void {
     if (
-      verdict === Verdict.unknown_cpi ||
-      verdict === Verdict.dictionary_mismatch ||
-      verdict === Verdict.corrupt
+      reason === Verdict.unknown_cpi ||
+      reason === Verdict.dictionary_mismatch ||
+      reason === Verdict.corrupt
     )
-      peer.tallies.rx.cpi = inbound.cpi;
-    if (drops.count(peer, 'rx', verdict)) {
-      const source = Uint8Array.from(
-        packet.bytes.subarray(packet.sourceAt, packet.sourceAt + packet.addressBytes),
-      );
-      drops.explain(peer, 'rx', verdict, source, inbound.cpi);
-    }
+      this.counters.rx.cpi = cpi;
+    this.worker.drops.record(this, 'rx', reason, 1, cpi);
   }
 
   countOverhead(wireBytes: number): void {
-    this.lane.counters.countOverhead(this.peer.tallies.rx, wireBytes);
+    this.worker.counters.countOverhead(this.counters.rx, wireBytes);
+    this.path.liveness.heardAt = this.worker.now;
   }
 
-  lose(reason: Verdict, packets: number): void {
-    this.lane.drops.add(this.peer, 'tx', reason, packets);
-  }
+  // What else the stages need.
 
   readonly log: Log = (level, fields, message) =>
-    this.lane.events.log(level, { peer: this.peer.policy.name, ...fields }, message);
+    this.worker.events.log(level, { peer: this.config.name, ...fields }, message);
 
-  changed(): void {
-    this.lane.events.linkChanged();
+  warn(message: string): void {
+    if (this.worker.warnings.allows(`${this.config.name} ${message}`, this.worker.now))
+      this.log('warn', {}, message);
   }
-}
 
-function fromLine(bytes: Uint8Array): Arrival {
-  const { length } = bytes;
-  return { bytes, start: 0, end: length, protocol: 0, trafficClass: 0, wireBytes: length, vouch() {} };
+  channelChanged(): void {
+    this.updateMtu();
+    this.worker.events.linkChanged();
+  }
+
+  openSerial(settings: SerialSettings, events: SerialEvents): SerialPort {
+    return this.worker.io.openSerial(settings, {
+      received: (bytes) => this.worker.run(() => events.received(bytes)),
+      lost: (reason) => this.worker.run(() => events.lost(reason)),
+    });
+  }
+
+  /** Every outer packet for the peer passes here, once its size on the link is known. */
+  private charge(wireBytes: number, packets: number): void {
+    this.path.liveness.sentAt = this.worker.now;
+    this.queue?.charge(wireBytes, packets, this.worker.now);
+  }
+
+  /** Checks a tunnelled packet's source, and gives it the outer header's congestion mark. */
+  private checkInner(inner: Packet, outerTrafficClass: number): Verdict | undefined {
+    const { peers, config } = this.worker;
+    const { bytes, protocol, sourceAt, addressBytes } = inner;
+    const remote = this.path.route?.remote;
+    if (peers.behind(inner) !== this) return Verdict.forbidden_source;
+    // An outer packet from the peer's own endpoint would reach our sockets, and be decompressed again.
+    const isOuter =
+      protocol === UDP
+        ? inner.destinationPort === config.interface.listenPort
+        : protocol === IPCOMP || isTunnelled(protocol);
+    if (isOuter && remote?.length === addressBytes && equal(bytes, sourceAt, remote, 0, addressBytes))
+      return Verdict.nested;
+    return propagateEcn(outerTrafficClass, inner) ? undefined : Verdict.congestion;
+  }
+
+  private updateMtu(): void {
+    const { mtu } = this.worker.config.interface;
+    this.mtu = Math.min(this.channel.mtu ?? this.writer.mtu, mtu === 'auto' ? MAX_PACKET_BYTES : mtu);
+  }
 }

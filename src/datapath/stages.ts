@@ -1,28 +1,91 @@
-/** The one place where a peer's kind of channel is chosen. */
-import type { Config, PeerConfig } from '../config/config.js';
+/** The one place where each of a peer's stages is chosen. A new kind of stage is a file, and a line here. */
+import type { Channel, ChannelContext } from '../channel/channel.js';
 import { HistoryChannel } from '../channel/history/channel.js';
 import { PppChannel } from '../channel/ppp/channel.js';
-import type { Channel, ChannelHost } from '../channel/channel.js';
-import { StatelessChannel } from '../channel/stateless/tunnel-mode.js';
-import { pppSettings } from './ppp-settings.js';
+import { ESCAPE_XON_XOFF } from '../channel/ppp/hdlc.js';
+import type { LinkSettings } from '../channel/ppp/settings.js';
+import { TransportModeChannel } from '../channel/stateless/transport-mode.js';
+import { TunnelModeChannel } from '../channel/stateless/tunnel-mode.js';
+import type { Config, PeerConfig } from '../config/config.js';
+import { wordSetting } from '../config/flags.js';
+import type { PppConfig } from '../config/ppp.js';
+import { type Pace, bytesPerMs } from '../queue/pacer.js';
+import { OpenSession } from '../session/open.js';
+import { RoamingSession } from '../session/roaming/session.js';
+import type { Session, SessionContext } from '../session/session.js';
+import { IpTunnelTransport, RawIpTransport } from '../transport/raw-ip.js';
+import { type SerialContext, SerialTransport } from '../transport/serial.js';
+import type { Transport } from '../transport/transport.js';
+import { UdpTransport } from '../transport/udp.js';
+import { type Prefix, isHost } from '../wire/address.js';
+import type { WorkerContext } from './worker-context.js';
 
-export interface Choice {
-  /** A reload that leaves these equal leaves the channel running. */
-  readonly terms: unknown;
-  open(host: ChannelHost): Channel;
+export type StageContext = ChannelContext & SessionContext & SerialContext & { readonly config: PeerConfig };
+
+/** A stage, and all that it depends on. A reload that leaves `key` equal leaves the stage running. */
+export type Choice<Stage> = readonly [key: unknown, create: (context: StageContext) => Stage];
+
+export function chooseTransport(worker: WorkerContext, peer: PeerConfig): Choice<Transport> {
+  if (peer.ppp?.device !== undefined) {
+    const { device, speed, flowControl } = peer.ppp;
+    const settings = { device, speed, flowControl };
+    return [settings, (context) => new SerialTransport(context, settings)];
+  }
+  if (peer.mode === 'transport') return ['raw', (context) => new RawIpTransport(context, worker.loops)];
+  if (peer.carrier === 'ip') return ['tunnel', (context) => new IpTunnelTransport(context, worker.loops)];
+  // PPP's own echo requests keep its mapping open.
+  const keepaliveMs = worker.isFirst && !peer.ppp ? 1000 * peer.keepaliveSeconds : 0;
+  return [
+    keepaliveMs,
+    (context) => new UdpTransport(context, worker.config.interface.listenPort, keepaliveMs),
+  ];
 }
 
-/** Only the `first` of several lanes sends keepalives. */
-export function chooseChannel(config: Config, peer: PeerConfig, first: boolean): Choice {
+export function chooseSession({ key, endpoint }: PeerConfig): Choice<Session> {
+  const initiates = endpoint !== undefined;
+  if (key) return [[key, initiates], (context) => new RoamingSession(context, key, initiates)];
+  return ['open', (context) => new OpenSession(context)];
+}
+
+/** `before` is the peer's configuration before a reload. */
+export function chooseChannel(worker: WorkerContext, peer: PeerConfig, before: PeerConfig): Choice<Channel> {
   if (peer.ppp) {
-    const settings = pppSettings(config, peer);
-    return { terms: [settings, peer.endpoint], open: (host) => new PppChannel(host, settings) };
+    const settings = linkSettings(worker.config, peer, peer.ppp);
+    const wordKey = (key: string): string => wordSetting(worker.config.givenAs, key);
+    return [
+      [settings, peer.endpoint],
+      (context) =>
+        new PppChannel(context, settings, { wordKey, echoMs: () => 1000 * context.config.keepaliveSeconds }),
+    ];
   }
-  const keepaliveMs = first && peer.carrier === 'udp' ? 1000 * peer.keepaliveSeconds : 0;
-  if (peer.history !== 'off') {
-    const settings = { mode: peer.history, keepaliveMs };
-    const terms = [settings, peer.send?.codec, peer.send?.dictionary?.hash];
-    return { terms, open: (host) => new HistoryChannel(host, settings) };
-  }
-  return { terms: keepaliveMs, open: (host) => new StatelessChannel(host, keepaliveMs) };
+  if (peer.mode === 'transport') return ['transport', (context) => new TransportModeChannel(context)];
+  // A history that has just been turned off still restores the frames that are on their way.
+  if (peer.history !== 'off' || before.history !== 'off')
+    return ['history', (context) => new HistoryChannel(context, () => worker.io.random())];
+  return ['stateless', (context) => new TunnelModeChannel(context)];
+}
+
+/** How fast a peer may be sent to, if it has a limit: its `rate` or its `ppp.speed`, whichever is slower. */
+export function choosePace({ rate, linkOverheadBytes: overheadBytes, ppp }: PeerConfig): Pace | undefined {
+  const paces = [
+    { rate, bitsPerByte: 8, overheadBytes },
+    { rate: ppp?.speed ?? 0, bitsPerByte: ppp?.device === undefined ? 8 : 10, overheadBytes },
+  ];
+  return paces.filter((pace) => pace.rate > 0).sort((a, b) => bytesPerMs(a) - bytesPerMs(b))[0];
+}
+
+function linkSettings(config: Config, peer: PeerConfig, ppp: PppConfig): LinkSettings & { speed: number } {
+  const serial = ppp.device !== undefined;
+  const ofSize = (size: number) => (prefix: Prefix) => prefix.address.length === size;
+  return {
+    ...ppp,
+    speed: serial ? ppp.speed : 0, // over UDP it concerns only the queue
+    accm: serial ? (ppp.flowControl === 'software' ? ESCAPE_XON_XOFF : 0) : undefined,
+    ordered: serial,
+    ipv4: peer.allowedIps.some(ofSize(4)),
+    ipv6: peer.allowedIps.some(ofSize(16)),
+    localAddress: config.interface.addresses.find(ofSize(4))?.address,
+    peerAddress: peer.allowedIps.filter(isHost).find(ofSize(4))?.address,
+    level: peer.level === 'auto' ? 'default' : peer.level,
+  };
 }

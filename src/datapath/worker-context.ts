@@ -1,52 +1,56 @@
-import type { Config } from '../config/config.js';
-import type { TunWriter } from '../io/tun.js';
-import type { PacketStore } from '../queue/store.js';
-import type { Endpoint } from '../path/endpoint.js';
-import type { Log } from '../channel/channel.js';
-import type { LevelController } from './level-controller.js';
-import type { Inbound } from './inbound.js';
-import type { Counters } from '../stats/counters.js';
 import type { Compressor } from '../channel/compressor.js';
-import type { Peer } from './peer-table.js';
-import type { Verdict } from '../stats/verdict.js';
+import type { Decompressor } from '../channel/decompressor.js';
+import type { Config } from '../config/config.js';
+import type { Log, LogLimiter } from '../health/log-limiter.js';
+import type { WorkerIo } from '../io/worker-io.js';
+import type { Endpoint } from '../path/endpoint.js';
+import type { PacketStore } from '../queue/store.js';
+import type { Counters } from '../stats/counters.js';
+import type { LoopDetector } from '../transport/loop-detector.js';
 import type { Packet } from '../wire/packet.js';
+import type { BatchSender } from './batch-sender.js';
+import type { DropRecorder } from './drop-recorder.js';
+import type { LevelController } from './level-controller.js';
 import type { TimerQueue } from './timer-queue.js';
-import type { Drops } from './drop-recorder.js';
-import type { Sender } from './batch-sender.js';
 
-/** What a lane tells the gateway. The arguments are plain data, since they may come from a worker. */
-export interface LaneEvents {
+/** What a worker tells the gateway. The arguments are plain data, since they may come from another thread. */
+export interface WorkerEvents {
   log: Log;
   /** A UDP peer was heard from another port. */
-  roamed(peer: string, port: number): void;
+  portChanged(peer: string, port: number): void;
   /** A message of the roaming exchange came. */
-  knocked?(message: Uint8Array, from: Endpoint): void;
-  pathSuspect(remote: Uint8Array): void;
-  /** A PPP link's state, and so perhaps its MTU, has changed. */
+  roamingMessage(message: Uint8Array, from: Endpoint): void;
+  /** An error suggests that the route to this address, or its MTU, has changed. */
+  routeSuspect(remote: Uint8Array): void;
+  /** A PPP link's state, and so perhaps its MTU or address, has changed. */
   linkChanged(): void;
-  /** The lane cannot go on. */
+  /** The worker cannot go on. */
   failed(message: string): void;
 }
 
-/** What the parts of one lane share. */
-export interface LaneContext {
-  config: Config;
-  readonly events: LaneEvents;
-  readonly counters: Counters;
-  readonly drops: Drops;
-  readonly sender: Sender;
-  readonly writer: TunWriter;
-  /** It also holds the table of peers. */
-  readonly inbound: Inbound;
-  readonly outbound: Compressor;
-  readonly alarm: TimerQueue;
-  readonly governor: LevelController;
-  readonly store: PacketStore;
-  readonly departures: { drop(peer: Peer, inner: Packet, reason: Verdict): void };
-  /** When the work in hand began, on the channels' clock. */
+/** What the pipelines of one worker share. */
+export interface WorkerContext {
+  readonly config: Config;
+  /** Only the first of several workers sends keepalives. */
+  readonly isFirst: boolean;
+  /** When the batch in hand began, on the steady clock. */
   readonly now: number;
-  /** The time on that clock, for what is not part of any work. */
-  readClock(): number;
-  /** Runs a job that is not part of one of the lane's batches, and sends what comes of it. */
-  work(job: () => void): void;
+  readonly io: WorkerIo;
+  readonly events: WorkerEvents;
+  readonly counters: Counters;
+  readonly drops: DropRecorder;
+  readonly warnings: LogLimiter;
+  readonly sender: BatchSender;
+  readonly timers: TimerQueue;
+  readonly compressor: Compressor;
+  readonly decompressor: Decompressor;
+  readonly levels: LevelController;
+  readonly store: PacketStore;
+  readonly loops: LoopDetector;
+  /** Finds the only peer that an inner packet may come from. */
+  readonly peers: { behind(inner: Packet): unknown };
+  /** Tells an inner packet's sender, by ICMP, that it was too big. */
+  reportMtu(offender: Packet, mtu: number): void;
+  /** Runs a job that is not part of a batch, and sends what comes of it. */
+  run(job: () => void): void;
 }

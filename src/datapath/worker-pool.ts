@@ -1,61 +1,87 @@
-/** All of a gateway's lanes. The first runs on the main thread, and any others in workers. */
+/** All of a gateway's workers. The first runs on the main thread, and any others on threads of their own. */
 import { Worker } from 'node:worker_threads';
 import type { Config } from '../config/config.js';
+import { ARENA_BYTES, KernelIo } from '../io/kernel.js';
+import type { SocketGroup } from '../io/sockets.js';
 import type { Tun } from '../io/tun.js';
-import type { LaneEvents } from './worker-context.js';
-import { ARENA_BYTES, PacketWorker, type LaneSetup } from './worker.js';
+import type { Routes } from '../path/path.js';
+import type { WorkerEvents } from './worker-context.js';
+import { PacketWorker } from './worker.js';
 
-type Method = 'configure' | 'follow' | 'report' | 'stop';
+export interface WorkerSetup {
+  readonly index: number;
+  readonly tun: Tun;
+  readonly config: Config;
+  /** Where there are several workers: the memory of the receivers that they share. */
+  readonly shared: SharedArrayBuffer | undefined;
+}
+
+/** A worker on the kernel's TUN device and sockets. Its methods are those that the pool calls on every thread. */
+export class LiveWorker extends PacketWorker {
+  declare readonly io: KernelIo;
+
+  constructor({ index, tun, config, shared }: WorkerSetup, events: WorkerEvents) {
+    super(new KernelIo(tun, index, shared), config, events, index === 0);
+  }
+
+  /** Starts to use any sockets that are new, and then the configuration. */
+  apply(groups: readonly SocketGroup[], config: Config, routes: Routes): void {
+    for (const group of groups) this.io.listen(group);
+    this.configure(config, routes);
+  }
+}
+
+type Method = 'apply' | 'follow' | 'report' | 'stop';
 export type AnyCall = (...args: unknown[]) => unknown;
-export type ToWorker = { method: Method; args: unknown[] };
-export type FromWorker = { event: keyof LaneEvents; args: unknown[] } | { result: unknown };
+export type ToThread = { method: Method; args: unknown[] };
+export type FromThread = { event: keyof WorkerEvents; args: unknown[] } | { result: unknown };
 
-class RemoteLane {
-  private readonly worker: Worker;
-  /** A worker answers in the order that it was asked. */
+class WorkerThread {
+  private readonly thread: Worker;
+  /** A thread answers in the order that it was asked. */
   private readonly waiting: ((result: unknown) => void)[] = [];
   private exited = false;
 
-  constructor(setup: LaneSetup, events: LaneEvents) {
-    this.worker = new Worker(new URL('./worker-thread.js', import.meta.url), { workerData: setup });
-    this.worker.on('message', (message: FromWorker) => {
+  constructor(setup: WorkerSetup, events: WorkerEvents) {
+    this.thread = new Worker(new URL('./worker-thread.js', import.meta.url), { workerData: setup });
+    this.thread.on('message', (message: FromThread) => {
       if ('event' in message) (events[message.event] as AnyCall)(...message.args);
       else this.waiting.shift()?.(message.result);
     });
-    this.worker.on('error', (error) => events.failed(`a worker failed: ${error.message}`));
-    this.worker.on('exit', () => {
+    this.thread.on('error', (error) => events.failed(`a worker failed: ${error.message}`));
+    this.thread.on('exit', () => {
       this.exited = true;
       for (const resolve of this.waiting.splice(0)) resolve(undefined);
     });
   }
 
-  /** Gives undefined if the worker is gone. */
-  call(message: ToWorker): Promise<unknown> {
+  /** Gives undefined if the thread is gone. */
+  call(message: ToThread): Promise<unknown> {
     if (this.exited) return Promise.resolve();
-    this.worker.postMessage(message);
+    this.thread.postMessage(message);
     return new Promise((resolve) => this.waiting.push(resolve));
   }
 }
 
 export class WorkerPool {
-  readonly first: PacketWorker;
-  private readonly others: RemoteLane[];
+  readonly first: LiveWorker;
+  private readonly others: WorkerThread[];
 
-  constructor(tun: Tun, config: Config, events: LaneEvents) {
+  constructor(tun: Tun, config: Config, events: WorkerEvents) {
     const shared = config.workers > 1 ? new SharedArrayBuffer(ARENA_BYTES) : undefined;
-    this.first = new PacketWorker({ index: 0, tun, config, shared }, events);
+    this.first = new LiveWorker({ index: 0, tun, config, shared }, events);
     this.others = tun.queues
       .slice(1)
-      .map((_, i) => new RemoteLane({ index: i + 1, tun, config, shared }, events));
+      .map((_, i) => new WorkerThread({ index: i + 1, tun, config, shared }, events));
   }
 
-  /** Calls a method on every lane. */
+  /** Calls a method on every worker. On the first, it has run when this returns its promise. */
   async all<Name extends Method>(
     method: Name,
-    ...args: Parameters<PacketWorker[Name]>
-  ): Promise<ReturnType<PacketWorker[Name]>[]> {
+    ...args: Parameters<LiveWorker[Name]>
+  ): Promise<ReturnType<LiveWorker[Name]>[]> {
     const own: unknown = (this.first[method] as AnyCall)(...args);
-    const results = await Promise.all(this.others.map((lane) => lane.call({ method, args })));
-    return [own, ...results].filter((result) => result !== undefined) as ReturnType<PacketWorker[Name]>[];
+    const results = await Promise.all(this.others.map((thread) => thread.call({ method, args })));
+    return [own, ...results].filter((result) => result !== undefined) as ReturnType<LiveWorker[Name]>[];
   }
 }

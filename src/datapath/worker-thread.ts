@@ -1,26 +1,25 @@
-/** The entry of a worker thread: a lane, driven by messages from lanes.ts. */
+/** The entry of a worker's thread, which is driven by messages from worker-pool.ts. */
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
-import type { LaneEvents } from './worker-context.js';
-import { PacketWorker, type LaneSetup } from './worker.js';
-import type { AnyCall, FromWorker, ToWorker } from './worker-pool.js';
+import type { WorkerEvents } from './worker-context.js';
+import { type AnyCall, type FromThread, LiveWorker, type ToThread, type WorkerSetup } from './worker-pool.js';
 
 const port = parentPort as MessagePort;
 const forward =
-  (event: keyof LaneEvents) =>
+  (event: keyof WorkerEvents) =>
   (...args: unknown[]): void =>
-    port.postMessage({ event, args } satisfies FromWorker);
+    port.postMessage({ event, args } satisfies FromThread);
 
-const lane = new PacketWorker(workerData as LaneSetup, {
+const worker = new LiveWorker(workerData as WorkerSetup, {
   log: forward('log'),
-  roamed: forward('roamed'),
-  knocked: forward('knocked'),
-  pathSuspect: forward('pathSuspect'),
+  portChanged: forward('portChanged'),
+  roamingMessage: forward('roamingMessage'),
+  routeSuspect: forward('routeSuspect'),
   linkChanged: forward('linkChanged'),
   failed: forward('failed'),
 });
 
-port.on('message', ({ method, args }: ToWorker) => {
-  const result: unknown = (lane[method] as AnyCall)(...args);
-  port.postMessage({ result } satisfies FromWorker);
+port.on('message', ({ method, args }: ToThread) => {
+  const result: unknown = (worker[method] as AnyCall)(...args);
+  port.postMessage({ result } satisfies FromThread);
   if (method === 'stop') port.close();
 });

@@ -1,6 +1,6 @@
 /** A running gateway: start, reload, stop. */
 import { isDeepStrictEqual } from 'node:util';
-import { type Config, usesUdp } from '../config/config.js';
+import { type Config, socketKindOf } from '../config/config.js';
 import { InputError, messageOf } from '../errors.js';
 import { markOf } from '../host/routing-plan.js';
 import { type SocketGroup, closeSockets, openSockets } from '../io/sockets.js';
@@ -10,25 +10,30 @@ import { HostReconciler } from '../host/reconciler.js';
 import type { Logger } from './log.js';
 import { Monitoring } from './monitoring.js';
 import { PathResolver } from '../host/path-resolver.js';
-import { RoamingService } from './roaming-service.js';
+import { RoamingDriver } from '../datapath/roaming-driver.js';
+import { type Log, LogLimiter } from '../health/log-limiter.js';
+import type { Endpoint } from '../path/endpoint.js';
 
 const TICK_MS = 1000;
+/** Rerouting looks at every peer, so the moves of roaming peers that come within this long share one. */
+const REROUTE_DELAY_MS = 50;
 
 export class Gateway {
   /** Settles with a message if the gateway cannot go on. */
   readonly failure: Promise<string>;
   private readonly reconciler: HostReconciler;
   private readonly resolver: PathResolver;
-  private readonly lanes: WorkerPool;
+  private readonly workers: WorkerPool;
   private readonly groups: SocketGroup[] = [];
-  private readonly roamer: RoamingService;
-  private readonly observer: Monitoring;
+  private readonly roaming: RoamingDriver;
+  private readonly monitoring: Monitoring;
   private timer: NodeJS.Timeout | undefined;
   /** Changes to the kernel's routing run one at a time. */
   private pending: Promise<unknown> = Promise.resolve();
   private rerouteQueued = false;
   private inspection: Promise<void> | undefined;
-  private lastError: string | undefined;
+  private readonly errors = new LogLimiter();
+  private moves: { timer: NodeJS.Timeout; affectRouting: boolean } | undefined;
   private stopped = false;
 
   static async start(config: Config, log: Logger): Promise<Gateway> {
@@ -50,27 +55,28 @@ export class Gateway {
   ) {
     let failed!: (message: string) => void;
     this.failure = new Promise((resolve) => (failed = resolve));
-    this.resolver = new PathResolver(markOf(config.interface.name), log, (paths, moved) => {
-      void this.lanes.all('follow', paths);
+    const logLine: Log = (level, fields, message) => log[level](fields, message);
+    this.resolver = new PathResolver(markOf(config.interface.name), logLine, (routes, moved) => {
+      void this.workers.all('follow', routes);
       this.reroute(moved);
     });
-    this.lanes = new WorkerPool(tun, config, {
-      log: (level, fields, message) => log[level](fields, message),
-      // Deferred, since a lane must not be reconfigured in the middle of a batch.
-      roamed: (peer, port) => queueMicrotask(() => this.resolver.roamed(peer, port)),
-      pathSuspect: (remote) => queueMicrotask(() => this.resolver.suspect(remote)),
+    this.workers = new WorkerPool(tun, config, {
+      log: logLine,
+      // These are deferred, since a worker must not be given a route in the middle of a batch.
+      portChanged: (peer, port) => queueMicrotask(() => this.resolver.followPort(peer, port)),
+      routeSuspect: (remote) => queueMicrotask(() => this.resolver.recheck(remote)),
+      roamingMessage: (message, from) => queueMicrotask(() => this.roaming.receive(message, from)),
       linkChanged: () => this.reroute(true),
-      knocked: (message, from) => this.roamer.take(message, from),
       failed,
     });
-    this.reconciler = new HostReconciler(this.lanes.first, this.resolver, log);
-    this.roamer = new RoamingService(this.lanes, this.resolver, log, (moved) => this.reroute(moved));
-    this.observer = new Monitoring({
-      lanes: this.lanes,
+    this.reconciler = new HostReconciler(this.workers.first, this.resolver);
+    this.roaming = new RoamingDriver(this.workers.first, (name, to) => this.move(name, to));
+    this.monitoring = new Monitoring({
+      workers: this.workers,
       offloads: tun.offloads,
       mtu: () => this.reconciler.mtu,
-      findings: () => [...this.reconciler.findings(), ...this.roamer.problems()],
-      unfit: () => this.unfit(),
+      findings: () => [...this.reconciler.findings(), ...this.roaming.exchange.problems()],
+      unhealthy: () => this.unhealthy(),
       lostLogLines: () => log.destination.lostLines,
     });
   }
@@ -81,7 +87,7 @@ export class Gateway {
       this.log.info('the kernel refuses TUN offloads; running without');
     await this.reconciler.prepare();
     await this.apply(this.config);
-    const dashboard = await this.observer.start();
+    const dashboard = await this.monitoring.start();
     this.timer = setInterval(() => this.tick(), TICK_MS);
     const fields = {
       interface: device.name,
@@ -129,9 +135,10 @@ export class Gateway {
     await this.serially(async () => {
       this.stopped = true;
       clearInterval(this.timer);
-      await this.observer.stop();
-      this.roamer.stop();
-      await this.lanes.all('stop');
+      await this.monitoring.stop();
+      this.roaming.stop();
+      clearTimeout(this.moves?.timer);
+      await this.workers.all('stop');
       await this.reconciler.close();
       this.groups.forEach(closeSockets);
       closeTun(this.tun);
@@ -140,32 +147,28 @@ export class Gateway {
 
   private async apply(config: Config): Promise<void> {
     const { name, listenPort } = config.interface;
-    const needs = {
-      raw: config.peers.some(({ carrier }) => carrier === 'ip'),
-      udp: config.peers.some(usesUdp),
-    };
-    for (const kind of ['raw', 'udp'] as const) {
+    for (const kind of new Set(config.peers.flatMap((peer) => socketKindOf(peer) ?? []))) {
       const open = this.groups.some((group) => group.kind === kind);
-      if (needs[kind] && !open) this.groups.push(...openSockets(kind, listenPort, markOf(name)));
+      if (!open) this.groups.push(...openSockets(kind, listenPort, markOf(name)));
     }
     await this.resolver.configure(config);
     this.config = config;
     this.log.level = config.logLevel;
-    await this.lanes.all('configure', config, this.groups, this.resolver.paths);
+    await this.workers.all('apply', this.groups, config, this.resolver.routes);
     await this.reconciler.establish();
-    this.roamer.tick();
+    this.roaming.tick();
   }
 
   private tick(): void {
     this.resolver.tick();
-    this.roamer.tick();
-    this.reconciler.filter();
+    this.roaming.tick();
+    this.reconciler.updateNetfilter();
     void this.inspect();
   }
 
   /** Settles once the host's latest changes have been dealt with. */
   private async inspect(): Promise<void> {
-    if (this.inspection === undefined && !this.stopped && this.reconciler.disturbed)
+    if (this.inspection === undefined && !this.stopped && this.reconciler.needsInspection)
       this.inspection = this.inBackground(() => this.reconciler.inspect()).then(
         () => (this.inspection = undefined),
       );
@@ -173,7 +176,7 @@ export class Gateway {
   }
 
   /** Why this end can carry no packets, if it cannot. A peer that does not answer is no such reason. */
-  private async unfit(): Promise<string | undefined> {
+  private async unhealthy(): Promise<string | undefined> {
     await this.inspect();
     const { outage } = this.reconciler;
     if (outage) return `${outage.cause}; ${outage.remedy}`;
@@ -181,8 +184,22 @@ export class Gateway {
     return obstacles.every(Boolean) ? obstacles[0] : undefined;
   }
 
+  /** Puts a keyed peer where it has proved to be or, with no endpoint, forgets where it was. */
+  private move(name: string, to: Endpoint | undefined): void {
+    const { peers } = this.workers.first;
+    const [before, after] = [peers.named(name)?.path.route, this.resolver.move(name, to)];
+    void this.workers.all('follow', new Map([[name, after]]));
+    const reroute = (): void => {
+      this.reroute(Boolean(this.moves?.affectRouting));
+      this.moves = undefined;
+    };
+    this.moves ??= { timer: setTimeout(reroute, REROUTE_DELAY_MS).unref(), affectRouting: false };
+    // Only an endpoint that lies within the tunnel's own routes needs a route of its own.
+    this.moves.affectRouting ||= [before, after].some((route) => route && peers.covers(route.remote));
+  }
+
   private reroute(moved: boolean): void {
-    if (this.rerouteQueued || !(moved || this.reconciler.mtuMoved)) return;
+    if (this.rerouteQueued || !(moved || this.reconciler.mtuIsStale)) return;
     this.rerouteQueued = true;
     void this.inBackground(() => {
       this.rerouteQueued = false;
@@ -194,9 +211,9 @@ export class Gateway {
   private async inBackground(job: () => Promise<void>): Promise<void> {
     try {
       await this.serially(async () => this.stopped || job());
-      this.lastError = undefined;
+      this.errors.clear('routing');
     } catch (error) {
-      if (messageOf(error) !== this.lastError) this.log.error((this.lastError = messageOf(error)));
+      if (this.errors.allows('routing', 0, messageOf(error))) this.log.error(messageOf(error));
     }
   }
 

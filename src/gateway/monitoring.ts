@@ -1,16 +1,18 @@
-/** The side of a running gateway that looks on: its problems, totals and samples, and the server that shows them. */
+/** Watches a running gateway: its problems, totals and samples, and the server that shows them. */
 import { hostname } from 'node:os';
 import { deflateLibraries } from '../codec/deflate.js';
 import type { Config } from '../config/config.js';
 import { messageOf } from '../errors.js';
 import type { WorkerPool } from '../datapath/worker-pool.js';
 import { Digest } from '../monitor/digest.js';
-import { type Finding, Problems } from '../monitor/problems.js';
+import type { Finding } from '../health/finding.js';
+import { Problems } from '../monitor/problems.js';
 import { Samples } from '../monitor/samples.js';
 import { Monitor } from '../monitor/server.js';
 import type { Snapshot } from '../monitor/status.js';
-import { type Bytes, NO_BYTES, combine } from '../monitor/totals.js';
-import type { Log } from '../channel/channel.js';
+import type { Bytes } from '../stats/peer-counters.js';
+import { NO_BYTES, combine } from '../monitor/totals.js';
+import type { Log } from '../health/log-limiter.js';
 import { mergeReports } from '../stats/counters.js';
 import { formatAddress } from '../wire/address.js';
 import { describePeer } from './peer-facts.js';
@@ -20,16 +22,16 @@ import { TotalsFile } from './totals-file.js';
 const TICK_MS = 1000;
 const [BEST_LIBRARY] = deflateLibraries();
 
-/** What the observer is shown of the gateway. */
+/** What monitoring needs of the gateway. */
 export interface Monitored {
-  readonly lanes: WorkerPool;
+  readonly workers: WorkerPool;
   readonly offloads: boolean;
   mtu(): number;
   /** What is wrong with the host, and whatever else the peers' counters do not show. */
   findings(): readonly Finding[];
   lostLogLines(): number;
   /** Why this end cannot carry packets, if it cannot. */
-  unfit(): Promise<string | undefined>;
+  unhealthy(): Promise<string | undefined>;
 }
 
 export class Monitoring {
@@ -42,17 +44,17 @@ export class Monitoring {
   private monitor: Monitor | undefined;
   private totalsFile: TotalsFile | undefined;
   private timer: NodeJS.Timeout | undefined;
-  private looking: Promise<void> | undefined;
+  private ticking: Promise<void> | undefined;
 
   constructor(private readonly gateway: Monitored) {
-    this.log = gateway.lanes.first.events.log;
+    this.log = gateway.workers.first.events.log;
     this.problems = new Problems(this.log);
     this.digest = new Digest(this.log);
   }
 
   /** Returns the dashboard's address, if there is one. */
   async start(): Promise<string | undefined> {
-    const { config } = this.gateway.lanes.first;
+    const { config } = this.gateway.workers.first;
     await this.followStateDir(config);
     this.listProblems();
     this.monitor =
@@ -60,43 +62,43 @@ export class Monitoring {
       (await Monitor.start(
         config.metrics,
         () => this.snapshot(),
-        () => this.gateway.unfit(),
+        () => this.gateway.unhealthy(),
       ));
     this.timer = setInterval(() => {
-      this.looking ??= this.look()
+      this.ticking ??= this.tick()
         .catch((error) => this.log('warn', {}, `cannot watch the peers: ${messageOf(error)}`))
-        .finally(() => (this.looking = undefined));
+        .finally(() => (this.ticking = undefined));
     }, TICK_MS);
     return this.monitor?.url;
   }
 
-  /** Comes before the lanes stop, since the totals need their last counts. */
+  /** Comes before the workers stop, since the totals need their last counts. */
   async stop(): Promise<void> {
     this.monitor?.stop();
     if (this.timer === undefined) return;
     clearInterval(this.timer);
     this.timer = undefined;
-    await this.looking;
+    await this.ticking;
     await this.count();
     await this.totalsFile?.close();
   }
 
-  private async look(): Promise<void> {
+  private async tick(): Promise<void> {
     const bytes = await this.count();
     this.samples.add(Date.now(), bytes);
     this.digest.tick(bytes);
     this.listProblems();
     void this.totalsFile?.tick(performance.now());
-    await this.followStateDir(this.gateway.lanes.first.config);
+    await this.followStateDir(this.gateway.workers.first.config);
   }
 
   /** Returns the bytes of all peers since the last call. */
   private async count(): Promise<Bytes> {
-    const { lanes } = this.gateway;
-    const report = mergeReports(await lanes.all('report'));
+    const { workers } = this.gateway;
+    const report = mergeReports(await workers.all('report'));
     const now = Date.now();
     let total = NO_BYTES;
-    for (const [peer, bytes] of this.watches.tick(lanes.first.config, lanes.first.stations, report, now)) {
+    for (const [peer, bytes] of this.watches.tick(workers.first.peers.all, report, now)) {
       this.totalsFile?.add(now, peer, bytes);
       total = combine(total, bytes);
     }
@@ -105,7 +107,8 @@ export class Monitoring {
 
   private listProblems(): void {
     const { gateway } = this;
-    const ofPeers = this.watches.findings(gateway.lanes.first.stations);
+    const { peers, config } = gateway.workers.first;
+    const ofPeers = this.watches.findings(peers.all, config.givenAs);
     const all = [...gateway.findings(), ...ofPeers];
     const isCost = ({ kind }: Finding): number => Number(kind === 'not_saving');
     this.problems.update(
@@ -115,7 +118,7 @@ export class Monitoring {
   }
 
   private async followStateDir({ stateDir, interface: { name } }: Config): Promise<void> {
-    if (stateDir === this.totalsFile?.place.stateDir) return;
+    if (stateDir === this.totalsFile?.location.stateDir) return;
     await this.totalsFile?.close();
     const runtimeDir = process.env.RUNTIME_DIRECTORY?.split(':')[0];
     this.totalsFile = stateDir
@@ -125,10 +128,9 @@ export class Monitoring {
   }
 
   private async snapshot(): Promise<Snapshot> {
-    const { lanes, offloads } = this.gateway;
-    const report = mergeReports(await lanes.all('report'));
-    const { config } = lanes.first;
-    const stations = [...lanes.first.stations];
+    const { workers, offloads } = this.gateway;
+    const report = mergeReports(await workers.all('report'));
+    const { config, peers, io } = workers.first;
     return {
       host: hostname(),
       interface: config.interface.name,
@@ -142,7 +144,7 @@ export class Monitoring {
       problems: this.problems.list,
       totals: this.totalsFile?.totals,
       samplesSince: (time) => this.samples.since(time),
-      peers: () => stations.map((station, i) => describePeer(config.peers[i], station)),
+      peers: () => peers.all.map((peer) => describePeer(peer, io.readClock())),
       report,
     };
   }

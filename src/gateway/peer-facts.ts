@@ -3,8 +3,9 @@ import { formatEndpoint } from '../config/describe.js';
 import type { CodecStatus, PeerFacts } from '../monitor/status.js';
 import type { PeerPipeline } from '../datapath/peer-pipeline.js';
 import { formatRemote } from '../path/endpoint.js';
-import type { Terms } from '../channel/channel.js';
-import type { Association, Path } from '../channel/policy.js';
+import type { NegotiatedCodec } from '../channel/channel.js';
+import type { Association } from '../channel/policy.js';
+import type { Route } from '../path/path.js';
 import { formatAddress, formatPrefix } from '../wire/address.js';
 
 const NONE: CodecStatus = { codec: 'none', cpi: null, dictionary: null };
@@ -13,26 +14,28 @@ function ofAssociation({ codec, cpi, dictionary }: Association): CodecStatus {
   return { codec, cpi, dictionary: dictionary?.hash ?? null };
 }
 
-function ofTerms({ codec, window, histories, check }: Terms): CodecStatus {
+function ofNegotiated({ codec, window, histories, check }: NegotiatedCodec): CodecStatus {
   return { ...NONE, codec, window, histories, check };
 }
 
-/** A peer that roams has none until it calls. */
-function endpointOf({ endpoint, ppp }: PeerConfig, path: Path | undefined): string {
-  if (endpoint) return formatEndpoint({ ...endpoint, port: path?.port ?? endpoint.port });
-  return ppp?.device ?? (path ? formatRemote(path) : '');
+/** A peer that roams has no endpoint until it calls. */
+function endpointOf({ endpoint, ppp }: PeerConfig, route: Route | undefined): string {
+  if (endpoint) return formatEndpoint({ ...endpoint, port: route?.port ?? endpoint.port });
+  return ppp?.device ?? (route ? formatRemote(route) : '');
 }
 
 /** What `status` says about a peer, apart from its counters. */
-export function describePeer(config: PeerConfig, station: PeerPipeline): PeerFacts {
-  const { path, mtu } = station.peer;
-  const { link, history } = station.channel.status();
+export function describePeer(
+  { config, mtu, channel, queue, path: { route } }: PeerPipeline,
+  now: number,
+): PeerFacts {
+  const { link, history } = channel.status?.() ?? {};
   const { name, carrier, mode, threshold, level } = config;
-  const send = link ? link.sending && ofTerms(link.sending) : config.send && ofAssociation(config.send);
+  const send = link ? link.sending && ofNegotiated(link.sending) : config.send && ofAssociation(config.send);
   return {
     name,
-    endpoint: endpointOf(config, path),
-    address: path ? formatAddress(path.remote) : null,
+    endpoint: endpointOf(config, route),
+    address: route ? formatAddress(route.remote) : null,
     carrier,
     mode,
     link: link?.state ?? null,
@@ -40,8 +43,10 @@ export function describePeer(config: PeerConfig, station: PeerPipeline): PeerFac
     threshold,
     allowed_ips: config.allowedIps.map(formatPrefix),
     send: { ...(send ?? NONE), level },
-    receive: link ? [link.receiving ? ofTerms(link.receiving) : NONE] : config.receive.map(ofAssociation),
-    queue: station.queueStatus(),
+    receive: link
+      ? [link.receiving ? ofNegotiated(link.receiving) : NONE]
+      : config.receive.map(ofAssociation),
+    queue: queue?.status(now) ?? null,
     history: history ?? null,
   };
 }

@@ -1,74 +1,81 @@
 /** Watches every peer: sends the knocks that each watch asks for, and words what it finds. */
 import { isDeepStrictEqual } from 'node:util';
-import type { Config, PeerConfig } from '../config/config.js';
-import { REASONS } from '../channel/history/handshake.js';
+import type { GivenAs, PeerConfig } from '../config/config.js';
+import { formatEndpoint } from '../config/describe.js';
+import { wordSetting } from '../config/flags.js';
 import type { PeerPipeline } from '../datapath/peer-pipeline.js';
+import type { Finding } from '../health/finding.js';
 import { PeerWatch } from '../health/peer-watch.js';
-import type { Finding } from '../monitor/problems.js';
-import type { Bytes } from '../monitor/totals.js';
+import { type Facts, explainSymptom } from '../health/peers.js';
+import { formatCodec } from '../monitor/words.js';
 import type { Report } from '../stats/counters.js';
+import type { Bytes, PeerCounters } from '../stats/peer-counters.js';
 import { formatAddress } from '../wire/address.js';
 import { knock } from './knock.js';
-import { explain } from '../health/peers.js';
 
 /** Hosts send ICMP errors at about one a second. */
 const REFUSAL_MS = 2500;
 
-interface Entry {
-  readonly watch: PeerWatch;
-  readonly peer: PeerConfig;
+export function factsOf(
+  peer: PeerConfig,
+  { cpi, recent }: PeerWatch,
+  refused: boolean,
+  givenAs: GivenAs,
+): Facts {
+  const { endpoint, send } = peer;
+  return {
+    peer,
+    endpoint: endpoint ? formatEndpoint(endpoint) : '',
+    sending: send ? formatCodec({ ...send, dictionary: send.dictionary?.hash ?? null }) : 'none',
+    cpi,
+    refused,
+    recent,
+    inFile: givenAs === 'file',
+    set: (key, value) => wordSetting(givenAs, key, value),
+  };
 }
 
 export class PeerWatches {
-  private config: Config | undefined;
-  private entries = new Map<string, Entry>();
-  /** The counters gives a peer's counters back if the next reload restores it, so its watch is kept as long. */
-  private former = this.entries;
+  /** A watch reads how its counters grow, so it lasts exactly as long as they do. */
+  private readonly entries = new WeakMap<PeerCounters, { watch: PeerWatch; config: PeerConfig }>();
 
-  /** To be called once a second. Returns the bytes that each peer gained. */
-  tick(config: Config, stations: readonly PeerPipeline[], report: Report, now: number): Map<string, Bytes> {
-    if (config !== this.config) this.configure(config);
-    const gains = new Map<string, Bytes>();
-    for (const { peer, channel } of stations) {
-      const { policy, path } = peer;
-      const tallies = report.peers.get(policy.name);
-      const watch = this.entries.get(policy.name)?.watch;
-      if (tallies === undefined || watch === undefined) continue; // a reload came in between
-      const { history } = channel.status();
-      const refusedAt = path && report.refusals.size > 0 && report.refusals.get(formatAddress(path.remote));
-      const { bytes, knocks } = watch.tick(tallies, {
-        refused: Math.abs(now - (refusedAt || 0)) < REFUSAL_MS,
-        transport: policy.mode === 'transport',
-        acknowledges: history?.active === true,
-        overdue: history?.reason === REASONS.silent,
-      });
-      for (const kind of knocks) watch.knocked(knock(policy, kind, () => watch.answer(kind)));
-      if (bytes.some(Boolean)) gains.set(policy.name, bytes);
+  /** To be called once a second, with the first worker's peers. Returns the bytes that each has newly carried. */
+  tick(peers: readonly PeerPipeline[], report: Report, now: number): Map<string, Bytes> {
+    const carried = new Map<string, Bytes>();
+    for (const peer of peers) {
+      const { config, path } = peer;
+      const counters = report.peers.get(config.name);
+      if (counters === undefined) continue; // a reload came in between
+      const watch = this.watchOf(peer);
+      const refusedAt =
+        path.route && report.refusals.size > 0 && report.refusals.get(formatAddress(path.route.remote));
+      const refused = Math.abs(now - (refusedAt || 0)) < REFUSAL_MS;
+      const { bytes, knocks } = watch.tick(counters, path.liveness, refused, config.mode === 'transport');
+      for (const kind of knocks) watch.knocked(knock(config, kind, () => watch.answer(kind)));
+      if (bytes.some(Boolean)) carried.set(config.name, bytes);
     }
-    return gains;
+    return carried;
   }
 
-  findings(stations: readonly PeerPipeline[]): Finding[] {
-    const { config } = this;
-    return stations.flatMap(({ peer: { policy }, channel }) => {
-      const entry = this.entries.get(policy.name);
-      if (entry === undefined || config === undefined) return [];
+  findings(peers: readonly PeerPipeline[], givenAs: GivenAs): Finding[] {
+    return peers.flatMap((peer) => {
+      const { config, path, channel } = peer;
       // A channel that knows what is wrong says it better than its counters do.
-      const known = channel.status().troubles ?? [];
-      const troubles =
-        known.length > 0
-          ? known
-          : entry.watch.symptoms.map((symptom) => explain(symptom, entry.peer, entry.watch, config.givenAs));
-      return troubles.map((trouble) => ({ ...trouble, peer: policy.name }));
+      const problem = channel.status?.().problem;
+      if (problem) return [{ ...problem, peer: config.name }];
+      const watch = this.watchOf(peer);
+      return watch
+        .symptoms(path.liveness)
+        .map((symptom) =>
+          explainSymptom(symptom, factsOf(config, watch, path.liveness.silence.refused, givenAs)),
+        );
     });
   }
 
-  private configure(config: Config): void {
-    const entries = config.peers.map((peer) => {
-      const before = this.entries.get(peer.name) ?? this.former.get(peer.name);
-      if (before && !isDeepStrictEqual(before.peer, peer)) before.watch.reconfigured();
-      return [peer.name, { peer, watch: before?.watch ?? new PeerWatch() }] as const;
-    });
-    [this.config, this.former, this.entries] = [config, this.entries, new Map(entries)];
+  private watchOf({ counters, config }: PeerPipeline): PeerWatch {
+    const entry = this.entries.get(counters) ?? { watch: new PeerWatch(), config };
+    if (entry.config !== config && !isDeepStrictEqual(entry.config, config)) entry.watch.reconfigured();
+    this.entries.set(counters, Object.assign(entry, { config }));
+    return entry.watch;
   }
 }

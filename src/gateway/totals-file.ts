@@ -8,15 +8,17 @@ import { mkdir, open, readFile, rename, rm, stat, writeFile } from 'node:fs/prom
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { codeOf, fileFault, messageOf } from '../errors.js';
-import { type Bytes, LaterFormat, Totals, dayOf } from '../monitor/totals.js';
+import { LogLimiter } from '../health/log-limiter.js';
+import type { Bytes } from '../stats/peer-counters.js';
+import { LaterFormat, Totals, dayOf } from '../monitor/totals.js';
 
-/** The wait between writes doubles up to the longest, so that a gateway that keeps dying young still counts. */
+/** The wait between writes doubles up to the longest, so that a gateway that keeps crashing soon after its start still counts. */
 const FIRST_WAIT_MS = 5000;
 const MAX_WAIT_MS = 600_000;
 /** How long the start waits for a disk that does not answer. */
-const PATIENCE_MS = 2000;
+const OPEN_TIMEOUT_MS = 2000;
 
-export interface TotalsPlace {
+export interface TotalsLocation {
   readonly stateDir: string;
   readonly runtimeDir: string | undefined;
   /** Gateways with different devices may share the folders. */
@@ -34,13 +36,13 @@ export class TotalsFile {
   private waitMs = FIRST_WAIT_MS;
   private dueAt: number | undefined;
   private busy: Promise<void> | undefined;
-  private lastWarning = '';
+  private readonly warnings = new LogLimiter();
 
   constructor(
-    readonly place: TotalsPlace,
+    readonly location: TotalsLocation,
     private readonly warn: (message: string) => void,
   ) {
-    const { stateDir, runtimeDir, device } = place;
+    const { stateDir, runtimeDir, device } = location;
     this.totals = new Totals(new Date().toISOString());
     this.path = join(stateDir, `totals-${device}.json`);
     this.copyPath = runtimeDir && join(runtimeDir, `today-${device}.json`);
@@ -48,8 +50,8 @@ export class TotalsFile {
 
   /** Reads the file, or makes it; so a folder that cannot be used is known at once. */
   async open(): Promise<void> {
-    const opened = this.alone(() => this.save());
-    await Promise.race([opened, sleep(PATIENCE_MS, undefined, { ref: false })]);
+    const opened = this.unlessBusy(() => this.save());
+    await Promise.race([opened, sleep(OPEN_TIMEOUT_MS, undefined, { ref: false })]);
   }
 
   /** `time` is the wall clock's. */
@@ -61,7 +63,7 @@ export class TotalsFile {
 
   /** Writes what is due. `now` is a steady clock's. */
   tick(now: number): Promise<void> {
-    return this.alone(() => this.writeDue(now));
+    return this.unlessBusy(() => this.writeDue(now));
   }
 
   async close(): Promise<void> {
@@ -70,8 +72,7 @@ export class TotalsFile {
     if (this.copyPath && !this.unsaved) await rm(this.copyPath, { force: true }).catch(() => {});
   }
 
-  /** Leaves the job undone if another is under way. */
-  private alone(job: () => Promise<void>): Promise<void> {
+  private unlessBusy(job: () => Promise<void>): Promise<void> {
     return (this.busy ??= job().finally(() => (this.busy = undefined)));
   }
 
@@ -94,7 +95,7 @@ export class TotalsFile {
       if (!this.loaded) await this.load();
       this.unsaved = false;
       await replaceDurably(this.path, this.totals.format());
-      this.lastWarning = '';
+      this.warnings.clear(this.path);
     } catch (error) {
       this.unsaved = true;
       const [cause, remedy] =
@@ -102,8 +103,7 @@ export class TotalsFile {
           ? [messageOf(error), 'upgrade, or move it away']
           : [fileFault(error), "see that the gateway's user can write there"];
       const warning = `cannot keep the totals in ${this.path}: ${cause}; ${remedy}. Until then they are counted in memory`;
-      if (warning !== this.lastWarning) this.warn(warning);
-      this.lastWarning = warning;
+      if (this.warnings.allows(this.path, 0, warning)) this.warn(warning);
     }
   }
 

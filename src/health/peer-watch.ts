@@ -1,27 +1,28 @@
 /** Reads one peer's counters once a second, and says what is wrong. It does no I/O and reads no clock. */
 import { isIcmp } from '../stats/services.js';
 import {
+  type Bytes,
   type Direction,
   type PeerCounters,
   type DirectionCounters,
   newPeerCounters,
 } from '../stats/peer-counters.js';
 import { OUTCOMES, VERDICT_NAMES, Verdict } from '../stats/verdict.js';
-import { HISTORY_CPI } from '../wire/ipcomp.js';
-import { type Knock, SilenceDetector } from '../path/silence.js';
-import type { Bytes } from '../monitor/totals.js';
+import type { Liveness } from '../path/liveness.js';
+import type { Knock } from '../path/silence.js';
+import { type Symptom, isRefusedHistory } from './peers.js';
 
 interface DropRule {
   readonly way: Direction;
   /** Whether only a compressed packet that crosses shows that the fault is gone. */
   readonly ofCompressed: boolean;
-  /** In how many seconds it must be seen. More than one where a damaged or early packet may cause it. */
+  /** The drop must occur in this many seconds: more than one, where a damaged or early packet may cause it. */
   readonly seconds: number;
   /** How many packets that cross it takes to outweigh one drop, where the fault lets some cross. */
   readonly weight?: number;
 }
 
-/** The drops that come of a setting or a fault, and not of ordinary running. */
+/** The drops that are caused by a setting or a fault, and not by ordinary running. */
 const DROP_RULES = {
   unknown_cpi: { way: 'rx', ofCompressed: true, seconds: 1 },
   dictionary_mismatch: { way: 'rx', ofCompressed: true, seconds: 1, weight: 10 },
@@ -35,11 +36,10 @@ const DROP_RULES = {
 } satisfies Partial<Record<keyof typeof Verdict, DropRule>>;
 
 type DropSymptom = keyof typeof DROP_RULES;
-export type Symptom = DropSymptom | 'peer_silent' | 'compressed_unanswered' | 'not_saving';
 
 const RULES = Object.entries(DROP_RULES) as [DropSymptom, DropRule][];
 
-/** How long after its last drop a fault has ended. A stalled TCP tries again ever more seldom. */
+/** A fault has ended after this many seconds with no drop. The wait is long without traffic, as a stalled TCP retries ever more seldom. */
 const QUIET_S = { disproved: 2, otherTraffic: 10, noTraffic: 30 };
 
 /** A peer with history on offers it now and then. We drop that, and its traffic crosses all the same. */
@@ -52,8 +52,8 @@ const COST_MIN_SHARE = 0.005;
 const COST_S = 10;
 const COST_IDLE_S = 600;
 
-/** What one direction's counters gained in a second. */
-class Gain {
+/** How much one direction's counters grew in a second. */
+class Delta {
   constructor(
     private readonly now: DirectionCounters,
     private readonly before: DirectionCounters,
@@ -76,30 +76,18 @@ class Gain {
   }
 }
 
-/** What the counters do not say. */
-export interface Circumstances {
-  /** ICMP errors are coming back for our outer packets. */
-  readonly refused: boolean;
-  readonly transport: boolean;
-  /** The channel's own messages show that ours arrive. A keepalive or PPP's echo request does not. */
-  readonly acknowledges: boolean;
-  /** They did, and have stopped. */
-  readonly overdue: boolean;
-}
-
 /** A run of drops for one reason. */
 interface Run {
   seconds: number;
   quiet: number;
-  mostQuiet: number;
+  maxQuiet: number;
 }
 
 export class PeerWatch {
-  private tallies: PeerCounters = newPeerCounters();
+  private counters: PeerCounters = newPeerCounters();
   /** The CPI of the last drops that counted as a fault. */
   cpi = 0;
-  readonly silence = new SilenceDetector();
-  /** Both directions, decaying. */
+  /** Sums over both directions, which decay. */
   recent = { inner: 0, wire: 0, packets: 0 };
   private readonly runs = new Map<DropSymptom, Run>();
   private costlySeconds = 0;
@@ -107,7 +95,7 @@ export class PeerWatch {
   private answered: Knock[] = [];
   private knockBytes = 0;
 
-  /** Our own knock will show in the counters, and is no traffic. */
+  /** Notes a knock of ours, which will show in the counters but is not traffic. */
   knocked(innerBytes: number): void {
     this.knockBytes += innerBytes;
   }
@@ -116,32 +104,36 @@ export class PeerWatch {
     this.answered.push(knock);
   }
 
-  /** What was seen under other settings says nothing of these. */
+  /** Forgets what was seen under the old settings. */
   reconfigured(): void {
     this.runs.clear();
     this.recent = { inner: 0, wire: 0, packets: 0 };
   }
 
-  /** `tallies` must be a copy. Returns the bytes gained, and the knocks to send. */
+  /** `counters` must be a copy. `refused` says that our outer packets draw ICMP errors. Returns the new bytes, and the knocks to send. */
   tick(
-    tallies: PeerCounters,
-    { refused, transport, acknowledges, overdue }: Circumstances,
+    counters: PeerCounters,
+    { silence, acknowledgements }: Liveness,
+    refused: boolean,
+    transportMode: boolean,
   ): { bytes: Bytes; knocks: Knock[] } {
-    const tx = new Gain(tallies.tx, this.tallies.tx);
-    const rx = new Gain(tallies.rx, this.tallies.rx);
-    this.tallies = tallies;
+    const tx = new Delta(counters.tx, this.counters.tx);
+    const rx = new Delta(counters.rx, this.counters.rx);
+    this.counters = counters;
     const bytes: Bytes = [tx.of('innerBytes'), tx.of('wireBytes'), rx.of('innerBytes'), rx.of('wireBytes')];
     for (const [reason, rule] of RULES) this.followDrops(reason, rule, rule.way === 'tx' ? tx : rx);
     this.followCost(bytes, tx.carried + rx.carried);
 
-    const knocks = this.silence.tick({
+    const knocks = silence.tick({
       sentBytes: Math.max(bytes[0] - this.knockBytes, 0),
       // In transport mode, answers that come plain do not pass through the gateway.
-      asked: overdue || (!transport && tx.of('questions') > 0),
-      conversing: tallies.tx.service === tallies.rx.service,
+      asked: acknowledgements === 'overdue' || (!transportMode && tx.of('questions') > 0),
+      conversing: counters.tx.service === counters.rx.service,
       refused,
-      heard: rx.packets(0, VERDICT_NAMES.length) > 0 || (acknowledges && rx.of('wireBytes') > 0),
-      heardIcmp: rx.carried > 0 && isIcmp(tallies.rx.service),
+      heard:
+        rx.packets(0, VERDICT_NAMES.length) > 0 ||
+        (acknowledgements === 'arriving' && rx.of('wireBytes') > 0),
+      heardIcmp: rx.carried > 0 && isIcmp(counters.rx.service),
       answered: this.answered,
     });
     this.answered = [];
@@ -149,32 +141,31 @@ export class PeerWatch {
     return { bytes, knocks };
   }
 
-  /** Gravest first. */
-  get symptoms(): Symptom[] {
+  /** The most serious come first. */
+  symptoms({ silence }: Liveness): Symptom[] {
     const symptoms: Symptom[] = [];
     for (const [reason, { seconds }] of this.runs)
       if (seconds >= DROP_RULES[reason].seconds) symptoms.push(reason);
     // Drops of our own may be why a knock goes unanswered, and say more.
-    if (symptoms.length === 0 && this.silence.fault) symptoms.push(this.silence.fault);
+    if (symptoms.length === 0 && silence.fault) symptoms.push(silence.fault);
     if (symptoms.length === 0 && this.costlySeconds >= COST_S) symptoms.push('not_saving');
     return symptoms;
   }
 
-  private followDrops(reason: DropSymptom, { ofCompressed, weight = 1 }: DropRule, gain: Gain): void {
+  private followDrops(reason: DropSymptom, { ofCompressed, weight = 1 }: DropRule, delta: Delta): void {
     const run = this.runs.get(reason);
-    const { cpi } = this.tallies.rx;
-    const offers =
-      cpi === HISTORY_CPI && (reason === 'unknown_cpi' || reason === 'dictionary_mismatch') ? MAX_OFFERS : 0;
-    const dropped = Math.max(gain.packets(Verdict[reason]) - offers, 0);
+    const { cpi } = this.counters.rx;
+    const offers = isRefusedHistory(reason, cpi) ? MAX_OFFERS : 0;
+    const dropped = Math.max(delta.packets(Verdict[reason]) - offers, 0);
     if (run === undefined && dropped === 0) return;
-    const disproofs = ofCompressed ? gain.packets(Verdict.compressed) : gain.carried;
+    const disproofs = ofCompressed ? delta.packets(Verdict.compressed) : delta.carried;
     if (dropped * weight > disproofs) {
       if (ofCompressed) this.cpi = cpi;
-      this.runs.set(reason, { seconds: (run?.seconds ?? 0) + 1, quiet: 0, mostQuiet: QUIET_S.noTraffic });
+      this.runs.set(reason, { seconds: (run?.seconds ?? 0) + 1, quiet: 0, maxQuiet: QUIET_S.noTraffic });
     } else if (run) {
-      if (gain.carried > 0)
-        run.mostQuiet = Math.min(run.mostQuiet, disproofs > 0 ? QUIET_S.disproved : QUIET_S.otherTraffic);
-      if (++run.quiet >= run.mostQuiet) this.runs.delete(reason);
+      if (delta.carried > 0)
+        run.maxQuiet = Math.min(run.maxQuiet, disproofs > 0 ? QUIET_S.disproved : QUIET_S.otherTraffic);
+      if (++run.quiet >= run.maxQuiet) this.runs.delete(reason);
     }
   }
 
@@ -185,9 +176,9 @@ export class PeerWatch {
     recent.packets = recent.packets * COST_DECAY + packets;
     this.idleSeconds = packets > 0 ? 0 : this.idleSeconds + 1;
     // It is harder to start than to stay, so that a tunnel at the edge does not fill the log.
-    const [leastBytes, leastShare] =
+    const [minBytes, minShare] =
       this.costlySeconds >= COST_S ? [COST_MIN_BYTES / 2, 0] : [COST_MIN_BYTES, COST_MIN_SHARE];
-    const costly = recent.inner >= leastBytes && recent.wire > recent.inner * (1 + leastShare);
+    const costly = recent.inner >= minBytes && recent.wire > recent.inner * (1 + minShare);
     this.costlySeconds = costly && this.idleSeconds < COST_IDLE_S ? this.costlySeconds + 1 : 0;
   }
 }

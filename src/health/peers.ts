@@ -1,137 +1,271 @@
-/** Puts a peer's symptom into words: its cause, and the remedy as this gateway was configured. */
-import type { GivenAs, PeerConfig } from '../config/config.js';
-import { formatEndpoint } from '../config/describe.js';
-import { wordSetting } from '../config/flags.js';
+/** The problems of one peer that show in its counters. Each has its wording for every place that tells of it. */
+import type { VerdictName } from '../stats/verdict.js';
 import { either } from '../suggest.js';
-import type { PeerWatch, Symptom } from './peer-watch.js';
-import { formatCodec } from '../monitor/words.js';
-import type { Trouble } from '../channel/channel.js';
 import { FIRST_NEGOTIATED_CPI, FIRST_PRIVATE_CPI, HISTORY_CPI, WELL_KNOWN_CPIS } from '../wire/ipcomp.js';
+import type { Finding } from './finding.js';
 
-/** Below this mean size, the headers are what a packet costs. */
+export type Symptom = VerdictName | 'peer_silent' | 'compressed_unanswered' | 'not_saving';
+
+/** Below this mean size, the headers are most of what a packet costs. */
 const SHORT_PACKET_BYTES = 300;
 
-interface Case {
-  readonly peer: PeerConfig;
-  readonly watch: PeerWatch;
+/** What a remedy may draw on. */
+export interface Facts {
+  readonly peer: {
+    readonly name: string;
+    readonly carrier: string;
+    readonly mode: string;
+    readonly history: string;
+    readonly holdMs: number;
+    readonly endpoint?: { readonly address?: Uint8Array };
+    readonly ppp?: { readonly device?: string };
+    readonly send?: { readonly cpi: number; readonly codec: string };
+    readonly receive: readonly { readonly cpi: number }[];
+  };
+  /** The peer's endpoint and what we send to it, as `status` shows them. */
+  readonly endpoint: string;
+  readonly sending: string;
   /** The CPI of the last packet dropped. */
   readonly cpi: number;
+  /** Whether our outer packets draw ICMP errors. */
+  readonly refused: boolean;
+  /** Recent traffic, in both directions. */
+  readonly recent: { readonly inner: number; readonly wire: number; readonly packets: number };
   readonly inFile: boolean;
+  /** Words a setting as this gateway was configured: as a key, a flag or a variable. */
   readonly set: (key: string, value?: string | number) => string;
 }
 
-const WORDS: Record<Symptom, (each: Case) => [cause: string, remedy: string]> = {
-  peer_silent: ({ peer, watch }) => [
-    `we send to ${peer.name} and hear no answer${watch.silence.refused ? ' but ICMP errors' : ''}`,
-    `check that its gateway is running${whereabouts(peer)}; "ipcomp status" there says if it drops our packets`,
-  ],
-  compressed_unanswered: ({ peer, watch, set }) => {
-    const { name, send, carrier } = peer;
-    const cause = `${name} answers our plain packets, and not those that we compress`;
-    if (send === undefined || carrier === 'ppp')
-      return [cause, 'see what "ipcomp status" there says it drops'];
-    const sent = formatCodec({ ...send, dictionary: send.dictionary?.hash ?? null });
-    const passage =
-      carrier === 'ip' ? '; if it counts no drops, let IP protocol 108 through the firewalls' : '';
-    return [
-      `${cause} with ${sent}`,
-      watch.silence.refused
-        ? 'its host refuses them; check that its gateway is running, and that firewalls pass them'
-        : `make it accept CPI ${send.cpi}, or set ${set('send.cpi')} here to one that it accepts${passage}`,
-    ];
+interface Entry {
+  /** For the log, about one dropped packet. `number` is its CPI, or an errno. */
+  readonly drop?: (address: string, number: number) => string;
+  /** For the list of problems, once it has lasted. */
+  readonly problem?: (facts: Facts) => [cause: string, remedy: string];
+  /** For `ipcomp probe`, if this end dropped packets in that direction while it ran. */
+  readonly probe?: [direction: 'tx' | 'rx', text: string];
+}
+
+/** A reason for a drop that has no entry is part of normal running, and is logged only at level `debug`. */
+export const PEER_PROBLEMS: Partial<Record<Symptom, Entry>> = {
+  no_peer: { drop: (address) => `no peer has ${address} in its allowed_ips` },
+  unreachable: {
+    drop: () =>
+      'there is no route to the endpoint, or its name does not resolve, or the keyed peer has not called yet',
+    problem: ({ peer, endpoint, set }) =>
+      peer.endpoint
+        ? [
+            `there is no route to ${peer.name} at ${endpoint}${peer.endpoint.address ? '' : ', or that name does not resolve'}`,
+            `check this host's link and routes, and ${set('endpoint')}`,
+          ]
+        : [
+            `there are packets for ${peer.name}, which has not called`,
+            'start its gateway, with this end as its endpoint and the same key',
+          ],
+    probe: [
+      'tx',
+      'This gateway has no route to the endpoint, or its name does not resolve. Its log says which.',
+    ],
   },
-  unknown_cpi: (each) => [
-    `${each.peer.name} sends CPI ${each.cpi}, which this end does not accept`,
-    accept(each),
-  ],
-  dictionary_mismatch: ({ peer, cpi, inFile, set }) => [
-    `${peer.name} compresses with a dictionary that this end does not hold (CPI ${cpi})`,
-    `give both ends the same file, in ${set('send.dictionary')}${inFile ? ' and receive' : ''}; "ipcomp status" shows each end's hash`,
-  ],
-  corrupt: ({ peer, cpi, set }) => [
-    `what ${peer.name} sends${peer.carrier === 'ppp' ? '' : ` on CPI ${cpi}`} does not decompress`,
-    `set ${set('receive.codec')} to the codec that it sends, and use the same dictionary at both ends or at neither`,
-  ],
-  wrong_mode: ({ peer, set }) => {
-    const other = peer.mode === 'tunnel' ? 'transport' : 'tunnel';
-    return [
-      `${peer.name} is in ${other} mode, and this end in ${peer.mode} mode`,
-      `set ${set('mode', other)} here, or ${peer.mode} mode there`,
-    ];
+  link_down: {
+    problem: ({ peer }) => [
+      `there are packets for ${peer.name}, and its PPP link is not open for them`,
+      'check the line, and that the other end is running; the log says why the link is down',
+    ],
+    probe: [
+      'tx',
+      "The PPP link is down. This gateway's log says why; check the line, and that the peer is running.",
+    ],
   },
-  forbidden_source: ({ peer, set }) => [
-    `${peer.name} sends from inner addresses that it is not allowed`,
-    `add those that the log names to ${set('allowed_ips')}`,
-  ],
-  unreachable: ({ peer: { name, endpoint }, set }) =>
-    endpoint
-      ? [
-          `there is no route to ${name} at ${formatEndpoint(endpoint)}${endpoint.address ? '' : ', or that name does not resolve'}`,
-          `check this host's link and routes, and ${set('endpoint')}`,
-        ]
-      : [
-          `there are packets for ${name}, which has not called`,
-          'start its gateway, with this end as its endpoint and the same key',
-        ],
-  send_failed: ({ peer }) => [
-    `this host refuses to send the outer packets for ${peer.name}`,
-    `let ${passageOf(peer)} through its firewall's output chain`,
-  ],
-  looped: ({ peer }) => [
-    `our outer packets for ${peer.name} are routed back into the tunnel`,
-    "keep firewall rules from overwriting the mark of the gateway's packets",
-  ],
-  link_down: ({ peer }) => [
-    `there are packets for ${peer.name}, and its PPP link is not open for them`,
-    'check the line, and that the other end is running; the log says why the link is down',
-  ],
-  not_saving: (each) => {
-    const { inner, wire } = each.watch.recent;
-    const excess = (100 * (wire - inner)) / inner;
-    return [
-      `the tunnel to ${each.peer.name} costs more than it saves: ${excess.toFixed(excess < 10 ? 1 : 0)}% more bytes of late`,
-      economy(each),
-    ];
+  send_failed: {
+    drop: (_, errno) => `the kernel refused to send it (errno ${errno}); check this host's firewall`,
+    problem: ({ peer }) => [
+      `this host refuses to send the outer packets for ${peer.name}`,
+      `let ${firewallOpening(peer)} through its firewall's output chain`,
+    ],
+    probe: [
+      'tx',
+      "This host's own firewall refuses to send the outer packets. Allow them in its output chain.",
+    ],
+  },
+  looped: {
+    drop: () =>
+      "it is one of our own, which this host routed back into the tunnel in a loop; keep firewall rules from overwriting the mark of the gateway's packets, and the endpoint out of routes to the device",
+    problem: ({ peer }) => [
+      `our outer packets for ${peer.name} are routed back into the tunnel`,
+      "keep firewall rules from overwriting the mark of the gateway's packets",
+    ],
+    probe: [
+      'tx',
+      "This host routes the gateway's own packets back into the tunnel. Keep firewall rules from overwriting their mark.",
+    ],
+  },
+  unknown_source: {
+    drop: (address) =>
+      `${address} is not the endpoint of any peer with this carrier, nor where a keyed peer has proved to be`,
+  },
+  unknown_cpi: {
+    drop: (_, cpi) => `CPI ${cpi} is not accepted; ${acceptInLog(cpi)}`,
+    problem: (facts) => [
+      `${facts.peer.name} sends CPI ${facts.cpi}, which this end does not accept`,
+      accept(facts),
+    ],
+    probe: [
+      'rx',
+      "The peer answers on a CPI that this gateway does not accept. This gateway's log has the line to add to receive.",
+    ],
+  },
+  dictionary_mismatch: {
+    drop: (_, cpi) =>
+      `CPI ${cpi} does not match a dictionary here; compare the hashes that "ipcomp status" shows at both ends`,
+    problem: ({ peer, cpi, inFile, set }) => [
+      `${peer.name} compresses with a dictionary that this end does not hold (CPI ${cpi})`,
+      `give both ends the same file, in ${set('send.dictionary')}${inFile ? ' and receive' : ''}; "ipcomp status" shows each end's hash`,
+    ],
+    probe: [
+      'rx',
+      'The peer answers with a dictionary that this gateway does not hold. Compare the hashes in "ipcomp status" at both ends.',
+    ],
+  },
+  corrupt: {
+    drop: (_, cpi) => `it does not decompress; check that CPI ${cpi} means the same codec at both ends`,
+    problem: ({ peer, cpi, set }) => [
+      `what ${peer.name} sends${peer.ppp ? '' : ` on CPI ${cpi}`} does not decompress`,
+      `set ${set('receive.codec')} to the codec that it sends, and use the same dictionary at both ends or at neither`,
+    ],
+    probe: [
+      'rx',
+      "The peer's answers do not decompress. Check that its CPI means the same codec at both ends.",
+    ],
+  },
+  wrong_mode: {
+    drop: () => 'one end is in tunnel mode and the other in transport mode',
+    problem: ({ peer: { name, mode }, set }) => {
+      const other = mode === 'tunnel' ? 'transport' : 'tunnel';
+      return [
+        `${name} is in ${other} mode, and this end in ${mode} mode`,
+        `set ${set('mode', other)} here, or ${mode} mode there`,
+      ];
+    },
+    probe: ['rx', 'One end is in tunnel mode and the other in transport mode. Give both the same mode.'],
+  },
+  forbidden_source: {
+    drop: (address) => `the inner source ${address} is not in this peer's allowed_ips`,
+    problem: ({ peer, set }) => [
+      `${peer.name} sends from inner addresses that it is not allowed`,
+      `add those that the log names to ${set('allowed_ips')}`,
+    ],
+    probe: [
+      'rx',
+      "The peer sends from an inner address that is not in its allowed_ips here. This gateway's log names it.",
+    ],
+  },
+  truncated: { drop: () => 'it ends within its headers' },
+  oversize: { drop: () => 'it expands past 65,535 bytes' },
+  nested: { drop: () => 'it would have to be decompressed twice' },
+  bad_inner: { drop: () => "the inner packet's length or version disagrees with its header" },
+  tun_refused: { drop: () => 'the TUN device refused it; check that the interface is up' },
+  bad_frame: { drop: () => "the frame is damaged; if many are, check the line's speed and flow control" },
+  merged: {
+    drop: () =>
+      'the kernel merged UDP datagrams, and does not say where they met; use Linux 6.2 or later with packet sockets allowed, or carrier udp, or run "ethtool -K DEVICE gro off"',
+  },
+  peer_silent: {
+    problem: (facts) => [
+      `we send to ${facts.peer.name} and hear no answer${facts.refused ? ' but ICMP errors' : ''}`,
+      `check that its gateway is running${whatElseToCheck(facts)}; "ipcomp status" there says if it drops our packets`,
+    ],
+  },
+  compressed_unanswered: {
+    problem: ({ peer: { name, send, carrier, ppp }, sending, refused, set }) => {
+      const cause = `${name} answers our plain packets, and not those that we compress`;
+      if (send === undefined || ppp) return [cause, 'see what "ipcomp status" there says it drops'];
+      const firewall =
+        carrier === 'ip' ? '; if it counts no drops, let IP protocol 108 through the firewalls' : '';
+      return [
+        `${cause} with ${sending}`,
+        refused
+          ? 'its host refuses them; check that its gateway is running, and that firewalls pass them'
+          : `make it accept CPI ${send.cpi}, or set ${set('send.cpi')} here to one that it accepts${firewall}`,
+      ];
+    },
+  },
+  not_saving: {
+    problem: (facts) => {
+      const excess = (100 * (facts.recent.wire - facts.recent.inner)) / facts.recent.inner;
+      return [
+        `the tunnel to ${facts.peer.name} costs more than it saves: ${excess.toFixed(excess < 10 ? 1 : 0)}% more bytes of late`,
+        bestSaving(facts),
+      ];
+    },
   },
 };
 
-/** Until the peer notices, as after history is turned off here. */
-function unwantedHistory({ peer, set }: Case): [cause: string, remedy: string] {
-  return [
+/** Stands in for a refused CPI when that CPI is history's. */
+const HISTORY_IS_OFF: Entry = {
+  drop: () =>
+    'the peer has history on and this end has not; traffic crosses without it, so set history at both ends to save more',
+  problem: ({ peer, set }) => [
     `${peer.name} sends frames with history (CPI ${HISTORY_CPI}), which is off at this end`,
     `set ${set('history')} here as it is there, or turn it off there`,
-  ];
+  ],
+};
+
+export function isRefusedHistory(kind: string, cpi: number): boolean {
+  return cpi === HISTORY_CPI && (kind === 'unknown_cpi' || kind === 'dictionary_mismatch');
 }
 
-function passageOf({ carrier, mode }: PeerConfig): string {
+export function explainDrop(reason: VerdictName, address: string, number: number): string | undefined {
+  return (isRefusedHistory(reason, number) ? HISTORY_IS_OFF : PEER_PROBLEMS[reason])?.drop?.(address, number);
+}
+
+export function explainSymptom(kind: Symptom, facts: Facts): Finding {
+  const { problem } = (
+    isRefusedHistory(kind, facts.cpi) ? HISTORY_IS_OFF : PEER_PROBLEMS[kind]
+  ) as Required<Entry>;
+  const [cause, remedy] = problem(facts);
+  return { kind, peer: facts.peer.name, cause, remedy };
+}
+
+function firewallOpening({ carrier, mode }: Facts['peer']): string {
   if (carrier !== 'ip') return 'its UDP port';
   return mode === 'tunnel' ? 'IP protocols 108, 4 and 41' : 'IP protocol 108';
 }
 
-function whereabouts(peer: PeerConfig): string {
+function whatElseToCheck({ peer, endpoint }: Facts): string {
   if (peer.ppp?.device) return `, and the line at ${peer.ppp.device}`;
   if (peer.endpoint === undefined) return ', and that its link is up';
-  return ` at ${formatEndpoint(peer.endpoint)}, and that the link is up and passes ${passageOf(peer)}`;
+  return ` at ${endpoint}, and that the link is up and passes ${firewallOpening(peer)}`;
 }
 
-function accept({ peer, cpi, inFile, set }: Case): string {
-  const known = Object.entries(WELL_KNOWN_CPIS).find(([, each]) => each === cpi)?.[0];
+function wellKnownCodec(cpi: number): string | undefined {
+  return Object.entries(WELL_KNOWN_CPIS).find(([, each]) => each === cpi)?.[0];
+}
+
+function acceptInLog(cpi: number): string {
+  const known = wellKnownCodec(cpi);
+  const add = `add "- { cpi: ${cpi}, codec: ${known ?? 'deflate'} }" to this peer's receive list`;
+  if (known) return add;
+  if (cpi < FIRST_NEGOTIATED_CPI) return 'it is reserved by RFC 3173, so change it at the sender';
+  return `${add}, with the sender's codec${cpi >= FIRST_PRIVATE_CPI ? ', and its dictionary if it has one' : ''}`;
+}
+
+function accept({ peer, cpi, inFile, set }: Facts): string {
+  const known = wellKnownCodec(cpi);
   if (known === undefined && cpi < FIRST_NEGOTIATED_CPI)
     return 'that is reserved by RFC 3173, so change it at the sender';
-  const codec = known ?? peer.send?.codec ?? 'deflate';
   const here = inFile
-    ? `add "{ cpi: ${cpi}, codec: ${codec} }" to this peer's receive list`
+    ? `add "{ cpi: ${cpi}, codec: ${known ?? peer.send?.codec ?? 'deflate'} }" to this peer's receive list`
     : `set ${set('receive.cpi', cpi)}`;
   const dictionary = cpi >= FIRST_PRIVATE_CPI ? ', with its dictionary if it has one' : '';
   const accepted = peer.receive.map((each) => String(each.cpi));
   return `${here}${dictionary}${accepted.length > 0 ? `; or have it send CPI ${either(accepted)}` : ''}`;
 }
 
-/** The one setting that would help most. */
-function economy({ peer, watch, set }: Case): string {
-  const short = watch.recent.inner / watch.recent.packets < SHORT_PACKET_BYTES;
+/** The one setting that would save most. */
+function bestSaving({ peer, recent, set }: Facts): string {
+  const short = recent.inner / recent.packets < SHORT_PACKET_BYTES;
   const bypass = `take what does not compress out of ${set('allowed_ips')}`;
-  if (peer.carrier === 'ppp') return `${bypass}, if it has another way`;
+  if (peer.ppp) return `${bypass}, if it has another way`;
   if (peer.send === undefined) return `compress, with ${set('send.codec', 'deflate')}`;
   if (peer.history === 'off') {
     return short
@@ -142,17 +276,4 @@ function economy({ peer, watch, set }: Case): string {
     return `let short packets share an outer header, with ${set('hold', '20ms')}`;
   if (short && peer.history === 'headers') return `set ${set('history', 'full')} at both ends`;
   return `check that "ipcomp status" shows history as active; if so, ${bypass}`;
-}
-
-export function explain(symptom: Symptom, peer: PeerConfig, watch: PeerWatch, givenAs: GivenAs): Trouble {
-  const ofCpi = symptom === 'unknown_cpi' || symptom === 'dictionary_mismatch';
-  const words = ofCpi && watch.cpi === HISTORY_CPI ? unwantedHistory : WORDS[symptom];
-  const [cause, remedy] = words({
-    peer,
-    watch,
-    cpi: watch.cpi,
-    inFile: givenAs === 'file',
-    set: (key, value) => wordSetting(givenAs, key, value),
-  });
-  return { kind: symptom, cause, remedy };
 }

@@ -1,10 +1,9 @@
-/** What can keep a link down, in an operator's words. None may hold a secret, or a message from the peer. */
-import type { AuthMethod } from '../channel/ppp/settings.js';
+/** What can keep a PPP link down. No text may hold a secret, or a message from the peer. */
 
 export interface LinkProblem {
   readonly kind: 'ppp_authentication' | 'ppp_looped' | 'ppp_negotiation';
   readonly cause: string;
-  /** Keys stand in braces, for the channel to word as the user gives them. */
+  /** Keys of the configuration stand in braces, for the channel to word as the user gives them. */
   readonly remedy: string;
 }
 
@@ -38,7 +37,7 @@ export const UNKNOWN_METHOD: LinkProblem = {
   remedy: 'let it accept CHAP with MD5, or PAP',
 };
 
-function failure(method: AuthMethod, cause: string, remedy: string): LinkProblem {
+function failure(method: string, cause: string, remedy: string): LinkProblem {
   return {
     kind: 'ppp_authentication',
     cause: `${method.toUpperCase()} authentication failed: ${cause}`,
@@ -46,27 +45,27 @@ function failure(method: AuthMethod, cause: string, remedy: string): LinkProblem
   };
 }
 
-export function weAreRefused(method: AuthMethod): LinkProblem {
+export function weAreRefused(method: string): LinkProblem {
   const remedy = 'check {ppp.auth.name} and our secret against what the peer expects';
   return failure(method, 'the peer refused our name or secret', remedy);
 }
 
-export function weAreIgnored(method: AuthMethod): LinkProblem {
+export function weAreIgnored(method: string): LinkProblem {
   const remedy = "check the line for errors, and the peer's log";
   return failure(method, 'the peer asked for it, and gave no verdict', remedy);
 }
 
-export function peerWillNot(method: AuthMethod): LinkProblem {
+export function peerWillNot(method: string): LinkProblem {
   const remedy = 'give it a name and secret for that method, or change {ppp.auth.require}';
   return failure(method, 'the peer does not authenticate itself', remedy);
 }
 
-export function wrongName(method: AuthMethod, expected: string): LinkProblem {
+export function wrongName(method: string, expected: string): LinkProblem {
   const remedy = 'correct its name there, or {ppp.auth.peer_name} here';
   return failure(method, `the peer's name is not ${JSON.stringify(expected)}`, remedy);
 }
 
-export function wrongSecret(method: AuthMethod): LinkProblem {
+export function wrongSecret(method: string): LinkProblem {
   const remedy = 'give both ends the same; ours is from {ppp.auth.peer_secret} or its file';
   return failure(method, "the peer's secret is wrong", remedy);
 }

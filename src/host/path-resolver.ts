@@ -1,26 +1,25 @@
-/** Keeps each peer's path current: the address behind its name, the port behind its NAT, its route and MTU. */
+/** Keeps each peer's route current: the address behind its name, the port behind its NAT, our source address, the MTU. */
 import { lookup } from 'node:dns/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import type { Config, EndpointConfig, PeerConfig } from '../config/config.js';
 import { address as parseAddress } from '../config/values.js';
 import { codeOf, messageOf } from '../errors.js';
-import { type Route, routeTo, steadyRouteTo } from './source-address.js';
-import type { Paths } from '../datapath/worker.js';
+import { type Route as KernelRoute, routeTo, steadyRouteTo } from './source-address.js';
 import type { Endpoint } from '../path/endpoint.js';
-import type { Path } from '../channel/policy.js';
+import type { Route, Routes } from '../path/path.js';
 import { formatAddress } from '../wire/address.js';
 import { MAX_PACKET_BYTES } from '../wire/ip.js';
-import type { Logger } from '../gateway/log.js';
+import { type Log, LogLimiter } from '../health/log-limiter.js';
 
 const RESOLVE_MS = 10_000;
 const RESOLVE_RETRY_MS = 1000;
 /** How long a start or a reload waits for names. Later answers are taken as they come. */
-const RESOLVE_PATIENCE_MS = 3000;
+const RESOLVE_WAIT_MS = 3000;
 /** With many peers, routes are looked up a few at a time. A refused packet has its own looked up at once. */
 const ROUTES_PER_TICK = 250;
 
-interface Track {
+interface PeerState {
   peer: PeerConfig;
   /** Undefined for a keyed peer that only calls in. */
   readonly endpoint: EndpointConfig | undefined;
@@ -30,159 +29,167 @@ interface Track {
   proven?: Endpoint;
   /** The source address that we chose, which outlasts a gap in the route. */
   source?: Uint8Array;
-  path?: Path;
+  route?: Route;
   resolveAt: number;
   /** How many look-ups of the name are under way. */
   resolving: number;
-  /** What was last logged as wrong with the name or the route. */
-  trouble: { name?: string; route?: string };
+  /** What is wrong with the name or the route. */
+  fault: { name?: string; route?: string };
+  readonly warnings: LogLimiter;
 }
 
 export class PathResolver {
-  private tracks = new Map<string, Track>();
+  private states = new Map<string, PeerState>();
   private innerAddresses: string[] = [];
   private cursor = 0;
 
   /** `moved` says whether an address changed, and not only an MTU or a port. */
   constructor(
     private readonly mark: number,
-    private readonly log: Logger,
-    private readonly onChange: (paths: Paths, moved: boolean) => void,
+    private readonly log: Log,
+    private readonly onChange: (routes: Routes, moved: boolean) => void,
   ) {}
 
-  get paths(): Paths {
-    return new Map([...this.tracks].map(([name, { path }]) => [name, path]));
+  get routes(): Routes {
+    return new Map([...this.states].map(([name, { route }]) => [name, route]));
   }
 
   /** What keeps us from sending to the peer, if anything does. */
   obstacle(name: string): string | undefined {
-    const track = this.tracks.get(name);
-    if (track?.endpoint === undefined || track.path?.mtu) return undefined;
-    return track.trouble.route ?? track.trouble.name ?? `${track.endpoint.host} is not resolved yet`;
+    const state = this.states.get(name);
+    if (state?.endpoint === undefined || state.route?.mtu) return undefined;
+    return state.fault.route ?? state.fault.name ?? `${state.endpoint.host} is not resolved yet`;
   }
 
-  /** Finds the paths for a configuration, keeping what is known of endpoints that stay. Calls no `onChange`. */
+  /** Finds the routes for a configuration, keeping what is known of endpoints that stay. Calls no `onChange`. */
   async configure(config: Config): Promise<void> {
-    const tracks = config.peers.flatMap((peer): Track[] => {
+    const states = config.peers.flatMap((peer): PeerState[] => {
       const { endpoint, key } = peer;
       if (endpoint === undefined && key === undefined) return [];
-      const known = this.tracks.get(peer.name);
+      const known = this.states.get(peer.name);
       if (known && isDeepStrictEqual(known.endpoint, endpoint))
         return [Object.assign(known, { peer, proven: key && known.proven })];
       const [remote, port] = [endpoint?.address, endpoint?.port ?? 0];
-      return [{ peer, endpoint, remote, port, resolveAt: 0, resolving: 0, trouble: {} }];
+      return [
+        { peer, endpoint, remote, port, resolveAt: 0, resolving: 0, fault: {}, warnings: new LogLimiter() },
+      ];
     });
-    const unknown = tracks.filter(({ remote, resolving }) => remote === undefined && resolving === 0);
+    const unknown = states.filter(({ remote, resolving }) => remote === undefined && resolving === 0);
     await Promise.race([
-      Promise.all(unknown.map((track) => this.resolve(track))),
-      sleep(RESOLVE_PATIENCE_MS, undefined, { ref: false }),
+      Promise.all(unknown.map((state) => this.resolve(state))),
+      sleep(RESOLVE_WAIT_MS, undefined, { ref: false }),
     ]);
     this.innerAddresses = config.interface.addresses.map(({ address }) => formatAddress(address));
-    this.tracks = new Map(tracks.map((track) => [track.peer.name, track]));
-    for (const track of tracks) track.path = this.route(track);
+    this.states = new Map(states.map((state) => [state.peer.name, state]));
+    for (const state of states) state.route = this.findRoute(state);
   }
 
   /** To be called about once a second. */
   tick(): void {
-    const tracks = [...this.tracks.values()];
+    const states = [...this.states.values()];
     this.resolveAgain(
-      tracks.filter((track) => track.resolving === 0 && performance.now() >= track.resolveAt),
+      states.filter((state) => state.resolving === 0 && performance.now() >= state.resolveAt),
     );
-    this.cursor = this.cursor + ROUTES_PER_TICK < tracks.length ? this.cursor + ROUTES_PER_TICK : 0;
-    this.refresh(tracks.slice(this.cursor, this.cursor + ROUTES_PER_TICK));
+    this.cursor = this.cursor + ROUTES_PER_TICK < states.length ? this.cursor + ROUTES_PER_TICK : 0;
+    this.refresh(states.slice(this.cursor, this.cursor + ROUTES_PER_TICK));
   }
 
   /** The name servers have changed, so a look-up that still waits for the old ones is not waited for. */
   retryNames(): void {
-    this.resolveAgain([...this.tracks.values()].filter(({ resolving }) => resolving <= 1));
+    this.resolveAgain([...this.states.values()].filter(({ resolving }) => resolving <= 1));
   }
 
-  suspect(remote: Uint8Array): void {
+  /** Looks up again the routes to this address. */
+  recheck(remote: Uint8Array): void {
     this.refresh(
-      [...this.tracks.values()].filter(({ path }) => path && Buffer.compare(path.remote, remote) === 0),
+      [...this.states.values()].filter(({ route }) => route && Buffer.compare(route.remote, remote) === 0),
     );
   }
 
-  roamed(name: string, port: number): void {
-    const track = this.tracks.get(name);
-    if (track === undefined) return;
-    this.log.debug({ peer: name, port }, 'the peer is at another port');
-    track.port = port;
-    this.refresh([track]);
+  followPort(name: string, port: number): void {
+    const state = this.states.get(name);
+    if (state === undefined) return;
+    this.log('debug', { peer: name, port }, 'the peer is at another port');
+    state.port = port;
+    this.refresh([state]);
   }
 
-  /** Puts a keyed peer where it has proved itself to be or, with no place, forgets that. Calls no `onChange`. */
-  place(name: string, proven: Endpoint | undefined): Path | undefined {
-    const track = this.tracks.get(name);
-    if (track === undefined) return undefined;
-    track.proven = proven;
-    return (track.path = this.route(track));
+  /** Puts a keyed peer where it has proved itself to be or, with no endpoint, forgets that. Calls no `onChange`. */
+  move(name: string, proven: Endpoint | undefined): Route | undefined {
+    const state = this.states.get(name);
+    if (state === undefined) return undefined;
+    state.proven = proven;
+    return (state.route = this.findRoute(state));
   }
 
-  private refresh(tracks: readonly Track[]): void {
-    const changes = new Map<string, Path | undefined>();
+  private refresh(states: readonly PeerState[]): void {
+    const changes = new Map<string, Route | undefined>();
     let moved = false;
-    for (const track of tracks.filter((each) => this.tracks.get(each.peer.name) === each)) {
-      const [before, path] = [track.path, this.route(track)];
-      if (isDeepStrictEqual(before, path)) continue;
-      if (path?.mtu && before?.mtu !== path.mtu)
-        this.log.info({ peer: track.peer.name }, `the path MTU is ${path.mtu}`);
-      moved ||= !isDeepStrictEqual([before?.remote, before?.local], [path?.remote, path?.local]);
-      changes.set(track.peer.name, (track.path = path));
+    for (const state of states.filter((each) => this.states.get(each.peer.name) === each)) {
+      const [before, route] = [state.route, this.findRoute(state)];
+      if (isDeepStrictEqual(before, route)) continue;
+      if (route?.mtu && before?.mtu !== route.mtu)
+        this.log('info', { peer: state.peer.name }, `the path MTU is ${route.mtu}`);
+      moved ||= !isDeepStrictEqual([before?.remote, before?.local], [route?.remote, route?.local]);
+      changes.set(state.peer.name, (state.route = route));
     }
     if (changes.size > 0) this.onChange(changes, moved);
   }
 
-  private resolveAgain(tracks: readonly Track[]): void {
-    for (const track of tracks.filter(({ endpoint }) => endpoint && !endpoint.address))
-      void this.resolve(track).then(() => this.refresh([track]));
+  private resolveAgain(states: readonly PeerState[]): void {
+    for (const state of states.filter(({ endpoint }) => endpoint && !endpoint.address))
+      void this.resolve(state).then(() => this.refresh([state]));
   }
 
   /** A name that fails to resolve keeps its last address. */
-  private async resolve(track: Track): Promise<void> {
-    if (track.endpoint === undefined) return;
-    const { host, port } = track.endpoint;
-    const size = track.peer.localAddress?.length;
-    track.resolving++;
+  private async resolve(state: PeerState): Promise<void> {
+    if (state.endpoint === undefined) return;
+    const { host, port } = state.endpoint;
+    const size = state.peer.localAddress?.length;
+    state.resolving++;
     try {
       const answers = await lookup(host, { all: true, family: size === undefined ? 0 : size === 4 ? 4 : 6 });
       const addresses = answers.map(({ address }) => parseAddress(address));
-      if (!addresses.some((address) => isDeepStrictEqual(address, track.remote))) {
-        track.remote =
-          addresses.find((address) => typeof this.lookUp(track, address) !== 'string') ?? addresses[0];
-        track.port = port;
-        track.proven = undefined;
-        this.log.info({ peer: track.peer.name }, `${host} is ${formatAddress(track.remote)}`);
+      if (!addresses.some((address) => isDeepStrictEqual(address, state.remote))) {
+        state.remote =
+          addresses.find((address) => typeof this.lookUp(state, address) !== 'string') ?? addresses[0];
+        state.port = port;
+        state.proven = undefined;
+        this.log('info', { peer: state.peer.name }, `${host} is ${formatAddress(state.remote)}`);
       }
-      this.note(track, 'name', undefined);
+      this.setFault(state, 'name', undefined);
     } catch (error) {
       const cause = codeOf(error) ?? messageOf(error);
-      this.note(track, 'name', `cannot resolve ${host} (${cause}); will keep trying`);
+      this.setFault(state, 'name', `cannot resolve ${host} (${cause}); will keep trying`);
     }
-    track.resolving--;
-    track.resolveAt = performance.now() + (track.remote ? RESOLVE_MS : RESOLVE_RETRY_MS);
+    state.resolving--;
+    state.resolveAt = performance.now() + (state.remote ? RESOLVE_MS : RESOLVE_RETRY_MS);
   }
 
-  private route(track: Track): Path | undefined {
-    const { proven, peer, source } = track;
-    const { remote, port } = proven ?? track;
+  private findRoute(state: PeerState): Route | undefined {
+    const { proven, peer, source } = state;
+    const { remote, port } = proven ?? state;
     if (remote === undefined) return undefined;
-    let found = this.lookUp(track, remote, proven?.local);
-    if (proven && typeof found === 'string') found = this.lookUp(track, remote);
-    this.note(track, 'route', typeof found === 'string' ? found : undefined);
+    let found = this.lookUp(state, remote, proven?.local);
+    if (proven && typeof found === 'string') found = this.lookUp(state, remote);
+    this.setFault(state, 'route', typeof found === 'string' ? found : undefined);
     if (typeof found === 'string') return { remote, local: new Uint8Array(remote.length), port, mtu: 0 };
 
     const { local, mtu } = found;
     if (source && !proven && !isDeepStrictEqual(source, local)) {
       const message = `the outer source address is now ${formatAddress(local)}, and was ${formatAddress(source)}`;
-      this.log.warn({ peer: peer.name }, message);
+      this.log('warn', { peer: peer.name }, message);
     }
-    track.source = local;
+    state.source = local;
     return { remote, local, port, mtu: Math.min(mtu, MAX_PACKET_BYTES) };
   }
 
   /** Returns the route, or what is wrong. */
-  private lookUp({ peer, source }: Track, remote: Uint8Array, from = peer.localAddress): Route | string {
+  private lookUp(
+    { peer, source }: PeerState,
+    remote: Uint8Array,
+    from = peer.localAddress,
+  ): KernelRoute | string {
     try {
       if (from) return routeTo(remote, this.mark, from);
       const route = steadyRouteTo(remote, this.mark, source);
@@ -195,8 +202,9 @@ export class PathResolver {
     }
   }
 
-  private note(track: Track, about: keyof Track['trouble'], trouble: string | undefined): void {
-    if (trouble && trouble !== track.trouble[about]) this.log.warn({ peer: track.peer.name }, trouble);
-    track.trouble[about] = trouble;
+  private setFault(state: PeerState, about: keyof PeerState['fault'], fault: string | undefined): void {
+    if (fault === undefined) state.warnings.clear(about);
+    else if (state.warnings.allows(about, 0, fault)) this.log('warn', { peer: state.peer.name }, fault);
+    state.fault[about] = fault;
   }
 }

@@ -1,6 +1,6 @@
-/** Keeps the host as the gateway needs it while others change it, and knows what it cannot put right. */
+/** Keeps the host's addresses, routes and rules as the gateway needs them while others change them. */
 import { isDeepStrictEqual } from 'node:util';
-import type { Config } from '../config/config.js';
+import { type Config, socketKindOf } from '../config/config.js';
 import { MAX_MTU, address } from '../config/values.js';
 import { type Failure, explainFailure } from './iproute.js';
 import { Netfilter } from './netfilter.js';
@@ -9,46 +9,39 @@ import type { Wanted } from './routing-plan.js';
 import { Routing } from './routing.js';
 import { type Survey, nameServers, surveyHost } from './survey.js';
 import type { PacketWorker } from '../datapath/worker.js';
-import type { Finding } from '../monitor/problems.js';
+import type { Finding } from '../health/finding.js';
+import { HOST_PROBLEMS } from '../health/host.js';
+import { MAX_BURST_LINES } from '../health/log-limiter.js';
 import { type Prefix, covers, formatAddress, hostPrefix, versionOf } from '../wire/address.js';
 import { MINIMUM_MTU } from '../wire/ipv6.js';
-import {
-  type HostFinding,
-  canExemptIcmp,
-  catchAlls,
-  checkHost,
-  networksOf,
-  strictDevices,
-} from './checks.js';
-import type { Logger } from '../gateway/log.js';
+import { canExemptIcmp, catchAlls, checkHost, networksOf, strictDevices } from './checks.js';
 import type { PathResolver } from './path-resolver.js';
 
 /** The device's MTU while no peer has a path. */
 const FALLBACK_MTU = 1400;
-const MAX_NOTES = 20;
-const LONG_UPSET_ROUNDS = 4;
+/** After this many repairs in a row, something is taken to keep changing the host. */
+const MAX_REPAIR_ROUNDS = 4;
 const NOUNS: Record<string, string> = { address: 'addresses', route: 'routes', rule: 'rules' };
 
-/** Its methods that return a promise must run one at a time. */
+/** The methods that return a promise must run one at a time. */
 export class HostReconciler {
   private readonly name: string;
   private readonly routing: Routing;
   private readonly netfilter: Netfilter;
-  private readonly notices = new Notifications();
+  private readonly notifications = new Notifications();
   private host: Survey = { devices: [], routers: [], ipv6: true };
-  private checked: HostFinding[] = [];
-  private unmended: Failure | undefined;
+  private checked: Finding[] = [];
+  private unrepaired: Failure | undefined;
   private resolvers: string[] = [];
-  private upset = { rounds: 0, nouns: new Set<string>() };
+  private repairs = { rounds: 0, nouns: new Set<string>() };
   private stale = false;
 
-  /** The settings in force are those of `lane`. */
+  /** The settings in force are those of `worker`. */
   constructor(
-    private readonly lane: PacketWorker,
+    private readonly worker: PacketWorker,
     private readonly resolver: PathResolver,
-    private readonly log: Logger,
   ) {
-    this.name = lane.config.interface.name;
+    this.name = worker.config.interface.name;
     this.routing = new Routing(this.name);
     this.netfilter = new Netfilter(this.name);
   }
@@ -57,14 +50,12 @@ export class HostReconciler {
     return this.routing.mtu;
   }
 
-  /** Whether the device's MTU is no longer the one that it should have. */
-  get mtuMoved(): boolean {
+  get mtuIsStale(): boolean {
     return this.deviceMtu() !== this.routing.mtu;
   }
 
-  /** Whether an `inspect` is due. */
-  get disturbed(): boolean {
-    this.stale = this.notices.take() || this.stale;
+  get needsInspection(): boolean {
+    this.stale = this.notifications.take() || this.stale;
     return this.stale || !isDeepStrictEqual(this.resolvers, this.neededResolvers());
   }
 
@@ -73,15 +64,15 @@ export class HostReconciler {
     return this.routing.clear();
   }
 
-  /** For a start or a reload: it raises the device, and throws if the kernel refuses anything. */
+  /** For a start or a reload: sets the device up, and throws if the kernel refuses anything. */
   async establish(): Promise<void> {
     await this.routing.setMtu(this.deviceMtu());
     await this.routing.raise();
-    await this.look();
+    await this.survey();
     await this.routing.apply(this.wanted(), true);
-    await this.look(); // it takes the notices of our own changes, which would bring an inspection into the first traffic
-    [this.unmended] = (await this.routing.mend()).failed;
-    this.filter();
+    await this.survey(); // consumes the notifications of our own changes, which would cause an inspection during the first traffic
+    [this.unrepaired] = (await this.routing.mend()).failed;
+    this.updateNetfilter();
   }
 
   /** For a change of a peer's path or link. */
@@ -93,8 +84,8 @@ export class HostReconciler {
   /** Puts back what others have removed. A device that was set down is taken to be meant so, and stays down. */
   async inspect(): Promise<void> {
     const { resolvers } = this;
-    await this.look();
-    this.filter();
+    await this.survey();
+    this.updateNetfilter();
     const device = this.host.devices.find(({ name }) => name === this.name);
     if (!device?.up) return;
     const resized = device.mtu !== this.routing.mtu;
@@ -102,16 +93,16 @@ export class HostReconciler {
     await this.follow();
     const { restored, failed } = await this.routing.mend();
     // A failure may only mean that the host changed again meanwhile.
-    if (failed.length === 0 || !this.disturbed) [this.unmended] = failed;
+    if (failed.length === 0 || !this.needsInspection) [this.unrepaired] = failed;
     if (resolvers.join() !== this.resolvers.join()) this.resolver.retryNames();
     this.report([...(resized ? ['MTU'] : []), ...restored.map((command) => NOUNS[command.split(' ')[0]])]);
   }
 
   /** To be called about once a second, since nothing announces that the host has begun to use NAT. */
-  filter(): void {
+  updateNetfilter(): void {
     const endpoints = (mode: string): Uint8Array[] =>
-      this.lane.inbound.peers.all.flatMap(({ policy, path }) =>
-        policy.carrier === 'ip' && policy.mode === mode && path ? [path.remote] : [],
+      this.worker.peers.all.flatMap(({ config, path: { route } }) =>
+        socketKindOf(config) === 'raw' && config.mode === mode && route ? [route.remote] : [],
       );
     const tunnels = catchAlls(this.config, this.host);
     this.netfilter.apply({
@@ -123,42 +114,35 @@ export class HostReconciler {
 
   /** What stops every packet at this end, if anything does. */
   get outage(): Finding | undefined {
-    const { name, unmended } = this;
+    const { name, unrepaired } = this;
     if (this.host.devices.some((device) => device.name === name && !device.up))
-      return { kind: 'device_down', cause: `${name} is down`, remedy: `run "ip link set ${name} up"` };
-    const remedy = 'see what else manages this interface, and reload the gateway';
-    return unmended && { kind: 'routing_failed', cause: explainFailure(unmended), remedy };
+      return HOST_PROBLEMS.deviceDown(name);
+    return unrepaired && HOST_PROBLEMS.routingFailed(explainFailure(unrepaired));
   }
 
   findings(): Finding[] {
     const { outage, netfilter } = this;
-    const findings: Finding[] = [
+    return [
       ...(outage ? [outage] : []),
       ...this.checked.filter(({ harmless }) => !harmless),
+      ...(netfilter.refusal === undefined
+        ? []
+        : [HOST_PROBLEMS.netfilterRefused(netfilter.refusal, netfilter.tracks)]),
     ];
-    if (netfilter.refusal === undefined) return findings;
-    const effect = netfilter.tracks
-      ? "transport mode breaks the connections that this host's NAT translates"
-      : "the kernel's own tunnel delivers plain packets twice";
-    return findings.concat({
-      kind: 'netfilter_refused',
-      cause: `the kernel refuses the gateway's nftables table (${netfilter.refusal}), so ${effect}`,
-      remedy: 'use Linux 5.12 or later with nf_tables, or tunnel mode on carrier udp',
-    });
   }
 
   async close(): Promise<void> {
-    this.notices.close();
+    this.notifications.close();
     this.netfilter.close();
     await this.routing.clear();
   }
 
   private get config(): Config {
-    return this.lane.config;
+    return this.worker.config;
   }
 
-  private async look(): Promise<void> {
-    this.notices.take();
+  private async survey(): Promise<void> {
+    this.notifications.take();
     this.stale = true; // until the survey has worked
     this.host = await surveyHost(this.name, this.config.interface.routes);
     this.stale = false;
@@ -166,18 +150,22 @@ export class HostReconciler {
     this.check();
   }
 
-  /** One upset may take several inspections, and each that restores anything brings on another. It gets one line. */
+  /** Logs one line for one change to the host, though each repair brings on another inspection. */
   private report(restored: readonly string[]): void {
-    const { upset } = this;
-    for (const noun of restored) upset.nouns.add(noun);
+    const { repairs } = this;
+    for (const noun of restored) repairs.nouns.add(noun);
     const over = restored.length === 0;
-    if (over ? upset.rounds > 0 && upset.rounds < LONG_UPSET_ROUNDS : ++upset.rounds === LONG_UPSET_ROUNDS) {
-      const nouns = [...upset.nouns].join(', ');
-      this.log.warn(
+    if (
+      over ? repairs.rounds > 0 && repairs.rounds < MAX_REPAIR_ROUNDS : ++repairs.rounds === MAX_REPAIR_ROUNDS
+    ) {
+      const nouns = [...repairs.nouns].join(', ');
+      this.worker.events.log(
+        'warn',
+        {},
         `restored the ${nouns} of ${this.name}, which something else ${over ? 'had changed' : 'keeps changing'}`,
       );
     }
-    if (over) this.upset = { rounds: 0, nouns: new Set() };
+    if (over) this.repairs = { rounds: 0, nouns: new Set() };
   }
 
   private check(): void {
@@ -187,8 +175,8 @@ export class HostReconciler {
       ...this.assigned().flatMap(({ clash }) => clash ?? []),
     ];
     const news = this.checked.filter(({ harmless, cause }) => harmless && !known.has(cause));
-    for (const { peer, cause, remedy } of news.slice(0, MAX_NOTES))
-      this.log.warn({ peer }, `${cause}; ${remedy}`);
+    for (const { peer, cause, remedy } of news.slice(0, MAX_BURST_LINES))
+      this.worker.events.log('warn', { peer }, `${cause}; ${remedy}`);
   }
 
   private neededResolvers(): string[] {
@@ -196,33 +184,27 @@ export class HostReconciler {
   }
 
   /** The addresses that PPP peers gave us. One on a network of the host's may be a neighbour's, and is not taken. */
-  private assigned(): { address: Uint8Array; clash: HostFinding | undefined }[] {
-    return this.lane.stations.flatMap(({ peer, channel }) => {
-      const address = peer.policy.carrier === 'ppp' ? channel.status().address : undefined;
+  private assigned(): { address: Uint8Array; clash: Finding | undefined }[] {
+    return this.worker.peers.all.flatMap(({ config, channel }) => {
+      const address = channel.status?.().address;
       if (address === undefined) return [];
       const lan = networksOf(this.config, this.host).find(({ prefix }) => covers(prefix, address));
-      const clash = lan && {
-        kind: 'lan_overlap',
-        peer: peer.policy.name,
-        cause: `the peer assigned us ${formatAddress(address)}, which is on the network of ${lan.name}, so it is not used`,
-        remedy: 'put an address in interface.addresses',
-        harmless: true,
-      };
+      const clash = lan && HOST_PROBLEMS.assignedOnLan(config.name, formatAddress(address), lan.name);
       return [{ address, clash }];
     });
   }
 
   private wanted(): Wanted {
     const { config, host } = this;
-    const { paths } = this.resolver;
+    const { routes: outerRoutes } = this.resolver;
     const usable = ({ address }: Prefix): boolean => host.ipv6 || versionOf(address) === 4;
     const routes = config.peers.flatMap(({ name, mode, allowedIps }) => {
-      const path = paths.get(name);
+      const path = outerRoutes.get(name);
       const source = mode === 'transport' && path?.mtu ? path.local : undefined;
       return allowedIps.filter(usable).map((prefix) => ({ prefix, source }));
     });
     const assigned = this.assigned().flatMap(({ address, clash }) => (clash ? [] : [address]));
-    const known = [...paths.values()].flatMap((path) => path ?? []);
+    const known = [...outerRoutes.values()].flatMap((path) => path ?? []);
     const exempts = canExemptIcmp(config) && strictDevices(config, host).length > 0;
     return {
       mtu: this.deviceMtu(),
@@ -238,7 +220,7 @@ export class HostReconciler {
   private deviceMtu(): number {
     const { interface: device, peers } = this.config;
     if (device.mtu !== 'auto') return device.mtu;
-    const widest = this.lane.inbound.peers.all.reduce((most, { mtu }) => Math.max(most, mtu), 0);
+    const widest = this.worker.peers.all.reduce((most, { mtu }) => Math.max(most, mtu), 0);
     const ipv6 = [...device.addresses, ...peers.flatMap(({ allowedIps }) => allowedIps)].some(
       ({ address }) => address.length === 16,
     );

@@ -14,11 +14,11 @@ export class BatchSequencer {
   /** `words` are shared between the threads. */
   constructor(private readonly words: Int32Array) {}
 
-  enter(): void {
+  lock(): void {
     while (Atomics.exchange(this.words, LOCKED, 1) === 1) Atomics.wait(this.words, LOCKED, 1);
   }
 
-  leave(withTicket: boolean): void {
+  unlock(withTicket: boolean): void {
     this.holding = withTicket;
     if (withTicket) this.ticket = Atomics.add(this.words, NEXT_TICKET, 1);
     Atomics.store(this.words, LOCKED, 0);

@@ -68,6 +68,10 @@ export class Batch {
     return this.slots[slot * SLOT_WORDS + ERROR];
   }
 
+  setError(slot: number, errno: number): void {
+    this.slots[slot * SLOT_WORDS + ERROR] = errno;
+  }
+
   port(slot: number): number {
     return this.slots[slot * SLOT_WORDS + PORT];
   }

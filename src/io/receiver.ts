@@ -18,22 +18,16 @@ import { Batch, type Space } from './batch.js';
 import { requireAddon } from '../native/addon.js';
 import { RAW_PROTOCOLS, type SocketGroup } from './sockets.js';
 import { Tap } from './tap.js';
+import type { DatagramSink } from './worker-io.js';
 
 const BATCH_PACKETS = 32;
 /** The addon's headroom, then any packet. Pages that no packet reaches take no memory. */
-const SHARE_BYTES = 1024 + MAX_PACKET_BYTES + 65;
+const SLOT_ROOM_BYTES = 1024 + MAX_PACKET_BYTES + 65;
 const MAX_READ = RAW_PROTOCOLS.length * BATCH_PACKETS;
 
 /** The most that one `receive` hands over. */
-export const MAX_PACKETS = MAX_READ * MAX_PIECES;
-export const MAX_BYTES = MAX_READ * SHARE_BYTES + MAX_PACKETS * MAX_HEADER_BYTES;
-
-export interface DatagramSink {
-  /** The packet is good only during the call. */
-  take(group: SocketGroup, batch: Batch, slot: number): void;
-  /** The kernel dropped this many, because the socket was full. */
-  overflowed(count: number): void;
-}
+export const MAX_RECEIVED_PACKETS = MAX_READ * MAX_PIECES;
+export const MAX_RECEIVED_BYTES = MAX_READ * SLOT_ROOM_BYTES + MAX_RECEIVED_PACKETS * MAX_HEADER_BYTES;
 
 export class Receiver {
   private readonly addon = requireAddon();
@@ -49,7 +43,7 @@ export class Receiver {
   constructor(space: Space, sockets: number) {
     this.batches = Array.from(
       { length: sockets },
-      () => new Batch(space, BATCH_PACKETS, BATCH_PACKETS * SHARE_BYTES),
+      () => new Batch(space, BATCH_PACKETS, BATCH_PACKETS * SLOT_ROOM_BYTES),
     );
     this.held = space.words(sockets);
     this.taken = space.words(sockets);
@@ -84,10 +78,10 @@ export class Receiver {
     const batch = this.batches[socket];
     const plain = group.kind === 'raw' && RAW_PROTOCOLS[socket] !== IPCOMP;
     if (!plain || !resplitter.begin(batch.bytes, batch.start(slot), batch.end(slot)))
-      return sink.take(group, batch, slot);
+      return sink.take(group.kind, group.version, batch, slot);
     while (resplitter.take()) {
       batch.move(slot, resplitter.start, resplitter.end);
-      sink.take(group, batch, slot);
+      sink.take(group.kind, group.version, batch, slot);
     }
   }
 

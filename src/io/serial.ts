@@ -1,19 +1,7 @@
 import { readSync, writeSync } from 'node:fs';
 import { codeOf, fileFault, messageOf } from '../errors.js';
 import { type Handle, requireAddon } from '../native/addon.js';
-
-export interface SerialSettings {
-  readonly device: string;
-  readonly speed: number;
-  readonly flowControl: 'none' | 'hardware' | 'software';
-}
-
-export interface SerialEvents {
-  /** The bytes are good only during the call. */
-  received(bytes: Uint8Array): void;
-  /** The line has closed itself. */
-  lost(reason: string): void;
-}
+import type { SerialEvents, SerialPort, SerialSettings } from '../transport/serial.js';
 
 /** Reached only by answers to a flood of control frames. */
 const MAX_UNSENT_BYTES = 1 << 18;
@@ -28,7 +16,7 @@ const OPEN_FAULTS: Record<string, string> = {
 };
 
 /** An open serial device or pty. */
-export class SerialLine {
+export class SerialLine implements SerialPort {
   private readonly addon = requireAddon();
   private readonly fd: number;
   private watch: Handle<'watch'> | undefined;
@@ -53,7 +41,7 @@ export class SerialLine {
     this.watch = this.addon.watch(this.fd, () => this.read());
   }
 
-  /** Returns false if there is no room for the bytes. What the driver does not take now waits for `flush`. */
+  /** What the driver does not take now waits for `flush`. */
   write(bytes: Uint8Array): boolean {
     if (this.unsent.length > MAX_UNSENT_BYTES) return false;
     this.unsent = this.unsent.length > 0 ? Buffer.concat([this.unsent, bytes]) : bytes;
@@ -61,12 +49,10 @@ export class SerialLine {
     return true;
   }
 
-  /** Whether all had gone at the last `flush`. Until then, that is to be called now and then. */
   get idle(): boolean {
     return this.waitingBytes === 0;
   }
 
-  /** Returns how many bytes have yet to go on the line; infinitely many if the driver is full. */
   flush(): number {
     if (this.watch === undefined) return Infinity;
     try {

@@ -1,5 +1,6 @@
 /** Opening the sockets that outer packets use. */
 import { codeOf, messageOf } from '../errors.js';
+import type { SocketKind } from '../transport/transport.js';
 import type { IpVersion } from '../wire/address.js';
 import { IPCOMP, IPV4, IPV6 } from '../wire/protocol.js';
 import { requireAddon } from '../native/addon.js';
@@ -9,8 +10,6 @@ import { openTap } from './tap.js';
 export const RAW_PROTOCOLS = [IPCOMP, IPV4, IPV6];
 export const ANY_PROTOCOL = 255;
 
-export type SocketKind = 'raw' | 'udp';
-
 /** The sockets of one kind and IP version. Descriptors belong to the process, so threads can share them. */
 export interface SocketGroup {
   readonly kind: SocketKind;
@@ -19,7 +18,7 @@ export interface SocketGroup {
   readonly sender: number;
   /** For raw sockets, one for each of RAW_PROTOCOLS. */
   readonly receivers: readonly number[];
-  /** Beside raw sockets, the one that tells what the kernel has merged; -1 for none. */
+  /** For raw sockets, the packet socket that tells what GRO has merged; -1 for none. */
   readonly tap: number;
 }
 

@@ -8,6 +8,7 @@ import { Segmenter } from '../wire/segment.js';
 import * as virtio from '../wire/virtio.js';
 import { Batch, type Space } from './batch.js';
 import { requireAddon } from '../native/addon.js';
+import type { PacketSink } from './worker-io.js';
 
 const LARGEST_BYTES = virtio.HEADER_BYTES + ipv6.HEADER_BYTES + MAX_PACKET_BYTES;
 const BATCH_PACKETS = 64;
@@ -63,12 +64,6 @@ export function closeTun({ queues, writer }: Tun): void {
   for (const fd of new Set([...queues, writer])) requireAddon().close(fd);
 }
 
-export interface PacketSink {
-  /** The packet may be changed, and is good only during the call. */
-  take(packet: Packet): void;
-  takeMalformed(): void;
-}
-
 export class TunReader {
   private readonly addon = requireAddon();
   private readonly batch: Batch;
@@ -83,12 +78,10 @@ export class TunReader {
     this.batch = new Batch(space, BATCH_PACKETS, 2 * LARGEST_BYTES + 4096);
   }
 
-  /** Returns true if it stopped for lack of room, and so probably left packets waiting. */
-  read(): boolean {
+  read(): void {
     const { batch } = this;
     const { bytes, slots, capacity, roomStart, roomEnd } = batch;
     batch.count = this.addon.readPackets(this.fd, bytes, slots, capacity, bytes, roomStart, roomEnd);
-    return !batch.fits(LARGEST_BYTES);
   }
 
   /** Hands over what was read, with super-packets split and checksums complete. */

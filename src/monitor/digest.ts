@@ -1,6 +1,7 @@
-import type { Log } from '../channel/channel.js';
+import type { Log } from '../health/log-limiter.js';
 import { savings } from './status.js';
-import { type Bytes, NO_BYTES, combine } from './totals.js';
+import type { Bytes } from '../stats/peer-counters.js';
+import { NO_BYTES, combine } from './totals.js';
 import { formatBytes, formatDuration, formatRatio, formatSaving } from './words.js';
 
 /** The first line comes soon, for whoever has just started the gateway. Then the wait doubles. */

@@ -77,9 +77,9 @@ export function renderMetrics(snapshot: Snapshot): Promise<string> {
     registry.registerMetric({ name, get: () => ({ name, help, type, values }) } as unknown as Metric);
 
   const known = [...peers].filter(([peer]) => peer !== NO_PEER);
-  const byPeer = (read: (tally: DirectionCounters, labels: Labels) => Sample[], among = known): Sample[] =>
-    among.flatMap(([peer, tallies]) =>
-      DIRECTIONS.flatMap((direction) => read(tallies[direction], { peer, direction })),
+  const byPeer = (read: (counters: DirectionCounters, labels: Labels) => Sample[], among = known): Sample[] =>
+    among.flatMap(([peer, counters]) =>
+      DIRECTIONS.flatMap((direction) => read(counters[direction], { peer, direction })),
     );
   const histogram = (
     name: string,
@@ -98,13 +98,13 @@ export function renderMetrics(snapshot: Snapshot): Promise<string> {
     'counter',
     'ipcomp_inner_bytes_total',
     'IP bytes before compression.',
-    byPeer((tally, labels) => one(tally.innerBytes, labels)),
+    byPeer((counters, labels) => one(counters.innerBytes, labels)),
   );
   add(
     'counter',
     'ipcomp_wire_bytes_total',
     'IP bytes on the link, outer headers included.',
-    byPeer((tally, labels) => one(tally.wireBytes, labels)),
+    byPeer((counters, labels) => one(counters.wireBytes, labels)),
   );
   add(
     'counter',

@@ -1,14 +1,8 @@
 /** The gateway's one list of what is wrong at present. */
-import type { Log, Trouble } from '../channel/channel.js';
+import type { Finding } from '../health/finding.js';
+import { type Log, MAX_BURST_LINES } from '../health/log-limiter.js';
 import type { Problem } from './status.js';
 import { formatDuration } from './words.js';
-
-/** When a hub's link fails, all its peers fall silent at once. */
-const MAX_LINES_AT_ONCE = 20;
-
-export interface Finding extends Trouble {
-  readonly peer?: string | null;
-}
 
 export class Problems {
   list: Problem[] = [];
@@ -39,13 +33,13 @@ export class Problems {
   }
 
   private report(started: Problem[], ended: Problem[], now: number): void {
-    for (const { kind, peer, cause, since } of ended.slice(0, MAX_LINES_AT_ONCE)) {
+    for (const { kind, peer, cause, since } of ended.slice(0, MAX_BURST_LINES)) {
       const lasted = formatDuration(now - Date.parse(since));
       this.log('info', { problem: kind, peer: peer ?? undefined }, `problem ended after ${lasted}: ${cause}`);
     }
-    for (const { kind, peer, cause, remedy } of started.slice(0, MAX_LINES_AT_ONCE))
+    for (const { kind, peer, cause, remedy } of started.slice(0, MAX_BURST_LINES))
       this.log('warn', { problem: kind, peer: peer ?? undefined }, `problem: ${cause}; ${remedy}`);
-    if (Math.max(started.length, ended.length) > MAX_LINES_AT_ONCE) {
+    if (Math.max(started.length, ended.length) > MAX_BURST_LINES) {
       const fields = { started: started.length, ended: ended.length };
       this.log('warn', fields, 'more problems started or ended than are logged; see "ipcomp status"');
     }

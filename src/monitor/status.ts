@@ -1,9 +1,12 @@
 /** The document at /status, which `ipcomp status` and the dashboard show. Its keys are a public interface. */
-import type { HistoryStatus, QueueStatus, Trouble } from '../channel/channel.js';
+import type { HistoryStatus } from '../channel/channel.js';
+import type { Finding } from '../health/finding.js';
+import type { QueueStatus } from '../queue/shaper.js';
 import { NO_PEER, type Report } from '../stats/counters.js';
 import { mergeServices } from '../stats/services.js';
-import type { Carrier, Mode } from '../channel/policy.js';
+import type { Carrier, Mode } from '../config/config.js';
 import {
+  type Bytes,
   type PeerCounters,
   type DirectionCounters,
   addPeerCounters,
@@ -11,7 +14,7 @@ import {
 } from '../stats/peer-counters.js';
 import { DROP_REASONS, OUTCOMES, Verdict, type VerdictName } from '../stats/verdict.js';
 import { VERSION } from '../version.js';
-import { type Bytes, NO_BYTES, type Totals, combine, dayOf } from './totals.js';
+import { NO_BYTES, type Totals, combine, dayOf } from './totals.js';
 
 const MAX_LISTED_SERVICES = 20;
 
@@ -82,7 +85,7 @@ export interface PeerStatus extends PeerFacts, Billing {
   rx: Traffic;
 }
 
-export interface Problem extends Trouble {
+export interface Problem extends Finding {
   peer: string | null;
   since: string;
 }
@@ -145,14 +148,14 @@ export function savings({ innerBytes, wireBytes }: { innerBytes: number; wireByt
   return { inner_bytes: innerBytes, wire_bytes: wireBytes, saved_bytes: innerBytes - wireBytes, ratio };
 }
 
-function traffic(tally: DirectionCounters): Traffic {
+function traffic(counters: DirectionCounters): Traffic {
   const counts = (names: VerdictName[]): [string, number][] =>
-    names.map((name) => [name, tally.verdicts[Verdict[name]]]);
+    names.map((name) => [name, counters.verdicts[Verdict[name]]]);
   const drops = counts(DROP_REASONS).filter(([, count]) => count > 0);
   return {
-    ...savings(tally),
+    ...savings(counters),
     packets: Object.fromEntries(counts(OUTCOMES)),
-    outcome_bytes: Object.fromEntries(OUTCOMES.map((name) => [name, tally.outcomeBytes[Verdict[name]]])),
+    outcome_bytes: Object.fromEntries(OUTCOMES.map((name) => [name, counters.outcomeBytes[Verdict[name]]])),
     drops: Object.fromEntries(drops),
   };
 }
@@ -188,8 +191,8 @@ function totalOf(report: Report): PeerCounters {
 
 export function statusOf(snapshot: Snapshot, now: number): Status {
   const { report } = snapshot;
-  const talliesOf = (name: string): PeerCounters => report.peers.get(name) ?? newPeerCounters();
-  const [total, strangers] = [totalOf(report), talliesOf(NO_PEER)];
+  const countersOf = (name: string): PeerCounters => report.peers.get(name) ?? newPeerCounters();
+  const [total, unattributed] = [totalOf(report), countersOf(NO_PEER)];
   const billOf = billing(snapshot.totals, now);
   return {
     problems: snapshot.problems,
@@ -208,9 +211,9 @@ export function statusOf(snapshot: Snapshot, now: number): Status {
     ...billOf(),
     tx: traffic(total.tx),
     rx: traffic(total.rx),
-    unattributed_drops: { tx: traffic(strangers.tx).drops, rx: traffic(strangers.rx).drops },
+    unattributed_drops: { tx: traffic(unattributed.tx).drops, rx: traffic(unattributed.rx).drops },
     peers: snapshot.peers().map((facts) => {
-      const { tx, rx } = talliesOf(facts.name);
+      const { tx, rx } = countersOf(facts.name);
       return {
         ...facts,
         last_heard: rx.lastAt ? new Date(rx.lastAt).toISOString() : null,

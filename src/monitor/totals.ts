@@ -1,12 +1,10 @@
 /** Each peer's bytes by day, and their stored form. Days are those of the host's time zone. */
 import { z } from 'zod';
+import type { Bytes } from '../stats/peer-counters.js';
 
 export const FORMAT_VERSION = 1;
 /** This month and the two before it, so that a bill can be checked when it comes. */
 export const MAX_DAYS = 93;
-
-/** Inner and wire bytes sent, then inner and wire bytes received. */
-export type Bytes = readonly [txInner: number, txWire: number, rxInner: number, rxWire: number];
 
 export const NO_BYTES: Bytes = [0, 0, 0, 0];
 

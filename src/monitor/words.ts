@@ -1,5 +1,6 @@
-/** How figures are put to a person. The browser loads this file too, so it imports only types. */
-import type { HistoryStatus, QueueStatus } from '../channel/channel.js';
+/** Formats figures for people. The browser loads this file too, so it imports only types. */
+import type { HistoryStatus } from '../channel/channel.js';
+import type { QueueStatus } from '../queue/shaper.js';
 import type { CodecStatus, Counts, PeerFacts, Savings, Traffic } from './status.js';
 
 /** How far back the charts go, at one sample a second. */

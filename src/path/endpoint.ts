@@ -1,14 +1,14 @@
-/** A keyed peer is known by where its datagrams come from, and not by its address alone. */
 import { randomInt } from 'node:crypto';
 import { equal } from '../bytes.js';
 import { formatAddress, formatHostPort } from '../wire/address.js';
 
 /**
- * The peer's address and port, and the address of ours that it sends to. That last belongs here because a
- * NAT may give two sites the same public port, so long as they send to different addresses.
+ * Where a peer's datagrams come from and go to. Our own address is part of it, because a NAT may give two
+ * sites the same public port, so long as they send to different addresses.
  */
 export interface Endpoint {
   readonly remote: Uint8Array;
+  /** The peer's UDP port. Raw IP ignores it. */
   readonly port: number;
   readonly local: Uint8Array;
 }
@@ -25,7 +25,7 @@ export function sameAddress(a: Uint8Array, b: Uint8Array): boolean {
   return a.length === b.length && equal(a, 0, b, 0, a.length);
 }
 
-/** So that a stranger cannot choose whose bucket to share. */
+/** The hashes are seeded, so that a stranger cannot choose whose bucket to share. */
 const SEED = randomInt(2 ** 30);
 
 /** Each step keeps 30 bits, which V8 never boxes. */
@@ -43,34 +43,33 @@ export function hashEndpoint({ remote, port, local }: Endpoint): number {
   return mix(hashAddress(local, hashAddress(remote)), port);
 }
 
-/** Who is at each place. No call's cost grows with the table, and `find` allocates nothing. */
-export class EndpointTable<Holder> {
-  private readonly byHash = new Map<number, { place: Endpoint; holder: Holder }[]>();
-  private readonly places = new Map<Holder, Endpoint>();
+/** Finds peers by endpoint. No call's cost grows with the table, and `find` allocates nothing. */
+export class EndpointTable<Peer> {
+  private readonly byHash = new Map<number, { endpoint: Endpoint; peer: Peer }[]>();
+  private readonly hashes = new Map<Peer, number>();
 
-  /** Of two at one place, the later is found. */
-  find(place: Endpoint): Holder | undefined {
-    const entries = this.byHash.get(hashEndpoint(place));
+  /** If two peers were put at one endpoint, it finds the later. */
+  find(endpoint: Endpoint): Peer | undefined {
+    const entries = this.byHash.get(hashEndpoint(endpoint));
     if (entries === undefined) return undefined;
     for (let i = 0; i < entries.length; i++)
-      if (sameEndpoint(place, entries[i].place)) return entries[i].holder;
+      if (sameEndpoint(endpoint, entries[i].endpoint)) return entries[i].peer;
     return undefined;
   }
 
-  /** Takes the holder from where it was, and puts it at the place if there is one. */
-  put(holder: Holder, place: Endpoint | undefined): void {
-    const former = this.places.get(holder);
-    if (former) {
-      const hash = hashEndpoint(former);
-      const others = this.byHash.get(hash)?.filter((entry) => entry.holder !== holder) ?? [];
-      if (others.length > 0) this.byHash.set(hash, others);
-      else this.byHash.delete(hash);
-      this.places.delete(holder);
+  /** Removes the peer from its last endpoint, and puts it at the new one if there is one. */
+  put(peer: Peer, endpoint: Endpoint | undefined): void {
+    const former = this.hashes.get(peer);
+    if (former !== undefined) {
+      const others = this.byHash.get(former)?.filter((entry) => entry.peer !== peer) ?? [];
+      if (others.length > 0) this.byHash.set(former, others);
+      else this.byHash.delete(former);
+      this.hashes.delete(peer);
     }
-    if (place) {
-      const hash = hashEndpoint(place);
-      this.byHash.set(hash, [{ place, holder }, ...(this.byHash.get(hash) ?? [])]);
-      this.places.set(holder, place);
+    if (endpoint) {
+      const hash = hashEndpoint(endpoint);
+      this.byHash.set(hash, [{ endpoint, peer }, ...(this.byHash.get(hash) ?? [])]);
+      this.hashes.set(peer, hash);
     }
   }
 }

@@ -6,11 +6,11 @@ import { read32 } from '../bytes.js';
 import type { Packet } from '../wire/packet.js';
 import * as tcp from '../wire/tcp.js';
 
-/** The median of this many is proof against the odd segment that was lost, or sent twice. */
+/** The median of this many is not upset by the odd segment that was lost, or sent twice. */
 const SAMPLES = 5;
 /** A segment that is not acknowledged by then gives no sample. */
-const PATIENCE_MS = 3000;
-/** The next is timed no sooner than this. */
+const TIMEOUT_MS = 3000;
+/** The least time between two samples. */
 const PAUSE_MS = 100;
 
 export class TcpRttSampler {
@@ -33,20 +33,18 @@ export class TcpRttSampler {
     this.farPort = packet.destinationPort;
     this.sequence = read32(bytes, transportStart + tcp.SEQUENCE);
     this.sentAt = now;
-    this.nextAt = now + PATIENCE_MS;
+    this.nextAt = now + TIMEOUT_MS;
   }
 
-  /** Returns true if there is a new estimate. */
-  received(packet: Packet, now: number): boolean {
+  received(packet: Packet, now: number): void {
     const { bytes, transportStart } = packet;
-    if (packet.destinationPort !== this.ownPort || packet.sourcePort !== this.farPort) return false;
-    if (tcp.dataStart(packet) < 0 || !(bytes[transportStart + tcp.FLAGS] & tcp.ACK)) return false;
+    if (packet.destinationPort !== this.ownPort || packet.sourcePort !== this.farPort) return;
+    if (tcp.dataStart(packet) < 0 || !(bytes[transportStart + tcp.FLAGS] & tcp.ACK)) return;
     const beyond = (read32(bytes, transportStart + tcp.ACKNOWLEDGEMENT) - this.sequence) | 0;
-    if (beyond <= 0 || now > this.nextAt) return false;
+    if (beyond <= 0 || now > this.nextAt) return;
     this.ownPort = -1;
     this.nextAt = this.sentAt + PAUSE_MS;
     if (this.samples.push(now - this.sentAt) > SAMPLES) this.samples.shift();
     this.ms = [...this.samples].sort((a, b) => a - b)[(this.samples.length - 1) >> 1];
-    return true;
   }
 }

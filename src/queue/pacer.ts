@@ -7,7 +7,7 @@
 const CATCH_UP_MS = 20;
 /** A link that had nothing to send saves up only this much. */
 const BURST_MS = 2;
-/** Answers to the peer do not wait their turn. A flood of them runs up no more debt than this. */
+/** Acknowledgements and other answers bypass the queue. A flood of them runs up no more debt than this. */
 const MAX_DEBT_MS = 10_000;
 
 export interface Pace {
@@ -35,7 +35,7 @@ export class Pacer {
     this.pace = pace;
   }
 
-  /** Nothing has been waiting, so the time that has passed unused is gone. */
+  /** Called while the queue is empty, so that idle time is not saved up for a burst. */
   rest(now: number): void {
     this.freeAt = Math.max(this.freeAt, now - BURST_MS);
   }

@@ -27,7 +27,17 @@ export function bucketOf(bounds: readonly number[], value: number): number {
   return bucket;
 }
 
-/** What is kept for one direction over all peers. */
+/** One packet's share of the wire bytes that are left of its bundle: in proportion to its size, and a byte at least. */
+export function shareOfBundle(
+  wireLeft: number,
+  innerBytes: number,
+  innerLeft: number,
+  packetsLeft: number,
+): number {
+  return packetsLeft === 1 ? wireLeft : 1 + Math.floor(((wireLeft - packetsLeft) * innerBytes) / innerLeft);
+}
+
+/** The histograms and CPU time of one direction, over all peers. */
 export interface Profile {
   readonly sizes: Float64Array;
   readonly ratios: Float64Array;
@@ -52,10 +62,10 @@ function emptyProfile(): Profile {
 
 export class Counters {
   readonly profiles = { tx: emptyProfile(), rx: emptyProfile() };
-  readonly strangers = newPeerCounters();
-  /** The time to stamp on what is counted, which the caller keeps current. */
+  readonly unattributed = newPeerCounters();
+  /** The wall-clock time that is stamped on what is counted. The worker keeps it current. */
   now = 0;
-  private peers = new Map([[NO_PEER, this.strangers]]);
+  private peers = new Map([[NO_PEER, this.unattributed]]);
   private former = this.peers;
   private readonly services = new ServiceTable();
   private readonly refusals = new Map<string, number>();
@@ -65,15 +75,18 @@ export class Counters {
    * next call, which may be undoing this one.
    */
   keep(names: readonly string[]): PeerCounters[] {
-    const tallies = names.map((name) => this.peers.get(name) ?? this.former.get(name) ?? newPeerCounters());
+    const counters = names.map((name) => this.peers.get(name) ?? this.former.get(name) ?? newPeerCounters());
     this.former = this.peers;
-    this.peers = new Map([[NO_PEER, this.strangers], ...names.map((name, i) => [name, tallies[i]] as const)]);
-    return tallies;
+    this.peers = new Map([
+      [NO_PEER, this.unattributed],
+      ...names.map((name, i) => [name, counters[i]] as const),
+    ]);
+    return counters;
   }
 
   /** Counts a packet that crossed. */
   count(
-    tally: DirectionCounters,
+    counters: DirectionCounters,
     profile: Profile,
     outcome: Verdict,
     service: number,
@@ -81,12 +94,12 @@ export class Counters {
     wireBytes: number,
   ): void {
     const ratio = innerBytes / wireBytes;
-    tally.verdicts[outcome]++;
-    tally.innerBytes += innerBytes;
-    tally.outcomeBytes[outcome] += innerBytes;
-    tally.service = service;
-    if (isQuestion(service)) tally.questions++;
-    this.countOverhead(tally, wireBytes);
+    counters.verdicts[outcome]++;
+    counters.innerBytes += innerBytes;
+    counters.outcomeBytes[outcome] += innerBytes;
+    counters.service = service;
+    if (isQuestion(service)) counters.questions++;
+    this.countOverhead(counters, wireBytes);
     profile.sizes[bucketOf(SIZE_BOUNDS, innerBytes)]++;
     profile.ratios[bucketOf(RATIO_BOUNDS, ratio)]++;
     profile.sizeSum += innerBytes;
@@ -95,9 +108,9 @@ export class Counters {
   }
 
   /** Counts bytes on the link that carry no inner packet, such as a keepalive. */
-  countOverhead(tally: DirectionCounters, wireBytes: number): void {
-    tally.wireBytes += wireBytes;
-    tally.lastAt = this.now;
+  countOverhead(counters: DirectionCounters, wireBytes: number): void {
+    counters.wireBytes += wireBytes;
+    counters.lastAt = this.now;
   }
 
   /** Notes an ICMP error, other than "too big", about a packet to this outer address. */
@@ -119,8 +132,8 @@ export function mergeReports(reports: readonly Report[]): Report {
   const refusals = new Map<string, number>();
   for (const report of reports) {
     for (const [remote, at] of report.refusals) refusals.set(remote, Math.max(refusals.get(remote) ?? 0, at));
-    for (const [name, tallies] of report.peers)
-      peers.set(name, addPeerCounters(peers.get(name) ?? newPeerCounters(), tallies));
+    for (const [name, counters] of report.peers)
+      peers.set(name, addPeerCounters(peers.get(name) ?? newPeerCounters(), counters));
     for (const direction of DIRECTIONS) {
       const [total, part] = [profiles[direction], report.profiles[direction]];
       addInto(total.sizes, part.sizes);

@@ -3,6 +3,9 @@ import { OUTCOMES, VERDICT_NAMES } from './verdict.js';
 export const DIRECTIONS = ['tx', 'rx'] as const;
 export type Direction = (typeof DIRECTIONS)[number];
 
+/** Inner and wire bytes sent, then inner and wire bytes received. */
+export type Bytes = readonly [txInner: number, txWire: number, rxInner: number, rxWire: number];
+
 /** One peer's counters in one direction. Bytes are those of packets that were not dropped. */
 export interface DirectionCounters {
   innerBytes: number;

@@ -1,104 +1,131 @@
 /** A serial line as the way to one peer. It waits for the device to appear, and to return if it is lost. */
 import { messageOf } from '../errors.js';
-import { SerialLine, type SerialSettings } from '../io/serial.js';
-import type { Outlet } from '../channel/channel.js';
-import { MAX_OVERHEAD_BYTES } from '../channel/compressor.js';
-import type { Peer } from '../datapath/peer-table.js';
 import { Verdict } from '../stats/verdict.js';
-import { MAX_PACKET_BYTES } from '../wire/ip.js';
-import type { LaneContext } from '../datapath/worker-context.js';
+import {
+  BYTE_STREAM,
+  type Datagram,
+  MAX_OUTER_BYTES,
+  type Transport,
+  type TransportContext,
+} from './transport.js';
 
 const REOPEN_MS = 1000;
-/** How often a line that holds bytes is looked at. */
+/** How often a line that holds unsent bytes is flushed. */
 const FLUSH_MS = 20;
-const WARNING_QUIET_MS = 30_000;
 /** Room for a frame in which every byte is escaped. */
-const room = new Uint8Array(2 * (MAX_PACKET_BYTES + MAX_OVERHEAD_BYTES));
+const buffer = new Uint8Array(2 * MAX_OUTER_BYTES);
+const NO_ENDPOINT = { remote: new Uint8Array(0), port: 0, local: new Uint8Array(0) };
 
-export interface LineEvents {
-  /** The bytes are good only during the call. */
-  received(bytes: Uint8Array): void;
-  sent(wireBytes: number): void;
-  /** The line was opened, or lost. */
-  changed(): void;
-  warn(text: string): void;
+export interface SerialSettings {
+  readonly device: string;
+  readonly speed: number;
+  readonly flowControl: 'none' | 'hardware' | 'software';
 }
 
-export class SerialOutlet implements Outlet {
-  readonly bytes = room;
-  private line: SerialLine | undefined;
+export interface SerialPort {
+  /** Whether everything had been sent at the last `flush`. Until then, `flush` is to be called now and then. */
+  readonly idle: boolean;
+  /** Returns false if there is no room for the bytes. */
+  write(bytes: Uint8Array): boolean;
+  /** Returns how many bytes have yet to go on the line; Infinity if the driver is full. */
+  flush(): number;
+  close(): void;
+}
+
+export interface SerialEvents {
+  /** The bytes are valid only during the call. */
+  received(bytes: Uint8Array): void;
+  /** The port has closed itself. */
+  lost(reason: string): void;
+}
+
+export interface SerialContext extends TransportContext {
+  /** Throws if the device cannot be opened. */
+  openSerial(settings: SerialSettings, events: SerialEvents): SerialPort;
+  receive(datagram: Datagram): void;
+  /** Tells the other stages that `reachable` has changed. */
+  refresh(): void;
+  warn(message: string): void;
+}
+
+export class SerialTransport implements Transport {
+  readonly bytes = buffer;
+  readonly mtu = Infinity;
+  private port: SerialPort | undefined;
   private openAt = 0;
   private flushAt = 0;
-  private lastWarning = { text: '', at: 0 };
-  private cargo: [outcome: Verdict, service: number, innerBytes: number] | undefined;
 
   constructor(
-    private readonly lane: LaneContext,
+    private readonly context: SerialContext,
     private readonly settings: SerialSettings,
-    private readonly events: LineEvents,
   ) {}
 
+  get reachable(): boolean {
+    return this.port !== undefined;
+  }
+
   get wakeAt(): number {
-    return this.line ? (this.line.idle ? Infinity : this.flushAt) : this.openAt;
-  }
-
-  tick(now: number): void {
-    if (now < this.wakeAt) return;
-    this.flushAt = now + FLUSH_MS;
-    if (this.line) return void this.line.flush();
-    this.openAt = now + REOPEN_MS;
-    try {
-      this.line = new SerialLine(this.settings, {
-        received: (bytes) => this.lane.work(() => this.events.received(bytes)),
-        lost: (reason) => this.lane.work(() => this.lost(reason)),
-      });
-    } catch (error) {
-      return this.warn(`${messageOf(error)}; trying again every second`);
-    }
-    this.events.changed();
-  }
-
-  /** The bytes that have yet to go on the line. */
-  backlog(): number {
-    return this.line?.flush() ?? 0;
-  }
-
-  reaches(): boolean {
-    return this.line !== undefined;
+    return this.port ? (this.port.idle ? Infinity : this.flushAt) : this.openAt;
   }
 
   reserve(): number {
-    this.cargo = undefined;
-    return this.line ? 0 : -1;
+    return this.port ? 0 : -1;
   }
 
-  load(outcome: Verdict, service: number, innerBytes: number): void {
-    this.cargo = [outcome, service, innerBytes];
+  commit(length: number): void {
+    this.context.countDirect(
+      length,
+      this.port?.write(buffer.slice(0, length)) ? undefined : Verdict.queue_full,
+    );
   }
 
-  commit(peer: Peer, length: number): void {
-    const { counters, drops } = this.lane;
-    const { cargo } = this;
-    if (!this.line?.write(room.slice(0, length))) return cargo && drops.add(peer, 'tx', Verdict.queue_full);
-    this.events.sent(length);
-    if (cargo) counters.count(peer.tallies.tx, counters.profiles.tx, ...cargo, length);
-    else counters.countOverhead(peer.tallies.tx, length);
+  unwrap(): boolean {
+    return true;
+  }
+
+  isLooped(): boolean {
+    return false;
+  }
+
+  tick(now: number): void {
+    this.flushAt = now + FLUSH_MS;
+    if (this.port) return void this.port.flush();
+    this.openAt = now + REOPEN_MS;
+    try {
+      this.port = this.context.openSerial(this.settings, {
+        received: (bytes) => this.received(bytes),
+        lost: (reason) => this.lost(reason),
+      });
+    } catch (error) {
+      return this.context.warn(`${messageOf(error)}; trying again every second`);
+    }
+    this.context.refresh();
+  }
+
+  backlog(): number {
+    return this.port?.flush() ?? 0;
   }
 
   close(): void {
-    this.line?.close();
+    this.port?.close();
+  }
+
+  private received(bytes: Uint8Array): void {
+    const { length: end } = bytes;
+    this.context.receive({
+      bytes,
+      start: 0,
+      end,
+      protocol: BYTE_STREAM,
+      trafficClass: 0,
+      wireBytes: end,
+      from: NO_ENDPOINT,
+    });
   }
 
   private lost(reason: string): void {
-    this.line = undefined;
-    this.warn(`lost ${this.settings.device}: ${reason}; waiting for it to return`);
-    this.events.changed();
-  }
-
-  private warn(text: string): void {
-    const { now } = this.lane;
-    if (text === this.lastWarning.text && now - this.lastWarning.at < WARNING_QUIET_MS) return;
-    this.lastWarning = { text, at: now };
-    this.events.warn(text);
+    this.port = undefined;
+    this.context.warn(`lost ${this.settings.device}: ${reason}; waiting for it to return`);
+    this.context.refresh();
   }
 }

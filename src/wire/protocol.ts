@@ -34,6 +34,11 @@ export function protocolName(protocol: number): string {
   );
 }
 
+/** Whether the protocol is IP inside IP. */
+export function isTunnelled(protocol: number): boolean {
+  return protocol === IPV4 || protocol === IPV6;
+}
+
 export function hasPorts(protocol: number): boolean {
   return protocol === TCP || protocol === UDP || protocol === SCTP;
 }

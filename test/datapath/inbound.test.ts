@@ -2,6 +2,7 @@ import { deflateRawSync, inflateRawSync } from 'node:zlib';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { defaultAssociation } from '../../src/channel/policy.js';
+import { formatAddress } from '../../src/wire/address.js';
 import { damaged } from '../support/arbitrary.js';
 import { noise, prose, reading } from '../support/data.js';
 import { dictionaryFor } from '../support/dictionaries.js';
@@ -12,6 +13,8 @@ import { pair, parsed } from '../support/pair.js';
 import { OUTER } from '../support/sites.js';
 
 const INNER = udp(prose(400));
+const sourceOf = (packet) =>
+  formatAddress(packet[0] >> 4 === 4 ? packet.subarray(12, 16) : packet.subarray(8, 24));
 const guarded = (options) =>
   pair({ allowedIps: [{ address: bytesOf('198.51.100.1'), length: 32 }], ...options });
 
@@ -20,7 +23,7 @@ describe.each([4, 6])('over IPv%i', (outer) => {
   const wrap = (payload, fields) => ip(108, payload, { ...OUTER[outer], ...fields });
 
   test.each(badPackets(outer))('%s is dropped as %s', (_, reason, packet) =>
-    expect(receive(packet).verdict).toBe(reason),
+    expect(receive(packet, sourceOf(packet)).verdict).toBe(reason),
   );
 
   test('truncation at every offset is dropped', () => {

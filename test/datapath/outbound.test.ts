@@ -105,7 +105,13 @@ test('too big does not depend on how well a packet compresses', () => {
 
 test('IPv6 gets its 1,280 bytes over any path, without DF', () => {
   const { send } = pair({ mtu: 1000 });
-  expect(send(sized(1280, noise, { version: 6 })).wire.readUInt16BE(6)).toBe(0);
+  const flags = (ends, size) => ends.send(sized(size, noise, { version: 6 })).wire.readUInt16BE(6);
+  const [DONT_FRAGMENT, MORE_FRAGMENTS] = [0x4000, 0x2000];
+  expect([flags({ send }, 1280), flags(pair(), 1280), flags(pair(), 1281)]).toEqual([
+    MORE_FRAGMENTS,
+    0,
+    DONT_FRAGMENT,
+  ]);
   expect(send(sized(1281, noise, { version: 6 })).verdict).toBe('too_big');
 });
 

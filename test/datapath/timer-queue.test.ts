@@ -1,23 +1,16 @@
 import fc from 'fast-check';
-import { expect, onTestFinished, test, vi } from 'vitest';
+import { expect, test } from 'vitest';
 import { TimerQueue } from '../../src/datapath/timer-queue.js';
 
-test('each sleeper is ticked at its latest wish, by one timer, and none is left when all sleep for good', () => {
-  vi.useFakeTimers();
-  onTestFinished(() => vi.useRealTimers());
-  const wish = fc.tuple(
+test('each timer is ticked once, at its latest time, and nothing is left when all are done', () => {
+  const change = fc.tuple(
     fc.nat(11),
-    fc.oneof(fc.integer({ min: 1, max: 50 }), fc.constantFrom(Infinity, 'gone')),
+    fc.oneof(fc.integer({ min: 1, max: 50 }), fc.constantFrom(Infinity, 'removed')),
   );
   fc.assert(
-    fc.property(fc.array(wish, { maxLength: 60, size: 'max' }), (wishes) => {
-      const began = Date.now();
-      const now = () => Date.now() - began;
-      const alarm = new TimerQueue(() => {
-        alarm.wake(now());
-        alarm.arm(now());
-      });
-      const sleepers = Array.from({ length: 12 }, () => ({
+    fc.property(fc.array(change, { maxLength: 60, size: 'max' }), (changes) => {
+      const queue = new TimerQueue();
+      const timers = Array.from({ length: 12 }, () => ({
         wakeAt: Infinity,
         heapIndex: -1,
         ticks: [],
@@ -26,17 +19,15 @@ test('each sleeper is ticked at its latest wish, by one timer, and none is left 
           this.wakeAt = Infinity;
         },
       }));
-      const expected = sleepers.map(() => []);
-      for (const [step, [i, time]] of wishes.entries()) {
+      const expected = timers.map(() => []);
+      for (const [step, [i, time]] of changes.entries()) {
         expected[i] = Number.isFinite(time) ? [time] : [];
-        if (time === 'gone') alarm.forget(sleepers[i]);
-        else alarm.note(Object.assign(sleepers[i], { wakeAt: time }));
-        if (step % 3 === 0) alarm.arm(0);
+        if (time === 'removed') queue.remove(timers[i]);
+        else queue.update(Object.assign(timers[i], { wakeAt: time }));
+        if (step % 3 === 0) expect(queue.nextAt).toBeLessThanOrEqual(Math.min(...expected.flat()));
       }
-      alarm.arm(0);
-      expect(vi.getTimerCount()).toBeLessThanOrEqual(1);
-      vi.advanceTimersByTime(50);
-      expect([sleepers.map(({ ticks }) => ticks), vi.getTimerCount()]).toEqual([expected, 0]);
+      while (queue.nextAt <= 50) queue.fire(queue.nextAt);
+      expect([timers.map(({ ticks }) => ticks), queue.nextAt]).toEqual([expected, Infinity]);
     }),
   );
 });

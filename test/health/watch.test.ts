@@ -2,7 +2,9 @@
 import { describe, expect, test } from 'vitest';
 import { flagSource } from '../../src/config/flag-source.js';
 import { loadConfig } from '../../src/config/load.js';
-import { explain } from '../../src/health/peers.js';
+import { factsOf } from '../../src/gateway/peer-watches.js';
+import { explainSymptom } from '../../src/health/peers.js';
+import { Liveness } from '../../src/path/liveness.js';
 import { Digest } from '../../src/monitor/digest.js';
 import { PeerWatch } from '../../src/health/peer-watch.js';
 import { Problems } from '../../src/monitor/problems.js';
@@ -26,19 +28,18 @@ class Scene {
   forwards = false;
   refused = false;
   transport = false;
-  acknowledges = false;
-  overdue = false;
+  liveness = new Liveness();
   knocks = 0;
   watch = new PeerWatch();
   counters = new Counters();
-  tallies = this.counters.keep(['b'])[0];
+  peer = this.counters.keep(['b'])[0];
 
   count(way, what, inner = 100, wire = inner / 2, outcome = Verdict.compressed) {
-    this.counters.count(this.tallies[way], this.counters.profiles[way], outcome, what, inner, wire);
+    this.counters.count(this.peer[way], this.counters.profiles[way], outcome, what, inner, wire);
   }
 
   drop(way, reason, packets = 1) {
-    this.tallies[way].verdicts[Verdict[reason]] += packets;
+    this.peer[way].verdicts[Verdict[reason]] += packets;
   }
 
   /** Returns the symptoms after each second, as one word. */
@@ -46,8 +47,8 @@ class Scene {
     return Array.from({ length: seconds }, (_, second) => {
       this.counters.now += 1000;
       each(second);
-      const tallies = mergeReports([this.counters.report()]).peers.get('b');
-      for (const knock of this.watch.tick(tallies, this).knocks) {
+      const peer = mergeReports([this.counters.report()]).peers.get('b');
+      for (const knock of this.watch.tick(peer, this.liveness, this.refused, this.transport).knocks) {
         this.knocks++;
         this.watch.knocked(60);
         this.count('tx', KNOCK, 60);
@@ -55,7 +56,7 @@ class Scene {
         if (!this.transport) this.count('rx', PING);
         if (!this.forwards) this.watch.answer(knock);
       }
-      return this.watch.symptoms.join();
+      return this.watch.symptoms(this.liveness).join();
     });
   }
 
@@ -74,11 +75,11 @@ describe('a dead peer is known within 12 s, and for as long as it lasts', () => 
     ['pings, never answered', (s) => [undefined, s.oneWay(PING)]],
     [
       'pings, while its keepalives still come',
-      (s) => [undefined, () => (s.count('tx', PING), s.counters.countOverhead(s.tallies.rx, 29))],
+      (s) => [undefined, () => (s.count('tx', PING), s.counters.countOverhead(s.peer.rx, 29))],
     ],
     [
       'a one-way trickle that history no longer acknowledges',
-      (s) => [undefined, () => ((s.overdue = true), s.count('tx', LOG))],
+      (s) => [undefined, () => ((s.liveness.acknowledgements = 'overdue'), s.count('tx', LOG))],
     ],
     ['a call over UDP', (s) => [s.bothWays(CALL), s.oneWay(CALL)]],
     ['a one-way flow, after an answered knock', (s) => [s.oneWay(LOG, 5000), s.oneWay(LOG, 5000)]],
@@ -110,10 +111,14 @@ describe('a dead peer is known within 12 s, and for as long as it lasts', () => 
 describe('there is no problem', () => {
   test.each([
     ['an idle peer', () => {}],
-    ['keepalives alone', (s) => s.counters.countOverhead(s.tallies.tx, 29)],
+    ['keepalives alone', (s) => s.counters.countOverhead(s.peer.tx, 29)],
     [
       'a one-way flow that history acknowledges',
-      (s) => ((s.acknowledges = true), s.count('tx', LOG, 5000), s.counters.countOverhead(s.tallies.rx, 29)),
+      (s) => (
+        (s.liveness.acknowledgements = 'arriving'),
+        s.count('tx', LOG, 5000),
+        s.counters.countOverhead(s.peer.rx, 29)
+      ),
     ],
     ['steady talk', (s) => s.bothWays(TCP)()],
     ['the last acknowledgement', (s, t) => (t < 5 ? s.bothWays(TCP)() : t === 5 && s.count('tx', TCP))],
@@ -135,7 +140,7 @@ describe('there is no problem', () => {
     const s = scene(fields);
     const symptoms = s.run(1000, (second) => {
       s.count('tx', LOG, 1000);
-      if (second % 60 === 21) s.counters.countOverhead(s.tallies.rx, 29);
+      if (second % 60 === 21) s.counters.countOverhead(s.peer.rx, 29);
     });
     expect(seen(symptoms)).toEqual([]);
     expect(s.knocks).toBeLessThan(fields.answers ? 11 : 51);
@@ -192,7 +197,7 @@ describe('drops', () => {
 
   test("a peer's offers of history are none", () => {
     const s = scene();
-    s.tallies.rx.cpi = HISTORY_CPI;
+    s.peer.rx.cpi = HISTORY_CPI;
     expect(seen(s.run(5, () => s.drop('rx', 'unknown_cpi')))).toEqual([]);
   });
 
@@ -210,7 +215,10 @@ describe('drops', () => {
 describe('remedies', () => {
   const remedy = (symptom, { watch }, givenAs, flags = {}) => {
     const given = new Map(Object.entries({ endpoint: '192.0.2.2', 'allowed-ips': '10.0.0.2', ...flags }));
-    const { cause, remedy } = explain(symptom, loadConfig(flagSource(given)).config.peers[0], watch, givenAs);
+    const { cause, remedy } = explainSymptom(
+      symptom,
+      factsOf(loadConfig(flagSource(given)).config.peers[0], watch, false, givenAs),
+    );
     return `${cause}; ${remedy}`;
   };
 
@@ -220,7 +228,7 @@ describe('remedies', () => {
     ['variables', 'IPCOMP_RECEIVE_CPI=401'],
   ])('name the CPI, and are worded for %s', (givenAs, words) => {
     const s = scene();
-    s.run(2, (second) => ((s.tallies.rx.cpi = second ? HISTORY_CPI : 401), s.drop('rx', 'unknown_cpi')));
+    s.run(2, (second) => ((s.peer.rx.cpi = second ? HISTORY_CPI : 401), s.drop('rx', 'unknown_cpi')));
     expect(remedy('unknown_cpi', s, givenAs)).toMatch(new RegExp(`sends CPI 401.*${words}`));
   });
 

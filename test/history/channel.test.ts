@@ -94,7 +94,7 @@ describe('restores exactly', () => {
     const sent = new Set(rejoin(readings(300)));
     for (let lap = 0; lap < 20; lap++) {
       talk(pair.forget(), 256, 1).forget();
-      for (const frame of old) pair.simulation.ends[1].arrive(frame, 0, pair.now);
+      for (const frame of old) pair.arrive(1, frame);
       expect(rejoin(pair.delivered[1]).filter((each) => !sent.has(each))).toEqual([]);
     }
     expect(new Set(pair.drops[1])).toEqual(new Set(['out_of_sync']));
@@ -123,9 +123,7 @@ describe('restores exactly', () => {
     const noisy = anyBytes(60).map((bytes) => Buffer.concat([frames[0].subarray(0, 8), bytes]));
     pair.forget();
     fc.assert(
-      fc.property(fc.oneof(damaged(...frames), noisy), (bytes) =>
-        pair.simulation.ends[1].arrive(bytes, 0, pair.now),
-      ),
+      fc.property(fc.oneof(damaged(...frames), noisy), (bytes) => pair.arrive(1, bytes)),
       { numRuns: 5000 },
     );
     expect(pair.drops[1].length).toBeGreaterThan(3000);
@@ -255,7 +253,7 @@ describe('a restart', () => {
 
   test('with history off is noticed at once after a stop, and within seconds after a kill', () => {
     const stopped = talk(settledPair(), 50);
-    stopped.channel(1).close(stopped.now);
+    stopped.stop(1);
     stopped.start(1, { history: 'off' });
     expect(stopped.wait(50).forget().stream(0, readings(50)).delivered[1]).toHaveLength(50);
     const killed = talk(settledPair(), 50);
@@ -275,7 +273,7 @@ describe('a restart', () => {
     const pair = new Pair().wait(1000);
     const [offer] = pair.wire[1];
     const { session } = talk(pair, 50).channel(0).handshake;
-    pair.forget().simulation.ends[0].arrive(offer, 0, pair.now);
+    pair.forget().arrive(0, offer);
     expect(talk(pair, 50).delivered.map(({ length }) => length)).toEqual([50, 50]);
     expect(pair.channel(0).handshake.session === session).toBe(true);
   });
@@ -369,14 +367,10 @@ describe('settings', () => {
     const pair = talk(settledPair({ holdMs: 20 }), 20)
       .wait(100)
       .forget();
-    const reload = (side, changes) => {
-      Object.assign(pair.simulation.ends[side].peer.policy, changes);
-      pair.channel(side).refresh(pair.now);
-    };
     pair.send(0, readings(1)[0]);
-    reload(0, { exclude: [{ ports: [[7000, 7000]] }] });
+    pair.reload(0, { exclude: [{ ports: [[7000, 7000]] }] });
     expect(pair.wire[0]).toEqual(readings(1));
-    reload(1, { receive: [defaultAssociation('lzs')] });
+    pair.reload(1, { receive: [defaultAssociation('lzs')] });
     expect(pair.wait(100).stream(0, readings(5), 100).status(0).reason).toContain('does not accept');
   });
 

@@ -1,10 +1,11 @@
 import { expect, test } from 'vitest';
 import { PppChannel } from '../../src/channel/ppp/channel.js';
 import { Deframer, ESCAPE_ALL, stuff } from '../../src/channel/ppp/hdlc.js';
+import { Path } from '../../src/path/path.js';
 import { Verdict } from '../../src/stats/verdict.js';
 import { noise } from '../support/data.js';
 import { join, sized } from '../support/packets.js';
-import { parsed } from '../support/pair.js';
+import { contentOf, parsed } from '../support/pair.js';
 import { LCP, REQUEST, message } from '../support/ppp-peer.js';
 import { linkEnd, linkSettings } from '../support/ppp.js';
 
@@ -14,29 +15,29 @@ function onLine(settings) {
   const far = linkEnd('b', settings, (frame) => line.flying.push(frame));
   const deframer = new Deframer(2000, { accm: () => 0, take: (frame) => far.take(Buffer.from(frame)) });
   const bytes = Buffer.alloc(4000);
-  const host = {
-    peer: { policy: { exclude: [] } },
-    outlet: {
+  const context = {
+    codecs: { policy: { exclude: [] } },
+    path: new Path(),
+    mtu: 1500,
+    writer: {
       bytes,
-      reaches: () => true,
+      reachable: true,
       reserve: () => 0,
-      load() {},
-      commit: (_, length) => deframer.push(bytes.subarray(0, length)),
+      commit: (length) => deframer.push(bytes.subarray(0, length)),
     },
-    inbound: {
-      fromLink: (_, __, verdict, packet, start, end) =>
-        line.delivered.push(join(packet.subarray(start, end))) && verdict,
+    deliver(packet, outcome) {
+      line.delivered.push(contentOf(packet));
+      line.verdict = Verdict[outcome];
     },
-    settle: (verdict) => (line.verdict = Verdict[verdict]),
+    dropInbound: (reason) => (line.verdict = Verdict[reason]),
+    countSent() {},
     countOverhead() {},
     log: (level, _, text) => level !== 'debug' && line.logged.push(text),
-    changed() {},
+    warn: (text) => line.logged.push(text),
+    channelChanged() {},
   };
-  const channel = new PppChannel(host, {
-    ...linkSettings('a', settings),
-    ceiling: Infinity,
-    wordKey: (key) => `<${key}>`,
-  });
+  const all = linkSettings('a', settings);
+  const channel = new PppChannel(context, all, { echoMs: () => all.echoMs, wordKey: (key) => `<${key}>` });
   line.put = (...frames) => {
     for (line.flying.push(...frames); line.flying.length > 0;) {
       const stuffed = stuff(line.flying.shift(), ESCAPE_ALL);
@@ -81,9 +82,9 @@ test('a problem is logged once, with its keys as the user gives them, and ends w
   const { line, channel } = onLine();
   const held = line.flying.splice(0);
   line.put(...[1, 2].map((id) => message(LCP, REQUEST, 90 + id, '0304c023')));
-  const [{ kind, cause, remedy }] = channel.status().troubles;
+  const { kind, cause, remedy } = channel.status().problem;
   expect([kind, line.logged]).toEqual(['ppp_authentication', [`${cause}; ${remedy}`]]);
   expect(remedy).toContain('set <ppp.auth.name> and');
   line.put(...held);
-  expect(channel.status()).toMatchObject({ link: { state: 'up' }, troubles: [] });
+  expect(channel.status()).toMatchObject({ link: { state: 'up' }, problem: undefined });
 });

@@ -185,7 +185,10 @@ describe('CoDel', () => {
   ])('after TCP round trips of %j ms, first drops at %d ms', (trips, at) => {
     const sim = new Simulation(12e6);
     const answer = (fields) =>
-      sim.shaper.observe(parsed(tcp(Buffer.alloc(0), { sport: 80, dport: 40_000, ...fields })), sim.now);
+      sim.path.rtt.tcp.received(
+        parsed(tcp(Buffer.alloc(0), { sport: 80, dport: 40_000, ...fields })),
+        sim.now,
+      );
     for (const ms of trips) {
       sim.offer(tcp(Buffer.alloc(100), { seq: 2 ** 32 - 50 }));
       answer({ ack: 2 ** 32 - 50 });

@@ -1,4 +1,5 @@
 // A shaper on a simulated clock, with a channel that only notes what it is given.
+import { Path } from '../../src/path/path.js';
 import { Shaper } from '../../src/queue/shaper.js';
 import { PacketStore } from '../../src/queue/store.js';
 import { Verdict } from '../../src/stats/verdict.js';
@@ -10,7 +11,8 @@ export const packet = (sport, size = 1480, fields = {}) => sized(size, Buffer.al
 
 export class Simulation {
   now = 0;
-  peer = { mtu: 1480 };
+  mtu = 1480;
+  path = new Path();
   channel = { bundles: false };
   sent = [];
   lost = [];
@@ -35,7 +37,7 @@ export class Simulation {
     this.onSent(sent);
   }
 
-  lose(reason, packets) {
+  dropOutbound(reason, packets) {
     for (let i = 0; i < packets; i++) this.lost.push({ at: this.now, reason: Verdict[reason] });
   }
 

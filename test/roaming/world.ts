@@ -1,8 +1,9 @@
 // Gateways that speak only the roaming exchange, on a simulated network and clock. Each host's clock has its own offset.
-import { RateLimiter } from '../../src/session/roaming/rate-limiter.js';
-import { NOTICE, Signer, typeOf } from '../../src/session/roaming/messages.js';
 import { EndpointTable, formatRemote } from '../../src/path/endpoint.js';
-import { Roaming } from '../../src/session/roaming/exchange.js';
+import { Path } from '../../src/path/path.js';
+import { RoamingExchange } from '../../src/session/roaming/exchange.js';
+import { RoamingListener } from '../../src/session/roaming/listener.js';
+import { Signer, typeOf } from '../../src/session/roaming/messages.js';
 import { noise, seeded } from '../support/data.js';
 
 export const DATA = Uint8Array.of(0x45, ...new Uint8Array(39));
@@ -15,19 +16,16 @@ class Gateway {
   log = [];
   /** The names of the peers whose data was taken. */
   delivered = [];
-  places = new Map();
+  paths = {};
   table = new EndpointTable();
-  traffic = {};
 
   /** `at` is its address and port as the others see them. A NAT may change it. */
   constructor(world, at, peers) {
     Object.assign(this, { world, at, own: split(at)[0], offset: world.random() * 1e9 });
-    this.roaming = new Roaming({
-      placeOf: (name) => this.places.get(name),
+    this.roaming = new RoamingExchange({
       peerAt: (place) => this.table.find(place),
       move: (name, to) => this.put(name, to),
       send: (message, to) => this.send(message, to),
-      trafficOf: (name) => ({ ...this.traffic[name] }),
       log: (level, { peer }, message) => this.log.push(`${level} ${peer}: ${message}`),
     });
     this.configure(peers);
@@ -44,32 +42,37 @@ class Gateway {
 
   configure(peers) {
     this.identifiers = new Map(peers.map(({ name, key }) => [name, new Signer(key).identifier]));
-    this.door = new RateLimiter([...this.identifiers.values()]);
+    this.listener = new RoamingListener(
+      [...this.identifiers.values()],
+      (message, to) => this.send(message, to),
+      (message, from) => this.roaming.receive(message, from, this.now),
+    );
     for (const { name, endpoint } of peers) {
-      this.traffic[name] ??= { sent: 0, heard: 0 };
-      if (endpoint && !this.places.has(name)) this.put(name, this.placeAt(endpoint));
+      this.paths[name] ??= new Path();
+      if (endpoint && !this.paths[name].route) this.put(name, this.placeAt(endpoint));
     }
     const keyed = peers.map(({ name, key, endpoint }) => ({
       name,
       key,
-      called: !!endpoint,
+      path: this.paths[name],
+      initiates: !!endpoint,
       keepaliveMs: 25_000,
     }));
     this.roaming.configure(keyed, this.now);
   }
 
   put(name, place) {
-    this.places.set(name, place);
+    this.paths[name].route = place;
     this.table.put(name, place);
   }
 
   where(name) {
-    return this.places.get(name) && formatRemote(this.places.get(name));
+    return this.paths[name].route && formatRemote(this.paths[name].route);
   }
 
   send(payload, to = this.placeAt(HUB)) {
     const name = this.table.find(to);
-    if (name) this.traffic[name].sent++;
+    if (name) this.paths[name].liveness.sentAt = this.now;
     this.world.post(this.at, formatRemote(to), payload);
   }
 
@@ -77,15 +80,14 @@ class Gateway {
     const from = this.placeAt(source);
     const name = this.table.find(from);
     const type = typeOf(payload);
-    if (name) this.traffic[name].heard++;
+    if (name) this.paths[name].liveness.heardAt = this.now;
     if (type === undefined) {
       if (name) this.delivered.push(name);
-      else if (this.door.answersStranger(from, this.now)) this.send(NOTICE, from);
+      else this.listener.notify(from, this.now);
       return;
     }
-    const errand = this.door.sort(type, payload, 0, from, this.identifiers.get(name), this.now);
-    if (errand === 'notify') this.send(NOTICE, from);
-    if (errand === 'pass') this.roaming.take(payload, from, this.now);
+    const datagram = { bytes: payload, start: 0, end: payload.length, from };
+    this.listener.receive(type, datagram, this.identifiers.get(name), this.now);
   }
 }
 

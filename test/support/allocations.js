@@ -1,37 +1,52 @@
-// Prints the bytes that the built packet path allocates for each packet, once it is optimised.
-import { allocate } from '../../dist/bytes.js';
+// node allocations.js SETTINGS: prints the bytes that two whole workers allocate for each packet, once optimised.
+import { defaultAssociation } from '../../dist/channel/policy.js';
 import { CoderPool } from '../../dist/codec/index.js';
-import { Inbound } from '../../dist/datapath/inbound.js';
-import { Compressor } from '../../dist/channel/compressor.js';
-import { Peer, PeerTable } from '../../dist/datapath/peer-table.js';
-import { defaultAssociation, policyOf } from '../../dist/channel/policy.js';
-import { isDrop } from '../../dist/stats/verdict.js';
-import { Packet } from '../../dist/wire/packet.js';
+import { SimulatedPair } from '../../dist/datapath/simulated-pair.js';
 import { noise, prose } from './data.js';
-import { bytesOf, tcp } from './packets.js';
+import { tcp } from './packets.js';
 
-const PACKETS = 20_000;
-const address = Uint8Array.from(bytesOf('192.0.2.1'));
-const peer = new Peer(policyOf({ send: defaultAssociation(process.argv[2]) }), new CoderPool());
-peer.follow({ remote: address, local: address, port: 0, mtu: 1500 });
-const [outbound, inbound, packet, arena] = [
-  new Compressor(),
-  new Inbound(new PeerTable([peer]), 0),
-  new Packet(),
-  allocate(8192),
-];
-arena.set(tcp(prose(400)), 0);
-arena.set(tcp(noise(400), { dport: 443 }), 1024);
+const BATCHES = 500;
+const BATCH = Array.from({ length: 32 }, (_, i) =>
+  i & 1 ? tcp(noise(400, i), { dport: 443 }) : tcp(prose(400, i)),
+);
+const { codec, ...settings } = JSON.parse(process.argv[2]);
+let delivered = 0;
+const pair = new SimulatedPair(new CoderPool(), {
+  mtu: 1500,
+  random: () => Math.random() * 2 ** 32,
+  delays: () => [0],
+  delivered: () => delivered++,
+});
+const workers = [0, 1].map((side) => pair.startEnd(side, { send: defaultAssociation(codec), ...settings }));
+pair.advance(100);
 
-function carry() {
-  const before = process.memoryUsage().heapUsed;
-  for (let i = 0; i < PACKETS; i++) {
-    packet.parse(arena, 1024 * (i & 1), 1024 * (i & 1) + 440);
-    outbound.encapsulate(peer, packet, arena, 4096);
-    if (isDrop(inbound.fromIp(arena, 4096, 4096 + outbound.length))) throw new Error('a packet was dropped');
-  }
-  return (process.memoryUsage().heapUsed - before) / PACKETS;
+// The simulated link copies each packet. In its place, the other worker reads the sender's batch where it lies.
+for (const [side, { io }] of workers.entries()) {
+  const other = workers[1 - side];
+  const { remote } = other.peers.all[0].path.route;
+  const batch = io.outgoing;
+  let sentKind;
+  io.send = (kind) => {
+    sentKind = kind;
+    other.socketReadable();
+  };
+  other.io.receive = (sink) => {
+    for (let slot = 0; slot < batch.count; slot++) {
+      batch.address(slot, remote, remote, 10108, 0);
+      sink.take(sentKind, 4, batch, slot);
+    }
+  };
 }
 
-for (let i = 0; i < 3; i++) carry();
+function carry() {
+  const [before, packets] = [process.memoryUsage().heapUsed, delivered];
+  for (let i = 0; i < BATCHES; i++) {
+    pair.now++;
+    workers[i & 1].io.inject(BATCH);
+  }
+  if (delivered - packets !== BATCHES * BATCH.length) throw new Error('a packet was dropped');
+  return (process.memoryUsage().heapUsed - before) / (BATCHES * BATCH.length);
+}
+
+for (let i = 0; i < 4; i++) carry();
 console.log(carry());

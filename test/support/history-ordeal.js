@@ -108,7 +108,7 @@ function round(seed, totals) {
     }
     if (random() < 0.0003) {
       const side = pick(0, 1);
-      if (random() < 0.5) pair.channel(side).close(pair.now);
+      if (random() < 0.5) pair.stop(side);
       pair.start(side, settings());
       totals.restarts++;
     }

@@ -1,13 +1,10 @@
-// Two channels with history on a simulated link, for tests, the fuzzer and the long run.
-import { Simulation } from '../../dist/capture/simulation.js';
+// Two workers with history on a simulated link, for tests, the fuzzer and the long run.
+import { WELL_KNOWN_ASSOCIATIONS, defaultThreshold } from '../../dist/channel/policy.js';
 import { CoderPool } from '../../dist/codec/index.js';
-import { HistoryChannel } from '../../dist/channel/history/channel.js';
-import { WELL_KNOWN_ASSOCIATIONS, policyOf } from '../../dist/channel/policy.js';
-import { StatelessChannel } from '../../dist/channel/stateless/tunnel-mode.js';
-import { Verdict } from '../../dist/stats/verdict.js';
+import { SimulatedPair } from '../../dist/datapath/simulated-pair.js';
 import { Packet } from '../../dist/wire/packet.js';
 import { seeded } from './data.js';
-import { bytesOf } from './packets.js';
+import { watchDrops } from './drops.js';
 
 const coders = new CoderPool();
 
@@ -21,20 +18,15 @@ export class Pair {
 
   /** `a` and `b` are settings for one end alone. Carrier `udp` shows frames with no outer header. */
   constructor({ delayMs = 50, carrier = 'udp', mtu = 1500, seed = 1, a, b, ...settings } = {}) {
-    const address = Uint8Array.from(bytesOf('192.0.2.1'));
-    const path = { remote: address, local: address, port: carrier === 'udp' ? 10108 : 0, mtu };
     const random = seeded(seed);
-    this.nonce = () => random() * 2 ** 32;
     this.delayMs = delayMs;
     this.settings = [a, b].map((own) => ({ history: 'full', carrier, ...settings, ...own }));
-    this.simulation = new Simulation(
-      {
-        sent: (from, bytes, wireBytes) => this.sent(from, bytes, wireBytes),
-        settled: (side, verdict, packet) => this.settled(side, Verdict[verdict], packet),
-      },
-      coders,
-      path,
-    );
+    this.simulation = new SimulatedPair(coders, {
+      mtu,
+      random: () => random() * 2 ** 32,
+      delays: (from, { bytes }) => this.sent(from, bytes),
+      delivered: (side, packet) => this.settled(side, 'delivered', packet),
+    });
     this.start(0);
     this.start(1);
   }
@@ -51,13 +43,36 @@ export class Pair {
 
   /** Starts an end afresh, as after a kill. */
   start(side, changes) {
-    const { history: mode, ...policy } = Object.assign(this.settings[side], changes);
-    const receive = [...WELL_KNOWN_ASSOCIATIONS, ...(policy.send ? [policy.send] : [])];
-    this.simulation.start(side, policyOf({ receive, ...policy }), (host) =>
-      mode === 'off'
-        ? new StatelessChannel(host, 0)
-        : new HistoryChannel(host, { mode, keepaliveMs: 0, random: this.nonce }),
+    const settings = Object.assign(this.settings[side], changes);
+    const receive = [...WELL_KNOWN_ASSOCIATIONS, ...(settings.send ? [settings.send] : [])];
+    const threshold = defaultThreshold(settings.send?.dictionary);
+    watchDrops(this.simulation.startEnd(side, { receive, threshold, ...settings }), (reason, direction) => {
+      if (direction === 'tx') this.refusal = reason;
+      else this.settled(side, reason);
+    });
+  }
+
+  /** Changes an end's settings, as a reload does. */
+  reload(side, changes) {
+    const worker = this.simulation.workers[side];
+    const [{ config, path }] = worker.peers.all;
+    worker.configure(
+      { ...worker.config, peers: [{ ...config, ...changes }] },
+      new Map([['peer', path.route]]),
+      coders,
     );
+    return this;
+  }
+
+  /** Stops an end in good order. */
+  stop(side) {
+    this.simulation.workers[side].stop();
+  }
+
+  /** Has a UDP payload arrive at one end, as if from the other. */
+  arrive(side, bytes) {
+    const { io, peers } = this.simulation.workers[side];
+    io.arrive({ ...peers.all[0].path.route, kind: 'udp', bytes, trafficClass: 0 });
   }
 
   get now() {
@@ -65,17 +80,25 @@ export class Pair {
   }
 
   channel(side) {
-    return this.simulation.ends[side].channel;
+    return this.simulation.workers[side].peers.all[0].channel;
   }
 
   status(side) {
     return this.channel(side).status().history;
   }
 
+  /** Returns the reason, if the packet is dropped at once. With `more`, another follows, as from a queue. */
   send(side, bytes, more = false) {
     const packet = new Packet();
     if (!packet.parse(bytes, 0, bytes.length)) throw new Error('not an IP packet');
-    return Verdict[this.simulation.send(side, packet, more)];
+    const worker = this.simulation.workers[side];
+    const [peer] = worker.peers.all;
+    this.refusal = undefined;
+    worker.run(() => {
+      peer.forward(packet, more);
+      worker.timers.update(peer);
+    });
+    return this.refusal;
   }
 
   wait(ms) {

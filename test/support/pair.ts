@@ -1,10 +1,9 @@
-// The packet path of two ends, joined in memory.
-import { CoderPool } from '../../src/codec/index.js';
-import { Inbound } from '../../src/datapath/inbound.js';
-import { Compressor } from '../../src/channel/compressor.js';
-import { Peer, PeerTable } from '../../src/datapath/peer-table.js';
+// Two workers in memory, with each outer packet handed across by the test.
 import { policyOf } from '../../src/channel/policy.js';
-import { Verdict, isDrop } from '../../src/stats/verdict.js';
+import { CoderPool } from '../../src/codec/index.js';
+import { configOf } from '../../src/config/defaults.js';
+import { Simulation } from '../../src/datapath/simulation.js';
+import { VERDICT_NAMES } from '../../src/stats/verdict.js';
 import { Packet } from '../../src/wire/packet.js';
 import { ADDRESSES, bytesOf } from './packets.js';
 import { OUTER } from './sites.js';
@@ -17,33 +16,63 @@ export function parsed(bytes) {
 
 export const contentOf = ({ bytes, start, end }) => Buffer.from(bytes.subarray(start, end));
 
-export function pair({ outer = 4, mtu = 65535, receiver = {}, ...policy } = {}) {
-  const { from, to } = (policy.mode === 'transport' ? ADDRESSES : OUTER)[outer];
-  const port = policy.carrier === 'udp' ? 10108 : 0;
-  const end = (overrides, local, remote) =>
-    new Peer(policyOf(overrides), new CoderPool()).follow({
-      local: bytesOf(local),
-      remote: bytesOf(remote),
-      port,
-      mtu,
-    });
-  const [near, far] = [end(policy, from, to), end({ ...policy, ...receiver }, to, from)];
-  const [outbound, inbound] = [new Compressor(), new Inbound(new PeerTable([far]), 10108)];
-  const target = Buffer.alloc(70_000);
+const EVERYTHING = [4, 16].map((size) => ({ address: new Uint8Array(size), length: 0 }));
+const DEFAULTS = configOf({ interface: { clamp_mss: false }, peers: [{ name: 'peer' }] }, 'file');
+
+/** `send` gives the outcome and the outer packet, and `receive` the outcome and the inner one. */
+export function pair({ outer = 4, mtu = 65535, receiver = {}, ...settings } = {}) {
+  const { from, to } = (settings.mode === 'transport' ? ADDRESSES : OUTER)[outer];
+  const simulation = new Simulation(new CoderPool());
+  let output;
+  const world = {
+    random: () => 1,
+    sent: ({ bytes }) => void (output ??= Buffer.from(bytes)),
+    delivered: (packet) => (output = contentOf(packet)),
+  };
+  const start = (index, overrides, local, remote) => {
+    const peer = { ...DEFAULTS.peers[0], allowedIps: EVERYTHING, ...policyOf(overrides) };
+    const route = { local: bytesOf(local), remote: bytesOf(remote), port: 10108, mtu };
+    return simulation.start(index, { ...DEFAULTS, peers: [peer] }, new Map([['peer', route]]), world);
+  };
+  const [near, far] = [start(0, settings, from, to), start(1, { ...settings, ...receiver }, to, from)];
+  // A kernel would hold a fragment back. Here even that reaches the worker.
+  far.io.reassembly.add = (_, packet) => {
+    far.io.arrived = packet;
+    far.socketReadable();
+  };
+
+  /** Returns the name of the one verdict that the job counts. */
+  const verdictOf = ({ counters }, direction, job) => {
+    const counts = () =>
+      VERDICT_NAMES.map((_, i) =>
+        [...counters.report().peers.values()].reduce((total, each) => total + each[direction].verdicts[i], 0),
+      );
+    const before = counts();
+    output = undefined;
+    job();
+    return (
+      counts()
+        .flatMap((count, i) => (count > before[i] ? [VERDICT_NAMES[i]] : []))
+        .join() || undefined
+    );
+  };
   return {
     send(inner) {
-      const verdict = outbound.encapsulate(near, parsed(inner), target, 0);
-      return {
-        verdict: Verdict[verdict],
-        wire: isDrop(verdict) ? undefined : Buffer.from(target.subarray(0, outbound.length)),
-      };
+      const verdict = verdictOf(near, 'tx', () => near.run(() => near.peers.all[0].send(parsed(inner))));
+      return { verdict, wire: verdict === 'too_big' ? undefined : output };
     },
-    receive(wire) {
-      const copy = Buffer.from(wire);
-      const verdict = port
-        ? inbound.fromUdp(far, 0, copy, 0, copy.length)
-        : inbound.fromIp(copy, 0, copy.length);
-      return { verdict: Verdict[verdict], inner: isDrop(verdict) ? undefined : contentOf(inbound.packet) };
+    /** `source` is the outer source address, by default the other end's. */
+    receive(bytes, source = from) {
+      const kind = settings.carrier === 'udp' ? 'udp' : 'raw';
+      const packet = {
+        kind,
+        bytes,
+        remote: bytesOf(source),
+        local: bytesOf(to),
+        port: 10108,
+        trafficClass: 0,
+      };
+      return { verdict: verdictOf(far, 'rx', () => far.io.arrive(packet)), inner: output };
     },
   };
 }

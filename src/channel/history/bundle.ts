@@ -3,16 +3,16 @@ import { MAX_BUNDLE_PACKETS } from '../channel.js';
 import { Packet } from '../../wire/packet.js';
 
 const ECN = 0b11;
-/** The thread's bundles share them, since each is used at once. */
+/** What `take` returns. The thread's bundles share these, since each is sent at once. */
 const taken = Array.from({ length: MAX_BUNDLE_PACKETS }, () => new Packet());
 
 /** Short packets that are waiting to share an outer header. */
 export class Bundle {
   count = 0;
   length = 0;
-  /** When the first has waited long enough. */
+  /** When the first packet has waited long enough. */
   dueAt = Infinity;
-  /** For the outer header. Unless all its packets agree on ECN, it claims none. */
+  /** The traffic class to send with. Its ECN bits are zero unless all the packets agree on them. */
   trafficClass = 0;
   private bytes: Uint8Array = allocate(0);
   private readonly ends = new Uint16Array(MAX_BUNDLE_PACKETS);
@@ -38,7 +38,7 @@ export class Bundle {
     this.ends[this.count++] = this.length += packet.length;
   }
 
-  /** Empties it. The packets are good until the next call on any bundle. */
+  /** Empties it. The packets are valid until the next call on any bundle. */
   take(): readonly Packet[] {
     for (let i = 0; i < this.count; i++)
       taken[i].parse(this.bytes, i === 0 ? 0 : this.ends[i - 1], this.ends[i]);

@@ -3,282 +3,248 @@
  * arrives can be restored at once, whatever became of those before it. Nothing is ever sent again. Whatever
  * cannot go as a frame goes stateless, which is always accepted.
  */
-import { randomInt } from 'node:crypto';
 import { MAX_SLIDING_BYTES } from '../../codec/sliding/byte-log.js';
-import { type Arrival, type Channel, type ChannelHost, type ChannelStatus, shareOf } from '../channel.js';
-import { isExcluded } from '../exclude.js';
-import { outerDontFragment, outerHeaderBytes, wrapOuter } from '../compressor.js';
-import { serviceOf } from '../../stats/services.js';
-import type { Path } from '../policy.js';
-import { StatelessChannel } from '../stateless/tunnel-mode.js';
+import { shareOfBundle } from '../../stats/counters.js';
 import { Verdict } from '../../stats/verdict.js';
-import type { Packet } from '../../wire/packet.js';
-import { IPCOMP, UDP } from '../../wire/protocol.js';
+import { type Payload, UNLABELLED } from '../../transport/transport.js';
+import { Packet } from '../../wire/packet.js';
+import { IPCOMP } from '../../wire/protocol.js';
+import type { Channel, ChannelContext, ChannelStatus } from '../channel.js';
+import { forbidsFragmenting } from '../compressor.js';
+import { isExcluded } from '../exclude.js';
+import { TunnelModeChannel } from '../stateless/tunnel-mode.js';
 import { Bundle } from './bundle.js';
 import { frame } from './decoder.js';
 import { isFrame, isGreeting } from './format.js';
 import { GREETING_BYTES, type Greeting, emitGreeting, parseGreeting } from './greeting.js';
-import { Handshake, type Mode, REASONS } from './handshake.js';
+import { Handshake, REASONS } from './handshake.js';
+import { RetrySchedule } from './retry.js';
 import type { HistorySession } from './session.js';
 
-/** Offers made at the start. Later ones go only beside traffic, so an idle link sends nothing. */
-const FIRST_OFFERS = 3;
-const FIRST_RETRY_MS = 1000;
-/** The retries slow down to these, toward a peer that has no session and one that has gone silent. */
-const MAX_RETRY_MS = { offer: 60_000, probe: 8000 };
-/** Frames in a row that fail their check, after which the peer probably has a session that we have not. */
-const TOLERATED_FAILURES = 3;
-const FAILURE_QUIET_MS = 20;
-
-export interface HistorySettings {
-  readonly mode: Mode;
-  readonly keepaliveMs: number;
-  /** Stands in for the system's random numbers: 32 bits at a call. */
-  readonly random?: () => number;
-}
+const NO_PACKETS: readonly Packet[] = [];
+const restoredPacket = new Packet();
 
 export class HistoryChannel implements Channel {
-  private readonly stateless: StatelessChannel;
+  private readonly stateless: TunnelModeChannel;
   private readonly handshake: Handshake;
+  private readonly retries = new RetrySchedule();
   private readonly bundle = new Bundle();
   private readonly single: Packet[] = [];
-  private now = 0;
-  private tries = 0;
-  private retryAt = -Infinity;
-  private firstOffers = FIRST_OFFERS;
-  private failures = 0;
-  private failedAt = -Infinity;
 
+  /** `random` gives 32 bits. */
   constructor(
-    private readonly host: ChannelHost,
-    private readonly settings: HistorySettings,
+    private readonly context: ChannelContext,
+    random: () => number,
   ) {
-    const random = settings.random ?? (() => randomInt(2 ** 32));
-    this.stateless = new StatelessChannel(host, settings.keepaliveMs);
-    this.handshake = new Handshake(host, settings.mode, random, (greeting) => this.greet(greeting));
+    this.stateless = new TunnelModeChannel(context);
+    this.handshake = new Handshake(context, random, (greeting) => this.sendGreeting(greeting));
   }
 
   get bundles(): boolean {
-    return this.usable() !== undefined;
+    return this.usable !== undefined;
   }
 
   get wakeAt(): number {
     const { session } = this.handshake;
-    const offering = this.firstOffers > 0 && this.host.outlet.reaches(this.host.peer);
-    return Math.min(
-      this.stateless.wakeAt,
-      this.bundle.dueAt,
-      session ? session.answerAt : offering ? this.retryAt : Infinity,
-    );
+    const offerAt =
+      session || !this.enabled || !this.context.writer.reachable ? Infinity : this.retries.wakeAt;
+    return Math.min(this.bundle.dueAt, session ? session.ackDueAt : offerAt);
   }
 
   send(inner: Packet, now: number, more: boolean): Verdict | undefined {
-    const { bundle, handshake } = this;
-    const { policy, mtu } = this.host.peer;
-    const roomBytes = Math.min(mtu, MAX_SLIDING_BYTES);
-    this.now = now;
-    if (handshake.session?.exhausted) handshake.end(REASONS.silent);
-    if (handshake.session?.polling.hasGivenUp(now)) this.doubt();
-    const session = this.usable();
-    if (session === undefined && now >= this.retryAt) this.retry();
+    const { bundle, handshake, context } = this;
+    const { exclude, holdMs } = context.codecs.policy;
+    const roomBytes = Math.min(context.mtu, MAX_SLIDING_BYTES);
+    if (handshake.session?.exhausted) handshake.end(REASONS.silent, now);
+    if (handshake.session?.polling.hasTimedOut(now)) this.suspend(now);
+    const session = this.usable;
+    if (session === undefined && now >= this.retries.dueAt && this.enabled) this.retry(now);
 
-    const eligible =
-      inner.length <= roomBytes && !(policy.exclude.length > 0 && isExcluded(policy.exclude, inner));
-    if (bundle.count > 0 && !(session && eligible && bundle.admits(inner, roomBytes))) this.flush();
-    if (session === undefined || !eligible) return this.stateless.send(inner, now);
+    const eligible = inner.length <= roomBytes && !(exclude.length > 0 && isExcluded(exclude, inner));
+    if (bundle.count > 0 && !(session && eligible && bundle.admits(inner, roomBytes))) this.flush(now);
+    if (session === undefined || !eligible) return this.stateless.send(inner);
 
-    const waits = more || (policy.holdMs > 0 && 2 * inner.length <= roomBytes);
+    const waits = more || (holdMs > 0 && 2 * inner.length <= roomBytes);
     if (waits || bundle.count > 0) {
-      bundle.add(inner, roomBytes, now + policy.holdMs);
-      if (!waits) this.flush();
+      bundle.add(inner, roomBytes, now + holdMs);
+      if (!waits) this.flush(now);
       return undefined;
     }
     this.single[0] = inner;
-    return this.transmit(session, this.single, 1, inner.trafficClass)
+    return this.sendFrame(session, now, this.single, 1, inner.trafficClass)
       ? undefined
-      : this.stateless.send(inner, now);
+      : this.stateless.send(inner);
   }
 
-  receive(arrival: Arrival, now: number): void {
-    const { bytes, start, end, protocol } = arrival;
-    const ours = protocol === IPCOMP || protocol === UDP;
-    this.now = now;
-    if (ours && isFrame(bytes, start, end)) this.takeFrame(arrival);
-    else if (ours && isGreeting(bytes, start, end)) this.takeGreeting(arrival);
-    else this.stateless.receive(arrival);
+  receive(payload: Payload, now: number): void {
+    const { bytes, start, end, protocol } = payload;
+    const ours = protocol === IPCOMP || protocol === UNLABELLED;
+    if (ours && isFrame(bytes, start, end)) this.receiveFrame(payload, now);
+    else if (ours && this.enabled && isGreeting(bytes, start, end)) this.receiveGreeting(payload, now);
+    else this.stateless.receive(payload);
   }
 
   tick(now: number): void {
-    const { session } = this.handshake;
-    this.now = now;
-    if (now >= this.bundle.dueAt) this.flush();
-    if (session === undefined && this.firstOffers > 0 && now >= this.retryAt) this.retry();
-    this.answer();
-    this.stateless.tick(now);
+    if (now >= this.bundle.dueAt) this.flush(now);
+    if (this.handshake.session === undefined && now >= this.retries.wakeAt && this.enabled) this.retry(now);
+    this.acknowledge(now);
   }
 
   refresh(now: number): void {
-    this.now = now;
-    this.handshake.review();
-    // What is being held may now be excluded.
-    if (this.bundle.count > 0) this.flush(this.host.peer.policy.exclude.length === 0);
+    if (this.handshake.followSettings(now)) this.retries.reset(true);
+    if (this.bundle.count > 0) this.flush(now);
   }
 
   status(): ChannelStatus {
     const { session, reason } = this.handshake;
-    const active = this.usable() !== undefined;
-    const roundTripMs = session?.polling.roundTripMs;
+    const { path, codecs } = this.context;
+    const { history: mode, holdMs } = codecs.policy;
+    if (mode === 'off') return {};
+    const active = this.usable !== undefined;
     const history = {
-      mode: session && !session.outbound.full ? 'headers' : this.settings.mode,
-      hold_ms: this.host.peer.policy.holdMs,
+      mode: session && !session.outbound.full ? 'headers' : mode,
+      hold_ms: holdMs,
       active,
       reason: active ? null : session ? REASONS.silent : reason,
-      round_trip_ms: roundTripMs === undefined ? null : Math.round(10 * roundTripMs) / 10,
-      loss: session?.loss ?? null,
+      round_trip_ms: session && path.rtt.ms !== undefined ? Math.round(10 * path.rtt.ms) / 10 : null,
+      loss: path.loss ?? null,
     };
     return { history };
   }
 
   close(now: number): void {
-    this.refresh(now);
-    this.handshake.leave();
+    if (this.bundle.count > 0) this.flush(now);
+    this.handshake.leave(REASONS.left, now);
   }
 
-  private usable(): HistorySession | undefined {
-    const { session } = this.handshake;
-    return session && !session.doubted ? session : undefined;
+  /** After a reload turns history off, the channel stays, to restore the frames that are still on their way. */
+  private get enabled(): boolean {
+    return this.context.codecs.policy.history !== 'off';
+  }
+
+  /** The session, unless the peer has stopped acknowledging it. */
+  private get usable(): HistorySession | undefined {
+    return this.context.path.liveness.acknowledgements === 'arriving' ? this.handshake.session : undefined;
   }
 
   /** Sends an acknowledgement that is due, with whatever is being held. */
-  private answer(): void {
+  private acknowledge(now: number): void {
     const { session } = this.handshake;
-    if (session === undefined || this.now < session.answerAt) return;
-    if (this.bundle.count > 0) this.flush();
-    if (this.now >= session.answerAt) this.transmit(session, [], 0, 0);
-    session.answerAt = Infinity; // even if there is no route
+    if (session === undefined || now < session.ackDueAt) return;
+    if (this.bundle.count > 0) this.flush(now);
+    if (now >= session.ackDueAt) this.sendFrame(session, now);
+    session.ackDueAt = Infinity; // even if there is no route
   }
 
-  private flush(together = true): void {
+  /** Sends the held packets: as one frame if it can, and not if a reload has excluded any of them meanwhile. */
+  private flush(now: number): void {
     const { count, trafficClass } = this.bundle;
+    const { exclude } = this.context.codecs.policy;
     const packets = this.bundle.take();
-    const session = this.usable();
-    if (session && together && this.transmit(session, packets, count, trafficClass)) return;
+    let session = this.usable;
+    for (let i = 0; i < count && exclude.length > 0; i++)
+      if (isExcluded(exclude, packets[i])) session = undefined;
+    if (session && this.sendFrame(session, now, packets, count, trafficClass)) return;
     for (let i = 0; i < count; i++) {
-      const refusal = this.stateless.send(packets[i], this.now);
-      if (refusal !== undefined) this.host.lose(refusal, 1);
+      const dropped = this.stateless.send(packets[i]);
+      if (dropped !== undefined) this.context.dropOutbound(dropped, 1);
     }
   }
 
-  /** Sends one frame. Returns false if it would not fit the path, or there is none. */
-  private transmit(
+  /** Returns false if the frame would not fit the path, or there is none. */
+  private sendFrame(
     session: HistorySession,
-    packets: readonly Packet[],
-    count: number,
-    trafficClass: number,
+    now: number,
+    packets = NO_PACKETS,
+    count = 0,
+    trafficClass = 0,
   ): boolean {
-    const { peer, outlet } = this.host;
+    const { context } = this;
+    const { writer, mtu } = context;
     // No sender chose a bundle's size, so none would shrink it on being told that it is too big.
-    const dontFragment = count === 1 && outerDontFragment(packets[0]);
-    const at = outlet.reserve(peer, dontFragment);
-    if (at < 0) return false;
-    const start = at + outerHeaderBytes(peer.path as Path);
-    const length = session.write(packets, count, outlet.bytes, start, start + peer.mtu, this.now);
+    const at = writer.reserve(count === 1 && forbidsFragmenting(packets[0]));
+    const length = at < 0 ? -1 : session.write(packets, count, writer.bytes, at, at + mtu, now);
     if (length < 0) return false;
-    for (let i = 0; i < count; i++) outlet.load(Verdict.compressed, serviceOf(packets[i]), packets[i].length);
-    this.commit(at, length, trafficClass, dontFragment);
+    for (let i = 0; i < count; i++) context.countSent(packets[i], Verdict.compressed);
+    writer.commit(length, IPCOMP, trafficClass);
     return true;
   }
 
-  private greet(greeting: Greeting): void {
-    const { peer, outlet } = this.host;
-    const at = outlet.reserve(peer, false);
+  private sendGreeting(greeting: Greeting): void {
+    const { writer } = this.context;
+    const at = writer.reserve(false);
     if (at < 0) return;
-    emitGreeting(outlet.bytes, at + outerHeaderBytes(peer.path as Path), greeting);
-    this.commit(at, GREETING_BYTES, 0, false);
-  }
-
-  private commit(at: number, length: number, trafficClass: number, dontFragment: boolean): void {
-    const { peer, outlet } = this.host;
-    const whole = wrapOuter(peer.path as Path, outlet.bytes, at, length, IPCOMP, trafficClass, dontFragment);
-    outlet.commit(peer, whole, trafficClass);
-    this.stateless.sentAt = this.now;
+    emitGreeting(writer.bytes, at, greeting);
+    writer.commit(GREETING_BYTES, IPCOMP, 0);
   }
 
   /** Packets go stateless from here, until the peer shows that it still has the session or agrees a new one. */
-  private doubt(): void {
-    const session = this.usable();
-    if (session === undefined) return;
-    session.doubted = true;
-    this.tries = 0;
-    this.retry();
+  private suspend(now: number): void {
+    if (this.usable === undefined) return;
+    this.context.path.liveness.acknowledgements = 'overdue';
+    this.retries.reset();
+    this.retry(now);
   }
 
-  /** A probe goes before an offer, so a session that is intact is kept. */
-  private retry(): void {
-    const { session } = this.handshake;
-    const [firstMs, longestMs] = session
-      ? [session.polling.patienceMs, MAX_RETRY_MS.probe]
-      : [FIRST_RETRY_MS, MAX_RETRY_MS.offer];
-    if (session) this.transmit(session, [], 0, 0);
-    if (session === undefined || this.tries > 0) this.handshake.offer(this.now);
-    if (this.firstOffers > 0 && this.host.outlet.reaches(this.host.peer)) this.firstOffers--;
-    this.retryAt = this.now + Math.min(firstMs * 2 ** this.tries++, longestMs);
+  /** With a session, an empty frame probes it before any offer, so that a session that is intact is kept. */
+  private retry(now: number): void {
+    const { handshake, retries } = this;
+    const { session } = handshake;
+    if (session) this.sendFrame(session, now);
+    if (session === undefined || retries.tries > 0) handshake.offer(now);
+    if (session) retries.probed(now, session.polling.timeoutMs);
+    else retries.offered(now, this.context.writer.reachable);
   }
 
-  private takeGreeting(arrival: Arrival): void {
-    const { host, handshake } = this;
-    const greeting = parseGreeting(arrival.bytes, arrival.start, arrival.end);
+  private receiveGreeting({ bytes, start, end, wireBytes }: Payload, now: number): void {
+    const { context, handshake } = this;
+    const greeting = parseGreeting(bytes, start, end);
     if (greeting === undefined) {
       handshake.reason = REASONS.version;
-      return host.settle(Verdict.out_of_sync, arrival.wireBytes);
+      return context.dropInbound(Verdict.out_of_sync);
     }
-    host.countOverhead(arrival.wireBytes);
-    arrival.vouch();
-    if (greeting.yours === 0) this.doubt();
-    this.answer(); // before any reply, so that a peer whose probe came first keeps the session
-    if (!handshake.receive(greeting, this.now)) return;
-    this.settled();
-    this.transmit(handshake.session as HistorySession, [], 0, 0);
+    context.countOverhead(wireBytes);
+    context.confirmSender();
+    if (greeting.yours === 0) this.suspend(now);
+    this.acknowledge(now); // before any reply, so that a peer whose probe came first keeps the session
+    if (!handshake.receive(greeting, now)) return;
+    this.retries.reset();
+    this.sendFrame(handshake.session as HistorySession, now);
   }
 
-  private takeFrame(arrival: Arrival): void {
-    const { handshake, now } = this;
+  private receiveFrame(payload: Payload, now: number): void {
+    const { handshake, retries } = this;
     const { session, candidate } = handshake;
-    const { bytes, start, end } = arrival;
+    const { bytes, start, end } = payload;
     const former = handshake.formerAt(now);
     if (session?.read(bytes, start, end, now)) {
-      handshake.withdraw();
+      handshake.withdrawOffer();
+      session.updatePath(now);
     } else if (candidate?.read(bytes, start, end, now)) {
       handshake.begin(candidate, now);
-      this.settled();
+      retries.reset();
     } else if (!former?.read(bytes, start, end, now)) {
-      this.host.settle(Verdict.out_of_sync, arrival.wireBytes);
-      const lost = session === undefined || ++this.failures >= TOLERATED_FAILURES;
-      if (!lost || now - this.failedAt < FAILURE_QUIET_MS) return;
-      this.failedAt = now;
-      return handshake.offer(now);
+      if (!this.enabled) return this.stateless.receive(payload);
+      this.context.dropInbound(Verdict.out_of_sync);
+      if (retries.frameFailed(now, session !== undefined)) handshake.offer(now);
+      return;
+    } else if (session === undefined && this.enabled && retries.frameFailed(now, true)) {
+      handshake.offer(now); // the peer goes on with a session that we have ended
     }
-    this.failures = 0;
-    arrival.vouch();
-    this.deliver(arrival);
+    if (handshake.session) retries.frameRestored();
+    this.context.confirmSender();
+    this.deliver(payload);
   }
 
-  private settled(): void {
-    this.firstOffers = this.tries = this.failures = 0;
-    this.retryAt = -Infinity;
-  }
-
-  private deliver({ wireBytes, trafficClass }: Arrival): void {
-    const { host } = this;
+  private deliver({ wireBytes, trafficClass }: Payload): void {
+    const { context } = this;
     const { restored, ends } = frame;
     const { count } = frame.contents;
-    if (count === 0) host.countOverhead(wireBytes);
+    if (count === 0) context.countOverhead(wireBytes);
     for (let i = 0, start = 0; i < count; start = ends[i++]) {
-      const share = shareOf(wireBytes, ends[i] - start, ends[count - 1] - start, count - i);
-      host.settle(
-        host.inbound.fromLink(host.peer, trafficClass, Verdict.compressed, restored, start, ends[i]),
-        share,
-      );
+      const share = shareOfBundle(wireBytes, ends[i] - start, ends[count - 1] - start, count - i);
+      if (!restoredPacket.parse(restored, start, ends[i])) context.dropInbound(Verdict.bad_inner);
+      else context.deliver(restoredPacket, Verdict.compressed, trafficClass, share);
       wireBytes -= share;
     }
   }

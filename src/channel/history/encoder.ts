@@ -1,6 +1,6 @@
 /** One direction's sender: it makes frames, and keeps the history that the receiver has acknowledged. */
 import { copy, write16, write32 } from '../../bytes.js';
-import { MAX_BUNDLE_PACKETS, type ChannelHost } from '../channel.js';
+import { MAX_BUNDLE_PACKETS, type ChannelContext } from '../channel.js';
 import { crc32 } from '../../wire/crc32.js';
 import * as ipcomp from '../../wire/ipcomp.js';
 import type { Packet } from '../../wire/packet.js';
@@ -14,7 +14,7 @@ import { writeRecord } from './record.js';
 import type { Terms } from './terms.js';
 import { type Contents, type HistorySink, UnackedFrames, newContents } from './unacked.js';
 
-// The frame in hand. The thread's encoders share these.
+// Scratch space for the frame that is being written. The thread's encoders share it.
 const contents = newContents();
 const references = Array.from({ length: MAX_BUNDLE_PACKETS }, newHeader);
 /** For each record: 0, or how far back its reference is. */
@@ -25,7 +25,7 @@ const writer = new BitWriter(new Uint8Array(2 * MAX_BUNDLE_PACKETS * MAX_HEADER_
 
 /** What a frame says besides its packets. */
 export interface Signals {
-  /** Asks for an acknowledgement, even one that has to go alone. */
+  /** Asks for an acknowledgement, even if that takes a packet of its own. */
   poll: boolean;
   acknowledges: boolean;
   writeAcknowledgement(writer: BitWriter): void;
@@ -34,7 +34,7 @@ export interface Signals {
 export class Encoder implements HistorySink {
   /** The last frame's number. */
   sent = 0;
-  /** What the last frame spent on things that an acknowledgement would let later ones refer to. */
+  /** The bytes of the last frame that later frames could refer to, once it is acknowledged. */
   novelBytes = 0;
   private readonly unacked = new UnackedFrames();
   private readonly headers = new HeaderLog(format.NAMED_HEADERS);
@@ -42,9 +42,9 @@ export class Encoder implements HistorySink {
 
   constructor(
     private readonly terms: Terms,
-    host: Pick<ChannelHost, 'peer' | 'outbound'>,
+    context: ChannelContext,
   ) {
-    this.payloads = new Payloads(terms, host);
+    this.payloads = new Payloads(terms, context);
   }
 
   get base(): number {
@@ -67,7 +67,7 @@ export class Encoder implements HistorySink {
     const number = this.sent + 1;
     const distance = number - this.base;
     contents.count = count;
-    for (let i = 0; i < count; i++) this.choose(packets[i], i);
+    for (let i = 0; i < count; i++) this.chooseReference(packets[i], i);
     this.payloads.pack(packets, lengths, positions, contents, now);
 
     writer.clear();
@@ -99,7 +99,7 @@ export class Encoder implements HistorySink {
     return payloadsAt + section.length - at;
   }
 
-  /** Returns false unless it tells of newer frames, and of none that were never sent. */
+  /** Returns false, and does nothing, unless it acknowledges new frames and only ones that were sent. */
   acknowledge(acknowledgement: Acknowledgement): boolean {
     const newest = acknowledgement.newest(this.base);
     if (newest === this.base || newest > this.sent) return false;
@@ -117,7 +117,7 @@ export class Encoder implements HistorySink {
   }
 
   /** Finds the packet's reference: among the frame's earlier packets, and then in the history. */
-  private choose(packet: Packet, i: number): void {
+  private chooseReference(packet: Packet, i: number): void {
     const header = contents.headers[i];
     parseHeader(packet, header);
     let best = likeness(header, BLANK, 0) >> 2;

@@ -1,16 +1,16 @@
 /**
- * How two ends come to share a session. Each has a nonce for its next one. An *offer* names ours; the peer's
- * *reply* names both, and on that we take the session up and send a frame. The peer takes it up when that
+ * How two ends come to share a history session. Each has a nonce for its next one. An *offer* names ours; the
+ * peer's *reply* names both, and on that we begin the session and send a frame. The peer begins it when that
  * frame's check holds. So neither end gives up a session for a message that might be old, and a nonce is
  * never used twice, so no frame of one session can pass for a frame of another.
  */
-import type { ChannelHost } from '../channel.js';
+import { MAX_RTT_MS } from '../../path/rtt.js';
+import type { ChannelContext } from '../channel.js';
+import type { ChannelPolicy, HistoryMode } from '../policy.js';
 import { type Greeting, associationFor, dictionaryTag } from './greeting.js';
-import { MAX_ROUND_TRIP_MS } from './polling.js';
 import { HistorySession } from './session.js';
 
-export type Mode = 'headers' | 'full';
-
+/** Why history is not active, as `status` says it. */
 export const REASONS = {
   unanswered:
     'the peer does not answer offers of history; set history there too, which needs a release that has it',
@@ -21,8 +21,13 @@ export const REASONS = {
   version: 'the peer speaks another version of the history format; upgrade the older end',
 };
 
-/** The frame that was to confirm a session may be lost, and the next come much later. */
-const SLOWEST_GREETING_MS = 3000;
+/** A slower handshake gives no round trip: the frame that was to confirm it was probably lost. */
+const MAX_TIMED_HANDSHAKE_MS = 3000;
+
+/** The settings that our greetings announce. A session lasts only as long as they do. */
+function announced({ history, send }: ChannelPolicy): string {
+  return `${history} ${send?.codec} ${send?.dictionary?.hash}`;
+}
 
 export class Handshake {
   session: HistorySession | undefined;
@@ -31,19 +36,20 @@ export class Handshake {
   /** The session that our last reply proposed. */
   candidate: HistorySession | undefined;
   private former: HistorySession | undefined;
-  private begunAt = 0;
-  private nonce: number;
+  private retiredAt = 0;
+  private nonce = 0;
   private offered = false;
   private greetedAt = 0;
+  private settings: string;
 
   /** `random` gives 32 bits. */
   constructor(
-    private readonly host: ChannelHost,
-    private readonly mode: Mode,
+    private readonly context: ChannelContext,
     private readonly random: () => number,
     private readonly transmit: (greeting: Greeting) => void,
   ) {
-    this.nonce = this.random() | 0 || 1;
+    this.settings = announced(context.codecs.policy);
+    this.renewNonce();
   }
 
   offer(now: number): void {
@@ -52,16 +58,21 @@ export class Handshake {
     this.greet(this.mode, this.nonce, 0);
   }
 
+  /** The session has shown itself alive, so a reply to our offer is to be ignored. */
+  withdrawOffer(): void {
+    this.offered = false;
+  }
+
   /** Returns true if it began a session, which the peer has yet to be shown by a frame. */
   receive(greeting: Greeting, now: number): boolean {
     const { mode, ours: theirs, yours } = greeting;
     if (mode === 'leaving') {
-      if (this.session?.inbound.sender === theirs) this.end(REASONS.left);
+      if (this.session?.inbound.sender === theirs) this.end(REASONS.left, now);
       return false;
     }
     if (theirs === this.nonce || (yours !== 0 && !(yours === this.nonce && this.offered))) return false;
     if (mode === 'refusing') {
-      if (yours !== 0) this.end(REASONS.refused);
+      if (yours !== 0) this.end(REASONS.refused, now);
       return false;
     }
     const session = this.candidate?.inbound.sender === theirs ? this.candidate : this.sessionFor(greeting);
@@ -80,58 +91,76 @@ export class Handshake {
   }
 
   begin(session: HistorySession, now: number): void {
-    if (now - this.greetedAt < SLOWEST_GREETING_MS) session.polling.roundTripMs = now - this.greetedAt;
-    this.former = this.session;
-    this.begunAt = now;
+    const { rtt, liveness } = this.context.path;
+    if (now - this.greetedAt < MAX_TIMED_HANDSHAKE_MS) rtt.seed(now - this.greetedAt);
+    this.end(this.reason, now);
     this.session = session;
+    liveness.acknowledgements = 'arriving';
+    this.renewNonce();
+  }
+
+  /** Stops sending frames. Those that the peer has sent can still be read, through `formerAt`. */
+  end(reason: string, now: number): void {
+    const { path } = this.context;
+    if (this.session) [this.former, this.retiredAt] = [this.session, now];
+    this.session = undefined;
+    this.reason = reason;
+    path.loss = undefined;
+    path.liveness.acknowledgements = reason === REASONS.silent ? 'overdue' : 'unused';
+    path.liveness.answered();
+  }
+
+  /** The session before this one, for as long as its frames may still be on their way. */
+  formerAt(now: number): HistorySession | undefined {
+    if (now - this.retiredAt > MAX_RTT_MS) this.former = undefined;
+    return this.former;
+  }
+
+  /** Tells the peer that the session is over, and ends it. */
+  leave(reason: string, now: number): void {
+    if (this.session) this.greet('leaving', this.session.outbound.sender, this.session.outbound.receiver);
+    this.end(reason, now);
+  }
+
+  /** Ends a session that a reload has outdated. Returns true if the peer is to be offered a new one at once. */
+  followSettings(now: number): boolean {
+    const { policy } = this.context.codecs;
+    const isAccepted = (session: HistorySession | undefined): boolean => {
+      const { codec, dictionary } = session?.inbound.association ?? {};
+      return (
+        !codec || Boolean(associationFor({ codec, dictionary: dictionaryTag(dictionary) }, policy.receive))
+      );
+    };
+    if (!isAccepted(this.session)) this.leave(REASONS.unaccepted, now);
+    if (!isAccepted(this.candidate)) this.candidate = undefined;
+    if (!isAccepted(this.former)) this.former = undefined;
+    if (announced(policy) === this.settings) return false;
+
+    this.settings = announced(policy);
+    this.session ??= this.candidate; // the peer may already have begun it
+    this.leave(REASONS.unanswered, now);
+    this.renewNonce();
+    return true;
+  }
+
+  private get mode(): HistoryMode {
+    return this.context.codecs.policy.history === 'full' ? 'full' : 'headers';
+  }
+
+  private renewNonce(): void {
     this.nonce = this.random() | 0 || 1;
     this.candidate = undefined;
     this.offered = false;
   }
 
-  /** The session before this one, for as long as its frames may still be on their way. */
-  formerAt(now: number): HistorySession | undefined {
-    if (now - this.begunAt > MAX_ROUND_TRIP_MS) this.former = undefined;
-    return this.former;
-  }
-
-  /** Ends a session whose codec a reload has taken off the receive list. */
-  review(): void {
-    const association = this.session?.inbound.association;
-    const accepted =
-      association &&
-      associationFor(
-        { codec: association.codec, dictionary: dictionaryTag(association.dictionary) },
-        this.host.peer.policy.receive,
-      );
-    if (association === undefined || accepted) return;
-    this.leave();
-    this.end(REASONS.unaccepted);
-    this.candidate = this.former = undefined;
-  }
-
-  /** The session has shown itself alive, so a reply to our offer is to be ignored. */
-  withdraw(): void {
-    this.offered = false;
-  }
-
-  end(reason: string): void {
-    this.session = undefined;
-    this.reason = reason;
-  }
-
-  leave(): void {
-    if (this.session) this.greet('leaving', this.session.outbound.sender, this.session.outbound.receiver);
-  }
-
   private greet(mode: Greeting['mode'], ours: number, yours: number): void {
-    const { send } = this.host.peer.policy;
+    const { send } = this.context.codecs.policy;
     this.transmit({ mode, codec: send?.codec, dictionary: dictionaryTag(send?.dictionary), ours, yours });
   }
 
   /** Undefined unless the peer's codec is accepted. Where the two ends' modes differ, the one that leaks less holds. */
   private sessionFor(greeting: Greeting): HistorySession | undefined {
-    const { policy, acceptors } = this.host.peer;
+    const { policy, acceptors } = this.context.codecs;
     const association = associationFor(greeting, policy.receive);
     if (greeting.codec && association === undefined) return undefined;
     const full = this.mode === 'full' && greeting.mode === 'full';
@@ -139,7 +168,7 @@ export class Handshake {
       { full, association: policy.send, sender: this.nonce, receiver: greeting.ours },
       { full, association, sender: greeting.ours, receiver: this.nonce },
       association && acceptors.get(association.cpi)?.coder,
-      this.host,
+      this.context,
     );
   }
 }

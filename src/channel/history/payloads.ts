@@ -4,21 +4,19 @@ import { type Coder, LEVELS, type Level } from '../../codec/coder.js';
 import { type ByteLog, MAX_SLIDING_BYTES } from '../../codec/sliding/byte-log.js';
 import { SLIDING_CODECS, type SlidingCodec } from '../../codec/sliding/index.js';
 import { Matcher, tokens } from '../../codec/sliding/matcher.js';
-import { MAX_BUNDLE_PACKETS, type ChannelHost } from '../channel.js';
-import { looksCompressible } from '../skip.js';
+import { MAX_BUNDLE_PACKETS, type ChannelContext } from '../channel.js';
+import { LONG_BYTES, looksCompressible } from '../skip.js';
 import type { Packet } from '../../wire/packet.js';
 import { TRIMMED_BYTES } from './format.js';
 import type { Terms } from './terms.js';
 import type { Contents } from './unacked.js';
 
-/** No match pays in less. */
+/** A shorter payload is too short for any match to save a byte. */
 const MIN_SHARED_BYTES = 5;
-/** A shorter payload joins the history even if it did not compress, since its fellows then will. */
-const LONG_BYTES = 256;
 /** Level `default` searches thoroughly up to this pace, and above it as `fast` does, so as to keep up with a quick link. */
 const THOROUGH = { bytesPerMs: 3000, burstBytes: 64 << 10 };
 
-/** The payloads of the frame in hand. The thread's senders share it. */
+/** The payloads of the frame that is being written. The thread's senders share it. */
 export const section = {
   /** Those that go by themselves, in order, and then the shared block. */
   bytes: allocate(2 * MAX_SLIDING_BYTES),
@@ -35,12 +33,12 @@ const saved = new Int32Array(MAX_BUNDLE_PACKETS);
 export class Payloads {
   private readonly codec: SlidingCodec | undefined;
   private matcher: Matcher | undefined;
-  /** When the bytes so far would be done, at that pace. */
+  /** When the bytes so far would be done, at the THOROUGH pace. */
   private paidAt = -Infinity;
 
   constructor(
     private readonly terms: Terms,
-    private readonly host: Pick<ChannelHost, 'peer' | 'outbound'>,
+    private readonly context: ChannelContext,
   ) {
     this.codec = terms.full && terms.association ? SLIDING_CODECS[terms.association.codec] : undefined;
   }
@@ -89,11 +87,11 @@ export class Payloads {
 
   /** Undefined while `level: auto` has no time to spare. */
   private level(): Level | undefined {
-    const { level } = this.host.peer.policy;
-    return level === 'auto' ? LEVELS[this.host.outbound.effort - 1] : level;
+    const { level } = this.context.codecs.policy;
+    return level === 'auto' ? LEVELS[this.context.compressor.effort - 1] : level;
   }
 
-  private afford(level: Level, bytes: number, now: number): Level {
+  private affordableLevel(level: Level, bytes: number, now: number): Level {
     if (level !== 'default') return level;
     const burstMs = THOROUGH.burstBytes / THOROUGH.bytesPerMs;
     this.paidAt = Math.min(Math.max(this.paidAt, now) + bytes / THOROUGH.bytesPerMs, now + 2 * burstMs);
@@ -102,22 +100,22 @@ export class Payloads {
 
   /** A long payload that looks random must first compress alone, which is far quicker to find out. */
   private mayGain(packet: Packet, length: number): boolean {
-    const { peer, outbound } = this.host;
-    if (!outbound.skips.shouldTry(packet)) return false;
+    const { codecs, compressor } = this.context;
+    if (!compressor.skips.shouldTry(packet)) return false;
     if (length < LONG_BYTES || looksCompressible(packet)) return true;
-    const coder = peer.coders[outbound.effort] as Coder;
+    const coder = codecs.coders[compressor.effort] as Coder;
     if (coder.compress(packet.bytes, packet.end - length, packet.end, block, 0, length) >= 0) return true;
-    outbound.skips.report(packet, 0);
+    compressor.skips.report(packet, 0);
     return false;
   }
 
   /** Returns the bytes written to the section, or -1. */
   private compressAlone(packet: Packet, length: number): number {
-    const { peer, outbound } = this.host;
-    const { threshold, adaptive } = peer.policy;
-    const coder = peer.coders[outbound.effort];
+    const { codecs, compressor } = this.context;
+    const { threshold, adaptive } = codecs.policy;
+    const coder = codecs.coders[compressor.effort];
     if (!coder || packet.length < threshold || length < MIN_SHARED_BYTES) return -1;
-    if (adaptive && !outbound.skips.shouldTry(packet)) return -1;
+    if (adaptive && !compressor.skips.shouldTry(packet)) return -1;
     const at = section.length;
     const written = coder.compress(
       packet.bytes,
@@ -127,7 +125,7 @@ export class Payloads {
       at,
       at + length - 1,
     );
-    if (adaptive) outbound.skips.report(packet, written < 0 ? 0 : length - written);
+    if (adaptive) compressor.skips.report(packet, written < 0 ? 0 : length - written);
     return written;
   }
 
@@ -140,8 +138,8 @@ export class Payloads {
     now: number,
     codec: SlidingCodec,
   ): number {
-    const { adaptive } = this.host.peer.policy;
-    const { skips } = this.host.outbound;
+    const { adaptive } = this.context.codecs.policy;
+    const { skips } = this.context.compressor;
     const level = this.level();
     for (let i = 0; i < contents.count; i++) {
       const worthTrying = level !== undefined && lengths[i] >= MIN_SHARED_BYTES;
@@ -152,9 +150,9 @@ export class Payloads {
     for (let i = 0, offset = 0; i < contents.count; offset += section.coded[i] * lengths[i++])
       if (section.coded[i] && positions[i] !== 0) this.open().hint(offset, positions[i] - 1);
 
-    const tokenCount = this.open().parse(total, this.afford(level as Level, total, now));
+    const tokenCount = this.open().parse(total, this.affordableLevel(level as Level, total, now));
     let size = codec.write(tokenCount, block, 0, total + TRIMMED_BYTES - 1);
-    for (const least = Math.max(size - TRIMMED_BYTES, 1); size > least && block[size - 1] === 0;) size--;
+    for (const min = Math.max(size - TRIMMED_BYTES, 1); size > min && block[size - 1] === 0;) size--;
     section.packed = size > 0 && size < total;
     if (!section.packed) size = total;
     if (adaptive) {
@@ -162,6 +160,7 @@ export class Payloads {
       for (let i = 0; i < contents.count; i++) if (section.coded[i]) skips.report(packets[i], saved[i]);
     }
     if (!section.packed) {
+      // A short payload joins the history even if it did not compress, since later ones like it then will.
       for (let i = 0; i < contents.count; i++) if (lengths[i] >= LONG_BYTES) section.coded[i] = 0;
       size = total = this.gather(packets, lengths, contents.count);
     }

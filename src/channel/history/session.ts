@@ -1,15 +1,15 @@
 /** Both directions' histories between two nonces, and the acknowledgements that pass between them. */
 import type { Coder } from '../../codec/coder.js';
-import type { ChannelHost } from '../channel.js';
+import type { ChannelContext } from '../channel.js';
 import type { Packet } from '../../wire/packet.js';
 import { Receipts } from './acknowledgement.js';
 import { type BitWriter, NUMBER_LIMIT } from './bits.js';
 import { Decoder, frame } from './decoder.js';
 import { Encoder, type Signals } from './encoder.js';
-import { Polling, RIDE_MS } from './polling.js';
+import { MAX_ACK_DELAY_MS, Polling } from './polling.js';
 import type { Terms } from './terms.js';
 
-/** An acknowledgement rides on a frame this long after the last, or this many frames after it. */
+/** A frame carries an acknowledgement if the last was this long ago, or this many frames have come since. */
 const ACK_MS = 20;
 const ACK_FRAMES = 8;
 /** Frames with no packets are acknowledged only to keep their distance short. */
@@ -20,13 +20,9 @@ const BASES_TRIED = 3;
 const REPORT = { ms: 1000, frames: 8, longestMs: 30_000 };
 
 export class HistorySession implements Signals {
-  readonly polling = new Polling();
+  readonly polling: Polling;
   /** When an acknowledgement has to go, alone if need be. */
-  answerAt = Infinity;
-  /** The peer may have lost the session, so packets go stateless until it acknowledges something. */
-  doubted = false;
-  /** As the peer last reported it. */
-  loss: number | undefined;
+  ackDueAt = Infinity;
   poll = false;
   acknowledges = false;
 
@@ -35,8 +31,9 @@ export class HistorySession implements Signals {
   private readonly receipts = new Receipts();
   private readonly acknowledged = { frame: 0, at: -Infinity };
   private readonly reported = { frame: 0, at: -Infinity };
-  /** Whether packets have come since then. */
-  private news = false;
+  private hasUnackedPackets = false;
+  /** Whether the frame that was read last acknowledged new frames of ours. */
+  private progressed = false;
   private newestAt = 0;
   private delayMs = -1;
 
@@ -45,9 +42,10 @@ export class HistorySession implements Signals {
     readonly outbound: Terms,
     readonly inbound: Terms,
     coder: Coder | undefined,
-    host: Pick<ChannelHost, 'peer' | 'outbound'>,
+    private readonly context: ChannelContext,
   ) {
-    this.encoder = new Encoder(outbound, host);
+    this.polling = new Polling(context.path);
+    this.encoder = new Encoder(outbound, context);
     this.decoder = new Decoder(inbound, coder);
   }
 
@@ -56,7 +54,7 @@ export class HistorySession implements Signals {
     return this.encoder.sent - this.encoder.base >= NUMBER_LIMIT >> 1 || !this.receipts.expressible;
   }
 
-  /** As `Encoder.encode`. While in doubt, a frame with no packets asks for an answer. */
+  /** Writes a frame as `Encoder.encode` does. While acknowledgements are overdue, an empty frame is a poll. */
   write(
     packets: readonly Packet[],
     count: number,
@@ -67,10 +65,12 @@ export class HistorySession implements Signals {
   ): number {
     const { encoder, acknowledged, reported } = this;
     const unacknowledged = this.receipts.newest - acknowledged.frame;
-    this.poll = count > 0 ? this.polling.isDue(now) : this.doubted;
+    this.poll =
+      count > 0 ? this.polling.isDue(now) : this.context.path.liveness.acknowledgements === 'overdue';
     this.acknowledges =
-      this.answerAt < Infinity ||
-      unacknowledged >= (this.news ? (now - acknowledged.at >= ACK_MS ? 1 : ACK_FRAMES) : EMPTY_FRAMES);
+      this.ackDueAt < Infinity ||
+      unacknowledged >=
+        (this.hasUnackedPackets ? (now - acknowledged.at >= ACK_MS ? 1 : ACK_FRAMES) : EMPTY_FRAMES);
     const quiet = this.receipts.newest - reported.frame < REPORT.frames;
     const due = now - reported.at >= (quiet ? REPORT.longestMs : REPORT.ms);
     this.delayMs = due && now - this.newestAt < NUMBER_LIMIT - 1 ? now - this.newestAt : -1;
@@ -82,8 +82,8 @@ export class HistorySession implements Signals {
     acknowledged.frame = this.receipts.newest;
     acknowledged.at = now;
     if (this.delayMs >= 0) Object.assign(reported, acknowledged);
-    this.news = false;
-    this.answerAt = Infinity;
+    this.hasUnackedPackets = false;
+    this.ackDueAt = Infinity;
     return length;
   }
 
@@ -101,16 +101,21 @@ export class HistorySession implements Signals {
     }
     const isNewest = frame.number > receipts.newest;
     if (receipts.note(frame.number, frame.base) && frame.keep) decoder.history.keep(frame.number, contents);
-    if (!isNewest) return true; // what it says is out of date
+    this.progressed = isNewest && frame.acknowledges && encoder.acknowledge(acknowledgement);
+    if (!isNewest) return true; // its poll and acknowledgement are out of date
 
     this.newestAt = now;
-    this.news ||= contents.count > 0;
-    if (frame.poll) this.answerAt = Math.min(this.answerAt, contents.count > 0 ? now + RIDE_MS : now);
-    if (frame.acknowledges && encoder.acknowledge(acknowledgement)) {
-      this.polling.answered(encoder.base, acknowledgement.delayMs, contents.count === 0, now);
-      if (acknowledgement.loss >= 0) this.loss = acknowledgement.loss;
-      this.doubted = false;
-    }
+    this.hasUnackedPackets ||= contents.count > 0;
+    if (frame.poll)
+      this.ackDueAt = Math.min(this.ackDueAt, contents.count > 0 ? now + MAX_ACK_DELAY_MS : now);
     return true;
+  }
+
+  /** Tells the path what the frame just read says of the link. Only the session in use does that. */
+  updatePath(now: number): void {
+    if (!this.progressed) return;
+    const { delayMs, loss } = frame.acknowledgement;
+    this.polling.acknowledged(this.encoder.base, delayMs, frame.contents.count === 0, now);
+    if (loss >= 0) this.context.path.loss = loss;
   }
 }

@@ -1,88 +1,84 @@
-/** A PPP link as a peer's channel, over a serial line or UDP. */
+/** A PPP link as a peer's channel. On a serial line it also does the framing, whose escapes LCP negotiates. */
 import { copy } from '../../bytes.js';
-import type { Arrival, Channel, ChannelHost, ChannelStatus } from '../channel.js';
-import { isExcluded } from '../exclude.js';
-import { sizeLimit } from '../compressor.js';
-import { serviceOf } from '../../stats/services.js';
 import { Verdict, isDrop } from '../../stats/verdict.js';
+import { type Payload, UNLABELLED } from '../../transport/transport.js';
 import { formatAddress } from '../../wire/address.js';
 import { emitFragment, fragmentPayloadBytes } from '../../wire/fragment.js';
 import { Packet } from '../../wire/packet.js';
+import type { Channel, ChannelContext, ChannelStatus } from '../channel.js';
+import { sizeLimit } from '../compressor.js';
+import { isExcluded } from '../exclude.js';
 import { MAX_HEADER_BYTES, maxFrameBytes, parseFrame } from './frame.js';
 import { Deframer, stuff } from './hdlc.js';
 import { type LinkStatus, PppLink } from './link.js';
 import type { LinkSettings } from './settings.js';
 
-const WARNING_QUIET_MS = 30_000;
-const MAX_RECENT_WARNINGS = 16;
-
-export interface PppSettings extends LinkSettings {
-  /** The MTU that the configuration sets, or Infinity. */
-  readonly ceiling: number;
-  /** A key of the configuration, as the user gives it. */
-  readonly wordKey: (key: string) => string;
+/** What a reload may change while the link stays up. */
+export interface PppOptions {
+  echoMs(): number;
+  /** Words a key of the configuration as the user gives it. */
+  wordKey(key: string): string;
 }
 
 export class PppChannel implements Channel {
-  readonly bundles = false;
   private readonly link: PppLink;
   private now = 0;
   private started = false;
-  /** On a serial line. */
   private deframer: Deframer | undefined;
-  private last: LinkStatus = { state: 'down' };
-  /** When each recent warning was logged. */
-  private readonly warnedAt = new Map<string, number>();
+  private lastLogged: LinkStatus = { state: 'down' };
 
   constructor(
-    private readonly host: ChannelHost,
-    private readonly settings: PppSettings,
+    private readonly context: ChannelContext,
+    private readonly settings: LinkSettings,
+    private readonly options: PppOptions,
   ) {
-    this.link = new PppLink(settings, {
-      transmit: (frame, accm) => this.write(frame, accm),
-      warn: (cause, remedy) => this.warn(cause, remedy),
+    const events = {
+      transmit: (frame: Uint8Array, accm: number) => this.write(frame, accm),
+      warn: (cause: string, remedy?: string) =>
+        context.warn(remedy ? `${cause}; ${this.word(remedy)}` : cause),
       changed: () => this.changed(),
-    });
+    };
+    this.link = new PppLink(settings, events, context.path);
   }
 
   get wakeAt(): number {
     return this.link.wakeAt;
   }
 
-  send(inner: Packet, now: number): Verdict | undefined {
-    const { mtu } = this.host.peer;
-    this.now = now;
+  get mtu(): number {
+    return Math.min(this.link.peerMru, (this.context.writer.mtu || Infinity) - MAX_HEADER_BYTES);
+  }
+
+  send(inner: Packet): Verdict | undefined {
     if (!this.link.carries(inner)) return Verdict.link_down;
-    if (inner.length > sizeLimit(inner, mtu)) return Verdict.too_big;
+    if (inner.length > sizeLimit(inner, this.context.mtu)) return Verdict.too_big;
     this.transmit(inner);
     return undefined;
   }
 
-  receive(arrival: Arrival, now: number): void {
-    const bytes = arrival.bytes.subarray(arrival.start, arrival.end);
+  receive(payload: Payload, now: number): void {
+    const bytes = payload.bytes.subarray(payload.start, payload.end);
     this.now = now;
     if (this.deframer) return this.deframer.push(bytes);
-    // First, since the frame may be answered.
-    if (bytes.length > MAX_HEADER_BYTES && parseFrame(bytes) !== undefined) arrival.vouch();
-    this.takeFrame(bytes, arrival.wireBytes);
+    // This comes first, since the frame may be answered.
+    if (bytes.length > MAX_HEADER_BYTES && parseFrame(bytes) !== undefined) this.context.confirmSender();
+    this.receiveFrame(bytes, payload.wireBytes);
   }
 
   tick(now: number): void {
-    this.now = now;
     this.link.tick(now);
   }
 
   /** A serial line that is lost ends the link. Over UDP it outlasts a route, for as long as its echoes allow. */
   refresh(now: number): void {
-    const { outlet, peer } = this.host;
+    const { reachable } = this.context.writer;
     const serial = this.settings.accm !== undefined;
-    this.now = now;
-    this.updateMtu();
-    if (outlet.reaches(peer) && !this.started) {
+    this.link.setEchoInterval(this.options.echoMs(), now);
+    if (reachable && !this.started) {
       this.started = true;
       this.deframer = serial ? this.newDeframer() : undefined;
       this.link.start(now);
-    } else if (!outlet.reaches(peer) && this.started && serial) {
+    } else if (!reachable && this.started && serial) {
       this.started = false;
       this.link.stop();
     }
@@ -90,36 +86,35 @@ export class PppChannel implements Channel {
 
   status(): ChannelStatus {
     const { state, sending, receiving, address, problem } = this.link.status;
-    const troubles = problem ? [{ ...problem, remedy: this.word(problem.remedy) }] : [];
-    return { link: { state, sending, receiving }, address, troubles };
+    const worded = problem && { ...problem, remedy: this.word(problem.remedy) };
+    return { link: { state, sending, receiving }, address, problem: worded };
   }
 
-  close(now: number): void {
-    this.now = now;
+  close(): void {
     this.link.terminate();
+    this.context.path.liveness.answered();
   }
 
   private newDeframer(): Deframer {
     return new Deframer(maxFrameBytes(this.settings.mru), {
       accm: () => this.link.lcp.terms.receiveAccm,
-      take: (frame, lineBytes) => this.takeFrame(frame, lineBytes),
+      take: (frame, lineBytes) => this.receiveFrame(frame, lineBytes),
     });
   }
 
-  private takeFrame(frame: Uint8Array | undefined, wireBytes: number): void {
-    const { host, link } = this;
-    let verdict = link.receive(frame, this.now);
-    if (verdict === undefined) return host.countOverhead(wireBytes);
-    const { bytes, start, end } = link.packet;
-    if (!isDrop(verdict)) verdict = host.inbound.fromLink(host.peer, 0, verdict, bytes, start, end);
-    host.settle(verdict, wireBytes);
+  private receiveFrame(frame: Uint8Array | undefined, wireBytes: number): void {
+    const { context, link } = this;
+    const verdict = link.receive(frame, this.now);
+    if (verdict === undefined) context.countOverhead(wireBytes);
+    else if (isDrop(verdict)) context.dropInbound(verdict);
+    else context.deliver(link.packet, verdict, 0, wireBytes);
   }
 
   private transmit(inner: Packet): void {
-    const { host, link } = this;
+    const { context, link } = this;
     if (inner.version === 4 && inner.length > link.peerMru) return this.transmitFragments(inner);
-    const verdict = link.send(inner, isExcluded(host.peer.policy.exclude, inner));
-    if (isDrop(verdict)) host.lose(verdict, 1);
+    const verdict = link.send(inner, isExcluded(context.codecs.policy.exclude, inner));
+    if (isDrop(verdict)) context.dropOutbound(verdict, 1);
     else this.write(link.frame, link.lcp.terms.sendAccm, inner, verdict);
   }
 
@@ -135,23 +130,19 @@ export class PppChannel implements Channel {
   }
 
   private write(frame: Uint8Array, accm: number, inner?: Packet, outcome = Verdict.plain): void {
-    const { peer, outlet } = this.host;
+    const { context } = this;
     const bytes = this.settings.accm === undefined ? frame : stuff(frame, accm);
-    const at = outlet.reserve(peer, false);
-    if (at < 0) return inner && this.host.lose(Verdict.unreachable, 1);
-    copy(bytes, 0, bytes.length, outlet.bytes, at);
-    if (inner) outlet.load(outcome, serviceOf(inner), inner.length);
-    outlet.commit(peer, bytes.length, 0);
-  }
-
-  private updateMtu(): void {
-    const { peer } = this.host;
-    const overUdp = peer.path?.mtu ? peer.path.mtu - peer.overheadBytes - MAX_HEADER_BYTES : Infinity;
-    peer.mtu = Math.min(this.link.peerMru, overUdp, this.settings.ceiling);
+    const at = context.writer.reserve(false);
+    if (at < 0) return inner && context.dropOutbound(Verdict.unreachable, 1);
+    copy(bytes, 0, bytes.length, context.writer.bytes, at);
+    if (inner) context.countSent(inner, outcome);
+    context.writer.commit(bytes.length, UNLABELLED, 0);
   }
 
   private changed(): void {
-    const [before, status] = [this.last, this.link.status];
+    const [before, status] = [this.lastLogged, this.link.status];
+    if (terms(before) === terms(status)) return;
+    this.lastLogged = status;
     const { state, sending, receiving, vanJacobson = 'none', address } = status;
     const fields = {
       sending: sending?.codec ?? 'none',
@@ -159,29 +150,18 @@ export class PppChannel implements Channel {
       van_jacobson: vanJacobson,
       address: address && formatAddress(address),
     };
-    this.updateMtu();
-    if (terms(before) === terms(status)) return;
-    this.last = status;
     if (state !== before.state) {
       // A link that fails to authenticate goes down again and again, and its warning says why.
-      const news = state === 'up' || before.state === 'up';
-      this.host.log(news ? 'info' : 'debug', fields, `the PPP link is ${state}`);
+      const notable = state === 'up' || before.state === 'up';
+      this.context.log(notable ? 'info' : 'debug', fields, `the PPP link is ${state}`);
     } else if (state === 'up') {
-      this.host.log('info', fields, "the PPP link's terms have changed");
+      this.context.log('info', fields, "the PPP link's terms have changed");
     }
-    this.host.changed();
+    this.context.channelChanged();
   }
 
   private word(text: string): string {
-    return text.replace(/\{([a-z_.]+)\}/g, (_, key: string) => this.settings.wordKey(key));
-  }
-
-  private warn(cause: string, remedy?: string): void {
-    const { warnedAt, now } = this;
-    if (now < (warnedAt.get(cause) ?? -Infinity) + WARNING_QUIET_MS) return;
-    if (warnedAt.size === MAX_RECENT_WARNINGS) warnedAt.clear();
-    warnedAt.set(cause, now);
-    this.host.log('warn', {}, remedy ? `${cause}; ${this.word(remedy)}` : cause);
+    return text.replace(/\{([a-z_.]+)\}/g, (_, key: string) => this.options.wordKey(key));
   }
 }
 

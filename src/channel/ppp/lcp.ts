@@ -1,5 +1,7 @@
 /** The link control protocol (RFC 1661, sections 5 and 6; RFC 1662, section 7.1). */
 import { read16, read32 } from '../../bytes.js';
+import { MAX_UNANSWERED } from '../../path/liveness.js';
+import type { Path } from '../../path/path.js';
 import { MINIMUM_MTU } from '../../wire/ipv6.js';
 import type { AuthTerms } from './authentication.js';
 import { Automaton, type Judgement } from './automaton.js';
@@ -28,14 +30,13 @@ function methodOf(value: Uint8Array | undefined): AuthMethod | undefined {
 }
 
 export const MIN_MRU = 128;
-const MAX_UNANSWERED_ECHOES = 3;
 const MAX_MAGIC_COLLISIONS = 3;
 const MAGIC_BYTES = 4;
 const NO_MAGIC = new Uint8Array(MAGIC_BYTES);
 const MIN_HOLD_OFF_MS = 1000;
 const MAX_HOLD_OFF_MS = 60_000;
 
-/** What holds until the link opens. */
+/** The terms that apply until the link opens. */
 const DEFAULT_TERMS = {
   peerMru: DEFAULT_MRU,
   sendAccm: ESCAPE_ALL,
@@ -46,27 +47,28 @@ const DEFAULT_TERMS = {
 
 export interface LcpHost extends Host {
   protocolRejected(protocol: number): void;
-  measuredRoundTrip(ms: number): void;
+  readonly path: Path;
 }
 
 export class Lcp extends Automaton {
   readonly protocol = LCP;
   terms = DEFAULT_TERMS;
-  /** Whether the latest negotiation met its own requests. */
+  /** Whether the latest negotiation received its own requests back. */
   looped = false;
   private echoAt = Infinity;
-  private echo = { identifier: -1, sentAt: 0 };
-  /** The data of our echo requests, by which we know them again. */
+  private echoMs: number;
+  private echoIdentifier = -1;
+  /** The data of our echo requests, by which we recognise them on a looped line. */
   private echoData: Uint8Array = NO_MAGIC;
-  private unanswered = 0;
   private collisions = 0;
-  private setbacks = 0;
+  private refusals = 0;
 
   constructor(
     protected override readonly host: LcpHost,
     private readonly settings: LinkSettings,
   ) {
     super(host);
+    this.echoMs = settings.echoMs ?? 0;
   }
 
   override get wakeAt(): number {
@@ -78,15 +80,15 @@ export class Lcp extends Automaton {
     return { prove, verify };
   }
 
-  /** The link carries traffic, so its next failure is a first one. */
+  /** The link carries traffic, so the back-off starts afresh. */
   succeeded(): void {
-    this.setbacks = 0;
+    this.refusals = 0;
   }
 
   /** LCP never stops trying, but it asks a peer that turns it away ever less often. */
   protected override holdOffMs(): number {
     if (this.collisions === 0) this.looped = false;
-    return Math.min(MIN_HOLD_OFF_MS * (this.declined ? 2 ** this.setbacks++ : 1), MAX_HOLD_OFF_MS);
+    return Math.min(MIN_HOLD_OFF_MS * (this.declined ? 2 ** this.refusals++ : 1), MAX_HOLD_OFF_MS);
   }
 
   protected wishes(): Option[] {
@@ -192,7 +194,7 @@ export class Lcp extends Automaton {
     };
     this.looped = false;
     this.echoData = isZero(this.magic) ? prepend([...NO_MAGIC], this.host.random(MAGIC_BYTES)) : this.magic;
-    this.unanswered = 0;
+    this.liveness.answered();
     this.sendEcho(); // to learn the round trip, which paces the compressors' resets
   }
 
@@ -214,7 +216,7 @@ export class Lcp extends Automaton {
   private receiveEcho({ code, identifier, data }: Message): void {
     const magic = data.subarray(0, MAGIC_BYTES);
     // We never answer our own request, so an answer is the peer's, even if it has copied our number.
-    const answers = code === Code.EchoReply && identifier === this.echo.identifier;
+    const answers = code === Code.EchoReply && identifier === this.echoIdentifier;
     const ours = this.isOurMagic(magic) || sameBytes(data, this.echoData);
     if (ours && !answers) {
       this.foundLoop();
@@ -222,7 +224,7 @@ export class Lcp extends Automaton {
     }
     // Any other number comes from a peer with which we have not negotiated.
     if (ours || isZero(magic) || sameBytes(magic, valueOf(this.theirs, MAGIC_NUMBER) ?? magic)) this.heard();
-    if (answers) this.host.measuredRoundTrip(this.host.now - this.echo.sentAt);
+    if (answers) this.host.path.rtt.sample(this.host.now - this.liveness.requestedAt);
     if (code === Code.EchoRequest)
       this.sendCut(Code.EchoReply, identifier, prepend([...this.magic], data.subarray(MAGIC_BYTES)));
   }
@@ -233,33 +235,39 @@ export class Lcp extends Automaton {
 
   /** A frame has shown that the peer is there. */
   heard(): void {
-    this.unanswered = 0;
+    this.liveness.answered();
     if (this.isOpen) this.scheduleEcho();
   }
 
-  /** A frame may have been our own. Traffic puts off the usual echo, so one goes now to find out. */
+  setEchoInterval(ms: number): void {
+    if (ms === this.echoMs) return;
+    this.echoMs = ms;
+    if (this.isOpen) this.scheduleEcho();
+  }
+
+  /** Sends an echo request to find out whether the line is looped, since traffic puts off the usual ones. */
   suspectLoop(): void {
-    if (this.isOpen && this.host.now >= this.echo.sentAt + RESTART_MS) this.sendEcho();
+    if (this.isOpen && this.host.now >= this.liveness.requestedAt + RESTART_MS) this.sendEcho();
   }
 
   override tick(): void {
     super.tick();
     if (this.host.now < this.echoAt) return;
-    if (this.rejectedCodes.has(Code.EchoRequest)) this.unanswered = 0;
-    if (this.unanswered < MAX_UNANSWERED_ECHOES) return this.sendEcho();
-    this.host.warn(`the peer did not answer ${MAX_UNANSWERED_ECHOES} echo requests; starting the link again`);
+    if (this.rejectedCodes.has(Code.EchoRequest)) this.liveness.answered();
+    if (this.liveness.unanswered < MAX_UNANSWERED) return this.sendEcho();
+    this.host.warn(`the peer did not answer ${MAX_UNANSWERED} echo requests; starting the link again`);
     this.restart();
   }
 
   private sendEcho(): void {
-    this.unanswered++;
-    this.echo = { identifier: this.nextIdentifier(), sentAt: this.host.now };
+    this.liveness.requested(this.host.now);
+    this.echoIdentifier = this.nextIdentifier();
     this.scheduleEcho();
-    this.send(Code.EchoRequest, this.echo.identifier, this.echoData);
+    this.send(Code.EchoRequest, this.echoIdentifier, this.echoData);
   }
 
   private scheduleEcho(): void {
-    this.echoAt = this.host.now + (this.settings.echoMs || Infinity);
+    this.echoAt = this.host.now + (this.echoMs || Infinity);
   }
 
   private newMagic(): Option {
@@ -269,6 +277,10 @@ export class Lcp extends Automaton {
 
   private isOurMagic(value: Uint8Array | undefined): boolean {
     return value !== undefined && !isZero(value) && sameBytes(value, this.magic);
+  }
+
+  private get liveness(): Path['liveness'] {
+    return this.host.path.liveness;
   }
 
   private get magic(): Uint8Array {

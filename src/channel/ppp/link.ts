@@ -6,6 +6,7 @@
  *                                                  └─ CCP    ─ each direction that agreed on a method is compressed
  */
 import { randomBytes } from 'node:crypto';
+import { Path } from '../../path/path.js';
 import { Verdict } from '../../stats/verdict.js';
 import type { Packet } from '../../wire/packet.js';
 import type { RoleHost } from './auth-role.js';
@@ -50,15 +51,15 @@ export class PppLink implements LcpHost, CcpHost, RoleHost {
   private readonly networks = new Map<number, Automaton>();
   private readonly upper: Automaton[];
   private readonly traffic: Traffic;
-  /** There is one while LCP is open. */
+  /** Defined while LCP is open. */
   private authentication?: Authentication;
   private inNetworkPhase = false;
   private problem?: LinkProblem;
-  private roundTripMs: number | undefined;
 
   constructor(
     private readonly settings: LinkSettings,
     private readonly events: LinkEvents,
+    readonly path = new Path(),
   ) {
     const { networks } = this;
     this.lcp = new Lcp(this, settings);
@@ -105,20 +106,25 @@ export class PppLink implements LcpHost, CcpHost, RoleHost {
     return this.inNetworkPhase && [...this.networks.values()].some(({ isOpen }) => isOpen);
   }
 
-  /** The line is there. */
+  /** Starts negotiating, now that the line is open. */
   start(now: number): void {
     this.now = now;
     this.lcp.start();
   }
 
-  /** The line is gone, and what was wrong with it too. */
+  /** Ends the link because the line is lost, and forgets its problem. */
   stop(): void {
     this.problem = undefined;
     this.lcp.stop();
     this.changed();
   }
 
-  /** Tells the peer that we are going. */
+  setEchoInterval(ms: number, now: number): void {
+    this.now = now;
+    this.lcp.setEchoInterval(ms);
+  }
+
+  /** Sends a Terminate-Request. */
   terminate(): void {
     this.lcp.terminate();
   }
@@ -128,7 +134,7 @@ export class PppLink implements LcpHost, CcpHost, RoleHost {
     this.lcp.tick();
     this.authentication?.tick();
     for (const automaton of this.upper) automaton.tick();
-    this.ccp.requestResets(this.roundTripMs);
+    this.ccp.requestResets(this.path.rtt.ms);
   }
 
   /** Whether the packet's IP version is open. If its negotiation was given up, asking starts another. */
@@ -166,7 +172,7 @@ export class PppLink implements LcpHost, CcpHost, RoleHost {
     const automaton = this.upper.find((each) => each.protocol === protocol);
     const verdict = automaton ? control(automaton.receive(data)) : this.traffic.receive(packet);
     if (verdict === Verdict.out_of_sync) this.lcp.suspectLoop();
-    this.ccp.requestResets(this.roundTripMs);
+    this.ccp.requestResets(this.path.rtt.ms);
     return verdict;
   }
 
@@ -244,17 +250,13 @@ export class PppLink implements LcpHost, CcpHost, RoleHost {
 
   protocolRejected(protocol: number): void {
     this.traffic.refuse(protocol);
-    const carrier = isCompressed(protocol) ? this.ccp : this.networks.get(protocol);
-    if (carrier?.isOpen) carrier.abandon();
+    const layer = isCompressed(protocol) ? this.ccp : this.networks.get(protocol);
+    if (layer?.isOpen) layer.abandon();
     this.upper.find((each) => each.protocol === protocol)?.refuse();
     this.changed();
   }
 
   peerLostPackets(): void {
     this.ipcp.compressor?.forget();
-  }
-
-  measuredRoundTrip(ms: number): void {
-    this.roundTripMs = ms;
   }
 }

@@ -30,8 +30,8 @@ export interface LinkSettings {
   readonly accm: number | undefined;
   /** Whether frames always arrive in order and once, as on a serial line. */
   readonly ordered: boolean;
-  /** Silence for this long prompts an echo request; 0 for never. */
-  readonly echoMs: number;
+  /** Silence for this long prompts an echo request; 0, the default, for never. */
+  readonly echoMs?: number;
   readonly auth?: AuthSettings;
 
   readonly ipv4: boolean;

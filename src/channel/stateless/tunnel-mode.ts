@@ -1,69 +1,62 @@
-/** The channel of RFC 3173: each packet is compressed alone, and nothing is remembered. */
-import type { Packet } from '../../wire/packet.js';
-import { UDP } from '../../wire/protocol.js';
-import type { Arrival, Channel, ChannelHost, ChannelStatus } from '../channel.js';
-import { KEEPALIVE } from '../../datapath/inbound.js';
-import { outerDontFragment } from '../compressor.js';
-import { serviceOf } from '../../stats/services.js';
+/**
+ * Tunnel mode of RFC 3173: each packet is compressed alone, and nothing is remembered.
+ *
+ *     compressed    | IPComp header | the inner packet, compressed |      protocol 108
+ *     plain         | the inner packet |                                  protocol 4 or 41
+ *
+ * Where the transport carries no protocol number, the first byte tells the two apart: 4 or 41 starts an IPComp
+ * header, and 0x4_ or 0x6_ an IP packet.
+ */
 import { Verdict, isDrop } from '../../stats/verdict.js';
+import { type Payload, UNLABELLED } from '../../transport/transport.js';
+import type { Packet } from '../../wire/packet.js';
+import { IPCOMP, IPV4, IPV6, UDP, isTunnelled } from '../../wire/protocol.js';
+import { seemsUnfinished } from '../../wire/resplit.js';
+import type { Channel, ChannelContext } from '../channel.js';
+import { forbidsFragmenting, sizeLimit } from '../compressor.js';
 
-const PLAIN_KEEPALIVE = Uint8Array.of(KEEPALIVE);
+export class TunnelModeChannel implements Channel {
+  readonly wakeAt = Infinity;
 
-export class StatelessChannel implements Channel {
-  readonly bundles = false;
-  /** When the peer was last sent anything. */
-  sentAt = -Infinity;
+  constructor(protected readonly context: ChannelContext) {}
 
-  /** After `keepaliveMs` of silence, a keepalive holds a NAT's mapping open; 0 for never. */
-  constructor(
-    private readonly host: ChannelHost,
-    private readonly keepaliveMs: number,
-  ) {}
-
-  get wakeAt(): number {
-    const { outlet, peer } = this.host;
-    return this.keepaliveMs > 0 && outlet.reaches(peer) ? this.sentAt + this.keepaliveMs : Infinity;
-  }
-
-  send(inner: Packet, now: number): Verdict | undefined {
-    const { peer, outlet, outbound } = this.host;
-    const at = outlet.reserve(peer, outerDontFragment(inner));
-    if (at < 0) return Verdict.unreachable;
-    const verdict = outbound.encapsulate(peer, inner, outlet.bytes, at);
-    if (isDrop(verdict)) return verdict;
-    outlet.load(verdict, serviceOf(inner), inner.length);
-    outlet.commit(peer, outbound.length, inner.trafficClass);
-    this.sentAt = now;
+  send(inner: Packet): Verdict | undefined {
+    const { context } = this;
+    const { writer, mtu } = context;
+    const at = writer.reserve(forbidsFragmenting(inner));
+    if (at < 0 || mtu <= 0) return Verdict.unreachable;
+    // The size is judged before compressing, so that a size which passes once passes always.
+    if (inner.length > mtu && inner.length > sizeLimit(inner, mtu)) return Verdict.too_big;
+    const outcome = this.encode(inner, writer.bytes, at);
+    const protocol = outcome === Verdict.compressed ? IPCOMP : inner.version === 4 ? IPV4 : IPV6;
+    context.countSent(inner, outcome);
+    writer.commit(context.compressor.length, protocol, inner.trafficClass);
     return undefined;
   }
 
-  receive(arrival: Arrival): void {
-    const { host } = this;
-    const { bytes, start, end, wireBytes } = arrival;
-    if (arrival.protocol !== UDP) return host.settle(host.inbound.fromOuter(host.peer), wireBytes);
-    if (end - start === 1 && bytes[start] === KEEPALIVE) {
-      host.countOverhead(wireBytes);
-      return arrival.vouch();
-    }
-    const verdict = host.inbound.fromUdp(host.peer, arrival.trafficClass, bytes, start, end);
-    host.settle(verdict, wireBytes);
-    if (!isDrop(verdict)) arrival.vouch();
+  receive(payload: Payload): void {
+    const { context } = this;
+    const verdict = this.decode(payload);
+    const { packet, cpi } = context.decompressor;
+    if (isDrop(verdict)) context.dropInbound(verdict, cpi);
+    else if (context.deliver(packet, verdict, payload.trafficClass, payload.wireBytes))
+      context.confirmSender();
   }
 
-  tick(now: number): void {
-    if (now < this.wakeAt) return;
-    const { peer, outlet } = this.host;
-    const keepalive = peer.namedKeepalive ?? PLAIN_KEEPALIVE;
-    outlet.bytes.set(keepalive, outlet.reserve(peer, false));
-    outlet.commit(peer, keepalive.length, 0);
-    this.sentAt = now;
+  protected encode(inner: Packet, target: Uint8Array, at: number): Verdict {
+    return this.context.compressor.tunnelMode(this.context.codecs, inner, target, at);
   }
 
-  refresh(): void {}
-
-  status(): ChannelStatus {
-    return {};
+  /** Unless the verdict is a drop, the inner packet is in `decompressor.packet`. */
+  protected decode({ bytes, start, end, protocol }: Payload): Verdict {
+    const { decompressor, codecs } = this.context;
+    const { packet } = decompressor;
+    if (protocol === UNLABELLED && start === end) return Verdict.truncated;
+    if (protocol === UNLABELLED ? isTunnelled(bytes[start]) : protocol === IPCOMP)
+      return decompressor.tunnelMode(codecs.acceptors, bytes, start, end);
+    if (protocol === UNLABELLED) return packet.parse(bytes, start, end) ? Verdict.plain : Verdict.bad_inner;
+    if (!decompressor.plain(protocol, bytes, start, end)) return Verdict.bad_inner;
+    const merged = packet.protocol === UDP && seemsUnfinished(packet) && !packet.checksumsHold();
+    return merged ? Verdict.merged : Verdict.plain;
   }
-
-  close(): void {}
 }

@@ -1,13 +1,11 @@
-/** The demo without a kernel: the content goes as UDP packets between two channels, on a simulated clock. */
+/** The demo without a kernel: the content goes as UDP packets between two gateways, on a simulated clock. */
+import { randomInt } from 'node:crypto';
 import { write16 } from '../../bytes.js';
-import { Simulation, type Watcher } from '../../capture/simulation.js';
+import { defaultAssociation } from '../../channel/policy.js';
 import type { CodecName } from '../../codec/coder.js';
 import { CoderPool } from '../../codec/index.js';
-import { HistoryChannel } from '../../channel/history/channel.js';
-import { defaultAssociation, policyOf } from '../../channel/policy.js';
-import { StatelessChannel } from '../../channel/stateless/tunnel-mode.js';
+import { SimulatedPair } from '../../datapath/simulated-pair.js';
 import * as ipv4 from '../../wire/ipv4.js';
-import { Packet } from '../../wire/packet.js';
 import { UDP } from '../../wire/protocol.js';
 import * as udp from '../../wire/udp.js';
 import * as plan from './plan.js';
@@ -33,38 +31,27 @@ function carry(
   { history, holdMs }: plan.Telemetry,
 ): plan.Measurement {
   const packets = payloads.map(datagram);
-  let [wireBytes, intact] = [0, 0];
-  const watcher: Watcher = {
-    sent(_from, _bytes, length) {
-      wireBytes += length;
-      return [DELAY_MS];
-    },
-    settled(_at, _verdict, packet) {
-      if (packet && packets[intact].equals(packet.bytes.subarray(packet.start, packet.end))) intact++;
-    },
-  };
-  const address = Uint8Array.of(192, 0, 2, 1);
-  const path = { remote: address, local: address, port: 0, mtu: LINK_MTU };
-  const simulation = new Simulation(watcher, new CoderPool(), path);
-  for (const side of [0, 1] as const) {
-    simulation.start(side, policyOf({ send: defaultAssociation(codec), holdMs }), (host) =>
-      history === 'off'
-        ? new StatelessChannel(host, 0)
-        : new HistoryChannel(host, { mode: history, keepaliveMs: 0 }),
-    );
-  }
-  simulation.advance(SETTLE_MS);
-  wireBytes = 0;
+  let intact = 0;
+  const pair = new SimulatedPair(new CoderPool(), {
+    mtu: LINK_MTU,
+    delays: () => [DELAY_MS],
+    delivered: (_, { bytes, start, end }) =>
+      (intact += Number(packets[intact].equals(bytes.subarray(start, end)))),
+    random: () => randomInt(2 ** 32),
+  });
+  const [sender] = [0, 1].map((side) =>
+    pair.startEnd(side, { send: defaultAssociation(codec), history, holdMs }),
+  );
+  pair.advance(SETTLE_MS);
+  const greetingBytes = pair.wireBytes;
 
-  const inner = new Packet();
-  for (const bytes of packets) {
-    inner.parse(bytes, 0, bytes.length);
-    simulation.send(0, inner);
-    simulation.advance(simulation.now + plan.READINGS.gapMs);
+  for (const packet of packets) {
+    sender.io.inject([packet]);
+    pair.advance(pair.now + plan.READINGS.gapMs);
   }
-  simulation.advance(simulation.now + SETTLE_MS);
+  pair.advance(pair.now + SETTLE_MS);
   if (intact < packets.length) throw new Error('a packet did not arrive intact');
-  return overLink(innerBytesOf(payloads), wireBytes);
+  return overLink(innerBytesOf(payloads), pair.wireBytes - greetingBytes);
 }
 
 function innerBytesOf(payloads: Uint8Array[]): number {

@@ -1,7 +1,7 @@
 /** What the demo sends, and how. */
 import { createHash } from 'node:crypto';
 import type { CodecName } from '../../codec/coder.js';
-import type { Mode } from '../../channel/history/handshake.js';
+import type { HistoryMode } from '../../channel/policy.js';
 
 export const LINK_MBITS = 4;
 /** A little under the link's, so that packets wait in the gateway and not in the link's buffer. */
@@ -32,11 +32,11 @@ export const READINGS = { count: 500, gapMs: 3 };
 
 /** A run of readings, each in a UDP packet of its own. */
 export interface Telemetry {
-  readonly history: Mode | 'off';
+  readonly history: HistoryMode | 'off';
   readonly holdMs: number;
 }
 
-export function telemetry(history: Mode): Telemetry[] {
+export function telemetry(history: HistoryMode): Telemetry[] {
   return [
     { history: 'off', holdMs: 0 },
     { history, holdMs: 0 },

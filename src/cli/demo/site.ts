@@ -4,7 +4,7 @@ import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { messageOf } from '../../errors.js';
-import type { Mode } from '../../channel/history/handshake.js';
+import type { HistoryMode } from '../../channel/policy.js';
 import { ipBatch } from '../../host/iproute.js';
 import { openTun } from '../../io/tun.js';
 import { ETHERNET_BYTES, FAR, NEAR, measure, pingBeside, sendReadings, serve } from './loads.js';
@@ -50,7 +50,7 @@ async function restartGateway(end: number, settings: string): Promise<void> {
   throw new Error(`a gateway did not start: ${last}`);
 }
 
-async function near(mode: Mode): Promise<void> {
+async function near(mode: HistoryMode): Promise<void> {
   const far = spawn('unshare', ['--net', process.execPath, process.argv[1], 'far'], {
     stdio: ['pipe', 'pipe', 'inherit'],
   });
@@ -101,7 +101,7 @@ const role = process.argv[2];
 // Our input closes when the demo's own process ends; and as process 1, we take all the others with us.
 if (role === 'near') process.stdin.on('end', () => process.exit(1)).resume();
 try {
-  await (role === 'near' ? near(process.argv[3] as Mode) : role === 'far' ? far() : trial());
+  await (role === 'near' ? near(process.argv[3] as HistoryMode) : role === 'far' ? far() : trial());
   process.exit(0);
 } catch (error) {
   console.error(messageOf(error));

@@ -1,8 +1,7 @@
 /** From the facts about two sites to what each end's file must say. */
 import { basename } from 'node:path';
-import type { Config, EndpointConfig, PeerConfig } from '../../config/config.js';
+import { type Config, DEFAULT_UDP_PORT, type EndpointConfig, type PeerConfig } from '../../config/config.js';
 import { network, quote, refuse } from '../../config/values.js';
-import { DEFAULT_UDP_PORT } from '../../channel/policy.js';
 import { type Prefix, covers, formatPrefix, hostPrefix, networkOf } from '../../wire/address.js';
 
 export const DEFAULT_SUBNET = '10.108.0.0/22';

@@ -1,165 +1,160 @@
-/** One gateway's side of the exchange with all its keyed peers: who is asked, who is moved, what is wrong. */
-import { TokenBucket } from '../../token-bucket.js';
-import { Initiator, type Traffic } from './initiator.js';
-import { Responder } from './responder.js';
-import { NOTICE, Signer, Type, isHello, isRequest, parseRequest, refusal, same, typeOf } from './messages.js';
+/** One gateway's side of the roaming exchange with all its keyed peers. It runs on the first worker. */
+import type { Finding } from '../../health/finding.js';
+import { keyRefused, unknownKeyOffered } from '../../health/keys.js';
+import { type Log, LogLimiter } from '../../health/log-limiter.js';
 import { type Endpoint, formatRemote, sameEndpoint } from '../../path/endpoint.js';
+import type { Path } from '../../path/path.js';
+import { Initiator } from './initiator.js';
+import { NOTICE, Signer, Type, isHello, isRequest, parseRequest, refusal, same, typeOf } from './messages.js';
+import { Responder } from './responder.js';
 
-/** How long an unknown key stays a problem after it was last offered. A refused caller keeps offering it. */
-const OFFER_MS = 90_000;
+/** How long an unknown key stays a problem after it was last offered. A refused initiator keeps offering it. */
+const UNKNOWN_KEY_MS = 90_000;
 
 export interface KeyedPeer {
   readonly name: string;
   readonly key: Uint8Array;
+  readonly path: Path;
   /** Whether we have an endpoint for it. */
-  readonly called: boolean;
+  readonly initiates: boolean;
   readonly keepaliveMs: number;
 }
 
 /** What the exchange needs of the gateway. Peers go by name. */
 export interface ExchangeContext {
-  placeOf(peer: string): Endpoint | undefined;
-  peerAt(place: Endpoint): string | undefined;
-  /** Takes effect before it returns. With no place, the peer's proof is forgotten. */
+  peerAt(endpoint: Endpoint): string | undefined;
+  /** Takes effect before it returns. With no endpoint, the peer's proof is forgotten. */
   move(peer: string, to: Endpoint | undefined): void;
   send(message: Uint8Array, to: Endpoint): void;
-  trafficOf(peer: string): Traffic;
-  log(level: 'info' | 'warn', fields: object, message: string): void;
-}
-
-export interface KeyProblem {
-  readonly kind: 'wrong_key';
-  readonly peer?: string;
-  readonly cause: string;
-  readonly remedy: string;
+  log: Log;
 }
 
 interface Party {
   readonly name: string;
+  readonly path: Path;
   readonly signer: Signer;
-  readonly challenger: Responder;
-  caller: Initiator | undefined;
-  /** Whether the log has yet to say that the peer accepts our key. */
-  doubtful: boolean;
+  readonly responder: Responder;
+  initiator: Initiator | undefined;
+  /** Whether the log has said that the peer accepts our key. */
+  acceptanceLogged: boolean;
 }
-
-const REMEDY = 'give both ends the same key, and reload them';
 
 function hex(bytes: Uint8Array): string {
   return Buffer.from(bytes).toString('hex');
 }
 
-function refusedBy(peer: string): KeyProblem {
-  const cause = 'the key is wrong: the peer answers, and holds no such key';
-  return { kind: 'wrong_key', peer, cause, remedy: REMEDY };
-}
-
-export class Roaming {
+export class RoamingExchange {
   private byName = new Map<string, Party>();
   private byIdentifier = new Map<string, Party>();
-  /** Only the latest, since anyone can make one. */
-  private offer: { problem: KeyProblem; from: Endpoint; at: number } | undefined;
-  private readonly warnings = new TokenBucket(1 / 60, 3);
+  /** Only the latest is kept, since anyone can offer one. */
+  private unknownKey: { problem: Finding; from: Endpoint; at: number } | undefined;
+  private readonly warnings = new LogLimiter(180_000, 3);
 
-  constructor(private readonly world: ExchangeContext) {}
+  constructor(private readonly context: ExchangeContext) {}
 
-  /** A peer whose key is replaced keeps its place, and so loses no packet. */
+  /** A peer whose key is replaced keeps its endpoint, and so loses no packet. */
   configure(peers: readonly KeyedPeer[], now: number): void {
-    const parties = peers.map(({ name, key, called, keepaliveMs }) => {
+    const parties = peers.map(({ name, key, path, initiates, keepaliveMs }) => {
       const signer = new Signer(key);
       let party = this.byName.get(name);
-      if (party === undefined || !same(party.signer.identifier, signer.identifier))
-        party = { name, signer, challenger: new Responder(signer), caller: undefined, doubtful: true };
-      party.caller = called ? (party.caller ?? new Initiator(signer, now)) : undefined;
-      if (party.caller) party.caller.keepaliveMs = keepaliveMs;
+      if (party?.path !== path || !same(party.signer.identifier, signer.identifier))
+        party = {
+          name,
+          path,
+          signer,
+          responder: new Responder(signer),
+          initiator: undefined,
+          acceptanceLogged: false,
+        };
+      party.initiator = initiates ? (party.initiator ?? new Initiator(signer, path, now)) : undefined;
+      if (party.initiator) party.initiator.keepaliveMs = keepaliveMs;
       return party;
     });
     this.byName = new Map(parties.map((party) => [party.name, party]));
     this.byIdentifier = new Map(parties.map((party) => [hex(party.signer.identifier), party]));
-    this.offer = undefined;
+    this.unknownKey = undefined;
     this.tick(now);
   }
 
   /** To be called about once a second. */
   tick(now: number): void {
-    const { world } = this;
-    if (this.offer && now - this.offer.at > OFFER_MS) this.offer = undefined;
-    for (const { name, caller } of this.byName.values()) {
-      const to = caller && world.placeOf(name);
-      const hello = to && caller.tick(world.trafficOf(name), now);
-      if (hello) world.send(hello, to);
+    if (this.unknownKey && now - this.unknownKey.at > UNKNOWN_KEY_MS) this.unknownKey = undefined;
+    for (const { path, initiator } of this.byName.values()) {
+      const hello = path.route && initiator?.tick(now);
+      if (hello && path.route) this.context.send(hello, path.route);
     }
   }
 
-  /** Takes a message that the door has let by. */
-  take(message: Uint8Array, from: Endpoint, now: number): void {
+  /** Takes a message that the rate limiter has admitted. */
+  receive(message: Uint8Array, from: Endpoint, now: number): void {
     const answer = isRequest(typeOf(message))
-      ? this.takeRequest(message, from, now)
-      : this.takeReply(message, from, now);
-    if (answer) this.world.send(answer, from);
+      ? this.receiveRequest(message, from, now)
+      : this.receiveReply(message, from, now);
+    if (answer) this.context.send(answer, from);
   }
 
-  /** We are about to forget where our callers are. A notice has them calling when we are back, idle or not. */
+  /** A stop forgets where the sites are. A notice now has them calling when we are back, idle or not. */
   leave(): void {
-    for (const { name, caller } of this.byName.values()) {
-      const to = this.world.placeOf(name);
-      if (to && caller === undefined) this.world.send(NOTICE, to);
-    }
+    for (const { path, initiator } of this.byName.values())
+      if (path.route && initiator === undefined) this.context.send(NOTICE, path.route);
   }
 
-  problems(): KeyProblem[] {
-    const refusals = [...this.byName.values()].filter(({ caller }) => caller?.refused);
-    const offered = this.offer?.problem;
-    const isNews = offered && !refusals.some(({ name }) => name === offered.peer);
-    return [...refusals.map(({ name }) => refusedBy(name)), ...(isNews ? [offered] : [])];
+  problems(): Finding[] {
+    const refusals = [...this.byName.values()].filter(({ initiator }) => initiator?.refused);
+    const offered = this.unknownKey?.problem;
+    const isAnother = offered && !refusals.some(({ name }) => name === offered.peer);
+    return [...refusals.map(({ name }) => keyRefused(name)), ...(isAnother ? [offered] : [])];
   }
 
-  /** A PROOF that fails is taken as a HELLO, so a caller that was slow, or has moved again, loses little. */
-  private takeRequest(message: Uint8Array, from: Endpoint, now: number): Uint8Array | undefined {
+  /** A PROOF that fails is taken as a HELLO, so an initiator that was slow, or has moved again, loses little. */
+  private receiveRequest(message: Uint8Array, from: Endpoint, now: number): Uint8Array | undefined {
     const { identifier, nonce } = parseRequest(message);
     const party = this.byIdentifier.get(hex(identifier));
     if (party === undefined) {
-      if (isHello(message)) this.noteOffer(from, now);
+      if (isHello(message)) this.noteUnknownKey(from, now);
       return refusal(nonce);
     }
-    // Where both ends call, we could otherwise be led to answer our own challenge.
-    if (party.caller?.owns(nonce)) return undefined;
-    if (typeOf(message) === Type.hello || !party.challenger.accepts(message, nonce, from, now))
-      return party.challenger.challenge(nonce, from, now);
-    this.seat(party.name, from);
+    // Where both ends initiate, we could otherwise be led to answer our own challenge.
+    if (party.initiator?.owns(nonce)) return undefined;
+    if (typeOf(message) === Type.hello || !party.responder.accepts(message, nonce, from, now))
+      return party.responder.challenge(nonce, from, now);
+    this.move(party.name, from);
     return party.signer.welcome(nonce);
   }
 
-  private seat(peer: string, place: Endpoint): void {
-    const { world } = this;
-    if (sameEndpoint(place, this.offer?.from)) this.offer = undefined;
-    const former = world.peerAt(place);
+  private move(peer: string, to: Endpoint): void {
+    const { context } = this;
+    if (sameEndpoint(to, this.unknownKey?.from)) this.unknownKey = undefined;
+    const former = context.peerAt(to);
     if (former === peer) return;
     if (former !== undefined) {
-      world.move(former, undefined);
-      world.log('info', { peer: former }, `another peer now has ${formatRemote(place)}`);
+      context.move(former, undefined);
+      context.log('info', { peer: former }, `another peer now has ${formatRemote(to)}`);
     }
-    world.move(peer, place);
-    world.log('info', { peer }, `the peer has proved that it is at ${formatRemote(place)}`);
+    context.move(peer, to);
+    context.log('info', { peer }, `the peer has proved that it is at ${formatRemote(to)}`);
   }
 
-  private noteOffer(from: Endpoint, now: number): void {
-    const peer = this.world.peerAt(from);
-    const cause = `the key is wrong: ${formatRemote(from)} offers one that no peer here has`;
-    // The gateway logs a problem as it starts, so only the places that follow need a line.
-    if (this.offer && !sameEndpoint(from, this.offer.from) && this.warnings.take(now))
-      this.world.log('warn', { peer }, `${cause}; ${REMEDY}`);
-    this.offer = { problem: { kind: 'wrong_key', peer, cause, remedy: REMEDY }, from, at: now };
+  private noteUnknownKey(from: Endpoint, now: number): void {
+    const problem = unknownKeyOffered(formatRemote(from), this.context.peerAt(from));
+    // The gateway logs a problem as it starts, so only the endpoints that follow need a line.
+    if (
+      this.unknownKey &&
+      !sameEndpoint(from, this.unknownKey.from) &&
+      this.warnings.allows(problem.cause, now)
+    )
+      this.context.log('warn', { peer: problem.peer }, `${problem.cause}; ${problem.remedy}`);
+    this.unknownKey = { problem, from, at: now };
   }
 
-  private takeReply(message: Uint8Array, from: Endpoint, now: number): Uint8Array | undefined {
-    const name = this.world.peerAt(from);
-    const party = name === undefined ? undefined : this.byName.get(name);
-    if (party?.caller === undefined) return undefined;
-    const { caller } = party;
-    const answer = caller.take(message, now);
-    if (caller.welcomed && party.doubtful) this.world.log('info', { peer: name }, 'the peer accepts our key');
-    party.doubtful = caller.refused || (party.doubtful && !caller.welcomed);
+  private receiveReply(message: Uint8Array, from: Endpoint, now: number): Uint8Array | undefined {
+    const party = this.byName.get(this.context.peerAt(from) ?? '');
+    if (party?.initiator === undefined) return undefined;
+    const { initiator, name: peer } = party;
+    const answer = initiator.receive(message, now);
+    if (initiator.welcomed && !party.acceptanceLogged)
+      this.context.log('info', { peer }, 'the peer accepts our key');
+    party.acceptanceLogged = !initiator.refused && (party.acceptanceLogged || initiator.welcomed);
     return answer;
   }
 }

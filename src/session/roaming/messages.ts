@@ -1,8 +1,8 @@
 /**
  * The messages of the exchange, each a whole UDP payload. docs/roaming.md specifies them.
  *
- *     caller                                      answerer
- *       │ ── anything, from an unknown place ───────▶ │
+ *     initiator                                  responder
+ *       │ ── anything, from an unknown endpoint ────▶ │
  *       │ ◀───────────────────────────────── NOTICE ─ │
  *       │ ─ HELLO   identifier, nonce, zeros ───────▶ │
  *       │ ◀───────────────── CHALLENGE  cookie, tag ─ │   or REFUSAL  nonce
@@ -27,7 +27,7 @@ export const KEY_BYTES = 32;
 export const NONCE_BYTES = 8;
 const IDENTIFIER_BYTES = 8;
 const TAG_BYTES = 16;
-/** How much of its identifier a caller puts in a keepalive. */
+/** How much of its identifier an initiator puts in a keepalive. */
 export const HINT_BYTES = 2;
 
 export const IDENTIFIER_AT = 1;

@@ -1,6 +1,6 @@
 /**
- * The end that checks one peer's proofs. It stores no challenge: a cookie is an HMAC of the caller's nonce,
- * its place and our own time, under a secret that never leaves this object. The secret is replaced whenever a
+ * The end that checks one peer's proofs. It stores no challenge: a cookie is an HMAC of the initiator's nonce,
+ * its endpoint and our own time, under a secret that never leaves this object. The secret is replaced whenever a
  * proof is accepted, which spends that challenge and every earlier one.
  */
 import { randomBytes } from 'node:crypto';

@@ -1,19 +1,14 @@
 /**
- * Catches our own outer packets when the host routes them back into the TUN device, as it does once a
+ * Catches plain packets of transport mode that the host routes back into the TUN device, as it does once a
  * firewall rule has overwritten their mark.
  *
- * Most show by their headers. A plain packet of transport mode does not: it comes back just as it left, and
- * an application may send the same packet many times. So one that keeps coming is sent once with another TTL.
- * If that very TTL comes back, it is ours.
+ * Such a packet comes back just as it left, and an application may also send the same packet many times. So
+ * one that keeps coming is sent once with another TTL. If that very TTL comes back, the packet is looping.
  */
-import { equal, read16 } from '../bytes.js';
+import { read16 } from '../bytes.js';
 import * as ipv4 from '../wire/ipv4.js';
 import * as ipv6 from '../wire/ipv6.js';
 import type { Packet } from '../wire/packet.js';
-import { IPCOMP, UDP } from '../wire/protocol.js';
-import type { Peer } from './peer-table.js';
-import { isTunnelled } from '../channel/decompressor.js';
-import type { Path } from '../channel/policy.js';
 
 const ENTRIES = 4096;
 /** Enough for the transport header, whose checksum stands for the data. */
@@ -22,7 +17,7 @@ const HASHED_BYTES = 32;
 const FIRST_TEST = 4;
 const TEST_EVERY = 64;
 /** How long a packet keeps its entry against others, so that two that loop cannot keep displacing each other. */
-const TENURE_MS = 50;
+const MIN_ENTRY_MS = 50;
 const FORGET_MS = 900;
 
 export class LoopDetector {
@@ -32,25 +27,13 @@ export class LoopDetector {
   /** The TTL that the packet was last given, or 0. */
   private readonly givenTtls = new Uint8Array(ENTRIES);
 
-  /** Whether the packet, read from the TUN device and bound for this peer, is one that we sent. */
-  catches({ path, policy }: Peer, packet: Packet, listenPort: number, now: number): boolean {
-    if (path === undefined) return false;
-    const { protocol } = packet;
-    if (policy.mode === 'transport')
-      return (protocol === IPCOMP && takes(packet, path)) || this.cameBack(packet, now);
-    const carried =
-      path.port === 0
-        ? protocol === IPCOMP || isTunnelled(protocol)
-        : protocol === UDP && packet.sourcePort === listenPort;
-    return carried && takes(packet, path);
-  }
-
-  private cameBack(packet: Packet, now: number): boolean {
+  /** Whether the packet, read from the TUN device, is one that we sent. It may change the packet's TTL. */
+  cameBack(packet: Packet, now: number): boolean {
     const { hashes, seenAt, times, givenTtls } = this;
     const { bytes, start, version } = packet;
     const hash = hashOf(packet);
     const entry = (hash >>> 16) % ENTRIES;
-    if (hashes[entry] !== hash && now - seenAt[entry] < TENURE_MS) return false;
+    if (hashes[entry] !== hash && now - seenAt[entry] < MIN_ENTRY_MS) return false;
     if (hashes[entry] !== hash || now - seenAt[entry] > FORGET_MS) times[entry] = givenTtls[entry] = 0;
     hashes[entry] = hash;
     seenAt[entry] = now;
@@ -67,14 +50,6 @@ export class LoopDetector {
     }
     return false;
   }
-}
-
-function takes({ bytes, sourceAt, destinationAt, addressBytes }: Packet, { local, remote }: Path): boolean {
-  return (
-    remote.length === addressBytes &&
-    equal(bytes, destinationAt, remote, 0, addressBytes) &&
-    equal(bytes, sourceAt, local, 0, addressBytes)
-  );
 }
 
 function hashOf(packet: Packet): number {

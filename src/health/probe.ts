@@ -1,7 +1,18 @@
 /** From what `ipcomp probe` saw to what is wrong, and the fix. */
-import type { PeerStatus } from '../monitor/status.js';
 import type { VerdictName } from '../stats/verdict.js';
 import { formatAddress } from '../wire/address.js';
+import { PEER_PROBLEMS } from './peers.js';
+
+type Counts = Partial<Record<VerdictName, number>>;
+
+/** The part of a peer's entry in /status that is needed. */
+interface PeerStatus extends Record<'tx' | 'rx', { packets: Counts; drops: Counts }> {
+  carrier: string;
+  mode: string;
+  endpoint: string;
+  mtu: number | null;
+  send: { cpi: number | null; codec: string; dictionary: string | null };
+}
 
 export interface Evidence {
   readonly before: PeerStatus;
@@ -22,58 +33,14 @@ export interface Diagnosis {
   readonly text: string;
 }
 
-/** Drops at this end, which leave no doubt. */
-const OWN_FAULTS: [direction: 'tx' | 'rx', reason: VerdictName, text: string][] = [
-  [
-    'tx',
-    'unreachable',
-    'This gateway has no route to the endpoint, or its name does not resolve. Its log says which.',
-  ],
-  [
-    'tx',
-    'link_down',
-    "The PPP link is down. This gateway's log says why; check the line, and that the peer is running.",
-  ],
-  [
-    'tx',
-    'send_failed',
-    "This host's own firewall refuses to send the outer packets. Allow them in its output chain.",
-  ],
-  [
-    'tx',
-    'looped',
-    "This host routes the gateway's own packets back into the tunnel. Keep firewall rules from overwriting their mark.",
-  ],
-  [
-    'rx',
-    'unknown_cpi',
-    "The peer answers on a CPI that this gateway does not accept. This gateway's log has the line to add to receive.",
-  ],
-  [
-    'rx',
-    'dictionary_mismatch',
-    'The peer answers with a dictionary that this gateway does not hold. Compare the hashes in "ipcomp status" at both ends.',
-  ],
-  [
-    'rx',
-    'corrupt',
-    "The peer's answers do not decompress. Check that its CPI means the same codec at both ends.",
-  ],
-  ['rx', 'wrong_mode', 'One end is in tunnel mode and the other in transport mode. Give both the same mode.'],
-  [
-    'rx',
-    'forbidden_source',
-    "The peer sends from an inner address that is not in its allowed_ips here. This gateway's log names it.",
-  ],
-];
-
 const USE_UDP = 'or set "carrier: udp" at both ends';
 
 function fault({ before, after, from, to, small, compressible, random, largest }: Evidence): string {
-  const own = OWN_FAULTS.find(
-    ([way, reason]) => (after[way].drops[reason] ?? 0) > (before[way].drops[reason] ?? 0),
-  );
-  if (own) return own[2];
+  // Drops at this end leave no doubt.
+  for (const [kind, { probe }] of Object.entries(PEER_PROBLEMS)) {
+    const drops = (peer: PeerStatus): number => (probe && peer[probe[0]].drops[kind as VerdictName]) ?? 0;
+    if (probe && drops(after) > drops(before)) return probe[1];
+  }
   const { carrier, endpoint, send, mode } = after;
   const plainProtocol = to.length === 4 ? 4 : 41;
 

@@ -1,0 +1,53 @@
+/** When an end that cannot use history tries again to get it. */
+
+/** Offers made at the start, on a timer. Later ones go only beside traffic, so an idle link sends nothing. */
+const FIRST_OFFERS = 3;
+/** The wait doubles from the first to the longest: for offers with no session, and probes of a silent peer. */
+const OFFER_WAIT_MS = { first: 1000, longest: 60_000 };
+const MAX_PROBE_WAIT_MS = 8000;
+/** After this many frames in a row fail their check, the peer probably has a session that we have not. */
+const MAX_FAILED_FRAMES = 3;
+const MIN_FAILURE_OFFER_GAP_MS = 20;
+
+export class RetrySchedule {
+  dueAt = -Infinity;
+  tries = 0;
+  private firstOffersLeft = FIRST_OFFERS;
+  private failedFrames = 0;
+  private failureOfferAt = -Infinity;
+
+  /** When a try is due even if there is no traffic. */
+  get wakeAt(): number {
+    return this.firstOffersLeft > 0 ? this.dueAt : Infinity;
+  }
+
+  /** Notes an offer. One that could not be sent does not count among the first. */
+  offered(now: number, sent: boolean): void {
+    if (sent && this.firstOffersLeft > 0) this.firstOffersLeft--;
+    this.dueAt = now + Math.min(OFFER_WAIT_MS.first * 2 ** this.tries++, OFFER_WAIT_MS.longest);
+  }
+
+  /** Notes a probe, whose answer should take `timeoutMs` at most. */
+  probed(now: number, timeoutMs: number): void {
+    this.dueAt = now + Math.min(timeoutMs * 2 ** this.tries++, MAX_PROBE_WAIT_MS);
+  }
+
+  /** Notes a frame that failed its check, and returns whether to answer it with an offer. */
+  frameFailed(now: number, hasSession: boolean): boolean {
+    if (hasSession && ++this.failedFrames < MAX_FAILED_FRAMES) return false;
+    if (now - this.failureOfferAt < MIN_FAILURE_OFFER_GAP_MS) return false;
+    this.failureOfferAt = now;
+    return true;
+  }
+
+  frameRestored(): void {
+    this.failedFrames = 0;
+  }
+
+  /** Makes the next try due at once. After a change of settings, the first offers are made again. */
+  reset(withFirstOffers = false): void {
+    this.firstOffersLeft = withFirstOffers ? FIRST_OFFERS : 0;
+    this.tries = this.failedFrames = 0;
+    this.dueAt = -Infinity;
+  }
+}

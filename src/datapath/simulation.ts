@@ -1,0 +1,67 @@
+/** Whole workers on a simulated clock, with the network between them in memory. `analyze`, the demo and tests use it. */
+import type { CoderPool } from '../codec/index.js';
+import type { Config } from '../config/config.js';
+import { MemoryIo, type MemoryWorld } from '../io/memory.js';
+import type { Routes } from '../path/path.js';
+import type { WorkerEvents } from './worker-context.js';
+import { PacketWorker } from './worker.js';
+
+/** Past this, the earliest event happens at once: a capture whose clock stands still must not fill the memory. */
+const MAX_EVENTS = 16384;
+
+export type SimulatedWorker = PacketWorker & { readonly io: MemoryIo };
+
+const ignore = (): void => {};
+
+export class Simulation {
+  now = 0;
+  readonly workers: SimulatedWorker[] = [];
+  /** In order of time. */
+  private readonly events: { at: number; job: () => void }[] = [];
+
+  constructor(private readonly coders: CoderPool) {}
+
+  /** Starts a worker, in place of any that had this index, as after a kill. */
+  start(
+    index: number,
+    config: Config,
+    routes: Routes,
+    world: MemoryWorld,
+    events?: Partial<WorkerEvents>,
+  ): SimulatedWorker {
+    const unheard = { log: ignore, portChanged: ignore, roamingMessage: ignore, routeSuspect: ignore };
+    const all = { ...unheard, linkChanged: ignore, failed: ignore, ...events };
+    const worker = new PacketWorker(new MemoryIo(this, world), config, all) as SimulatedWorker;
+    this.workers[index] = worker;
+    worker.configure(config, routes, this.coders);
+    return worker;
+  }
+
+  /** Schedules a job, such as a packet's arrival. Jobs of one time run in the order given. */
+  after(delayMs: number, job: () => void): void {
+    const { events } = this;
+    const at = this.now + delayMs;
+    let [low, high] = [0, events.length];
+    while (low < high) {
+      const middle = (low + high) >> 1;
+      if (events[middle].at > at) high = middle;
+      else low = middle + 1;
+    }
+    events.splice(low, 0, { at, job });
+  }
+
+  /** Runs all the jobs and timers that are due by then. */
+  advance(until: number): void {
+    const { workers, events } = this;
+    for (;;) {
+      const { io } = workers.reduce((first, each) => (each.io.timerAt < first.io.timerAt ? each : first));
+      const eventAt = events.length > MAX_EVENTS ? this.now : (events[0]?.at ?? Infinity);
+      const next = Math.min(eventAt, io.timerAt);
+      if (next > until) break;
+      this.now = Math.max(this.now, next);
+      if (next === eventAt) events.shift()?.job();
+      else io.fireTimer();
+    }
+    this.now = Math.max(this.now, until);
+  }
+}

@@ -1,0 +1,202 @@
+/** A worker's I/O on the kernel's TUN device, sockets and clocks. */
+import { randomInt } from 'node:crypto';
+import { constants } from 'node:os';
+import { allocate } from '../bytes.js';
+import { type Handle, requireAddon } from '../native/addon.js';
+import type { SerialEvents, SerialSettings } from '../transport/serial.js';
+import { MAX_OUTER_BYTES, type SocketKind } from '../transport/transport.js';
+import type { IpVersion } from '../wire/address.js';
+import type { Packet } from '../wire/packet.js';
+import { BatchSequencer, SEQUENCER_WORDS } from './batch-sequencer.js';
+import { Batch, Space } from './batch.js';
+import { MAX_RECEIVED_BYTES, MAX_RECEIVED_PACKETS, Receiver } from './receiver.js';
+import { SerialLine } from './serial.js';
+import { GROUP_COUNT, RAW_PROTOCOLS, type SocketGroup, groupIndex } from './sockets.js';
+import { type Tun, TunReader, TunWriter } from './tun.js';
+import {
+  type DatagramSink,
+  type IoEvents,
+  type PacketSink,
+  SEND_BATCH_PACKETS,
+  type WorkerIo,
+} from './worker-io.js';
+
+/** Room for every batch. It is address space: a page takes memory only once a packet has touched it. */
+export const ARENA_BYTES = 20 << 20;
+const MAX_ERRORS_AT_ONCE = 64;
+
+export class KernelIo implements WorkerIo {
+  readonly outgoing: Batch;
+  private readonly addon = requireAddon();
+  private events!: IoEvents;
+  private readonly watches: Handle<'watch'>[] = [];
+  private readonly times = new Float64Array(2);
+  private timer: NodeJS.Timeout | undefined;
+  private timerAt = Infinity;
+  private readonly reader: TunReader;
+  private readonly writer: TunWriter;
+  // By `groupIndex`.
+  private readonly groups: (SocketGroup | undefined)[] = [];
+  private readonly receivers: Receiver[];
+  // The socket that was last reported readable.
+  private readyGroup!: SocketGroup;
+  private readySocket = 0;
+  /** Where several workers share the receivers: the order of their turns, and this one's copy of its batch. */
+  private readonly sharing: { sequencer: BatchSequencer; copy: Batch } | undefined;
+
+  constructor(
+    private readonly tun: Tun,
+    private readonly queue: number,
+    shared: SharedArrayBuffer | undefined,
+  ) {
+    const own = new Space(allocate(ARENA_BYTES));
+    const common = shared ? new Space(allocate(shared)) : own;
+    this.reader = new TunReader(tun.queues[queue], own);
+    this.writer = new TunWriter(tun.writer, tun.offloads, own, {
+      writing: () => this.sharing?.sequencer.awaitTurn(),
+      refused: () => this.events.tunRefused(),
+    });
+    this.outgoing = new Batch(own, SEND_BATCH_PACKETS, 4 * MAX_OUTER_BYTES);
+    this.receivers = Array.from(
+      { length: GROUP_COUNT },
+      (_, i) => new Receiver(common, i < groupIndex('udp', 4) ? RAW_PROTOCOLS.length : 1),
+    );
+    this.sharing = shared && {
+      sequencer: new BatchSequencer(common.words(SEQUENCER_WORDS)),
+      copy: new Batch(own, MAX_RECEIVED_PACKETS, MAX_RECEIVED_BYTES),
+    };
+  }
+
+  start(events: IoEvents): void {
+    this.events = events;
+    this.watches.push(
+      this.addon.watch(
+        this.tun.queues[this.queue],
+        this.guarded(() => events.tunReadable()),
+      ),
+    );
+  }
+
+  listen(group: SocketGroup): void {
+    const index = groupIndex(group.kind, group.version);
+    if (this.groups[index]) return;
+    this.groups[index] = group;
+    group.receivers.forEach((fd, socket) => {
+      const ready = (failed: boolean): void =>
+        failed ? this.readErrors(fd, group) : this.readable(group, socket);
+      this.watches.push(this.addon.watch(fd, this.guarded(ready)));
+    });
+  }
+
+  stop(): void {
+    for (const watch of this.watches.splice(0)) this.addon.unwatch(watch);
+    clearTimeout(this.timer);
+    this.timerAt = -Infinity;
+  }
+
+  /** `Date.now` and `performance.now` allocate, and after a quiet moment cost more than the packet does. */
+  readClock(): number {
+    this.addon.readClocks(this.times);
+    return this.times[1];
+  }
+
+  get wallTime(): number {
+    return Math.floor(this.times[0]);
+  }
+
+  wakeBy(time: number, now: number): void {
+    if (time >= this.timerAt) return;
+    clearTimeout(this.timer);
+    this.timerAt = time;
+    this.timer = setTimeout(this.fireTimer, Math.max(Math.ceil(time - now), 0), false);
+  }
+
+  random(): number {
+    return randomInt(2 ** 32);
+  }
+
+  readTun(): void {
+    this.reader.read();
+  }
+
+  unpackTun(sink: PacketSink): void {
+    this.reader.unpack(sink);
+  }
+
+  writeTun(packet: Packet): void {
+    this.writer.push(packet);
+  }
+
+  flushTun(): void {
+    this.writer.flush();
+  }
+
+  /** Where the kernel lacks the IP version there is no socket, and each packet fails with EBADF. */
+  send(kind: SocketKind, version: IpVersion, dontFragment: boolean): void {
+    const { bytes, slots, count } = this.outgoing;
+    const fd = this.groups[groupIndex(kind, version)]?.sender ?? -1;
+    if (kind === 'udp' && version === 4) this.addon.sendPacketsWithDf(fd, dontFragment, bytes, slots, count);
+    else this.addon.sendPackets(fd, version, bytes, slots, count);
+  }
+
+  sendBacklog(kind: SocketKind, version: IpVersion): number {
+    const group = this.groups[groupIndex(kind, version)];
+    return group ? this.addon.sendBacklog(group.sender) : 0;
+  }
+
+  receive(sink: DatagramSink): void {
+    const { readyGroup: group, readySocket } = this;
+    const receiver = this.receivers[groupIndex(group.kind, group.version)];
+    if (this.sharing === undefined) return receiver.receive(group, readySocket, sink);
+    const { sequencer, copy } = this.sharing;
+    sequencer.lock();
+    copy.count = 0;
+    try {
+      receiver.receive(group, readySocket, {
+        take: (_kind, _version, batch, slot) => copy.addCopy(batch, slot),
+        overflowed: (count) => sink.overflowed(count),
+      });
+    } finally {
+      sequencer.unlock(copy.count > 0);
+    }
+    for (let slot = 0; slot < copy.count; slot++) sink.take(group.kind, group.version, copy, slot);
+  }
+
+  openSerial(settings: SerialSettings, events: SerialEvents): SerialLine {
+    return new SerialLine(settings, events);
+  }
+
+  private readonly fireTimer = this.guarded(() => {
+    this.timerAt = Infinity;
+    this.events.timerFired();
+  });
+
+  private readable(group: SocketGroup, socket: number): void {
+    this.readyGroup = group;
+    this.readySocket = socket;
+    try {
+      this.events.socketReadable();
+    } finally {
+      this.sharing?.sequencer.endTurn();
+    }
+  }
+
+  private readErrors(fd: number, { version }: SocketGroup): void {
+    for (let i = 0; i < MAX_ERRORS_AT_ONCE; i++) {
+      const remote = new Uint8Array(version === 4 ? 4 : 16);
+      const errno = this.addon.takeError(fd, remote);
+      if (errno === 0) return;
+      this.events.icmpError(remote, errno === constants.errno.EMSGSIZE);
+    }
+  }
+
+  private guarded(handler: (failed: boolean) => void): (failed: boolean) => void {
+    return (failed) => {
+      try {
+        handler(failed);
+      } catch (error) {
+        this.events.failed(error);
+      }
+    };
+  }
+}

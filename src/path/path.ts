@@ -1,0 +1,22 @@
+import type { Endpoint } from './endpoint.js';
+import { Liveness } from './liveness.js';
+import { RttEstimator } from './rtt.js';
+
+/** How the host reaches a peer at present. It is plain data, so that it can be sent to a worker thread. */
+export interface Route extends Endpoint {
+  /** The largest outer packet; 0 while the kernel has no route. */
+  readonly mtu: number;
+}
+
+/** Routes by the peer's name. */
+export type Routes = ReadonlyMap<string, Route | undefined>;
+
+/** All that is known of the link to one peer. Every stage feeds it and reads it, and it outlasts a reload. */
+export class Path {
+  /** Undefined on a serial line, until a name resolves, and until a roaming peer calls. */
+  route: Route | undefined = undefined;
+  readonly rtt = new RttEstimator();
+  readonly liveness = new Liveness();
+  /** The share of our recent packets that did not arrive, as the peer last reported it. */
+  loss: number | undefined = undefined;
+}

@@ -1,0 +1,49 @@
+/** Each worker's part in roaming: it sends notices, and passes the messages that it admits to the exchange. */
+import { equal } from '../../bytes.js';
+import type { Endpoint } from '../../path/endpoint.js';
+import type { Datagram } from '../../transport/transport.js';
+import { HINT_BYTES, IDENTIFIER_AT, NOTICE, Type, isRequest } from './messages.js';
+import { RateLimiter } from './rate-limiter.js';
+
+export class RoamingListener {
+  private readonly limiter: RateLimiter;
+
+  /** `pass` is given copies, which it may keep. */
+  constructor(
+    identifiers: readonly Uint8Array[],
+    private readonly send: (message: Uint8Array, to: Endpoint) => void,
+    private readonly pass: (message: Uint8Array, from: Endpoint) => void,
+  ) {
+    this.limiter = new RateLimiter(identifiers);
+  }
+
+  /** `identifier` is that of the keyed peer at the message's endpoint. Returns whether the message was passed on. */
+  receive(type: Type, datagram: Datagram, identifier: Uint8Array | undefined, now: number): boolean {
+    const { bytes, start, end, from } = datagram;
+    if (type === Type.keepalive) {
+      if (!(identifier && equal(bytes, start + IDENTIFIER_AT, identifier, 0, HINT_BYTES)))
+        this.notify(from, now);
+      return false;
+    }
+    const admitted = isRequest(type)
+      ? this.limiter.admitsRequest(bytes, start, from, now)
+      : identifier !== undefined && this.limiter.admitsReply(type, from, now);
+    if (admitted)
+      this.pass(bytes.slice(start, end), {
+        remote: from.remote.slice(),
+        port: from.port,
+        local: from.local.slice(),
+      });
+    return admitted;
+  }
+
+  /** Answers a datagram from an endpoint that is no peer's. It may be from a site that has moved. */
+  notify(from: Endpoint, now: number): void {
+    if (this.limiter.answersStranger(from, now)) this.send(NOTICE, from);
+  }
+
+  /** Answers a datagram from a roaming peer's endpoint that its channel could not use. */
+  notifyPeer(from: Endpoint, now: number): void {
+    if (this.limiter.notifiesPeer(from, now)) this.send(NOTICE, from);
+  }
+}

@@ -1,0 +1,136 @@
+/**
+ * Carrier `ip`, over raw sockets.
+ *
+ *     tunnel mode       | outer IP header, protocol 108, 4 or 41 | payload |
+ *     transport mode    | payload, which is itself an IP packet            |
+ */
+import { randomInt } from 'node:crypto';
+import { allocate, copy, write16 } from '../bytes.js';
+import type { Route } from '../path/path.js';
+import { Verdict } from '../stats/verdict.js';
+import { versionOf } from '../wire/address.js';
+import { emitFragment, fragmentPayloadBytes } from '../wire/fragment.js';
+import * as ip from '../wire/ip.js';
+import * as ipv4 from '../wire/ipv4.js';
+import { Packet } from '../wire/packet.js';
+import { IPCOMP, isTunnelled } from '../wire/protocol.js';
+import type { LoopDetector } from './loop-detector.js';
+import {
+  type Datagram,
+  MAX_OUTER_BYTES,
+  type Transport,
+  type TransportContext,
+  followsRoute,
+} from './transport.js';
+
+// A thread's transports share these, since each is used within one call.
+const outer = new Packet();
+const unfragmented = new Packet();
+const unfragmentedBytes = allocate(MAX_OUTER_BYTES);
+let identification = randomInt(2 ** 30);
+
+/** Sends whole IP packets as they are, as transport mode needs. */
+export class RawIpTransport implements Transport {
+  readonly bytes: Uint8Array;
+  readonly wakeAt = Infinity;
+  /** Where the packet that is being written starts. */
+  protected at = 0;
+
+  constructor(
+    protected readonly context: TransportContext,
+    private readonly loops: LoopDetector,
+  ) {
+    this.bytes = context.buffer.bytes;
+  }
+
+  get reachable(): boolean {
+    return Boolean(this.context.path.route?.mtu);
+  }
+
+  get mtu(): number {
+    return this.context.path.route?.mtu ?? 0;
+  }
+
+  reserve(dontFragment: boolean): number {
+    const { route } = this.context.path;
+    return route?.mtu ? (this.at = this.context.buffer.reserve('raw', route, dontFragment)) : -1;
+  }
+
+  commit(length: number, _protocol: number, _trafficClass: number): void {
+    const route = this.context.path.route as Route;
+    if (length > route.mtu) this.fragment(length, route);
+    else this.context.transmit(length, 0, length, 1, true);
+  }
+
+  unwrap(datagram: Datagram): boolean {
+    if (!outer.parse(datagram.bytes, datagram.start, datagram.end)) return false;
+    datagram.protocol = outer.protocol;
+    datagram.trafficClass = outer.trafficClass;
+    datagram.wireBytes = outer.length;
+    return true;
+  }
+
+  isLooped(packet: Packet, now: number): boolean {
+    const compressed = packet.protocol === IPCOMP && followsRoute(packet, this.context.path);
+    return compressed || this.loops.cameBack(packet, now);
+  }
+
+  /** The kernel does not fragment what a raw socket sends with its own header. */
+  private fragment(length: number, route: Route): void {
+    const { context, bytes, at } = this;
+    copy(bytes, at, at + length, unfragmentedBytes, 0);
+    const parsed = unfragmented.parse(unfragmentedBytes, 0, length);
+    const step = parsed ? fragmentPayloadBytes(unfragmented, route.mtu) : 0;
+    if (step <= 0) return context.countDirect(length, Verdict.too_big);
+    // Never zero in its low half, which would have the kernel number each IPv4 fragment differently.
+    do identification = (identification + 1) % 2 ** 30;
+    while ((identification & 0xffff) === 0);
+
+    for (let from = unfragmented.payloadStart; from < length; from += step) {
+      const to = Math.min(from + step, length);
+      const start = context.buffer.reserve('raw', route, false);
+      const written = emitFragment(unfragmented, from, to, identification, bytes, start);
+      context.transmit(written, 0, written, 1, to === length);
+    }
+  }
+}
+
+/** Puts an outer IP header before each payload. */
+export class IpTunnelTransport extends RawIpTransport {
+  private dontFragment = false;
+
+  override get mtu(): number {
+    return this.reachable ? super.mtu - this.headerBytes : 0;
+  }
+
+  private get headerBytes(): number {
+    return ip.headerBytes(versionOf((this.context.path.route as Route).remote));
+  }
+
+  override reserve(dontFragment: boolean): number {
+    this.dontFragment = dontFragment;
+    return super.reserve(dontFragment) < 0 ? -1 : this.at + this.headerBytes;
+  }
+
+  /** DSCP and ECN are copied together, which is RFC 6040's normal mode; DF is copied as RFC 2003 asks. */
+  override commit(payloadBytes: number, protocol: number, trafficClass: number): void {
+    const { bytes, at } = this;
+    const { local, remote } = this.context.path.route as Route;
+    const length = this.headerBytes + payloadBytes;
+    ip.emit(bytes, at, local, remote, protocol, trafficClass);
+    if (remote.length === 4 && this.dontFragment) write16(bytes, at + ipv4.FRAGMENTATION, ipv4.DONT_FRAGMENT);
+    ip.seal(bytes, at, length);
+    super.commit(length, protocol, trafficClass);
+  }
+
+  override unwrap(datagram: Datagram): boolean {
+    if (!super.unwrap(datagram)) return false;
+    datagram.start = outer.transportStart;
+    return true;
+  }
+
+  override isLooped(packet: Packet): boolean {
+    const { protocol } = packet;
+    return (protocol === IPCOMP || isTunnelled(protocol)) && followsRoute(packet, this.context.path);
+  }
+}
