@@ -12,7 +12,7 @@ function isArena(bytes: Uint8Array): bytes is Arena {
   return (bytes as Partial<Arena>).view !== undefined;
 }
 
-/** Free for an arena; any other array costs one small object. */
+/** Returns a DataView of the bytes. It allocates one unless they are an arena. */
 export function viewOf(bytes: Uint8Array): DataView {
   return isArena(bytes) ? bytes.view : new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
 }

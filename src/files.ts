@@ -2,7 +2,7 @@
 import { closeSync, openSync, readSync } from 'node:fs';
 import { codeOf } from './errors.js';
 
-/** By any of its names, since a socket, which a parent process may pass, cannot be opened again. */
+/** Matches each of its names, since standard input may be a socket, which cannot be opened again. */
 export function isStandardInput(file: string): boolean {
   return ['-', '/dev/stdin', '/dev/fd/0'].includes(file);
 }
@@ -26,7 +26,7 @@ export function whenReady(transfer: () => number): number {
   }
 }
 
-/** Reads no more than `most` bytes and one, so that the wrong file, or a device, is refused quickly. */
+/** Reads at most `max + 1` bytes, so that the wrong file, or a device, is refused quickly. */
 export function readBounded(file: string, most: number): Buffer {
   const bytes = Buffer.allocUnsafe(most + 1);
   const fd = isStandardInput(file) ? 0 : openSync(file, 'r');

@@ -18,7 +18,7 @@ function distance(a: string, b: string): number {
   return rows[a.length][b.length];
 }
 
-/** The choice that was probably meant. */
+/** Returns the choice that was probably meant, if any is close. */
 export function suggest(given: string, choices: readonly string[]): string | undefined {
   const bare = (word: string): string =>
     word

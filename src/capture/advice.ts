@@ -1,4 +1,4 @@
-/** From an analysis to the settings that would save most, if the capture is evidence enough. */
+/** Turns an analysis into the settings that would save most, if the capture is good enough to judge by. */
 import { stringify } from 'yaml';
 import type { Result } from './analysis.js';
 import type { Caveat } from './survey.js';
@@ -7,11 +7,11 @@ import type { Caveat } from './survey.js';
 const WORTHWHILE_RATIO = 1.1;
 /** Transport mode and PPP ask more of a network, so they must do this much better to be mentioned. */
 const MUCH_BETTER = 1.3;
-/** Under this, the outer header is a tenth of a packet, and sharing one pays. */
+/** Below this size the outer header is a tenth of a packet, so bundling packets pays. */
 const SHORT_PACKET_BYTES = 200;
 
 /**
- * The share of the wire bytes that a setting must save to be worth its price: history needs a gateway at both
+ * The share of the wire bytes that a setting must save to be recommended: history needs a gateway at both
  * ends, `full` leaks more, a hold delays, a dictionary goes stale, and another level or codec is one more line.
  */
 const PRICES = { headers: 0.01, full: 0.03, hold: 0.03, dictionary: 0.05, level: 0.05, codec: 0.01 };
@@ -33,7 +33,7 @@ interface Context {
 }
 
 const formatRatio = (ratio: number | null): string => (ratio ?? 0).toFixed(2);
-/** As the table shows it, so that the two never disagree. */
+/** The ratio rounded as in the table, so that the advice and the table never disagree. */
 const ratioOf = ({ ratio }: Result): number => Number(formatRatio(ratio));
 const isWorthwhile = (result: Result): boolean => ratioOf(result) >= WORTHWHILE_RATIO;
 
@@ -48,7 +48,7 @@ function costOf({ wire_bytes: wire, history, hold_ms: holdMs, dictionary, level,
   return wire * prices.reduce<number>((total, price) => total + (price || 0), 1);
 }
 
-/** The row of these modes that saves most for its price, and one that pays if any does. */
+/** Returns the lowest-cost row of these modes, preferring rows that are worthwhile. */
 function bestOf(results: readonly Result[], ...modes: Result['mode'][]): Result {
   const ranked = results.filter(({ mode }) => modes.includes(mode)).sort((a, b) => costOf(a) - costOf(b));
   return ranked.find(isWorthwhile) ?? ranked[0];

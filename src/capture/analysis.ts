@@ -1,4 +1,4 @@
-/** What each codec, level and mode would make of a capture. */
+/** Measures what each codec, level and mode would send for a capture. */
 import { CODEC_NAMES, type CodecName, LEVELS, type Level } from '../codec/coder.js';
 import type { Dictionary } from '../codec/dictionary.js';
 import { CoderPool } from '../codec/index.js';
@@ -32,7 +32,7 @@ export interface Result extends Bytes {
   history?: 'headers' | 'full';
   hold_ms?: number;
   dictionary: boolean;
-  /** Whether part of it is scaled up from a sample. */
+  /** Whether part of the result is extrapolated from a sample. */
   estimated: boolean;
 }
 

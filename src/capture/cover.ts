@@ -1,9 +1,9 @@
 /**
  * Builds a dictionary by greedy set cover.
  *
- * A gram, a string of a few bytes, is worth as much as the packets that contain it. A candidate is a piece
- * of one packet, worth its grams that the dictionary does not hold yet, per byte. The best is taken again
- * and again; as worth only ever falls, a candidate is valued anew only when it comes to the top.
+ * An n-gram scores by the packets that contain it. A candidate is a piece of one packet, and its score is
+ * that of its n-grams not yet in the dictionary, per byte. The best candidate is taken repeatedly. Scores
+ * only fall, so a candidate is rescored only when it reaches the top of the heap.
  */
 const HASH_BITS = 22;
 
@@ -47,7 +47,7 @@ export function cover(
     }
   };
 
-  // Later packets count for more, since counters and clocks in the traffic to come will be nearer theirs.
+  // Later packets weigh more, since their counters and timestamps are closer to those of future traffic.
   const weights = captures.flatMap((capture) => capture.map((_, i) => 0.5 + i / capture.length));
   grams.forEach((hashes, i) => eachDistinct(hashes, (hash) => (worths[hash] += weights[i])));
   const gramsOf = ({ packet, start, end }: Piece): Uint32Array => grams[packet].subarray(start, end);
@@ -84,7 +84,7 @@ export function cover(
   return Buffer.concat(chosen.reverse());
 }
 
-/** A binary heap, with the greatest worth on top. */
+/** A binary max-heap, by score. */
 class Heap {
   private readonly pieces: Piece[] = [];
 

@@ -1,14 +1,14 @@
 /**
- * pcap and pcapng, as streams of records. A parser says how long the next record is from its first bytes,
- * and is then given it whole.
+ * Streaming parsers for pcap and pcapng. `measure` finds the next record's length from its first bytes, and
+ * `parse` is then given the whole record.
  */
 import { InputError } from '../errors.js';
 
 export interface Frame {
   readonly linkType: number;
-  /** What was captured. The reader's to reuse after the call, and the callee's to change until then. */
+  /** The captured bytes. The visitor may change them during the call; the reader reuses them afterwards. */
   readonly bytes: Uint8Array;
-  /** How long it was on the wire. */
+  /** The frame's length on the wire. */
   readonly originalLength: number;
   readonly seconds: number;
   readonly nanoseconds: number;
@@ -45,7 +45,7 @@ export const BYTE_ORDER_MAGIC = 0x1a2b3c4d;
 export const TIMESTAMP_RESOLUTION = 9;
 const TIMESTAMP_OFFSET = 14;
 
-/** Knows a format by its first four bytes. */
+/** Returns the parser for a file's first four bytes, or undefined if the format is unknown. */
 export function parserFor(head: Buffer): Parser | undefined {
   if (head.readUInt32BE(0) === SECTION_BLOCK) return new PcapngParser();
   if (PCAP_MAGICS.includes(head.readUInt32LE(0))) return new PcapParser(true, head.readUInt32LE(0));

@@ -19,7 +19,7 @@ const ciscoHdlc: Finder = (bytes, at) => ethertype(bytes, at + 2);
 const raw: Finder = (bytes, at) => ip(bytes, at);
 const bareWifi: Finder = (bytes, at) => wifi(bytes, at);
 
-/** Linux's ARPHRD_ numbers of the devices whose frames keep their own headers under a cooked one. */
+/** By Linux's ARPHRD_ number: the devices whose frames keep their own link header after the cooked header. */
 const COOKED_DEVICES: Record<number, Finder | undefined> = { 801: bareWifi, 802: prism, 803: radiotap };
 
 function cooked(deviceAt: number, typeAt: number, length: number): Finder {
@@ -65,7 +65,7 @@ const PLAIN = new Map<number, Finder>([
   ...[12, 14, RAW_IP, ...RAW_OF_ONE_VERSION].map((linkType): [number, Finder] => [linkType, raw]),
 ]);
 
-/** Only plain types, so that a frame cannot nest without end. */
+/** A wrapper may hold only plain link types, which bounds the nesting. */
 const inner: wrappers.Inner = (linkType, bytes, at) => PLAIN.get(linkType)?.(bytes, at);
 const pktap: Finder = (bytes, at) => wrappers.pktap(bytes, at, inner);
 

@@ -1,4 +1,4 @@
-/** Knowing a file by its first bytes. */
+/** Identifies a file by its magic number. */
 import { parserFor } from './formats.js';
 
 export const SNIFF_BYTES = 4;
@@ -7,7 +7,7 @@ const unpack = (tool: string): string =>
   `it is compressed with ${tool}; pipe it in: ${tool} -dc FILE | ipcomp COMMAND -`;
 const convert = (tool: string): string => `it is from ${tool}; convert it: editcap -F pcapng FILE NEW`;
 
-/** What captures come as that we do not read, by first bytes in hexadecimal. */
+/** Remedies for the formats that we do not read, by magic number in hexadecimal. */
 const REMEDIES: Record<string, string> = {
   '28b52ffd': unpack('zstd'),
   fd377a58: unpack('xz'),
@@ -36,7 +36,7 @@ export function remedyFor(head: Buffer): string {
   return remedyOf(head) ?? 'make one with "tcpdump -w FILE"';
 }
 
-/** True also of an archive, which may hold one. */
+/** Whether the file starts like a capture, or like an archive that may hold one. */
 export function mayBeCapture(head: Buffer): boolean {
   return (
     head.length >= SNIFF_BYTES &&

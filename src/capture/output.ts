@@ -22,7 +22,7 @@ function isSame(a: fs.Stats | undefined, b: fs.Stats | undefined): boolean {
   return a !== undefined && a.dev === b?.dev && a.ino === b.ino;
 }
 
-/** The end of a chain of symbolic links, which need not exist yet. */
+/** Follows symbolic links to their final target, which need not exist yet. */
 function targetOf(file: string): string {
   try {
     return fs.realpathSync(file);
@@ -34,18 +34,18 @@ function targetOf(file: string): string {
 }
 
 /**
- * A file that exists is replaced only once its successor is whole, so that a failure loses nothing and a
- * gateway that reloads never reads half of it. It keeps its mode, its owner and the links to it.
+ * An existing file is replaced only once the new one is complete, so that a failure loses nothing and a
+ * reloading gateway never reads half a file. The file keeps its mode, its owner and the links to it.
  */
 export class Output {
-  /** If so, words for the user belong on standard error. */
+  /** Whether this is standard output, in which case messages belong on standard error. */
   readonly isStandard: boolean;
   private readonly existing: fs.Stats | undefined;
   private fd: number | undefined;
-  /** The file that we made, until it is whole. */
+  /** The file that we created, which is removed unless it is completed. */
   private draft: string | undefined;
 
-  /** Refuses what would lose a capture or an input. Nothing is touched before the first write. */
+  /** Throws if writing would destroy a capture or an input. Nothing is touched before the first write. */
   constructor(
     private readonly file: string,
     { inputs, force }: { inputs: readonly (string | undefined)[]; force?: boolean },
@@ -95,7 +95,7 @@ export class Output {
     });
   }
 
-  /** A reader that has left is no fault, so EPIPE is passed on as it is. */
+  /** Names the file in any error but EPIPE, which only means that the reader has exited. */
   private attempt<Result>(act: () => Result): Result {
     try {
       return act();
@@ -139,7 +139,7 @@ export class Output {
         fs.fchmodSync(fd, existing.mode);
         return fs.renameSync(draft, target);
       } catch {
-        // It is another user's, or is mounted by itself in a container.
+        // The target is another user's, or is bind-mounted into a container.
       }
     }
     copyInto(draft, target);

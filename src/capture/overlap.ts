@@ -14,7 +14,7 @@ import type { Caveat } from './survey.js';
 const GRAM_BYTES = 12;
 /** A capture holds nearly all of a dictionary that was made from it alone. Later traffic holds less. */
 const TELLING_SHARE = 0.98;
-/** So many packets' counters and checksums are not in a dictionary by chance. */
+/** This many packets' counters and checksums cannot be in a dictionary by chance. */
 const TELLING_PACKETS = 3;
 
 function hashAt(bytes: Uint8Array, at: number): number {
@@ -24,7 +24,7 @@ function hashAt(bytes: Uint8Array, at: number): number {
 
 export class Overlap {
   private readonly content: Buffer;
-  /** Where in the dictionary each gram first stands, by its hash. */
+  /** The first offset of each n-gram in the dictionary, by its hash. */
   private readonly places = new Map<number, number>();
   private readonly met = new Set<number>();
   private readonly knownPackets = new Set<number>();
@@ -61,7 +61,7 @@ export class Overlap {
     ];
   }
 
-  /** The bytes from a counter to the checksum, which no other packet has if the sender does count. */
+  /** Returns the bytes from the TCP sequence number or IP ID to the checksum, if they identify the packet. */
   private markOf({
     bytes,
     start,

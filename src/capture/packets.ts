@@ -17,7 +17,7 @@ const MAX_DISORDER_MS = 1000;
 /** These keys are part of `analyze --json`. */
 export interface Census {
   frames: number;
-  /** Frames that hold IP, the truncated and the malformed among them. */
+  /** Frames that hold IP, including truncated and malformed packets. */
   ip_packets: number;
   non_ip_frames: number;
   /** Wi-Fi and MACsec frames that may hold IP. */
@@ -26,7 +26,7 @@ export interface Census {
   unknown_link_types: number[];
   /** Cut by the snap length. */
   truncated_packets: number;
-  /** How long those were before the cut. */
+  /** The original length of the truncated packets. */
   truncated_bytes: number;
   malformed_packets: number;
   /** Oversized TCP frames that were split to the MTU. */
@@ -47,7 +47,7 @@ export class PacketFinder {
     split_packets: 0,
   };
   readonly packet = new Packet();
-  /** The present frame's time, counted from the first frame's. It never runs backwards. */
+  /** The current frame's time, counted from the first frame's. It never runs backwards. */
   nowMs = 0;
   private lastFrameMs: number | undefined;
   private firstSecond: number | undefined;
@@ -96,7 +96,7 @@ export class PacketFinder {
     return link;
   }
 
-  /** Interfaces are a little out of order with each other. A long step back is a clock that was set, or another capture. */
+  /** Advances `nowMs`. A short step back is reordering of interfaces; a long one, a new clock or capture. */
   private keepTime({ seconds, nanoseconds }: Frame): void {
     const frameMs = 1000 * (seconds - (this.firstSecond ??= seconds)) + nanoseconds / 1e6;
     const stepMs = frameMs - (this.lastFrameMs ?? frameMs);
@@ -139,7 +139,7 @@ function linkTypesOf(census: Census): string {
 export const ENCRYPTED_LINK_REMEDY =
   'capture on an interface that has joined the network, not in monitor mode';
 
-/** Refuses a capture in which nothing could be read, though it may hold IP. */
+/** Throws if no frame could be read, though some may hold IP. */
 export function checkReadable(census: Census, name: string): void {
   if (census.ip_packets > 0) return;
   if (census.unknown_link_frames > 0) {
@@ -152,7 +152,7 @@ export function checkReadable(census: Census, name: string): void {
     throw new InputError(`${name}: its frames are encrypted by the link; ${ENCRYPTED_LINK_REMEDY}`);
 }
 
-/** What a reader of the result should know was not part of it. */
+/** Describes the frames that were left out of the result. */
 export function censusNotes(census: Census): string[] {
   const notes: [number, string][] = [
     [census.non_ip_frames, 'not IP'],

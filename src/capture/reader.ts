@@ -71,7 +71,7 @@ async function* unzipped(source: AsyncIterable<Buffer>): AsyncGenerator<Buffer> 
     yield* { [Symbol.asyncIterator]: () => iterator };
   }
   if (!isGzip(head)) return void (yield* whole());
-  // A stream that is cut short still gives all that it holds.
+  // Z_SYNC_FLUSH lets a truncated stream yield all that it holds.
   yield* pipeline(
     Readable.from(whole()),
     createGunzip({ chunkSize: CHUNK_BYTES, finishFlush: constants.Z_SYNC_FLUSH }),
@@ -79,7 +79,7 @@ async function* unzipped(source: AsyncIterable<Buffer>): AsyncGenerator<Buffer> 
   );
 }
 
-/** `file` is a path, or `-` for standard input. Throws an InputError that names it. */
+/** `file` is a path, or `-` for standard input. Throws an InputError that names the file. */
 export async function readCapture(file: string, visitor: Visitor): Promise<Reading> {
   const name = nameOf(file);
   const splitter = new FrameSplitter(visitor);
@@ -98,7 +98,7 @@ export async function readCapture(file: string, visitor: Visitor): Promise<Readi
     for await (const chunk of unzipped(counted())) splitter.push(chunk);
   } catch (error) {
     if (codeOf(error)?.startsWith('Z_')) throw new InputError(`${name}: the gzip data is damaged`);
-    // What the visitor throws in writing is no fault of this file.
+    // A write error from the visitor is not blamed on this file.
     throw error instanceof InputError || (codeOf(error) && codeOf(error) !== 'EPIPE')
       ? new InputError(`${name}: ${fileFault(error)}`)
       : error;

@@ -4,8 +4,8 @@ const MAX_BYTES = 4 << 20;
 const MAX_SAMPLE_BYTES = 2048;
 
 /**
- * Keeps an even sample of a stream of packets, in order and in bounded memory. Each packet has a lot,
- * drawn from its number; when the sample is full, the bar for the lots is lowered. The same input always
+ * Keeps a uniform sample of a stream of packets, in order and in bounded memory. A packet is kept if the hash
+ * of its index is under a threshold, which is lowered whenever the sample is full. The same input always
  * gives the same sample.
  */
 export class Sampler {

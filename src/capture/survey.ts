@@ -1,4 +1,4 @@
-/** What kind of capture this is, and so how far figures drawn from it can be trusted. */
+/** Detects what makes a capture unrepresentative, and so how far its figures can be trusted. */
 import { read16, read32 } from '../bytes.js';
 import { DEFAULT_UDP_PORT } from '../config/config.js';
 import * as ip from '../wire/ip.js';
@@ -13,14 +13,14 @@ export interface Caveat {
   kind: string;
   cause: string;
   remedy: string;
-  /** Whether it leaves too little evidence for any verdict. */
+  /** Whether the caveat leaves too little evidence for a verdict. */
   decisive: boolean;
 }
 
 const MIN_PACKETS = 50;
 const ENOUGH_PACKETS = 200;
 const MIN_ROUND_TRIPS = 10;
-/** Shares of a capture: from the first a thing is worth a mention, and from the second it is what the capture is. */
+/** Shares of a capture: a caveat is reported from the first, and may be decisive from the second. */
 const SOME = 0.1;
 const MOST = 0.5;
 
@@ -115,7 +115,7 @@ export class Survey {
     ];
   }
 
-  /** The gravest first. */
+  /** Returns the caveats, the decisive ones first. */
   caveats(census: Census): Caveat[] {
     const found: Caveat[] = [];
     const note = (kind: string, share: number, decisiveFrom: number, what: string, remedy: string): void => {

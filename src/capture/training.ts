@@ -1,4 +1,4 @@
-/** Trains a dictionary, and judges it on packets that it has not seen. */
+/** Trains a dictionary, and evaluates it on held-out packets. */
 import { CODEC_NAMES, type CodecName, MAX_BLOCK_BYTES } from '../codec/coder.js';
 import { type Dictionary, dictionaryOf } from '../codec/dictionary.js';
 import { createCoder } from '../codec/index.js';
@@ -16,9 +16,9 @@ export interface Training {
   readonly dictionary: Dictionary;
   readonly trainedOn: number;
   readonly judgedOn: number;
-  /** Over the packets held out. */
+  /** The size of the held-out packets. */
   readonly innerBytes: number;
-  /** What they come to with their IPComp headers, and no outer header. */
+  /** Their size as sent, without and with the dictionary: with IPComp headers, and no outer header. */
   readonly sent: Record<CodecName, { without: number; with: number }>;
 }
 
@@ -36,7 +36,7 @@ export function sentBytes(packets: readonly Uint8Array[], codec: CodecName, dict
 
 type Captures = readonly (readonly Uint8Array[])[];
 
-/** Sets the last fifth of each capture apart. Packets from the middle would have near twins, and flatter us. */
+/** Holds out the last fifth of each capture. Packets from the middle would have near duplicates in the rest. */
 function split(captures: Captures): [earlier: Captures, later: Uint8Array[]] {
   const cut = ({ length }: readonly Uint8Array[]): number => Math.floor(0.8 * length);
   return [
@@ -46,8 +46,8 @@ function split(captures: Captures): [earlier: Captures, later: Uint8Array[]] {
 }
 
 /**
- * Chooses a recipe and judges it as it will be used: trained on earlier packets, and tried on later ones.
- * The dictionary returned then takes in those too. `progress` is told the share of the work that is done.
+ * Chooses a recipe and evaluates it as it will be used: trained on earlier packets, and tried on later ones.
+ * The dictionary returned is then trained on all of them. `progress` gets the share of the work that is done.
  */
 export function train(captures: Captures, size: number, progress?: (share: number) => void): Training {
   const [training, judging] = split(captures);

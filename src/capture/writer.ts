@@ -8,7 +8,7 @@ const FLUSH_BYTES = 1 << 16;
 
 export class CaptureWriter {
   private readonly linkTypes: number[] = [];
-  /** That of the first frame's file, since some link headers are in their file's byte order. */
+  /** Follows the first frame's file, since some link headers are in their file's byte order. */
   private bigEndian = false;
   private pending: Buffer[] = [];
   private pendingBytes = 0;
@@ -62,7 +62,7 @@ export class CaptureWriter {
     return this.linkTypes.push(linkType) - 1;
   }
 
-  /** The word that holds two 16-bit fields. */
+  /** Packs two 16-bit fields into a word, in the file's byte order. */
   private halves(first: number, second: number): number {
     return this.bigEndian ? (first << 16) | second : first | (second << 16);
   }

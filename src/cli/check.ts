@@ -39,7 +39,7 @@ export function define(command: Command): void {
     });
 }
 
-/** A file is often checked on one host and run on another, so none of these is an error. */
+/** Checks this host. A file is often checked on one host and run on another, so no finding is an error. */
 async function findings(config: Config): Promise<Finding[]> {
   if (process.platform !== 'linux') return [];
   try {

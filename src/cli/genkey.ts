@@ -3,7 +3,7 @@ import type { Command } from 'commander';
 import { KEY_BYTES } from '../session/roaming/messages.js';
 import { examples } from './terminal.js';
 
-/** As a key file holds it. */
+/** Returns a new key, in the form of a key file. */
 export function freshKey(): string {
   return `${randomBytes(KEY_BYTES).toString('base64')}\n`;
 }

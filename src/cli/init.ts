@@ -124,7 +124,7 @@ async function gather(options: Options, questions: Questions | undefined): Promi
   return { ...options, hub, site: site ?? 'site', hubEndpoint, siteEndpoint, hubNetworks, siteNetworks };
 }
 
-/** Loads a file as the gateway will, but for the key, which is not on disk yet. */
+/** Validates a file as the gateway will load it, but with the key inline, since that is not on disk yet. */
 function check({ path, text }: NewFile, { keyFile }: Plan, key: string): void {
   try {
     loadConfig(yamlSource(path, text.replace(`key_file: ${keyFile} #`, `key: ${key.trim()} #`)));

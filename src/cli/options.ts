@@ -27,7 +27,7 @@ export function parsedBy<Value>(read: Reader<Value>): (text: string) => Value {
 const repeated = (name: string, last: string): string =>
   `--${name} is given more than once; only the last, ${quote(last)}, counts`;
 
-/** For a command whose options each take one value. */
+/** Warns when an option is repeated with another value. For commands whose options each take one value. */
 export function warnOfRepeats(command: Command): void {
   for (const option of command.options.filter(({ required }) => required)) {
     let earlier: string | undefined;
@@ -51,7 +51,7 @@ function optionOf(flag: Flag): Option {
   const notes = [...(byDefault ? [`default: ${byDefault}`] : []), `env: ${variableOf(flag)}`];
   const option = new Option(`--${name} <${argument}>`, `${help} (${notes.join('; ')})`);
   if (argument !== 'secret') return option.argParser((text, earlier: string[] = []) => [...earlier, text]);
-  // Known only so as to be refused: the message for an unknown option would repeat the secret.
+  // The flag exists only to be refused: the message for an unknown option would repeat the secret.
   return option.hideHelp().argParser(() => {
     throw new InputError(
       `--${name}: other users can read a command's arguments; use --${name}-file, or ${variableOf(flag)}`,

@@ -42,7 +42,7 @@ export function statusUrl({ config, metrics }: StatusAddress): string {
   return `http://${formatHostPort(reachableHost(where.host), where.port)}/status`;
 }
 
-/** Not by `fetch`, which refuses the ports that browsers do. */
+/** Uses `node:http`, because `fetch` refuses the ports that browsers block. */
 async function ask(url: string): Promise<{ code: number | undefined; body: string }> {
   const signal = AbortSignal.timeout(PATIENCE_MS);
   try {
@@ -65,12 +65,12 @@ export async function fetchStatus(url: string): Promise<Status> {
     const status = JSON.parse(body) as Status;
     if (Array.isArray(status.peers)) return status;
   } catch {
-    // It is not even JSON.
+    // The body is not JSON.
   }
   throw new Error(`what answers at ${url} is not an ipcomp gateway`);
 }
 
-/** Throws, with the gateway's own words, unless the one whose status is at `url` can carry packets. */
+/** Throws the gateway's own reason unless it can carry packets. `url` is its status URL. */
 export async function fetchHealth(url: string): Promise<void> {
   const { code, body } = await ask(new URL('/healthz', url).href);
   if (code !== 200) throw new Error(body.trim());

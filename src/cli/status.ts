@@ -40,7 +40,7 @@ export function define(command: Command): void {
     });
 }
 
-/** Only a terminal that shows the output is read: in a pipeline, the keys are another program's. */
+/** Exits on "q". Keys are read only if the output is a terminal: in a pipeline they are another program's. */
 function leaveOnKey(): void {
   const { stdin, stdout } = process;
   if (!stdin.isTTY || !stdout.isTTY) return;
@@ -50,7 +50,7 @@ function leaveOnKey(): void {
   });
 }
 
-/** The problems come first, so a screen that is too short loses the end. */
+/** Cuts the text to the screen's height. The problems come first, so they stay visible. */
 function screenful(text: string): string {
   const { rows = 0, columns = 0 } = process.stdout;
   let room = rows > 2 && columns > 0 ? rows - 2 : Infinity;
@@ -96,7 +96,7 @@ function billingLines({ today, this_month: month }: Billing): string[] {
   return today && month ? [...field('today', summary(today)), ...field('this month', summary(month))] : [];
 }
 
-/** A gateway of the first release lists none. */
+/** The first release's status has no `problems`. */
 function problemBlocks({ problems = [], now }: Status): string[] {
   const blocks = problems
     .slice(0, MAX_PROBLEMS)

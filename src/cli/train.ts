@@ -21,7 +21,7 @@ import { Progress, examples, table } from './terminal.js';
 const ENOUGH_PACKETS = 1000;
 const WORTHWHILE_GAIN = 1.05;
 
-/** Bytes, or with a `k` kibibytes. */
+/** Parses a size in bytes, or with a `k` in kibibytes. */
 function size(text: string): number {
   const [, kibibytes] = /^(\d+) ?k(?:i?b)?$/i.exec(text) ?? [];
   return integer(256, MAX_DICTIONARY_BYTES)(kibibytes ? String(1024 * Number(kibibytes)) : text);

@@ -80,7 +80,7 @@ function kernelCpis({
 /**
  * The kernel finds an inbound state by its own address and the CPI, whoever sends. So gateways that send on the
  * same CPI share the first one's state, and policies name no sender. Each of the others still needs a state
- * with its address, on a spare CPI: with it comes the kernel's leave to take that gateway's plain packets.
+ * with its address, on a spare CPI: that state is what makes the kernel accept the gateway's plain packets.
  */
 function script(
   { mode, allowedIps }: PeerConfig,

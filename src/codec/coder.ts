@@ -15,7 +15,7 @@ export const MAX_BLOCK_BYTES = 1 << 17;
 
 /**
  * Codes `source[start..end)` into `target[at..limit)`, and returns the bytes written, DOES_NOT_FIT or
- * MALFORMED. It may scribble anywhere in that range of the target, and nowhere outside it.
+ * MALFORMED. It may overwrite any of that range of the target, and nothing outside it.
  */
 export type Code = (
   source: Uint8Array,

@@ -12,7 +12,7 @@ import * as codes from './deflate-codes.js';
 
 /** A packet up to this size is never worth handing to zlib. */
 export const ALWAYS_SHORT_BYTES = 160;
-/** Past this much output, a table of its own starts to pay, and a longer packet is left to zlib. */
+/** Past this much output, dynamic Huffman codes start to pay, and a longer packet is left to zlib. */
 const MAX_OUTPUT_BYTES = 192;
 const MAX_INPUT_BYTES = 2048;
 
@@ -22,7 +22,7 @@ const { END_OF_BLOCK, MAX_MATCH_BYTES, MIN_MATCH_BYTES, WINDOW_BYTES, FIXED_SYMB
 const { distanceExtraBits, distanceSymbol, lengthExtraBits, lengthSymbol } = codes;
 const FINAL_FIXED_BLOCK = (0b011 << 5) | 3;
 
-/** The code, and then the low `count` bits of `value`. */
+/** Appends the low `count` bits of `value` to a code. */
 function withExtra(code: number, value: number, count: number): number {
   return code + (((value & ((1 << count) - 1)) << (code & 31)) << 5) + count;
 }
@@ -64,7 +64,7 @@ export class ShortDeflater {
   private readonly bytes = allocate(1 + WINDOW_BYTES + MAX_INPUT_BYTES + 8);
   private readonly view = this.bytes.view;
   private readonly base: number;
-  /** By the first three bytes, and by six, which finds long matches however common their start. */
+  /** Chains by the first three bytes, and by six, which finds long matches however common their start. */
   private readonly short = new Chains();
   private readonly long = new Chains();
   private readonly depth: number;

@@ -8,8 +8,8 @@ import { type Level, MAX_BLOCK_BYTES } from './coder.js';
 import { ZLIB_LEVELS } from './deflate.js';
 
 /**
- * Codes the next piece, forgetting all before it if `afresh`. The result is good until the next call on
- * any stream. It is undefined if the input is malformed or too large; the stream must then start afresh.
+ * Codes the next piece, clearing the history first if `reset`. The result is valid until the next call on
+ * any stream. It is undefined if the input is malformed or too large; the stream must then be reset.
  */
 export type Stream = (input: Uint8Array, afresh: boolean) => Uint8Array | undefined;
 

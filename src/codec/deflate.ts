@@ -41,7 +41,7 @@ export function createDeflateCoder(
   return addon && library === 'libdeflate' ? withLibdeflate(addon, level, zlib) : zlib;
 }
 
-/** For a dictionary that differs from one call to the next. */
+/** Returns an inflate function that takes a dictionary with each call. */
 export function createInflate(): (...args: [...Parameters<Code>, dictionary: Uint8Array]) => number {
   const addon = optionalAddon;
   if (addon === undefined) {
@@ -66,7 +66,7 @@ function withLibdeflate(addon: Addon, level: Level, zlib: Coder): Coder {
   const coder = addon.createLibdeflate(LIBDEFLATE_LEVELS[level]);
   if (coder === undefined) return zlib;
   return {
-    // Its window is fixed at 32 KiB, so it gets only input that is too short to hold a forbidden distance.
+    // libdeflate's window is always 32 KiB, so it gets only input too short to exceed Linux's window.
     compress: (source, start, end, target, at, limit) =>
       end - start >= LIBDEFLATE_LEAST_BYTES && end - start <= 1 << LINUX_WINDOW_BITS
         ? addon.libdeflateCompress(coder, source, start, end, target, at, limit)

@@ -6,8 +6,8 @@ const unmasked = allocate(MAX_BLOCK_BYTES);
 
 /**
  * Ties a coder's output to its dictionary, at no cost in size: the data is XORed with the dictionary's
- * hash, over and over. Without that, the wrong dictionary can restore one of its own packets, with
- * checksums that hold; with it, the wrong dictionary is handed noise. It is not encryption.
+ * hash, repeated. Without that, the wrong dictionary can restore one of its own packets, with valid
+ * checksums; with it, the wrong dictionary is handed noise. It is not encryption.
  */
 export function masked(coder: Coder, { hash }: Dictionary): Coder {
   const mask = Buffer.from(hash, 'hex');

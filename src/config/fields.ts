@@ -7,10 +7,10 @@ import { type Reader, boolean } from './values.js';
 
 export type KeyPath = readonly PropertyKey[];
 
-/** How a rule between keys reports that it is broken. */
+/** Reports that a rule between keys is broken. */
 export type Fail = (path: KeyPath, message: string) => void;
 
-/** Past this many problems the rest of a file is passed over, as each costs far more than a good value. */
+/** Past this many problems the rest of a file is skipped, as each costs far more than a valid value. */
 const MAX_PROBLEMS = 1000;
 /** Parsing is synchronous, so one count serves. */
 let problems = 0;
@@ -26,14 +26,14 @@ export function complain(context: z.RefinementCtx, path: KeyPath, message: strin
   if (problems++ < MAX_PROBLEMS) context.addIssue({ code: 'custom', path: [...path], message });
 }
 
-/** Records that the field at hand has no value. The rules that read it are not run. */
+/** Records that the current field has no valid value. The rules that read it are not run. */
 function abandon(context: z.RefinementCtx, message: string): never {
   problems++;
   context.addIssue({ code: 'custom', message });
   return z.NEVER;
 }
 
-/** `key:` with nothing after it. */
+/** Whether the value is missing, as in `key:` with nothing after it. */
 export function isBlank(input: unknown): boolean {
   return input === null || (typeof input === 'string' && /^(|~|null)$/.test(input.trim()));
 }
@@ -42,7 +42,7 @@ function isSection(input: unknown): input is Record<string, unknown> {
   return typeof input === 'object' && input !== null && !Array.isArray(input);
 }
 
-/** YAML reads `[2001:db8::1]` as a list, and an address that ends in a colon as a key. */
+/** Recovers an IPv6 address: YAML reads `[2001:db8::1]` as a list, and one that ends in a colon as a key. */
 function unbracket(input: unknown): unknown {
   const item: unknown = Array.isArray(input) && input.length === 1 ? input[0] : input;
   const [pair, ...others] = isSection(item) ? Object.entries(item) : [];
@@ -50,7 +50,7 @@ function unbracket(input: unknown): unknown {
   return typeof text === 'string' && /^[\da-f]*:[\da-f]*:[\da-f:.]*$/i.test(text) ? text : input;
 }
 
-/** `example` is shown where the value is missing. */
+/** The schema of one value. `example` is shown where the value is missing. */
 export function value<Value>(read: Reader<Value>, example?: string): z.ZodType<Value> {
   return z.unknown().transform((written, context) => {
     if (hasGivenUp()) return undefined as Value;
@@ -74,8 +74,8 @@ export function value<Value>(read: Reader<Value>, example?: string): z.ZodType<V
 export const yesOrNo = value(boolean).optional();
 
 /**
- * Also takes one item alone, and values parted by commas or spaces. A key with nothing after it is refused
- * unless `mayBeBlank`, which suits a list whose default is empty.
+ * The schema of a list. Also takes one item alone, and values separated by commas or spaces. An empty key is
+ * refused unless `mayBeBlank`, which suits a list whose default is empty.
  */
 export function list<Item>(item: z.ZodType<Item>, { mayBeBlank = false } = {}): z.ZodType<Item[]> {
   const items = (input: unknown, context: z.RefinementCtx): unknown[] => {
@@ -107,7 +107,7 @@ interface SectionOptions {
   readonly strays?: Record<string, string>;
 }
 
-/** Keys with values. */
+/** The schema of a mapping. An unknown key is reported with a suggestion. */
 export function section<Shape extends z.ZodRawShape>(
   shape: Shape,
   { shorthand, strays = {} }: SectionOptions = {},

@@ -6,16 +6,16 @@ import { nameOf, readBounded } from '../files.js';
 
 /** Where relative paths start. Parsing is synchronous, so one variable serves. */
 let baseFolder = '.';
-/** A thousand peers may name one dictionary. */
+/** Cached by path, since a thousand peers may name one dictionary. */
 const dictionaries = new Map<string, DictionaryFile>();
 
-/** Begins the reading of a configuration. */
+/** Sets the folder for relative paths and clears the cache, before a configuration is read. */
 export function startPathsAt(folder: string): void {
   baseFolder = folder;
   dictionaries.clear();
 }
 
-/** The whole path of a file that the configuration names. */
+/** Returns the absolute path of a file that the configuration names. */
 export function pathFrom(file: string): string {
   return file.startsWith('~/') ? resolve(homedir(), file.slice(2)) : resolve(baseFolder, file);
 }
@@ -27,7 +27,7 @@ export function dictionaryAt(file: string): DictionaryFile {
   return dictionary;
 }
 
-/** UTF-16 is known by its byte-order mark, or by the zero half of its first letter. */
+/** Decodes UTF-8 or UTF-16. UTF-16 is detected by its byte-order mark, or a zero byte in its first letter. */
 export function decodeText(bytes: Buffer): string {
   const bigEndian = (bytes[0] === 0xfe && bytes[1] === 0xff) || bytes[0] === 0;
   const littleEndian = (bytes[0] === 0xff && bytes[1] === 0xfe) || bytes[1] === 0;

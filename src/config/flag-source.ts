@@ -7,7 +7,7 @@ import type { Source } from './load.js';
 type Tree = { [key: string]: Tree | string | Tree[] | undefined };
 type Values = ReadonlyMap<string, string>;
 
-/** What is sent is accepted too, unless the `receive-` flags differ. So are the well-known CPIs. */
+/** Builds `receive`: what is sent, unless the `receive-` flags differ, and the well-known CPIs. */
 function receiveOf(values: Values): Tree[] | undefined {
   const [ownCpi, givenCodec, dictionary] = ['receive-cpi', 'receive-codec', 'dictionary'].map((name) =>
     values.get(name),
@@ -25,7 +25,7 @@ function receiveOf(values: Values): Tree[] | undefined {
   return [isWellKnown ? { cpi, codec: ownCodec } : { cpi, codec, dictionary }, ...others];
 }
 
-/** A list may come in the brackets and quotes of YAML or JSON, which no address has. */
+/** Strips the brackets and quotes of a YAML or JSON list, which no address contains. */
 function bareList(text: string | undefined): string | undefined {
   return text?.replace(/[[\]"']/g, '');
 }

@@ -10,7 +10,7 @@ export interface Flag {
   /** The key that it stands for. */
   readonly key: string;
   readonly help: string;
-  /** In words, for the help. */
+  /** The default, as the help words it. */
   readonly byDefault: string | undefined;
 }
 

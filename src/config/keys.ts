@@ -23,7 +23,7 @@ function keepalive(text: string): number | true {
     : read.refuse(`${text} is not a whole number of seconds; round it`);
 }
 
-/** Undefined for none. */
+/** Returns the folder's absolute path, or undefined if it is turned off. */
 export function stateFolder(text: string, locate = pathFrom): string | undefined {
   if (read.isOn(text) || /^\$|\p{Cc}/u.test(text))
     read.refuse(`${read.quote(text)} is not a folder; give its path, such as /var/lib/ipcomp`);

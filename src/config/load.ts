@@ -12,7 +12,7 @@ export interface Source {
   readonly givenAs: GivenAs;
   /** Where relative paths start. */
   readonly folder: string;
-  /** How a message names a key. */
+  /** Returns how a message names a key: its file and line, or its flag. */
   place(path: KeyPath): string;
   /** Problems are reported in this order. */
   rank(path: KeyPath): number;
@@ -27,7 +27,7 @@ export interface Loaded {
 
 const MAX_LINES = 20;
 
-/** The first lines of a report, which must have an end. */
+/** Cuts a report to MAX_LINES, and says so if there was more. */
 export function firstOf(lines: readonly string[], what: string): string[] {
   return lines.length > MAX_LINES
     ? [...lines.slice(0, MAX_LINES), `there are more ${what}; mend these first`]

@@ -17,7 +17,7 @@ export function maskLength(address: string, mask: string): number | undefined {
   return (ones ?? zeros)?.length;
 }
 
-/** Parts a list at commas and spaces, but keeps an address together with the mask or length that follows it. */
+/** Splits a list at commas and spaces, but keeps an address with the mask or length that follows it. */
 export function splitList(text: string): string[] {
   const items: string[] = [];
   for (const part of text.split(',')) {

@@ -1,7 +1,7 @@
 /** Readers for numbers with units: rates, durations and percentages. A unit is never guessed. */
 import { type Reader, isOff, quote, refuse } from './values.js';
 
-/** The number and the unit, as written. `example` shows the right form. */
+/** Splits the text into its number and unit. `example` shows the right form in an error. */
 function split(text: string, example: string): { number: number; digits: string; unit: string } {
   if (text.length > 40) refuse(`${quote(text)} is too long; write it like ${example}`);
   if (/^\d+,\d/.test(text))
@@ -19,7 +19,7 @@ export const RATE_RANGE = `${formatRate(MIN_RATE)} to ${formatRate(MAX_RATE)}`;
 const RATE_UNIT =
   /^(?<prefix>[kmgt]?)(?<binary>i?)(?<base>(?:bit|byte)s?(?:\/s|\/sec|ps)?|b(?:\/s|\/sec|ps)?|baud|)$/i;
 
-/** In bits a second, and 0 for none. It takes tc's units, and those that people type: `2 Mbit/s`, `512k`. */
+/** Returns bits a second, or 0 for none. Takes tc's units, and those that people type: `2 Mbit/s`, `512k`. */
 export function rate(text: string): number {
   if (isOff(text) || /^(unlimited|0)$/i.test(text)) return 0;
   const { number, digits, unit } = split(text, '2mbit or 512kbit');
@@ -44,7 +44,7 @@ export function rate(text: string): number {
   return result;
 }
 
-/** As `rate` reads it, with nothing lost. */
+/** Formats a rate so that `rate` reads it back exactly. */
 export function formatRate(bitsPerSecond: number): string {
   const power = [3, 2, 1].find((each) => bitsPerSecond > 0 && bitsPerSecond % 1000 ** each === 0) ?? 0;
   return `${bitsPerSecond / 1000 ** power}${['', 'k', 'm', 'g'][power]}bit`;
@@ -58,7 +58,7 @@ const TIME_UNITS: [spellings: RegExp, microseconds: number][] = [
   [/^(h|hours?)$/i, 3600e6],
 ];
 
-/** In milliseconds. Only 0 needs no unit. */
+/** Returns a reader of durations, in milliseconds. Only 0 needs no unit. */
 export function duration(leastMs: number, mostMs: number): Reader<number> {
   return (text) => {
     const { number, digits, unit } = split(isOff(text) ? '0' : text, '20ms or 1s');
@@ -79,7 +79,7 @@ export function formatDuration(ms: number): string {
   return ms % 1000 === 0 ? `${ms / 1000}s` : `${ms}ms`;
 }
 
-/** As a share, from 0 to 1. Only 0 needs no percent sign, since 0.5 could be a half or 0.5%. */
+/** Returns a reader of shares, from 0 to 1. Only 0 needs no percent sign, since 0.5 could be a half or 0.5%. */
 export function percentage(mostPercent = 100): Reader<number> {
   return (text) => {
     const { number, digits, unit } = split(text, '5%');

@@ -139,7 +139,7 @@ function checkPeers({ peers = [] }: FileEntry, fail: Fail): void {
 
   const owners = new Map<string, PeerEntry>();
   peers.forEach((peer, i) => {
-    /** The earlier peer that has this, if any. */
+    /** Claims `what` for this peer, or returns the earlier peer that owns it. */
     const rival = (what: string): PeerEntry | undefined => {
       if (!owners.has(what)) owners.set(what, peer);
       return owners.get(what) === peer ? undefined : owners.get(what);

@@ -21,7 +21,7 @@ export class Secret<Value> {
   ) {}
 }
 
-/** Nobody can see a secret to check it, so what would change it unseen is refused. */
+/** Refuses characters that would corrupt a secret invisibly, since it is never shown for checking. */
 function legible(text: string): string {
   if (text.includes('\ufffd')) refuse('the secret is not valid UTF-8; save its file as UTF-8');
   if (/[\p{Cc}\p{Cf}\u00a0]/u.test(text))
@@ -61,7 +61,7 @@ export function readSecretFile<Value>(file: string, read: Reader<Value>): Secret
   return new Secret(read(legible(text)), file);
 }
 
-/** A warning if anyone on the host can read a file with a secret in it. Its group may, as a service needs. */
+/** Returns a warning if a file with a secret is world-readable. Group access is fine, as a service needs it. */
 export function exposure(file: string): string | undefined {
   const stats = statSync(file, { throwIfNoEntry: false });
   if (!stats?.isFile() || (stats.mode & READABLE_BY_OTHERS) === 0) return undefined;

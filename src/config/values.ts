@@ -16,10 +16,10 @@ export function refuse(message: string): never {
   throw new InputError(message);
 }
 
-/** A key's value, or text that may be one. A broken line can put it where another value is expected. */
+/** Matches a shared key, or text that may be a secret. A broken line can put one in place of another value. */
 const SECRET = /[\w+/-]{43}=|(?<=(?:key|secret)\s?[:=]).+/gis;
 
-/** Users' text in a message: short, with no control characters, and with no secret. */
+/** Quotes a user's text for a message: shortened, with control characters escaped and secrets removed. */
 export function quote(text: string): string {
   const shown = text.slice(0, 128).replace(SECRET, '...');
   const escape = (character: string): string => `\\u{${character.codePointAt(0)?.toString(16)}}`;

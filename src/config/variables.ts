@@ -1,4 +1,4 @@
-/** Reads settings from the environment, as env files leave them there. */
+/** Reads settings from environment variables, allowing for the quirks of env files. */
 import { FLAGS, variableOf } from './flags.js';
 import { suggest } from '../suggest.js';
 import { quote } from './values.js';
@@ -38,7 +38,7 @@ const KNOWN = ['config', ...FLAGS.map(({ name }) => name)].map((name) =>
 /** Read by other commands and by the tests, or set by Kubernetes and Docker for a service named ipcomp. */
 const NOT_SETTINGS = /^(TEST_|BENCH_|(\w+_)?SERVICE_(HOST|PORT)|(\w+_)?PORT_\d+_)/;
 
-/** Only warnings, as an orchestrator may add variables of its own. No value is shown: it may be a secret. */
+/** Returns only warnings, as an orchestrator may add variables. No value is shown: it may be a secret. */
 export function strayVariables(environment: Environment): string[] {
   return Object.entries(environment).flatMap(([name, value]) => {
     const [, prefix, rest] = /^(\W*[a-z]+[_-]?)(.*)$/is.exec(name.replace(BOM, '')) ?? [];

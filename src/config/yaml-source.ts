@@ -21,7 +21,7 @@ const LOOKALIKES: [RegExp, string][] = [
   [/[\u200b\u2060\ufeff]/, 'an invisible character; retype the line'],
 ];
 
-/** Files that get given in place of ours. */
+/** Other kinds of file that users pass by mistake. */
 const OTHER_FILES: [RegExp, string][] = [
   [
     /^[ \t]*\[(Interface|Peer)\][ \t]*(#.*)?$/im,
@@ -57,7 +57,7 @@ function syntaxProblem({ code, message }: YAMLError, row: string): string {
   if (code === 'MULTIPLE_DOCS') return 'a second document starts here; remove the "---"';
   if (code === 'RESOURCE_EXHAUSTION')
     return 'this is nested too deeply; check the brackets and the indentation';
-  // The parser's words may repeat a piece of the line.
+  // The parser's message may quote the line, and so a secret.
   if (/key|secret/i.test(row))
     return 'not valid YAML; check the indentation, and put the value in single quotes';
   const remedy = /\[[\da-f:]+\]:\d|::$/i.test(row)
@@ -66,7 +66,7 @@ function syntaxProblem({ code, message }: YAMLError, row: string): string {
   return `not valid YAML (${message.replace(/: .*/s, '').slice(0, 100)}); ${remedy}`;
 }
 
-/** One for each line. */
+/** Returns at most one problem for each line. */
 function syntaxProblems(errors: readonly YAMLError[], rows: readonly string[], lines: LineCounter): string[] {
   if (errors.length === 0) return [];
   // The parser may stumble a line before or after a tab. Inside brackets, as in JSON, one does no harm.

@@ -6,7 +6,7 @@ import { type Node, type ParsedNode, type YAMLMap, isAlias, isScalar, isSeq } fr
 import type { KeyPath } from './fields.js';
 
 const MAX_DEPTH = 32;
-/** What aliases may add, in values: so many, and more for each byte of the file, up to the most. */
+/** Aliases may expand to this many values, plus some for each byte of the file, up to MAX_VALUES. */
 const FREE_VALUES = 100_000;
 const VALUES_PER_BYTE = 10;
 const MAX_VALUES = 1_000_000;
@@ -20,7 +20,7 @@ interface Built {
   readonly size: number;
 }
 
-/** A text can be a list of values, and a long one costs more to read. */
+/** Counts a scalar against the budget: it can be a list of values, and a long one costs more to read. */
 function sizeOf(text: string): number {
   return text.split(/[\s,]+/).length + Math.floor(text.length / 64);
 }
@@ -41,7 +41,7 @@ export class YamlTree {
     this.entries = this.build(root, 0).value;
   }
 
-  /** Where the key is, or else the nearest thing that holds it. */
+  /** Returns the key's offset in the file, or else that of its nearest ancestor. */
   offsetOf(path: KeyPath): number {
     let [entry, offset] = [this.entries, this.root?.range[0] ?? 0];
     for (const key of path) {

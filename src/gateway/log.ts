@@ -1,6 +1,6 @@
 /**
  * The log, on standard error. The thread that logs also carries packets, so it never waits for the
- * destination: lines are written from the thread pool, and those that cannot be are counted and let go.
+ * destination: lines are written from the thread pool, and those that cannot be are counted and dropped.
  */
 import { write } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -9,7 +9,7 @@ import { type Logger as Pino, pino } from 'pino';
 import { codeOf } from '../errors.js';
 
 const MAX_WAITING_BYTES = 1 << 20;
-/** A pipe takes this much whole, so the lines of two processes that share one do not mix. */
+/** A pipe write of up to this size is atomic, so the lines of two processes that share one do not mix. */
 const CHUNK_BYTES = 4096;
 const RETRY_MS = 100;
 const LAST_WORDS_MS = 1000;
@@ -19,7 +19,7 @@ export type Logger = Pino & { readonly destination: LogDestination };
 
 export class LogDestination {
   lostLines = 0;
-  /** Told how many lines were lost, once the destination takes lines again. */
+  /** Called with the number of lost lines, once the destination takes lines again. */
   onRecovery: (lines: number) => void = () => {};
   private readonly waiting: Buffer[] = [];
   private waitingBytes = 0;
@@ -38,7 +38,7 @@ export class LogDestination {
     this.draining ??= this.drain();
   }
 
-  /** Gives the lines that wait a moment to be written, before the process ends. */
+  /** Waits briefly for the queued lines to be written, before the process ends. */
   async settle(): Promise<void> {
     const patience = new AbortController();
     await Promise.race([this.draining, sleep(LAST_WORDS_MS, undefined, { signal: patience.signal })]);
@@ -61,7 +61,7 @@ export class LogDestination {
     this.draining = undefined;
   }
 
-  /** Returns false if any was lost. */
+  /** Returns false if any line was lost. */
   private async putLines(lines: Buffer): Promise<boolean> {
     let rest = this.torn ? Buffer.concat([Buffer.of(NEWLINE), lines]) : lines;
     while (rest.length > 0) {
@@ -81,7 +81,7 @@ export class LogDestination {
 
 /** Readable lines on a terminal, JSON anywhere else. */
 export async function createLogger(level: string): Promise<Logger> {
-  // Node's own warnings go by this stream. Opening it also makes a pipe refuse, and not block, when it is full.
+  // Node's own warnings use this stream. Opening it also makes a pipe non-blocking.
   process.stderr.on('error', () => {});
   const destination = new LogDestination((bytes) => promisify(write)(2, bytes));
   const options = { level, base: undefined };

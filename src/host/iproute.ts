@@ -64,7 +64,7 @@ export function ipBatch(version: IpVersion, commands: readonly string[]): Promis
   return strictly([`-${version}`], commands);
 }
 
-/** Returns what each of the commands shows. */
+/** Runs the commands with `-json`, and returns the parsed output of each. */
 export async function ipJson(commands: readonly string[]): Promise<unknown[]> {
   const lines = (await strictly(['-json'], commands)).trim().split('\n');
   return lines.map((line): unknown => JSON.parse(line));

@@ -45,7 +45,7 @@ export interface Needs {
 export class Netfilter {
   /** Why the table that is needed could not be made. */
   refusal: string | undefined;
-  /** Our rules would turn conntrack on, so they wait until the host is seen to use it. */
+  /** Whether the host is seen to use conntrack. Our NAT rules wait for that, as they would turn it on. */
   tracks = false;
   private table: nft.Table | undefined;
   private contents = NOTHING;
@@ -93,7 +93,7 @@ export class Netfilter {
   }
 }
 
-/** A set of the addresses for each IP version, and for each the test that a packet's address is in it. */
+/** Returns a set of the addresses for each IP version, and the expressions that match a packet against it. */
 function among(
   name: string,
   addresses: readonly Uint8Array[],

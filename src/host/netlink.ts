@@ -1,5 +1,5 @@
 /**
- * Netlink, by which the kernel is told and tells of its network settings. Headers are in the host's byte order.
+ * Netlink, the kernel's interface to its network settings. Headers are in the host's byte order.
  *
  *     message      length (4) | type (2) | flags (2) | sequence (4) | port (4) | body
  *     attribute    length (2) | type (2) | value, padded to 4 bytes
@@ -53,7 +53,7 @@ export function request(type: number, flags: number, parts: readonly Buffer[]): 
 export class Netlink {
   readonly fd: number;
 
-  /** `groups` has a bit for each kind of notice that is wanted. */
+  /** `groups` is the bit mask of the multicast groups to join. */
   constructor(protocol: number, groups = 0) {
     this.fd = requireAddon().openNetlink(protocol, groups);
   }
@@ -63,7 +63,7 @@ export class Netlink {
     writeSync(this.fd, Buffer.concat(requests));
   }
 
-  /** The messages that wait, each good until the next. It throws ENOBUFS if some were lost. */
+  /** Yields the queued messages, each valid until the next. Throws ENOBUFS if some were lost. */
   *receive(): Generator<Message> {
     const bytes = Buffer.allocUnsafe(DATAGRAM_BYTES);
     for (let end = this.read(bytes); end > 0; end = this.read(bytes)) {

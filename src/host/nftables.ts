@@ -18,7 +18,7 @@ const MESSAGES = {
 const [ERROR, BATCH_BEGIN, BATCH_END] = [2, 16, 17];
 const [DUMP, CREATE, APPEND] = [0x300, 0x400, 0x800];
 const [ANY_FAMILY, INET] = [0, 1];
-/** The table goes when its socket closes, and "nft flush ruleset" spares it. Linux 5.12 brought this. */
+/** The table is deleted when its socket closes, and "nft flush ruleset" spares it. Needs Linux 5.12. */
 const OWNED = 2;
 const [VERDICT_REGISTER, REGISTER] = [0, 1];
 const CHAIN_TYPE = 7;

@@ -1,11 +1,11 @@
-/** The kernel's notices that a device, an address, a route, a rule or a setting such as rp_filter has changed. */
+/** Netlink notifications that a device, an address, a route, a rule or a setting such as rp_filter changed. */
 import { Netlink, ROUTE } from './netlink.js';
 
 /** Of rtnetlink's groups: links; and for IPv4 and IPv6, addresses, routes, rules and settings. */
 const GROUPS = [1, 5, 7, 8, 24, 9, 11, 19, 25];
 const [NEW_LINK, NEW_ROUTE, DELETE_ROUTE] = [16, 24, 25];
 
-// In a route's notice.
+// Offsets in a route message.
 const PREFIX_LENGTH = 1;
 const PROTOCOL = 5;
 /** The protocols up to this are the kernel's and `ip`'s; the rest are routing daemons'. */
@@ -14,7 +14,7 @@ const PROTOCOL_STATIC = 4;
 /** Wi-Fi drivers report each scan as a change of the link, in a notice far shorter than a real one. */
 const WIRELESS_NOTICE_BYTES = 256;
 
-/** Past this many, it is quicker to look at the host than to read on. */
+/** Past this many messages, surveying the host is quicker than reading on. */
 const MAX_AT_ONCE = 10_000;
 
 export class Notifications {

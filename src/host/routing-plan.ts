@@ -18,7 +18,7 @@ import {
 } from '../wire/address.js';
 
 const FIRST_RULE_PRIORITY = 10108;
-/** Network managers flush the rules that they do not know, but for these. */
+/** Network managers flush the rules that they do not know, except those of this protocol. */
 const SPARED = 'protocol kernel';
 
 export interface Wanted {
@@ -35,14 +35,14 @@ export interface Wanted {
 
 /** The commands for one address, route or rule. */
 export interface Step {
-  /** Makes it, in place of an earlier form. */
+  /** Creates the object, or replaces an earlier form of it. */
   readonly set: string;
-  /** Makes it, and fails if it is there. */
+  /** Creates the object, and fails if it exists. */
   readonly add: string;
   readonly remove: string;
 }
 
-/** The mark and table of an interface. It follows from the name, so a new start finds what a crash left. */
+/** Returns an interface's fwmark and table number: a hash of its name, so a restart finds what a crash left. */
 export function markOf(name: string): number {
   return 0x2000 + [...name].reduce((hash, letter) => (hash * 31 + letter.charCodeAt(0)) % 0x2000, 0);
 }
@@ -52,7 +52,7 @@ export function isHidden(prefix: Prefix, endpoints: readonly Uint8Array[]): bool
   return prefix.length <= 1 || endpoints.some((each) => covers(prefix, each));
 }
 
-/** The steps in the order that they are to be taken, each under its `set`. */
+/** Returns the steps in order, keyed by their `set` command. */
 export function plan(name: string, wanted: Wanted, version: IpVersion): Map<string, Step> {
   const steps = new Map<string, Step>();
   const step = (object: string, verb: string, what: string, details = ''): void => {
@@ -91,7 +91,7 @@ export function plan(name: string, wanted: Wanted, version: IpVersion): Map<stri
     rule(priority + 1, `not fwmark ${mark} table ${mark}${shorter}`);
   }
   if (hidden.some(({ prefix }) => !isHost(prefix))) {
-    // The filter asks how we would answer a router, and the tunnel must not be the answer. The rule comes
+    // rp_filter looks up the route back to a router, which must not be the tunnel. The rule comes
     // after those of transport mode, and its empty mask matches any mark: it only shows whose rule this is.
     for (const local of wanted.filtered.filter(ours))
       rule(

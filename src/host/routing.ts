@@ -24,7 +24,7 @@ export class Routing {
     this.mtu = mtu;
   }
 
-  /** For an MTU that others changed. On its way back from under 1,280, the device is given a link-local address. */
+  /** Restores an MTU that others changed, and removes the link-local address that rising to 1,280 adds. */
   async restoreMtu(): Promise<void> {
     await this.setMtu(this.mtu);
     await ipEach(6, [`address flush dev ${this.name} scope link`]);
@@ -43,14 +43,14 @@ export class Routing {
     for (const version of VERSIONS) {
       const [before, after] = [this.applied[version], plan(this.name, wanted, version)];
       const added = [...after.values()].filter(({ set }) => !before.has(set));
-      // By its removal, since a route may be replaced in place.
+      // Compared by their `remove` commands, since a route may be replaced in place.
       const staying = new Set(commands(after.values(), 'remove'));
       const removals = commands(before.values(), 'remove').filter((remove) => !staying.has(remove));
       if (strict) await this.addAllOrNone(version, added);
       else await ipEach(version, commands(added, 'set'));
       await ipEach(version, removals);
       this.applied[version] = after;
-      // The kernel takes other addresses of the subnet, and at times routes, along with an address.
+      // Removing an address also removes the subnet's other addresses, and at times routes.
       if (removals.some((command) => command.startsWith('address')))
         await ipEach(version, commands(after.values(), 'add'));
     }

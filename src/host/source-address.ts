@@ -9,7 +9,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { covers, formatAddress } from '../wire/address.js';
 import { requireAddon } from '../native/addon.js';
 
-/** Each look-up has a port of its own, and so may take any branch of a multipath route. */
+/** Each lookup has a source port of its own, and so may take any branch of a multipath route. */
 const LOOKS_TO_NOTICE_BRANCHES = 64;
 const LOOKS_TO_SEE_EVERY_BRANCH = 256;
 
@@ -28,7 +28,7 @@ export function routeTo(remote: Uint8Array, mark: number, from?: Uint8Array): Ro
   return { local, mtu: requireAddon().lookUpRoute(remote, local, mark) };
 }
 
-/** Stays with the source in use while the way to `remote` still suits it. It throws if there is no route. */
+/** Returns the route, keeping the source `inUse` while that still suits it. Throws if there is no route. */
 export function steadyRouteTo(remote: Uint8Array, mark: number, inUse: Uint8Array | undefined): Route {
   const look = (): Route => routeTo(remote, mark);
   if (inUse?.length === remote.length) {
@@ -44,7 +44,7 @@ export function steadyRouteTo(remote: Uint8Array, mark: number, inUse: Uint8Arra
   return routes.reduce((lowest, route) => (Buffer.compare(route.local, lowest.local) < 0 ? route : lowest));
 }
 
-/** Whether `ours` is a lasting address of the interface that has `chosen`, and reaches as far. */
+/** Whether `ours` is a permanent address of the interface that has `chosen`, with the same reach. */
 function servesAsWell(ours: Uint8Array, chosen: Uint8Array): boolean {
   const addresses = Object.values(networkInterfaces()).find((each) =>
     each?.some(({ address }) => address === formatAddress(chosen)),

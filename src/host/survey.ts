@@ -1,9 +1,9 @@
-/** What the host's network looks like. Looking needs no privileges. */
+/** Reads the host's network configuration, which needs no privileges. */
 import { existsSync, readFileSync } from 'node:fs';
 import { isIP } from 'node:net';
 import { ipJson } from './iproute.js';
 
-/** The tunnels that the kernel makes by itself, which take packets from any sender; and their outer version. */
+/** The kernel's fallback tunnels, which take packets from any sender, with their outer IP version. */
 export const CATCH_ALL_TUNNELS: Readonly<Record<string, 4 | 6>> = { tunl0: 4, sit0: 4, ip6tnl0: 6 };
 
 /** The second lists the servers behind systemd-resolved's stub. */
@@ -13,9 +13,9 @@ export interface Device {
   readonly name: string;
   readonly up: boolean;
   readonly mtu: number;
-  /** Those of global scope, each with its prefix length. */
+  /** The addresses of global scope, each with its prefix length. */
   readonly addresses: readonly string[];
-  /** Whether it drops an IPv4 packet unless the answer would leave by it. */
+  /** Whether rp_filter is strict: an IPv4 packet is dropped unless the reply would leave by this device. */
   readonly strictlyFiltered: boolean;
 }
 

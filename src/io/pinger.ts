@@ -43,7 +43,7 @@ export class Pinger {
     );
   }
 
-  /** Sends an IP packet of `size` bytes with DF set. Gives the round trip in milliseconds, or undefined. */
+  /** Sends an IP packet of `size` bytes with DF set. Returns the round trip in ms, or undefined on timeout. */
   echo(size: number, content: 'zeros' | 'random', patienceMs: number): Promise<number | undefined> {
     const token = ++this.token;
     const began = performance.now();

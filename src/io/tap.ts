@@ -98,11 +98,11 @@ export function openTap(outer: IpVersion): number {
   }
 }
 
-/** All its state is in the space that it is given, as the Receiver's is. */
+/** Keeps all its state in the memory that it is given, as the Receiver does. */
 export class Tap {
   private readonly addon = requireAddon();
   private readonly heads: Batch;
-  /** How many heads the batch holds, and which is likely to be wanted next. */
+  /** The number of heads in the batch, and the slot at which to start searching. */
   private readonly state: Int32Array;
 
   constructor(space: Space) {
@@ -110,7 +110,7 @@ export class Tap {
     this.state = space.words(2);
   }
 
-  /** Returns the size of the packet's segments, UNTOUCHED or UNKNOWN. Its head came before it did. */
+  /** Returns the segment size, UNTOUCHED or UNKNOWN. The tap gets each packet before the raw socket does. */
   testify(fd: number, outer: Packet, inner: Packet): number {
     let slot = this.find(outer, inner);
     for (let i = 0; slot < 0 && i < MAX_READS && this.read(fd); i++) slot = this.find(outer, inner);

@@ -45,7 +45,7 @@ export function checkOptions(options: unknown, names: readonly string[]): void {
     throw new TypeError(`expected the level "fast", "default" or "best", got "${level}"`);
 }
 
-/** A coder reads the source while it writes the target, and may scribble on all of that. */
+/** Throws if the two overlap: a coder reads the source while it may overwrite any of the target. */
 export function checkApart(source: Uint8Array, target: Uint8Array): void {
   const start = Math.max(source.byteOffset, target.byteOffset);
   const end = Math.min(source.byteOffset + source.length, target.byteOffset + target.length);

@@ -44,7 +44,7 @@ function checked(packet: PppPacket): PppPacket {
   return packet;
 }
 
-/** What arrives may be anything, but a packet to send must be one that a link could carry. */
+/** Checks a packet to send, which unlike a received one must be one that a link could carry. */
 function sendable(packet: PppPacket): PppPacket {
   checkNumber('data length', checked(packet).data.length, 0, MAX_MRU);
   if ((packet.protocol & 0x0101) === 0x0001) return packet; // RFC 1661, section 2

@@ -38,7 +38,7 @@ const FILES: Record<string, Route> = {
   '/words.js': [SCRIPT, own('words.js')],
 };
 
-/** Gives the reason why the gateway cannot carry packets, if there is one. */
+/** Returns the reason why the gateway cannot carry packets, if there is one. */
 type Unfit = () => Promise<string | undefined>;
 
 class Unhealthy extends Error {}
@@ -46,7 +46,7 @@ class Unhealthy extends Error {}
 export class Monitor {
   private readonly server: Server;
   private readonly turns = new Throttle<Buffer>();
-  /** How many answers each connection is owed. The one that has been quiet for longest comes first. */
+  /** The responses pending on each connection. The connection that has been idle longest comes first. */
   private readonly connections = new Map<Socket, number>();
   private readonly routes: Map<string, Route>;
 
@@ -106,7 +106,7 @@ export class Monitor {
     this.server.closeAllConnections();
   }
 
-  /** The quietest connection makes room, so that those left open cannot keep a health check out. */
+  /** Adds a connection, evicting the idlest if full, so that idle ones cannot keep a health check out. */
   private admit(socket: Socket): void {
     const { connections } = this;
     const [quietest] = connections.keys();
@@ -115,7 +115,7 @@ export class Monitor {
     socket.on('close', () => connections.delete(socket));
   }
 
-  /** Returns false, and ends the connection, if its client asks faster than it reads. */
+  /** Counts a pending response. Returns false, and ends the connection, if too many are pipelined. */
   private owe(socket: Socket, response: ServerResponse): boolean {
     const { connections } = this;
     const owed = connections.get(socket) ?? MAX_PIPELINED;

@@ -1,4 +1,4 @@
-/** Answers are made on a thread that also carries packets, so however many ask, they get a fifth of its time. */
+/** Limits HTTP responses to a fifth of the time of their thread, which also carries packets. */
 import { setTimeout as sleep } from 'node:timers/promises';
 
 const REST_PER_WORK = 4;
@@ -8,7 +8,7 @@ export class Throttle<Answer> {
   private readonly waiting = new Map<string, Promise<Answer>>();
   private last: Promise<unknown> = Promise.resolve();
 
-  /** Those who wait for the same thing share one answer, which is made after they all asked. */
+  /** Queues `make`. Callers that wait with the same key share one result, made after they all asked. */
   take(what: string, make: () => Promise<Answer>): Promise<Answer> {
     const shared = this.waiting.get(what);
     if (shared) return shared;

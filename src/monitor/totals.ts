@@ -30,13 +30,13 @@ export class LaterFormat extends Error {}
 
 export class Totals {
   private readonly days = new Map<string, Map<string, Bytes>>();
-  /** The rows of the days that have not changed. A hub has many, and its packets wait while they are formatted. */
+  /** Each unchanged day's formatted rows, cached: a hub has many, and packets wait while they are formatted. */
   private readonly texts = new Map<string, string>();
 
   /** `since` is when the counting began. */
   constructor(public since: string) {}
 
-  /** Throws unless the text is whole. */
+  /** Throws if the text is damaged, or of a later format. */
   static parse(text: string): Totals {
     const document = JSON.parse(text) as { version?: unknown } | null;
     if (typeof document?.version === 'number' && document.version > FORMAT_VERSION)
@@ -85,7 +85,7 @@ export class Totals {
     return text;
   }
 
-  /** The oldest day gives way, and not all before some date, so a wrong clock cannot wipe the rest. */
+  /** Adds a day. It evicts only the oldest, not all before some date, so a wrong clock cannot wipe the rest. */
   private begin(day: string): Map<string, Bytes> {
     if (this.days.size >= MAX_DAYS) {
       const [oldest] = [...this.days.keys()].sort();

@@ -1,4 +1,4 @@
-/* The module's entry, and the checked passage of values between JavaScript and C. */
+/* The module's entry point, and checked conversion of values between JavaScript and C. */
 #include "addon.h"
 
 #include <stdio.h>

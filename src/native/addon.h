@@ -55,7 +55,7 @@ Batch batch_argument(Call *call, int index);
 void *handle_argument(Call *call, int index, const napi_type_tag *tag);
 
 napi_value int_result(napi_env env, int32_t value);
-/* `bytes` is about what the handle holds. Unless the collector is told, discarded ones pile up. */
+/* `bytes` is roughly the handle's memory. Unless the garbage collector is told, discarded handles pile up. */
 napi_value handle_result(napi_env env, void *data, size_t bytes, const napi_type_tag *tag, napi_finalize finalize);
 /* Throws an Error like Node's own, with errno's name as its `code`. Closes `fd` unless it is -1. */
 napi_value throw_errno(napi_env env, const char *action, int fd);

@@ -38,7 +38,7 @@ static void add_control(struct msghdr *message, int level, int type, const void 
   message->msg_controllen += CMSG_SPACE(size);
 }
 
-/* The source may choose the route. For UDP the kernel writes the header, so it needs the traffic class too. */
+/* Adds the source address, which may choose the route, and for UDP, whose IP header the kernel writes, the class. */
 static void describe(struct msghdr *message, int version, const Slot *slot) {
   if (version == 4) {
     struct in_pktinfo source = {0};
@@ -206,7 +206,7 @@ FUNCTION(receive_packets) {
   return int_result(env, count < 0 ? 0 : count);
 }
 
-/* Takes one entry from the error queue: returns its errno or 0, and writes where the packet was bound. */
+/* Takes one entry from the error queue: returns its errno or 0, and writes the packet's destination. */
 FUNCTION(take_error) {
   Call call = begin_call(env, info);
   int fd = int_argument(&call, 0);

@@ -33,7 +33,7 @@ static int new_socket(int version, int type, int protocol, int mark) {
   return -1;
 }
 
-/* The forced options pass the system's limits, but are refused inside a user namespace. */
+/* The FORCE options override the system's limits, but are refused inside a user namespace. */
 static void size_buffers(int fd) {
   if (set_option(fd, SOL_SOCKET, SO_RCVBUFFORCE, SOCKET_BUFFER_BYTES))
     set_option(fd, SOL_SOCKET, SO_RCVBUF, SOCKET_BUFFER_BYTES);
@@ -95,7 +95,7 @@ FUNCTION(open_tap) {
     memcpy(each, words.data + filter.len * sizeof each, sizeof each);
     instructions[filter.len++] = (struct sock_filter){each[0], each[1], each[2], each[3]};
   }
-  /* It hears nothing until it is bound. Bound to every type, it has each packet before IP does. */
+  /* The socket receives nothing until it is bound. Bound to every Ethertype, it gets each packet before IP does. */
   struct sockaddr_ll everything = {.sll_family = AF_PACKET, .sll_protocol = htons(EVERY_ETHERTYPE)};
   int fd = socket(AF_PACKET, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
   bool failed = fd < 0 || setsockopt(fd, SOL_SOCKET, SO_ATTACH_FILTER, &filter, sizeof filter) ||
@@ -107,7 +107,7 @@ FUNCTION(open_tap) {
   return int_result(env, fd);
 }
 
-/* `groups` has a bit for each kind of notice that the socket is to receive. */
+/* `groups` is the bit mask of the multicast groups to join. */
 FUNCTION(open_netlink) {
   Call call = begin_call(env, info);
   int protocol = int_argument(&call, 0);

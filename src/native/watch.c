@@ -105,7 +105,7 @@ FUNCTION(readable) {
   return int_result(env, mask);
 }
 
-/* Writes two doubles, in milliseconds: the time since 1970, and that of a clock which is never set. */
+/* Writes two doubles, in milliseconds: the wall clock and the monotonic clock. */
 FUNCTION(read_clocks) {
   static const clockid_t clocks[] = {CLOCK_REALTIME, CLOCK_MONOTONIC};
   Call call = begin_call(env, info);

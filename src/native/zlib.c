@@ -93,7 +93,7 @@ static z_stream *aim(Call *call, const napi_type_tag *tag, bool afresh) {
   return stream;
 }
 
-/* One whole stream, from a fresh start. */
+/* Compresses the source as one complete stream. */
 FUNCTION(deflate_block) {
   Call call = begin_call(env, info);
   z_stream *stream = aim(&call, &DEFLATER, true);
@@ -123,7 +123,7 @@ FUNCTION(inflate_block) {
   return int_result(env, status == Z_BUF_ERROR && stream->avail_out == 0 ? DOES_NOT_FIT : MALFORMED);
 }
 
-/* Continues a stream, and flushes it to a byte boundary. The last argument starts it afresh first. */
+/* Continues a stream, and flushes it to a byte boundary. If the last argument is true, resets it first. */
 FUNCTION(deflate_more) {
   Call call = begin_call(env, info);
   z_stream *stream = aim(&call, &DEFLATER, bool_argument(&call, 7));

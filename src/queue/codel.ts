@@ -7,7 +7,7 @@
 const TARGET_MS = 5;
 const INTERVAL_MS = 100;
 const MAX_ROUND_TRIP_MS = 1500;
-/** A queue that stands again within this many intervals resumes at the pace of signals that last cured it. */
+/** A standing queue that returns within this many intervals resumes at the drop rate that last cleared it. */
 const MEMORY_INTERVALS = 16;
 
 export interface Timing {
@@ -34,7 +34,7 @@ export class Codel {
   private count = 0;
   private countAtStart = 0;
 
-  /** Is asked once for each packet that reaches the head. Returns true if it is to be dropped or marked. */
+  /** Called once for each packet that reaches the head. Returns true if it is to be dropped or marked. */
   condemns(late: boolean, now: number, intervalMs: number): boolean {
     if (!late) {
       this.standsAt = Infinity;

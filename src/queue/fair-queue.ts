@@ -12,12 +12,12 @@ import { type Timing, timingFor } from './codel.js';
 import { type Flow, FlowList, FlowTable } from './flows.js';
 import { type PacketStore, type Stored, roomFor } from './store.js';
 
-/** The bound is this much of the link's time, within these sizes. The least holds TCP's first window. */
+/** The limit is this much of the link's time, within these sizes. The minimum holds TCP's first window. */
 const BOUND_MS = 1000;
 const MIN_BOUND_BYTES = 32 << 10;
 const MIN_BOUND_PACKETS = 4;
 const MAX_BOUND_BYTES = 8 << 20;
-/** An overflow drops half of the fattest flow, or this many if that is fewer (section 4.1). */
+/** An overflow drops half of the largest flow, or this many packets if that is fewer (section 4.1). */
 const MAX_OVERFLOW_DROPS = 64;
 /** On a slow link, a small quantum lets several short packets go for each long one. */
 const QUANTUM_MS = 0.25;
@@ -47,7 +47,7 @@ export class FairQueue {
   drops = 0;
   marks = 0;
   private room = 0;
-  /** It falls to the tuning's only when the queue is empty, so that a lower rate costs no packet. */
+  /** Falls to the tuning's limit only when the queue is empty, so that a lower rate costs no packet. */
   private boundBytes = 0;
   private readonly table: FlowTable;
   private readonly newFlows = new FlowList();
@@ -82,7 +82,7 @@ export class FairQueue {
   }
 
   /**
-   * Gives the packet whose turn it is, unless that is longer than `mostBytes`. The caller releases it to the
+   * Returns the next packet, unless it is longer than `maxBytes`. The caller releases it to the
    * store.
    */
   take(now: number, mostBytes: number): Stored | undefined {
@@ -94,7 +94,7 @@ export class FairQueue {
         flow.credit += this.tuning.quantumBytes;
         this.oldFlows.push(list.shift());
       } else if (flow.head === undefined) {
-        // By way of the old list, or a flow could come back as new for ever, and starve it (section 4.2).
+        // Via the old list, or a flow could return as new for ever, and starve that list (section 4.2).
         list.shift();
         if (list === this.newFlows) this.oldFlows.push(flow);
       } else if (flow.head.length > mostBytes) {
@@ -109,7 +109,7 @@ export class FairQueue {
     }
   }
 
-  /** Gives the last packet's flow what compression saved, so that flows share the link's bytes. */
+  /** Credits the last packet's flow with what compression saved, so that flows share the link's bytes. */
   refund(bytes: number): void {
     if (this.served) this.served.credit += bytes;
   }

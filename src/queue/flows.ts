@@ -6,19 +6,19 @@ import { Codel } from './codel.js';
 import { type Stored, roomFor } from './store.js';
 
 const FLOW_BITS = 10;
-/** A flow may take any place in a set of this many, so two share a queue only when the whole set is in use. */
+/** The table is set-associative with this many ways, so flows share a queue only when a whole set is in use. */
 const WAYS = 8;
 
 export class Flow {
   head: Stored | undefined = undefined;
   private tail: Stored | undefined = undefined;
   bytes = 0;
-  /** What its packets count for against the bound. */
+  /** The bytes that its packets count for against the queue's limit. */
   room = 0;
   /** The bytes that it may still send in this round. */
   credit = 0;
   readonly codel = new Codel();
-  /** Whether it is in a list, and what follows it there. */
+  /** Whether the flow is in a FlowList, and its successor there. */
   listed = false;
   next: Flow | undefined = undefined;
 
@@ -32,7 +32,7 @@ export class Flow {
     this.room += roomFor(stored.length);
   }
 
-  /** It must not be empty. */
+  /** The flow must not be empty. */
   shift(): Stored {
     const stored = this.head as Stored;
     this.head = stored.next;
@@ -56,7 +56,7 @@ export class FlowList {
     flow.listed = true;
   }
 
-  /** It must not be empty. */
+  /** The list must not be empty. */
   shift(): Flow {
     const flow = this.head as Flow;
     this.head = flow.next;
@@ -65,7 +65,7 @@ export class FlowList {
     return flow;
   }
 
-  /** The one that holds most, of these and `rival`. */
+  /** Returns the flow with the largest backlog, among these and `best`. */
   fattest(rival: Flow): Flow {
     for (let flow = this.head; flow; flow = flow.next) if (flow.room > rival.room) rival = flow;
     return rival;
@@ -75,7 +75,7 @@ export class FlowList {
 export class FlowTable {
   private flows: (Flow | undefined)[] | undefined;
 
-  /** A secret `salt` keeps a sender from aiming at another's queue (RFC 8290, section 8). */
+  /** A secret `salt` keeps a sender from forcing collisions with another's flow (RFC 8290, section 8). */
   constructor(private readonly salt: number) {}
 
   find(packet: Packet): Flow {
@@ -99,7 +99,7 @@ function mix(hash: number, word: number): number {
   return product ^ (product >>> 15);
 }
 
-/** 30 bits, which V8 keeps unboxed. */
+/** Returns 30 bits, which V8 keeps unboxed. */
 function hashOf(packet: Packet, salt: number): number {
   let hash = mix(mix(salt, packet.protocol), portsOf(packet));
   for (let at = packet.sourceAt, end = at + 2 * packet.addressBytes; at < end; at += 4) {

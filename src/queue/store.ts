@@ -1,4 +1,4 @@
-/** The memory of waiting packets. All of a lane's queues share one store, which starts empty. */
+/** The buffers of queued packets. All of a worker's queues share one store, which starts empty. */
 import { type Arena, allocate, copy } from '../bytes.js';
 import type { Packet } from '../wire/packet.js';
 
@@ -6,10 +6,10 @@ import type { Packet } from '../wire/packet.js';
 const SMALLEST_BITS = 8;
 /** Buffers that are handed back are kept for reuse up to this total, so a steady load allocates nothing. */
 const SPARE_BYTES = 4 << 20;
-/** With more than this in use the store is crowded, and every queue keeps to its least bound. */
+/** With more than this in use, every queue keeps to its minimum limit. */
 const CROWDED_BYTES = 64 << 20;
 
-/** What a packet counts for against a bound. A short one takes more memory than its length. */
+/** The bytes that a packet counts for against a limit. A short one takes more memory than its length. */
 export function roomFor(length: number): number {
   return Math.max(length, 1 << SMALLEST_BITS);
 }
@@ -30,7 +30,7 @@ export class Stored {
 export class PacketStore {
   usedBytes = 0;
   private spareBytes = 0;
-  /** A list for each size. */
+  /** A free list for each size class. */
   private readonly spare: (Stored | undefined)[] = [];
 
   get crowded(): boolean {

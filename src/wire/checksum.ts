@@ -49,7 +49,7 @@ export function writeChecksum(
   write16(bytes, fieldAt, ~fold(sum(bytes, start, end) + pseudo));
 }
 
-/** Mends the checksum at `fieldAt` after one 16-bit word changed (RFC 1624, equation 3). */
+/** Updates the checksum at `fieldAt` after one 16-bit word changed (RFC 1624, equation 3). */
 export function adjustChecksum(bytes: Uint8Array, fieldAt: number, before: number, after: number): void {
   write16(bytes, fieldAt, ~fold((read16(bytes, fieldAt) ^ 0xffff) + (before ^ 0xffff) + after));
 }

@@ -1,7 +1,7 @@
 /** The CRC-32 of Ethernet and zlib. */
 import zlib from 'node:zlib';
 
-/** Node has had it since 20.15. Below this length, the call costs more than it saves. */
+/** `zlib.crc32` exists from Node 20.15. Below this length, the call costs more than it saves. */
 const NATIVE_FROM_BYTES = 'crc32' in zlib ? 96 : Infinity;
 
 const TABLE = Int32Array.from({ length: 256 }, (_, value) => {

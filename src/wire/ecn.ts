@@ -19,7 +19,7 @@ export function propagateEcn(outerTrafficClass: number, inner: Packet): boolean 
   return true;
 }
 
-/** Marks the packet as having met congestion. Returns false if its sender would not understand. */
+/** Sets the packet's ECN field to CE. Returns false if the packet is not ECN-capable. */
 export function markCongested(packet: Packet): boolean {
   return propagateEcn(CE, packet);
 }

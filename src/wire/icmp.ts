@@ -48,7 +48,7 @@ export function isRedirect({
   return hasType && bytes[transportStart + TYPE] === REDIRECTS[version];
 }
 
-/** No error may answer an error, a later fragment, or what names no single sender (RFC 1122, 3.2.2). */
+/** False for an ICMP error, a later fragment, or a packet with no single sender (RFC 1122, 3.2.2). */
 export function mayAnswer(packet: Packet): boolean {
   const { bytes, protocol, sourceAt } = packet;
   const type = bytes[packet.transportStart + TYPE];

@@ -13,7 +13,7 @@ export const HEADER_BYTES = 4;
 export const WELL_KNOWN_CPIS = { deflate: 2, lzs: 3 };
 export const FIRST_NEGOTIATED_CPI = 256;
 export const FIRST_PRIVATE_CPI = 61440;
-/** That of all that a channel with history sends. */
+/** The CPI of everything that a history channel sends. */
 export const HISTORY_CPI = 65352;
 export const LAST_CPI = 65535;
 

@@ -1,6 +1,6 @@
 /**
  * Merging consecutive TCP segments into one super-packet for the TUN device, so that the kernel handles
- * them once. It does not check a super-packet's checksum, so each segment's is verified here first.
+ * them once. The kernel does not check a super-packet's checksum, so each segment's is verified here first.
  */
 import { copy, equal, read16, read32, write16 } from '../bytes.js';
 import * as ip from './ip.js';
@@ -10,7 +10,7 @@ import { Packet } from './packet.js';
 import * as tcp from './tcp.js';
 import * as virtio from './virtio.js';
 
-/** The bytes of header in a segment that may be merged; otherwise 0. */
+/** Returns the header length of a segment that may be merged; otherwise 0. */
 function mergeableHeaderBytes(packet: Packet): number {
   const dataStart = tcp.dataStart(packet);
   const noOptions = packet.transportStart - packet.start === ip.headerBytes(packet.version);
@@ -76,7 +76,7 @@ export class Merger {
     return true;
   }
 
-  /** Mends the headers, and describes the super-packet so that the kernel can split it again. */
+  /** Updates the headers, and describes the super-packet so that the kernel can split it again. */
   finish(): void {
     const merged = this.segments > 1;
     this.open = false;

@@ -35,7 +35,7 @@ export class Packet {
   isFragment = false;
   /** A fragment other than the first, which has no transport header. */
   isLaterFragment = false;
-  /** Both are -1 where the packet shows none. */
+  /** Both are -1 if the packet has no ports. */
   sourcePort = -1;
   destinationPort = -1;
 

@@ -2,13 +2,13 @@
  * Undoing generic receive offload (GRO) on plain outer packets.
  *
  * The kernel merges a flow's consecutive packets of protocol 4 or 41 before a raw socket reads them: TCP always,
- * and UDP if a socket or the card asks. It merges only those whose checksums it has verified. What gives a
- * merged packet away is its inner checksum field, which holds
+ * and UDP if a socket or the card asks. It merges only those whose checksums it has verified. A merged packet
+ * is recognised by its inner checksum field, which holds
  *
  *     the sum of the pseudo-header    as a rule, and also once a bridge or hypervisor has split it again
  *     the first segment's checksum    where the card has rx-gro-list on
  *
- * A witness is then asked what the kernel did. If it does not know, TCP is split by those signs alone, and UDP
+ * A `GsoLookup` then asks the kernel what it did. If that fails, TCP is split by those signs alone, and UDP
  * not at all, as its boundaries cannot be guessed. Any other packet is left exactly as it came, so a damaged
  * one is still refused by its destination.
  */
@@ -23,11 +23,11 @@ import * as tcp from './tcp.js';
 import * as udp from './udp.js';
 
 export const ETHERNET_MTU = 1500;
-/** Of the outer packet, the inner one and TCP together. */
+/** The limit on the outer, inner and TCP headers together. */
 export const MAX_HEADER_BYTES = 192;
 export const MAX_PIECES = Math.ceil(ip.MAX_PACKET_BYTES / MIN_SEGMENT_BYTES);
 
-/** Gives the data bytes in each segment of a packet that the kernel merged or left unfinished; or else these. */
+/** Returns the segment size of a packet that the kernel merged or left unfinished; or a constant below. */
 export type Witness = (outer: Packet, inner: Packet) => number;
 export const UNTOUCHED = 0;
 export const UNKNOWN = -1;
@@ -50,7 +50,7 @@ export class Resplitter {
   private readonly outerHeader = allocate(MAX_HEADER_BYTES);
   private readonly sizes: SegmentSizes;
 
-  /** `table` is TABLE_WORDS for the segment sizes. */
+  /** `table` has TABLE_WORDS words, for the segment sizes. */
   constructor(
     table: Int32Array,
     private readonly witness: Witness,
@@ -96,7 +96,7 @@ export class Resplitter {
     return true;
   }
 
-  /** Stands in for the witness, for TCP whose checksum is wrong. */
+  /** Guesses the segment size when the lookup fails, for TCP whose checksum is wrong. */
   private infer(dataAt: number, unfinished: boolean): number {
     const { inner, outer } = this;
     if (this.hasFlag(tcp.SYN | tcp.RST | tcp.URG)) return UNTOUCHED;

@@ -4,8 +4,8 @@
  * It matters twice: the headers of every segment crossed the link and are paid for, and a piece larger than
  * its sender made it may not fit a link further on. All but the last segment have the sender's full size, and
  * a shorter last one usually has PSH. So each flow's size is learnt from segments that come singly, and from
- * the divisors of merged lengths. Data that comes again may have been lost to a wrong guess, so it is
- * judged afresh.
+ * the divisors of merged lengths. Retransmitted data may have been lost to a wrong guess, so its size is
+ * guessed anew.
  */
 const FLOWS = 1024;
 
@@ -25,7 +25,7 @@ export class SegmentSizes {
 
   constructor(private readonly table: Int32Array) {}
 
-  /** Names the packet that `learn` or `guess` is about. A flow displaces any other in its entry. */
+  /** Selects the packet that `learn` or `guess` is about. A flow evicts any other from its entry. */
   select(flowHash: number, sequence: number, dataBytes: number): void {
     const { table } = this;
     const at = (this.at = ((flowHash >>> 16) % FLOWS) * ENTRY_WORDS);
@@ -36,7 +36,7 @@ export class SegmentSizes {
     table[at + HASH] = flowHash;
   }
 
-  /** Takes a segment that came singly. One that is the `last` of a write may be short. */
+  /** Learns from a segment that was not merged. The `last` of a write may be short, and is ignored. */
   learn(dataBytes: number, last: boolean): void {
     if (!last && dataBytes >= MIN_SEGMENT_BYTES) this.table[this.at + SIZE] = dataBytes;
   }
@@ -53,7 +53,7 @@ export class SegmentSizes {
   }
 }
 
-/** Returns 0 if none lies between MIN_SEGMENT_BYTES and `most`. */
+/** Returns the largest divisor of `total` from MIN_SEGMENT_BYTES to `max`, or 0 if there is none. */
 function largestDivisor(total: number, most: number): number {
   for (let count = Math.ceil(total / most); count * MIN_SEGMENT_BYTES <= total; count++) {
     if (total % count === 0) return (total / count) | 0;

@@ -28,7 +28,7 @@ export interface Link {
   readonly start: number;
   /** Where each packet starts, in a frame of the kind that holds several. */
   readonly aggregate?: readonly number[];
-  /** Mends a copy of the link's headers for another packet in that place, with nothing after it. */
+  /** Updates a copy of the link headers for a replacement packet that runs to the end of the frame. */
   relabel(frame: Uint8Array, version: IpVersion): void;
 }
 
@@ -44,7 +44,7 @@ export function ip(bytes: Uint8Array, start: number, relabel: Link['relabel'] = 
   return bytes[start] >> 4 === 4 || bytes[start] >> 4 === 6 ? { start, relabel } : undefined;
 }
 
-/** Adds the mending of an outer header to that of the headers inside it. */
+/** Extends `found.relabel` to update an enclosing header too. */
 export function mending(found: Found, mend: Link['relabel']): Found {
   if (typeof found !== 'object') return found;
   const relabel: Link['relabel'] = (frame, version) => {
@@ -85,7 +85,7 @@ export function snap(bytes: Uint8Array, at: number): Link | undefined {
   return found === 'encrypted' ? undefined : found;
 }
 
-/** Nothing says what follows the last label, so it is known by its first four bits: 0 is an Ethernet pseudowire. */
+/** MPLS does not name its payload, so the first four bits after the last label decide: 0 is Ethernet. */
 export function mpls(bytes: Uint8Array, at: number): Link | undefined {
   while (at < bytes.length && (bytes[at + 2] & 1) === 0) at += 4;
   if (bytes[at + 4] >> 4 !== 0) return ip(bytes, at + 4);

@@ -36,7 +36,7 @@ function body(bytes: Uint8Array, at: number): Link | undefined {
   return snap(bytes, bytes[at] <= 2 ? at + 6 + 6 * bytes[at] : at);
 }
 
-/** An A-MSDU: `| 2 addresses 12 | length 2 | body | padding |`, again and again. */
+/** An A-MSDU is a series of `| 2 addresses 12 | length 2 | body | padding |`. */
 function subframes(bytes: Uint8Array, at: number): Link | undefined {
   const links = [];
   while (at + SUBFRAME_HEADER_BYTES < bytes.length) {
@@ -67,7 +67,7 @@ const AVS_MAGIC = 0x8021100;
 
 export const avs: Finder = (bytes, at) => wifi(bytes, at + (read32(bytes, at + 4) >>> 0));
 
-/** Its length is in the byte order of the host that captured. Some drivers put an AVS header in its place. */
+/** The Prism header's length is in the capturing host's byte order. Some drivers send an AVS header instead. */
 export const prism: Finder = (bytes, at) =>
   read32(bytes, at) >>> 4 === AVS_MAGIC
     ? avs(bytes, at)

@@ -1,11 +1,11 @@
 /**
- * The receiver decides what the history holds, and an acknowledgement says all of it that the sender may not
- * know: the newest frame, and the gaps since the last base that the sender was seen to use. So one that is
- * lost costs nothing. A frame that comes late is delivered, and stays a gap.
+ * The receiver decides what the history holds, and each acknowledgement repeats all that the sender may not
+ * know: the newest frame, and the gaps since the last base that the sender was seen to use. So a lost
+ * acknowledgement costs nothing. A frame that comes late is delivered, and stays a gap.
  */
 import { type BitReader, type BitWriter, NUMBER_LIMIT } from './bits.js';
 
-/** With this many, frames are left out of the history until the sender has heard of some. */
+/** With this many gaps, frames are left out of the history until the sender has learnt of some. */
 const MAX_GAPS = 32;
 /** The newest frame's number is cut to 5 bits, or 8, and so on. */
 const [MIN_WIDTH, WIDTH_STEP, WIDEST] = [5, 3, 6];
@@ -13,17 +13,17 @@ const RUN_ORDER = 2;
 const DELAY_ORDER = 3;
 const LOSS_ORDER = 2;
 const LOSS_UNITS = 1024;
-/** The loss is that of about this many of the last frames. */
+/** The loss rate is averaged over about this many frames. */
 const LOSS_FRAMES = 1024;
 
-/** One that was read. */
+/** A decoded acknowledgement. */
 export class Acknowledgement {
-  /** How long its newest frame waited for it, and the share of frames lost; both -1 unless it has a report. */
+  /** The receiver's delay in acknowledging, and the share of frames lost; both -1 if there is no report. */
   delayMs = -1;
   loss = -1;
   private low = 0;
   private modulus = 0;
-  /** Back from the newest frame: how many were kept, how many not, and so on. */
+  /** Run lengths, back from the newest frame: frames kept, frames not kept, and so on. */
   private readonly runs = new Int32Array(2 * MAX_GAPS);
   private runCount = 0;
 
@@ -41,7 +41,7 @@ export class Acknowledgement {
     this.loss = reports ? Math.min(reader.number(LOSS_ORDER) / LOSS_UNITS, 1) : -1;
   }
 
-  /** The newest frame's whole number, given that of the acknowledgement before. */
+  /** Returns the newest frame's full number, given that of the previous acknowledgement. */
   newest(before: number): number {
     return before + ((this.low - before) & (this.modulus - 1));
   }
@@ -53,19 +53,19 @@ export class Acknowledgement {
   }
 }
 
-/** What has come, for the acknowledgements. Frames count from 1. */
+/** Tracks the frames received, and writes acknowledgements. Frames count from 1. */
 export class Receipts {
   newest = 0;
-  /** The sender knows all up to here. */
+  /** The sender knows the fate of every frame up to this one. */
   private known = 0;
-  /** The first and last frame of each, oldest first. */
+  /** The first and last frame of each gap, oldest first. */
   private readonly gaps: number[] = [];
-  /** Bit n: the frame n before the newest has come. */
+  /** Bit n is set if the frame n before the newest has arrived. */
   private recent = -1;
   private expected = 0;
   private missing = 0;
 
-  /** Returns whether the frame joins the history. */
+  /** Records a frame's arrival. Returns whether the frame joins the history. */
   note(frame: number, base: number): boolean {
     const { gaps } = this;
     const ahead = frame - this.newest;

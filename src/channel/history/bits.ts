@@ -3,7 +3,7 @@
  * and write the sum after as many zeros as it has bits beyond k + 1.
  */
 
-/** Numbers stay below this. */
+/** The exclusive upper limit of a Golomb-coded number. */
 export const NUMBER_LIMIT = 1 << 23;
 
 export function numberBits(value: number, order: number): number {
@@ -57,14 +57,14 @@ export class BitWriter {
     this.bits(value + (1 << order), width);
   }
 
-  /** `choice` ones, and then a zero unless it is the `last`. */
+  /** A unary code: `choice` ones, and then a zero unless it is the `last`. */
   choice(choice: number, last: number): void {
     this.bits(-1, choice);
     if (choice < last) this.bits(0, 1);
   }
 }
 
-/** Past the end, or after a number that is too long, it gives zeros, and `failed` says so. */
+/** Reading past the end, or a number that is too long, returns zeros and sets `failed`. */
 export class BitReader {
   failed = false;
   private bytes: Uint8Array = new Uint8Array(0);
@@ -83,7 +83,7 @@ export class BitReader {
     return (this.bit + 7) >> 3;
   }
 
-  /** All 32 bits come as a signed number. */
+  /** Reads `count` bits. With 32, the result is signed. */
   bits(count: number): number {
     if (this.bit + count > this.endBit) return this.fail();
     let value = 0;

@@ -1,17 +1,17 @@
 /**
- * How far a counter in a header has moved, in the shortest of five forms. Most counters move as they did
- * the last time, which takes one bit.
+ * Codes the delta of a header's counter, in the shortest of five forms. Most counters repeat their last
+ * delta, which takes one bit.
  */
 import { type BitReader, type BitWriter, NUMBER_LIMIT, numberBits, unzigzag, zigzag } from './bits.js';
 
 enum Form {
-  /** The last step again. */
+  /** The same delta as last time. */
   step,
-  /** A number. */
+  /** The delta as an unsigned number. */
   distance,
   /** A signed number, to add to the guess. */
   near,
-  /** A number of units; none, where there is no unit. */
+  /** A multiple of the unit; only 0 if there is no unit. */
   units,
   whole,
 }
@@ -21,9 +21,9 @@ const UNITS_ORDER = 0;
 
 /** What both ends know about one counter of one record. */
 export interface Prediction {
-  /** The counter's bits. */
+  /** The counter's width in bits. */
   width: number;
-  /** The order of a distance. */
+  /** The Golomb order of the `distance` form. */
   order: number;
   step: number;
   guess: number;

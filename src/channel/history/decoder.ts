@@ -1,4 +1,4 @@
-/** One direction's reader of frames. The caller says what joins the history. */
+/** Decodes one direction's frames. The caller decides what joins the history. */
 import { allocate, copy, read32 } from '../../bytes.js';
 import type { Coder } from '../../codec/coder.js';
 import { MAX_SLIDING_BYTES } from '../../codec/sliding/byte-log.js';
@@ -24,7 +24,7 @@ export const frame = {
   acknowledges: false,
   acknowledgement: new Acknowledgement(),
   contents: newContents(),
-  /** Its inner packets lie end to end here. */
+  /** The frame's inner packets, end to end. */
   restored: allocate(MAX_SLIDING_BYTES),
   ends: new Int32Array(MAX_BUNDLE_PACKETS),
 };
@@ -34,7 +34,7 @@ const reader = new BitReader();
 const stored = newHeader();
 const packet = new Packet();
 const padded = allocate(MAX_SLIDING_BYTES + format.TRIMMED_BYTES);
-/** For each record. A length of -1 is "what is left". */
+/** Scratch state for each record. A length of -1 means the rest of the data. */
 const records = Array.from({ length: MAX_BUNDLE_PACKETS }, () => ({
   bytes: allocate(MAX_HEADER_BYTES),
   headerBytes: 0,
@@ -54,7 +54,7 @@ export class Decoder {
     this.history = new Versions(terms);
   }
 
-  /** Fills `frame`, and returns true if its check holds. Its base is taken to be the last that fits, up to `newest`. */
+  /** Fills `frame`, and returns whether its check passes. The base is the latest match up to `newest`. */
   read(bytes: Uint8Array, start: number, end: number, newest: number): boolean {
     reader.begin(bytes, start + format.BITS_AT, end);
     let distance = bytes[start] & format.DISTANCE;

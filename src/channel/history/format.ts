@@ -16,7 +16,7 @@ import { IPV4 } from '../../wire/protocol.js';
 export const FRAME = 0x80;
 export const HAS_ACK = 0x40;
 export const KEEP = 0x20;
-/** A longer distance is 0 here, and follows in the bits. 31 is never used, so no frame starts as a keepalive does. */
+/** A longer distance is 0 in this field, and follows in the bits. 31 is unused: it starts a keepalive. */
 export const DISTANCE = 0x1f;
 export const BASE_AT = 1;
 export const CHECK_AT = 4;
@@ -30,13 +30,13 @@ export const TRIMMED_BYTES = 2;
 
 // The window that both ends know.
 
-/** How many of the last headers a record may name. */
+/** How many of the last headers a record may use as its reference. */
 export const NAMED_HEADERS = 256;
-/** The most that a sender may ask to have kept, beyond what it knows to be. */
+/** The most headers and bytes that a sender may have asked to be kept, and not yet seen acknowledged. */
 export const MAX_UNACKED_HEADERS = 128;
 export const MAX_UNACKED_BYTES = 32 << 10;
 
-/** Enough of the base is sent to cover eight times the distance. These are its bits above the low byte. */
+/** Returns how many bits of the base are sent above its low byte: enough for eight times the distance. */
 export function extraBaseBits(distance: number): number {
   return Math.max(27 - Math.clz32(distance), 0);
 }
@@ -49,14 +49,14 @@ export function isFrame(bytes: Uint8Array, start: number, end: number): boolean 
   return bytes[start] >= FRAME && (bytes[start] & DISTANCE) !== DISTANCE && hasOurCpi(bytes, start, end);
 }
 
-/** To a peer without history, it is a tunnel packet with an unknown CPI. */
+/** To a peer without history, a greeting looks like a tunnel packet with an unknown CPI. */
 export function isGreeting(bytes: Uint8Array, start: number, end: number): boolean {
   return bytes[start] === IPV4 && bytes[start + ipcomp.FLAGS] !== 0 && hasOurCpi(bytes, start, end);
 }
 
 const prefix = new Uint8Array(12);
 
-/** A check starts with what is never sent: the nonces of the frame's sender and receiver, and its whole number. */
+/** Starts the CRC with what is never sent: the sender's and receiver's nonces, and the frame's full number. */
 export function beginCheck(sender: number, receiver: number, frame: number): number {
   write32(prefix, 0, sender);
   write32(prefix, 4, receiver);
@@ -64,7 +64,7 @@ export function beginCheck(sender: number, receiver: number, frame: number): num
   return crc32(0, prefix, 0, prefix.length);
 }
 
-/** It goes on over the frame, but for the check itself and the payloads; and then over the inner packets. */
+/** Continues the CRC over the frame, less its check and payloads. The caller then adds the inner packets. */
 export function checkFrame(check: number, bytes: Uint8Array, start: number, payloadsAt: number): number {
   return crc32(crc32(check, bytes, start, start + CHECK_AT), bytes, start + BITS_AT, payloadsAt);
 }

@@ -2,7 +2,7 @@ import { FIELDS, Field, type Header, IPV6, TRANSPORT } from './header.js';
 
 const SAME_FLOW = 15;
 
-/** How well the row at `at` would serve as the header's reference: by the bytes that need not be sent. */
+/** Scores the row at `at` as a reference for the header, by the bytes that need not be sent. */
 export function likeness(header: Header, rows: Int32Array, at: number): number {
   const kind = header[Field.kind] ^ rows[at + Field.kind];
   if (kind & IPV6) return 0;
@@ -23,7 +23,7 @@ export function likeness(header: Header, rows: Int32Array, at: number): number {
 
 /** The latest headers of a history. */
 export class HeaderLog {
-  /** How many were ever added. */
+  /** How many headers were ever added. */
   total = 0;
   private oldest = 0;
   private rows = new Int32Array(0);
@@ -44,7 +44,7 @@ export class HeaderLog {
     return true;
   }
 
-  /** A log of the same headers that keeps more. */
+  /** Returns a copy of the log with a larger capacity. */
   widened(capacity: number): HeaderLog {
     const wide = new HeaderLog(capacity);
     wide.total = wide.oldest = Math.max(this.total - this.capacity, this.oldest);
@@ -52,7 +52,7 @@ export class HeaderLog {
     return wide;
   }
 
-  /** How far back the newest of the headers most like this one is; -1 unless its likeness is above `least`. */
+  /** Returns how far back the newest of the best references is, or -1 if none scores above `minScore`. */
   find(header: Header, least: number): number {
     const { rows } = this;
     let found = -1;

@@ -14,7 +14,7 @@ import * as udp from '../../wire/udp.js';
 
 export type Header = Int32Array;
 
-/** The places in a row. What a packet lacks is zero. */
+/** The indexes of a row's fields. A field that a packet lacks is zero. */
 export enum Field {
   /** `shape << 24 | hop limit << 16 | traffic class << 8 | protocol` */
   kind,
@@ -26,7 +26,7 @@ export enum Field {
   ports = 10,
   flags,
   window,
-  /** Of the payload. */
+  /** The payload's length. */
   length,
   // The counters. Each is followed by its step: how far it moved when this header was sent.
   identification,
@@ -34,12 +34,12 @@ export enum Field {
   acknowledgement = 18,
   timestamp = 20,
   echo = 22,
-  /** The sender's own note: 1 + where the payload starts in the history or, until it is there, in its frame's block. */
+  /** Sender only: 1 + where the payload starts in the history or, until it is there, in its frame's block. */
   position = 24,
 }
 export const FIELDS = 25;
 
-// The shape.
+// The bits of the shape, in `Field.kind`.
 export const IPV6 = 1 << 24;
 /** The row holds a TCP or UDP header. */
 export const TRANSPORT = 1 << 25;
@@ -48,7 +48,7 @@ export const STAMPED = 1 << 26;
 export const IP_CHECKSUM_SHIFT = 27;
 export const CHECKSUM_SHIFT = 29;
 
-/** A capture made on the sender shows the middle two, where the network card was left to finish the sum. */
+/** A checksum's state. A capture made on the sender shows the middle two, because of checksum offload. */
 export enum Checksum {
   right,
   zero,
@@ -65,7 +65,7 @@ export function newHeader(): Header {
   return new Int32Array(FIELDS);
 }
 
-/** What a record differs from when it names no header: IPv4 and UDP, with DF and a hop limit of 64. */
+/** The reference of a record that names none: IPv4 and UDP, with DF and a hop limit of 64. */
 export const BLANK = newHeader();
 BLANK[Field.kind] = TRANSPORT | (ipv4.DEFAULT_TTL << 16) | UDP;
 BLANK[Field.label] = ipv4.DONT_FRAGMENT;
@@ -104,7 +104,7 @@ function rightChecksum(packet: Packet): number {
   );
 }
 
-/** Fills in the row, but for its steps. */
+/** Fills in the row from the packet, except for the counters' steps. */
 export function parseHeader(packet: Packet, header: Header): void {
   const { bytes, start, end, addressBytes } = packet;
   let kind = packet.trafficClass << 8;
@@ -199,7 +199,7 @@ export function emitHeader(header: Header, optionBytes: number, bytes: Uint8Arra
   return at + tcpBytes;
 }
 
-/** Once the payload follows the headers: works out lengths and checksums. Returns false unless it is a packet. */
+/** Fills in lengths and checksums once the payload follows the headers. Returns false if it does not parse. */
 export function finishPacket(
   header: Header,
   bytes: Uint8Array,

@@ -12,7 +12,7 @@ const MAX_OFFERS = 4096;
 const MAX_ROUTES = 2048;
 /** A route may have a session, and others that were only proposed. */
 const STREAMS_PER_ROUTE = 3;
-/** A frame on a new route, from a peer that has moved, is tried against this many of the last. */
+/** A frame on a new route, from a peer that has moved, is tried against this many recent routes. */
 const MAX_ROUTES_TRIED = 32;
 
 /** One direction of a session. */
@@ -26,7 +26,7 @@ interface Stream {
 
 export class PassiveDecoder {
   private readonly offers = new Map<number, Greeting>();
-  /** By sender and receiver; those last used come last. */
+  /** Keyed by sender and receiver, the most recently used last. */
   private readonly routes = new Map<string, Stream[]>();
 
   constructor(

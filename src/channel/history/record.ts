@@ -35,7 +35,7 @@ const TRAITS = [
   { field: Field.label, shift: 0, bits: 20 },
 ];
 
-/** In the order sent, with the order of a distance. */
+/** The counters in the order sent, each with the Golomb order of its delta. */
 const COUNTERS = [
   { field: Field.identification, order: 2 },
   { field: Field.sequence, order: 8 },
@@ -79,7 +79,7 @@ export function writeRecord(writer: BitWriter, header: Header, reference: Header
     writer.bits(read16(packet.bytes, headers.checksumAt(packet)), 16);
 }
 
-/** Fills in all of the row but its length, and writes the headers to `bytes`. Returns how many those are. */
+/** Fills in the row except for its length, and writes the headers to `bytes`. Returns their length. */
 export function readRecord(reader: BitReader, header: Header, reference: Header, bytes: Uint8Array): number {
   header.set(reference);
   header.fill(0, Field.flags);
@@ -138,7 +138,7 @@ function hasWord(header: Header, field: number): boolean {
   return (header[Field.kind] & IPV6) !== 0 || (field - Field.source) % 4 === 0;
 }
 
-/** Of each word of the addresses, only the bytes from the first that differs. */
+/** Writes the addresses and ports. Of each address word, it sends the bytes from the first that differs. */
 function writeFlow(writer: BitWriter, header: Header, reference: Header): void {
   for (let field: number = Field.source; field < Number(Field.ports); field++) {
     if (!hasWord(header, field) || !writer.flag(header[field] !== reference[field])) continue;
@@ -166,7 +166,7 @@ function readFlow(reader: BitReader, header: Header): void {
       : 0;
 }
 
-/** Sixteen bits: the same, a signed number away, or whole. */
+/** Writes a 16-bit value as unchanged, as a small signed delta, or in full. */
 function writeNear(writer: BitWriter, value: number, before: number, near: number, order: number): void {
   const difference = zigzag(wrap(value - before, 16));
   writer.choice(difference === 0 ? 0 : difference < near ? 1 : 2, 2);
@@ -182,7 +182,7 @@ function readNear(reader: BitReader, before: number, order: number): number {
 
 const outlook: Prediction = { width: 0, order: 0, step: 0, guess: 0, unit: 0 };
 
-/** Sets the outlook for a counter, or returns false if the header has no such counter. */
+/** Sets `prediction` for a counter, or returns false if the header has no such counter. */
 function aim(field: Field, order: number, header: Header, reference: Header): boolean {
   const kind = header[Field.kind];
   const isIdentification = field === Field.identification;
@@ -197,7 +197,7 @@ function aim(field: Field, order: number, header: Header, reference: Header): bo
   return true;
 }
 
-/** What a counter moves from. The sequence number has already moved past the reference's own segment. */
+/** Returns the value that a counter's delta is added to. For the sequence, that is the end of the reference. */
 function start(field: Field, reference: Header): number {
   if (field !== Field.sequence) return reference[field];
   return (
@@ -209,7 +209,7 @@ function otherOptionsAt(header: Header): number {
   return headers.ipHeaderBytes(header) + tcp.HEADER_BYTES + (header[Field.kind] & STAMPED ? STAMPS_BYTES : 0);
 }
 
-/** The urgent pointer, and the options other than the timestamps, word by word. */
+/** Writes the urgent pointer, and the options other than the timestamps, word by word. */
 function writeOptions(
   writer: BitWriter,
   header: Header,
@@ -231,7 +231,7 @@ function writeOptions(
   }
 }
 
-/** Returns the bytes of options. */
+/** Returns the length of the options. */
 function readOptions(reader: BitReader, header: Header, bytes: Uint8Array): number {
   if (!reader.flag()) return 0;
   const tcpAt = headers.ipHeaderBytes(header);

@@ -16,7 +16,7 @@ export interface Contents {
   payloadBytes: number;
 }
 
-/** Room for the contents of any frame, with each of its rows by itself too. */
+/** Allocates room for any frame's contents. `headers` has a view of each row. */
 export function newContents(): Contents & { readonly headers: readonly Header[] } {
   const rows = new Int32Array(MAX_BUNDLE_PACKETS * FIELDS);
   const headers = Array.from({ length: MAX_BUNDLE_PACKETS }, (_, i) =>
@@ -38,7 +38,7 @@ export interface HistorySink {
 }
 
 export class UnackedFrames {
-  /** All frames up to this one are settled. */
+  /** All frames up to this one are acknowledged, as kept or as lost. */
   base = 0;
   private readonly frames: { number: number; count: number; payloadBytes: number }[] = [];
   private rows = new Int32Array(0);

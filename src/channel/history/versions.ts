@@ -10,14 +10,14 @@ import { FIELDS } from './header.js';
 import type { Terms } from './terms.js';
 import type { Contents, HistorySink } from './unacked.js';
 
-/** What is kept for late frames: a little at first, and more once the link has shown that it reorders. */
+/** The extra history kept for late frames: a little at first, and more once the link is seen to reorder. */
 const LATE = { headers: 64, bytes: 16 << 10 };
 const VERY_LATE = { headers: 512, bytes: 256 << 10 };
 const MARKS = MAX_UNACKED_HEADERS + VERY_LATE.headers;
 
 export class Versions implements HistorySink {
   headers = new HeaderLog(NAMED_HEADERS + MAX_UNACKED_HEADERS + LATE.headers);
-  /** As `select` left them: how many headers, and how many bytes of payload, the history held. */
+  /** Set by `select`: how many headers, and how many bytes of payload, the history held at that base. */
   headerTotal = 0;
   byteTotal = 0;
   private log: ByteLog | undefined;
@@ -48,7 +48,7 @@ export class Versions implements HistorySink {
     this.bytes += payloadBytes;
   }
 
-  /** Returns false if the history at that base is forgotten. */
+  /** Selects the history as it was at `base`. Returns false if that is no longer kept. */
   select(base: number): boolean {
     const { marks, kept } = this;
     // The first frame kept after the base.

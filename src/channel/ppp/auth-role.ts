@@ -1,4 +1,4 @@
-/** One side of one authentication: the prover shows who it is, and the verifier judges. */
+/** One side of one authentication: the prover sends its credentials, and the verifier checks them. */
 import { createHash, timingSafeEqual } from 'node:crypto';
 import { type Message, emitMessage, sameBytes } from './control.js';
 import { CHAP, PAP, prepend } from './frame.js';
@@ -20,12 +20,12 @@ export interface RoleHost extends Pick<Host, 'now' | 'transmit' | 'random'> {
   failed(problem: LinkProblem): void;
 }
 
-/** A field that follows its length in one byte. */
+/** Prefixes a field with its length, in one byte. */
 export function counted(field: Uint8Array): Uint8Array {
   return prepend([field.length], field);
 }
 
-/** Returns such a field and what follows it, or undefined if it runs past the end. */
+/** Returns a length-prefixed field and what follows it, or undefined if it runs past the end. */
 export function splitCounted(bytes: Uint8Array): [Uint8Array, Uint8Array] | undefined {
   const end = 1 + bytes[0];
   return end <= bytes.length ? [bytes.subarray(1, end), bytes.subarray(end)] : undefined;
@@ -44,7 +44,7 @@ export abstract class Role {
 
   /** Takes any message of the method, also those for the other role. Returns false if it is malformed. */
   abstract receive(message: Message<number>): boolean;
-  /** Sends what the peer has to answer, first or again. */
+  /** Sends, or retransmits, the message that the peer has to answer. */
   protected prompt?(): void;
   protected abstract silence(): LinkProblem;
 
@@ -64,7 +64,7 @@ export abstract class Role {
     this.prompt?.();
   }
 
-  /** A failure ends the link, and the role with it. */
+  /** Ends the role with success or a problem. A problem also ends the link. */
   protected conclude(problem: LinkProblem | undefined): void {
     this.wakeAt = Infinity;
     if (problem) return this.host.failed(problem);
@@ -93,7 +93,7 @@ export abstract class Verifier extends Role {
     return peerWillNot(this.method);
   }
 
-  /** Once the peer has passed, its repeats get the same answer, so that they cannot test other secrets. */
+  /** Returns why the proof fails, if it does. After a pass, repeats pass too, so they cannot test secrets. */
   protected faultIn(name: Uint8Array, proof: Uint8Array, expected: Uint8Array): LinkProblem | undefined {
     if (this.passed) return undefined;
     const digest = (bytes: Uint8Array): Buffer => createHash('sha256').update(bytes).digest();

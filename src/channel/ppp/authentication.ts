@@ -19,7 +19,7 @@ export class Authentication {
   private readonly prover?: Role;
   private readonly verifier?: Role;
   private readonly roles: Role[];
-  /** PAP would hand the peer the very secret that it has yet to prove by CHAP, so it goes second. */
+  /** Our PAP would reveal the secret that the peer has yet to prove by CHAP, so the peer goes first. */
   private readonly peerFirst: boolean;
   private ended = false;
 
@@ -48,7 +48,7 @@ export class Authentication {
     if (!this.peerFirst || this.verifier?.passed) this.prover?.start();
   }
 
-  /** No role speaks after this. Returns the method by which we had yet to be accepted, if any. */
+  /** Stops both roles. Returns our own method if the peer had not yet accepted us. */
   end(): AuthMethod | undefined {
     this.ended = true;
     return this.prover?.passed ? undefined : this.prover?.method;

@@ -1,7 +1,7 @@
 /**
  * The option negotiation automaton (RFC 1661, section 4), which LCP, IPCP, IPV6CP and CCP all extend.
- * The RFC leaves it to us to end a negotiation that goes round in circles (section 4.5), so each has a
- * budget of frames, and a protocol that the peer declines waits to be asked.
+ * The RFC leaves it to us to end a negotiation that does not converge (section 4.5), so each has a budget
+ * of frames, and a protocol that the peer declines stays stopped until the peer or traffic needs it.
  */
 import {
   Code,
@@ -25,24 +25,24 @@ const MAX_FAILURE = 5;
 
 /** The requests, Naks and Rejects that we send in one negotiation. */
 const MAX_FRAMES = 30;
-/** SilenceDetector may be the line's fault, so it is worth a few negotiations, this far apart. */
+/** Silence may be the line's fault, so negotiation is tried this many times, this far apart. */
 const MAX_SILENT_ROUNDS = 3;
 const HOLD_OFF_MS = 15_000;
 
 const NOTHING = new Uint8Array(0);
 
-/** An option to offer in its place is a Nak. `ignore` drops the whole request. */
+/** The answer to one option. Returning another option Naks it; `ignore` drops the whole request. */
 export type Judgement = 'ack' | 'reject' | 'ignore' | Option;
 
 export abstract class Automaton {
   abstract readonly protocol: number;
   state: State = 'initial';
-  /** What each end asked for and the other granted. They hold while the state is `opened`. */
+  /** The options that each end requested and the other acknowledged. Valid while the state is `opened`. */
   protected ours: readonly Option[] = [];
   protected theirs: readonly Option[] = [];
   /** The codes that the peer has rejected, which are not to be sent again (section 4.3). */
   protected readonly rejectedCodes = new Set<Code>();
-  /** The peer has shown that it will not have the protocol now, or not on our terms. */
+  /** Whether the peer has refused the protocol, or our options for it. */
   protected declined = false;
 
   private identifier = 0;
@@ -57,18 +57,18 @@ export abstract class Automaton {
 
   constructor(protected readonly host: Host) {}
 
-  /** What we ask for at the start of a negotiation. */
+  /** Returns the options of our first Configure-Request. */
   protected abstract wishes(): Option[];
   protected abstract judge(option: Option, request: readonly Option[]): Judgement;
-  /** What to ask for in place of an option that the peer would rather see as `suggested`. */
+  /** Returns what to request in place of an option that the peer Nak'd with the value `suggested`. */
   protected revise?(option: Option, suggested: Uint8Array): Option | undefined;
   /** Whether an option must stay under negotiation, however many Naks it takes. */
   protected insists?(option: Option): boolean;
-  /** Takes a message with a code of the protocol's own. Returns false if it has no such code. */
+  /** Handles a message whose code is specific to the protocol. Returns false if the code is unknown. */
   protected extra?(message: Message): boolean;
   protected opened?(): void;
   protected closed?(): void;
-  /** The negotiation has used up its frames. */
+  /** Called when the negotiation has used up MAX_FRAMES. */
   protected deadlocked?(): void;
 
   get isOpen(): boolean {
@@ -83,7 +83,7 @@ export abstract class Automaton {
     return this.deadline;
   }
 
-  /** Whether what would get a Nak now gets a Reject. */
+  /** Whether Max-Failure is reached, so that Naks become Rejects. */
   protected get wearyOfNaks(): boolean {
     return this.spent.naksSent >= MAX_FAILURE;
   }
@@ -116,7 +116,7 @@ export abstract class Automaton {
     this.on('RXJ-');
   }
 
-  /** Traffic needs the protocol: if it has given up, it is worth another try. */
+  /** Schedules another negotiation if the protocol has given up, because traffic needs it. */
   rouse(): void {
     if (!this.hasGivenUp || this.refused) return;
     this.deadline = Math.min(this.deadline, this.stoppedAt + HOLD_OFF_MS);
@@ -153,7 +153,7 @@ export abstract class Automaton {
     }
   }
 
-  /** What to ask for after a Nak or Reject; undefined if the protocol cannot do without what was refused. */
+  /** Returns the options to request after a Nak or Reject; undefined if an essential one was refused. */
   protected reconsider(answer: readonly Option[], rejected: boolean): Option[] | undefined {
     const weary = this.spent.naksReceived > MAX_FAILURE;
     return this.ours.flatMap((ours) => {
@@ -182,7 +182,7 @@ export abstract class Automaton {
     this.ours = this.wishes();
   }
 
-  /** The pause keeps a peer from driving us round again at the speed of the line. */
+  /** Also ignores requests for a while, so that a peer cannot make us renegotiate at line rate. */
   private decline(): void {
     this.declined = true;
     this.deafUntil = this.host.now + RESTART_MS;

@@ -34,7 +34,7 @@ const MAX_RESET_TRIES = 12;
 export type Method =
   { codec: 'deflate'; window: number } | { codec: 'lzs'; histories: number; check: CheckMode };
 
-/** What every implementation of Stac LZS must support (RFC 1974, section 4). */
+/** The mode that every implementation of Stac LZS must support (RFC 1974, section 4). */
 const DEFAULT_LZS: Method = { codec: 'lzs', histories: 1, check: 'sequence' };
 const DEFAULTS: Record<CodecName, Method> = {
   lzs: DEFAULT_LZS,
@@ -52,7 +52,7 @@ function emitMethod(method: Method): Option {
     : option(TYPES.lzs, [...uint16(method.histories), CHECK_MODES.indexOf(method.check)]);
 }
 
-/** The method nearest to an option that we can do, if it is of a kind and length that we know. */
+/** Returns the supported method nearest to an option; undefined if its type or length is unknown. */
 function nearestMethod({ type, value }: Option): Method | undefined {
   if (type === TYPES.deflate && value.length === 2) {
     return {
@@ -66,7 +66,7 @@ function nearestMethod({ type, value }: Option): Method | undefined {
 
 export interface CcpHost extends Host {
   readonly shortProtocol: boolean;
-  /** The peer has dropped some of our packets. */
+  /** Called when the peer has dropped some of our packets. */
   peerLostPackets(): void;
 }
 

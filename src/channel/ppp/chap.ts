@@ -28,7 +28,7 @@ export class ChapProver extends Prover {
   constructor(
     host: RoleHost,
     credentials: Credentials,
-    /** Answering one of our own challenges would do the peer's proving for it. */
+    /** Detects a reflected challenge: our answer to it would let the peer authenticate. */
     private readonly isOurs: (challenge: Uint8Array) => boolean,
   ) {
     super(host, credentials);

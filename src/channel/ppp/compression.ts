@@ -7,7 +7,7 @@ export interface PppCompressor {
    * Where there are several histories, `flow` chooses one.
    */
   compress(packet: PppPacket, flow?: number): PppPacket;
-  /** Tells of a packet that is sent native, and that no later packet may be compressed against. */
+  /** Records a packet that is sent uncompressed, and that no later packet may be compressed against. */
   bypass(packet: PppPacket): void;
   /** Takes the data of a CCP Reset-Request. Returns whether a Reset-Ack is due. */
   reset(data: Uint8Array): boolean;
@@ -22,7 +22,7 @@ export interface Reset {
 export interface PppDecompressor {
   /** Takes every data packet, native ones too. Returns it restored, or undefined if it is to be dropped. */
   decompress(packet: PppPacket): PppPacket | undefined;
-  /** Tells that the packet last restored turned out to be wrong. */
+  /** Reports that the packet last restored was corrupt, so that a reset is requested. */
   distrust(): void;
   /** The Reset-Requests to send now, first or again. Call it after each packet, and from time to time. */
   resetRequests(now: number, roundTripMs?: number): Reset[];
@@ -30,11 +30,11 @@ export interface PppDecompressor {
   acknowledge(ack: Reset): void;
 }
 
-/** What a link, which sleeps between its timers, needs of a decompressor besides. */
+/** What a link needs of a decompressor besides, to schedule its timers. */
 export interface TimedDecompressor extends PppDecompressor {
-  /** When `resetRequests` may next have one. */
+  /** When `resetRequests` may next return a request. */
   readonly wakeAt: number;
-  /** The most times that a request still unanswered has been sent. */
+  /** The highest number of times that an unanswered request has been sent. */
   readonly resetTries: number;
 }
 
@@ -77,7 +77,7 @@ export class PendingResets {
       this.pending.delete(history);
   }
 
-  /** A request is repeated when its answer is late: after two round trips, and then ever more slowly. */
+  /** Returns the requests to send now. One is repeated after two round trips, with exponential backoff. */
   due(now: number, roundTripMs = UNKNOWN_ROUND_TRIP_MS): Reset[] {
     const due: Reset[] = [];
     if (now < this.nextDueAt) return due;

@@ -25,7 +25,7 @@ export enum Code {
 
 export const MESSAGE_HEADER_BYTES = 4;
 
-/** The codes of PAP and CHAP are their own. */
+/** `Codes` is a parameter because PAP and CHAP have codes of their own. */
 export interface Message<Codes extends number = Code> {
   readonly code: Codes;
   readonly identifier: number;

@@ -57,7 +57,7 @@ export class PppDeflateCompressor implements PppCompressor {
     return { protocol: COMPRESSED, data: prepend(uint16(sequence), flushed.subarray(0, -FLUSH_TAIL.length)) };
   }
 
-  /** The receiver will add the packet to its history, so ours can stay true only by starting over. */
+  /** The receiver will add the packet to its history, so ours must restart to stay consistent with it. */
   bypass({ protocol }: PppPacket): void {
     if (!isCompressible(protocol)) return;
     this.advance();

@@ -47,7 +47,7 @@ export function stuff(frame: Uint8Array, accm: number): Uint8Array {
 export interface FrameSink {
   /** The map in force for receiving. It can change with any frame. */
   accm(): number;
-  /** `frame` is undefined if it is damaged or too long, and is good only during the call. */
+  /** Receives a frame, valid only during the call; or undefined for one that is damaged or too long. */
   take(frame: Uint8Array | undefined, lineBytes: number): void;
 }
 

@@ -8,16 +8,16 @@ export const MAX_TRIES = 10;
 
 /** What a control protocol needs of its link. */
 export interface Host {
-  /** The time in milliseconds, as the link was last told it. */
+  /** The link's current time, in milliseconds. */
   readonly now: number;
   /** The longest information field that the peer takes. */
   readonly peerMru: number;
   transmit(packet: PppPacket): void;
   random(bytes: number): Uint8Array;
-  /** Something that an operator should know. */
+  /** Logs a warning for the operator. */
   warn(cause: string, remedy?: string): void;
-  /** Something that keeps the link down until an operator mends it. */
+  /** Reports a problem that keeps the link down until an operator fixes it. */
   report(problem: LinkProblem): void;
-  /** The status may be different. A protocol that opened, or left that state, names itself. */
+  /** Signals that the status may have changed. A protocol that enters or leaves `opened` passes itself. */
   changed(layer?: { readonly protocol: number }): void;
 }

@@ -31,7 +31,7 @@ function isAssignable([first]: Uint8Array): boolean {
 
 export class Ipcp extends Automaton {
   readonly protocol = IPCP;
-  /** While it is open: the address that the peer gave us, and each direction's header compression. */
+  /** Set while IPCP is open: the address that the peer gave us, and each direction's header compression. */
   assigned?: Uint8Array;
   compressor?: VjCompressor;
   decompressor?: VjDecompressor;

@@ -4,7 +4,7 @@ import { LzsHistory, createLzsCoder } from '../../codec/lzs/index.js';
 const output = new Uint8Array(MAX_BLOCK_BYTES);
 
 /**
- * One LZS history at one end of a link: 2 KiB and a counter. A receiver that clears it at every doubt never
+ * One LZS history at one end of a link: 2 KiB and a counter. A receiver that clears it after every error never
  * restores wrong bytes, because a match that reaches back past the clearing is refused.
  */
 export class StacHistory {
@@ -23,7 +23,7 @@ export class StacHistory {
     this.history.clear();
   }
 
-  /** Returns undefined, and clears the history, if it takes more than `room`. Good until the next call. */
+  /** Returns the block, valid until the next call. If that exceeds `room`, clears the history instead. */
   compress(plain: Uint8Array, room: number): Uint8Array | undefined {
     const length = this.coder.compress(plain, 0, plain.length, output, 0, Math.min(room, output.length));
     return this.remember(length, plain) ? output.subarray(0, length) : undefined;

@@ -33,7 +33,7 @@ const FLUSHED = 0x8000;
 const IS_COMPRESSED = 0x2000;
 const COHERENCY_COUNT = 0x0fff;
 
-/** A short packet that grows is worth sending compressed, since it primes the history for its like. */
+/** A short packet that grows is still sent compressed, since it primes the history for similar packets. */
 const TOLERATED_GROWTH_BYTES = 16;
 /** After this many in a row have grown, the next few must shrink or go native (section 2.4). */
 const MAX_GROWN = 8;
@@ -93,7 +93,7 @@ class Histories {
   }
 }
 
-/** Reset-Request and Reset-Ack name a history in two bytes. Extended mode names none, nor do some peers. */
+/** Returns the history that a Reset-Request or Reset-Ack names. Extended mode and some peers name none. */
 function historyNamed(data: Uint8Array): number {
   return data.length >= 2 ? read16(data, 0) : 1;
 }
@@ -236,7 +236,7 @@ export class StacDecompressor implements TimedDecompressor {
     return (plain && parsePacket(plain)) ?? this.distrust();
   }
 
-  /** A receive failure: each gets a request with a new identifier (section 2.5.4). */
+  /** Handles a receive failure: each gets a request with a new identifier (section 2.5.4). */
   distrust(): undefined {
     const { count, check } = this.histories;
     this.histories.clear(this.current);

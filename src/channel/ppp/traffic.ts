@@ -1,5 +1,5 @@
 /**
- * The way of IP packets through a link whose network phase has begun.
+ * The path of IP packets through a link in its network phase.
  *
  *     out:  IP packet ─ Van Jacobson ─ CCP's compressor ─ frame
  *     in:   frame ─ CCP's decompressor ─ Van Jacobson ─ checks ─ IP packet
@@ -32,8 +32,8 @@ import { StacCompressor, StacDecompressor } from './stac.js';
 const WITHOUT_CCP = { histories: 1, check: 'none' } as const;
 const MAX_OWN_SOURCES = 64;
 /**
- * Skipping a packet costs Deflate its history, so unlike IPComp we skip only once no packet at all has gained
- * for this many, when the history is noise. Then one in as many is still tried.
+ * Skipping a packet costs Deflate its history, so unlike IPComp we skip only after this many packets in a row
+ * have failed to compress, when the history is useless. One packet in this many is still tried.
  */
 const FUTILE_PACKETS = 32;
 const MIN_SKIPPED_BYTES = 256;
@@ -65,7 +65,7 @@ export class Traffic {
   readonly packet = new Packet();
   private bareCompressor?: StacCompressor;
   private bareDecompressor?: StacDecompressor;
-  /** Where our latest packets came from. One that arrives from there may be ours, come back. */
+  /** Hashes of our latest source addresses. A packet that arrives from one suggests a looped-back line. */
   private readonly ownSources = new Set<number>();
 
   /** Packets since one was compressed. */
@@ -85,7 +85,7 @@ export class Traffic {
       bare && lzs.withoutCcp ? new StacCompressor({ ...WITHOUT_CCP, level, mru }) : undefined;
   }
 
-  /** The peer sent a Protocol-Reject, which may be for one of the forms that packets take. */
+  /** Handles the peer's Protocol-Reject, by turning off the compression that uses that protocol. */
   refuse(protocol: number): void {
     if (protocol === STAC_LZS) this.bareCompressor = undefined;
     if (isVanJacobson(protocol)) this.layers.ipcp.compressor = undefined;
@@ -101,7 +101,7 @@ export class Traffic {
       data: inner.bytes.subarray(inner.start, inner.end),
     };
     const { compressor = this.bareCompressor, sending } = ccp;
-    // Without order, checksums vouch for the history (see `restore`): Deflate needs one, and all need it right.
+    // Without order, checksums verify the history (see `restore`): they must hold, and Deflate needs one.
     const vouches = (): boolean =>
       inner.checksumsHold() && (sending?.codec !== 'deflate' || inner.hasDataChecksum());
     const skipped = compressor !== undefined && this.isFutile(inner);
@@ -128,7 +128,7 @@ export class Traffic {
     if (isCompressed(packet.protocol)) layers.ccp.rouse();
     if (packet.protocol !== STAC_LZS || !bare) return this.restore(layers.ccp.decompressor, packet);
     const verdict = this.restore(bare, { protocol: COMPRESSED, data: packet.data });
-    // There is no CCP to ask for a reset, so the next packet that stands alone has to do.
+    // There is no CCP to request a reset, so we recover at the next packet that needs no history.
     for (const request of bare.resetRequests(0)) bare.acknowledge(request);
     return verdict;
   }

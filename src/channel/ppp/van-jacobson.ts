@@ -79,7 +79,7 @@ class Header {
     return equal(this.bytes, ipv4.SOURCE, other.bytes, ipv4.SOURCE, 8) && this.long(0) === other.long(0);
   }
 
-  /** Whether all that a compressed packet cannot say is the same. That includes the flags of ECN. */
+  /** Whether the fields that a compressed packet cannot carry are unchanged. They include the ECN flags. */
   sameConstants(other: Header): boolean {
     const { bytes, tcpAt } = this;
     const same = (from: number, to: number): boolean => equal(bytes, from, other.bytes, from, to - from);
@@ -132,7 +132,7 @@ export class VjCompressor {
   compress(packet: Packet): PppPacket | undefined {
     const header = Header.of(packet);
     if (header === undefined || (header.flags & (tcp.SYN | tcp.FIN | TCP_RST | tcp.ACK)) !== tcp.ACK) return;
-    // The peer works out IP's checksum, which never gives 0xFFFF, and takes a wrong one of TCP's for a loss.
+    // The peer recomputes IP's checksum, which never gives 0xFFFF, and takes a bad TCP checksum for a loss.
     if (!packet.checksumsHold() || read16(header.bytes, ipv4.CHECKSUM) === 0xffff) return;
 
     const { slots } = this;
@@ -152,7 +152,7 @@ export class VjCompressor {
     return { protocol: VJ_COMPRESSED, data: prepend(compressed, whole.subarray(header.bytes.length)) };
   }
 
-  /** The peer is known to have lost packets: each connection's next goes whole. */
+  /** Clears the slots after the peer lost packets, so that each connection's next header is sent whole. */
   forget(): void {
     this.slots = [];
   }
@@ -180,7 +180,7 @@ export class VjDecompressor {
     return parsed && (protocol === VJ_UNCOMPRESSED || this.packet.checksumsHold()) ? restored : undefined;
   }
 
-  /** A frame was damaged or dropped, and it may have named another slot. */
+  /** Reports a damaged or dropped frame, which may have selected another slot. */
   lost(): void {
     this.current = -1;
   }

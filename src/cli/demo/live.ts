@@ -26,7 +26,7 @@ function inNamespaces(...roleAndArguments: string[]): string[] {
 /** The user's own IPCOMP_ variables are not for these gateways. */
 const env = { PATH: SYSTEM_PATH };
 
-/** Says why the live demo cannot run here, if it cannot. */
+/** Returns the reason why the live demo cannot run here, if there is one. */
 export async function obstacle(): Promise<string | undefined> {
   if (process.platform !== 'linux') return 'a TUN device needs Linux';
   try {
@@ -38,7 +38,7 @@ export async function obstacle(): Promise<string | undefined> {
   }
 }
 
-/** Gives a result for each step. `announce` is told of each as it begins. */
+/** Returns a result for each step. `announce` is called as each step begins. */
 export async function live(
   history: string,
   steps: number,

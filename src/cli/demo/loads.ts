@@ -15,7 +15,7 @@ export const [NEAR, FAR] = [1, 2];
 const STATUS = 'http://127.0.0.1:10108/status';
 const READINGS_PORT = 7000;
 const PATIENCE_MS = 10_000;
-/** The downloads get this long to fill whatever queue they can. */
+/** How long the downloads get to fill the queues before the pings start. */
 const FILLING_MS = 1000;
 const ECHO = { count: 21, bytes: 84, gapMs: 40, patienceMs: 3000 };
 

@@ -4,7 +4,7 @@ import type { CodecName } from '../../codec/coder.js';
 import type { HistoryMode } from '../../channel/policy.js';
 
 export const LINK_MBITS = 4;
-/** A little under the link's, so that packets wait in the gateway and not in the link's buffer. */
+/** A little under the link's rate, so that packets wait in the gateway and not in the link's buffer. */
 export const RATE = `${950 * LINK_MBITS}kbit`;
 export const DOWNLOADS = 4;
 export const CONTENT_BYTES = 800_000;
@@ -61,7 +61,7 @@ export interface RoundTrips {
   readonly worstMs: number;
 }
 
-/** The same in every process: random bytes, or a log of sensor readings made from them. */
+/** Returns the same bytes in every process: pseudo-random data, or a sensor log made from it. */
 export function contentOf(content: Content): Buffer {
   const random = createHash('shake256', { outputLength: CONTENT_BYTES }).update('ipcomp demo').digest();
   if (content === 'random') return random;

@@ -98,7 +98,7 @@ async function trial(): Promise<void> {
 }
 
 const role = process.argv[2];
-// Our input closes when the demo's own process ends; and as process 1, we take all the others with us.
+// Standard input closes when the demo's process ends. We are PID 1, so our exit kills all the others.
 if (role === 'near') process.stdin.on('end', () => process.exit(1)).resume();
 try {
   await (role === 'near' ? near(process.argv[3] as HistoryMode) : role === 'far' ? far() : trial());

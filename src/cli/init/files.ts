@@ -17,7 +17,7 @@ function attempt<Result>(path: string, action: () => Result): Result {
   }
 }
 
-/** A link that leads nowhere is in the way too. */
+/** Whether the path is taken, even by a dangling link. Throws if it is a folder. */
 export function isInTheWay({ path }: NewFile): boolean {
   const found = attempt(path, () => lstatSync(path, { throwIfNoEntry: false }));
   if (found?.isDirectory())
@@ -25,7 +25,7 @@ export function isInTheWay({ path }: NewFile): boolean {
   return found !== undefined;
 }
 
-/** In place, so that the file keeps its owner, its mode and any mount of it in a container. */
+/** Rewrites a file in place, so that it keeps its owner, its mode and any bind mount in a container. */
 function rewrite({ path, text }: NewFile): void {
   const before = readFileSync(path);
   const write = (bytes: Buffer): void => {
@@ -40,7 +40,7 @@ function rewrite({ path, text }: NewFile): void {
   }
 }
 
-/** Each new file takes its name only once every one has been written. */
+/** Writes temporary files, and renames them only once every one has been written. */
 export function writeAll(files: readonly NewFile[], changed: NewFile | undefined): void {
   const drafts: string[] = [];
   try {

@@ -1,4 +1,4 @@
-/** From the facts about two sites to what each end's file must say. */
+/** Works out what each end's file must say, from the options of `ipcomp init`. */
 import { basename } from 'node:path';
 import { type Config, DEFAULT_UDP_PORT, type EndpointConfig, type PeerConfig } from '../../config/config.js';
 import { network, quote, refuse } from '../../config/values.js';
@@ -6,7 +6,7 @@ import { type Prefix, covers, formatPrefix, hostPrefix, networkOf } from '../../
 
 export const DEFAULT_SUBNET = '10.108.0.0/22';
 
-/** By the names of their flags. */
+/** The keys are the names of the flags. */
 export interface Facts {
   readonly hub: string;
   readonly site: string;
@@ -26,15 +26,15 @@ export interface End {
   readonly name: string;
   /** Undefined for a site that roams. */
   readonly endpoint: EndpointConfig | undefined;
-  /** Where that is not its endpoint's port, and something in front of it must translate. */
+  /** Set if the end listens on another port than its endpoint's, which needs port forwarding. */
   readonly listenPort?: number;
-  /** Its own, inside the tunnel. */
+  /** The end's own address inside the tunnel. */
   readonly address: Prefix | undefined;
-  /** What the other end routes to it. */
+  /** The prefixes that the other end routes to this one. */
   readonly behind: readonly Prefix[];
   /** Whether it forwards for other hosts. */
   readonly routes: boolean;
-  /** What the link carries toward it, in bits a second. */
+  /** The link's rate toward this end, in bits a second. */
   readonly rate: number | undefined;
 }
 

@@ -10,10 +10,10 @@ export function canAsk(): boolean {
 export class Questions {
   /** Opened at the first question, since it swallows whatever has been typed ahead. */
   private terminal: Interface | undefined;
-  /** It holds the lines that are typed, or pasted, before their question. */
+  /** Buffers the lines that are typed, or pasted, before their question. */
   private lines: AsyncIterator<string> | undefined;
 
-  /** Asks until the answer can be read. An empty one stands for `usual`. */
+  /** Asks until the answer parses. An empty answer stands for `byDefault`. */
   async ask<Value>(question: string, read: Reader<Value>, usual?: string): Promise<Value> {
     this.terminal ??= createInterface({ input: process.stdin, output: process.stderr });
     this.lines ??= this.terminal[Symbol.asyncIterator]();

@@ -1,4 +1,4 @@
-/** The text of the two files, and of what to do with them. */
+/** The text of the two files, and of the instructions that go with them. */
 import { type Node, isMap, isSeq, parseDocument, stringify } from 'yaml';
 import { formatEndpoint } from '../../config/describe.js';
 import { formatRate } from '../../config/quantities.js';

@@ -15,13 +15,13 @@ const { LITERAL, tokens } = writer;
 
 const CHAIN_DEPTH = 4;
 
-/** How many of four bytes agree with `word`: none if `candidate` is out of reach. It does not branch. */
+/** Returns how many of four bytes match `word`: 0 if `candidate` is outside the window. Branch-free. */
 function agreeing(candidate: number, position: number, word: number): number {
   const inReach = (position - candidate - WINDOW_BYTES) >> 31;
   return (Math.clz32(view.getInt32(candidate & inReach) ^ word) >> 3) & inReach;
 }
 
-/** The token for a match, or if it is shorter than two bytes, for the first byte of `word`. Nor does this. */
+/** Returns a match token, or for a length under two, a literal of the first byte of `word`. Branch-free. */
 function tokenOf(length: number, offset: number, word: number): number {
   const match = (length << 12) | offset;
   return match ^ ((match ^ (LITERAL | (word >>> 24))) & ((length - 2) >> 31));

@@ -4,7 +4,7 @@
  * amounts, so two matches describe all the edges from a position: the longest near one and the longest.
  *
  * Two bounds keep the time linear, at the price of a few bits on contrived input: a search ends after
- * MAX_CANDIDATES, and a match of SURE_MATCH_BYTES is taken whole without weighing what starts inside it.
+ * MAX_CANDIDATES, and a match of NICE_MATCH_BYTES is taken whole without weighing what starts inside it.
  */
 import * as format from './format.js';
 import * as window from './window.js';

@@ -1,5 +1,5 @@
 /**
- * The encoder's view of a block: its bytes, and for each position the last one that began alike.
+ * The encoder's view of a block: its bytes, and for each position the previous one with the same hash.
  *
  *     0          WINDOW_BYTES               end
  *     | history  | block                    |
@@ -50,7 +50,7 @@ const linkTriple = (position: number, word: number, base: number): void => {
   tripleHeads[hash] = position + base;
 };
 
-/** One load holds three pairs. */
+/** Indexes two-byte prefixes, three for each 32-bit load. */
 function linkPairs(start: number, end: number, base: number): void {
   let position = start | 0;
   for (const last = (end - 3) | 0; position <= last; position = (position + 3) | 0) {
@@ -62,7 +62,7 @@ function linkPairs(start: number, end: number, base: number): void {
   for (; position < end; position++) linkPair(position, view.getInt32(position, true), base);
 }
 
-/** And two triples. */
+/** Indexes three-byte prefixes, two for each 32-bit load. */
 function linkTriples(start: number, end: number, base: number): void {
   let position = start | 0;
   for (const last = (end - 2) | 0; position <= last; position = (position + 2) | 0) {
@@ -109,7 +109,7 @@ export class LzsDictionary {
     tripleLinks.set(this.tripleLinks);
   }
 
-  /** Where a position of the block has no like within the block, links it into the dictionary. */
+  /** Links each position that has no candidate within the block to the dictionary's candidate. */
   link(end: number): void {
     const { pairHeads, tripleHeads } = this;
     for (let position = WINDOW_BYTES; position < end; position++) {
@@ -127,7 +127,7 @@ function loadHistory(history: LzsHistory): void {
   loadedDictionary = undefined;
 }
 
-/** Takes in and indexes a block. Returns the position of its end. Without `triples`, those links are not to be used. */
+/** Copies and indexes a block, and returns its end position. `tripleLinks` is valid only with `triples`. */
 export function load(
   source: Uint8Array,
   start: number,
@@ -153,14 +153,14 @@ export function load(
   return blockEnd;
 }
 
-/** How many of eight bytes agree at two positions. It does not branch. */
+/** Returns how many of eight bytes match at two positions. Branch-free. */
 function agreeingOfEight(earlier: number, position: number): number {
   const first = Math.clz32(view.getInt32(earlier) ^ view.getInt32(position)) >> 3;
   const second = Math.clz32(view.getInt32((earlier + 4) | 0) ^ view.getInt32((position + 4) | 0)) >> 3;
   return (first + (second & ((3 - first) >> 31))) | 0;
 }
 
-/** How many bytes agree at two positions, up to `most`. */
+/** Returns how many bytes match at two positions, up to `max`. */
 export function matchLength(earlier: number, position: number, most: number): number {
   let length = agreeingOfEight(earlier, position);
   for (let more = length; more === 8 && length < most; length += more) {

@@ -38,7 +38,7 @@ export function write(count: number, room: number): number {
   let at = 0;
 
   for (let i = 0, end = count | 0; i < end; i++) {
-    // Literal or match is a coin toss to the branch predictor, so a literal has a length code too, of no bits.
+    // Literal or match is unpredictable, so to avoid a branch a literal has a length code too, of no bits.
     const token = tokens[i];
     const length = token >> 12;
     const opening = OPENING_CODES[token & 0xfff];

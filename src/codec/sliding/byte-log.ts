@@ -3,7 +3,7 @@ import { type Arena, allocate, copy } from '../../bytes.js';
 /** The most that is appended, or coded against a log, at once: any packet up to a jumbo frame. */
 export const MAX_SLIDING_BYTES = 9216;
 
-/** The latest bytes of a stream, in one piece. */
+/** The latest bytes of a stream, kept contiguous. */
 export class ByteLog {
   readonly bytes: Arena;
   /** Where the stream ends in `bytes`. */
@@ -11,7 +11,7 @@ export class ByteLog {
   /** How many bytes were ever appended. */
   total = 0;
 
-  /** At least `keptBytes` stay. A dictionary is the stream's start. `spareBytes` past the end are the owner's to use. */
+  /** Keeps at least `keptBytes`. A dictionary starts the stream. The `spareBytes` at the end are scratch. */
   constructor(
     private readonly keptBytes: number,
     dictionary: Uint8Array = new Uint8Array(0),
@@ -32,14 +32,14 @@ export class ByteLog {
     this.total += end - start;
   }
 
-  /** A log of the same stream that keeps more. */
+  /** Returns a copy of the log with a larger capacity. */
   widened(keptBytes: number): ByteLog {
     const wide = new ByteLog(keptBytes, this.bytes.subarray(0, this.end));
     wide.total = this.total;
     return wide;
   }
 
-  /** The last `most` bytes of the stream as it was at `total`; undefined if some of them are gone. */
+  /** Returns the last `max` bytes of the stream as it was at `total`; undefined if some of them are gone. */
   before(total: number, most: number): Uint8Array | undefined {
     const end = this.end - (this.total - total);
     const start = end - Math.min(most, total);

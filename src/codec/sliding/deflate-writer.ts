@@ -1,4 +1,4 @@
-/** Writes the matcher's tokens as one final DEFLATE block, in the fixed codes or its own, whichever is shorter. */
+/** Writes the matcher's tokens as one final DEFLATE block, in fixed or dynamic codes, whichever is shorter. */
 import { allocate, copy } from '../../bytes.js';
 import { DOES_NOT_FIT } from '../coder.js';
 import * as format from '../deflate-codes.js';
@@ -13,7 +13,7 @@ const { tokens } = matcher;
 
 const FINAL_FIXED = 0b011;
 const FINAL_DYNAMIC = 0b101;
-/** Fewer tokens never repay the description of their codes. */
+/** With fewer tokens, dynamic codes never repay the size of their table. */
 const MIN_DYNAMIC_TOKENS = 24;
 
 // The codes' lengths are themselves coded, with three symbols for runs (RFC 1951, section 3.2.7).
@@ -88,7 +88,7 @@ function tally(count: number): number {
   return extraBits;
 }
 
-/** Returns the bits of the symbols in codes of their own, with the description of those. */
+/** Builds the dynamic codes. Returns the bits that the symbols and the table of codes would take. */
 function planCodes(): number {
   let bits = buildCodes(symbolCounts, 15, symbolCodes) + buildCodes(distanceCounts, 15, distanceCodes);
   for (table.symbols = 286; symbolCodes[table.symbols - 1] === 0;) table.symbols--;
@@ -131,7 +131,7 @@ function writeTokens(bit: number, count: number, symbols: Int32Array, distances:
   let pendingBits = bit & 7; // the low bits of `pending` are the start of the byte at `at`
   let pending = output[at];
   for (let i = 0; i <= count; i++) {
-    // Literal or match is a coin toss to the branch predictor, so a literal has a distance too, of no bits.
+    // Literal or match is unpredictable, so to avoid a branch a literal has a distance too, of no bits.
     const word = i < count ? words[i] : END_OF_BLOCK;
     const isMatch = (END_OF_BLOCK - (word & 511)) >> 31;
     const code = symbols[word & 511];

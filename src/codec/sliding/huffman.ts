@@ -8,16 +8,16 @@ const HEAVY = 1 << 29;
 
 /** The symbols in use, as `count << 9 | symbol`, rarest first. */
 const leaves = new Int32Array(MAX_SYMBOLS);
-/** The leaves, a mark, and then the inner nodes, in the order made. */
+/** The leaves, a sentinel, and then the inner nodes, in the order made. */
 const weights = new Int32Array(2 * MAX_SYMBOLS);
 const parents = new Int32Array(2 * MAX_SYMBOLS);
 const depths = new Int32Array(2 * MAX_SYMBOLS);
 const nextCodes = new Int32Array(MAX_CODE_BITS + 2);
 const buckets = new Int32Array(65);
-/** The same, in order of symbol. */
+/** The entries of `leaves`, in order of symbol. */
 const unsorted = new Int32Array(MAX_SYMBOLS);
 
-/** Most counts are small, so a counting sort leaves an insertion sort little to do. */
+/** Fills `leaves` and returns their number. Most counts are small, so a counting sort does most of the work. */
 function sortLeaves(counts: Int32Array): number {
   let used = 0;
   buckets.fill(0);
@@ -45,10 +45,10 @@ function sortLeaves(counts: Int32Array): number {
   return used;
 }
 
-/** Sets `depths`, and returns the greatest. Counts under `least` are raised to it, which flattens the tree. */
+/** Sets `depths`, and returns the greatest. Counts under `min` are raised to it, which flattens the tree. */
 function growTree(used: number, least: number): number {
   for (let i = 0; i < used; i++) weights[i] = Math.max(leaves[i] >> 9, least);
-  // Which queue has the lighter head is a coin toss, so it is chosen without a branch; each ends in a heavy mark.
+  // The queue with the lighter head is unpredictable, so it is chosen without a branch. Each has a sentinel.
   const root = 2 * used - 1;
   weights[used] = HEAVY;
   for (let leaf = 0, inner = used + 1, node = inner; node <= root; node++) {

@@ -26,12 +26,12 @@ export const tokens = new Int32Array(MAX_SLIDING_BYTES);
 const hints = new Uint16Array(MAX_SLIDING_BYTES);
 const blockHeads = new Uint16Array(1 << HASH_BITS);
 
-/** About how many bits a match saves. */
+/** Estimates how many bits a match saves. */
 function gainOf(match: number): number {
   return 7 * (match >> 16) + Math.clz32(match & 0xffff) - 40;
 }
 
-/** How many of eight bytes agree with those `distance` back: none unless that is from 1 to `reach`. It does not branch. */
+/** Returns how many of 8 bytes match those `distance` back: 0 unless it is 1 to `reach`. Branch-free. */
 function agreeing(view: DataView, at: number, distance: number, reach: number): number {
   const valid = ~((distance - 1) | (reach - distance)) >> 31;
   const earlier = (at - (distance & valid)) | 0;
@@ -47,7 +47,7 @@ export class Matcher {
   private readonly links = new Uint16Array(WINDOW_BYTES);
   /** How much of the stream is indexed. */
   private indexed = 0;
-  /** What to add to a place in the history's buffer to get its position. */
+  /** What to add to an index in the history's buffer to get its position in the stream. */
   private origin = 0;
 
   /** No match starts further back than `reachBytes`. */
@@ -107,7 +107,7 @@ export class Matcher {
     return count;
   }
 
-  /** A match waits to see whether the next position has a better one. */
+  /** Lazy matching: a match is deferred in case the next position has a better one. */
   private parseLazily(start: number, end: number, depth: number): number {
     const { bytes } = this.history;
     let count = 0;

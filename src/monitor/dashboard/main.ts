@@ -62,7 +62,7 @@ function setFigure(id: string, figure: string, note: string, bad = false): void 
 const sentence = (text: string): string => `${text[0].toUpperCase()}${text.slice(1)}.`;
 let shownProblems = '';
 
-/** Left alone while they stay the same, so that a remedy can be selected, and is read aloud only once. */
+/** Redraws only on a change, so that a remedy can be selected, and a screen reader announces it only once. */
 function showProblems({ problems }: Status): void {
   const shown = JSON.stringify(problems);
   if (shown === shownProblems) return;
@@ -190,7 +190,7 @@ function showDetails({ tx, rx, services, peers, unattributed_drops: strays }: St
   fillTable('drops', ['Reason', 'Packets'], dropRows, 'None');
 }
 
-/** The two ends of a tunnel usually have the same interface name, and in containers the host's says little. */
+/** Uses address and peer: both ends usually share an interface name, and a container's host name is noise. */
 function titleOf({ host, addresses, peers }: Status): string {
   return `${addresses[0] ?? host} ⇄ ${peers.length === 1 ? peers[0].name : `${peers.length} peers`}`;
 }
