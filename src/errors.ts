@@ -26,3 +26,12 @@ const FILE_FAULTS: Record<string, string> = {
 export function fileFault(error: unknown): string {
   return FILE_FAULTS[codeOf(error) ?? ''] ?? messageOf(error);
 }
+
+/** Runs `action`, and turns any error into an InputError that starts with the file's name. */
+export function withFileErrors<Result>(name: string, action: () => Result): Result {
+  try {
+    return action();
+  } catch (error) {
+    throw new InputError(`${name}: ${fileFault(error)}`);
+  }
+}

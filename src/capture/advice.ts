@@ -113,11 +113,8 @@ export function advise(all: readonly Result[], caveats: readonly Caveat[], conte
     sentences.push(`Use ${offer(choice, dictionaryFile)}${other}.`);
   }
   if (choice?.hold_ms) {
-    const prompt = bestOf(
-      results.filter(({ hold_ms: holdMs }) => !holdMs),
-      'tunnel',
-      'history',
-    );
+    const unheld = results.filter(({ hold_ms: holdMs }) => !holdMs);
+    const prompt = bestOf(unheld, 'tunnel', 'history');
     sentences.push(`Without the hold the ratio is ${formatRatio(prompt.ratio)}; ${HOLD_CAVEAT}.`);
   }
   if (mayHold)

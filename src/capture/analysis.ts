@@ -71,14 +71,14 @@ export class Analysis {
     const coders = new CoderPool();
     const add = (what: Row['what'], trial: Trial): number =>
       this.rows.push({ what, trial, wireBytes: 0, lastWireBytes: 0, sampledGain: 0 });
-    for (const preload of dictionary ? [undefined, dictionary] : [undefined]) {
+    const preloads = dictionary ? [undefined, dictionary] : [undefined];
+    for (const preload of preloads) {
       for (const mode of MODES) {
         for (const codec of CODEC_NAMES) {
-          for (const level of LEVELS)
-            add(
-              { codec, level, mode, dictionary: !!preload },
-              ipcompTrial(coders, codec, level, mode, preload),
-            );
+          for (const level of LEVELS) {
+            const trial = ipcompTrial(coders, codec, level, mode, preload);
+            add({ codec, level, mode, dictionary: !!preload }, trial);
+          }
         }
       }
     }
@@ -88,26 +88,15 @@ export class Analysis {
     for (const codec of CODEC_NAMES)
       add({ codec, level: 'default', mode: 'ppp', dictionary: false }, pppTrial(codec));
 
-    for (const preload of dictionary ? [undefined, dictionary] : [undefined]) {
+    for (const preload of preloads) {
       for (const codec of CODEC_NAMES) {
+        const association = defaultAssociation(codec, preload);
+        const base = { codec, level: 'default', mode: 'history' } as const;
         for (const history of ['headers', 'full'] as const) {
           for (const holdMs of new Set([0, conditions.holdMs])) {
             this.histories.push({
-              what: {
-                codec,
-                level: 'default',
-                mode: 'history',
-                history,
-                hold_ms: holdMs,
-                dictionary: !!preload,
-              },
-              trial: new HistoryTrial(
-                coders,
-                history,
-                defaultAssociation(codec, preload),
-                { ...conditions, holdMs },
-                mtu,
-              ),
+              what: { ...base, history, hold_ms: holdMs, dictionary: !!preload },
+              trial: new HistoryTrial(coders, history, association, { ...conditions, holdMs }, mtu),
             });
           }
         }

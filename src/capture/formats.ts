@@ -29,7 +29,7 @@ export interface Parser {
 /** Far more than any packet, and little enough to hold in memory. */
 const MAX_RECORD_BYTES = 16 << 20;
 
-export const PCAP_MICROSECONDS = 0xa1b2c3d4;
+const PCAP_MICROSECONDS = 0xa1b2c3d4;
 export const PCAP_NANOSECONDS = 0xa1b23c4d;
 /** From a patched libpcap, with eight more bytes in each record's header. */
 const PCAP_MODIFIED = 0xa1b2cd34;

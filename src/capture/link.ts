@@ -16,11 +16,9 @@ function after(skipped: number, finder: Finder): Finder {
 }
 
 const ciscoHdlc: Finder = (bytes, at) => ethertype(bytes, at + 2);
-const raw: Finder = (bytes, at) => ip(bytes, at);
-const bareWifi: Finder = (bytes, at) => wifi(bytes, at);
 
 /** By Linux's ARPHRD_ number: the devices whose frames keep their own link header after the cooked header. */
-const COOKED_DEVICES: Record<number, Finder | undefined> = { 801: bareWifi, 802: prism, 803: radiotap };
+const COOKED_DEVICES: Record<number, Finder | undefined> = { 801: wifi, 802: prism, 803: radiotap };
 
 function cooked(deviceAt: number, typeAt: number, length: number): Finder {
   return (bytes, at) =>
@@ -31,14 +29,14 @@ function cooked(deviceAt: number, typeAt: number, length: number): Finder {
 const PLAIN = new Map<number, Finder>([
   [0, loopback],
   [1, ethernet],
-  [8, after(16, raw)], // SLIP
+  [8, after(16, ip)], // SLIP
   [9, pointToPoint],
   [10, after(13, snap)], // FDDI
   [50, (bytes, at) => (bytes[at] === 0xff ? pointToPoint(bytes, at) : ciscoHdlc(bytes, at))],
   [51, headers.pppoe],
   [100, snap], // ATM, as on DSL
   [104, ciscoHdlc],
-  [105, bareWifi],
+  [105, wifi],
   [106, snap],
   [107, headers.frameRelay],
   [108, loopback],
@@ -62,7 +60,7 @@ const PLAIN = new Map<number, Finder>([
   // A switch chip's tag, as on a home router's own port, stands before the addresses or after them.
   ...[281, 282, 284].map((linkType): [number, Finder] => [linkType, after(4, ethernet)]),
   [285, after(8, ethernet)],
-  ...[12, 14, RAW_IP, ...RAW_OF_ONE_VERSION].map((linkType): [number, Finder] => [linkType, raw]),
+  ...[12, 14, RAW_IP, ...RAW_OF_ONE_VERSION].map((linkType): [number, Finder] => [linkType, ip]),
 ]);
 
 /** A wrapper may hold only plain link types, which bounds the nesting. */

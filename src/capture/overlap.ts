@@ -62,14 +62,8 @@ export class Overlap {
   }
 
   /** Returns the bytes from the TCP sequence number or IP ID to the checksum, if they identify the packet. */
-  private markOf({
-    bytes,
-    start,
-    end,
-    version,
-    protocol,
-    transportStart: at,
-  }: Packet): Uint8Array | undefined {
+  private markOf(packet: Packet): Uint8Array | undefined {
+    const { bytes, start, end, version, protocol, transportStart: at } = packet;
     if (protocol !== TCP && version !== 4) return undefined;
     const [from, to] =
       protocol === TCP

@@ -15,37 +15,26 @@ const MAX_UNKNOWN_TYPES = 16;
 const MAX_DISORDER_MS = 1000;
 
 /** These keys are part of `analyze --json`. */
-export interface Census {
-  frames: number;
+export class Census {
+  frames = 0;
   /** Frames that hold IP, including truncated and malformed packets. */
-  ip_packets: number;
-  non_ip_frames: number;
+  ip_packets = 0;
+  non_ip_frames = 0;
   /** Wi-Fi and MACsec frames that may hold IP. */
-  encrypted_frames: number;
-  unknown_link_frames: number;
-  unknown_link_types: number[];
+  encrypted_frames = 0;
+  unknown_link_frames = 0;
+  unknown_link_types: number[] = [];
   /** Cut by the snap length. */
-  truncated_packets: number;
+  truncated_packets = 0;
   /** The original length of the truncated packets. */
-  truncated_bytes: number;
-  malformed_packets: number;
+  truncated_bytes = 0;
+  malformed_packets = 0;
   /** Oversized TCP frames that were split to the MTU. */
-  split_packets: number;
+  split_packets = 0;
 }
 
 export class PacketFinder {
-  readonly census: Census = {
-    frames: 0,
-    ip_packets: 0,
-    non_ip_frames: 0,
-    encrypted_frames: 0,
-    unknown_link_frames: 0,
-    unknown_link_types: [],
-    truncated_packets: 0,
-    truncated_bytes: 0,
-    malformed_packets: 0,
-    split_packets: 0,
-  };
+  readonly census = new Census();
   readonly packet = new Packet();
   /** The current frame's time, counted from the first frame's. It never runs backwards. */
   nowMs = 0;

@@ -30,14 +30,8 @@ const WIREGUARD_DATA = 0x04000000;
 
 type Wrapping = 'gateway' | 'ipInIp' | 'vpn';
 
-function wrappingOf({
-  bytes,
-  protocol,
-  transportStart,
-  end,
-  sourcePort,
-  destinationPort,
-}: Packet): Wrapping | undefined {
+function wrappingOf(packet: Packet): Wrapping | undefined {
+  const { bytes, protocol, transportStart, end, sourcePort, destinationPort } = packet;
   const hasPort = (port: number): boolean => sourcePort === port || destinationPort === port;
   if (protocol === IPCOMP) return 'gateway';
   if (protocol === IPV4 || protocol === IPV6) return 'ipInIp';
@@ -105,14 +99,8 @@ export class Survey {
   timingCaveats(roundTripMs: number): Caveat[] {
     if (this.packets < MIN_PACKETS || this.lastMs > MIN_ROUND_TRIPS * roundTripMs) return [];
     const cause = `it lasts ${Math.round(this.lastMs)} ms, too few round trips to judge by, which understates history and overstates a hold`;
-    return [
-      {
-        kind: 'brief',
-        cause,
-        remedy: 'capture for a minute or more, on the slow link itself',
-        decisive: false,
-      },
-    ];
+    const remedy = 'capture for a minute or more, on the slow link itself';
+    return [{ kind: 'brief', cause, remedy, decisive: false }];
   }
 
   /** Returns the caveats, the decisive ones first. */

@@ -15,22 +15,15 @@ export class CaptureWriter {
 
   constructor(private readonly output: { write(bytes: Uint8Array): void }) {}
 
-  write(
-    { linkType, bytes, originalLength, seconds, nanoseconds, bigEndian = false }: Frame,
-    format: Format,
-  ): void {
+  write(frame: Frame, format: Format): void {
+    const { linkType, bytes, originalLength, seconds, nanoseconds, bigEndian = false } = frame;
     if (this.linkTypes.length === 0) this.bigEndian = bigEndian;
     const index = this.describe(linkType, format);
     if (format === 'pcap')
       return this.put(Buffer.concat([this.words(seconds, nanoseconds, bytes.length, originalLength), bytes]));
     const ticks = BigInt.asUintN(64, BigInt(seconds) * 10n ** 9n + BigInt(nanoseconds));
-    const header = this.words(
-      index,
-      Number(ticks >> 32n),
-      Number(ticks & 0xffffffffn),
-      bytes.length,
-      originalLength,
-    );
+    const [high, low] = [Number(ticks >> 32n), Number(ticks & 0xffffffffn)];
+    const header = this.words(index, high, low, bytes.length, originalLength);
     this.putBlock(formats.ENHANCED_PACKET_BLOCK, header, bytes);
   }
 
@@ -52,11 +45,8 @@ export class CaptureWriter {
     } else {
       if (this.linkTypes.length === 0)
         this.putBlock(formats.SECTION_BLOCK, this.words(formats.BYTE_ORDER_MAGIC, this.halves(1, 0), -1, -1));
-      const head = this.words(
-        this.halves(linkType, 0),
-        SNAP_LENGTH,
-        this.halves(formats.TIMESTAMP_RESOLUTION, 1),
-      );
+      const resolution = this.halves(formats.TIMESTAMP_RESOLUTION, 1);
+      const head = this.words(this.halves(linkType, 0), SNAP_LENGTH, resolution);
       this.putBlock(formats.INTERFACE_BLOCK, head, Buffer.of(9, 0, 0, 0), this.words(0)); // nine digits
     }
     return this.linkTypes.push(linkType) - 1;

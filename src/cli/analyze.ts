@@ -86,11 +86,9 @@ async function analyze(file: string, options: Options): Promise<void> {
   checkOneStandardInput([file, options.dictionary]);
   const dictionary = options.dictionary === undefined ? undefined : readDictionary(options.dictionary);
   const conditions = { roundTripMs: options.rtt, loss: options.loss, holdMs: options.hold };
-  const [finder, analysis, survey] = [
-    new PacketFinder(options.mtu),
-    new Analysis(dictionary, conditions, options.mtu),
-    new Survey(),
-  ];
+  const finder = new PacketFinder(options.mtu);
+  const analysis = new Analysis(dictionary, conditions, options.mtu);
+  const survey = new Survey();
   const overlap = dictionary && new Overlap(dictionary);
   const { warning } = await readWithProgress(file, (frame) =>
     finder.each(frame, (packet, nowMs) => {
@@ -115,29 +113,13 @@ async function analyze(file: string, options: Options): Promise<void> {
   const warnings = caveats.slice(advice.worth_compressing === null ? 1 : 0); // the first is then in the advice
   const notes = warnings.map(({ cause, remedy }) => `Warning: ${cause}; ${remedy}.`);
   if (options.json) {
-    console.log(
-      JSON.stringify(
-        {
-          ...census,
-          complete: !warning,
-          rtt_ms: options.rtt,
-          loss: options.loss,
-          hold_ms: options.hold,
-          ...findings,
-          caveats,
-          ...advice,
-        },
-        null,
-        2,
-      ),
-    );
+    const link = { rtt_ms: options.rtt, loss: options.loss, hold_ms: options.hold };
+    const report = { ...census, complete: !warning, ...link, ...findings, caveats, ...advice };
+    console.log(JSON.stringify(report, null, 2));
     for (const note of notes) console.error(note);
   } else {
-    console.log(
-      [summary(census, findings, options.mtu), ...tables(findings, options), ...notes, verdict(advice)].join(
-        '\n\n',
-      ),
-    );
+    const head = summary(census, findings, options.mtu);
+    console.log([head, ...tables(findings, options), ...notes, verdict(advice)].join('\n\n'));
   }
 }
 
@@ -195,11 +177,15 @@ function tables({ results, services, sizes }: Findings, options: Options): strin
         ...(twin ? cells(twin) : ['', '']),
       ];
     });
-  const breakdown = (heading: string, parts: [string, Bytes & { packets: number }][]): string =>
+  const breakdown = <Part extends Bytes & { packets: number }>(
+    heading: string,
+    parts: Part[],
+    label: keyof Part,
+  ): string =>
     table([
       [heading, 'packets', 'inner', 'wire', 'ratio'],
-      ...parts.map(([label, part]) => [
-        label,
+      ...parts.map((part) => [
+        String(part[label]),
         formatCount(part.packets),
         formatBytes(part.inner_bytes),
         ...cells(part),
@@ -210,13 +196,7 @@ function tables({ results, services, sizes }: Findings, options: Options): strin
       (results.some(({ estimated }) => estimated) ? '\n* Partly scaled up from a sample.' : ''),
     ...historyTable(results, options),
     `In a tunnel without history, with deflate${results.some(({ dictionary }) => dictionary) ? ' and the dictionary' : ''}:`,
-    breakdown(
-      'service',
-      services.map((row) => [row.service, row]),
-    ),
-    breakdown(
-      'packet bytes',
-      sizes.map((row) => [row.size, row]),
-    ),
+    breakdown('service', services, 'service'),
+    breakdown('packet bytes', sizes, 'size'),
   ];
 }

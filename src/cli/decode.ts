@@ -76,6 +76,10 @@ function knowledgeOf(config: Config | undefined, dictionaryFile: string | undefi
     to: send ? [send] : [],
     from: receive,
   }));
+  const udpPorts = [
+    config?.interface.listenPort ?? DEFAULT_UDP_PORT,
+    ...peers.flatMap(({ endpoint }) => endpoint?.port || []),
+  ];
   return {
     associations: [
       ...WELL_KNOWN_ASSOCIATIONS,
@@ -87,12 +91,7 @@ function knowledgeOf(config: Config | undefined, dictionaryFile: string | undefi
         peer.endpoint?.address ? [[formatAddress(peer.endpoint.address), peer] as const] : [],
       ),
     ),
-    udpPorts: [
-      ...new Set([
-        config?.interface.listenPort ?? DEFAULT_UDP_PORT,
-        ...peers.flatMap(({ endpoint }) => endpoint?.port || []),
-      ]),
-    ],
+    udpPorts: [...new Set(udpPorts)],
   };
 }
 

@@ -27,12 +27,8 @@ function name(text: string): string {
 }
 
 function networks(text: string): Prefix[] {
-  const given = /^none$/i.test(text)
-    ? []
-    : text
-        .split(/[\s,]+/)
-        .filter(Boolean)
-        .map(network);
+  if (/^none$/i.test(text)) return [];
+  const given = (text.match(/[^\s,]+/g) ?? []).map(network);
   return [...new Map(given.map((prefix) => [formatPrefix(prefix), prefix])).values()];
 }
 

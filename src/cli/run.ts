@@ -39,14 +39,9 @@ async function serve(config: Config, read: () => Loaded, log: Logger): Promise<v
     for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => resolve(undefined));
   });
   const starting = Gateway.start(config, log);
-  process.on(
-    'SIGHUP',
-    () =>
-      void starting.then(
-        (gateway) => reload(gateway, read, log),
-        () => {},
-      ),
-  );
+  process.on('SIGHUP', () => {
+    void starting.then((gateway) => reload(gateway, read, log)).catch(() => {}); // a failed start is thrown below
+  });
 
   const gateway = await starting;
   const failure = await Promise.race([signalled, gateway.failure]);

@@ -114,10 +114,8 @@ function problemBlocks({ problems = [], now }: Status): string[] {
 function trafficLines(name: string, now: Traffic, before: Traffic | undefined, seconds: number): string[] {
   const lines = field(name, summary(now));
   if (before) {
-    const [inner, wire] = [
-      Math.max(now.inner_bytes - before.inner_bytes, 0),
-      Math.max(now.wire_bytes - before.wire_bytes, 0),
-    ];
+    const inner = Math.max(now.inner_bytes - before.inner_bytes, 0);
+    const wire = Math.max(now.wire_bytes - before.wire_bytes, 0);
     const rates = `${words.formatRate(inner / seconds)} inner, ${words.formatRate(wire / seconds)} wire`;
     lines.push(...field('  now', inner > 0 ? `${rates}, ratio ${words.formatRatio(inner / wire)}` : rates));
   }
@@ -143,17 +141,15 @@ function peerLines(peer: PeerStatus, now: string, before: PeerStatus | undefined
   ];
 }
 
-export function render(status: Status, before?: Status): string {
+function render(status: Status, before?: Status): string {
   const seconds = before ? (Date.parse(status.now) - Date.parse(before.now)) / 1000 : 0;
   const earlier = new Map(before?.peers.map((peer) => [peer.name, peer]));
   const total = words.bothWays(status);
   const workers = `${status.workers} ${status.workers === 1 ? 'worker' : 'workers'}`;
+  const uptime = words.formatDuration(Date.parse(status.now) - Date.parse(status.started_at));
   const head = [
     `${bold('interface')}: ${status.interface}`,
-    ...field(
-      'running',
-      `ipcomp ${status.version}, for ${words.formatDuration(Date.parse(status.now) - Date.parse(status.started_at))}`,
-    ),
+    ...field('running', `ipcomp ${status.version}, for ${uptime}`),
     ...field(
       'using',
       `MTU ${status.mtu}, ${status.deflate_library}, offloads ${status.offloads ? 'on' : 'off'}, ${workers}`,

@@ -9,16 +9,11 @@ export function bold(text: string): string {
 export function table(rows: readonly (readonly string[])[], textColumns = 1): string {
   const width = (cell: string): number => stripVTControlCharacters(cell).length;
   const widths = rows[0].map((_, i) => Math.max(...rows.map((row) => width(row[i]))));
-  const lines = rows.map((row) =>
-    row
-      .map((cell, i) =>
-        i < textColumns
-          ? cell + ' '.repeat(widths[i] - width(cell))
-          : ' '.repeat(widths[i] - width(cell)) + cell,
-      )
-      .join('  ')
-      .trimEnd(),
-  );
+  const pad = (cell: string, i: number): string => {
+    const padding = ' '.repeat(widths[i] - width(cell));
+    return i < textColumns ? cell + padding : padding + cell;
+  };
+  const lines = rows.map((row) => row.map(pad).join('  ').trimEnd());
   return [bold(lines[0]), ...lines.slice(1)].join('\n');
 }
 

@@ -101,12 +101,9 @@ function report(
     ...ratios(ipv4.HEADER_BYTES, sent[codec]),
     ...ratios(0, sent[codec]),
   ]);
-  const association = `cpi: ${defaultCpi('deflate', dictionary)}, codec: deflate, dictionary: ${stringify(
-    [output.isStandard ? 'FILE' : resolve(output.name)],
-    { collectionStyle: 'flow', lineWidth: 0 },
-  )
-    .trim()
-    .slice(2, -2)}`;
+  const file = output.isStandard ? 'FILE' : resolve(output.name);
+  const quoted = stringify([file], { collectionStyle: 'flow', lineWidth: 0 }).trim().slice(2, -2);
+  const association = `cpi: ${defaultCpi('deflate', dictionary)}, codec: deflate, dictionary: ${quoted}`;
   const lines = [
     `Wrote ${output.name}: ${formatCount(dictionary.content.length)} bytes, from ${formatCount(seen)} packets, hash ${dictionary.hash.slice(0, 12)}.`,
     `Trained on ${formatCount(trainedOn)} packets and judged on ${formatCount(judgedOn)} later ones, which the file now takes in too:\n`,
@@ -116,18 +113,15 @@ function report(
   if (seen < ENOUGH_PACKETS)
     lines.push('That is little data, so the figures are rough; a few thousand packets would do better.');
   if (sent.deflate.without < WORTHWHILE_GAIN * sent.deflate.with) {
-    return [
-      ...lines,
-      'There is nothing to gain: these packets have too little in common for a dictionary to help.',
-    ].join('\n');
+    lines.push('There is nothing to gain: these packets have too little in common for a dictionary to help.');
+  } else {
+    lines.push(
+      'Copy the file to both ends, and at each put this under the peer:\n',
+      `    send: { ${association} }`,
+      '    receive:',
+      `      - { ${association} }`,
+      '      - { cpi: 2, codec: deflate }',
+    );
   }
-  const config = [
-    `    send: { ${association} }`,
-    '    receive:',
-    `      - { ${association} }`,
-    '      - { cpi: 2, codec: deflate }',
-  ];
-  return [...lines, 'Copy the file to both ends, and at each put this under the peer:\n', ...config].join(
-    '\n',
-  );
+  return lines.join('\n');
 }

@@ -57,12 +57,8 @@ export function define(command: Command): void {
 }
 
 /** The CPIs on which the kernel sends and receives. */
-function kernelCpis({
-  name,
-  carrier,
-  send = defaultAssociation('deflate'),
-  receive,
-}: PeerConfig): [number, number] {
+function kernelCpis(peer: PeerConfig): [number, number] {
+  const { name, carrier, send = defaultAssociation('deflate'), receive } = peer;
   const refuse = (why: string): never => {
     throw new InputError(`the peer ${quote(name)} cannot be a Linux kernel: ${why}`);
   };

@@ -1,7 +1,7 @@
 import { homedir } from 'node:os';
 import { resolve } from 'node:path';
 import { type Dictionary, MAX_DICTIONARY_FILE_BYTES, parseDictionary } from '../codec/dictionary.js';
-import { InputError, fileFault } from '../errors.js';
+import { withFileErrors } from '../errors.js';
 import { nameOf, readBounded } from '../files.js';
 
 /** Where relative paths start. Parsing is synchronous, so one variable serves. */
@@ -43,9 +43,6 @@ export interface DictionaryFile extends Dictionary {
 }
 
 export function readDictionary(file: string): DictionaryFile {
-  try {
-    return { ...parseDictionary(readBounded(file, MAX_DICTIONARY_FILE_BYTES)), file };
-  } catch (error) {
-    throw new InputError(`${nameOf(file)}: ${fileFault(error)}`);
-  }
+  const read = (): Dictionary => parseDictionary(readBounded(file, MAX_DICTIONARY_FILE_BYTES));
+  return { ...withFileErrors(nameOf(file), read), file };
 }

@@ -34,9 +34,8 @@ function bareList(text: string | undefined): string | undefined {
 export function flagSource(values: Values, givenAs: GivenAs = 'flags'): Source {
   const peer: Tree = { name: 'peer', receive: receiveOf(values) };
   const entries: Tree = { peers: [peer] };
-  for (const { name, key, argument } of FLAGS.filter(
-    ({ name }) => values.has(name) && !name.startsWith('receive-'),
-  )) {
+  for (const { name, key, argument } of FLAGS) {
+    if (!values.has(name) || name.startsWith('receive-')) continue;
     const steps = key.split('.');
     const holder = steps.slice(0, -1).reduce((tree, step) => (tree[step] ??= {}) as Tree, entries);
     holder[steps[steps.length - 1]] = argument === 'list' ? bareList(values.get(name)) : values.get(name);

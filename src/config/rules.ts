@@ -56,22 +56,12 @@ function checkLists(peer: PeerEntry, fail: Fail): void {
   });
 }
 
-function checkCarrier(
-  {
-    carrier = 'ip',
-    endpoint,
-    local_address: local,
-    ppp,
-    allowed_ips: allowed,
-    key,
-    key_file: keyFile,
-  }: PeerEntry,
-  fail: Fail,
-): void {
+function checkCarrier(peer: PeerEntry, fail: Fail): void {
+  const { carrier = 'ip', endpoint, local_address: local, ppp, allowed_ips: allowed } = peer;
   if (ppp && carrier !== 'ppp') return fail(['ppp'], 'this section needs "carrier: ppp" beside it');
   if (ppp?.device && endpoint)
     fail(['endpoint'], 'a PPP peer has a device or an endpoint, not both; remove one');
-  if (!ppp?.device && !endpoint && !key && !keyFile) {
+  if (!ppp?.device && !endpoint && !peer.key && !peer.key_file) {
     const or = {
       ip: '',
       udp: ', or a key if it has no fixed one',
@@ -109,10 +99,8 @@ function checkHistory({ history = 'off', hold, carrier, mode }: PeerEntry, fail:
   }
 }
 
-function checkMode(
-  { mode, carrier = 'ip', endpoint, allowed_ips: allowed = [] }: PeerEntry,
-  fail: Fail,
-): void {
+function checkMode(peer: PeerEntry, fail: Fail): void {
+  const { mode, carrier = 'ip', endpoint, allowed_ips: allowed = [] } = peer;
   if (mode !== 'transport') {
     if (allowed.length > 0) return;
     return fail(
@@ -186,11 +174,7 @@ function checkWorkers({ peers = [], workers = 1 }: FileEntry, fail: Fail): void 
 
 function checkMtu({ peers = [], interface: tun }: FileEntry, fail: Fail): void {
   const prefixes = [...(tun?.addresses ?? []), ...peers.flatMap(allowedIpsOf)];
-  if (
-    typeof tun?.mtu === 'number' &&
-    tun.mtu < MINIMUM_MTU &&
-    prefixes.some(({ address }) => address.length === 16)
-  ) {
+  const hasIpv6 = prefixes.some(({ address }) => address.length === 16);
+  if (hasIpv6 && typeof tun?.mtu === 'number' && tun.mtu < MINIMUM_MTU)
     fail(['interface', 'mtu'], `IPv6 needs at least ${MINIMUM_MTU}; use that, or auto`);
-  }
 }

@@ -23,10 +23,8 @@ const SECRET = /[\w+/-]{43}=|(?<=(?:key|secret)\s?[:=]).+/gis;
 export function quote(text: string): string {
   const shown = text.slice(0, 128).replace(SECRET, '...');
   const escape = (character: string): string => `\\u{${character.codePointAt(0)?.toString(16)}}`;
-  return JSON.stringify(shown.length > 60 ? `${shown.slice(0, 60)}...` : shown).replace(
-    /[\p{Cc}\p{Cf}]/gu,
-    escape,
-  );
+  const short = shown.length > 60 ? `${shown.slice(0, 60)}...` : shown;
+  return JSON.stringify(short).replace(/[\p{Cc}\p{Cf}]/gu, escape);
 }
 
 const doubts = new WeakMap<object, string>();
@@ -134,7 +132,7 @@ export function network(text: string): Prefix {
   );
 }
 
-export const MIN_MTU = 576;
+const MIN_MTU = 576;
 /** Leaves room for the outer headers in one IP packet. */
 export const MAX_MTU = 65000;
 

@@ -13,12 +13,8 @@ const BOM = '\ufeff';
  * an unset variable as an empty one, so that counts as not given.
  */
 export function cleanVariable(text: string | undefined): string | undefined {
-  return (
-    text
-      ?.trim()
-      .replace(/^(["'])(.*)\1$/s, '$2')
-      .trim() || undefined
-  );
+  const unquoted = text?.trim().replace(/^(["'])(.*)\1$/s, '$2');
+  return unquoted?.trim() || undefined;
 }
 
 /** The values by flag name. */

@@ -1,7 +1,7 @@
 /** Reads a YAML file as people save it, and knows the line of each key. */
 import { dirname } from 'node:path';
 import { LineCounter, type YAMLError, parseDocument } from 'yaml';
-import { InputError, fileFault } from '../errors.js';
+import { InputError, withFileErrors } from '../errors.js';
 import type { KeyPath } from './fields.js';
 import { decodeText } from './files.js';
 import { nameOf, readBounded } from '../files.js';
@@ -102,12 +102,7 @@ function hasTooManyTokens(text: string): boolean {
 }
 
 export function readYamlText(file: string): string {
-  let bytes;
-  try {
-    bytes = readBounded(file, MAX_FILE_BYTES);
-  } catch (error) {
-    throw new InputError(`${nameOf(file)}: ${fileFault(error)}`);
-  }
+  const bytes = withFileErrors(nameOf(file), () => readBounded(file, MAX_FILE_BYTES));
   if (bytes.length > MAX_FILE_BYTES)
     throw new InputError(`${nameOf(file)}: it is over 8 MiB; is it the configuration file?`);
   return decodeText(bytes);
@@ -118,12 +113,8 @@ export function yamlSource(file: string, text = readYamlText(file)): Source {
   const name = nameOf(file);
   const check = (problems: string[]): void => {
     if (problems.length === 0) return;
-    throw new InputError(
-      firstOf(
-        problems.map((problem) => `${name}:${problem}`),
-        'problems',
-      ).join('\n'),
-    );
+    const located = problems.map((problem) => `${name}:${problem}`);
+    throw new InputError(firstOf(located, 'problems').join('\n'));
   };
   const lineAt = (offset: number): number => text.slice(0, offset).split('\n').length;
   const other = OTHER_FILES.find(([pattern]) => pattern.test(text));

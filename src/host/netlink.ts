@@ -24,7 +24,7 @@ export interface Message {
   readonly body: Buffer;
 }
 
-export function native16(...values: number[]): Buffer {
+function native16(...values: number[]): Buffer {
   return Buffer.from(Uint16Array.from(values).buffer);
 }
 

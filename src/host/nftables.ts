@@ -128,13 +128,8 @@ export class Table {
     const [begin, end] = [BATCH_BEGIN, BATCH_END].map((type) =>
       request(type, 0, [Buffer.of(0, 0, 0, SUBSYSTEM)]),
     );
-    this.socket.send([
-      begin,
-      create,
-      this.message('deleteTable', 0),
-      ...(chains.length > 0 ? contents : []),
-      end,
-    ]);
+    const remove = this.message('deleteTable', 0); // after `create`, since deleting a missing table fails
+    this.socket.send([begin, create, remove, ...(chains.length > 0 ? contents : []), end]);
     let errno = 0;
     for (const { type, body } of this.socket.receive()) if (type === ERROR) errno ||= readNative32(body, 0);
     if (errno !== 0) throw new Error(getSystemErrorName(errno));

@@ -80,16 +80,9 @@ export class Pinger {
   private receive(): void {
     const { bytes, slots, roomStart, roomEnd } = this.batch;
     const { protocol, echoReply } = icmp.MESSAGES[this.version];
-    const count = this.addon.receivePackets(
-      this.receiver,
-      bytes,
-      slots,
-      1,
-      bytes,
-      roomStart,
-      roomEnd,
-      this.version === 6 ? protocol : 0,
-    );
+    const room = [bytes, roomStart, roomEnd] as const;
+    const ipv6Protocol = this.version === 6 ? protocol : 0;
+    const count = this.addon.receivePackets(this.receiver, bytes, slots, 1, ...room, ipv6Protocol);
     const reply = new Packet();
     if (count === 0 || !reply.parse(bytes, this.batch.start(0), this.batch.end(0))) return;
     if (bytes[reply.transportStart + icmp.TYPE] === echoReply)

@@ -118,7 +118,7 @@ export class Tap {
     this.state[1] = slot + 1;
     const { bytes } = this.heads;
     const at = this.heads.start(slot);
-    this.heads.move(slot, at, at); // each head speaks once
+    this.heads.move(slot, at, at); // emptied, so that it matches only once
     if (bytes[at + virtio.GSO_TYPE] !== virtio.GSO_NONE) return virtio.readField(bytes, at + virtio.GSO_SIZE);
     return bytes[at + virtio.FLAGS] & virtio.NEEDS_CHECKSUM ? inner.length : UNTOUCHED;
   }

@@ -80,18 +80,14 @@ export class Monitor {
       if (reason) throw new Unhealthy(reason);
       return 'ok\n';
     };
+    const history = async (query: URLSearchParams): Promise<string> =>
+      JSON.stringify((await snapshot()).samplesSince(Number(query.get('since'))));
     this.routes = new Map<string, Route>([
       ...Object.entries(FILES),
       ['/healthz', [TEXT, health]],
       ['/metrics', [METRICS_CONTENT_TYPE, () => snapshot().then(renderMetrics)]],
       ['/status', ['application/json', async () => JSON.stringify(statusOf(await snapshot(), Date.now()))]],
-      [
-        '/dashboard/history',
-        [
-          'application/json',
-          async (query) => JSON.stringify((await snapshot()).samplesSince(Number(query.get('since')))),
-        ],
-      ],
+      ['/dashboard/history', ['application/json', history]],
     ]);
     this.server = createServer((request, response) => {
       if (this.owe(request.socket, response)) void this.answer(request, response);

@@ -6,10 +6,6 @@
 
 #include <linux/errqueue.h>
 
-#ifndef IPV6_FLOWINFO
-#define IPV6_FLOWINFO 11
-#endif
-
 #define MAX_RECEIVE_PACKETS 64
 #define IPV6_HEADER_BYTES 40
 #define HEADROOM_BYTES 1024 /* before each received payload, for the IPv6 headers that the kernel strips */

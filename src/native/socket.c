@@ -6,10 +6,6 @@
 #include <linux/netlink.h>
 #include <unistd.h>
 
-#ifndef IPV6_FLOWINFO
-#define IPV6_FLOWINFO 11
-#endif
-
 #ifndef IPV6_PREFER_SRC_PUBLIC
 #define IPV6_PREFER_SRC_PUBLIC 2
 #endif

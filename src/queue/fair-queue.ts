@@ -81,10 +81,7 @@ export class FairQueue {
       this.shed(this.oldFlows.fattest(this.newFlows.fattest(flow)));
   }
 
-  /**
-   * Returns the next packet, unless it is longer than `maxBytes`. The caller releases it to the
-   * store.
-   */
+  /** Returns the next packet, unless it is longer than `maxBytes`. The caller releases it to the store. */
   take(now: number, mostBytes: number): Stored | undefined {
     for (;;) {
       const list = this.newFlows.head ? this.newFlows : this.oldFlows;

@@ -36,14 +36,8 @@ const FIRST_IPV6_INFORMATIONAL_TYPE = 128;
 const REDIRECTS = { 4: 5, 6: 137 };
 
 /** A redirect names a better router on the same link, so it means nothing at the far end of a tunnel. */
-export function isRedirect({
-  bytes,
-  version,
-  protocol,
-  transportStart,
-  end,
-  isLaterFragment,
-}: Packet): boolean {
+export function isRedirect(packet: Packet): boolean {
+  const { bytes, version, protocol, transportStart, end, isLaterFragment } = packet;
   const hasType = protocol === MESSAGES[version].protocol && !isLaterFragment && transportStart < end;
   return hasType && bytes[transportStart + TYPE] === REDIRECTS[version];
 }

@@ -86,14 +86,8 @@ export class Merger {
     const at = start - virtio.HEADER_BYTES;
     ip.seal(bytes, start, this.end - start);
     write16(bytes, transportStart + tcp.CHECKSUM, this.first.pseudoHeaderSum(this.end - transportStart));
-    virtio.emitOffloaded(
-      bytes,
-      at,
-      version,
-      transportStart - start,
-      this.headerBytes,
-      length - this.headerBytes,
-    );
+    const { headerBytes } = this;
+    virtio.emitOffloaded(bytes, at, version, transportStart - start, headerBytes, length - headerBytes);
   }
 
   private pushes(segment: Packet): boolean {

@@ -18,16 +18,8 @@ interface Piece {
   readonly data: Uint8Array;
 }
 
-function pieceOf({
-  bytes,
-  start,
-  end,
-  version,
-  sourceAt,
-  addressBytes,
-  payloadStart,
-  payloadProtocolAt,
-}: Packet): Piece | undefined {
+function pieceOf(packet: Packet): Piece | undefined {
+  const { bytes, start, end, version, sourceAt, addressBytes, payloadStart, payloadProtocolAt } = packet;
   const header = Uint8Array.from(bytes.subarray(start, payloadStart));
   const addresses = bytes.subarray(sourceAt, sourceAt + 2 * addressBytes).join();
   if (version === 4) {
@@ -35,13 +27,8 @@ function pieceOf({
     write16(header, ipv4.FRAGMENTATION, 0);
     const key = `${addresses} ${header[ipv4.PROTOCOL]} ${read16(header, ipv4.IDENTIFICATION)}`;
     const data = Uint8Array.from(bytes.subarray(payloadStart, end));
-    return {
-      key,
-      offset: 8 * (field & ipv4.FRAGMENT_OFFSET),
-      last: !(field & ipv4.MORE_FRAGMENTS),
-      header,
-      data,
-    };
+    const offset = 8 * (field & ipv4.FRAGMENT_OFFSET);
+    return { key, offset, last: !(field & ipv4.MORE_FRAGMENTS), header, data };
   }
   if (bytes[payloadProtocolAt] !== FRAGMENT) return undefined;
   const field = read16(bytes, payloadStart + ipv6.FRAGMENTATION);

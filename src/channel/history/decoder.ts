@@ -126,15 +126,8 @@ export class Decoder {
     if (history === undefined) return false;
     const paddedBytes = size + format.TRIMMED_BYTES;
     padded.fill(0, size, paddedBytes);
-    contents.payloadBytes = codec.restore(
-      padded,
-      0,
-      paddedBytes,
-      contents.payload,
-      0,
-      MAX_SLIDING_BYTES,
-      history,
-    );
+    const { payload } = contents;
+    contents.payloadBytes = codec.restore(padded, 0, paddedBytes, payload, 0, MAX_SLIDING_BYTES, history);
     return contents.payloadBytes > 0;
   }
 

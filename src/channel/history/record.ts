@@ -105,12 +105,10 @@ export function readRecord(reader: BitReader, header: Header, reference: Header,
   }
   if (checksumState(header, IP_CHECKSUM_SHIFT) === Checksum.other)
     write16(bytes, ipv4.CHECKSUM, reader.bits(16));
-  if (checksumState(header, CHECKSUM_SHIFT) === Checksum.other)
-    write16(
-      bytes,
-      headers.ipHeaderBytes(header) + (holdsTcp(header) ? tcp.CHECKSUM : udp.CHECKSUM),
-      reader.bits(16),
-    );
+  if (checksumState(header, CHECKSUM_SHIFT) === Checksum.other) {
+    const at = headers.ipHeaderBytes(header) + (holdsTcp(header) ? tcp.CHECKSUM : udp.CHECKSUM);
+    write16(bytes, at, reader.bits(16));
+  }
   return headers.emitHeader(header, optionBytes, bytes);
 }
 
@@ -200,9 +198,8 @@ function aim(field: Field, order: number, header: Header, reference: Header): bo
 /** Returns the value that a counter's delta is added to. For the sequence, that is the end of the reference. */
 function start(field: Field, reference: Header): number {
   if (field !== Field.sequence) return reference[field];
-  return (
-    (reference[field] + reference[Field.length] + (reference[Field.flags] & (tcp.SYN | tcp.FIN) ? 1 : 0)) | 0
-  );
+  const synOrFin = reference[Field.flags] & (tcp.SYN | tcp.FIN) ? 1 : 0;
+  return (reference[field] + reference[Field.length] + synOrFin) | 0;
 }
 
 function otherOptionsAt(header: Header): number {
@@ -210,11 +207,8 @@ function otherOptionsAt(header: Header): number {
 }
 
 /** Writes the urgent pointer, and the options other than the timestamps, word by word. */
-function writeOptions(
-  writer: BitWriter,
-  header: Header,
-  { bytes, start, transportStart, end }: Packet,
-): void {
+function writeOptions(writer: BitWriter, header: Header, packet: Packet): void {
+  const { bytes, start, transportStart, end } = packet;
   const urgent = read16(bytes, transportStart + tcp.URGENT_POINTER);
   const first = start + otherOptionsAt(header);
   const last = end - header[Field.length];

@@ -22,15 +22,8 @@ export function newContents(): Contents & { readonly headers: readonly Header[] 
   const headers = Array.from({ length: MAX_BUNDLE_PACKETS }, (_, i) =>
     rows.subarray(i * FIELDS, (i + 1) * FIELDS),
   );
-  return {
-    rows,
-    rowsAt: 0,
-    count: 0,
-    payload: allocate(MAX_SLIDING_BYTES),
-    payloadAt: 0,
-    payloadBytes: 0,
-    headers,
-  };
+  const payload = allocate(MAX_SLIDING_BYTES);
+  return { rows, rowsAt: 0, count: 0, payload, payloadAt: 0, payloadBytes: 0, headers };
 }
 
 export interface HistorySink {

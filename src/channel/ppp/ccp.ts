@@ -55,10 +55,8 @@ function emitMethod(method: Method): Option {
 /** Returns the supported method nearest to an option; undefined if its type or length is unknown. */
 function nearestMethod({ type, value }: Option): Method | undefined {
   if (type === TYPES.deflate && value.length === 2) {
-    return {
-      codec: 'deflate',
-      window: Math.min(Math.max((value[0] >> 4) + 8, MIN_WINDOW_BITS), MAX_WINDOW_BITS),
-    };
+    const window = Math.min(Math.max((value[0] >> 4) + 8, MIN_WINDOW_BITS), MAX_WINDOW_BITS);
+    return { codec: 'deflate', window };
   }
   if (type !== TYPES.lzs || value.length !== 3) return undefined;
   return lzsMethod(read16(value, 0), CHECK_MODES[value[2]] ?? 'sequence');

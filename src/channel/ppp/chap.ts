@@ -37,12 +37,8 @@ export class ChapProver extends Prover {
   /** Only a repeated Response recovers a lost Success. */
   protected override prompt(): void {
     if (this.last === undefined) return;
-    this.send(
-      RESPONSE,
-      this.last.identifier,
-      counted(this.last.response),
-      Buffer.from(this.credentials.name),
-    );
+    const { identifier, response } = this.last;
+    this.send(RESPONSE, identifier, counted(response), Buffer.from(this.credentials.name));
   }
 
   /** The peer may challenge again at any time. */

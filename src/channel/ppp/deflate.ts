@@ -41,10 +41,8 @@ export class PppDeflateCompressor implements PppCompressor {
   private afresh = true;
 
   constructor({ window = MAX_WINDOW_BITS, level = 'default' }: PppDeflateOptions = {}) {
-    this.stream = createDeflateStream(
-      level,
-      checkRange('a window', window, MIN_WINDOW_BITS, MAX_WINDOW_BITS),
-    );
+    checkRange('a window', window, MIN_WINDOW_BITS, MAX_WINDOW_BITS);
+    this.stream = createDeflateStream(level, window);
   }
 
   compress(packet: PppPacket): PppPacket {

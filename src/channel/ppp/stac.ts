@@ -134,10 +134,8 @@ export class StacCompressor implements PppCompressor {
     const checkValue = check === 'sequence' ? [history.next++ & 0xff] : this.histories.digest(plain);
     const header = [...uint16(number).slice(2 - numberBytes), ...checkValue];
     // Zero deletion (section 2.2): the end marker leaves at most one.
-    return {
-      protocol: COMPRESSED,
-      data: prepend(header, block.at(-1) === 0 ? block.subarray(0, -1) : block),
-    };
+    const trimmed = block.at(-1) === 0 ? block.subarray(0, -1) : block;
+    return { protocol: COMPRESSED, data: prepend(header, trimmed) };
   }
 
   /** Section 5.2. */
@@ -149,10 +147,8 @@ export class StacCompressor implements PppCompressor {
     const native = !block && CHECK_BYTES.extended + plain.length > this.mru;
     this.flushed = native;
     if (native) return packet;
-    return {
-      protocol: COMPRESSED,
-      data: prepend(uint16(flags | (history.next++ & COHERENCY_COUNT)), block ?? plain),
-    };
+    const header = uint16(flags | (history.next++ & COHERENCY_COUNT));
+    return { protocol: COMPRESSED, data: prepend(header, block ?? plain) };
   }
 
   /** Native packets are in no history, at either end. */

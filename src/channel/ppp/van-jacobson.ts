@@ -29,9 +29,7 @@ const RESERVED = 0x80;
 const ECHOED = SEQUENCE | WINDOW | URGENT;
 const ONE_WAY = ECHOED | ACKNOWLEDGEMENT;
 
-const TCP_RST = 0x04;
-const TCP_URG = 0x20;
-const CARRIED_FLAGS = tcp.PSH | TCP_URG;
+const CARRIED_FLAGS = tcp.PSH | tcp.URG;
 
 /** What IPCP negotiates for one direction (RFC 1332, section 4.1). */
 export interface VjTerms {
@@ -96,7 +94,7 @@ class Header {
 /** The mask and numbers that lead from one header to the next, or undefined if it must go whole (3.2.3). */
 function changes(last: Header, next: Header): { mask: number; numbers: number[] } | undefined {
   if (!next.sameConstants(last)) return undefined;
-  const urgent = (next.flags & TCP_URG) !== 0;
+  const urgent = (next.flags & tcp.URG) !== 0;
   const window = (next.word(tcp.WINDOW) - last.word(tcp.WINDOW)) & 0xffff;
   const acknowledged = (next.long(tcp.ACKNOWLEDGEMENT) - last.long(tcp.ACKNOWLEDGEMENT)) >>> 0;
   const sent = (next.long(tcp.SEQUENCE) - last.long(tcp.SEQUENCE)) >>> 0;
@@ -112,7 +110,7 @@ function changes(last: Header, next: Header): { mask: number; numbers: number[] 
   let numbers = [window, acknowledged, sent].filter((number) => number !== 0);
   if (urgent) numbers.unshift(next.word(tcp.URGENT_POINTER));
   // Other decompressors leave URG as it was in the two special cases.
-  if (sent === last.dataBytes && !(last.flags & TCP_URG)) {
+  if (sent === last.dataBytes && !(last.flags & tcp.URG)) {
     if (mask === SEQUENCE) [mask, numbers] = [ONE_WAY, []];
     else if (mask === (SEQUENCE | ACKNOWLEDGEMENT) && acknowledged === sent) [mask, numbers] = [ECHOED, []];
   }
@@ -131,7 +129,7 @@ export class VjCompressor {
   /** Returns undefined for a packet that is to go as plain IP. */
   compress(packet: Packet): PppPacket | undefined {
     const header = Header.of(packet);
-    if (header === undefined || (header.flags & (tcp.SYN | tcp.FIN | TCP_RST | tcp.ACK)) !== tcp.ACK) return;
+    if (header === undefined || (header.flags & (tcp.SYN | tcp.FIN | tcp.RST | tcp.ACK)) !== tcp.ACK) return;
     // The peer recomputes IP's checksum, which never gives 0xFFFF, and takes a bad TCP checksum for a loss.
     if (!packet.checksumsHold() || read16(header.bytes, ipv4.CHECKSUM) === 0xffff) return;
 
@@ -213,7 +211,7 @@ export class VjDecompressor {
       if (!(mask & ACKNOWLEDGEMENT)) header.advance(tcp.ACKNOWLEDGEMENT, last.dataBytes);
     } else {
       if (mask & URGENT) {
-        bytes[tcpAt + tcp.FLAGS] |= TCP_URG;
+        bytes[tcpAt + tcp.FLAGS] |= tcp.URG;
         write16(bytes, tcpAt + tcp.URGENT_POINTER, number());
       }
       if (mask & WINDOW) write16(bytes, tcpAt + tcp.WINDOW, last.word(tcp.WINDOW) + number());

@@ -45,10 +45,8 @@ async function linkBytes(): Promise<number> {
   const [{ stats64 }] = JSON.parse(await ip(['-json', '-statistics', 'link', 'show', `link${NEAR}`])) as {
     stats64: { rx: Counters; tx: Counters };
   }[];
-  return [stats64.rx, stats64.tx].reduce(
-    (total, { bytes, packets }) => total + bytes - ETHERNET_BYTES * packets,
-    0,
-  );
+  const { rx, tx } = stats64;
+  return rx.bytes + tx.bytes - ETHERNET_BYTES * (rx.packets + tx.packets);
 }
 
 /** The inner and the wire bytes so far. */
@@ -62,9 +60,8 @@ export async function measure({ content, codec }: Fetch): Promise<Measurement> {
     codec ? tunnelBytes() : new Array<number>(2).fill(await linkBytes());
   const before = await counters();
   const began = performance.now();
-  const body = await (
-    await fetch(`http://${codec ? '198.51.100' : '192.0.2'}.${FAR}/${content}`)
-  ).arrayBuffer();
+  const response = await fetch(`http://${codec ? '198.51.100' : '192.0.2'}.${FAR}/${content}`);
+  const body = await response.arrayBuffer();
   const seconds = (performance.now() - began) / 1000;
   const [innerBytes, wireBytes] = (await counters()).map((count, i) => count - before[i]);
   if (!contentOf(content).equals(Buffer.from(body))) throw new Error(`the ${content} did not arrive intact`);

@@ -6,7 +6,7 @@ import type { HistoryMode } from '../../channel/policy.js';
 export const LINK_MBITS = 4;
 /** A little under the link's rate, so that packets wait in the gateway and not in the link's buffer. */
 export const RATE = `${950 * LINK_MBITS}kbit`;
-export const DOWNLOADS = 4;
+const DOWNLOADS = 4;
 export const CONTENT_BYTES = 800_000;
 
 export type Content = 'text' | 'random';

@@ -33,17 +33,9 @@ let gateway: ChildProcess | undefined;
 async function restartGateway(end: number, settings: string): Promise<void> {
   if (gateway?.kill()) await once(gateway, 'exit');
   const other = NEAR + FAR - end;
-  const flags = [
-    '--addresses',
-    `198.51.100.${end}/24`,
-    '--endpoint',
-    `192.0.2.${other}`,
-    '--allowed-ips',
-    `198.51.100.${other}`,
-  ];
-  const child = (gateway = spawn(process.execPath, [CLI, 'run', ...flags, ...settings.split(' ')], {
-    stdio: ['ignore', 'ignore', 'pipe'],
-  }));
+  const flags = `--addresses 198.51.100.${end}/24 --endpoint 192.0.2.${other} --allowed-ips 198.51.100.${other}`;
+  const args = [CLI, 'run', ...flags.split(' '), ...settings.split(' ')];
+  const child = (gateway = spawn(process.execPath, args, { stdio: ['ignore', 'ignore', 'pipe'] }));
   let last = '';
   for await (last of createInterface(child.stderr))
     if (last.includes('the gateway is up')) return void child.stderr.resume();

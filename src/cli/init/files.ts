@@ -1,7 +1,7 @@
 /** Puts the files on disk: all of them, or none. */
 import { lstatSync, mkdirSync, readFileSync, renameSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { InputError, fileFault } from '../../errors.js';
+import { InputError, withFileErrors } from '../../errors.js';
 
 export interface NewFile {
   readonly path: string;
@@ -9,17 +9,9 @@ export interface NewFile {
   readonly secret?: boolean;
 }
 
-function attempt<Result>(path: string, action: () => Result): Result {
-  try {
-    return action();
-  } catch (error) {
-    throw new InputError(`${path}: ${fileFault(error)}`);
-  }
-}
-
 /** Whether the path is taken, even by a dangling link. Throws if it is a folder. */
 export function isInTheWay({ path }: NewFile): boolean {
-  const found = attempt(path, () => lstatSync(path, { throwIfNoEntry: false }));
+  const found = withFileErrors(path, () => lstatSync(path, { throwIfNoEntry: false }));
   if (found?.isDirectory())
     throw new InputError(`${path}: it is a folder; move it, or write elsewhere with --out`);
   return found !== undefined;
@@ -46,12 +38,12 @@ export function writeAll(files: readonly NewFile[], changed: NewFile | undefined
   try {
     for (const { path, text, secret } of files) {
       const draft = `${path}.${process.pid}.new`;
-      attempt(dirname(path), () => mkdirSync(dirname(path), { recursive: true }));
+      withFileErrors(dirname(path), () => mkdirSync(dirname(path), { recursive: true }));
       drafts.push(draft);
-      attempt(path, () => writeFileSync(draft, text, { flag: 'wx', mode: secret ? 0o600 : 0o666 }));
+      withFileErrors(path, () => writeFileSync(draft, text, { flag: 'wx', mode: secret ? 0o600 : 0o666 }));
     }
-    if (changed) attempt(changed.path, () => rewrite(changed));
-    files.forEach(({ path }, i) => attempt(path, () => renameSync(drafts[i], path)));
+    if (changed) withFileErrors(changed.path, () => rewrite(changed));
+    files.forEach(({ path }, i) => withFileErrors(path, () => renameSync(drafts[i], path)));
   } finally {
     for (const draft of drafts) rmSync(draft, { force: true });
   }

@@ -59,17 +59,12 @@ function successor(address: Uint8Array): Uint8Array {
 /** The lowest host of a subnet that is not taken. A subnet's first and last addresses are no hosts. */
 function freeAddress(subnet: Prefix, taken: readonly Prefix[]): Prefix | undefined {
   const inside = taken.filter((prefix) => within(subnet, prefix));
-  for (
-    let address = successor(subnet.address);
-    covers(subnet, successor(address));
-    address = successor(address)
-  ) {
+  let address = successor(subnet.address);
+  while (covers(subnet, successor(address))) {
     const holder = inside.find((prefix) => covers(prefix, address));
     if (holder === undefined) return { address, length: subnet.length };
-    const hostBits = networkOf({ address: address.map(() => 0xff), length: holder.length }).address.map(
-      (byte) => ~byte,
-    );
-    address = address.map((byte, i) => byte | hostBits[i]); // the holder's last
+    const mask = networkOf({ address: address.map(() => 0xff), length: holder.length }).address;
+    address = successor(address.map((byte, i) => byte | ~mask[i])); // just past the holder
   }
   return undefined;
 }

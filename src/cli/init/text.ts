@@ -123,24 +123,18 @@ function opening({ carrier }: Plan, { endpoint, listenPort }: End): string[] {
 /** `addedTo` is the hub's file, if it was there before. */
 export function instructions(plan: Plan, addedTo: string | undefined): string {
   const { hub, site, keyFile } = plan;
-  const steps = (heading: string, end: End, ...commands: string[]): string =>
-    `${bold(heading)}\n${indent([...opening(plan, end), ...forwarding(end), ...commands], 2)}`;
+  const steps = (end: End, file: string, commands: string[]): string => {
+    const heading = `At ${end.name}, with ${file}${keyFile ? ` and ${keyFile} in one folder` : ''}:`;
+    return `${bold(heading)}\n${indent([...opening(plan, end), ...forwarding(end), ...commands], 2)}`;
+  };
   const start = (end: End, ...more: string[]): string =>
-    steps(
-      `At ${end.name}, with ${end.name}.yaml${keyFile ? ` and ${keyFile} in one folder` : ''}:`,
-      end,
-      `sudo ipcomp run -c ${end.name}.yaml`,
-      ...more,
-    );
+    steps(end, `${end.name}.yaml`, [`sudo ipcomp run -c ${end.name}.yaml`, ...more]);
+  const reload = [
+    '# reload the gateway: send it SIGHUP, or under systemd',
+    `sudo systemctl reload ipcomp@${hub.name}`,
+  ];
   return [
-    addedTo
-      ? steps(
-          `At ${hub.name}, with ${addedTo}${keyFile ? ` and ${keyFile} in one folder` : ''}:`,
-          hub,
-          '# reload the gateway: send it SIGHUP, or under systemd',
-          `sudo systemctl reload ipcomp@${hub.name}`,
-        )
-      : start(hub),
+    addedTo ? steps(hub, addedTo, reload) : start(hub),
     start(site, `sudo ipcomp probe ${hub.name} # in another terminal, to test the tunnel`),
     ...(keyFile ? [`${keyFile} is a secret: copy it by a private way, such as "scp -p".\n`] : []),
   ].join('\n');

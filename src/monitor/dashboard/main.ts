@@ -80,10 +80,8 @@ function showProblems({ problems }: Status): void {
   const more = problems.length - banners.length;
   if (more > 0) banners.push(element('p', `And ${more} more, which "ipcomp status" lists.`, 'notice bad'));
   byId('problems').replaceChildren(...banners);
-  document.body.classList.toggle(
-    'troubled',
-    problems.some(({ kind }) => kind !== 'not_saving'),
-  );
+  const troubled = problems.some(({ kind }) => kind !== 'not_saving');
+  document.body.classList.toggle('troubled', troubled);
   byId('problems').hidden = problems.length === 0;
 }
 
@@ -101,13 +99,8 @@ function showFigures(status: Status, latest: Sample | undefined): void {
   setFigure('ratio', words.formatRatio(ratio), lately, losing);
   if (saved > 0)
     setFigure('saved', words.formatBytes(saved), `${Math.round((100 * saved) / inner)}% since start`);
-  else
-    setFigure(
-      'saved',
-      losing ? 'Nothing' : '-',
-      losing ? `the tunnel cost ${words.formatBytes(-saved)}` : '',
-      losing,
-    );
+  else if (losing) setFigure('saved', 'Nothing', `the tunnel cost ${words.formatBytes(-saved)}`, true);
+  else setFigure('saved', '-', '');
   showUsage('today', status.today);
   showUsage('month', status.this_month);
   byId('empty').hidden = inner > 0 || status.problems.length > 0;
@@ -117,6 +110,10 @@ function showPeers({ peers, now, this_month: month }: Status): void {
   const size = (peer: PeerStatus): number => words.bothWays(peer).inner_bytes;
   const busiest =
     peers.length > MAX_PEERS ? peers.toSorted((a, b) => size(b) - size(a)).slice(0, MAX_PEERS) : peers;
+  const usage = ({ this_month: total, today }: PeerStatus): Cell[] =>
+    total && today
+      ? [[words.formatBytes(total.wire_bytes), `${words.formatBytes(today.wire_bytes)} today`]]
+      : [];
   const figures = (peer: PeerStatus): Cell[] => [
     [peer.name, words.formatPath(peer)],
     [
@@ -128,14 +125,7 @@ function showPeers({ peers, now, this_month: month }: Status): void {
       words.formatRatio(way.ratio),
       `${words.formatBytes(way.inner_bytes)} as ${words.formatBytes(way.wire_bytes)}`,
     ]),
-    ...(peer.this_month && peer.today
-      ? [
-          [
-            words.formatBytes(peer.this_month.wire_bytes),
-            `${words.formatBytes(peer.today.wire_bytes)} today`,
-          ] as Cell,
-        ]
-      : []),
+    ...usage(peer),
   ];
   const notes = ({ history, queue }: PeerStatus): Cell[] => [
     [
