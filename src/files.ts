@@ -27,12 +27,12 @@ export function whenReady(transfer: () => number): number {
 }
 
 /** Reads at most `max + 1` bytes, so that the wrong file, or a device, is refused quickly. */
-export function readBounded(file: string, most: number): Buffer {
-  const bytes = Buffer.allocUnsafe(most + 1);
+export function readBounded(file: string, max: number): Buffer {
+  const bytes = Buffer.allocUnsafe(max + 1);
   const fd = isStandardInput(file) ? 0 : openSync(file, 'r');
   try {
     let length = 0;
-    for (let read = 1; read > 0 && length <= most; length += read) {
+    for (let read = 1; read > 0 && length <= max; length += read) {
       read = whenReady(() => readSync(fd, bytes, length, bytes.length - length, null));
     }
     return bytes.subarray(0, length);

@@ -14,7 +14,7 @@ const SHORT_PACKET_BYTES = 200;
  * The share of the wire bytes that a setting must save to be recommended: history needs a gateway at both
  * ends, `full` leaks more, a hold delays, a dictionary goes stale, and another level or codec is one more line.
  */
-const PRICES = { headers: 0.01, full: 0.03, hold: 0.03, dictionary: 0.05, level: 0.05, codec: 0.01 };
+const PENALTIES = { headers: 0.01, full: 0.03, hold: 0.03, dictionary: 0.05, level: 0.05, codec: 0.01 };
 
 export const HOLD_CAVEAT =
   "a capture's timing is fixed, while real programs wait for their answers, so a hold's figure flatters requests and replies taken on a LAN";
@@ -38,14 +38,14 @@ const ratioOf = ({ ratio }: Result): number => Number(formatRatio(ratio));
 const isWorthwhile = (result: Result): boolean => ratioOf(result) >= WORTHWHILE_RATIO;
 
 function costOf({ wire_bytes: wire, history, hold_ms: holdMs, dictionary, level, codec }: Result): number {
-  const prices = [
-    history && PRICES[history],
-    holdMs && PRICES.hold,
-    dictionary && PRICES.dictionary,
-    level !== 'default' && PRICES.level,
-    codec !== 'deflate' && PRICES.codec,
+  const penalties = [
+    history && PENALTIES[history],
+    holdMs && PENALTIES.hold,
+    dictionary && PENALTIES.dictionary,
+    level !== 'default' && PENALTIES.level,
+    codec !== 'deflate' && PENALTIES.codec,
   ];
-  return wire * prices.reduce<number>((total, price) => total + (price || 0), 1);
+  return wire * penalties.reduce<number>((total, penalty) => total + (penalty || 0), 1);
 }
 
 /** Returns the lowest-cost row of these modes, preferring rows that are worthwhile. */
@@ -80,7 +80,7 @@ const CONDITIONS: Record<Result['mode'], string> = {
   ppp: ', on a link with little loss,',
 };
 
-function offer(result: Result, dictionaryFile?: string): string {
+function recommendation(result: Result, dictionaryFile?: string): string {
   const settings = settingsOf(result, dictionaryFile).map((line) => `"${line}"`);
   const saving = Math.round(100 * (1 - result.wire_bytes / result.inner_bytes));
   return `${settings.join(' and ')}${CONDITIONS[result.mode]} to save ${saving}% (ratio ${formatRatio(result.ratio)})`;
@@ -93,8 +93,8 @@ export function advise(all: readonly Result[], caveats: readonly Caveat[], conte
     return { worth_compressing: null, advice, settings: [] };
   }
   const { dictionaryFile, meanPacketBytes = Infinity } = context;
-  const flattered = caveats.some(({ kind }) => kind === 'trained_on');
-  const results = all.filter(({ dictionary }) => !(dictionary && flattered));
+  const overfitted = caveats.some(({ kind }) => kind === 'trained_on');
+  const results = all.filter(({ dictionary }) => !(dictionary && overfitted));
   const [usual, ppp] = [bestOf(results, 'tunnel', 'history'), bestOf(results, 'ppp')];
   const choice = [usual, bestOf(results, 'transport'), ppp].find(isWorthwhile);
   const pppIsAhead = ratioOf(ppp) >= MUCH_BETTER * ratioOf(choice ?? usual);
@@ -109,13 +109,13 @@ export function advise(all: readonly Result[], caveats: readonly Caveat[], conte
       `With ${formatRatio(best)} at best${mayHold ? ' and no hold' : ''}, this traffic is not worth compressing: a tunnel's ratio would be ${plain}.`,
     );
   } else {
-    const other = pppIsAhead ? `, or ${offer(ppp)}` : '';
-    sentences.push(`Use ${offer(choice, dictionaryFile)}${other}.`);
+    const other = pppIsAhead ? `, or ${recommendation(ppp)}` : '';
+    sentences.push(`Use ${recommendation(choice, dictionaryFile)}${other}.`);
   }
   if (choice?.hold_ms) {
     const unheld = results.filter(({ hold_ms: holdMs }) => !holdMs);
-    const prompt = bestOf(unheld, 'tunnel', 'history');
-    sentences.push(`Without the hold the ratio is ${formatRatio(prompt.ratio)}; ${HOLD_CAVEAT}.`);
+    const withoutHold = bestOf(unheld, 'tunnel', 'history');
+    sentences.push(`Without the hold the ratio is ${formatRatio(withoutHold.ratio)}; ${HOLD_CAVEAT}.`);
   }
   if (mayHold)
     sentences.push('The packets are short, so try "--hold 20ms", which lets them share an outer header.');

@@ -16,7 +16,7 @@ interface Piece {
   readonly packet: number;
   readonly start: number;
   readonly end: number;
-  worth: number;
+  score: number;
 }
 
 function hashGrams(packet: Uint8Array, gramBytes: number): Uint32Array {
@@ -36,7 +36,7 @@ export function cover(
 ): Uint8Array {
   const packets = captures.flat();
   const grams = packets.map((packet) => hashGrams(packet, gramBytes));
-  const worths = new Float32Array(1 << HASH_BITS);
+  const scores = new Float32Array(1 << HASH_BITS);
   const visits = new Int32Array(1 << HASH_BITS);
   let visit = 0;
   const eachDistinct = (hashes: Uint32Array, act: (hash: number) => void): void => {
@@ -49,34 +49,34 @@ export function cover(
 
   // Later packets weigh more, since their counters and timestamps are closer to those of future traffic.
   const weights = captures.flatMap((capture) => capture.map((_, i) => 0.5 + i / capture.length));
-  grams.forEach((hashes, i) => eachDistinct(hashes, (hash) => (worths[hash] += weights[i])));
+  grams.forEach((hashes, i) => eachDistinct(hashes, (hash) => (scores[hash] += weights[i])));
   const gramsOf = ({ packet, start, end }: Piece): Uint32Array => grams[packet].subarray(start, end);
-  const value = (piece: Piece): Piece => {
+  const rescore = (piece: Piece): Piece => {
     let total = 0;
-    eachDistinct(gramsOf(piece), (hash) => (total += worths[hash]));
-    piece.worth = total / (piece.end - piece.start + gramBytes);
+    eachDistinct(gramsOf(piece), (hash) => (total += scores[hash]));
+    piece.score = total / (piece.end - piece.start + gramBytes);
     return piece;
   };
 
   const queue = new Heap();
   grams.forEach(({ length }, packet) => {
     for (let start = 0; start < length; start += pieceBytes / 4) {
-      queue.push(value({ packet, start, end: Math.min(start + pieceBytes, length), worth: 0 }));
+      queue.push(rescore({ packet, start, end: Math.min(start + pieceBytes, length), score: 0 }));
       if (start + pieceBytes >= length) break;
     }
   });
 
   const chosen: Uint8Array[] = [];
-  for (let room = size, piece = queue.pop(); piece && piece.worth > 0 && room > 0; piece = queue.pop()) {
-    const before = piece.worth;
-    if (value(piece).worth < 0.98 * before) {
+  for (let room = size, piece = queue.pop(); piece && piece.score > 0 && room > 0; piece = queue.pop()) {
+    const before = piece.score;
+    if (rescore(piece).score < 0.98 * before) {
       queue.push(piece);
       continue;
     }
     const hashes = gramsOf(piece);
-    const first = piece.start + hashes.findIndex((hash) => worths[hash] > 0);
-    const last = piece.start + hashes.findLastIndex((hash) => worths[hash] > 0);
-    for (const hash of hashes) worths[hash] = 0;
+    const first = piece.start + hashes.findIndex((hash) => scores[hash] > 0);
+    const last = piece.start + hashes.findLastIndex((hash) => scores[hash] > 0);
+    for (const hash of hashes) scores[hash] = 0;
     const bytes = packets[piece.packet].subarray(first, Math.min(last + gramBytes, first + room));
     chosen.push(bytes);
     room -= bytes.length;
@@ -91,7 +91,7 @@ class Heap {
   push(piece: Piece): void {
     const { pieces } = this;
     let at = pieces.length;
-    for (; at > 0 && pieces[(at - 1) >> 1].worth < piece.worth; at = (at - 1) >> 1)
+    for (; at > 0 && pieces[(at - 1) >> 1].score < piece.score; at = (at - 1) >> 1)
       pieces[at] = pieces[(at - 1) >> 1];
     pieces[at] = piece;
   }
@@ -102,8 +102,8 @@ class Heap {
     if (moved === undefined || pieces.length === 0) return top;
     let at = 0;
     for (let child = 1; child < pieces.length; at = child, child = 2 * at + 1) {
-      if (child + 1 < pieces.length && pieces[child + 1].worth > pieces[child].worth) child++;
-      if (pieces[child].worth <= moved.worth) break;
+      if (child + 1 < pieces.length && pieces[child + 1].score > pieces[child].score) child++;
+      if (pieces[child].score <= moved.score) break;
       pieces[at] = pieces[child];
     }
     pieces[at] = moved;

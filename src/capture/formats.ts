@@ -138,8 +138,8 @@ class PcapngParser extends Endian implements Parser {
       if (this.u32(bytes, at + 8) !== BYTE_ORDER_MAGIC) damaged('a section has no byte-order mark');
     }
     const length = this.u32(bytes, at + 4);
-    const least = MIN_BLOCK_BYTES[this.u32(bytes, at)] ?? this.peekBytes;
-    const valid = length >= least && length <= MAX_RECORD_BYTES && length % 4 === 0;
+    const minBytes = MIN_BLOCK_BYTES[this.u32(bytes, at)] ?? this.peekBytes;
+    const valid = length >= minBytes && length <= MAX_RECORD_BYTES && length % 4 === 0;
     return valid ? length : damaged(`a block claims a length of ${length} bytes`);
   }
 

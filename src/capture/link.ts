@@ -74,7 +74,7 @@ export const FINDERS: ReadonlyMap<number, Finder> = new Map([
   [258, pktap],
 ]);
 
-const UNREAD: [name: string, linkTypes: number[]][] = [
+const UNSUPPORTED: [name: string, linkTypes: number[]][] = [
   ['USB', [186, 189, 220, 249, 266, 288, 293, 294, 295]],
   ['Bluetooth', [187, 201, 251, 254, 255, 256, 272]],
   ['CAN', [190, 227]],
@@ -85,6 +85,6 @@ const UNREAD: [name: string, linkTypes: number[]][] = [
 ];
 
 export function linkTypeName(linkType: number): string {
-  const name = UNREAD.find(([, linkTypes]) => linkTypes.includes(linkType))?.[0];
+  const name = UNSUPPORTED.find(([, linkTypes]) => linkTypes.includes(linkType))?.[0];
   return name ? `${linkType}, ${name}` : String(linkType);
 }

@@ -43,7 +43,7 @@ export class Output {
   private readonly existing: fs.Stats | undefined;
   private fd: number | undefined;
   /** The file that we created, which is removed unless it is completed. */
-  private draft: string | undefined;
+  private unfinished: string | undefined;
 
   /** Throws if writing would destroy a capture or an input. Nothing is touched before the first write. */
   constructor(
@@ -123,32 +123,32 @@ export class Output {
 
   private create(file: string, mode: number): number {
     const fd = fs.openSync(file, 'wx', mode);
-    this.draft = file;
+    this.unfinished = file;
     return fd;
   }
 
   private finish(): void {
-    const { fd, draft, existing } = this;
-    if (fd === undefined || draft === undefined) return;
+    const { fd, unfinished, existing } = this;
+    if (fd === undefined || unfinished === undefined) return;
     fs.fsyncSync(fd);
-    if (existing === undefined) return void (this.draft = undefined);
+    if (existing === undefined) return void (this.unfinished = undefined);
     const target = targetOf(this.file);
     if (existing.nlink === 1) {
       try {
         fs.fchownSync(fd, existing.uid, existing.gid);
         fs.fchmodSync(fd, existing.mode);
-        return fs.renameSync(draft, target);
+        return fs.renameSync(unfinished, target);
       } catch {
         // The target is another user's, or is bind-mounted into a container.
       }
     }
-    copyInto(draft, target);
+    copyInto(unfinished, target);
   }
 
   private discard(): void {
     if (this.fd !== undefined && !this.isStandard) fs.closeSync(this.fd);
-    if (this.draft !== undefined) fs.rmSync(this.draft, { force: true });
-    this.fd = this.draft = undefined;
+    if (this.unfinished !== undefined) fs.rmSync(this.unfinished, { force: true });
+    this.fd = this.unfinished = undefined;
   }
 }
 

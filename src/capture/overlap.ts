@@ -13,9 +13,9 @@ import type { Caveat } from './survey.js';
 
 const GRAM_BYTES = 12;
 /** A capture holds nearly all of a dictionary that was made from it alone. Later traffic holds less. */
-const TELLING_SHARE = 0.98;
+const MIN_OVERLAP_SHARE = 0.98;
 /** This many packets' counters and checksums cannot be in a dictionary by chance. */
-const TELLING_PACKETS = 3;
+const MIN_KNOWN_PACKETS = 3;
 
 function hashAt(bytes: Uint8Array, at: number): number {
   const mixed = Math.imul(Math.imul(read32(bytes, at), 0x9e3779b1) ^ read32(bytes, at + 4), 0x85ebca6b);
@@ -25,31 +25,32 @@ function hashAt(bytes: Uint8Array, at: number): number {
 export class Overlap {
   private readonly content: Buffer;
   /** The first offset of each n-gram in the dictionary, by its hash. */
-  private readonly places = new Map<number, number>();
-  private readonly met = new Set<number>();
+  private readonly offsets = new Map<number, number>();
+  private readonly seen = new Set<number>();
   private readonly knownPackets = new Set<number>();
   private lastCounter = 0;
 
   constructor({ content }: Dictionary) {
     this.content = Buffer.from(content);
-    for (let at = content.length - GRAM_BYTES; at >= 0; at--) this.places.set(hashAt(content, at), at);
+    for (let at = content.length - GRAM_BYTES; at >= 0; at--) this.offsets.set(hashAt(content, at), at);
   }
 
   add(packet: Packet): void {
-    if (this.knownPackets.size >= TELLING_PACKETS) return;
+    if (this.knownPackets.size >= MIN_KNOWN_PACKETS) return;
     const { bytes, start, end } = packet;
     for (let at = start; at + GRAM_BYTES <= end; at++) {
       const hash = hashAt(bytes, at);
-      const place = this.places.get(hash);
-      if (place !== undefined && read32(this.content, place) === read32(bytes, at)) this.met.add(hash);
+      const offset = this.offsets.get(hash);
+      if (offset !== undefined && read32(this.content, offset) === read32(bytes, at)) this.seen.add(hash);
     }
-    const mark = this.markOf(packet);
-    if (mark && this.places.has(hashAt(mark, 0)) && this.content.includes(Buffer.from(mark)))
-      this.knownPackets.add(this.content.indexOf(mark));
+    const fingerprint = this.fingerprintOf(packet);
+    if (!fingerprint || !this.offsets.has(hashAt(fingerprint, 0))) return;
+    const found = this.content.indexOf(fingerprint);
+    if (found >= 0) this.knownPackets.add(found);
   }
 
   caveats(): Caveat[] {
-    if (this.knownPackets.size < TELLING_PACKETS && this.shareMet() < TELLING_SHARE) return [];
+    if (this.knownPackets.size < MIN_KNOWN_PACKETS && this.shareSeen() < MIN_OVERLAP_SHARE) return [];
     return [
       {
         kind: 'trained_on',
@@ -62,7 +63,7 @@ export class Overlap {
   }
 
   /** Returns the bytes from the TCP sequence number or IP ID to the checksum, if they identify the packet. */
-  private markOf(packet: Packet): Uint8Array | undefined {
+  private fingerprintOf(packet: Packet): Uint8Array | undefined {
     const { bytes, start, end, version, protocol, transportStart: at } = packet;
     if (protocol !== TCP && version !== 4) return undefined;
     const [from, to] =
@@ -75,10 +76,10 @@ export class Overlap {
     return counts && to <= end ? bytes.subarray(from, to) : undefined;
   }
 
-  private shareMet(): number {
+  private shareSeen(): number {
     const covered = new Uint8Array(this.content.length);
     for (let at = 0; at + GRAM_BYTES <= covered.length; at++) {
-      if (this.met.has(hashAt(this.content, at))) covered.fill(1, at, at + GRAM_BYTES);
+      if (this.seen.has(hashAt(this.content, at))) covered.fill(1, at, at + GRAM_BYTES);
     }
     return covered.reduce((total, each) => total + each, 0) / covered.length;
   }

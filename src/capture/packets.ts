@@ -12,10 +12,10 @@ import { FINDERS, type Link, linkTypeName } from './link.js';
 
 export const DEFAULT_CAPTURE_MTU = 1500;
 const MAX_UNKNOWN_TYPES = 16;
-const MAX_DISORDER_MS = 1000;
+const MAX_REORDER_MS = 1000;
 
 /** These keys are part of `analyze --json`. */
-export class Census {
+export class FrameCounters {
   frames = 0;
   /** Frames that hold IP, including truncated and malformed packets. */
   ip_packets = 0;
@@ -34,7 +34,7 @@ export class Census {
 }
 
 export class PacketFinder {
-  readonly census = new Census();
+  readonly counters = new FrameCounters();
   readonly packet = new Packet();
   /** The current frame's time, counted from the first frame's. It never runs backwards. */
   nowMs = 0;
@@ -62,51 +62,51 @@ export class PacketFinder {
       if (packet.length <= this.mtu || !segmenter.begin(packet, this.end, segmentBytes, false)) {
         visit(packet, this.nowMs);
       } else {
-        this.census.split_packets++;
+        this.counters.split_packets++;
         while (segmenter.take(packet)) visit(packet, this.nowMs);
       }
     }
   }
 
   private locate(frame: Frame): Link | undefined {
-    const { census } = this;
-    census.frames++;
-    this.keepTime(frame);
+    const { counters } = this;
+    counters.frames++;
+    this.advanceClock(frame);
     const finder = FINDERS.get(frame.linkType);
     if (finder === undefined) {
-      const types = census.unknown_link_types;
+      const types = counters.unknown_link_types;
       if (types.length < MAX_UNKNOWN_TYPES && !types.includes(frame.linkType)) types.push(frame.linkType);
-      return void census.unknown_link_frames++;
+      return void counters.unknown_link_frames++;
     }
     const link = finder(frame.bytes, 0);
-    if (link === undefined) return void census.non_ip_frames++;
-    if (link === 'encrypted') return void census.encrypted_frames++;
-    census.ip_packets++;
+    if (link === undefined) return void counters.non_ip_frames++;
+    if (link === 'encrypted') return void counters.encrypted_frames++;
+    counters.ip_packets++;
     return link;
   }
 
   /** Advances `nowMs`. A short step back is reordering of interfaces; a long one, a new clock or capture. */
-  private keepTime({ seconds, nanoseconds }: Frame): void {
+  private advanceClock({ seconds, nanoseconds }: Frame): void {
     const frameMs = 1000 * (seconds - (this.firstSecond ??= seconds)) + nanoseconds / 1e6;
     const stepMs = frameMs - (this.lastFrameMs ?? frameMs);
     if (stepMs > 0) this.nowMs += stepMs;
-    if (stepMs >= 0 || stepMs < -MAX_DISORDER_MS) this.lastFrameMs = frameMs;
+    if (stepMs >= 0 || stepMs < -MAX_REORDER_MS) this.lastFrameMs = frameMs;
   }
 
   private parse({ bytes, originalLength }: Frame, start: number): boolean {
-    const { census } = this;
+    const { counters } = this;
     const cut = originalLength > bytes.length;
     const unstated = lacksLength(bytes, start);
     this.end = unstated ? bytes.length : start + ip.statedLength(bytes, start); // what follows is padding
     if (unstated ? cut : this.end > bytes.length || start + ipv4.HEADER_BYTES > bytes.length) {
-      census[cut ? 'truncated_packets' : 'malformed_packets']++;
-      if (cut) census.truncated_bytes += originalLength - start;
+      counters[cut ? 'truncated_packets' : 'malformed_packets']++;
+      if (cut) counters.truncated_bytes += originalLength - start;
       return false;
     }
     const length = unstated ? Math.min(this.end - start, ip.MAX_PACKET_BYTES) : this.end - start;
     if (unstated) ip.seal(bytes, start, length);
     if (this.packet.parse(bytes, start, start + length)) return true;
-    census.malformed_packets++;
+    counters.malformed_packets++;
     return false;
   }
 }
@@ -121,34 +121,34 @@ function lacksLength(bytes: Uint8Array, start: number): boolean {
   );
 }
 
-function linkTypesOf(census: Census): string {
-  return census.unknown_link_types.map(linkTypeName).join('; ');
+function linkTypesOf(counters: FrameCounters): string {
+  return counters.unknown_link_types.map(linkTypeName).join('; ');
 }
 
 export const ENCRYPTED_LINK_REMEDY =
   'capture on an interface that has joined the network, not in monitor mode';
 
 /** Throws if no frame could be read, though some may hold IP. */
-export function checkReadable(census: Census, name: string): void {
-  if (census.ip_packets > 0) return;
-  if (census.unknown_link_frames > 0) {
+export function checkReadable(counters: FrameCounters, name: string): void {
+  if (counters.ip_packets > 0) return;
+  if (counters.unknown_link_frames > 0) {
     throw new InputError(
-      `${name}: its link type (${linkTypesOf(census)}) cannot be read; capture on the interface that has the IP ` +
+      `${name}: its link type (${linkTypesOf(counters)}) cannot be read; capture on the interface that has the IP ` +
         'address, or if Wireshark shows IP in this file, take that out: tshark -r FILE -U IP -w NEW',
     );
   }
-  if (census.encrypted_frames > 0)
+  if (counters.encrypted_frames > 0)
     throw new InputError(`${name}: its frames are encrypted by the link; ${ENCRYPTED_LINK_REMEDY}`);
 }
 
 /** Describes the frames that were left out of the result. */
-export function censusNotes(census: Census): string[] {
+export function skippedFrameNotes(counters: FrameCounters): string[] {
   const notes: [number, string][] = [
-    [census.non_ip_frames, 'not IP'],
-    [census.encrypted_frames, 'encrypted by the link'],
-    [census.unknown_link_frames, `of an unknown link type (${linkTypesOf(census)})`],
-    [census.truncated_packets, 'cut by the snap length (capture with "tcpdump -s 0")'],
-    [census.malformed_packets, 'with a malformed IP header'],
+    [counters.non_ip_frames, 'not IP'],
+    [counters.encrypted_frames, 'encrypted by the link'],
+    [counters.unknown_link_frames, `of an unknown link type (${linkTypesOf(counters)})`],
+    [counters.truncated_packets, 'cut by the snap length (capture with "tcpdump -s 0")'],
+    [counters.malformed_packets, 'with a malformed IP header'],
   ];
   return notes
     .filter(([count]) => count > 0)

@@ -10,9 +10,9 @@ const MAX_SAMPLE_BYTES = 2048;
  */
 export class Sampler {
   seen = 0;
-  private kept: { lot: number; capture: number; bytes: Uint8Array }[] = [];
+  private kept: { hash: number; capture: number; bytes: Uint8Array }[] = [];
   private keptBytes = 0;
-  private bar = 2 ** 32;
+  private threshold = 2 ** 32;
 
   packetsOf(capture: number): Uint8Array[] {
     return this.kept.filter((each) => each.capture === capture).map(({ bytes }) => bytes);
@@ -20,14 +20,14 @@ export class Sampler {
 
   add(capture: number, packet: Uint8Array): void {
     const mixed = Math.imul(++this.seen, 0x9e3779b1);
-    const lot = Math.imul(mixed ^ (mixed >>> 15), 0x85ebca6b) >>> 0;
-    if (lot >= this.bar) return;
+    const hash = Math.imul(mixed ^ (mixed >>> 15), 0x85ebca6b) >>> 0;
+    if (hash >= this.threshold) return;
     const bytes = Uint8Array.from(packet.subarray(0, MAX_SAMPLE_BYTES));
-    this.kept.push({ lot, capture, bytes });
+    this.kept.push({ hash, capture, bytes });
     this.keptBytes += bytes.length;
     if (this.kept.length <= MAX_PACKETS && this.keptBytes <= MAX_BYTES) return;
-    this.bar *= 0.75;
-    this.kept = this.kept.filter((each) => each.lot < this.bar);
+    this.threshold *= 0.75;
+    this.kept = this.kept.filter((each) => each.hash < this.threshold);
     this.keptBytes = this.kept.reduce((total, each) => total + each.bytes.length, 0);
   }
 }

@@ -6,7 +6,7 @@ import * as ipv4 from '../wire/ipv4.js';
 import type { Packet } from '../wire/packet.js';
 import { IPCOMP, IPV4, IPV6, PROTOCOL_NUMBERS, UDP } from '../wire/protocol.js';
 import * as udp from '../wire/udp.js';
-import { type Census, ENCRYPTED_LINK_REMEDY } from './packets.js';
+import { type FrameCounters, ENCRYPTED_LINK_REMEDY } from './packets.js';
 
 /** These keys are part of `analyze --json`. */
 export interface Caveat {
@@ -21,16 +21,16 @@ const MIN_PACKETS = 50;
 const ENOUGH_PACKETS = 200;
 const MIN_ROUND_TRIPS = 10;
 /** Shares of a capture: a caveat is reported from the first, and may be decisive from the second. */
-const SOME = 0.1;
-const MOST = 0.5;
+const NOTABLE_SHARE = 0.1;
+const DECISIVE_SHARE = 0.5;
 
 const IPSEC_PORT = 4500;
 const OPENVPN_PORT = 1194;
 const WIREGUARD_DATA = 0x04000000;
 
-type Wrapping = 'gateway' | 'ipInIp' | 'vpn';
+type Encapsulation = 'gateway' | 'ipInIp' | 'vpn';
 
-function wrappingOf(packet: Packet): Wrapping | undefined {
+function encapsulationOf(packet: Packet): Encapsulation | undefined {
   const { bytes, protocol, transportStart, end, sourcePort, destinationPort } = packet;
   const hasPort = (port: number): boolean => sourcePort === port || destinationPort === port;
   if (protocol === IPCOMP) return 'gateway';
@@ -59,15 +59,15 @@ function isBlank({ bytes, transportStart, end }: Packet): boolean {
 }
 
 /** A forwarded packet is seen again at once, with only its outermost fields changed. */
-const TWIN_WITHIN_MS = 2;
-const TWIN_WITHIN_PACKETS = 16;
-const TWIN_TAIL_BYTES = 20;
+const DUPLICATE_WITHIN_MS = 2;
+const DUPLICATE_WITHIN_PACKETS = 16;
+const HASHED_TAIL_BYTES = 20;
 
-function markOf({ bytes, start, end, length, version }: Packet): number {
-  let mark = length ^ (version === 4 ? read16(bytes, start + ipv4.IDENTIFICATION) << 16 : 0);
-  for (let at = end - TWIN_TAIL_BYTES; at < end; at += 4)
-    mark = Math.imul(mark ^ (mark >>> 15) ^ read32(bytes, at), 0x9e3779b1);
-  return mark;
+function hashOf({ bytes, start, end, length, version }: Packet): number {
+  let hash = length ^ (version === 4 ? read16(bytes, start + ipv4.IDENTIFICATION) << 16 : 0);
+  for (let at = end - HASHED_TAIL_BYTES; at < end; at += 4)
+    hash = Math.imul(hash ^ (hash >>> 15) ^ read32(bytes, at), 0x9e3779b1);
+  return hash;
 }
 
 const percent = (share: number): string => `${Math.round(100 * share)}%`;
@@ -75,18 +75,19 @@ const percent = (share: number): string => `${Math.round(100 * share)}%`;
 export class Survey {
   private packets = 0;
   private bytes = 0;
-  private readonly wrappedBytes: Record<Wrapping, number> = { gateway: 0, ipInIp: 0, vpn: 0 };
+  private readonly wrappedBytes: Record<Encapsulation, number> = { gateway: 0, ipInIp: 0, vpn: 0 };
   private blankBytes = 0;
-  private twins = 0;
+  private duplicates = 0;
   private lastMs = 0;
-  private readonly recent: { mark: number; atMs: number }[] = [];
+  private readonly recent: { hash: number; atMs: number }[] = [];
 
   add(packet: Packet, nowMs: number): void {
-    const [wrapping, mark] = [wrappingOf(packet), markOf(packet)];
-    if (wrapping) this.wrappedBytes[wrapping] += packet.length;
+    const [encapsulation, hash] = [encapsulationOf(packet), hashOf(packet)];
+    if (encapsulation) this.wrappedBytes[encapsulation] += packet.length;
     if (isBlank(packet)) this.blankBytes += packet.length;
-    if (this.recent.some((each) => each.mark === mark && nowMs - each.atMs <= TWIN_WITHIN_MS)) this.twins++;
-    this.recent[this.packets++ % TWIN_WITHIN_PACKETS] = { mark, atMs: nowMs };
+    if (this.recent.some((each) => each.hash === hash && nowMs - each.atMs <= DUPLICATE_WITHIN_MS))
+      this.duplicates++;
+    this.recent[this.packets++ % DUPLICATE_WITHIN_PACKETS] = { hash, atMs: nowMs };
     this.bytes += packet.length;
     this.lastMs = nowMs;
   }
@@ -104,42 +105,42 @@ export class Survey {
   }
 
   /** Returns the caveats, the decisive ones first. */
-  caveats(census: Census): Caveat[] {
+  caveats(counters: FrameCounters): Caveat[] {
     const found: Caveat[] = [];
     const note = (kind: string, share: number, decisiveFrom: number, what: string, remedy: string): void => {
-      if (share >= SOME)
+      if (share >= NOTABLE_SHARE)
         found.push({ kind, cause: `${percent(share)} of ${what}`, remedy, decisive: share >= decisiveFrom });
     };
-    const { truncated_bytes: cut, encrypted_frames: encrypted, ip_packets: frames } = census;
+    const { truncated_bytes: cut, encrypted_frames: encrypted, ip_packets: frames } = counters;
     const { gateway, ipInIp, vpn } = this.wrappedBytes;
 
     // What a snap length leaves whole is the shortest packets, which are no fair sample.
     note(
       'truncated',
       cut / (cut + this.bytes),
-      SOME,
+      NOTABLE_SHARE,
       'its bytes are in packets cut by the snap length, which are left out',
       'capture whole packets, with "tcpdump -s 0"',
     );
     note(
       'malformed',
-      census.malformed_packets / frames,
-      MOST,
+      counters.malformed_packets / frames,
+      DECISIVE_SHARE,
       'its packets are malformed, or were cut short afterwards',
       'use the capture as tcpdump wrote it',
     );
     note(
       'encrypted_link',
       encrypted / (encrypted + frames),
-      MOST,
+      DECISIVE_SHARE,
       'its data frames are encrypted by the link',
       ENCRYPTED_LINK_REMEDY,
     );
-    if (gateway > SOME * ipInIp) {
+    if (gateway > NOTABLE_SHARE * ipInIp) {
       note(
         'tunnel',
         (gateway + ipInIp) / this.bytes,
-        MOST,
+        DECISIVE_SHARE,
         "its bytes are a tunnel's own outer packets, which are already compressed",
         'capture on the inner side, as with "tcpdump -i ipcomp0", or restore them with "ipcomp decode"',
       );
@@ -155,18 +156,18 @@ export class Survey {
     note(
       'vpn',
       vpn / this.bytes,
-      MOST,
+      DECISIVE_SHARE,
       'its bytes are the encrypted packets of a VPN, which hide what could be saved',
       'capture inside the VPN, as with "tcpdump -i wg0", which is where the gateway would run',
     );
     note(
       'duplicates',
-      this.twins / this.packets,
+      this.duplicates / this.packets,
       Infinity,
       'its packets repeat the one just before, which flatters history and PPP',
       'capture on one interface, not on "any" or a mirror of both sides',
     );
-    if (this.blankBytes >= MOST * this.bytes)
+    if (this.blankBytes >= DECISIVE_SHARE * this.bytes)
       note(
         'blank',
         this.blankBytes / this.bytes,

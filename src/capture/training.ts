@@ -36,7 +36,7 @@ export function sentBytes(packets: readonly Uint8Array[], codec: CodecName, dict
 
 type Captures = readonly (readonly Uint8Array[])[];
 
-/** Holds out the last fifth of each capture. Packets from the middle would have near duplicates in the rest. */
+/** Holds out the last fifth of each capture. Packets from the middle would resemble the training set. */
 function split(captures: Captures): [earlier: Captures, later: Uint8Array[]] {
   const cut = ({ length }: readonly Uint8Array[]): number => Math.floor(0.8 * length);
   return [
@@ -50,8 +50,8 @@ function split(captures: Captures): [earlier: Captures, later: Uint8Array[]] {
  * The dictionary returned is then trained on all of them. `progress` gets the share of the work that is done.
  */
 export function train(captures: Captures, size: number, progress?: (share: number) => void): Training {
-  const [training, judging] = split(captures);
-  const [building, choosing] = split(training); // so that the judging packets have no say in the recipe
+  const [training, heldOut] = split(captures);
+  const [building, validation] = split(training); // so that the judging packets have no say in the recipe
   const count = captures.flat().length;
   if (count < MIN_PACKETS || building.flat().length === 0) {
     throw new InputError(
@@ -61,20 +61,20 @@ export function train(captures: Captures, size: number, progress?: (share: numbe
   const build = (from: Captures, recipe: Recipe): Dictionary => dictionaryOf(cover(from, size, recipe));
   const scores = RECIPES.map((recipe, i) => {
     progress?.(i / (RECIPES.length + 2));
-    return sentBytes(choosing, 'deflate', build(building, recipe));
+    return sentBytes(validation, 'deflate', build(building, recipe));
   });
   const recipe = RECIPES[scores.indexOf(Math.min(...scores))];
   const dictionary = build(training, recipe);
 
   const sent = CODEC_NAMES.map((codec) => [
     codec,
-    { without: sentBytes(judging, codec), with: sentBytes(judging, codec, dictionary) },
+    { without: sentBytes(heldOut, codec), with: sentBytes(heldOut, codec, dictionary) },
   ]);
   return {
     dictionary: build(captures, recipe),
     trainedOn: training.flat().length,
-    judgedOn: judging.length,
-    innerBytes: judging.reduce((total, { length }) => total + length, 0),
+    judgedOn: heldOut.length,
+    innerBytes: heldOut.reduce((total, { length }) => total + length, 0),
     sent: Object.fromEntries(sent) as Training['sent'],
   };
 }

@@ -3,10 +3,10 @@ import { type Advice, HOLD_CAVEAT, advise } from '../capture/advice.js';
 import { Analysis, type Bytes, DEFAULT_CONDITIONS, type Findings, type Result } from '../capture/analysis.js';
 import { Overlap } from '../capture/overlap.js';
 import {
-  type Census,
+  type FrameCounters,
   DEFAULT_CAPTURE_MTU,
   PacketFinder,
-  censusNotes,
+  skippedFrameNotes,
   checkReadable,
 } from '../capture/packets.js';
 import { Survey } from '../capture/survey.js';
@@ -97,12 +97,12 @@ async function analyze(file: string, options: Options): Promise<void> {
       analysis.add(packet, nowMs);
     }),
   );
-  const { census } = finder;
-  checkReadable(census, nameOf(file));
+  const { counters } = finder;
+  checkReadable(counters, nameOf(file));
 
   const findings = analysis.findings();
   const caveats = [
-    ...survey.caveats(census),
+    ...survey.caveats(counters),
     ...survey.timingCaveats(options.rtt),
     ...(overlap?.caveats() ?? []),
   ];
@@ -114,21 +114,21 @@ async function analyze(file: string, options: Options): Promise<void> {
   const notes = warnings.map(({ cause, remedy }) => `Warning: ${cause}; ${remedy}.`);
   if (options.json) {
     const link = { rtt_ms: options.rtt, loss: options.loss, hold_ms: options.hold };
-    const report = { ...census, complete: !warning, ...link, ...findings, caveats, ...advice };
+    const report = { ...counters, complete: !warning, ...link, ...findings, caveats, ...advice };
     console.log(JSON.stringify(report, null, 2));
     for (const note of notes) console.error(note);
   } else {
-    const head = summary(census, findings, options.mtu);
+    const head = summary(counters, findings, options.mtu);
     console.log([head, ...tables(findings, options), ...notes, verdict(advice)].join('\n\n'));
   }
 }
 
-function summary(census: Census, { results }: Findings, mtu: number): string {
-  const notes = censusNotes(census);
+function summary(counters: FrameCounters, { results }: Findings, mtu: number): string {
+  const notes = skippedFrameNotes(counters);
   return [
-    `${formatCount(census.frames)} frames, ${formatCount(census.ip_packets)} of them IP: ${formatBytes(results[0].inner_bytes)} of inner packets.`,
-    census.split_packets > 0 &&
-      `Split ${formatCount(census.split_packets)} oversized TCP frames to an MTU of ${mtu}.`,
+    `${formatCount(counters.frames)} frames, ${formatCount(counters.ip_packets)} of them IP: ${formatBytes(results[0].inner_bytes)} of inner packets.`,
+    counters.split_packets > 0 &&
+      `Split ${formatCount(counters.split_packets)} oversized TCP frames to an MTU of ${mtu}.`,
     notes.length > 0 && `Left out: ${notes.join('; ')}.`,
   ]
     .filter(Boolean)
@@ -167,14 +167,14 @@ function tables({ results, services, sizes }: Findings, options: Options): strin
   const rows = results
     .filter(({ mode }) => mode === 'tunnel' || mode === 'ppp')
     .map((result) => {
-      const twin = results.find(
+      const transport = results.find(
         (each) => each.mode === 'transport' && name(each) === name(result) && each.level === result.level,
       );
       return [
         name(result),
         result.level + (result.estimated ? '*' : ''),
         ...cells(result),
-        ...(twin ? cells(twin) : ['', '']),
+        ...(transport ? cells(transport) : ['', '']),
       ];
     });
   const breakdown = <Part extends Bytes & { packets: number }>(

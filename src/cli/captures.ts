@@ -11,14 +11,14 @@ export const FORCE_HELP = 'replace the output even if it is a capture';
 export async function readWithProgress(
   file: string,
   frame: Visitor['frame'],
-  caughtUp?: () => void,
+  afterChunk?: () => void,
 ): Promise<Reading> {
   if (isStandardInput(file) && process.stdin.isTTY)
     throw new InputError('standard input is a terminal; pipe a capture in, or name a file');
   const bar = new Progress();
   const progress: Visitor['progress'] = (done, total) => {
     bar.show(`read ${formatBytes(done)}`, total && done / total);
-    caughtUp?.();
+    afterChunk?.();
   };
   const reading = await readCapture(file, { frame, progress }).finally(() => bar.clear());
   if (reading.warning) console.error(`warning: ${reading.warning}`);

@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { Decoder, type DecoderSettings } from '../capture/decoder.js';
 import type { Format } from '../capture/formats.js';
 import { Output } from '../capture/output.js';
-import { censusNotes, checkReadable } from '../capture/packets.js';
+import { skippedFrameNotes, checkReadable } from '../capture/packets.js';
 import type { Visitor } from '../capture/reader.js';
 import { CaptureWriter } from '../capture/writer.js';
 import { CODEC_NAMES } from '../codec/coder.js';
@@ -62,7 +62,7 @@ async function decode(input: string, file: string, { config, dictionary, force }
   };
   await output.fill(async () => {
     const reading = await readWithProgress(input, add, () => writer.flush());
-    checkReadable(decoder.finder.census, nameOf(input));
+    checkReadable(decoder.finder.counters, nameOf(input));
     decoder.finish();
     writer.close(reading.format);
   });
@@ -100,9 +100,9 @@ function summary({ verdicts, unknownCpis, finder }: Decoder): string {
   const failures = [...verdicts.keys()]
     .filter(isDrop)
     .map((verdict) => `${count(verdict)} ${Verdict[verdict]}`);
-  const unchanged = [...failures, ...censusNotes(finder.census)];
+  const unchanged = [...failures, ...skippedFrameNotes(finder.counters)];
   return [
-    `${formatCount(finder.census.frames)} frames: restored ${count(Verdict.compressed)} compressed packets, and unwrapped ${count(Verdict.plain)} plain ones.`,
+    `${formatCount(finder.counters.frames)} frames: restored ${count(Verdict.compressed)} compressed packets, and unwrapped ${count(Verdict.plain)} plain ones.`,
     unchanged.length > 0 && `Copied as they were: ${unchanged.join('; ')}.`,
     verdicts.has(Verdict.out_of_sync) &&
       'History can be read only with both directions from its start; begin the capture, then restart either gateway.',

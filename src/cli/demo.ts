@@ -2,7 +2,7 @@ import { type Command, Option } from 'commander';
 import type { HistoryMode } from '../channel/policy.js';
 import { formatBytes } from '../monitor/words.js';
 import { fetchInMemory, telemetryInMemory } from './demo/in-memory.js';
-import { live, obstacle } from './demo/live.js';
+import { live, whyUnavailable } from './demo/live.js';
 import type { Measurement, RoundTrips } from './demo/plan.js';
 import { CONTENT_BYTES, FETCHES, LINK_MBITS, PINGS, telemetry } from './demo/plan.js';
 import { fetchReport, hold, load, pingReport, rate, route, telemetryReport } from './demo/report.js';
@@ -24,7 +24,7 @@ export function define(command: Command): void {
     )
     .addHelpText('after', examples(['ipcomp demo', 'takes about 25 seconds']))
     .action(async (options: { inMemory?: boolean; history: HistoryMode }) => {
-      const why = options.inMemory ? 'as asked' : await obstacle();
+      const why = options.inMemory ? 'as asked' : await whyUnavailable();
       console.log(
         why
           ? `Running the packet path in memory, with no real tunnel (${why}).\nEach time is worked out for ${formatBytes(CONTENT_BYTES)} over a ${LINK_MBITS} Mbit/s link.\n`

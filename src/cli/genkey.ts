@@ -4,7 +4,7 @@ import { KEY_BYTES } from '../session/roaming/messages.js';
 import { examples } from './terminal.js';
 
 /** Returns a new key, in the form of a key file. */
-export function freshKey(): string {
+export function generateKey(): string {
   return `${randomBytes(KEY_BYTES).toString('base64')}\n`;
 }
 
@@ -18,5 +18,5 @@ export function define(command: Command): void {
       'after',
       examples(['(umask 077; ipcomp genkey > branch.key)', 'a file that only you can read']),
     )
-    .action(() => void process.stdout.write(freshKey()));
+    .action(() => void process.stdout.write(generateKey()));
 }

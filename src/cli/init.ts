@@ -7,15 +7,15 @@ import { boolean, network, oneOf, peerEndpoint, quote, refuse } from '../config/
 import { readYamlText, yamlSource } from '../config/yaml-source.js';
 import { messageOf } from '../errors.js';
 import { type Prefix, formatPrefix } from '../wire/address.js';
-import { freshKey } from './genkey.js';
-import { type NewFile, isInTheWay, writeAll } from './init/files.js';
-import { DEFAULT_SUBNET, type Facts, type Plan, planOf } from './init/plan.js';
+import { generateKey } from './genkey.js';
+import { type NewFile, isTaken, writeAll } from './init/files.js';
+import { DEFAULT_SUBNET, type Answers, type Plan, planOf } from './init/plan.js';
 import { Questions, canAsk } from './init/questions.js';
 import { fileText, instructions, withSite } from './init/text.js';
 import { parsedBy, readConfig } from './options.js';
 import { examples } from './terminal.js';
 
-type Options = Partial<Facts> & { addTo?: string; out?: string; force?: boolean };
+type Options = Partial<Answers> & { addTo?: string; out?: string; force?: boolean };
 
 const NAME = /^\w[\w.-]{0,63}$/;
 
@@ -100,7 +100,7 @@ export function define(command: Command): void {
     });
 }
 
-async function gather(options: Options, questions: Questions | undefined): Promise<Facts> {
+async function gather(options: Options, questions: Questions | undefined): Promise<Answers> {
   let { hubEndpoint, siteEndpoint, hubNetworks, siteNetworks, site } = options;
   if (questions) {
     // Whoever gives the hub's endpoint as a flag, and not the site's, means that the site roams.
@@ -129,13 +129,13 @@ function check({ path, text }: NewFile, { keyFile }: Plan, key: string): void {
   }
 }
 
-async function clearTheWay(
+async function confirmOverwrite(
   files: readonly NewFile[],
   options: Options,
   questions: Questions | undefined,
 ): Promise<void> {
   const paths = files
-    .filter(isInTheWay)
+    .filter(isTaken)
     .map(({ path }) => path)
     .join(', ');
   if (paths === '' || options.force) return;
@@ -160,14 +160,14 @@ async function init(options: Options, questions: Questions | undefined): Promise
   const siteFile = { path: join(folder, `${site.name}.yaml`), text: fileText(plan, site, hub) };
   if (resolve(siteFile.path) === resolve(hubFile.path))
     refuse(`--site: ${siteFile.path} is the hub's own file; give the site another name`);
-  const key = freshKey();
+  const key = generateKey();
   for (const file of [hubFile, siteFile]) check(file, plan, key);
 
-  const homes =
+  const keyDirs =
     resolve(folder) === resolve(dirname(hubFile.path)) ? [folder] : [folder, dirname(hubFile.path)];
-  const keys = keyFile ? homes.map((home) => ({ path: join(home, keyFile), text: key, secret: true })) : [];
+  const keys = keyFile ? keyDirs.map((dir) => ({ path: join(dir, keyFile), text: key, secret: true })) : [];
   const files = [...(addTo ? [] : [hubFile]), siteFile, ...keys];
-  await clearTheWay(files, options, questions);
+  await confirmOverwrite(files, options, questions);
   writeAll(files, addTo ? hubFile : undefined);
 
   const added = addTo ? `Added ${site.name} to ${addTo}. ` : '';

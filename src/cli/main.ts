@@ -21,10 +21,10 @@ const COMMANDS: Record<string, () => Promise<{ define(command: Command): void }>
 };
 
 // Whoever reads our output may stop early, as `head` does.
-const readerLeft = (error: unknown): boolean => codeOf(error) === 'EPIPE';
+const isBrokenPipe = (error: unknown): boolean => codeOf(error) === 'EPIPE';
 
 process.stdout.on('error', (error) => {
-  if (readerLeft(error)) process.exit();
+  if (isBrokenPipe(error)) process.exit();
   console.error(`ipcomp: cannot write standard output: ${fileFault(error)}`);
   process.exit(1);
 });
@@ -55,7 +55,7 @@ try {
 } catch (error) {
   if (error instanceof CommanderError) {
     process.exitCode = error.exitCode === 0 ? 0 : 2;
-  } else if (!readerLeft(error)) {
+  } else if (!isBrokenPipe(error)) {
     console.error(error instanceof InputError ? error.message : `ipcomp: ${messageOf(error)}`);
     process.exitCode = error instanceof InputError ? 2 : 1;
   }

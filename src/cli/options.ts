@@ -6,10 +6,10 @@ import { flagSource } from '../config/flag-source.js';
 import { FLAGS, FLAG_GROUPS, type Flag, variableOf } from '../config/flags.js';
 import { stateFolder } from '../config/keys.js';
 import { type Loaded, loadConfig } from '../config/load.js';
-import { exposure } from '../config/secret.js';
+import { permissionWarning } from '../config/secret.js';
 import { either, suggest } from '../suggest.js';
 import { type Reader, quote } from '../config/values.js';
-import { cleanVariable, readVariables, strayVariables } from '../config/variables.js';
+import { cleanVariable, readVariables, unknownVariableWarnings } from '../config/variables.js';
 import { yamlSource } from '../config/yaml-source.js';
 import { InputError, messageOf } from '../errors.js';
 
@@ -101,7 +101,7 @@ function fromFile(file: string, flags: Map<string, string>, variables: Map<strin
   const clash = [...flags.keys()].find((name) => name !== STATE_DIR);
   if (clash) throw new InputError(`--${clash} cannot be used with a file; put the setting in ${file}`);
   const { config, warnings, holdsSecret } = loadConfig(yamlSource(file));
-  const exposed = holdsSecret && exposure(file);
+  const exposed = holdsSecret && permissionWarning(file);
   const folder = flags.get(STATE_DIR) ?? (config.stateDir ? undefined : variables.get(STATE_DIR));
   const ignored = [...variables.keys()]
     .filter((name) => name !== STATE_DIR && name !== 'metrics') // `status` finds the gateway by IPCOMP_METRICS
@@ -129,7 +129,7 @@ export function configFile(command: Command): string | undefined {
 }
 
 export function readSettings(command: Command, file = configFile(command)): Loaded {
-  const notes = strayVariables(process.env);
+  const notes = unknownVariableWarnings(process.env);
   const [flags, variables] = [readFlags(command, notes), readVariables(process.env)];
   try {
     const { config, warnings } = file

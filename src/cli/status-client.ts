@@ -11,7 +11,7 @@ import type { Status } from '../monitor/status.js';
 import { formatHostPort, reachableHost } from '../wire/address.js';
 import { configOption, parsedBy, readConfig } from './options.js';
 
-const PATIENCE_MS = 5000;
+const TIMEOUT_MS = 5000;
 
 export interface StatusAddress {
   config?: string;
@@ -44,13 +44,13 @@ export function statusUrl({ config, metrics }: StatusAddress): string {
 
 /** Uses `node:http`, because `fetch` refuses the ports that browsers block. */
 async function ask(url: string): Promise<{ code: number | undefined; body: string }> {
-  const signal = AbortSignal.timeout(PATIENCE_MS);
+  const signal = AbortSignal.timeout(TIMEOUT_MS);
   try {
     const [response] = (await once(get(url, { signal, agent: false }), 'response')) as [IncomingMessage];
     return { code: response.statusCode, body: await text(response) };
   } catch (error) {
     const cause = signal.aborted
-      ? `nothing came in ${PATIENCE_MS / 1000} s`
+      ? `nothing came in ${TIMEOUT_MS / 1000} s`
       : (codeOf(error) ?? messageOf(error));
     throw new Error(
       `no gateway answers at ${url} (${cause}); start one, or say where it is with -c FILE or --metrics ADDRESS`,

@@ -41,7 +41,7 @@ export function define(command: Command): void {
 }
 
 /** Exits on "q". Keys are read only if the output is a terminal: in a pipeline they are another program's. */
-function leaveOnKey(): void {
+function exitOnKey(): void {
   const { stdin, stdout } = process;
   if (!stdin.isTTY || !stdout.isTTY) return;
   stdin.setRawMode(true).on('data', (keys) => {
@@ -51,7 +51,7 @@ function leaveOnKey(): void {
 }
 
 /** Cuts the text to the screen's height. The problems come first, so they stay visible. */
-function screenful(text: string): string {
+function fitToScreen(text: string): string {
   const { rows = 0, columns = 0 } = process.stdout;
   let room = rows > 2 && columns > 0 ? rows - 2 : Infinity;
   const height = (line: string): number => Math.ceil(stripVTControlCharacters(line).length / columns) || 1;
@@ -61,9 +61,9 @@ function screenful(text: string): string {
 }
 
 async function watch(url: string, first: Status, json: boolean): Promise<never> {
-  leaveOnKey();
+  exitOnKey();
   const show = (text: string): void =>
-    console.log(json ? text : process.stdout.isTTY ? screenful(text) : `${text}\n`);
+    console.log(json ? text : process.stdout.isTTY ? fitToScreen(text) : `${text}\n`);
   let before: Status | undefined;
   let status: Status | Error = first;
   for (;;) {

@@ -2,7 +2,7 @@ import { resolve } from 'node:path';
 import type { Command } from 'commander';
 import { stringify } from 'yaml';
 import { Output } from '../capture/output.js';
-import { PacketFinder, censusNotes, checkReadable } from '../capture/packets.js';
+import { PacketFinder, skippedFrameNotes, checkReadable } from '../capture/packets.js';
 import { Sampler } from '../capture/sampler.js';
 import { Survey } from '../capture/survey.js';
 import { type Training, train } from '../capture/training.js';
@@ -82,11 +82,11 @@ async function sample(file: string, keep: (packet: Uint8Array) => void): Promise
       keep(packet.bytes.subarray(packet.start, packet.end));
     }),
   );
-  checkReadable(finder.census, nameOf(file));
-  for (const note of censusNotes(finder.census)) console.error(`${nameOf(file)}: left out ${note}`);
+  checkReadable(finder.counters, nameOf(file));
+  for (const note of skippedFrameNotes(finder.counters)) console.error(`${nameOf(file)}: left out ${note}`);
   // Whether there are enough packets is a question about all the captures together.
-  for (const { cause, remedy } of survey.caveats(finder.census).filter(({ kind }) => kind !== 'few_packets'))
-    console.error(`warning: ${nameOf(file)}: ${cause}; ${remedy}`);
+  const caveats = survey.caveats(finder.counters).filter(({ kind }) => kind !== 'few_packets');
+  for (const { cause, remedy } of caveats) console.error(`warning: ${nameOf(file)}: ${cause}; ${remedy}`);
 }
 
 function report(

@@ -110,8 +110,8 @@ function script(
   const policies = pairs.flatMap(([theirs, own]) =>
     (mode === 'tunnel' ? ['out', 'in', 'fwd'] : ['out', 'in']).map((dir) => {
       const whole = networkOf(own);
-      const least = formatPrefix(whole) === formatPrefix(own) ? own : hostPrefix(own.address);
-      return orElse(policy(dir, theirs, whole), policy(dir, theirs, least));
+      const narrowest = formatPrefix(whole) === formatPrefix(own) ? own : hostPrefix(own.address);
+      return orElse(policy(dir, theirs, whole), policy(dir, theirs, narrowest));
     }),
   );
   const spare = FIRST_NEGOTIATED_CPI + gateway.reduce((hash, byte) => (hash * 256 + byte) % SPARE_CPIS, 0);

@@ -43,7 +43,7 @@ const PACKET_HASH_BITS = 9;
 
 /** For each position in the packet: the fewest bits that reach it, and that path's last `distance << 9 | length`. */
 const costs = new Int32Array(MAX_INPUT_BYTES + 2);
-const arrivals = new Int32Array(MAX_INPUT_BYTES + 1);
+const lastTokens = new Int32Array(MAX_INPUT_BYTES + 1);
 const path = new Int32Array(MAX_INPUT_BYTES);
 /** The last position in the packet with each hash, or 0. */
 const packetHeads = new Uint16Array(1 << PACKET_HASH_BITS);
@@ -95,8 +95,8 @@ export class ShortDeflater {
     copy(source, start, end, this.bytes, this.base);
     this.view.setInt32(this.base + length, 0); // so that the output does not depend on an earlier packet
     const framing = (FINAL_FIXED_BLOCK & 31) + (FIXED_SYMBOLS[END_OF_BLOCK] & 31);
-    const mostBits = 8 * Math.min(limit - at, MAX_OUTPUT_BYTES) - framing;
-    return this.parse(length, mostBits) ? this.write(length, target, at) : DOES_NOT_FIT;
+    const maxBits = 8 * Math.min(limit - at, MAX_OUTPUT_BYTES) - framing;
+    return this.parse(length, maxBits) ? this.write(length, target, at) : DOES_NOT_FIT;
   }
 
   private shortHash(position: number): number {
@@ -108,7 +108,7 @@ export class ShortDeflater {
     return (Math.imul(this.view.getInt32(position, true), 0x9e3779b1) + rest) >>> (32 - HASH_BITS);
   }
 
-  private parse(length: number, mostBits: number): boolean {
+  private parse(length: number, maxBits: number): boolean {
     const { bytes, base, short, long, depth } = this;
     costs.fill(0x3fffffff, 1, length + 2);
     packetHeads.fill(0);
@@ -119,19 +119,19 @@ export class ShortDeflater {
       const slot = hash >> (HASH_BITS - PACKET_HASH_BITS);
       const own = packetHeads[slot];
       packetHeads[slot] = position;
-      if (costs[i] > mostBits && i >= furthest) return false;
+      if (costs[i] > maxBits && i >= furthest) return false;
       // Inside a match the next position costs no more to reach, so searching from here seldom gains.
       if (costs[i + 1] <= costs[i] && !this.thorough) continue;
       offer(i, 1, 0, FIXED_SYMBOLS[bytes[position]] & 31);
 
-      const most = Math.min(length - i, MAX_MATCH_BYTES);
-      let longest = this.offerMatch(i, own, MIN_MATCH_BYTES - 1, most);
-      longest = this.offerChain(i, short, hash, (depth + 1) >> 1, longest, most);
+      const max = Math.min(length - i, MAX_MATCH_BYTES);
+      let longest = this.offerMatch(i, own, MIN_MATCH_BYTES - 1, max);
+      longest = this.offerChain(i, short, hash, (depth + 1) >> 1, longest, max);
       if (longest >= MIN_MATCH_BYTES)
-        longest = this.offerChain(i, long, this.longHash(position), depth, longest, most);
+        longest = this.offerChain(i, long, this.longHash(position), depth, longest, max);
       if (longest >= MIN_MATCH_BYTES) furthest = Math.max(furthest, i + longest);
     }
-    return costs[length] <= mostBits;
+    return costs[length] <= maxBits;
   }
 
   private offerChain(
@@ -140,17 +140,17 @@ export class ShortDeflater {
     hash: number,
     depth: number,
     longest: number,
-    most: number,
+    max: number,
   ): number {
-    for (let candidate = heads[hash]; candidate !== 0 && depth > 0 && longest < most; depth--) {
-      longest = this.offerMatch(i, candidate, longest, most);
+    for (let candidate = heads[hash]; candidate !== 0 && depth > 0 && longest < max; depth--) {
+      longest = this.offerMatch(i, candidate, longest, max);
       candidate = links[candidate];
     }
     return longest;
   }
 
   /** Offers those lengths of a match that no nearer one covered, and returns the longest so far. */
-  private offerMatch(i: number, candidate: number, covered: number, most: number): number {
+  private offerMatch(i: number, candidate: number, covered: number, max: number): number {
     const { bytes, view } = this;
     const position = this.base + i;
     const distance = position - candidate;
@@ -161,10 +161,10 @@ export class ShortDeflater {
     )
       return covered;
     let longest = 0;
-    while (longest < most && view.getInt32(candidate + longest) === view.getInt32(position + longest))
+    while (longest < max && view.getInt32(candidate + longest) === view.getInt32(position + longest))
       longest += 4;
     longest += Math.clz32(view.getInt32(candidate + longest) ^ view.getInt32(position + longest)) >> 3;
-    longest = Math.min(longest, most);
+    longest = Math.min(longest, max);
 
     const distanceBits = distanceCode(distance) & 31;
     for (let length = covered + 1; length <= longest; length++) {
@@ -177,11 +177,11 @@ export class ShortDeflater {
     // The path is known from its end, so the codes are gathered backwards.
     let count = 0;
     path[count++] = FIXED_SYMBOLS[END_OF_BLOCK];
-    for (let i = length; i > 0; i -= arrivals[i] & 511) {
-      const distance = arrivals[i] >> 9;
+    for (let i = length; i > 0; i -= lastTokens[i] & 511) {
+      const distance = lastTokens[i] >> 9;
       if (distance > 0) path[count++] = distanceCode(distance);
       path[count++] =
-        distance > 0 ? LENGTH_CODES[arrivals[i] & 511] : FIXED_SYMBOLS[this.bytes[this.base + i - 1]];
+        distance > 0 ? LENGTH_CODES[lastTokens[i] & 511] : FIXED_SYMBOLS[this.bytes[this.base + i - 1]];
     }
     path[count++] = FINAL_FIXED_BLOCK;
 
@@ -201,5 +201,5 @@ export class ShortDeflater {
 function offer(i: number, length: number, distance: number, bits: number): void {
   if (costs[i] + bits >= costs[i + length]) return;
   costs[i + length] = costs[i] + bits;
-  arrivals[i + length] = (distance << 9) | length;
+  lastTokens[i + length] = (distance << 9) | length;
 }

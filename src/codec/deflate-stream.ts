@@ -11,7 +11,7 @@ import { ZLIB_LEVELS } from './deflate.js';
  * Codes the next piece, clearing the history first if `reset`. The result is valid until the next call on
  * any stream. It is undefined if the input is malformed or too large; the stream must then be reset.
  */
-export type Stream = (input: Uint8Array, afresh: boolean) => Uint8Array | undefined;
+export type Stream = (input: Uint8Array, reset: boolean) => Uint8Array | undefined;
 
 const HISTORY_BYTES = 32768;
 const output = new Uint8Array(MAX_BLOCK_BYTES);
@@ -24,8 +24,8 @@ export function createDeflateStream(level: Level, windowBits: number, addon = op
     return withHistory((input, flush) => [deflateRawSync(input, { ...options, ...flush }), input]);
   }
   const stream = addon.createDeflater(ZLIB_LEVELS[level], windowBits, new Uint8Array(0));
-  return (input, afresh) =>
-    result(addon.deflateMore(stream, input, 0, input.length, output, 0, output.length, afresh));
+  return (input, reset) =>
+    result(addon.deflateMore(stream, input, 0, input.length, output, 0, output.length, reset));
 }
 
 export function createInflateStream(addon = optionalAddon ?? null): Stream {
@@ -36,16 +36,16 @@ export function createInflateStream(addon = optionalAddon ?? null): Stream {
     });
   }
   const stream = addon.createInflater();
-  return (input, afresh) =>
-    result(addon.inflateMore(stream, input, 0, input.length, output, 0, output.length, afresh));
+  return (input, reset) =>
+    result(addon.inflateMore(stream, input, 0, input.length, output, 0, output.length, reset));
 }
 
 type OneShot = (input: Uint8Array, options: object) => [result: Uint8Array, plain: Uint8Array];
 
 function withHistory(code: OneShot): Stream {
   let history = Buffer.alloc(0);
-  return (input, afresh) => {
-    if (afresh) history = Buffer.alloc(0);
+  return (input, reset) => {
+    if (reset) history = Buffer.alloc(0);
     try {
       const preset = history.length > 0 ? { dictionary: history } : {};
       const [coded, plain] = code(input, { ...preset, finishFlush: constants.Z_SYNC_FLUSH });

@@ -16,7 +16,7 @@ const LIBDEFLATE_LEVELS = { fast: 1, default: 6, best: 12 };
 const LINUX_WINDOW_BITS = 11;
 const FULL_WINDOW_BITS = 15;
 /** libdeflate stores shorter input without trying it. */
-const LIBDEFLATE_LEAST_BYTES = 56;
+const LIBDEFLATE_MIN_BYTES = 56;
 
 const NO_DICTIONARY = new Uint8Array(0);
 
@@ -68,7 +68,7 @@ function withLibdeflate(addon: Addon, level: Level, zlib: Coder): Coder {
   return {
     // libdeflate's window is always 32 KiB, so it gets only input too short to exceed Linux's window.
     compress: (source, start, end, target, at, limit) =>
-      end - start >= LIBDEFLATE_LEAST_BYTES && end - start <= 1 << LINUX_WINDOW_BITS
+      end - start >= LIBDEFLATE_MIN_BYTES && end - start <= 1 << LINUX_WINDOW_BITS
         ? addon.libdeflateCompress(coder, source, start, end, target, at, limit)
         : zlib.compress(source, start, end, target, at, limit),
     decompress: (source, start, end, target, at, limit) =>

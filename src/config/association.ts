@@ -3,7 +3,7 @@ import type { z } from 'zod';
 import { CODEC_NAMES, LEVELS } from '../codec/coder.js';
 import { type Association, WELL_KNOWN_ASSOCIATIONS, cpiFault, defaultCpi } from '../channel/policy.js';
 import { FIRST_NEGOTIATED_CPI, LAST_CPI } from '../wire/ipcomp.js';
-import { complain, section, value } from './fields.js';
+import { addProblem, section, value } from './fields.js';
 import { dictionaryAt } from './files.js';
 import * as read from './values.js';
 
@@ -38,7 +38,7 @@ export function associationOf({ codec, cpi, dictionary }: AssociationEntry): Ass
 function checkCpi(entry: AssociationEntry, context: z.RefinementCtx): boolean {
   const association = associationOf(entry);
   const fault = association && cpiFault(association);
-  if (fault) complain(context, ['cpi'], fault);
+  if (fault) addProblem(context, ['cpi'], fault);
   return !fault;
 }
 
@@ -47,6 +47,6 @@ export const sendSection = sendKeys.superRefine((entry, context) => void checkCp
 export const receiveSection = receiveKeys.superRefine((entry, context) => {
   const { codec, dictionary, cpi = LAST_CPI } = entry;
   if (checkCpi(entry, context) && !codec && !dictionary && cpi >= FIRST_NEGOTIATED_CPI) {
-    complain(context, ['codec'], 'this key is missing; say which codec the CPI stands for, deflate or lzs');
+    addProblem(context, ['codec'], 'this key is missing; say which codec the CPI stands for, deflate or lzs');
   }
 });

@@ -15,19 +15,19 @@ const MAX_PROBLEMS = 1000;
 /** Parsing is synchronous, so one count serves. */
 let problems = 0;
 
-export function forgetProblems(): void {
+export function resetProblems(): void {
   problems = 0;
 }
 
-export const hasGivenUp = (): boolean => problems >= MAX_PROBLEMS;
+export const hasTooManyProblems = (): boolean => problems >= MAX_PROBLEMS;
 
 /** Records a problem, and lets the checks go on, so that all of a file's problems are reported at once. */
-export function complain(context: z.RefinementCtx, path: KeyPath, message: string): void {
+export function addProblem(context: z.RefinementCtx, path: KeyPath, message: string): void {
   if (problems++ < MAX_PROBLEMS) context.addIssue({ code: 'custom', path: [...path], message });
 }
 
 /** Records that the current field has no valid value. The rules that read it are not run. */
-function abandon(context: z.RefinementCtx, message: string): never {
+function rejectField(context: z.RefinementCtx, message: string): never {
   problems++;
   context.addIssue({ code: 'custom', message });
   return z.NEVER;
@@ -53,7 +53,7 @@ function unbracket(input: unknown): unknown {
 /** The schema of one value. `example` is shown where the value is missing. */
 export function value<Value>(read: Reader<Value>, example?: string): z.ZodType<Value> {
   return z.unknown().transform((written, context) => {
-    if (hasGivenUp()) return undefined as Value;
+    if (hasTooManyProblems()) return undefined as Value;
     const input = unbracket(written);
     const remedy = example ? `give one, such as ${example}` : 'give one, or remove the key';
     try {
@@ -66,7 +66,7 @@ export function value<Value>(read: Reader<Value>, example?: string): z.ZodType<V
       throw new InputError(`expected one value, not a ${kind}`);
     } catch (error) {
       if (!(error instanceof InputError)) throw error;
-      return abandon(context, error.message);
+      return rejectField(context, error.message);
     }
   });
 }
@@ -79,12 +79,12 @@ export const yesOrNo = value(boolean).optional();
  */
 export function list<Item>(item: z.ZodType<Item>, { mayBeBlank = false } = {}): z.ZodType<Item[]> {
   const items = (input: unknown, context: z.RefinementCtx): unknown[] => {
-    if (hasGivenUp() || input === undefined) return [];
+    if (hasTooManyProblems() || input === undefined) return [];
     if (Array.isArray(input)) return input;
     const found = isBlank(input) ? [] : typeof input === 'string' ? splitList(input) : [input];
     return found.length > 0 || mayBeBlank
       ? found
-      : abandon(context, 'the value is missing; list at least one, or remove the key');
+      : rejectField(context, 'the value is missing; list at least one, or remove the key');
   };
   return z.preprocess(items, z.array(item));
 }
@@ -104,17 +104,17 @@ interface SectionOptions {
   /** The key that a lone value stands for. */
   readonly shorthand?: (text: string) => string;
   /** Keys that belong elsewhere, and where. */
-  readonly strays?: Record<string, string>;
+  readonly misplaced?: Record<string, string>;
 }
 
 /** The schema of a mapping. An unknown key is reported with a suggestion. */
 export function section<Shape extends z.ZodRawShape>(
   shape: Shape,
-  { shorthand, strays = {} }: SectionOptions = {},
+  { shorthand, misplaced = {} }: SectionOptions = {},
 ): z.ZodType<z.output<z.ZodObject<Shape>>> {
   const keys = Object.keys(shape);
   const remedy = (key: string): string => {
-    if (Object.hasOwn(strays, key)) return `it belongs under ${strays[key]}`;
+    if (Object.hasOwn(misplaced, key)) return `it belongs under ${misplaced[key]}`;
     if (/^\w+\s?[:=]/.test(key)) return 'put a colon and a space between a key and its value';
     if (keys.includes(key.split('.')[0])) return 'write what follows the dot on its own line, indented';
     const meant = keys.includes(OTHER_NAMES[key]) ? OTHER_NAMES[key] : suggest(key, keys);
@@ -122,14 +122,15 @@ export function section<Shape extends z.ZodRawShape>(
   };
   const expand = (written: unknown, context: z.RefinementCtx): unknown => {
     const input = unbracket(written);
-    if (hasGivenUp() || isBlank(input)) return {};
+    if (hasTooManyProblems() || isBlank(input)) return {};
     if (isSection(input)) return input;
     if (shorthand && typeof input === 'string') return { [shorthand(input)]: input };
-    return abandon(context, `expected a section with keys such as ${either(keys.slice(0, 3))}`);
+    return rejectField(context, `expected a section with keys such as ${either(keys.slice(0, 3))}`);
   };
   const checkKeys = (input: unknown, context: z.RefinementCtx): void => {
     for (const key of Object.keys(input as object)) {
-      if (!keys.includes(key) && !hasGivenUp()) complain(context, [key], `unknown key; ${remedy(key)}`);
+      if (!keys.includes(key) && !hasTooManyProblems())
+        addProblem(context, [key], `unknown key; ${remedy(key)}`);
     }
   };
   const checked = z.looseObject(shape).superRefine(checkKeys, { when: ({ value }) => isSection(value) });

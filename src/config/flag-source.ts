@@ -46,7 +46,7 @@ export function flagSource(values: Values, givenAs: GivenAs = 'flags'): Source {
     givenAs,
     folder: '.',
     rank: () => 0,
-    place(path) {
+    locationOf(path) {
       const key = `${path.join('.')}.`.replace(/receive\.0\.(\w+)/, (whole, field: string) =>
         values.has(`receive-${field}`) ? whole : `send.${field}`,
       );

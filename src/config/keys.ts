@@ -69,7 +69,7 @@ export const peerSection = section(
     ppp: pppSection.optional(),
   },
   {
-    strays: {
+    misplaced: {
       codec: 'send',
       level: 'send',
       cpi: 'send or receive',
@@ -87,7 +87,7 @@ export const topKeys = {
   state_dir: value((text) => stateFolder(text)).optional(),
   interface: section(interfaceKeys, {
     shorthand: () => 'name',
-    strays: { workers: 'no section, at the top level' },
+    misplaced: { workers: 'no section, at the top level' },
   }).optional(),
   metrics: section({ listen: value(read.listen).optional() }, { shorthand: () => 'listen' }).optional(),
   workers: value(read.integer(1, 64)).optional(),
@@ -95,7 +95,7 @@ export const topKeys = {
   log_level: value(read.oneOf(LOG_LEVELS)).optional(),
 };
 
-export const TOP_STRAYS = {
+export const MISPLACED_AT_TOP = {
   mtu: 'interface',
   addresses: 'interface',
   offloads: 'interface',

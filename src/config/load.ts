@@ -3,8 +3,8 @@ import type { Config, GivenAs } from './config.js';
 import { configOf, idleKeys } from './defaults.js';
 import type { KeyPath } from './fields.js';
 import { parseEntries } from './schema.js';
-import { Secret, exposure } from './secret.js';
-import { doubtAbout } from './values.js';
+import { Secret, permissionWarning } from './secret.js';
+import { warningFor } from './values.js';
 
 /** Settings as someone wrote them: a file, or flags. */
 export interface Source {
@@ -13,7 +13,7 @@ export interface Source {
   /** Where relative paths start. */
   readonly folder: string;
   /** Returns how a message names a key: its file and line, or its flag. */
-  place(path: KeyPath): string;
+  locationOf(path: KeyPath): string;
   /** Problems are reported in this order. */
   rank(path: KeyPath): number;
 }
@@ -28,7 +28,7 @@ export interface Loaded {
 const MAX_LINES = 20;
 
 /** Cuts a report to MAX_LINES, and says so if there was more. */
-export function firstOf(lines: readonly string[], what: string): string[] {
+export function truncateReport(lines: readonly string[], what: string): string[] {
   return lines.length > MAX_LINES
     ? [...lines.slice(0, MAX_LINES), `there are more ${what}; mend these first`]
     : [...lines];
@@ -48,22 +48,23 @@ export function loadConfig(source: Source): Loaded {
   const { data, error } = parseEntries(source.entries, source.folder);
   if (error) {
     const inOrder = error.issues.toSorted((a, b) => source.rank(a.path) - source.rank(b.path));
-    const lines = new Set(inOrder.map(({ path, message }) => `${source.place(path)}: ${message}`));
-    throw new InputError(firstOf([...lines], 'problems').join('\n'));
+    const lines = new Set(inOrder.map(({ path, message }) => `${source.locationOf(path)}: ${message}`));
+    throw new InputError(truncateReport([...lines], 'problems').join('\n'));
   }
 
   const warnings: string[] = [];
   const warn = (path: KeyPath, warning: string | undefined): void => {
-    if (warning && warnings.length <= MAX_LINES) warnings.push(`${source.place(path)}: ${warning}`);
+    if (warning && warnings.length <= MAX_LINES) warnings.push(`${source.locationOf(path)}: ${warning}`);
   };
   data.peers?.forEach((peer, i) => {
     for (const [path, why] of idleKeys(peer)) warn(['peers', i, ...path], `this has no effect: ${why}`);
   });
   let holdsSecret = false;
   walk(data, [], (value, path) => {
-    if (!(value instanceof Secret)) warn(path, doubtAbout(value));
+    if (!(value instanceof Secret)) warn(path, warningFor(value));
     else if (value.file === undefined) holdsSecret = true;
-    else warn(path, exposure(value.file));
+    else warn(path, permissionWarning(value.file));
   });
-  return { config: configOf(data, source.givenAs), warnings: firstOf(warnings, 'warnings'), holdsSecret };
+  const config = configOf(data, source.givenAs);
+  return { config, warnings: truncateReport(warnings, 'warnings'), holdsSecret };
 }

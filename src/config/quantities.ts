@@ -59,7 +59,7 @@ const TIME_UNITS: [spellings: RegExp, microseconds: number][] = [
 ];
 
 /** Returns a reader of durations, in milliseconds. Only 0 needs no unit. */
-export function duration(leastMs: number, mostMs: number): Reader<number> {
+export function duration(minMs: number, maxMs: number): Reader<number> {
   return (text) => {
     const { number, digits, unit } = split(isOff(text) ? '0' : text, '20ms or 1s');
     if (unit === '' && number !== 0) refuse(`${digits} has no unit; write ${digits}ms or ${digits}s`);
@@ -67,10 +67,8 @@ export function duration(leastMs: number, mostMs: number): Reader<number> {
       TIME_UNITS.find(([spellings]) => spellings.test(unit || 's')) ??
       refuse(`${quote(unit)} is not a unit of time; use ms or s`);
     const ms = Math.round(number * microseconds) / 1000;
-    if (ms >= leastMs && ms <= mostMs) return ms;
-    return refuse(
-      `${quote(text)} is out of range; use ${formatDuration(leastMs)} to ${formatDuration(mostMs)}`,
-    );
+    if (ms >= minMs && ms <= maxMs) return ms;
+    return refuse(`${quote(text)} is out of range; use ${formatDuration(minMs)} to ${formatDuration(maxMs)}`);
   };
 }
 
@@ -79,14 +77,14 @@ export function formatDuration(ms: number): string {
   return ms % 1000 === 0 ? `${ms / 1000}s` : `${ms}ms`;
 }
 
-/** Returns a reader of shares, from 0 to 1. Only 0 needs no percent sign, since 0.5 could be a half or 0.5%. */
-export function percentage(mostPercent = 100): Reader<number> {
+/** Returns a reader of shares, from 0 to 1. Only 0 needs no "%", since 0.5 could be a half or 0.5%. */
+export function percentage(maxPercent = 100): Reader<number> {
   return (text) => {
     const { number, digits, unit } = split(text, '5%');
     if (unit !== '%' && (unit !== '' || number !== 0))
       refuse(`${quote(text)} is not a percentage; write it with the sign, like ${digits}%`);
-    return number <= mostPercent
+    return number <= maxPercent
       ? number / 100
-      : refuse(`${quote(text)} is out of range; use 0 to ${mostPercent}%`);
+      : refuse(`${quote(text)} is out of range; use 0 to ${maxPercent}%`);
   };
 }

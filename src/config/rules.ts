@@ -5,7 +5,7 @@ import { MINIMUM_MTU } from '../wire/ipv6.js';
 import { hasPorts } from '../wire/protocol.js';
 import { associationOf } from './association.js';
 import { allowedIpsOf } from './defaults.js';
-import { type Fail, type KeyPath, complain, hasGivenUp } from './fields.js';
+import { type Fail, type KeyPath, addProblem, hasTooManyProblems } from './fields.js';
 import type { FileEntry, PeerEntry } from './keys.js';
 import { checkPpp } from './ppp.js';
 import { checkOneSecret } from './secret.js';
@@ -15,9 +15,9 @@ import { quote } from './values.js';
 function rule<Entry>(reads: RegExp, check: (entry: Entry, fail: Fail) => void): z.core.$ZodCheck<Entry> {
   const blocks = (issue: z.core.$ZodRawIssue): boolean =>
     !issue.continue && (!issue.path?.length || reads.test(issue.path.join('.')));
-  const when = ({ issues }: z.core.ParsePayload): boolean => !hasGivenUp() && !issues.some(blocks);
+  const when = ({ issues }: z.core.ParsePayload): boolean => !hasTooManyProblems() && !issues.some(blocks);
   return z.superRefine<Entry>(
-    (entry, context) => check(entry, (path, message) => complain(context, path, message)),
+    (entry, context) => check(entry, (path, message) => addProblem(context, path, message)),
     { when },
   );
 }
@@ -128,14 +128,14 @@ function checkPeers({ peers = [] }: FileEntry, fail: Fail): void {
   const owners = new Map<string, PeerEntry>();
   peers.forEach((peer, i) => {
     /** Claims `what` for this peer, or returns the earlier peer that owns it. */
-    const rival = (what: string): PeerEntry | undefined => {
+    const earlierOwner = (what: string): PeerEntry | undefined => {
       if (!owners.has(what)) owners.set(what, peer);
       return owners.get(what) === peer ? undefined : owners.get(what);
     };
     const taken = (what: string, owner: PeerEntry, path: KeyPath, remedy: string): void =>
       fail(['peers', i, ...path], `${what} already belongs to the peer ${quote(owner.name)}; ${remedy}`);
     const claim = (what: string, path: KeyPath, remedy: string): void => {
-      const owner = rival(what);
+      const owner = earlierOwner(what);
       if (owner) taken(what, owner, path, remedy);
     };
 
@@ -147,14 +147,14 @@ function checkPeers({ peers = [] }: FileEntry, fail: Fail): void {
     );
 
     const key = peer.key ?? peer.key_file;
-    const keyOwner = key && rival(`key ${key.value.join()}`);
+    const keyOwner = key && earlierOwner(`key ${key.value.join()}`);
     if (keyOwner)
       taken('this key', keyOwner, [peer.key ? 'key' : 'key_file'], 'make each its own with "ipcomp genkey"');
 
     if (endpoint === undefined) return;
     const host = endpoint.address ? formatAddress(endpoint.address) : endpoint.host.toLowerCase();
     const where = `${host}${carrier === 'ip' ? '' : ' over UDP'}`;
-    const owner = rival(where);
+    const owner = earlierOwner(where);
     if (owner && !(key && (owner.key ?? owner.key_file))) {
       const or = carrier === 'udp' ? ', or give each a key' : '';
       taken(where, owner, ['endpoint'], `peers are told apart by address, so merge the two${or}`);

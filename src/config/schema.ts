@@ -1,15 +1,15 @@
 /** The keys of the configuration file, joined to the rules between them. */
 import type { z } from 'zod';
-import { forgetProblems, list, section } from './fields.js';
+import { resetProblems, list, section } from './fields.js';
 import { startPathsAt } from './files.js';
-import { type FileEntry, TOP_STRAYS, peerSection, topKeys } from './keys.js';
+import { type FileEntry, MISPLACED_AT_TOP, peerSection, topKeys } from './keys.js';
 import { FILE_RULES, PEER_RULES } from './rules.js';
 
 const peers = list(peerSection.check(...PEER_RULES), { mayBeBlank: true }).optional();
-const file = section({ ...topKeys, peers }, { strays: TOP_STRAYS }).check(...FILE_RULES);
+const file = section({ ...topKeys, peers }, { misplaced: MISPLACED_AT_TOP }).check(...FILE_RULES);
 
 export function parseEntries(input: unknown, folder: string): z.ZodSafeParseResult<FileEntry> {
   startPathsAt(folder);
-  forgetProblems();
+  resetProblems();
   return file.safeParse(input);
 }

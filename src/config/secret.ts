@@ -22,7 +22,7 @@ export class Secret<Value> {
 }
 
 /** Refuses characters that would corrupt a secret invisibly, since it is never shown for checking. */
-function legible(text: string): string {
+function checkPrintable(text: string): string {
   if (text.includes('\ufffd')) refuse('the secret is not valid UTF-8; save its file as UTF-8');
   if (/[\p{Cc}\p{Cf}\u00a0]/u.test(text))
     refuse('the secret has a control character, an invisible one or a no-break space in it; type it again');
@@ -35,7 +35,7 @@ export function secretText<Value>(read: Reader<Value>): z.ZodOptional<z.ZodType<
     if (text === HIDDEN) refuse(`"ipcomp check" wrote ${HIDDEN} in place of the secret; put the secret back`);
     if (/^\$\{\w+\}$/.test(text))
       refuse('variables are not expanded here; give the secret itself, or its file');
-    return new Secret(read(legible(text)));
+    return new Secret(read(checkPrintable(text)));
   }).optional();
 }
 
@@ -58,11 +58,11 @@ export function readSecretFile<Value>(file: string, read: Reader<Value>): Secret
   if (text === '') refuse(`${file} is empty; put the secret in it`);
   if (bytes.length > MAX_SECRET_FILE_BYTES || text.includes('\n'))
     refuse(`${file} holds more than one short line; leave only the secret in it`);
-  return new Secret(read(legible(text)), file);
+  return new Secret(read(checkPrintable(text)), file);
 }
 
-/** Returns a warning if a file with a secret is world-readable. Group access is fine, as a service needs it. */
-export function exposure(file: string): string | undefined {
+/** Returns a warning if a secret's file is world-readable. Group access is fine, as a service needs it. */
+export function permissionWarning(file: string): string | undefined {
   const stats = statSync(file, { throwIfNoEntry: false });
   if (!stats?.isFile() || (stats.mode & READABLE_BY_OTHERS) === 0) return undefined;
   return `other users can read the secret in ${file}; run chmod 600 on it`;

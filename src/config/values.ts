@@ -16,7 +16,7 @@ export function refuse(message: string): never {
   throw new InputError(message);
 }
 
-/** Matches a shared key, or text that may be a secret. A broken line can put one in place of another value. */
+/** Matches a shared key, or text that may be a secret. A broken line can put one where a value belongs. */
 const SECRET = /[\w+/-]{43}=|(?<=(?:key|secret)\s?[:=]).+/gis;
 
 /** Quotes a user's text for a message: shortened, with control characters escaped and secrets removed. */
@@ -27,23 +27,23 @@ export function quote(text: string): string {
   return JSON.stringify(short).replace(/[\p{Cc}\p{Cf}]/gu, escape);
 }
 
-const doubts = new WeakMap<object, string>();
+const valueWarnings = new WeakMap<object, string>();
 
 /** Marks a value that is allowed but may not be what was meant. Loading reports it as a warning. */
-function doubted<Value extends object>(value: Value, doubt: string): Value {
-  doubts.set(value, doubt);
+function withWarning<Value extends object>(value: Value, warning: string): Value {
+  valueWarnings.set(value, warning);
   return value;
 }
 
-export const doubtAbout = (value: object): string | undefined => doubts.get(value);
+export const warningFor = (value: object): string | undefined => valueWarnings.get(value);
 
-export function integer(least: number, most: number): Reader<number> {
+export function integer(min: number, max: number): Reader<number> {
   return (text) => {
     if (/^0\d+$/.test(text))
       refuse(`${text.slice(0, 20)} could be octal or decimal; leave out the leading zero`);
-    const remedy = `use a whole number from ${least} to ${most}`;
+    const remedy = `use a whole number from ${min} to ${max}`;
     if (!/^(\d+|0x[0-9a-f]+)$/i.test(text)) refuse(`${quote(text)} is not a whole number; ${remedy}`);
-    return Number(text) >= least && Number(text) <= most
+    return Number(text) >= min && Number(text) <= max
       ? Number(text)
       : refuse(`${text.slice(0, 20)} is out of range; ${remedy}`);
   };
@@ -96,7 +96,7 @@ export function addressWithLength(text: string): Prefix {
   const [host, given, ...rest] = whole.split('/');
   const bytes = address(host);
   const bits = bytes.length * 8;
-  if (given === undefined) return lone(host, bytes);
+  if (given === undefined) return singleHost(host, bytes);
   if (bits === 32 && given.includes('.') && rest.length === 0) {
     const length =
       maskLength(host, given) ??
@@ -109,7 +109,7 @@ export function addressWithLength(text: string): Prefix {
   return { address: bytes, length: Number(given) };
 }
 
-function lone(text: string, bytes: Uint8Array): Prefix {
+function singleHost(text: string, bytes: Uint8Array): Prefix {
   const host = { address: bytes, length: bytes.length * 8 };
   if (bytes.every((byte) => byte === 0))
     refuse(`${text} alone is no host; write ${text}/0 for every address`);
@@ -117,7 +117,7 @@ function lone(text: string, bytes: Uint8Array): Prefix {
     refuse(`${text} is a mask, not a host; write its address with a prefix length, like 203.0.113.0/24`);
   if (!/(\.0|::)$/.test(text)) return host;
   const length = bytes.length === 4 ? 24 : 64;
-  return doubted(
+  return withWarning(
     host,
     `${text} is taken as one host; add a length, like /${length} for a network or /${host.length} for the host`,
   );

@@ -35,7 +35,7 @@ const KNOWN = ['config', ...FLAGS.map(({ name }) => name)].map((name) =>
 const NOT_SETTINGS = /^(TEST_|BENCH_|(\w+_)?SERVICE_(HOST|PORT)|(\w+_)?PORT_\d+_)/;
 
 /** Returns only warnings, as an orchestrator may add variables. No value is shown: it may be a secret. */
-export function strayVariables(environment: Environment): string[] {
+export function unknownVariableWarnings(environment: Environment): string[] {
   return Object.entries(environment).flatMap(([name, value]) => {
     const [, prefix, rest] = /^(\W*[a-z]+[_-]?)(.*)$/is.exec(name.replace(BOM, '')) ?? [];
     if (prefix === undefined || !suggest(prefix.replace(/^\W+/, ''), ['ipcomp'])) return [];

@@ -5,7 +5,7 @@ import { InputError, withFileErrors } from '../errors.js';
 import type { KeyPath } from './fields.js';
 import { decodeText } from './files.js';
 import { nameOf, readBounded } from '../files.js';
-import { type Source, firstOf } from './load.js';
+import { type Source, truncateReport } from './load.js';
 import { quote } from './values.js';
 import { YamlTree } from './yaml-tree.js';
 
@@ -114,7 +114,7 @@ export function yamlSource(file: string, text = readYamlText(file)): Source {
   const check = (problems: string[]): void => {
     if (problems.length === 0) return;
     const located = problems.map((problem) => `${name}:${problem}`);
-    throw new InputError(firstOf(located, 'problems').join('\n'));
+    throw new InputError(truncateReport(located, 'problems').join('\n'));
   };
   const lineAt = (offset: number): number => text.slice(0, offset).split('\n').length;
   const other = OTHER_FILES.find(([pattern]) => pattern.test(text));
@@ -149,6 +149,6 @@ export function yamlSource(file: string, text = readYamlText(file)): Source {
     givenAs: 'file',
     folder: dirname(file),
     rank: lineOf,
-    place: (path) => `${name}:${lineOf(path)}${path.length > 0 ? `: ${formatPath(path)}` : ''}`,
+    locationOf: (path) => `${name}:${lineOf(path)}${path.length > 0 ? `: ${formatPath(path)}` : ''}`,
   };
 }

@@ -31,13 +31,13 @@ export class YamlTree {
   readonly problems: { offset: number; message: string }[] = [];
   private readonly anchors = new Map<string, Built>();
   private readonly offsets = new WeakMap<object, Map<PropertyKey, number>>();
-  private allowance: number;
+  private budget: number;
 
   constructor(
     private readonly root: ParsedNode | null,
     fileBytes: number,
   ) {
-    this.allowance = Math.min(FREE_VALUES + VALUES_PER_BYTE * fileBytes, MAX_VALUES);
+    this.budget = Math.min(FREE_VALUES + VALUES_PER_BYTE * fileBytes, MAX_VALUES);
     this.entries = this.build(root, 0).value;
   }
 
@@ -59,7 +59,7 @@ export class YamlTree {
   }
 
   private build(node: ParsedNode | null, depth: number): Built {
-    if (node === null || this.allowance < 0) return { value: null, size: 1 };
+    if (node === null || this.budget < 0) return { value: null, size: 1 };
     if (isAlias(node)) return this.follow(node.source, node);
     if (depth > MAX_DEPTH)
       return this.refuse(node, 'this is nested too deeply; check the brackets and the indentation');
@@ -83,7 +83,7 @@ export class YamlTree {
         alias,
         'a "*" starts an alias, and no anchor above has this name; add it, or put the value in quotes',
       );
-    if ((this.allowance -= built.size) >= 0) return built;
+    if ((this.budget -= built.size) >= 0) return built;
     return this.refuse(
       alias,
       'the aliases up to here stand for too many values; use fewer aliases inside anchors',
@@ -105,7 +105,7 @@ export class YamlTree {
       const { value: key } = this.build(pair.key, depth + 1);
       const built = this.build(pair.value, depth + 1);
       size += 1 + built.size;
-      if (this.allowance < 0) break;
+      if (this.budget < 0) break;
       if (key === '<<') {
         for (const merged of [built.value].flat()) this.merge(merged, pair.key, values, offsets);
       } else if (typeof key !== 'string') {

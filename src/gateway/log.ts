@@ -12,7 +12,7 @@ const MAX_WAITING_BYTES = 1 << 20;
 /** A pipe write of up to this size is atomic, so the lines of two processes that share one do not mix. */
 const CHUNK_BYTES = 4096;
 const RETRY_MS = 100;
-const LAST_WORDS_MS = 1000;
+const FLUSH_TIMEOUT_MS = 1000;
 const NEWLINE = 0x0a;
 
 export type Logger = Pino & { readonly destination: LogDestination };
@@ -25,7 +25,7 @@ export class LogDestination {
   private waitingBytes = 0;
   private reportedLines = 0;
   /** Whether what was written ends in the middle of a line. */
-  private torn = false;
+  private midLine = false;
   private draining: Promise<void> | undefined;
 
   constructor(private readonly put: (bytes: Buffer) => Promise<{ bytesWritten: number }>) {}
@@ -40,9 +40,9 @@ export class LogDestination {
 
   /** Waits briefly for the queued lines to be written, before the process ends. */
   async settle(): Promise<void> {
-    const patience = new AbortController();
-    await Promise.race([this.draining, sleep(LAST_WORDS_MS, undefined, { signal: patience.signal })]);
-    patience.abort();
+    const timeout = new AbortController();
+    await Promise.race([this.draining, sleep(FLUSH_TIMEOUT_MS, undefined, { signal: timeout.signal })]);
+    timeout.abort();
   }
 
   private async drain(): Promise<void> {
@@ -63,11 +63,11 @@ export class LogDestination {
 
   /** Returns false if any line was lost. */
   private async putLines(lines: Buffer): Promise<boolean> {
-    let rest = this.torn ? Buffer.concat([Buffer.of(NEWLINE), lines]) : lines;
+    let rest = this.midLine ? Buffer.concat([Buffer.of(NEWLINE), lines]) : lines;
     while (rest.length > 0) {
       try {
         const { bytesWritten } = await this.put(rest);
-        this.torn = rest[bytesWritten - 1] !== NEWLINE;
+        this.midLine = rest[bytesWritten - 1] !== NEWLINE;
         rest = rest.subarray(bytesWritten);
       } catch (error) {
         if (codeOf(error) !== 'EAGAIN') break;

@@ -37,9 +37,9 @@ async function batch(
 ): Promise<{ stdout: string; failures: Failure[] }> {
   if (commands.length === 0) return { stdout: '', failures: [] };
   const { ok, stdout, stderr } = await run([...flags, '-batch', '-'], `${commands.join('\n')}\n`);
-  const failures = [...stderr.matchAll(/([^]*?)Command failed -:(\d+)\n/g)].map(([, said, line]) => ({
+  const failures = [...stderr.matchAll(/([^]*?)Command failed -:(\d+)\n/g)].map(([, output, line]) => ({
     command: commands[Number(line) - 1],
-    message: said.split('\n')[0],
+    message: output.split('\n')[0],
   }));
   if (ok || failures.length > 0) return { stdout, failures };
   if ((await run(['-V'])).stdout.includes('iproute2'))
@@ -53,7 +53,7 @@ export function explainFailure({ command, message }: Failure): string {
   return `"ip ${command}" failed: ${message}`;
 }
 
-async function strictly(flags: string[], commands: readonly string[]): Promise<string> {
+async function batchOrThrow(flags: string[], commands: readonly string[]): Promise<string> {
   const { stdout, failures } = await batch(flags, commands);
   if (failures.length > 0) throw new Error(explainFailure(failures[0]));
   return stdout;
@@ -61,12 +61,12 @@ async function strictly(flags: string[], commands: readonly string[]): Promise<s
 
 /** Runs the commands in one process, and stops at the first that fails. Returns what they print. */
 export function ipBatch(version: IpVersion, commands: readonly string[]): Promise<string> {
-  return strictly([`-${version}`], commands);
+  return batchOrThrow([`-${version}`], commands);
 }
 
 /** Runs the commands with `-json`, and returns the parsed output of each. */
 export async function ipJson(commands: readonly string[]): Promise<unknown[]> {
-  const lines = (await strictly(['-json'], commands)).trim().split('\n');
+  const lines = (await batchOrThrow(['-json'], commands)).trim().split('\n');
   return lines.map((line): unknown => JSON.parse(line));
 }
 

@@ -57,8 +57,8 @@ export class Netfilter {
     const mark = markOf(this.device);
     if (transport.length > 0) this.tracks ||= this.hostTracks();
     const parts = [
-      this.tracks && transport.length > 0 ? besideNat(this.device, mark, transport) : NOTHING,
-      catchAlls.length > 0 && tunnel.length > 0 ? besideTunnels(catchAlls, mark, tunnel) : NOTHING,
+      this.tracks && transport.length > 0 ? natRules(this.device, mark, transport) : NOTHING,
+      catchAlls.length > 0 && tunnel.length > 0 ? catchAllRules(catchAlls, mark, tunnel) : NOTHING,
     ];
     const contents = {
       sets: parts.flatMap(({ sets }) => sets),
@@ -94,7 +94,7 @@ export class Netfilter {
 }
 
 /** Returns a set of the addresses for each IP version, and the expressions that match a packet against it. */
-function among(
+function addressSets(
   name: string,
   addresses: readonly Uint8Array[],
   end: 'SOURCE' | 'DESTINATION',
@@ -116,14 +116,14 @@ function among(
 
 const marked = (mark: number): nft.Expression[] => [nft.meta('mark'), nft.is(native32(mark))];
 
-function besideNat(device: string, mark: number, endpoints: readonly Uint8Array[]): nft.Contents {
-  const { sets, tests: toPeer } = among('transport', endpoints, 'DESTINATION');
+function natRules(device: string, mark: number, endpoints: readonly Uint8Array[]): nft.Contents {
+  const { sets, tests: toPeer } = addressSets('transport', endpoints, 'DESTINATION');
   const has = (status: number): nft.Expression[] => [nft.connection('status'), ...nft.hasAny(status)];
   const published = [...has(DESTINATION_NAT), nft.connection('direction'), nft.is(Uint8Array.of(REPLY))];
   const translated = [nft.meta('oifname'), nft.isNamed(device), ...has(SOURCE_NAT | DESTINATION_NAT)];
   const ports = nft.field('transport', 0, 4);
   return {
-    sets: [...sets, { name: 'translated', key: 'word', dynamic: { most: 65_535, lifeMs: 10_000 } }],
+    sets: [...sets, { name: 'translated', key: 'word', dynamic: { maxSize: 65_535, timeoutMs: 10_000 } }],
     chains: [
       {
         name: 'forwarded',
@@ -138,7 +138,7 @@ function besideNat(device: string, mark: number, endpoints: readonly Uint8Array[
         name: 'first-pass',
         hook: 'postrouting',
         priority: AFTER_NAT,
-        rules: toPeer.map((test) => [...test, ...translated, ports, nft.remember('translated')]),
+        rules: toPeer.map((test) => [...test, ...translated, ports, nft.addToSet('translated')]),
       },
       {
         name: 'second-pass',
@@ -150,12 +150,12 @@ function besideNat(device: string, mark: number, endpoints: readonly Uint8Array[
   };
 }
 
-function besideTunnels(
+function catchAllRules(
   catchAlls: readonly string[],
   mark: number,
   endpoints: readonly Uint8Array[],
 ): nft.Contents {
-  const { sets, tests: fromPeer } = among('tunnel', endpoints, 'SOURCE');
+  const { sets, tests: fromPeer } = addressSets('tunnel', endpoints, 'SOURCE');
   const plain = [IPV4, IPV6].map((protocol) => [nft.meta('l4proto'), nft.is(Uint8Array.of(protocol))]);
   return {
     sets,

@@ -23,7 +23,7 @@ const OWNED = 2;
 const [VERDICT_REGISTER, REGISTER] = [0, 1];
 const CHAIN_TYPE = 7;
 /** An attribute holds 64 KiB at most. */
-const ELEMENTS_AT_ONCE = 1000;
+const MAX_ELEMENTS = 1000;
 
 const HOOKS = { prerouting: 0, input: 1, output: 3, postrouting: 4 };
 const META = { mark: 3, iifname: 6, oifname: 7, nfproto: 15, l4proto: 16 };
@@ -45,7 +45,7 @@ export interface KeySet {
   readonly key: keyof typeof KEYS;
   readonly elements?: readonly Uint8Array[];
   /** For a set that rules fill. */
-  readonly dynamic?: { readonly most: number; readonly lifeMs: number };
+  readonly dynamic?: { readonly maxSize: number; readonly timeoutMs: number };
 }
 
 export interface Contents {
@@ -92,7 +92,7 @@ export const hasAny = (bits: number): Expression[] => [
 export const DROP = verdict(0);
 export const ACCEPT = verdict(1);
 export const NO_TRACK = expression('notrack');
-export const remember = (set: string): Expression =>
+export const addToSet = (set: string): Expression =>
   expression('dynset', text(1, set), number(3, 1), number(4, REGISTER));
 export const setMark = (mark: number): Expression[] => [
   expression('immediate', number(1, REGISTER), data(2, native32(mark))),
@@ -149,21 +149,21 @@ export class Table {
     if (dynamic)
       fields.push(
         number(3, TIMED_AND_DYNAMIC),
-        nested(9, [number(1, dynamic.most)]),
-        number(11, dynamic.lifeMs, 8),
+        nested(9, [number(1, dynamic.maxSize)]),
+        number(11, dynamic.timeoutMs, 8),
       );
     const messages = [this.message('newSet', CREATE, ...fields)];
-    for (let at = 0; at < elements.length; at += ELEMENTS_AT_ONCE) {
-      const some = elements.slice(at, at + ELEMENTS_AT_ONCE).map((element) => nested(1, [data(1, element)]));
+    for (let at = 0; at < elements.length; at += MAX_ELEMENTS) {
+      const some = elements.slice(at, at + MAX_ELEMENTS).map((element) => nested(1, [data(1, element)]));
       messages.push(this.message('newElements', CREATE, text(2, name), nested(3, some)));
     }
     return messages;
   }
 
   private chain({ name, hook, priority, rules }: Chain): Buffer[] {
-    const place = nested(4, [number(1, HOOKS[hook]), number(2, priority)]);
+    const hookAttribute = nested(4, [number(1, HOOKS[hook]), number(2, priority)]);
     return [
-      this.message('newChain', CREATE, text(3, name), place, text(CHAIN_TYPE, 'filter')),
+      this.message('newChain', CREATE, text(3, name), hookAttribute, text(CHAIN_TYPE, 'filter')),
       ...rules.map((rule) => this.message('newRule', CREATE | APPEND, text(2, name), nested(4, rule))),
     ];
   }

@@ -1,4 +1,4 @@
-/** Netlink notifications that a device, an address, a route, a rule or a setting such as rp_filter changed. */
+/** Netlink events: a device, an address, a route, a rule or a setting such as rp_filter changed. */
 import { Netlink, ROUTE } from './netlink.js';
 
 /** Of rtnetlink's groups: links; and for IPv4 and IPv6, addresses, routes, rules and settings. */
@@ -12,10 +12,10 @@ const PROTOCOL = 5;
 const PROTOCOL_STATIC = 4;
 
 /** Wi-Fi drivers report each scan as a change of the link, in a notice far shorter than a real one. */
-const WIRELESS_NOTICE_BYTES = 256;
+const WIRELESS_EVENT_BYTES = 256;
 
 /** Past this many messages, surveying the host is quicker than reading on. */
-const MAX_AT_ONCE = 10_000;
+const MAX_MESSAGES = 10_000;
 
 export class Notifications {
   private readonly socket = new Netlink(
@@ -28,8 +28,8 @@ export class Notifications {
     let [changed, count] = [false, 0];
     try {
       for (const { type, body } of this.socket.receive()) {
-        changed ||= matters(type, body);
-        if (++count === MAX_AT_ONCE) return true;
+        changed ||= isRelevant(type, body);
+        if (++count === MAX_MESSAGES) return true;
       }
       return changed;
     } catch {
@@ -42,8 +42,8 @@ export class Notifications {
   }
 }
 
-function matters(type: number, body: Buffer): boolean {
-  if (type === NEW_LINK) return body.length > WIRELESS_NOTICE_BYTES;
+function isRelevant(type: number, body: Buffer): boolean {
+  if (type === NEW_LINK) return body.length > WIRELESS_EVENT_BYTES;
   if (type !== NEW_ROUTE && type !== DELETE_ROUTE) return true;
   return body[PREFIX_LENGTH] === 0 || body[PROTOCOL] <= PROTOCOL_STATIC;
 }

@@ -19,7 +19,7 @@ import {
 
 const FIRST_RULE_PRIORITY = 10108;
 /** Network managers flush the rules that they do not know, except those of this protocol. */
-const SPARED = 'protocol kernel';
+const RULE_PROTOCOL = 'protocol kernel';
 
 export interface Wanted {
   readonly mtu: number;
@@ -42,7 +42,7 @@ export interface Step {
   readonly remove: string;
 }
 
-/** Returns an interface's fwmark and table number: a hash of its name, so a restart finds what a crash left. */
+/** Returns an interface's fwmark and table: a hash of its name, so a restart finds what a crash left. */
 export function markOf(name: string): number {
   return 0x2000 + [...name].reduce((hash, letter) => (hash * 31 + letter.charCodeAt(0)) % 0x2000, 0);
 }
@@ -60,7 +60,7 @@ export function plan(name: string, wanted: Wanted, version: IpVersion): Map<stri
     steps.set(set, { set, add: set.replace(' replace ', ' add '), remove: `${object} del ${what}` });
   };
   const rule = (priority: number, what: string): void =>
-    step('rule', 'add', `priority ${priority} ${what} ${SPARED}`);
+    step('rule', 'add', `priority ${priority} ${what} ${RULE_PROTOCOL}`);
   const mark = markOf(name);
   const ours = (address: Uint8Array): boolean => versionOf(address) === version;
   const endpoints = wanted.endpoints.filter(ours);

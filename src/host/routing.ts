@@ -58,15 +58,15 @@ export class Routing {
 
   /** Adds everything again. What the kernel does not refuse as a duplicate was missing. */
   async mend(): Promise<RepairResult> {
-    const mending: RepairResult = { restored: [], failed: [] };
+    const result: RepairResult = { restored: [], failed: [] };
     for (const version of VERSIONS) {
       const all = commands(this.applied[version].values(), 'add');
       const failures = await ipEach(version, all);
       const refused = new Set(failures.map(({ command }) => command));
-      mending.restored.push(...all.filter((command) => !refused.has(command)));
-      mending.failed.push(...failures.filter(({ message }) => !/exists|already assigned/.test(message)));
+      result.restored.push(...all.filter((command) => !refused.has(command)));
+      result.failed.push(...failures.filter(({ message }) => !/exists|already assigned/.test(message)));
     }
-    return mending;
+    return result;
   }
 
   /** Removes what would outlast the device: the rules, and the table. */

@@ -10,8 +10,8 @@ import { covers, formatAddress } from '../wire/address.js';
 import { requireAddon } from '../native/addon.js';
 
 /** Each lookup has a source port of its own, and so may take any branch of a multipath route. */
-const LOOKS_TO_NOTICE_BRANCHES = 64;
-const LOOKS_TO_SEE_EVERY_BRANCH = 256;
+const LOOKUPS_TO_DETECT_MULTIPATH = 64;
+const LOOKUPS_TO_COVER_MULTIPATH = 256;
 
 // Flags of an IPv6 address.
 const TEMPORARY = 0x01;
@@ -30,22 +30,22 @@ export function routeTo(remote: Uint8Array, mark: number, from?: Uint8Array): Ro
 
 /** Returns the route, keeping the source `inUse` while that still suits it. Throws if there is no route. */
 export function steadyRouteTo(remote: Uint8Array, mark: number, inUse: Uint8Array | undefined): Route {
-  const look = (): Route => routeTo(remote, mark);
+  const lookUp = (): Route => routeTo(remote, mark);
   if (inUse?.length === remote.length) {
-    for (let i = 0; i < LOOKS_TO_SEE_EVERY_BRANCH; i++) {
-      const route = look();
+    for (let i = 0; i < LOOKUPS_TO_COVER_MULTIPATH; i++) {
+      const route = lookUp();
       if (isDeepStrictEqual(route.local, inUse)) return route;
-      if (i === 0 && servesAsWell(inUse, route.local)) return routeTo(remote, mark, inUse);
+      if (i === 0 && isEquivalentSource(inUse, route.local)) return routeTo(remote, mark, inUse);
     }
   }
-  const routes = Array.from({ length: LOOKS_TO_NOTICE_BRANCHES }, look);
+  const routes = Array.from({ length: LOOKUPS_TO_DETECT_MULTIPATH }, lookUp);
   if (routes.some(({ local }) => !isDeepStrictEqual(local, routes[0].local)))
-    routes.push(...Array.from({ length: LOOKS_TO_SEE_EVERY_BRANCH }, look));
+    routes.push(...Array.from({ length: LOOKUPS_TO_COVER_MULTIPATH }, lookUp));
   return routes.reduce((lowest, route) => (Buffer.compare(route.local, lowest.local) < 0 ? route : lowest));
 }
 
 /** Whether `ours` is a permanent address of the interface that has `chosen`, with the same reach. */
-function servesAsWell(ours: Uint8Array, chosen: Uint8Array): boolean {
+function isEquivalentSource(ours: Uint8Array, chosen: Uint8Array): boolean {
   const addresses = Object.values(networkInterfaces()).find((each) =>
     each?.some(({ address }) => address === formatAddress(chosen)),
   );

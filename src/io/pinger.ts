@@ -43,8 +43,8 @@ export class Pinger {
     );
   }
 
-  /** Sends an IP packet of `size` bytes with DF set. Returns the round trip in ms, or undefined on timeout. */
-  echo(size: number, content: 'zeros' | 'random', patienceMs: number): Promise<number | undefined> {
+  /** Sends an IP packet of `size` bytes with DF set. Returns the RTT in ms, or undefined on timeout. */
+  echo(size: number, content: 'zeros' | 'random', timeoutMs: number): Promise<number | undefined> {
     const token = ++this.token;
     const began = performance.now();
     this.send(size, content, token);
@@ -54,7 +54,7 @@ export class Pinger {
         this.waiting.delete(token);
         resolve(result);
       };
-      const timer = setTimeout(finish, patienceMs, undefined);
+      const timer = setTimeout(finish, timeoutMs, undefined);
       this.waiting.set(token, () => finish(performance.now() - began));
     });
   }

@@ -52,7 +52,7 @@ const LAYOUTS = {
   },
 };
 
-function provided(load: Instruction, value: number, then: Instruction[]): Instruction[] {
+function ifEqual(load: Instruction, value: number, then: Instruction[]): Instruction[] {
   return [load, [IF_EQUAL, 0, then.length, value], ...then];
 }
 
@@ -67,7 +67,7 @@ function passIfSuspect(
   const headerBytes = ip.headerBytes(inner);
   const addressWords = Array.from({ length: (headerBytes - source) / 2 }, (_, i) => at + source + 2 * i);
   const longestSegment = ETHERNET_MTU - ip.headerBytes(outer) - headerBytes;
-  return provided(op(LOAD_8, at + next), protocol, [
+  return ifEqual(op(LOAD_8, at + next), protocol, [
     op(LOAD_16, at + length),
     op(ADD, inner === 4 ? -headerBytes : 0),
     [IF_ABOVE, 0, 1, longestSegment],
@@ -85,12 +85,12 @@ function passIfSuspect(
 export function openTap(outer: IpVersion): number {
   const { ethertype, next } = LAYOUTS[outer];
   const tests = ([4, 6] as const).flatMap((inner) =>
-    provided(op(LOAD_8, NETWORK_HEADER + next), LAYOUTS[inner].protocol, [
+    ifEqual(op(LOAD_8, NETWORK_HEADER + next), LAYOUTS[inner].protocol, [
       ...passIfSuspect(outer, inner, TCP, tcp.CHECKSUM),
       ...passIfSuspect(outer, inner, UDP, udp.CHECKSUM),
     ]),
   );
-  const program = [...provided(op(LOAD_16, ETHERTYPE), ethertype, tests), op(RETURN, 0)];
+  const program = [...ifEqual(op(LOAD_16, ETHERTYPE), ethertype, tests), op(RETURN, 0)];
   try {
     return requireAddon().openTap(Int32Array.from(program.flat()));
   } catch {

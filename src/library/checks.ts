@@ -20,15 +20,15 @@ export function checkType(name: string, value: unknown, type: 'number' | 'boolea
     );
 }
 
-export function checkNumber(name: string, value: unknown, least: number, most = Infinity): void {
+export function checkNumber(name: string, value: unknown, min: number, max = Infinity): void {
   checkType(name, value, 'number');
-  if ((value as number) >= least && (value as number) <= most) return;
-  const range = most === Infinity ? `of ${least} or more` : `from ${least} to ${most}`;
+  if ((value as number) >= min && (value as number) <= max) return;
+  const range = max === Infinity ? `of ${min} or more` : `from ${min} to ${max}`;
   throw new RangeError(`expected a ${name} ${range}, got ${String(value)}`);
 }
 
-export function checkInteger(name: string, value: unknown, least: number, most = Infinity): void {
-  checkNumber(name, value, least, most);
+export function checkInteger(name: string, value: unknown, min: number, max = Infinity): void {
+  checkNumber(name, value, min, max);
   if (Math.floor(value as number) !== value)
     throw new RangeError(`expected a whole number as the ${name}, got ${String(value)}`);
 }

@@ -39,13 +39,13 @@ const FILES: Record<string, Route> = {
 };
 
 /** Returns the reason why the gateway cannot carry packets, if there is one. */
-type Unfit = () => Promise<string | undefined>;
+type HealthCheck = () => Promise<string | undefined>;
 
 class Unhealthy extends Error {}
 
 export class Monitor {
   private readonly server: Server;
-  private readonly turns = new Throttle<Buffer>();
+  private readonly throttle = new Throttle<Buffer>();
   /** The responses pending on each connection. The connection that has been idle longest comes first. */
   private readonly connections = new Map<Socket, number>();
   private readonly routes: Map<string, Route>;
@@ -53,10 +53,11 @@ export class Monitor {
   static async start(
     { host, port }: { host: string; port: number },
     snapshot: () => Promise<Snapshot>,
-    unfit: Unfit,
+    checkHealth: HealthCheck,
   ): Promise<Monitor> {
     const where = formatHostPort(host, port);
-    const monitor = new Monitor(`http://${formatHostPort(reachableHost(host), port)}/`, snapshot, unfit);
+    const url = `http://${formatHostPort(reachableHost(host), port)}/`;
+    const monitor = new Monitor(url, snapshot, checkHealth);
     try {
       await once(monitor.server.listen(port, host), 'listening');
     } catch (error) {
@@ -72,11 +73,11 @@ export class Monitor {
   private constructor(
     readonly url: string,
     snapshot: () => Promise<Snapshot>,
-    unfit: Unfit,
+    checkHealth: HealthCheck,
   ) {
     const health = async (): Promise<string> => {
       await snapshot(); // every thread has answered
-      const reason = await unfit();
+      const reason = await checkHealth();
       if (reason) throw new Unhealthy(reason);
       return 'ok\n';
     };
@@ -90,7 +91,7 @@ export class Monitor {
       ['/dashboard/history', ['application/json', history]],
     ]);
     this.server = createServer((request, response) => {
-      if (this.owe(request.socket, response)) void this.answer(request, response);
+      if (this.trackRequest(request.socket, response)) void this.answer(request, response);
     });
     this.server.on('connection', (socket) => this.admit(socket));
     this.server.on('error', () => {}); // a connection that could not be accepted
@@ -105,22 +106,22 @@ export class Monitor {
   /** Adds a connection, evicting the idlest if full, so that idle ones cannot keep a health check out. */
   private admit(socket: Socket): void {
     const { connections } = this;
-    const [quietest] = connections.keys();
-    if (connections.size >= MAX_CONNECTIONS) connections.delete(quietest.destroy());
+    const [idlest] = connections.keys();
+    if (connections.size >= MAX_CONNECTIONS) connections.delete(idlest.destroy());
     connections.set(socket, 0);
     socket.on('close', () => connections.delete(socket));
   }
 
   /** Counts a pending response. Returns false, and ends the connection, if too many are pipelined. */
-  private owe(socket: Socket, response: ServerResponse): boolean {
+  private trackRequest(socket: Socket, response: ServerResponse): boolean {
     const { connections } = this;
-    const owed = connections.get(socket) ?? MAX_PIPELINED;
+    const pending = connections.get(socket) ?? MAX_PIPELINED;
     connections.delete(socket);
-    if (owed >= MAX_PIPELINED) {
+    if (pending >= MAX_PIPELINED) {
       socket.destroy();
       return false;
     }
-    connections.set(socket, owed + 1);
+    connections.set(socket, pending + 1);
     response.on('finish', () => {
       const left = connections.get(socket);
       if (left) connections.set(socket, left - 1);
@@ -137,7 +138,7 @@ export class Monitor {
     if (method !== 'GET' && method !== 'HEAD') return send(405, TEXT, 'this server is read-only\n');
     try {
       const make = async (): Promise<Buffer> => Buffer.from(await route[1](new URLSearchParams(query)));
-      send(200, route[0], await this.turns.take(url, make));
+      send(200, route[0], await this.throttle.take(url, make));
     } catch (error) {
       send(error instanceof Unhealthy ? 503 : 500, TEXT, `${messageOf(error)}\n`);
     }

@@ -30,7 +30,7 @@ export class LaterFormat extends Error {}
 
 export class Totals {
   private readonly days = new Map<string, Map<string, Bytes>>();
-  /** Each unchanged day's formatted rows, cached: a hub has many, and packets wait while they are formatted. */
+  /** A cache of each day's formatted rows: a hub has many, and packets wait while they are formatted. */
   private readonly texts = new Map<string, string>();
 
   /** `since` is when the counting began. */
@@ -85,7 +85,7 @@ export class Totals {
     return text;
   }
 
-  /** Adds a day. It evicts only the oldest, not all before some date, so a wrong clock cannot wipe the rest. */
+  /** Adds a day. Only the oldest is evicted, not all before a date, so a wrong clock cannot wipe the rest. */
   private begin(day: string): Map<string, Bytes> {
     if (this.days.size >= MAX_DAYS) {
       const [oldest] = [...this.days.keys()].sort();

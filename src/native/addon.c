@@ -5,7 +5,7 @@
 #include <unistd.h>
 #include <uv.h>
 
-static void refuse(Call *call, int index, const char *expected) {
+static void throw_bad_argument(Call *call, int index, const char *expected) {
   char message[96];
   snprintf(message, sizeof message, "argument %d: expected %s", index + 1, expected);
   if (!call->failed) napi_throw_type_error(call->env, NULL, message);
@@ -21,20 +21,20 @@ Call begin_call(napi_env env, napi_callback_info info) {
 
 int32_t int_argument(Call *call, int index) {
   int32_t value = 0;
-  if (napi_get_value_int32(call->env, call->arguments[index], &value)) refuse(call, index, "a number");
+  if (napi_get_value_int32(call->env, call->arguments[index], &value)) throw_bad_argument(call, index, "a number");
   return value;
 }
 
 bool bool_argument(Call *call, int index) {
   bool value = false;
-  if (napi_get_value_bool(call->env, call->arguments[index], &value)) refuse(call, index, "a boolean");
+  if (napi_get_value_bool(call->env, call->arguments[index], &value)) throw_bad_argument(call, index, "a boolean");
   return value;
 }
 
 void string_argument(Call *call, int index, char *text, size_t size) {
   size_t length = 0;
   if (napi_get_value_string_utf8(call->env, call->arguments[index], NULL, 0, &length) || length >= size)
-    refuse(call, index, "a string that fits");
+    throw_bad_argument(call, index, "a string that fits");
   else
     napi_get_value_string_utf8(call->env, call->arguments[index], text, size, NULL);
 }
@@ -44,19 +44,19 @@ Bytes bytes_argument(Call *call, int index) {
   void *data = NULL;
   size_t length = 0;
   if (napi_get_buffer_info(call->env, call->arguments[index], &data, &length))
-    refuse(call, index, "a typed array");
+    throw_bad_argument(call, index, "a typed array");
   return (Bytes){data ? data : &nothing, length};
 }
 
-static bool holds(Bytes bytes, int64_t start, int64_t end) {
+static bool in_bounds(Bytes bytes, int64_t start, int64_t end) {
   return 0 <= start && start <= end && (uint64_t)end <= bytes.length;
 }
 
 Bytes range_argument(Call *call, int index) {
   Bytes bytes = bytes_argument(call, index);
   int32_t start = int_argument(call, index + 1), end = int_argument(call, index + 2);
-  if (holds(bytes, start, end)) return (Bytes){bytes.data + start, end - start};
-  refuse(call, index + 1, "a range within the array");
+  if (in_bounds(bytes, start, end)) return (Bytes){bytes.data + start, end - start};
+  throw_bad_argument(call, index + 1, "a range within the array");
   return bytes;
 }
 
@@ -67,8 +67,8 @@ Batch batch_argument(Call *call, int index) {
                (uintptr_t)table.data % _Alignof(Slot) == 0;
   Slot *slots = valid ? (Slot *)table.data : NULL;
   for (int i = 0; valid && i < count; i++)
-    valid = holds(bytes, slots[i].start, (int64_t)slots[i].start + slots[i].length);
-  if (!valid) refuse(call, index + 1, "slots within the batch");
+    valid = in_bounds(bytes, slots[i].start, (int64_t)slots[i].start + slots[i].length);
+  if (!valid) throw_bad_argument(call, index + 1, "slots within the batch");
   return (Batch){bytes, slots, count};
 }
 
@@ -77,7 +77,7 @@ void *handle_argument(Call *call, int index, const napi_type_tag *tag) {
   bool tagged = false;
   if (napi_get_value_external(call->env, call->arguments[index], &data) ||
       napi_check_object_type_tag(call->env, call->arguments[index], tag, &tagged) || !tagged)
-    refuse(call, index, "a handle of the right kind");
+    throw_bad_argument(call, index, "a handle of the right kind");
   return data;
 }
 

@@ -44,15 +44,15 @@ export interface Addon {
   watch(fd: number, onReadable: (failed: boolean) => void): Handle<'watch'>;
   unwatch(watch: Handle<'watch'>): void;
   readable(fds: Int32Array): number;
-  readClocks(wallAndSteady: Float64Array): void;
+  readClocks(wallAndMonotonic: Float64Array): void;
 
   // zlib.c
   createDeflater(level: number, windowBits: number, dictionary: Uint8Array): Handle<'deflater'>;
   createInflater(): Handle<'inflater'>;
   deflateBlock(stream: Handle<'deflater'>, ...coding: Coding): number;
   inflateBlock(stream: Handle<'inflater'>, ...coding: [...Coding, dictionary: Uint8Array]): number;
-  deflateMore(stream: Handle<'deflater'>, ...coding: [...Coding, afresh: boolean]): number;
-  inflateMore(stream: Handle<'inflater'>, ...coding: [...Coding, afresh: boolean]): number;
+  deflateMore(stream: Handle<'deflater'>, ...coding: [...Coding, reset: boolean]): number;
+  inflateMore(stream: Handle<'inflater'>, ...coding: [...Coding, reset: boolean]): number;
 
   // libdeflate.c
   createLibdeflate(level: number): Handle<'libdeflate'> | undefined;

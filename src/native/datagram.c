@@ -34,8 +34,8 @@ static void add_control(struct msghdr *message, int level, int type, const void 
   message->msg_controllen += CMSG_SPACE(size);
 }
 
-/* Adds the source address, which may choose the route, and for UDP, whose IP header the kernel writes, the class. */
-static void describe(struct msghdr *message, int version, const Slot *slot) {
+/* Adds the source, which may choose the route. For UDP the kernel writes the header, so it needs the class too. */
+static void add_send_controls(struct msghdr *message, int version, const Slot *slot) {
   if (version == 4) {
     struct in_pktinfo source = {0};
     memcpy(&source.ipi_spec_dst, slot->local, 4);
@@ -67,7 +67,7 @@ static void send_batch(int fd, int version, Batch batch) {
         .msg_iovlen = 1,
         .msg_control = &controls[i],
     };
-    describe(&messages[i].msg_hdr, version, slot);
+    add_send_controls(&messages[i].msg_hdr, version, slot);
   }
 
   /* A UDP socket reports an earlier datagram's ICMP error by refusing the next, which gets a second try. */
@@ -92,16 +92,16 @@ FUNCTION(send_packets) {
  * With DF or without, the kernel fragments what exceeds the path MTU that it knows.
  */
 FUNCTION(send_packets_with_df) {
-  static pthread_mutex_t turn = PTHREAD_MUTEX_INITIALIZER;
+  static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
   Call call = begin_call(env, info);
   int fd = int_argument(&call, 0), mode = bool_argument(&call, 1) ? IP_PMTUDISC_WANT : IP_PMTUDISC_DONT;
   Batch batch = batch_argument(&call, 2);
   if (call.failed) return NULL;
 
-  pthread_mutex_lock(&turn);
+  pthread_mutex_lock(&lock);
   if (setsockopt(fd, IPPROTO_IP, IP_MTU_DISCOVER, &mode, sizeof mode)) throw_errno(env, "set DF", -1);
   else send_batch(fd, 4, batch);
-  pthread_mutex_unlock(&turn);
+  pthread_mutex_unlock(&lock);
   return NULL;
 }
 

@@ -7,7 +7,7 @@
 #include <sys/ioctl.h>
 #include <unistd.h>
 
-#define LARGEST_READ (10 + 40 + 65535) /* virtio header, IPv6 header, payload */
+#define MAX_READ_BYTES (10 + 40 + 65535) /* virtio header, IPv6 header, payload */
 
 FUNCTION(open_tun) {
   Call call = begin_call(env, info);
@@ -49,8 +49,8 @@ FUNCTION(read_packets) {
   if (call.failed) return NULL;
 
   int count = 0;
-  for (size_t used = 0; count < batch.count && used + LARGEST_READ <= room.length; count++) {
-    ssize_t length = read(fd, room.data + used, LARGEST_READ);
+  for (size_t used = 0; count < batch.count && used + MAX_READ_BYTES <= room.length; count++) {
+    ssize_t length = read(fd, room.data + used, MAX_READ_BYTES);
     if (length < 0 && count == 0 && errno != EAGAIN && errno != EINTR)
       return throw_errno(env, "read the TUN device", -1);
     if (length <= 0) break;

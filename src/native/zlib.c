@@ -39,7 +39,7 @@ static void free_inflater(napi_env env, void *stream, void *hint) {
   free(stream);
 }
 
-static napi_value throw_unmade(napi_env env, void *memory) {
+static napi_value throw_create_failed(napi_env env, void *memory) {
   errno = memory ? EINVAL : ENOMEM;
   free(memory);
   return throw_errno(env, "create a zlib stream", -1);
@@ -51,14 +51,14 @@ FUNCTION(create_deflater) {
   Bytes dictionary = bytes_argument(&call, 2);
   if (call.failed) return NULL;
   Deflater *deflater = aligned_alloc(_Alignof(Deflater), sizeof *deflater);
-  if (!deflater) return throw_unmade(env, NULL);
+  if (!deflater) return throw_create_failed(env, NULL);
 
   z_stream *first = dictionary.length ? &deflater->primed : &deflater->stream;
   *first = (z_stream){.zalloc = take_from_pool, .zfree = leave_in_pool, .opaque = deflater};
   deflater->used = 0;
   if (deflateInit2(first, level, Z_DEFLATED, -window_bits, 8, Z_DEFAULT_STRATEGY) != Z_OK ||
       (dictionary.length && deflateSetDictionary(first, dictionary.data, dictionary.length) != Z_OK))
-    return throw_unmade(env, deflater);
+    return throw_create_failed(env, deflater);
   deflater->used_by_primed = dictionary.length ? deflater->used : 0;
   return handle_result(env, deflater, sizeof *deflater, &DEFLATER, free_deflater);
 }
@@ -75,17 +75,17 @@ static void restart(Deflater *deflater) {
 FUNCTION(create_inflater) {
   (void)info;
   z_stream *stream = calloc(1, sizeof *stream);
-  if (!stream || inflateInit2(stream, -MAX_WBITS) != Z_OK) return throw_unmade(env, stream);
+  if (!stream || inflateInit2(stream, -MAX_WBITS) != Z_OK) return throw_create_failed(env, stream);
   return handle_result(env, stream, 1 << MAX_WBITS, &INFLATER, free_inflater);
 }
 
 /* Reads the arguments that every coding call starts with: a stream, a source range and a target range. */
-static z_stream *aim(Call *call, const napi_type_tag *tag, bool afresh) {
+static z_stream *prepare_stream(Call *call, const napi_type_tag *tag, bool reset) {
   z_stream *stream = handle_argument(call, 0, tag);
   Bytes source = range_argument(call, 1), target = range_argument(call, 4);
   if (call->failed) return NULL;
-  if (afresh && tag == &DEFLATER) restart((Deflater *)stream);
-  if (afresh && tag == &INFLATER) inflateReset(stream);
+  if (reset && tag == &DEFLATER) restart((Deflater *)stream);
+  if (reset && tag == &INFLATER) inflateReset(stream);
   stream->next_in = source.data;
   stream->avail_in = source.length;
   stream->next_out = target.data;
@@ -96,7 +96,7 @@ static z_stream *aim(Call *call, const napi_type_tag *tag, bool afresh) {
 /* Compresses the source as one complete stream. */
 FUNCTION(deflate_block) {
   Call call = begin_call(env, info);
-  z_stream *stream = aim(&call, &DEFLATER, true);
+  z_stream *stream = prepare_stream(&call, &DEFLATER, true);
   if (call.failed) return NULL;
 
   int status = deflate(stream, Z_FINISH);
@@ -113,7 +113,7 @@ FUNCTION(deflate_block) {
 
 FUNCTION(inflate_block) {
   Call call = begin_call(env, info);
-  z_stream *stream = aim(&call, &INFLATER, true);
+  z_stream *stream = prepare_stream(&call, &INFLATER, true);
   Bytes dictionary = bytes_argument(&call, 7);
   if (call.failed) return NULL;
 
@@ -126,7 +126,7 @@ FUNCTION(inflate_block) {
 /* Continues a stream, and flushes it to a byte boundary. If the last argument is true, resets it first. */
 FUNCTION(deflate_more) {
   Call call = begin_call(env, info);
-  z_stream *stream = aim(&call, &DEFLATER, bool_argument(&call, 7));
+  z_stream *stream = prepare_stream(&call, &DEFLATER, bool_argument(&call, 7));
   if (call.failed) return NULL;
 
   uInt room = stream->avail_out;
@@ -136,7 +136,7 @@ FUNCTION(deflate_more) {
 
 FUNCTION(inflate_more) {
   Call call = begin_call(env, info);
-  z_stream *stream = aim(&call, &INFLATER, bool_argument(&call, 7));
+  z_stream *stream = prepare_stream(&call, &INFLATER, bool_argument(&call, 7));
   if (call.failed) return NULL;
 
   uInt room = stream->avail_out;

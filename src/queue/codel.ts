@@ -28,20 +28,20 @@ export function timingFor(packetMs: number, roundTripMs: number): Timing {
 
 export class Codel {
   /** When the wait will have been too long for a whole interval. */
-  private standsAt = Infinity;
+  private firstAboveTime = Infinity;
   private signalling = false;
   private signalAt = -Infinity;
   private count = 0;
   private countAtStart = 0;
 
   /** Called once for each packet that reaches the head. Returns true if it is to be dropped or marked. */
-  condemns(late: boolean, now: number, intervalMs: number): boolean {
+  shouldSignal(late: boolean, now: number, intervalMs: number): boolean {
     if (!late) {
-      this.standsAt = Infinity;
+      this.firstAboveTime = Infinity;
       return (this.signalling = false);
     }
-    if (this.standsAt === Infinity) this.standsAt = now + intervalMs;
-    if (now < (this.signalling ? this.signalAt : this.standsAt)) return false;
+    if (this.firstAboveTime === Infinity) this.firstAboveTime = now + intervalMs;
+    if (now < (this.signalling ? this.signalAt : this.firstAboveTime)) return false;
 
     if (this.signalling) {
       this.count++;

@@ -10,13 +10,13 @@ import { markCongested } from '../wire/ecn.js';
 import { Packet } from '../wire/packet.js';
 import { type Timing, timingFor } from './codel.js';
 import { type Flow, FlowList, FlowTable } from './flows.js';
-import { type PacketStore, type Stored, roomFor } from './store.js';
+import { type PacketStore, type Stored, chargeFor } from './store.js';
 
 /** The limit is this much of the link's time, within these sizes. The minimum holds TCP's first window. */
-const BOUND_MS = 1000;
-const MIN_BOUND_BYTES = 32 << 10;
-const MIN_BOUND_PACKETS = 4;
-const MAX_BOUND_BYTES = 8 << 20;
+const LIMIT_MS = 1000;
+const MIN_LIMIT_BYTES = 32 << 10;
+const MIN_LIMIT_PACKETS = 4;
+const MAX_LIMIT_BYTES = 8 << 20;
 /** An overflow drops half of the largest flow, or this many packets if that is fewer (section 4.1). */
 const MAX_OVERFLOW_DROPS = 64;
 /** On a slow link, a small quantum lets several short packets go for each long one. */
@@ -26,18 +26,18 @@ const MIN_QUANTUM_BYTES = 300;
 export interface Tuning extends Timing {
   readonly mtu: number;
   readonly quantumBytes: number;
-  readonly boundBytes: number;
-  readonly leastBoundBytes: number;
+  readonly limitBytes: number;
+  readonly minLimitBytes: number;
 }
 
 export function tuningFor(bytesPerMs: number, mtu: number, roundTripMs: number): Tuning {
-  const leastBoundBytes = Math.max(MIN_BOUND_BYTES, MIN_BOUND_PACKETS * mtu);
+  const minLimitBytes = Math.max(MIN_LIMIT_BYTES, MIN_LIMIT_PACKETS * mtu);
   return {
     ...timingFor(mtu / bytesPerMs, roundTripMs),
     mtu,
     quantumBytes: Math.max(Math.min(Math.round(QUANTUM_MS * bytesPerMs), mtu), MIN_QUANTUM_BYTES),
-    boundBytes: Math.max(Math.min(Math.round(BOUND_MS * bytesPerMs), MAX_BOUND_BYTES), leastBoundBytes),
-    leastBoundBytes,
+    limitBytes: Math.max(Math.min(Math.round(LIMIT_MS * bytesPerMs), MAX_LIMIT_BYTES), minLimitBytes),
+    minLimitBytes,
   };
 }
 
@@ -46,14 +46,14 @@ export class FairQueue {
   bytes = 0;
   drops = 0;
   marks = 0;
-  private room = 0;
+  private chargedBytes = 0;
   /** Falls to the tuning's limit only when the queue is empty, so that a lower rate costs no packet. */
-  private boundBytes = 0;
+  private limitBytes = 0;
   private readonly table: FlowTable;
   private readonly newFlows = new FlowList();
   private readonly oldFlows = new FlowList();
   private served: Flow | undefined;
-  private readonly suspect = new Packet();
+  private readonly parsed = new Packet();
 
   constructor(
     public tuning: Tuning,
@@ -68,21 +68,21 @@ export class FairQueue {
   push(packet: Packet, now: number): void {
     const { tuning, store } = this;
     const flow = this.table.find(packet);
-    this.boundBytes = Math.max(tuning.boundBytes, this.packets === 0 ? 0 : this.boundBytes);
+    this.limitBytes = Math.max(tuning.limitBytes, this.packets === 0 ? 0 : this.limitBytes);
     flow.push(store.keep(packet, now));
     this.packets++;
     this.bytes += packet.length;
-    this.room += roomFor(packet.length);
+    this.chargedBytes += chargeFor(packet.length);
     if (!flow.listed) {
       flow.credit = tuning.quantumBytes;
       this.newFlows.push(flow);
     }
-    while (this.room > (store.crowded ? tuning.leastBoundBytes : this.boundBytes))
-      this.shed(this.oldFlows.fattest(this.newFlows.fattest(flow)));
+    while (this.chargedBytes > (store.underPressure ? tuning.minLimitBytes : this.limitBytes))
+      this.dropOverflow(this.oldFlows.largest(this.newFlows.largest(flow)));
   }
 
   /** Returns the next packet, unless it is longer than `maxBytes`. The caller releases it to the store. */
-  take(now: number, mostBytes: number): Stored | undefined {
+  take(now: number, maxBytes: number): Stored | undefined {
     for (;;) {
       const list = this.newFlows.head ? this.newFlows : this.oldFlows;
       const flow = list.head;
@@ -94,11 +94,11 @@ export class FairQueue {
         // Via the old list, or a flow could return as new for ever, and starve that list (section 4.2).
         list.shift();
         if (list === this.newFlows) this.oldFlows.push(flow);
-      } else if (flow.head.length > mostBytes) {
+      } else if (flow.head.length > maxBytes) {
         return undefined;
       } else {
         const stored = this.remove(flow);
-        if (!this.survives(flow, stored, now)) continue;
+        if (!this.passesCodel(flow, stored, now)) continue;
         flow.credit -= stored.length;
         this.served = flow;
         return stored;
@@ -111,13 +111,13 @@ export class FairQueue {
     if (this.served) this.served.credit += bytes;
   }
 
-  private survives(flow: Flow, stored: Stored, now: number): boolean {
+  private passesCodel(flow: Flow, stored: Stored, now: number): boolean {
     const { targetMs, intervalMs, mtu } = this.tuning;
     // RFC 8289, section 4.4, spares the last MTU of the whole queue, and this spares each flow's. On a slow
     // link a few flows wait longer than the target for their turns alone, and would be dropped into timeouts.
     const late = now - stored.arrivedAt >= targetMs && flow.bytes > mtu;
-    if (!flow.codel.condemns(late, now, intervalMs)) return true;
-    if (this.suspect.parse(stored.bytes, 0, stored.length) && markCongested(this.suspect)) {
+    if (!flow.codel.shouldSignal(late, now, intervalMs)) return true;
+    if (this.parsed.parse(stored.bytes, 0, stored.length) && markCongested(this.parsed)) {
       this.marks++;
       return true;
     }
@@ -127,9 +127,10 @@ export class FairQueue {
     return false;
   }
 
-  private shed(flow: Flow): void {
+  private dropOverflow(flow: Flow): void {
     let packets = 0;
-    for (const half = flow.room >> 1; flow.room > half && packets < MAX_OVERFLOW_DROPS; packets++)
+    const half = flow.chargedBytes >> 1;
+    for (; flow.chargedBytes > half && packets < MAX_OVERFLOW_DROPS; packets++)
       this.store.release(this.remove(flow));
     this.drops += packets;
     this.dropped(Verdict.queue_full, packets);
@@ -139,7 +140,7 @@ export class FairQueue {
     const stored = flow.shift();
     this.packets--;
     this.bytes -= stored.length;
-    this.room -= roomFor(stored.length);
+    this.chargedBytes -= chargeFor(stored.length);
     return stored;
   }
 }

@@ -3,10 +3,10 @@ import { read16, read32 } from '../bytes.js';
 import * as icmp from '../wire/icmp.js';
 import type { Packet } from '../wire/packet.js';
 import { Codel } from './codel.js';
-import { type Stored, roomFor } from './store.js';
+import { type Stored, chargeFor } from './store.js';
 
 const FLOW_BITS = 10;
-/** The table is set-associative with this many ways, so flows share a queue only when a whole set is in use. */
+/** The ways of the set-associative table. Flows share a queue only when a whole set is in use. */
 const WAYS = 8;
 
 export class Flow {
@@ -14,7 +14,7 @@ export class Flow {
   private tail: Stored | undefined = undefined;
   bytes = 0;
   /** The bytes that its packets count for against the queue's limit. */
-  room = 0;
+  chargedBytes = 0;
   /** The bytes that it may still send in this round. */
   credit = 0;
   readonly codel = new Codel();
@@ -29,7 +29,7 @@ export class Flow {
     else this.head = stored;
     this.tail = stored;
     this.bytes += stored.length;
-    this.room += roomFor(stored.length);
+    this.chargedBytes += chargeFor(stored.length);
   }
 
   /** The flow must not be empty. */
@@ -38,7 +38,7 @@ export class Flow {
     this.head = stored.next;
     if (this.head === undefined) this.tail = undefined;
     this.bytes -= stored.length;
-    this.room -= roomFor(stored.length);
+    this.chargedBytes -= chargeFor(stored.length);
     return stored;
   }
 }
@@ -66,9 +66,9 @@ export class FlowList {
   }
 
   /** Returns the flow with the largest backlog, among these and `best`. */
-  fattest(rival: Flow): Flow {
-    for (let flow = this.head; flow; flow = flow.next) if (flow.room > rival.room) rival = flow;
-    return rival;
+  largest(best: Flow): Flow {
+    for (let flow = this.head; flow; flow = flow.next) if (flow.chargedBytes > best.chargedBytes) best = flow;
+    return best;
   }
 }
 

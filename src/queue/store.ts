@@ -3,19 +3,19 @@ import { type Arena, allocate, copy } from '../bytes.js';
 import type { Packet } from '../wire/packet.js';
 
 /** Buffers come in powers of two, from this size up. */
-const SMALLEST_BITS = 8;
+const MIN_SIZE_BITS = 8;
 /** Buffers that are handed back are kept for reuse up to this total, so a steady load allocates nothing. */
 const SPARE_BYTES = 4 << 20;
 /** With more than this in use, every queue keeps to its minimum limit. */
-const CROWDED_BYTES = 64 << 20;
+const PRESSURE_BYTES = 64 << 20;
 
 /** The bytes that a packet counts for against a limit. A short one takes more memory than its length. */
-export function roomFor(length: number): number {
-  return Math.max(length, 1 << SMALLEST_BITS);
+export function chargeFor(length: number): number {
+  return Math.max(length, 1 << MIN_SIZE_BITS);
 }
 
 function sizeClass(length: number): number {
-  return 32 - Math.clz32(roomFor(length) - 1) - SMALLEST_BITS;
+  return 32 - Math.clz32(chargeFor(length) - 1) - MIN_SIZE_BITS;
 }
 
 /** A copy of a packet, from the start of `bytes`. */
@@ -33,8 +33,8 @@ export class PacketStore {
   /** A free list for each size class. */
   private readonly spare: (Stored | undefined)[] = [];
 
-  get crowded(): boolean {
-    return this.usedBytes > CROWDED_BYTES;
+  get underPressure(): boolean {
+    return this.usedBytes > PRESSURE_BYTES;
   }
 
   keep({ bytes, start, end, length }: Packet, now: number): Stored {
@@ -44,7 +44,7 @@ export class PacketStore {
       this.spare[size] = stored.next;
       this.spareBytes -= stored.bytes.length;
     } else {
-      stored = new Stored(allocate(1 << (size + SMALLEST_BITS)));
+      stored = new Stored(allocate(1 << (size + MIN_SIZE_BITS)));
     }
     this.usedBytes += stored.bytes.length;
     copy(bytes, start, end, stored.bytes, 0);

@@ -59,10 +59,10 @@ export class Packet {
     const version = bytes[start] >> 4;
     if (!(version === 4 ? this.parseIpv4() : version === 6 && this.parseIpv6())) return false;
 
-    const ported =
+    const hasPorts =
       protocols.hasPorts(this.protocol) && !this.isLaterFragment && this.transportStart + 4 <= end;
-    this.sourcePort = ported ? read16(bytes, this.transportStart) : -1;
-    this.destinationPort = ported ? read16(bytes, this.transportStart + 2) : -1;
+    this.sourcePort = hasPorts ? read16(bytes, this.transportStart) : -1;
+    this.destinationPort = hasPorts ? read16(bytes, this.transportStart + 2) : -1;
     return true;
   }
 

@@ -28,7 +28,7 @@ export const MAX_HEADER_BYTES = 192;
 export const MAX_PIECES = Math.ceil(ip.MAX_PACKET_BYTES / MIN_SEGMENT_BYTES);
 
 /** Returns the segment size of a packet that the kernel merged or left unfinished; or a constant below. */
-export type Witness = (outer: Packet, inner: Packet) => number;
+export type GsoLookup = (outer: Packet, inner: Packet) => number;
 export const UNTOUCHED = 0;
 export const UNKNOWN = -1;
 
@@ -53,7 +53,7 @@ export class Resplitter {
   /** `table` has TABLE_WORDS words, for the segment sizes. */
   constructor(
     table: Int32Array,
-    private readonly witness: Witness,
+    private readonly lookUpGso: GsoLookup,
   ) {
     this.sizes = new SegmentSizes(table);
   }
@@ -70,7 +70,7 @@ export class Resplitter {
     const isTcp = inner.protocol === TCP;
     const unfinished = seemsUnfinished(inner);
     if (isTcp) sizes.select(inner.flowHash(), read32(bytes, inner.transportStart + tcp.SEQUENCE), dataBytes);
-    let size = unfinished || outer.length > ETHERNET_MTU ? this.witness(outer, inner) : UNTOUCHED;
+    let size = unfinished || outer.length > ETHERNET_MTU ? this.lookUpGso(outer, inner) : UNTOUCHED;
     if (size === UNKNOWN) size = isTcp && !inner.checksumsHold() ? this.infer(dataAt, unfinished) : UNTOUCHED;
     if (size === UNTOUCHED) {
       if (isTcp) sizes.learn(dataBytes, this.hasFlag(tcp.PSH | tcp.FIN));
@@ -78,10 +78,10 @@ export class Resplitter {
     }
 
     if (inner.version === 4 && sum(bytes, inner.start, inner.payloadStart) !== VALID_SUM) return false;
-    const least = Math.ceil(dataBytes / MAX_PIECES);
-    if (size < least && !isTcp) return false;
+    const minSize = Math.ceil(dataBytes / MAX_PIECES);
+    if (size < minSize && !isTcp) return false;
     copy(bytes, start, inner.start, this.outerHeader, 0);
-    return this.segmenter.begin(inner, end, Math.max(size, least), false);
+    return this.segmenter.begin(inner, end, Math.max(size, minSize), false);
   }
 
   /** Makes the next of the outer packets that crossed the link, or returns false after the last. */

@@ -21,7 +21,7 @@ export const MIN_SEGMENT_BYTES = 496;
 
 export class SegmentSizes {
   private at = 0;
-  private resent = false;
+  private retransmitted = false;
 
   constructor(private readonly table: Int32Array) {}
 
@@ -30,9 +30,9 @@ export class SegmentSizes {
     const { table } = this;
     const at = (this.at = ((flowHash >>> 16) % FLOWS) * ENTRY_WORDS);
     const known = table[at + HASH] === flowHash;
-    this.resent = known && ((sequence - table[at + NEXT_SEQUENCE]) | 0) < 0;
+    this.retransmitted = known && ((sequence - table[at + NEXT_SEQUENCE]) | 0) < 0;
     if (!known) table[at + SIZE] = 0;
-    if (!this.resent) table[at + NEXT_SEQUENCE] = sequence + dataBytes;
+    if (!this.retransmitted) table[at + NEXT_SEQUENCE] = sequence + dataBytes;
     table[at + HASH] = flowHash;
   }
 
@@ -43,19 +43,19 @@ export class SegmentSizes {
 
   /** `usual` is the size that fills an Ethernet frame. The result is at least MIN_SEGMENT_BYTES. */
   guess(dataBytes: number, last: boolean, usual: number): number {
-    const { table, at, resent } = this;
+    const { table, at, retransmitted } = this;
     const known = table[at + SIZE];
-    if (known > 0 && (dataBytes % known === 0 || (last && !resent))) return known;
+    if (known > 0 && (dataBytes % known === 0 || (last && !retransmitted))) return known;
     const divisor = largestDivisor(dataBytes, Math.max(known, usual));
-    if (divisor === 0) return resent ? MIN_SEGMENT_BYTES : known || usual;
-    if (!last || divisor === usual || (resent && divisor < dataBytes)) table[at + SIZE] = divisor;
+    if (divisor === 0) return retransmitted ? MIN_SEGMENT_BYTES : known || usual;
+    if (!last || divisor === usual || (retransmitted && divisor < dataBytes)) table[at + SIZE] = divisor;
     return divisor;
   }
 }
 
 /** Returns the largest divisor of `total` from MIN_SEGMENT_BYTES to `max`, or 0 if there is none. */
-function largestDivisor(total: number, most: number): number {
-  for (let count = Math.ceil(total / most); count * MIN_SEGMENT_BYTES <= total; count++) {
+function largestDivisor(total: number, max: number): number {
+  for (let count = Math.ceil(total / max); count * MIN_SEGMENT_BYTES <= total; count++) {
     if (total % count === 0) return (total / count) | 0;
   }
   return 0;

@@ -48,7 +48,7 @@ export function clampMss(packet: Packet, mtu: number): void {
   const { bytes, transportStart } = packet;
   const end = dataStart(packet);
   if (end < 0 || (bytes[transportStart + FLAGS] & SYN) === 0) return;
-  const most = mtu - ip.headerBytes(packet.version) - HEADER_BYTES;
+  const max = mtu - ip.headerBytes(packet.version) - HEADER_BYTES;
 
   let at = transportStart + HEADER_BYTES;
   while (at + 4 <= end && bytes[at] !== END_OF_OPTIONS && bytes[at] !== MAXIMUM_SEGMENT_SIZE) {
@@ -56,11 +56,11 @@ export function clampMss(packet: Packet, mtu: number): void {
   }
   if (at + 4 > end || bytes[at] !== MAXIMUM_SEGMENT_SIZE || bytes[at + 1] !== 4) return;
   const announced = read16(bytes, at + 2);
-  if (announced <= most) return;
-  write16(bytes, at + 2, most);
+  if (announced <= max) return;
+  write16(bytes, at + 2, max);
   // At an odd offset the value straddles two of the checksum's words, which amounts to a swap.
-  if ((at - transportStart) % 2 === 0) adjustChecksum(bytes, transportStart + CHECKSUM, announced, most);
-  else adjustChecksum(bytes, transportStart + CHECKSUM, swap(announced), swap(most));
+  if ((at - transportStart) % 2 === 0) adjustChecksum(bytes, transportStart + CHECKSUM, announced, max);
+  else adjustChecksum(bytes, transportStart + CHECKSUM, swap(announced), swap(max));
 }
 
 function swap(word: number): number {

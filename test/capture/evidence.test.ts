@@ -21,7 +21,7 @@ function feed(judge, packets, snap = Infinity) {
     const frame = { linkType: 101, bytes: packet.subarray(0, snap), originalLength: packet.length };
     finder.each({ ...frame, seconds: 0, nanoseconds: 1e6 * i }, (...seen) => judge.add(...seen));
   });
-  return judge.caveats(finder.census).map(({ kind, decisive }) => `${kind}${decisive ? '!' : ''}`);
+  return judge.caveats(finder.counters).map(({ kind, decisive }) => `${kind}${decisive ? '!' : ''}`);
 }
 
 test.each([

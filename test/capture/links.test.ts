@@ -14,7 +14,7 @@ function read(linkType, ...frames) {
     const frame = { linkType, bytes, originalLength: bytes.length, seconds: 0, nanoseconds: 0 };
     finder.each(frame, (packet) => packets.push(contentOf(packet)));
   }
-  return { packets, ...finder.census };
+  return { packets, ...finder.counters };
 }
 
 test.each(LINKS)('%s', (_, linkType, wrap) => {

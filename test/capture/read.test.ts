@@ -23,7 +23,7 @@ async function read(content) {
     typeof content === 'string' ? content : scratch()('capture.txt', content),
     { frame },
   );
-  return { packets, times, warning, ...finder.census };
+  return { packets, times, warning, ...finder.counters };
 }
 
 function block(type, ...parts) {
@@ -123,11 +123,11 @@ describe.each([
     const segments = cut(noise(size), mss).map((data, i) =>
       tcp(data, { version, id: 1 + i, seq: 1 + mss * i }),
     );
-    const { packets, ...census } = await read(pcap([frame]));
+    const { packets, ...counters } = await read(pcap([frame]));
     expect([
       Buffer.concat(packets).equals(Buffer.concat(segments)),
-      census.ip_packets,
-      census.split_packets,
+      counters.ip_packets,
+      counters.split_packets,
     ]).toEqual([true, 1, 1]);
   });
 });
@@ -165,7 +165,7 @@ test('any bytes, in any pieces, give frames or a clear refusal', () => {
         } catch (error) {
           expect(error).toBeInstanceOf(InputError);
         }
-        return finder.census;
+        return finder.counters;
       };
       expect(outcome(cut(bytes, size))).toEqual(outcome([bytes]));
     }),

@@ -19,7 +19,7 @@ const MACSEC = 0x88e5;
 const MPLS = [0x8847, 0x8848];
 const PPP_MPLS = [0x0281, 0x0283];
 const PPPOE_SESSION = 0x8864;
-const LONGEST_802_3 = 1500;
+const MAX_802_3_LENGTH = 1500;
 /** AF_INET6 differs from system to system. */
 const INET6_FAMILIES = [10, 23, 24, 28, 30];
 
@@ -45,11 +45,11 @@ export function ip(bytes: Uint8Array, start: number, relabel: Link['relabel'] = 
 }
 
 /** Extends `found.relabel` to update an enclosing header too. */
-export function mending(found: Found, mend: Link['relabel']): Found {
+export function withRelabel(found: Found, update: Link['relabel']): Found {
   if (typeof found !== 'object') return found;
   const relabel: Link['relabel'] = (frame, version) => {
     found.relabel(frame, version);
-    mend(frame, version);
+    update(frame, version);
   };
   return { ...found, relabel };
 }
@@ -61,7 +61,7 @@ function hasSnap(bytes: Uint8Array, at: number): boolean {
 export function ethertype(bytes: Uint8Array, typeAt: number, start = typeAt + 2): Found {
   for (;;) {
     const type = read16(bytes, typeAt);
-    const skipped = type <= LONGEST_802_3 && hasSnap(bytes, start) ? 6 : TAGS[type];
+    const skipped = type <= MAX_802_3_LENGTH && hasSnap(bytes, start) ? 6 : TAGS[type];
     if (skipped === undefined) break;
     [typeAt, start] = [start + skipped, start + skipped + 2];
   }
@@ -112,7 +112,7 @@ export function pointToPoint(bytes: Uint8Array, at: number): Link | undefined {
 }
 
 export function pppoe(bytes: Uint8Array, at: number): Found {
-  return mending(pointToPoint(bytes, at + 6), (frame) => write16(frame, at + 4, frame.length - at - 6));
+  return withRelabel(pointToPoint(bytes, at + 6), (frame) => write16(frame, at + 4, frame.length - at - 6));
 }
 
 /** The address family is four bytes, in either order. Some systems put an Ethertype there instead. */

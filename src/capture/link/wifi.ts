@@ -1,6 +1,6 @@
 /** IEEE 802.11 data frames, and the radio headers that capture tools put before them. */
 import { read16, read32 } from '../../bytes.js';
-import { type Finder, type Found, type Link, little16, little32, mending, snap } from './headers.js';
+import { type Finder, type Found, type Link, little16, little32, withRelabel, snap } from './headers.js';
 
 const DATA_FRAME = 0x08;
 const VERSION_AND_TYPE = 0x0f;
@@ -60,14 +60,14 @@ export const radiotap: Finder = (bytes, at) => {
   if (present & HAS_TIMER) field = align(field, 8) + 8;
   if (!(present & HAS_FLAGS)) return wifi(bytes, at + length);
   const found = wifi(bytes, at + length, (bytes[at + field] & DATA_PAD) !== 0);
-  return mending(found, (frame) => (frame[at + field] &= ~ENDS_IN_FCS));
+  return withRelabel(found, (frame) => (frame[at + field] &= ~ENDS_IN_FCS));
 };
 
 const AVS_MAGIC = 0x8021100;
 
 export const avs: Finder = (bytes, at) => wifi(bytes, at + (read32(bytes, at + 4) >>> 0));
 
-/** The Prism header's length is in the capturing host's byte order. Some drivers send an AVS header instead. */
+/** Its length field is in the capturing host's byte order. Some drivers send an AVS header instead. */
 export const prism: Finder = (bytes, at) =>
   read32(bytes, at) >>> 4 === AVS_MAGIC
     ? avs(bytes, at)

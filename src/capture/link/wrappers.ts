@@ -1,6 +1,15 @@
 /** The headers that firewalls, routers and capture tools put round a frame or a packet. */
 import { read16, read32, write16 } from '../../bytes.js';
-import { ETHERTYPES, type Finder, type Found, ethernet, ip, little16, little32, mending } from './headers.js';
+import {
+  ETHERTYPES,
+  type Finder,
+  type Found,
+  ethernet,
+  ip,
+  little16,
+  little32,
+  withRelabel,
+} from './headers.js';
 
 /** Finds the packet in a frame of another link type, which starts at `at`. */
 export type Inner = (linkType: number, bytes: Uint8Array, at: number) => Found;
@@ -48,7 +57,7 @@ const PPI_WIFI_COMMON = 2;
 export function ppi(bytes: Uint8Array, at: number, inner: Inner): Found {
   const found = inner(little32(bytes, at + 4), bytes, at + little16(bytes, at + 2));
   const hasFlags = little16(bytes, at + 2) > 8 && little16(bytes, at + 8) === PPI_WIFI_COMMON;
-  return hasFlags ? mending(found, (frame) => (frame[at + 20] &= ~1)) : found; // it no longer ends in an FCS
+  return hasFlags ? withRelabel(found, (frame) => (frame[at + 20] &= ~1)) : found; // it no longer ends in an FCS
 }
 
 /** macOS, on `pktap` and `any`: `| length 4 | record type 4 | link type 4 | ...` */
@@ -80,7 +89,7 @@ export const erf: Finder = (bytes, at) => {
   const isEthernet = ERF_ETHERNET.includes(type);
   if (!isEthernet && type !== ERF_IP[4] && type !== ERF_IP[6]) return undefined;
   const frameStart = isEthernet ? start + 2 : start;
-  return mending(isEthernet ? ethernet(bytes, frameStart) : ip(bytes, start), (frame, version) => {
+  return withRelabel(isEthernet ? ethernet(bytes, frameStart) : ip(bytes, start), (frame, version) => {
     if (!isEthernet) frame[at + 8] += ERF_IP[version] - type;
     write16(frame, at + 10, frame.length - at);
     write16(frame, at + 14, frame.length - frameStart);

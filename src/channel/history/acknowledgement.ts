@@ -8,7 +8,7 @@ import { type BitReader, type BitWriter, NUMBER_LIMIT } from './bits.js';
 /** With this many gaps, frames are left out of the history until the sender has learnt of some. */
 const MAX_GAPS = 32;
 /** The newest frame's number is cut to 5 bits, or 8, and so on. */
-const [MIN_WIDTH, WIDTH_STEP, WIDEST] = [5, 3, 6];
+const [MIN_WIDTH, WIDTH_STEP, MAX_WIDTH_STEPS] = [5, 3, 6];
 const RUN_ORDER = 2;
 const DELAY_ORDER = 3;
 const LOSS_ORDER = 2;
@@ -28,7 +28,7 @@ export class Acknowledgement {
   private runCount = 0;
 
   read(reader: BitReader): void {
-    const width = MIN_WIDTH + WIDTH_STEP * reader.choice(WIDEST);
+    const width = MIN_WIDTH + WIDTH_STEP * reader.choice(MAX_WIDTH_STEPS);
     this.modulus = 1 << width;
     this.low = reader.bits(width);
     for (this.runCount = 0; reader.flag();) {
@@ -94,7 +94,7 @@ export class Receipts {
     const { gaps, newest, known } = this;
     let steps = 0;
     while (newest - known >= 1 << (MIN_WIDTH + WIDTH_STEP * steps)) steps++;
-    writer.choice(steps, WIDEST);
+    writer.choice(steps, MAX_WIDTH_STEPS);
     writer.bits(newest | 0, MIN_WIDTH + WIDTH_STEP * steps);
     for (let i = gaps.length - 2, edge = newest; writer.flag(i >= 0); i -= 2) {
       writer.number(edge - gaps[i + 1], RUN_ORDER);
@@ -108,9 +108,9 @@ export class Receipts {
 
   private count(ahead: number): void {
     if (ahead > 0) {
-      const fading = Math.min(Math.max(LOSS_FRAMES - ahead, 0) / (this.expected || 1), 1);
-      this.expected = this.expected * fading + ahead;
-      this.missing = this.missing * fading + ahead - 1;
+      const decay = Math.min(Math.max(LOSS_FRAMES - ahead, 0) / (this.expected || 1), 1);
+      this.expected = this.expected * decay + ahead;
+      this.missing = this.missing * decay + ahead - 1;
       this.recent = (ahead < 32 ? this.recent << ahead : 0) | 1;
     } else if (ahead <= -32) {
       this.missing = Math.max(this.missing - 1, 0); // too late to tell from a duplicate, which is rarer

@@ -39,25 +39,25 @@ function cost(form: Form, value: number, order: number): number {
   return value >= 0 && value < NUMBER_LIMIT ? form + 1 + numberBits(value, order) : 99;
 }
 
-export function writeMove(
+export function writeDelta(
   writer: BitWriter,
-  move: number,
+  delta: number,
   { width, order, step, guess, unit }: Prediction,
 ): void {
-  if (move === step) return writer.choice(Form.step, Form.whole);
-  const near = zigzag(wrap(move - guess, width));
-  const units = move === 0 ? 0 : unit > 0 && move % unit === 0 ? move / unit : -1;
-  const asDistance = cost(Form.distance, move, order);
+  if (delta === step) return writer.choice(Form.step, Form.whole);
+  const near = zigzag(wrap(delta - guess, width));
+  const units = delta === 0 ? 0 : unit > 0 && delta % unit === 0 ? delta / unit : -1;
+  const asDistance = cost(Form.distance, delta, order);
   const asNear = cost(Form.near, near, NEAR_ORDER);
   const asUnits = cost(Form.units, units, UNITS_ORDER);
-  const least = Math.min(asDistance, asNear, asUnits);
-  if (least >= Form.whole + width) {
+  const minCost = Math.min(asDistance, asNear, asUnits);
+  if (minCost >= Form.whole + width) {
     writer.choice(Form.whole, Form.whole);
-    writer.bits(move, width);
-  } else if (least === asDistance) {
+    writer.bits(delta, width);
+  } else if (minCost === asDistance) {
     writer.choice(Form.distance, Form.whole);
-    writer.number(move, order);
-  } else if (least === asNear) {
+    writer.number(delta, order);
+  } else if (minCost === asNear) {
     writer.choice(Form.near, Form.whole);
     writer.number(near, NEAR_ORDER);
   } else {
@@ -66,7 +66,7 @@ export function writeMove(
   }
 }
 
-export function readMove(reader: BitReader, { width, order, step, guess, unit }: Prediction): number {
+export function readDelta(reader: BitReader, { width, order, step, guess, unit }: Prediction): number {
   const form: Form = reader.choice(Form.whole);
   if (form === Form.step) return step;
   if (form === Form.distance) return wrap(reader.number(order), width);

@@ -56,7 +56,7 @@ export function isGreeting(bytes: Uint8Array, start: number, end: number): boole
 
 const prefix = new Uint8Array(12);
 
-/** Starts the CRC with what is never sent: the sender's and receiver's nonces, and the frame's full number. */
+/** Starts the CRC with what is never sent: the sender's and receiver's nonces, and the full frame number. */
 export function beginCheck(sender: number, receiver: number, frame: number): number {
   write32(prefix, 0, sender);
   write32(prefix, 4, receiver);

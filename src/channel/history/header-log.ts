@@ -32,14 +32,14 @@ export class HeaderLog {
 
   add(source: Int32Array, at: number): void {
     if (this.rows.length === 0) this.rows = new Int32Array(this.capacity * FIELDS);
-    const to = this.placeOf(this.total++);
+    const to = this.offsetOf(this.total++);
     for (let field = 0; field < FIELDS; field++) this.rows[to + field] = source[at + field];
   }
 
   /** Copies out the header that was added as number `index`, from 0. Returns false if it is gone. */
   load(index: number, header: Header): boolean {
     if (index < this.oldest || index < this.total - this.capacity) return false;
-    const from = this.placeOf(index);
+    const from = this.offsetOf(index);
     for (let field = 0; field < FIELDS; field++) header[field] = this.rows[from + field];
     return true;
   }
@@ -48,26 +48,27 @@ export class HeaderLog {
   widened(capacity: number): HeaderLog {
     const wide = new HeaderLog(capacity);
     wide.total = wide.oldest = Math.max(this.total - this.capacity, this.oldest);
-    while (wide.total < this.total) wide.add(this.rows, this.placeOf(wide.total));
+    while (wide.total < this.total) wide.add(this.rows, this.offsetOf(wide.total));
     return wide;
   }
 
   /** Returns how far back the newest of the best references is, or -1 if none scores above `minScore`. */
-  find(header: Header, least: number): number {
+  find(header: Header, minScore: number): number {
     const { rows } = this;
     let found = -1;
-    let at = this.placeOf(this.total);
-    for (let back = 0, most = Math.min(this.total, this.capacity); back < most && least < SAME_FLOW; back++) {
+    let at = this.offsetOf(this.total);
+    const count = Math.min(this.total, this.capacity);
+    for (let back = 0; back < count && minScore < SAME_FLOW; back++) {
       at = (at || rows.length) - FIELDS;
       const score = likeness(header, rows, at);
-      if (score <= least) continue;
-      least = score;
+      if (score <= minScore) continue;
+      minScore = score;
       found = back;
     }
     return found;
   }
 
-  private placeOf(index: number): number {
+  private offsetOf(index: number): number {
     return ((index % this.capacity) * FIELDS) | 0;
   }
 }

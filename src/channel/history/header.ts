@@ -56,8 +56,8 @@ export enum Checksum {
   other,
 }
 
-const STAMPS_OPENING = 0x0101080a;
-export const STAMPS_BYTES = 12;
+const TIMESTAMPS_PREFIX = 0x0101080a;
+export const TIMESTAMPS_BYTES = 12;
 export const MAX_TCP_BYTES = 60;
 export const MAX_HEADER_BYTES = ipv6.HEADER_BYTES + MAX_TCP_BYTES;
 
@@ -92,11 +92,11 @@ function checksumOf(bytes: Uint8Array, start: number, end: number, fieldAt: numb
   return fold(sum(bytes, start, fieldAt) + sum(bytes, fieldAt + 2, end) + pseudo) ^ 0xffff;
 }
 
-function rightIpChecksum({ bytes, start, payloadStart }: Packet): number {
+function correctIpChecksum({ bytes, start, payloadStart }: Packet): number {
   return checksumOf(bytes, start, payloadStart, start + ipv4.CHECKSUM, 0);
 }
 
-function rightChecksum(packet: Packet): number {
+function correctChecksum(packet: Packet): number {
   const { bytes, transportStart, end, protocol } = packet;
   const pseudo = packet.pseudoHeaderSum(end - transportStart);
   return (
@@ -119,7 +119,7 @@ export function parseHeader(packet: Packet, header: Header): void {
   } else {
     const checksum = read16(bytes, start + ipv4.CHECKSUM);
     const state =
-      checksum === rightIpChecksum(packet) ? Checksum.right : checksum ? Checksum.other : Checksum.zero;
+      checksum === correctIpChecksum(packet) ? Checksum.right : checksum ? Checksum.other : Checksum.zero;
     kind |= (state << IP_CHECKSUM_SHIFT) | (bytes[start + ipv4.TTL] << 16) | packet.protocol;
     header[Field.label] = (((bytes[start] & 15) - 5) << 16) | read16(bytes, start + ipv4.FRAGMENTATION);
     header[Field.identification] = read16(bytes, start + ipv4.IDENTIFICATION);
@@ -139,7 +139,7 @@ function parseTransport(packet: Packet, header: Header): void {
 
   const checksum = read16(bytes, checksumAt(packet));
   let state = checksum === 0 ? Checksum.zero : Checksum.other;
-  if (checksum === rightChecksum(packet)) state = Checksum.right;
+  if (checksum === correctChecksum(packet)) state = Checksum.right;
   else if (checksum === packet.pseudoHeaderSum(end - at)) state = Checksum.pseudoHeader;
   header[Field.kind] |= TRANSPORT | (state << CHECKSUM_SHIFT);
   header[Field.ports] = read32(bytes, at);
@@ -151,7 +151,7 @@ function parseTransport(packet: Packet, header: Header): void {
   header[Field.flags] = read16(bytes, at + tcp.DATA_OFFSET) & 0xfff;
   header[Field.window] = read16(bytes, at + tcp.WINDOW);
   const options = at + tcp.HEADER_BYTES;
-  if (options + STAMPS_BYTES > dataStart || read32(bytes, options) !== STAMPS_OPENING) return;
+  if (options + TIMESTAMPS_BYTES > dataStart || read32(bytes, options) !== TIMESTAMPS_PREFIX) return;
   header[Field.kind] |= STAMPED;
   header[Field.timestamp] = read32(bytes, options + 4);
   header[Field.echo] = read32(bytes, options + 8);
@@ -186,20 +186,20 @@ export function emitHeader(header: Header, optionBytes: number, bytes: Uint8Arra
   write32(bytes, at, header[Field.ports]);
   if (!holdsTcp(header)) return at + udp.HEADER_BYTES;
 
-  const tcpBytes = tcp.HEADER_BYTES + (kind & STAMPED ? STAMPS_BYTES : 0) + optionBytes;
+  const tcpBytes = tcp.HEADER_BYTES + (kind & STAMPED ? TIMESTAMPS_BYTES : 0) + optionBytes;
   write32(bytes, at + tcp.SEQUENCE, header[Field.sequence]);
   write32(bytes, at + tcp.ACKNOWLEDGEMENT, header[Field.acknowledgement]);
   write16(bytes, at + tcp.DATA_OFFSET, (tcpBytes << 10) | header[Field.flags]);
   write16(bytes, at + tcp.WINDOW, header[Field.window]);
   if (kind & STAMPED) {
-    write32(bytes, at + tcp.HEADER_BYTES, STAMPS_OPENING);
+    write32(bytes, at + tcp.HEADER_BYTES, TIMESTAMPS_PREFIX);
     write32(bytes, at + tcp.HEADER_BYTES + 4, header[Field.timestamp]);
     write32(bytes, at + tcp.HEADER_BYTES + 8, header[Field.echo]);
   }
   return at + tcpBytes;
 }
 
-/** Fills in lengths and checksums once the payload follows the headers. Returns false if it does not parse. */
+/** Fills in lengths and checksums once the payload follows the headers. Returns false if it is malformed. */
 export function finishPacket(
   header: Header,
   bytes: Uint8Array,
@@ -212,14 +212,14 @@ export function finishPacket(
   else write16(bytes, start + ipv4.TOTAL_LENGTH, end - start);
   if (!packet.parse(bytes, start, end)) return false;
   if (!(kind & IPV6) && checksumState(header, IP_CHECKSUM_SHIFT) === Checksum.right)
-    write16(bytes, start + ipv4.CHECKSUM, rightIpChecksum(packet));
+    write16(bytes, start + ipv4.CHECKSUM, correctIpChecksum(packet));
   if ((kind & TRANSPORT) === 0) return true;
 
   const { transportStart: at, protocol } = packet;
   if (at !== start + ipHeaderBytes(header) || (protocol !== TCP && protocol !== UDP)) return false;
   if (protocol === UDP) write16(bytes, at + udp.LENGTH, end - at);
   const state = checksumState(header, CHECKSUM_SHIFT);
-  if (state === Checksum.right) write16(bytes, checksumAt(packet), rightChecksum(packet));
+  if (state === Checksum.right) write16(bytes, checksumAt(packet), correctChecksum(packet));
   if (state === Checksum.pseudoHeader) write16(bytes, checksumAt(packet), packet.pseudoHeaderSum(end - at));
   return true;
 }

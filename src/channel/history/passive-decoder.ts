@@ -86,8 +86,8 @@ export class PassiveDecoder {
 }
 
 /** Sets an entry as the newest, and forgets the oldest if there are too many. */
-function remember<Key, Value>(map: Map<Key, Value>, key: Key, value: Value, most: number): void {
+function remember<Key, Value>(map: Map<Key, Value>, key: Key, value: Value, max: number): void {
   map.delete(key);
   map.set(key, value);
-  if (map.size > most) map.delete(map.keys().next().value as Key);
+  if (map.size > max) map.delete(map.keys().next().value as Key);
 }

@@ -10,7 +10,7 @@ import type { Packet } from '../../wire/packet.js';
 import * as tcp from '../../wire/tcp.js';
 import * as udp from '../../wire/udp.js';
 import { type BitReader, type BitWriter, unzigzag, zigzag } from './bits.js';
-import { type Prediction, readMove, wrap, writeMove } from './counter.js';
+import { type Prediction, readDelta, wrap, writeDelta } from './counter.js';
 import * as headers from './header.js';
 import {
   CHECKSUM_SHIFT,
@@ -20,7 +20,7 @@ import {
   IPV6,
   IP_CHECKSUM_SHIFT,
   STAMPED,
-  STAMPS_BYTES,
+  TIMESTAMPS_BYTES,
   TRANSPORT,
   checksumState,
   holdsTcp,
@@ -51,7 +51,7 @@ const WINDOW_ORDER = 3;
 /** The edges of a selective acknowledgement lie a little past the acknowledgement number. */
 const NEAR_EDGE = 1 << 22;
 const EDGE_ORDER = 13;
-const SACK_OPENING = 0x010105;
+const SACK_PREFIX = 0x010105;
 
 export function writeRecord(writer: BitWriter, header: Header, reference: Header, packet: Packet): void {
   const newFlow = !agree(header, reference, Field.source, Field.ports);
@@ -61,10 +61,10 @@ export function writeRecord(writer: BitWriter, header: Header, reference: Header
     if (writer.flag(newFlow)) writeFlow(writer, header, reference);
   }
   for (const { field, order } of COUNTERS) {
-    if (!aim(field, order, header, reference)) continue;
-    const move = wrap(header[field] - start(field, reference), outlook.width);
-    writeMove(writer, move, outlook);
-    header[field + 1] = newFlow ? outlook.step : move;
+    if (!predict(field, order, header, reference)) continue;
+    const delta = wrap(header[field] - start(field, reference), prediction.width);
+    writeDelta(writer, delta, prediction);
+    header[field + 1] = newFlow ? prediction.step : delta;
   }
   if (holdsTcp(header)) {
     const flags = header[Field.flags] ^ reference[Field.flags];
@@ -90,10 +90,10 @@ export function readRecord(reader: BitReader, header: Header, reference: Header,
     if ((newFlow = reader.flag())) readFlow(reader, header);
   }
   for (const { field, order } of COUNTERS) {
-    if (!aim(field, order, header, reference)) continue;
-    const move = readMove(reader, outlook);
-    header[field] = (start(field, reference) + move) & (outlook.width === 16 ? 0xffff : -1);
-    header[field + 1] = newFlow ? outlook.step : move;
+    if (!predict(field, order, header, reference)) continue;
+    const delta = readDelta(reader, prediction);
+    header[field] = (start(field, reference) + delta) & (prediction.width === 16 ? 0xffff : -1);
+    header[field + 1] = newFlow ? prediction.step : delta;
   }
   let optionBytes = 0;
   if (holdsTcp(header)) {
@@ -178,24 +178,25 @@ function readNear(reader: BitReader, before: number, order: number): number {
   return form === 2 ? reader.bits(16) : (before + unzigzag(reader.number(order) + 1)) & 0xffff;
 }
 
-const outlook: Prediction = { width: 0, order: 0, step: 0, guess: 0, unit: 0 };
+const prediction: Prediction = { width: 0, order: 0, step: 0, guess: 0, unit: 0 };
 
 /** Sets `prediction` for a counter, or returns false if the header has no such counter. */
-function aim(field: Field, order: number, header: Header, reference: Header): boolean {
+function predict(field: Field, order: number, header: Header, reference: Header): boolean {
   const kind = header[Field.kind];
   const isIdentification = field === Field.identification;
   if (isIdentification ? kind & IPV6 : !holdsTcp(header) || (field >= Field.timestamp && !(kind & STAMPED)))
     return false;
-  outlook.width = isIdentification ? 16 : 32;
-  outlook.order = order;
-  outlook.step = reference[field + 1];
+  prediction.width = isIdentification ? 16 : 32;
+  prediction.order = order;
+  prediction.step = reference[field + 1];
   // The two ends' clocks mostly run at one rate, and a stream's segments are mostly of one size.
-  outlook.guess = field === Field.echo ? header[Field.timestamp] - reference[Field.timestamp] : outlook.step;
-  outlook.unit = field === Field.sequence ? reference[Field.length] : outlook.step;
+  prediction.guess =
+    field === Field.echo ? header[Field.timestamp] - reference[Field.timestamp] : prediction.step;
+  prediction.unit = field === Field.sequence ? reference[Field.length] : prediction.step;
   return true;
 }
 
-/** Returns the value that a counter's delta is added to. For the sequence, that is the end of the reference. */
+/** Returns the value that a counter's delta is added to. For the sequence, the end of the reference. */
 function start(field: Field, reference: Header): number {
   if (field !== Field.sequence) return reference[field];
   const synOrFin = reference[Field.flags] & (tcp.SYN | tcp.FIN) ? 1 : 0;
@@ -203,7 +204,8 @@ function start(field: Field, reference: Header): number {
 }
 
 function otherOptionsAt(header: Header): number {
-  return headers.ipHeaderBytes(header) + tcp.HEADER_BYTES + (header[Field.kind] & STAMPED ? STAMPS_BYTES : 0);
+  const timestampBytes = header[Field.kind] & STAMPED ? TIMESTAMPS_BYTES : 0;
+  return headers.ipHeaderBytes(header) + tcp.HEADER_BYTES + timestampBytes;
 }
 
 /** Writes the urgent pointer, and the options other than the timestamps, word by word. */
@@ -218,7 +220,7 @@ function writeOptions(writer: BitWriter, header: Header, packet: Packet): void {
   for (let at = first; at < last; at += 4) {
     const word = read32(bytes, at);
     const edge = (word - header[Field.acknowledgement]) >>> 0;
-    const form = edge < NEAR_EDGE ? 1 : word >> 8 === SACK_OPENING ? 2 : 0;
+    const form = edge < NEAR_EDGE ? 1 : word >> 8 === SACK_PREFIX ? 2 : 0;
     writer.choice(form, 2);
     if (form === 1) writer.number(edge, EDGE_ORDER);
     else writer.bits(word, form === 2 ? 8 : 32);
@@ -236,7 +238,7 @@ function readOptions(reader: BitReader, header: Header, bytes: Uint8Array): numb
   for (let at = first; at < last; at += 4) {
     const form = reader.choice(2);
     if (form === 1) write32(bytes, at, header[Field.acknowledgement] + reader.number(EDGE_ORDER));
-    else write32(bytes, at, form === 2 ? (SACK_OPENING << 8) | reader.bits(8) : reader.bits(32));
+    else write32(bytes, at, form === 2 ? (SACK_PREFIX << 8) | reader.bits(8) : reader.bits(32));
   }
   return last - first;
 }

@@ -21,12 +21,12 @@ export interface RoleHost extends Pick<Host, 'now' | 'transmit' | 'random'> {
 }
 
 /** Prefixes a field with its length, in one byte. */
-export function counted(field: Uint8Array): Uint8Array {
+export function lengthPrefixed(field: Uint8Array): Uint8Array {
   return prepend([field.length], field);
 }
 
 /** Returns a length-prefixed field and what follows it, or undefined if it runs past the end. */
-export function splitCounted(bytes: Uint8Array): [Uint8Array, Uint8Array] | undefined {
+export function splitLengthPrefixed(bytes: Uint8Array): [Uint8Array, Uint8Array] | undefined {
   const end = 1 + bytes[0];
   return end <= bytes.length ? [bytes.subarray(1, end), bytes.subarray(end)] : undefined;
 }
@@ -45,8 +45,8 @@ export abstract class Role {
   /** Takes any message of the method, also those for the other role. Returns false if it is malformed. */
   abstract receive(message: Message<number>): boolean;
   /** Sends, or retransmits, the message that the peer has to answer. */
-  protected prompt?(): void;
-  protected abstract silence(): LinkProblem;
+  protected transmit?(): void;
+  protected abstract timeoutProblem(): LinkProblem;
 
   start(): void {
     if (this.tries === 0) this.tryAgain();
@@ -55,17 +55,17 @@ export abstract class Role {
   tick(): void {
     if (this.host.now < this.wakeAt) return;
     if (this.tries < MAX_TRIES) this.tryAgain();
-    else this.host.failed(this.silence());
+    else this.host.failed(this.timeoutProblem());
   }
 
   private tryAgain(): void {
     this.tries++;
     this.wakeAt = this.host.now + RESTART_MS;
-    this.prompt?.();
+    this.transmit?.();
   }
 
   /** Ends the role with success or a problem. A problem also ends the link. */
-  protected conclude(problem: LinkProblem | undefined): void {
+  protected finish(problem: LinkProblem | undefined): void {
     this.wakeAt = Infinity;
     if (problem) return this.host.failed(problem);
     this.passed = true;
@@ -79,22 +79,22 @@ export abstract class Role {
 }
 
 export abstract class Prover extends Role {
-  protected silence(): LinkProblem {
+  protected timeoutProblem(): LinkProblem {
     return weAreIgnored(this.method);
   }
 
-  protected takeVerdict(accepted: boolean): void {
-    this.conclude(accepted ? undefined : weAreRefused(this.method));
+  protected receiveResult(accepted: boolean): void {
+    this.finish(accepted ? undefined : weAreRefused(this.method));
   }
 }
 
 export abstract class Verifier extends Role {
-  protected silence(): LinkProblem {
+  protected timeoutProblem(): LinkProblem {
     return peerWillNot(this.method);
   }
 
   /** Returns why the proof fails, if it does. After a pass, repeats pass too, so they cannot test secrets. */
-  protected faultIn(name: Uint8Array, proof: Uint8Array, expected: Uint8Array): LinkProblem | undefined {
+  protected verifyProof(name: Uint8Array, proof: Uint8Array, expected: Uint8Array): LinkProblem | undefined {
     if (this.passed) return undefined;
     const digest = (bytes: Uint8Array): Buffer => createHash('sha256').update(bytes).digest();
     const proved = timingSafeEqual(digest(proof), digest(expected));

@@ -29,7 +29,7 @@ const MAX_FRAMES = 30;
 const MAX_SILENT_ROUNDS = 3;
 const HOLD_OFF_MS = 15_000;
 
-const NOTHING = new Uint8Array(0);
+const NO_DATA = new Uint8Array(0);
 
 /** The answer to one option. Returning another option Naks it; `ignore` drops the whole request. */
 export type Judgement = 'ack' | 'reject' | 'ignore' | Option;
@@ -48,11 +48,11 @@ export abstract class Automaton {
   private identifier = 0;
   private requestIdentifier = -1;
   private restarts = 0;
-  private spent = { frames: 0, naksSent: 0, naksReceived: 0 };
+  private counters = { frames: 0, naksSent: 0, naksReceived: 0 };
   private rounds = 0;
   private deadline = Infinity;
   private stoppedAt = 0;
-  private deafUntil = -Infinity;
+  private ignoreRequestsUntil = -Infinity;
   private refused = false;
 
   constructor(protected readonly host: Host) {}
@@ -85,7 +85,7 @@ export abstract class Automaton {
 
   /** Whether Max-Failure is reached, so that Naks become Rejects. */
   protected get wearyOfNaks(): boolean {
-    return this.spent.naksSent >= MAX_FAILURE;
+    return this.counters.naksSent >= MAX_FAILURE;
   }
 
   /** The layer below is up, and the link is wanted. */
@@ -155,11 +155,11 @@ export abstract class Automaton {
 
   /** Returns the options to request after a Nak or Reject; undefined if an essential one was refused. */
   protected reconsider(answer: readonly Option[], rejected: boolean): Option[] | undefined {
-    const weary = this.spent.naksReceived > MAX_FAILURE;
+    const tooManyNaks = this.counters.naksReceived > MAX_FAILURE;
     return this.ours.flatMap((ours) => {
       const suggested = valueOf(answer, ours.type);
       if (suggested === undefined) return [ours];
-      return rejected || (weary && !this.insists?.(ours)) ? [] : (this.revise?.(ours, suggested) ?? []);
+      return rejected || (tooManyNaks && !this.insists?.(ours)) ? [] : (this.revise?.(ours, suggested) ?? []);
     });
   }
 
@@ -170,14 +170,14 @@ export abstract class Automaton {
 
   protected restart(): void {
     this.stop();
-    this.renew();
+    this.resetNegotiation();
     this.on('Open');
     this.on('Up');
   }
 
-  private renew(): void {
+  private resetNegotiation(): void {
     this.refused = this.declined = false;
-    this.spent = { frames: 0, naksSent: 0, naksReceived: 0 };
+    this.counters = { frames: 0, naksSent: 0, naksReceived: 0 };
     this.rejectedCodes.clear();
     this.ours = this.wishes();
   }
@@ -185,33 +185,33 @@ export abstract class Automaton {
   /** Also ignores requests for a while, so that a peer cannot make us renegotiate at line rate. */
   private decline(): void {
     this.declined = true;
-    this.deafUntil = this.host.now + RESTART_MS;
+    this.ignoreRequestsUntil = this.host.now + RESTART_MS;
   }
 
   private receiveRequest(message: Message): boolean {
     const options = parseOptions(message.data);
     if (options === undefined) return false;
-    if (this.hasGivenUp && this.host.now < this.deafUntil) return true;
+    if (this.hasGivenUp && this.host.now < this.ignoreRequestsUntil) return true;
     // A peer that begins again may be another peer, with other abilities.
-    if (this.hasGivenUp || this.isOpen) this.renew();
+    if (this.hasGivenUp || this.isOpen) this.resetNegotiation();
     const rejects: Option[] = [];
     const naks: Option[] = [];
     for (const each of options) {
       const judgement = this.judge(each, options);
       if (judgement === 'ignore') return true;
       if (judgement === 'ack') continue;
-      const weary = this.wearyOfNaks && !this.insists?.(each);
-      if (judgement === 'reject' || weary) rejects.push(each);
+      const tooManyNaks = this.wearyOfNaks && !this.insists?.(each);
+      if (judgement === 'reject' || tooManyNaks) rejects.push(each);
       else if (!valueOf(naks, judgement.type)) naks.push(judgement);
     }
 
     if (rejects.length > 0) {
       this.on('RCR-', { ...message, code: Code.ConfigureReject, data: emitOptions(rejects) });
     } else if (naks.length > 0) {
-      this.spent.naksSent++;
+      this.counters.naksSent++;
       this.on('RCR-', { ...message, code: Code.ConfigureNak, data: emitOptions(naks) });
     } else {
-      this.spent.naksSent = 0;
+      this.counters.naksSent = 0;
       this.theirs = options;
       this.on('RCR+', { ...message, code: Code.ConfigureAck });
     }
@@ -228,7 +228,7 @@ export abstract class Automaton {
     if (code === Code.ConfigureReject && !options.every(wasAsked)) return false;
     this.requestIdentifier = -1;
     if (code !== Code.ConfigureAck && NEGOTIATING_STATES.includes(this.state)) {
-      if (code === Code.ConfigureNak) this.spent.naksReceived++;
+      if (code === Code.ConfigureNak) this.counters.naksReceived++;
       const revised = this.reconsider(options, code === Code.ConfigureReject);
       if (revised) this.ours = revised;
       else this.abandon();
@@ -253,7 +253,7 @@ export abstract class Automaton {
     if (!TIMED_STATES.includes(step.next) && step.next !== this.state) this.deadline = Infinity;
     this.state = step.next;
     for (const action of step.actions) this.act(action, event, message as Message);
-    if (this.spent.frames < MAX_FRAMES || !NEGOTIATING_STATES.includes(this.state)) return;
+    if (this.counters.frames < MAX_FRAMES || !NEGOTIATING_STATES.includes(this.state)) return;
     this.decline();
     this.deadlocked?.();
     this.on('TO-');
@@ -263,7 +263,7 @@ export abstract class Automaton {
     switch (action) {
       case 'tlu':
         this.declined = false;
-        this.rounds = this.spent.frames = 0;
+        this.rounds = this.counters.frames = 0;
         this.opened?.();
         return this.host.changed(this);
       case 'tld':
@@ -273,7 +273,7 @@ export abstract class Automaton {
       case 'tlf':
         if (!this.hasGivenUp) return;
         this.stoppedAt = this.host.now;
-        this.deadline = Math.max(this.host.now + this.holdOffMs(), this.deafUntil);
+        this.deadline = Math.max(this.host.now + this.holdOffMs(), this.ignoreRequestsUntil);
         return this.host.changed();
       case 'irc':
         this.restarts = NEGOTIATING_STATES.includes(this.state) ? MAX_TRIES : MAX_TERMINATE;
@@ -283,19 +283,19 @@ export abstract class Automaton {
         this.deadline = this.host.now + RESTART_MS;
         return;
       case 'scr':
-        this.spent.frames++;
+        this.counters.frames++;
         // A repeat keeps its identifier, so that the answer to the first still counts on a slow line.
         if (event !== 'TO+' || this.requestIdentifier < 0) this.requestIdentifier = this.nextIdentifier();
         return this.sendTimed(Code.ConfigureRequest, this.requestIdentifier, emitOptions(this.ours));
       case 'str':
-        return this.sendTimed(Code.TerminateRequest, this.nextIdentifier(), NOTHING);
+        return this.sendTimed(Code.TerminateRequest, this.nextIdentifier(), NO_DATA);
       case 'scn':
-        this.spent.frames++;
+        this.counters.frames++;
         return this.send(message.code, message.identifier, message.data);
       case 'sca':
         return this.send(message.code, message.identifier, message.data);
       case 'sta':
-        return this.send(Code.TerminateAck, message.identifier, NOTHING);
+        return this.send(Code.TerminateAck, message.identifier, NO_DATA);
       case 'scj':
         return this.sendCut(Code.CodeReject, this.nextIdentifier(), emitMessage(message));
     }

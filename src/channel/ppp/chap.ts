@@ -5,7 +5,7 @@
  *     Success, Failure       | message |
  */
 import { createHash } from 'node:crypto';
-import { Prover, type RoleHost, Verifier, counted, splitCounted } from './auth-role.js';
+import { Prover, type RoleHost, Verifier, lengthPrefixed, splitLengthPrefixed } from './auth-role.js';
 import { type Message, sameBytes } from './control.js';
 import type { Credentials } from './settings.js';
 
@@ -35,24 +35,24 @@ export class ChapProver extends Prover {
   }
 
   /** Only a repeated Response recovers a lost Success. */
-  protected override prompt(): void {
+  protected override transmit(): void {
     if (this.last === undefined) return;
     const { identifier, response } = this.last;
-    this.send(RESPONSE, identifier, counted(response), Buffer.from(this.credentials.name));
+    this.send(RESPONSE, identifier, lengthPrefixed(response), Buffer.from(this.credentials.name));
   }
 
   /** The peer may challenge again at any time. */
   receive({ code, identifier, data }: Message<number>): boolean {
     if ((code === SUCCESS || code === FAILURE) && this.answered.has(identifier)) {
       this.answered.clear();
-      this.takeVerdict(code === SUCCESS);
+      this.receiveResult(code === SUCCESS);
     }
     if (code !== CHALLENGE) return true;
-    const [challenge] = splitCounted(data) ?? [];
+    const [challenge] = splitLengthPrefixed(data) ?? [];
     if (!challenge?.length || this.isOurs(challenge)) return false;
     this.last = { identifier, response: responseTo(identifier, this.credentials.secret, challenge) };
     this.answered.add(identifier);
-    this.prompt();
+    this.transmit();
     return true;
   }
 }
@@ -74,21 +74,22 @@ export class ChapVerifier extends Verifier {
     return [...this.challenges.values()].some((each) => sameBytes(each, challenge));
   }
 
-  protected override prompt(): void {
+  protected override transmit(): void {
     const [identifier, challenge] = [this.challenges.size + 1, this.host.random(CHALLENGE_BYTES)];
     this.challenges.set(identifier, challenge);
-    this.send(CHALLENGE, identifier, counted(challenge), Buffer.from(this.ownName));
+    this.send(CHALLENGE, identifier, lengthPrefixed(challenge), Buffer.from(this.ownName));
   }
 
   receive({ code, identifier, data }: Message<number>): boolean {
     const challenge = this.challenges.get(identifier);
     if (code !== RESPONSE || challenge === undefined) return true;
-    const fields = splitCounted(data);
+    const fields = splitLengthPrefixed(data);
     if (fields === undefined) return false;
     const [response, name] = fields;
-    const fault = this.faultIn(name, response, responseTo(identifier, this.credentials.secret, challenge));
+    const expected = responseTo(identifier, this.credentials.secret, challenge);
+    const fault = this.verifyProof(name, response, expected);
     this.send(fault ? FAILURE : SUCCESS, identifier);
-    this.conclude(fault);
+    this.finish(fault);
     return true;
   }
 }

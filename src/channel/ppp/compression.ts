@@ -38,9 +38,9 @@ export interface TimedDecompressor extends PppDecompressor {
   readonly resetTries: number;
 }
 
-const UNKNOWN_ROUND_TRIP_MS = 500;
-const MIN_PATIENCE_MS = 30;
-const MAX_PATIENCE_MS = 10_000;
+const DEFAULT_ROUND_TRIP_MS = 500;
+const MIN_TIMEOUT_MS = 30;
+const MAX_TIMEOUT_MS = 10_000;
 
 /** The Reset-Requests that await an answer, one for each history at most. */
 export class PendingResets {
@@ -53,10 +53,10 @@ export class PendingResets {
     return this.pending.size > 0 ? this.nextDueAt : Infinity;
   }
 
-  get mostTries(): number {
-    let most = 0;
-    for (const { tries } of this.pending.values()) most = Math.max(most, tries);
-    return most;
+  get maxTries(): number {
+    let max = 0;
+    for (const { tries } of this.pending.values()) max = Math.max(max, tries);
+    return max;
   }
 
   has(history: number): boolean {
@@ -78,14 +78,14 @@ export class PendingResets {
   }
 
   /** Returns the requests to send now. One is repeated after two round trips, with exponential backoff. */
-  due(now: number, roundTripMs = UNKNOWN_ROUND_TRIP_MS): Reset[] {
+  due(now: number, roundTripMs = DEFAULT_ROUND_TRIP_MS): Reset[] {
     const due: Reset[] = [];
     if (now < this.nextDueAt) return due;
     this.nextDueAt = Infinity;
     for (const request of this.pending.values()) {
       if (now >= request.dueAt) {
-        const patience = Math.max(2 * roundTripMs, MIN_PATIENCE_MS) * 2 ** request.tries++;
-        request.dueAt = now + Math.min(patience, MAX_PATIENCE_MS);
+        const timeoutMs = Math.max(2 * roundTripMs, MIN_TIMEOUT_MS) * 2 ** request.tries++;
+        request.dueAt = now + Math.min(timeoutMs, MAX_TIMEOUT_MS);
         due.push({ identifier: request.identifier, data: request.data });
       }
       this.nextDueAt = Math.min(this.nextDueAt, request.dueAt);
@@ -94,7 +94,7 @@ export class PendingResets {
   }
 }
 
-export function checkRange(name: string, value: number, least: number, most: number): number {
-  if (Number.isInteger(value) && value >= least && value <= most) return value;
-  throw new RangeError(`expected ${name} from ${least} to ${most}, got ${value}`);
+export function checkRange(name: string, value: number, min: number, max: number): number {
+  if (Number.isInteger(value) && value >= min && value <= max) return value;
+  throw new RangeError(`expected ${name} from ${min} to ${max}, got ${value}`);
 }

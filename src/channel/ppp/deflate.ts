@@ -27,7 +27,7 @@ import { MAX_WINDOW_BITS, MIN_WINDOW_BITS } from './settings.js';
 
 const SEQUENCE_BYTES = 2;
 const FLUSH_TAIL = Uint8Array.of(0x00, 0x00, 0xff, 0xff);
-const THE_HISTORY = 1;
+const HISTORY_NUMBER = 1;
 
 export interface PppDeflateOptions {
   /** The window that the peer granted, as a power of two from 9 to 15. The default is 15. */
@@ -38,7 +38,7 @@ export interface PppDeflateOptions {
 export class PppDeflateCompressor implements PppCompressor {
   private readonly stream: Stream;
   private sequence = 0;
-  private afresh = true;
+  private needsReset = true;
 
   constructor({ window = MAX_WINDOW_BITS, level = 'default' }: PppDeflateOptions = {}) {
     checkRange('a window', window, MIN_WINDOW_BITS, MAX_WINDOW_BITS);
@@ -48,8 +48,8 @@ export class PppDeflateCompressor implements PppCompressor {
   compress(packet: PppPacket): PppPacket {
     if (!isCompressible(packet.protocol)) return packet;
     const sequence = this.advance();
-    const flushed = this.stream(emitPacket(packet, true), this.afresh);
-    this.afresh = flushed === undefined;
+    const flushed = this.stream(emitPacket(packet, true), this.needsReset);
+    this.needsReset = flushed === undefined;
     // A packet that goes native stays in the history; the receiver adds it to its own.
     if (!flushed || SEQUENCE_BYTES + flushed.length - FLUSH_TAIL.length >= packet.data.length) return packet;
     return { protocol: COMPRESSED, data: prepend(uint16(sequence), flushed.subarray(0, -FLUSH_TAIL.length)) };
@@ -59,12 +59,12 @@ export class PppDeflateCompressor implements PppCompressor {
   bypass({ protocol }: PppPacket): void {
     if (!isCompressible(protocol)) return;
     this.advance();
-    this.afresh = true;
+    this.needsReset = true;
   }
 
   reset(): boolean {
     this.sequence = 0;
-    this.afresh = true;
+    this.needsReset = true;
     return true;
   }
 
@@ -80,24 +80,24 @@ export class PppDeflateDecompressor implements TimedDecompressor {
   private readonly resets = new PendingResets();
   private resetIdentifier = -1;
   private sequence = 0;
-  private afresh = true;
+  private needsReset = true;
 
   get wakeAt(): number {
     return this.resets.wakeAt;
   }
 
   get resetTries(): number {
-    return this.resets.mostTries;
+    return this.resets.maxTries;
   }
 
   decompress(packet: PppPacket): PppPacket | undefined {
-    const inStep = !this.resets.has(THE_HISTORY);
+    const inSync = !this.resets.has(HISTORY_NUMBER);
     if (!isCompressed(packet.protocol)) {
-      if (inStep && isCompressible(packet.protocol)) this.inflate(storedBlock(emitPacket(packet, true)));
+      if (inSync && isCompressible(packet.protocol)) this.inflate(storedBlock(emitPacket(packet, true)));
       return packet;
     }
     const { data } = packet;
-    const expected = inStep && data.length > SEQUENCE_BYTES && read16(data, 0) === this.sequence;
+    const expected = inSync && data.length > SEQUENCE_BYTES && read16(data, 0) === this.sequence;
     const plain = expected && this.inflate(Buffer.concat([data.subarray(SEQUENCE_BYTES), FLUSH_TAIL]));
     const restored = plain ? parsePacket(Buffer.from(plain)) : undefined;
     if (restored === undefined) this.distrust();
@@ -105,7 +105,8 @@ export class PppDeflateDecompressor implements TimedDecompressor {
   }
 
   distrust(): void {
-    if (!this.resets.has(THE_HISTORY)) this.resetIdentifier = this.resets.add(THE_HISTORY, new Uint8Array(0));
+    if (!this.resets.has(HISTORY_NUMBER))
+      this.resetIdentifier = this.resets.add(HISTORY_NUMBER, new Uint8Array(0));
   }
 
   resetRequests(now: number, roundTripMs?: number): Reset[] {
@@ -115,14 +116,14 @@ export class PppDeflateDecompressor implements TimedDecompressor {
   /** A repeated request resets the sender again, so every Ack to it counts (RFC 1962, section 3.1). */
   acknowledge({ identifier }: Reset): void {
     if (identifier !== this.resetIdentifier) return;
-    this.resets.settle(THE_HISTORY);
+    this.resets.settle(HISTORY_NUMBER);
     this.sequence = 0;
-    this.afresh = true;
+    this.needsReset = true;
   }
 
   private inflate(input: Uint8Array): Uint8Array | undefined {
-    const plain = this.stream(input, this.afresh);
-    this.afresh = false;
+    const plain = this.stream(input, this.needsReset);
+    this.needsReset = false;
     this.sequence = (this.sequence + 1) & 0xffff;
     return plain;
   }

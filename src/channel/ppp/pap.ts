@@ -4,27 +4,28 @@
  *     request     | length | name | length | secret |
  *     Ack, Nak    | length | message |
  */
-import { Prover, Verifier, counted, splitCounted } from './auth-role.js';
+import { Prover, Verifier, lengthPrefixed, splitLengthPrefixed } from './auth-role.js';
 import type { Message } from './control.js';
 
 const REQUEST = 1;
 const ACK = 2;
 const NAK = 3;
-const NO_MESSAGE = counted(new Uint8Array(0));
+const NO_MESSAGE = lengthPrefixed(new Uint8Array(0));
 
 export class PapProver extends Prover {
   readonly method = 'pap';
   private requests = 0;
 
-  protected override prompt(): void {
+  protected override transmit(): void {
     const { name, secret } = this.credentials;
-    this.send(REQUEST, ++this.requests, counted(Buffer.from(name)), counted(Buffer.from(secret)));
+    const fields = [name, secret].map((text) => lengthPrefixed(Buffer.from(text)));
+    this.send(REQUEST, ++this.requests, ...fields);
   }
 
   /** Each request has a new identifier, and on a slow line the answer may be to an earlier one. */
   receive({ code, identifier }: Message<number>): boolean {
     const awaited = !this.passed && identifier >= 1 && identifier <= this.requests;
-    if (awaited && (code === ACK || code === NAK)) this.takeVerdict(code === ACK);
+    if (awaited && (code === ACK || code === NAK)) this.receiveResult(code === ACK);
     return true;
   }
 }
@@ -34,12 +35,12 @@ export class PapVerifier extends Verifier {
 
   receive({ code, identifier, data }: Message<number>): boolean {
     if (code !== REQUEST) return true;
-    const [name, rest] = splitCounted(data) ?? [];
-    const [secret] = (rest && splitCounted(rest)) ?? [];
+    const [name, rest] = splitLengthPrefixed(data) ?? [];
+    const [secret] = (rest && splitLengthPrefixed(rest)) ?? [];
     if (name === undefined || secret === undefined) return false;
-    const fault = this.faultIn(name, secret, Buffer.from(this.credentials.secret));
+    const fault = this.verifyProof(name, secret, Buffer.from(this.credentials.secret));
     this.send(fault ? NAK : ACK, identifier, NO_MESSAGE);
-    this.conclude(fault);
+    this.finish(fault);
     return true;
   }
 }

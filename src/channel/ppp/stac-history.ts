@@ -4,7 +4,7 @@ import { LzsHistory, createLzsCoder } from '../../codec/lzs/index.js';
 const output = new Uint8Array(MAX_BLOCK_BYTES);
 
 /**
- * One LZS history at one end of a link: 2 KiB and a counter. A receiver that clears it after every error never
+ * One LZS history at one end of a link: 2 KiB and a counter. A receiver that clears it on any error never
  * restores wrong bytes, because a match that reaches back past the clearing is refused.
  */
 export class StacHistory {

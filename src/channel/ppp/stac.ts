@@ -124,9 +124,9 @@ export class StacCompressor implements PppCompressor {
 
     const plain = emitPacket(packet, this.shortProtocol);
     const primes = count > 0 && check !== 'none' && this.grown < MAX_GROWN;
-    const most = Math.min(packet.data.length + (primes ? TOLERATED_GROWTH_BYTES : -1), this.mru);
+    const maxBytes = Math.min(packet.data.length + (primes ? TOLERATED_GROWTH_BYTES : -1), this.mru);
     const headerBytes = numberBytes + CHECK_BYTES[check];
-    const block = history.compress(plain, most - headerBytes);
+    const block = history.compress(plain, maxBytes - headerBytes);
     const shrank = block !== undefined && headerBytes + block.length < packet.data.length;
     this.grown = shrank ? 0 : (this.grown + 1) % (MAX_GROWN + STRICT_PACKETS);
     if (block === undefined) return packet;
@@ -189,7 +189,7 @@ export class StacDecompressor implements TimedDecompressor {
   }
 
   get resetTries(): number {
-    return this.resets.mostTries;
+    return this.resets.maxTries;
   }
 
   decompress(packet: PppPacket): PppPacket | undefined {

@@ -35,7 +35,7 @@ const MAX_OWN_SOURCES = 64;
  * Skipping a packet costs Deflate its history, so unlike IPComp we skip only after this many packets in a row
  * have failed to compress, when the history is useless. One packet in this many is still tried.
  */
-const FUTILE_PACKETS = 32;
+const SKIP_AFTER_PACKETS = 32;
 const MIN_SKIPPED_BYTES = 256;
 
 export interface Layers {
@@ -102,10 +102,10 @@ export class Traffic {
     };
     const { compressor = this.bareCompressor, sending } = ccp;
     // Without order, checksums verify the history (see `restore`): they must hold, and Deflate needs one.
-    const vouches = (): boolean =>
+    const isVerifiable = (): boolean =>
       inner.checksumsHold() && (sending?.codec !== 'deflate' || inner.hasDataChecksum());
-    const skipped = compressor !== undefined && this.isFutile(inner);
-    const bypasses = excluded || skipped || !(this.settings.ordered || vouches());
+    const skipped = compressor !== undefined && this.shouldSkip(inner);
+    const bypasses = excluded || skipped || !(this.settings.ordered || isVerifiable());
     let packet = native;
     if (bypasses) compressor?.bypass(native);
     else packet = compressor?.compress(native, inner.flowHash() >>> 8) ?? native;
@@ -133,9 +133,9 @@ export class Traffic {
     return verdict;
   }
 
-  private isFutile(inner: Packet): boolean {
-    const resting = this.sinceGain >= FUTILE_PACKETS && this.sinceGain % FUTILE_PACKETS !== 0;
-    return resting && inner.length >= MIN_SKIPPED_BYTES && !looksCompressible(inner);
+  private shouldSkip(inner: Packet): boolean {
+    const backingOff = this.sinceGain >= SKIP_AFTER_PACKETS && this.sinceGain % SKIP_AFTER_PACKETS !== 0;
+    return backingOff && inner.length >= MIN_SKIPPED_BYTES && !looksCompressible(inner);
   }
 
   private restore(decompressor: PppDecompressor | undefined, received: PppPacket): Verdict | undefined {

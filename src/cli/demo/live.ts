@@ -27,7 +27,7 @@ function inNamespaces(...roleAndArguments: string[]): string[] {
 const env = { PATH: SYSTEM_PATH };
 
 /** Returns the reason why the live demo cannot run here, if there is one. */
-export async function obstacle(): Promise<string | undefined> {
+export async function whyUnavailable(): Promise<string | undefined> {
   if (process.platform !== 'linux') return 'a TUN device needs Linux';
   try {
     await promisify(execFile)('unshare', inNamespaces('trial'), { env, timeout: TIMEOUT_MS });

@@ -14,13 +14,13 @@ export const ETHERNET_BYTES = 14;
 export const [NEAR, FAR] = [1, 2];
 const STATUS = 'http://127.0.0.1:10108/status';
 const READINGS_PORT = 7000;
-const PATIENCE_MS = 10_000;
+const TIMEOUT_MS = 10_000;
 /** How long the downloads get to fill the queues before the pings start. */
-const FILLING_MS = 1000;
-const ECHO = { count: 21, bytes: 84, gapMs: 40, patienceMs: 3000 };
+const WARM_UP_MS = 1000;
+const ECHO = { count: 21, bytes: 84, gapMs: 40, timeoutMs: 3000 };
 
 async function until(check: () => boolean | Promise<boolean>, failure: string): Promise<void> {
-  for (const deadline = performance.now() + PATIENCE_MS; !(await check()); await sleep(20))
+  for (const deadline = performance.now() + TIMEOUT_MS; !(await check()); await sleep(20))
     if (performance.now() > deadline) throw new Error(failure);
 }
 
@@ -72,11 +72,11 @@ export async function pingBeside({ downloads }: Pings): Promise<RoundTrips> {
   const load = Array.from({ length: downloads }, () =>
     get(`http://198.51.100.${FAR}/random`, (response) => response.resume()).on('error', () => {}),
   );
-  if (downloads > 0) await sleep(FILLING_MS);
+  if (downloads > 0) await sleep(WARM_UP_MS);
   const pinger = new Pinger(Uint8Array.of(198, 51, 100, NEAR), Uint8Array.of(198, 51, 100, FAR));
   const echoes = Array.from({ length: ECHO.count }, async (_, i) => {
     await sleep(i * ECHO.gapMs);
-    return pinger.echo(ECHO.bytes, 'random', ECHO.patienceMs);
+    return pinger.echo(ECHO.bytes, 'random', ECHO.timeoutMs);
   });
   const times = (await Promise.all(echoes)).filter((ms) => ms !== undefined).sort((a, b) => a - b);
   pinger.close();

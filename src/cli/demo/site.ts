@@ -47,8 +47,8 @@ async function near(mode: HistoryMode): Promise<void> {
     stdio: ['pipe', 'pipe', 'inherit'],
   });
   const answers = createInterface(far.stdout)[Symbol.asyncIterator]();
-  const tell = async (order: string): Promise<void> => {
-    far.stdin.write(`${order}\n`);
+  const tell = async (command: string): Promise<void> => {
+    far.stdin.write(`${command}\n`);
     if ((await answers.next()).done) throw new Error('the far end stopped');
   };
   await tell('hello');
@@ -75,10 +75,10 @@ async function near(mode: HistoryMode): Promise<void> {
 
 async function far(): Promise<void> {
   const checkReadings = await serve();
-  for await (const order of createInterface(process.stdin)) {
-    if (order === 'join') await joinLink(FAR);
-    else if (order === 'check') await checkReadings();
-    else if (order !== 'hello') await restartGateway(FAR, order);
+  for await (const command of createInterface(process.stdin)) {
+    if (command === 'join') await joinLink(FAR);
+    else if (command === 'check') await checkReadings();
+    else if (command !== 'hello') await restartGateway(FAR, command);
     console.log('done');
   }
 }

@@ -10,7 +10,7 @@ export interface NewFile {
 }
 
 /** Whether the path is taken, even by a dangling link. Throws if it is a folder. */
-export function isInTheWay({ path }: NewFile): boolean {
+export function isTaken({ path }: NewFile): boolean {
   const found = withFileErrors(path, () => lstatSync(path, { throwIfNoEntry: false }));
   if (found?.isDirectory())
     throw new InputError(`${path}: it is a folder; move it, or write elsewhere with --out`);
@@ -34,17 +34,18 @@ function rewrite({ path, text }: NewFile): void {
 
 /** Writes temporary files, and renames them only once every one has been written. */
 export function writeAll(files: readonly NewFile[], changed: NewFile | undefined): void {
-  const drafts: string[] = [];
+  const temporaries: string[] = [];
   try {
     for (const { path, text, secret } of files) {
-      const draft = `${path}.${process.pid}.new`;
+      const temporary = `${path}.${process.pid}.new`;
       withFileErrors(dirname(path), () => mkdirSync(dirname(path), { recursive: true }));
-      drafts.push(draft);
-      withFileErrors(path, () => writeFileSync(draft, text, { flag: 'wx', mode: secret ? 0o600 : 0o666 }));
+      temporaries.push(temporary);
+      const mode = secret ? 0o600 : 0o666;
+      withFileErrors(path, () => writeFileSync(temporary, text, { flag: 'wx', mode }));
     }
     if (changed) withFileErrors(changed.path, () => rewrite(changed));
-    files.forEach(({ path }, i) => withFileErrors(path, () => renameSync(drafts[i], path)));
+    files.forEach(({ path }, i) => withFileErrors(path, () => renameSync(temporaries[i], path)));
   } finally {
-    for (const draft of drafts) rmSync(draft, { force: true });
+    for (const temporary of temporaries) rmSync(temporary, { force: true });
   }
 }

@@ -6,8 +6,8 @@ import { type Prefix, covers, formatPrefix, hostPrefix, networkOf } from '../../
 
 export const DEFAULT_SUBNET = '10.108.0.0/22';
 
-/** The keys are the names of the flags. */
-export interface Facts {
+/** The user's answers, from flags or questions. The keys are the names of the flags. */
+export interface Answers {
   readonly hub: string;
   readonly site: string;
   readonly hubEndpoint: EndpointConfig;
@@ -69,7 +69,7 @@ function freeAddress(subnet: Prefix, taken: readonly Prefix[]): Prefix | undefin
   return undefined;
 }
 
-function newAddresses({ subnet = network(DEFAULT_SUBNET) }: Facts): [hub: Prefix, site: Prefix] {
+function newAddresses({ subnet = network(DEFAULT_SUBNET) }: Answers): [hub: Prefix, site: Prefix] {
   const hub = freeAddress(subnet, []);
   const site = hub && freeAddress(subnet, [hostPrefix(hub.address)]);
   if (hub && site) return [hub, site];
@@ -77,7 +77,10 @@ function newAddresses({ subnet = network(DEFAULT_SUBNET) }: Facts): [hub: Prefix
 }
 
 /** A hub with no subnet inside the tunnel gives its sites no address. */
-function addedAddresses({ siteNetworks = [], hubNetworks = [] }: Facts, hub: Config): (Prefix | undefined)[] {
+function addedAddresses(
+  { siteNetworks = [], hubNetworks = [] }: Answers,
+  hub: Config,
+): (Prefix | undefined)[] {
   const { addresses } = hub.interface;
   const taken = [
     ...addresses.map(({ address }) => hostPrefix(address)),
@@ -94,8 +97,8 @@ function addedAddresses({ siteNetworks = [], hubNetworks = [] }: Facts, hub: Con
   );
 }
 
-function checkAddresses(facts: Facts, subnet: Prefix | undefined, existing: Config | undefined): void {
-  const { hubEndpoint, siteEndpoint, hubNetworks = [], siteNetworks = [] } = facts;
+function checkAddresses(answers: Answers, subnet: Prefix | undefined, existing: Config | undefined): void {
+  const { hubEndpoint, siteEndpoint, hubNetworks = [], siteNetworks = [] } = answers;
   const host = (endpoint?: EndpointConfig): Prefix[] =>
     endpoint?.address ? [hostPrefix(endpoint.address)] : [];
   const given = {
@@ -115,7 +118,7 @@ function checkAddresses(facts: Facts, subnet: Prefix | undefined, existing: Conf
   for (const text of siteNetworks.map(formatPrefix)) {
     const isIt = (prefix: Prefix): boolean => formatPrefix(prefix) === text;
     const owner = hubNetworks.some(isIt)
-      ? facts.hub
+      ? answers.hub
       : existing?.peers.find(({ allowedIps }) => allowedIps.some(isIt))?.name;
     if (owner)
       refuse(
@@ -129,7 +132,7 @@ function checkAddresses(facts: Facts, subnet: Prefix | undefined, existing: Conf
     );
 }
 
-function carrierOf({ carrier, hubEndpoint, siteEndpoint }: Facts): Plan['carrier'] {
+function carrierOf({ carrier, hubEndpoint, siteEndpoint }: Answers): Plan['carrier'] {
   const needsUdp = siteEndpoint
     ? hubEndpoint.port + siteEndpoint.port > 0 && 'an endpoint with a port'
     : 'a site with no --site-endpoint';
@@ -139,42 +142,42 @@ function carrierOf({ carrier, hubEndpoint, siteEndpoint }: Facts): Plan['carrier
 }
 
 /** `existing` is the configuration of a hub that is to gain the site. */
-export function planOf(facts: Facts, existing?: Config): Plan {
-  const { hubEndpoint, siteEndpoint, hubNetworks = [], siteNetworks = [] } = facts;
-  if (facts.site === facts.hub)
-    refuse(`--site: ${quote(facts.site)} is the hub's name too; give each its own`);
-  if (existing?.peers.some(({ name }) => name === facts.site))
-    refuse(`--site: the hub already has a peer ${quote(facts.site)}; give this one another name`);
-  const keyFile = siteEndpoint ? undefined : `${facts.site}.key`;
+export function planOf(answers: Answers, existing?: Config): Plan {
+  const { hubEndpoint, siteEndpoint, hubNetworks = [], siteNetworks = [] } = answers;
+  if (answers.site === answers.hub)
+    refuse(`--site: ${quote(answers.site)} is the hub's name too; give each its own`);
+  if (existing?.peers.some(({ name }) => name === answers.site))
+    refuse(`--site: the hub already has a peer ${quote(answers.site)}; give this one another name`);
+  const keyFile = siteEndpoint ? undefined : `${answers.site}.key`;
   const sharer = existing?.peers.find((peer) => peer.keyFile && basename(peer.keyFile) === keyFile);
   if (sharer) refuse(`--site: ${keyFile} is the key of ${quote(sharer.name)}; give the site another name`);
 
-  const carrier = carrierOf(facts);
-  const [hubAddress, siteAddress] = existing ? addedAddresses(facts, existing) : newAddresses(facts);
+  const carrier = carrierOf(answers);
+  const [hubAddress, siteAddress] = existing ? addedAddresses(answers, existing) : newAddresses(answers);
   const subnet = hubAddress && networkOf(hubAddress);
-  checkAddresses(facts, siteAddress && subnet, existing);
+  checkAddresses(answers, siteAddress && subnet, existing);
   const listenPort = existing?.interface.listenPort ?? DEFAULT_UDP_PORT;
   const port = hubEndpoint.port || (carrier === 'udp' && listenPort !== DEFAULT_UDP_PORT ? listenPort : 0);
   return {
     hub: {
-      name: facts.hub,
+      name: answers.hub,
       endpoint: { ...hubEndpoint, port },
       listenPort: existing && port !== 0 && port !== listenPort ? listenPort : undefined,
       address: hubAddress,
       behind: [...(subnet ? [subnet] : []), ...hubNetworks],
       routes: hubNetworks.length > 0,
-      rate: facts.uplink ?? facts.rate,
+      rate: answers.uplink ?? answers.rate,
     },
     site: {
-      name: facts.site,
+      name: answers.site,
       endpoint: siteEndpoint,
       address: siteAddress,
       behind: [...(siteAddress ? [hostPrefix(siteAddress.address)] : []), ...siteNetworks],
       routes: siteNetworks.length > 0,
-      rate: facts.downlink ?? facts.rate,
+      rate: answers.downlink ?? answers.rate,
     },
     carrier,
-    history: facts.history,
+    history: answers.history,
     keyFile,
   };
 }

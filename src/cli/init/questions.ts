@@ -14,16 +14,16 @@ export class Questions {
   private lines: AsyncIterator<string> | undefined;
 
   /** Asks until the answer parses. An empty answer stands for `byDefault`. */
-  async ask<Value>(question: string, read: Reader<Value>, usual?: string): Promise<Value> {
+  async ask<Value>(question: string, read: Reader<Value>, byDefault?: string): Promise<Value> {
     this.terminal ??= createInterface({ input: process.stdin, output: process.stderr });
     this.lines ??= this.terminal[Symbol.asyncIterator]();
-    this.terminal.setPrompt(`${question}${usual ? ` [${usual}]` : ''}: `);
+    this.terminal.setPrompt(`${question}${byDefault ? ` [${byDefault}]` : ''}: `);
     for (;;) {
       this.terminal.prompt();
       const line = await this.lines.next();
       if (line.done) throw new InputError('\nstopped; nothing was written');
       try {
-        return read(line.value.trim() || (usual ?? ''));
+        return read(line.value.trim() || (byDefault ?? ''));
       } catch (error) {
         if (!(error instanceof InputError)) throw error;
         console.error(`  ${error.message}`);

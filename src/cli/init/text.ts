@@ -102,7 +102,7 @@ export function withSite(text: string, plan: Plan): string {
   return document.toString({ lineWidth: 0 });
 }
 
-function forwarding({ routes, behind }: End): string[] {
+function forwardingSteps({ routes, behind }: End): string[] {
   const switches = new Set(
     behind.map(({ address }) =>
       address.length === 4 ? 'net.ipv4.ip_forward=1' : 'net.ipv6.conf.all.forwarding=1',
@@ -111,7 +111,7 @@ function forwarding({ routes, behind }: End): string[] {
   return routes ? [`sudo sysctl ${[...switches].join(' ')}`] : [];
 }
 
-function opening({ carrier }: Plan, { endpoint, listenPort }: End): string[] {
+function firewallSteps({ carrier }: Plan, { endpoint, listenPort }: End): string[] {
   if (endpoint === undefined) return [];
   if (listenPort)
     return [`# have UDP port ${endpoint.port} forwarded to this gateway's listen_port, ${listenPort}`];
@@ -125,7 +125,7 @@ export function instructions(plan: Plan, addedTo: string | undefined): string {
   const { hub, site, keyFile } = plan;
   const steps = (end: End, file: string, commands: string[]): string => {
     const heading = `At ${end.name}, with ${file}${keyFile ? ` and ${keyFile} in one folder` : ''}:`;
-    return `${bold(heading)}\n${indent([...opening(plan, end), ...forwarding(end), ...commands], 2)}`;
+    return `${bold(heading)}\n${indent([...firewallSteps(plan, end), ...forwardingSteps(end), ...commands], 2)}`;
   };
   const start = (end: End, ...more: string[]): string =>
     steps(end, `${end.name}.yaml`, [`sudo ipcomp run -c ${end.name}.yaml`, ...more]);

@@ -16,7 +16,7 @@ const { LITERAL, tokens } = writer;
 const CHAIN_DEPTH = 4;
 
 /** Returns how many of four bytes match `word`: 0 if `candidate` is outside the window. Branch-free. */
-function agreeing(candidate: number, position: number, word: number): number {
+function matchingBytes(candidate: number, position: number, word: number): number {
   const inReach = (position - candidate - WINDOW_BYTES) >> 31;
   return (Math.clz32(view.getInt32(candidate & inReach) ^ word) >> 3) & inReach;
 }
@@ -34,7 +34,7 @@ export function parseFast(end: number): number {
   for (let position = WINDOW_BYTES; position < end;) {
     const candidate = pairLinks[position];
     const word = view.getInt32(position);
-    let length = agreeing(candidate, position, word);
+    let length = matchingBytes(candidate, position, word);
     if (length === 4 || position + length > end) length = matchLength(candidate, position, end - position);
     tokens[count] = tokenOf(length, (position - candidate) | 0, word);
     count = (count + 1) | 0;
@@ -49,15 +49,15 @@ export function parseDefault(end: number): number {
   let count = 0;
   for (let position = WINDOW_BYTES; position < end;) {
     const oldest = position - WINDOW_BYTES;
-    const most = end - position;
+    const max = end - position;
     let best = pairLinks[position];
     const word = view.getInt32(position);
-    let length = agreeing(best, position, word);
-    if (length > most) length = most;
+    let length = matchingBytes(best, position, word);
+    if (length > max) length = max;
 
     let candidate = tripleLinks[position];
     for (let depth = 0; depth < CHAIN_DEPTH && candidate > oldest; depth++) {
-      const found = matchLength(candidate, position, most);
+      const found = matchLength(candidate, position, max);
       const longer = (length - found) >> 31;
       best ^= (best ^ candidate) & longer;
       length ^= (length ^ found) & longer;

@@ -18,24 +18,24 @@ const { LITERAL, tokens } = writer;
 
 const MAX_CANDIDATES = 256;
 const MAX_PAIR_COLLISIONS = 8;
-const SURE_MATCH_BYTES = 256;
+const NICE_MATCH_BYTES = 256;
 
 /** For each position, the fewest bits that reach it, and the last token on that path. */
 const costs = new Int32Array(POSITIONS);
-const arrivals = new Int32Array(POSITIONS);
+const lastTokens = new Int32Array(POSITIONS);
 
 function offer(position: number, token: number, bits: number): void {
   const cost = costs[position] + bits;
   const next = position + (token >> 12);
   if (cost >= costs[next]) return;
   costs[next] = cost;
-  arrivals[next] = token;
+  lastTokens[next] = token;
 }
 
 /** Offers those lengths of a match that no nearer one covered, and returns the longest so far. */
-function offerMatch(position: number, candidate: number, covered: number, most: number): number {
+function offerMatch(position: number, candidate: number, covered: number, max: number): number {
   if (bytes[candidate + covered] !== bytes[position + covered]) return covered;
-  const longest = matchLength(candidate, position, most);
+  const longest = matchLength(candidate, position, max);
   const offset = position - candidate;
   const offsetBits = offset < NEAR_BYTES ? NEAR_BITS : FAR_BITS;
   for (let length = covered + 1; length <= longest; length++) {
@@ -45,21 +45,21 @@ function offerMatch(position: number, candidate: number, covered: number, most: 
 }
 
 /** Offers every edge from a position, nearest match first, and returns the longest. */
-function offerEdges(position: number, most: number): number {
+function offerEdges(position: number, max: number): number {
   const oldest = position - WINDOW_BYTES;
   offer(position, LITERAL | bytes[position], LITERAL_BITS);
   let longest = 1;
 
   let candidate = pairLinks[position];
   for (let tries = 0; tries < MAX_PAIR_COLLISIONS && candidate > oldest && longest === 1; tries++) {
-    longest = offerMatch(position, candidate, longest, most);
+    longest = offerMatch(position, candidate, longest, max);
     candidate = candidate < WINDOW_BYTES ? 0 : pairLinks[candidate]; // a dictionary keeps no such links
   }
 
-  const enough = Math.min(most, SURE_MATCH_BYTES);
+  const enough = Math.min(max, NICE_MATCH_BYTES);
   candidate = tripleLinks[position];
   for (let tries = 0; tries < MAX_CANDIDATES && candidate > oldest && longest < enough; tries++) {
-    longest = offerMatch(position, candidate, longest, most);
+    longest = offerMatch(position, candidate, longest, max);
     candidate = tripleLinks[candidate];
   }
   return longest;
@@ -71,13 +71,13 @@ export function parseShortestPath(end: number): number {
   costs[WINDOW_BYTES] = 0;
   for (let position = WINDOW_BYTES; position < end;) {
     const longest = offerEdges(position, end - position);
-    position += longest >= SURE_MATCH_BYTES ? longest : 1;
+    position += longest >= NICE_MATCH_BYTES ? longest : 1;
   }
 
   let count = 0;
-  for (let position = end; position > WINDOW_BYTES; position -= arrivals[position] >> 12) count++;
-  for (let position = end, i = count; i > 0; position -= arrivals[position] >> 12) {
-    tokens[--i] = arrivals[position];
+  for (let position = end; position > WINDOW_BYTES; position -= lastTokens[position] >> 12) count++;
+  for (let position = end, i = count; i > 0; position -= lastTokens[position] >> 12) {
+    tokens[--i] = lastTokens[position];
   }
   return count;
 }

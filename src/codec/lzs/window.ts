@@ -154,17 +154,17 @@ export function load(
 }
 
 /** Returns how many of eight bytes match at two positions. Branch-free. */
-function agreeingOfEight(earlier: number, position: number): number {
+function matchingOfEight(earlier: number, position: number): number {
   const first = Math.clz32(view.getInt32(earlier) ^ view.getInt32(position)) >> 3;
   const second = Math.clz32(view.getInt32((earlier + 4) | 0) ^ view.getInt32((position + 4) | 0)) >> 3;
   return (first + (second & ((3 - first) >> 31))) | 0;
 }
 
 /** Returns how many bytes match at two positions, up to `max`. */
-export function matchLength(earlier: number, position: number, most: number): number {
-  let length = agreeingOfEight(earlier, position);
-  for (let more = length; more === 8 && length < most; length += more) {
-    more = agreeingOfEight(earlier + length, position + length);
+export function matchLength(earlier: number, position: number, max: number): number {
+  let length = matchingOfEight(earlier, position);
+  for (let more = length; more === 8 && length < max; length += more) {
+    more = matchingOfEight(earlier + length, position + length);
   }
-  return length < most ? length : most;
+  return length < max ? length : max;
 }

@@ -40,9 +40,9 @@ export class ByteLog {
   }
 
   /** Returns the last `max` bytes of the stream as it was at `total`; undefined if some of them are gone. */
-  before(total: number, most: number): Uint8Array | undefined {
+  before(total: number, max: number): Uint8Array | undefined {
     const end = this.end - (this.total - total);
-    const start = end - Math.min(most, total);
+    const start = end - Math.min(max, total);
     return start < 0 ? undefined : this.bytes.subarray(start, end);
   }
 }

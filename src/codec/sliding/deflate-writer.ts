@@ -1,4 +1,4 @@
-/** Writes the matcher's tokens as one final DEFLATE block, in fixed or dynamic codes, whichever is shorter. */
+/** Writes matcher tokens as one final DEFLATE block, in fixed or dynamic codes, whichever is shorter. */
 import { allocate, copy } from '../../bytes.js';
 import { DOES_NOT_FIT } from '../coder.js';
 import * as format from '../deflate-codes.js';
@@ -51,7 +51,7 @@ function put(bit: number, value: number, count: number): number {
 
 /** Returns the bytes written, or DOES_NOT_FIT. */
 export function writeDeflate(count: number, target: Uint8Array, at: number, limit: number): number {
-  const extraBits = tally(count);
+  const extraBits = countSymbols(count);
   let fixedBits = 0;
   for (let i = 0; i < symbolCounts.length; i++) fixedBits += symbolCounts[i] * (FIXED_SYMBOLS[i] & 31);
   for (let i = 0; i < distanceCounts.length; i++) fixedBits += 5 * distanceCounts[i];
@@ -68,7 +68,7 @@ export function writeDeflate(count: number, target: Uint8Array, at: number, limi
 }
 
 /** Turns the tokens into words and counts their symbols. Returns the extra bits of lengths and distances. */
-function tally(count: number): number {
+function countSymbols(count: number): number {
   let extraBits = 0;
   symbolCounts.fill(0);
   distanceCounts.fill(0);
@@ -100,8 +100,8 @@ function planCodes(): number {
   table.runs = 0;
   for (let i = 0, end = table.symbols + table.distances, run; i < end; i += run) {
     const length = lengths[i];
-    const most = Math.min(end - i, length === 0 ? 138 : i > 0 && lengths[i - 1] === length ? 6 : 1);
-    for (run = 1; run < most && lengths[i + run] === length;) run++;
+    const max = Math.min(end - i, length === 0 ? 138 : i > 0 && lengths[i - 1] === length ? 6 : 1);
+    for (run = 1; run < max && lengths[i + run] === length;) run++;
     if (run < 3) run = 1;
     const symbol = run === 1 ? length : length > 0 ? REPEAT : run < 11 ? FEW_ZEROS : MANY_ZEROS;
     runs[table.runs++] = (Math.max(run - (symbol === MANY_ZEROS ? 11 : 3), 0) << 5) | symbol;

@@ -4,7 +4,7 @@ import * as format from '../deflate-codes.js';
 const { huffman } = format; // a local constant, which the compiler folds
 const MAX_SYMBOLS = 288;
 const MAX_CODE_BITS = 15;
-const HEAVY = 1 << 29;
+const SENTINEL_WEIGHT = 1 << 29;
 
 /** The symbols in use, as `count << 9 | symbol`, rarest first. */
 const leaves = new Int32Array(MAX_SYMBOLS);
@@ -17,7 +17,7 @@ const buckets = new Int32Array(65);
 /** The entries of `leaves`, in order of symbol. */
 const unsorted = new Int32Array(MAX_SYMBOLS);
 
-/** Fills `leaves` and returns their number. Most counts are small, so a counting sort does most of the work. */
+/** Fills `leaves` and returns their number. Most counts are small, so a counting sort does most work. */
 function sortLeaves(counts: Int32Array): number {
   let used = 0;
   buckets.fill(0);
@@ -46,14 +46,14 @@ function sortLeaves(counts: Int32Array): number {
 }
 
 /** Sets `depths`, and returns the greatest. Counts under `min` are raised to it, which flattens the tree. */
-function growTree(used: number, least: number): number {
-  for (let i = 0; i < used; i++) weights[i] = Math.max(leaves[i] >> 9, least);
+function buildTree(used: number, min: number): number {
+  for (let i = 0; i < used; i++) weights[i] = Math.max(leaves[i] >> 9, min);
   // The queue with the lighter head is unpredictable, so it is chosen without a branch. Each has a sentinel.
   const root = 2 * used - 1;
-  weights[used] = HEAVY;
+  weights[used] = SENTINEL_WEIGHT;
   for (let leaf = 0, inner = used + 1, node = inner; node <= root; node++) {
     let weight = 0;
-    weights[node] = HEAVY;
+    weights[node] = SENTINEL_WEIGHT;
     for (let side = 0; side < 2; side++) {
       const isInner = (weights[inner] - weights[leaf]) >> 31;
       const child = leaf ^ ((leaf ^ inner) & isInner);
@@ -72,7 +72,7 @@ function growTree(used: number, least: number): number {
 /** Fills `codes` with `bits << 5 | count`, or 0 for an unused symbol. Returns the bits that the symbols take. */
 export function buildCodes(counts: Int32Array, longest: number, codes: Int32Array): number {
   const used = sortLeaves(counts);
-  for (let least = 1; growTree(used, least) > longest;) least *= 2;
+  for (let min = 1; buildTree(used, min) > longest;) min *= 2;
 
   let bits = 0;
   codes.fill(0);

@@ -1,4 +1,4 @@
-/** DEFLATE and LZS against a history that blocks do not join by themselves. It acts as a preset dictionary. */
+/** DEFLATE and LZS with a history as the preset dictionary. Only the caller adds to that history. */
 import { copy } from '../../bytes.js';
 import type { Code, CodecName } from '../coder.js';
 import * as deflate from '../deflate-codes.js';

@@ -32,7 +32,7 @@ function gainOf(match: number): number {
 }
 
 /** Returns how many of 8 bytes match those `distance` back: 0 unless it is 1 to `reach`. Branch-free. */
-function agreeing(view: DataView, at: number, distance: number, reach: number): number {
+function matchingBytes(view: DataView, at: number, distance: number, reach: number): number {
   const valid = ~((distance - 1) | (reach - distance)) >> 31;
   const earlier = (at - (distance & valid)) | 0;
   const first = Math.clz32(view.getInt32(earlier) ^ view.getInt32(at)) >> 3;
@@ -93,8 +93,8 @@ export class Matcher {
       const near = (position - first) & 0xffff;
       const far = (position - links[first & (WINDOW_BYTES - 1)]) & 0xffff;
       const reach = Math.min(at, reachBytes);
-      const nearLength = agreeing(view, at, near, reach);
-      const farLength = agreeing(view, at, far, reach);
+      const nearLength = matchingBytes(view, at, near, reach);
+      const farLength = matchingBytes(view, at, far, reach);
       const distance = near ^ ((near ^ far) & ((nearLength - farLength) >> 31));
       let length = nearLength ^ ((nearLength ^ farLength) & ((nearLength - farLength) >> 31));
       if (length === 8 || at + length > end)
@@ -141,36 +141,36 @@ export class Matcher {
   /** Returns a token, or 0. Candidates come nearest first, so each must be longer to be better. */
   private bestMatch(at: number, end: number, hinted: number, depth: number): number {
     const { view, links } = this;
-    const most = Math.min(end - at, MAX_MATCH_BYTES);
+    const max = Math.min(end - at, MAX_MATCH_BYTES);
     const reach = Math.min(at, this.reachBytes);
     const position = (this.origin + at) | 0;
-    if (most < MIN_MATCH_BYTES) return 0;
+    if (max < MIN_MATCH_BYTES) return 0;
 
     let best = 0;
     let longest = MIN_MATCH_BYTES;
     let tail = view.getInt32(at, true);
-    for (let nearer = 0; depth > 0 && longest < most; depth--) {
+    for (let nearer = 0; depth > 0 && longest < max; depth--) {
       const distance = (position - links[(position - nearer) & (WINDOW_BYTES - 1)]) & 0xffff;
       if (distance <= nearer || distance > reach) break;
       nearer = distance;
       if (view.getInt32(at - distance + longest - 3, true) !== tail) continue;
-      const length = this.matchLength(at - distance, at, most);
+      const length = this.matchLength(at - distance, at, max);
       if (length <= longest) continue;
       longest = length;
       tail = view.getInt32(at + longest - 3, true);
       if (best === 0 || gainOf((length << 16) | distance) > gainOf(best)) best = (length << 16) | distance;
     }
     if (hinted === 0 || hinted > reach) return best;
-    const match = (this.matchLength(at - hinted, at, most) << 16) | hinted;
+    const match = (this.matchLength(at - hinted, at, max) << 16) | hinted;
     return match >> 16 >= MIN_MATCH_BYTES && gainOf(match) > (best && gainOf(best)) ? match : best;
   }
 
-  private matchLength(earlier: number, at: number, most: number): number {
+  private matchLength(earlier: number, at: number, max: number): number {
     const { view } = this;
     let length = 0;
     let differing = 0;
-    while (length < most && (differing = view.getInt32(earlier + length) ^ view.getInt32(at + length)) === 0)
+    while (length < max && (differing = view.getInt32(earlier + length) ^ view.getInt32(at + length)) === 0)
       length += 4;
-    return Math.min(length + (Math.clz32(differing) >> 3), most);
+    return Math.min(length + (Math.clz32(differing) >> 3), max);
   }
 }

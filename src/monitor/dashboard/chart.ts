@@ -16,18 +16,18 @@ type Line = (number | null)[];
 
 interface Scale {
   readonly format: (value: number | null) => string;
-  readonly leastTop: number;
+  readonly minTop: number;
   readonly axisWidth: number;
   readonly filled: boolean;
 }
 
 const BITS: Scale = {
   format: (bits) => (bits === null ? '-' : formatRate(bits / 8)),
-  leastTop: 1000,
+  minTop: 1000,
   axisWidth: 78,
   filled: true,
 };
-const RATIO: Scale = { format: formatRatio, leastTop: 2, axisWidth: 44, filled: false };
+const RATIO: Scale = { format: formatRatio, minTop: 2, axisWidth: 44, filled: false };
 
 /** Each label is also the name of its colour in the style sheet. Returns the function that draws. */
 function createChart(
@@ -65,7 +65,7 @@ function createChart(
         x: {
           range: (_, first, last) => (last ? [Math.min(first, last - MIN_SPAN_SECONDS), last] : [null, null]),
         },
-        y: { range: (_, __, most) => [0, Math.max(most * 1.1, scale.leastTop)] },
+        y: { range: (_, __, max) => [0, Math.max(max * 1.1, scale.minTop)] },
       },
       axes: [
         { ...axis, space: 80, size: 30, values: (_, times) => times.map(clock) },

@@ -5,7 +5,7 @@ import * as words from '../words.js';
 import { createCharts } from './chart.js';
 
 const REFRESH_MS = 1000;
-const PATIENCE_MS = 4000;
+const TIMEOUT_MS = 4000;
 const MAX_PROBLEMS = 4;
 const MAX_PEERS = 50;
 const MAX_LISTED_SERVICES = 8;
@@ -142,7 +142,7 @@ function showPeers({ peers, now, this_month: month }: Status): void {
   fillTable('peers', month ? [...headings, 'Wire this month'] : headings, rows, 'None');
 }
 
-function showDetails({ tx, rx, services, peers, unattributed_drops: strays }: Status): void {
+function showDetails({ tx, rx, services, peers, unattributed_drops: unattributed }: Status): void {
   const share = (way: Traffic, outcome: string): Cell => {
     const bytes = way.outcome_bytes[outcome as keyof Counts];
     return bytes ? [words.formatShare(bytes, way.inner_bytes), words.formatBytes(bytes)] : '-';
@@ -170,8 +170,8 @@ function showDetails({ tx, rx, services, peers, unattributed_drops: strays }: St
       ...dropsOf(peer.tx.drops, `to ${peer.name}`),
       ...dropsOf(peer.rx.drops, `from ${peer.name}`),
     ]),
-    ...dropsOf(strays.tx, 'outbound'),
-    ...dropsOf(strays.rx, 'inbound'),
+    ...dropsOf(unattributed.tx, 'outbound'),
+    ...dropsOf(unattributed.rx, 'inbound'),
   ];
   const dropRows = drops
     .sort((a, b) => b.count - a.count)
@@ -206,7 +206,7 @@ function show(status: Status, samples: Sample[]): void {
 }
 
 async function get<Body>(path: string): Promise<Body> {
-  const response = await fetch(path, { signal: AbortSignal.timeout(PATIENCE_MS) });
+  const response = await fetch(path, { signal: AbortSignal.timeout(TIMEOUT_MS) });
   if (!response.ok) throw new Error(`${path}: ${response.status}`);
   return (await response.json()) as Body;
 }
