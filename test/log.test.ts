@@ -20,9 +20,9 @@ test('a line that a full disk tore is counted, and the next starts on a line of 
   });
   destination.onRecovery = (lines) => destination.write(`lost ${lines}\n`);
   for (const line of ['one\n', 'two\n', 'three\n']) destination.write(line);
-  await destination.settle();
+  await destination.flush();
   room = 100;
   destination.write('four\n');
-  await destination.settle();
+  await destination.flush();
   expect([file, destination.lostLines]).toEqual(['one\ntw\nfour\nlost 2\n', 2]);
 });

@@ -82,7 +82,7 @@ export class Compressor {
     if (send === undefined || packet.protocol === IPCOMP) return Verdict.plain;
     if (original < threshold) return Verdict.below_threshold;
     if (exclude.length > 0 && isExcluded(exclude, packet)) return Verdict.excluded;
-    if (send.dictionary && !this.trustChecksums && !packet.checksumsHold()) return Verdict.plain;
+    if (send.dictionary && !this.trustChecksums && !packet.checksumsValid()) return Verdict.plain;
     const coder = coders[this.effort];
     if (coder === undefined || (adaptive && !this.skips.shouldTry(packet))) return Verdict.skipped;
 

@@ -73,7 +73,7 @@ export class Decompressor {
 
   private check(acceptors: Acceptors, whole: boolean): Verdict {
     // The wrong dictionary may decode without complaint, so the packet's own checksums must hold.
-    if (acceptors.get(this.cpi)?.hasDictionary && !(whole && this.packet.checksumsHold())) {
+    if (acceptors.get(this.cpi)?.hasDictionary && !(whole && this.packet.checksumsValid())) {
       return Verdict.dictionary_mismatch;
     }
     if (!whole) return Verdict.bad_inner;

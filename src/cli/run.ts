@@ -30,7 +30,7 @@ async function run(read: () => Loaded): Promise<void> {
   const { config, warnings } = read();
   const log = await createLogger(config.logLevel);
   for (const warning of warnings) log.warn(warning);
-  await serve(config, read, log).finally(() => log.destination.settle());
+  await serve(config, read, log).finally(() => log.destination.flush());
 }
 
 async function serve(config: Config, read: () => Loaded, log: Logger): Promise<void> {

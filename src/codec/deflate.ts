@@ -41,12 +41,18 @@ export function createDeflateCoder(
   return addon && library === 'libdeflate' ? withLibdeflate(addon, level, zlib) : zlib;
 }
 
-/** Returns an inflate function that takes a dictionary with each call. */
-export function createInflate(): (...args: [...Parameters<Code>, dictionary: Uint8Array]) => number {
+/** Decompresses as a `Code` does, with `preset[from..to)` as the dictionary. */
+export type Restore = (
+  ...args: [...Parameters<Code>, preset: Uint8Array, from: number, to: number]
+) => number;
+
+export function createInflate(): Restore {
   const addon = optionalAddon;
   if (addon === undefined) {
-    return (source, start, end, target, at, limit, dictionary) =>
-      portable('default', FULL_WINDOW_BITS, dictionary).decompress(source, start, end, target, at, limit);
+    return (source, start, end, target, at, limit, preset, from, to) => {
+      const { decompress } = portable('default', FULL_WINDOW_BITS, preset.subarray(from, to));
+      return decompress(source, start, end, target, at, limit);
+    };
   }
   return addon.inflateBlock.bind(addon, addon.createInflater());
 }
@@ -83,7 +89,7 @@ function withZlib(addon: Addon, level: Level, windowBits: number, dictionary: Ui
     compress: (source, start, end, target, at, limit) =>
       addon.deflateBlock(deflater, source, start, end, target, at, limit),
     decompress: (source, start, end, target, at, limit) =>
-      addon.inflateBlock(inflater, source, start, end, target, at, limit, dictionary),
+      addon.inflateBlock(inflater, source, start, end, target, at, limit, dictionary, 0, dictionary.length),
   };
 }
 

@@ -111,7 +111,7 @@ export function variableOf({ name }: Pick<Flag, 'name'>): string {
  * Words a setting for a remedy, in the way that this gateway was configured: `send.cpi: 300`, `--cpi 300` or
  * `IPCOMP_CPI=300`. `key` is as docs/configuration.md spells it, with `receive.cpi` for an entry of that list.
  */
-export function wordSetting(givenAs: GivenAs, key: string, value?: string | number | boolean): string {
+export function formatSetting(givenAs: GivenAs, key: string, value?: string | number | boolean): string {
   const joined = (name: string, joint: string): string =>
     value === undefined ? name : `${name}${joint}${value}`;
   if (givenAs === 'file') return joined(key, ': ');

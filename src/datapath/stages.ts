@@ -7,7 +7,7 @@ import type { LinkSettings } from '../channel/ppp/settings.js';
 import { TransportModeChannel } from '../channel/stateless/transport-mode.js';
 import { TunnelModeChannel } from '../channel/stateless/tunnel-mode.js';
 import type { Config, PeerConfig } from '../config/config.js';
-import { wordSetting } from '../config/flags.js';
+import { formatSetting } from '../config/flags.js';
 import type { PppConfig } from '../config/ppp.js';
 import { type Pace, bytesPerMs } from '../queue/pacer.js';
 import { OpenSession } from '../session/open.js';
@@ -51,7 +51,7 @@ export function chooseSession({ key, endpoint }: PeerConfig): Choice<Session> {
 export function chooseChannel(worker: WorkerContext, peer: PeerConfig, before: PeerConfig): Choice<Channel> {
   if (peer.ppp) {
     const settings = linkSettings(worker.config, peer, peer.ppp);
-    const wordKey = (key: string): string => wordSetting(worker.config.givenAs, key);
+    const wordKey = (key: string): string => formatSetting(worker.config.givenAs, key);
     return [
       [settings, peer.endpoint],
       (context) =>

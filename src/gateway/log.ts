@@ -39,7 +39,7 @@ export class LogDestination {
   }
 
   /** Waits briefly for the queued lines to be written, before the process ends. */
-  async settle(): Promise<void> {
+  async flush(): Promise<void> {
     const timeout = new AbortController();
     await Promise.race([this.draining, sleep(FLUSH_TIMEOUT_MS, undefined, { signal: timeout.signal })]);
     timeout.abort();

@@ -2,7 +2,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { GivenAs, PeerConfig } from '../config/config.js';
 import { formatEndpoint } from '../config/describe.js';
-import { wordSetting } from '../config/flags.js';
+import { formatSetting } from '../config/flags.js';
 import type { PeerPipeline } from '../datapath/peer-pipeline.js';
 import type { Finding } from '../health/finding.js';
 import { PeerWatch } from '../health/peer-watch.js';
@@ -31,7 +31,7 @@ export function factsOf(
     refused,
     recent,
     inFile: givenAs === 'file',
-    set: (key, value) => wordSetting(givenAs, key, value),
+    set: (key, value) => formatSetting(givenAs, key, value),
   };
 }
 

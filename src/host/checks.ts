@@ -1,7 +1,7 @@
 /** Checks a configuration against the host, for `check`, the log, /status and `probe`. */
 import { type Config, type PeerConfig, socketKindOf } from '../config/config.js';
 import { address, addressWithLength } from '../config/values.js';
-import { isHidden } from './routing-plan.js';
+import { needsOwnTable } from './routing-plan.js';
 import { CATCH_ALL_TUNNELS, type Device, type Survey } from './survey.js';
 import type { Finding } from '../health/finding.js';
 import { HOST_PROBLEMS } from '../health/host.js';
@@ -105,7 +105,7 @@ function reversePathFilter(config: Config, host: Survey): Finding[] {
   if (peers.some(({ mode }) => mode === 'transport')) findings.push(HOST_PROBLEMS.transportFiltered(devices));
   const wide = config.peers
     .flatMap(({ allowedIps }) => allowedIps)
-    .find((prefix) => versionOf(prefix.address) === 4 && !isHost(prefix) && isHidden(prefix, endpoints));
+    .find((prefix) => versionOf(prefix.address) === 4 && !isHost(prefix) && needsOwnTable(prefix, endpoints));
   if (wide && peers.length > 0)
     findings.push(HOST_PROBLEMS.icmpFiltered(devices, formatPrefix(wide), canExemptIcmp(config)));
   return findings;

@@ -5,7 +5,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Config, EndpointConfig, PeerConfig } from '../config/config.js';
 import { address as parseAddress } from '../config/values.js';
 import { codeOf, messageOf } from '../errors.js';
-import { type Route as KernelRoute, routeTo, steadyRouteTo } from './source-address.js';
+import { type Route as KernelRoute, routeTo, stableRouteTo } from './source-address.js';
 import type { Endpoint } from '../path/endpoint.js';
 import type { Route, Routes } from '../path/path.js';
 import { formatAddress } from '../wire/address.js';
@@ -192,7 +192,7 @@ export class PathResolver {
   ): KernelRoute | string {
     try {
       if (from) return routeTo(remote, this.mark, from);
-      const route = steadyRouteTo(remote, this.mark, source);
+      const route = stableRouteTo(remote, this.mark, source);
       if (peer.mode !== 'tunnel' || !this.innerAddresses.includes(formatAddress(route.local))) return route;
       return `the route to ${formatAddress(remote)} starts from one of interface.addresses, so it would loop; give the tunnel a subnet of its own`;
     } catch (error) {

@@ -5,7 +5,7 @@ import { MAX_MTU, address } from '../config/values.js';
 import { type Failure, explainFailure } from './iproute.js';
 import { Netfilter } from './netfilter.js';
 import { Notifications } from './notifications.js';
-import type { Wanted } from './routing-plan.js';
+import type { DesiredRouting } from './routing-plan.js';
 import { Routing } from './routing.js';
 import { type Survey, nameServers, surveyHost } from './survey.js';
 import type { PacketWorker } from '../datapath/worker.js';
@@ -67,11 +67,11 @@ export class HostReconciler {
   /** For a start or a reload: sets the device up, and throws if the kernel refuses anything. */
   async establish(): Promise<void> {
     await this.routing.setMtu(this.deviceMtu());
-    await this.routing.raise();
+    await this.routing.setLinkUp();
     await this.survey();
     await this.routing.apply(this.wanted(), true);
     await this.survey(); // consumes the notifications of our own changes, which would cause an inspection during the first traffic
-    [this.unrepaired] = (await this.routing.mend()).failed;
+    [this.unrepaired] = (await this.routing.repair()).failed;
     this.updateNetfilter();
   }
 
@@ -91,7 +91,7 @@ export class HostReconciler {
     const resized = device.mtu !== this.routing.mtu;
     if (resized) await this.routing.restoreMtu();
     await this.follow();
-    const { restored, failed } = await this.routing.mend();
+    const { restored, failed } = await this.routing.repair();
     // A failure may only mean that the host changed again meanwhile.
     if (failed.length === 0 || !this.needsInspection) [this.unrepaired] = failed;
     if (resolvers.join() !== this.resolvers.join()) this.resolver.retryNames();
@@ -194,7 +194,7 @@ export class HostReconciler {
     });
   }
 
-  private wanted(): Wanted {
+  private wanted(): DesiredRouting {
     const { config, host } = this;
     const { routes: outerRoutes } = this.resolver;
     const usable = ({ address }: Prefix): boolean => host.ipv6 || versionOf(address) === 4;

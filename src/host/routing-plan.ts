@@ -21,7 +21,7 @@ const FIRST_RULE_PRIORITY = 10108;
 /** Network managers flush the rules that they do not know, except those of this protocol. */
 const RULE_PROTOCOL = 'protocol kernel';
 
-export interface Wanted {
+export interface DesiredRouting {
   readonly mtu: number;
   readonly addresses: readonly Prefix[];
   /** `source` is for sockets that do not choose their own. */
@@ -48,12 +48,12 @@ export function markOf(name: string): number {
 }
 
 /** Whether the prefix goes in our own table. The halves of a default route do before any name is resolved. */
-export function isHidden(prefix: Prefix, endpoints: readonly Uint8Array[]): boolean {
+export function needsOwnTable(prefix: Prefix, endpoints: readonly Uint8Array[]): boolean {
   return prefix.length <= 1 || endpoints.some((each) => covers(prefix, each));
 }
 
 /** Returns the steps in order, keyed by their `set` command. */
-export function plan(name: string, wanted: Wanted, version: IpVersion): Map<string, Step> {
+export function plan(name: string, wanted: DesiredRouting, version: IpVersion): Map<string, Step> {
   const steps = new Map<string, Step>();
   const step = (object: string, verb: string, what: string, details = ''): void => {
     const set = `${object} ${verb} ${what}${details}`;
@@ -69,7 +69,7 @@ export function plan(name: string, wanted: Wanted, version: IpVersion): Map<stri
   for (const address of wanted.addresses.filter(({ address }) => ours(address))) {
     step('address', 'replace', `${formatPrefix(address)} dev ${name}${version === 6 ? ' nodad' : ''}`);
   }
-  const hidden = routes.filter(({ prefix }) => isHidden(prefix, endpoints));
+  const hidden = routes.filter(({ prefix }) => needsOwnTable(prefix, endpoints));
   for (const endpoint of [...endpoints, ...wanted.resolvers]) {
     // Unless it is asked for by name, the endpoint itself stays outside the tunnel, for ARP and rp_filter.
     const covering = hidden.filter(({ prefix }) => covers(prefix, endpoint));

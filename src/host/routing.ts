@@ -1,7 +1,7 @@
 /** Carries out the routing plan, follows its changes, and puts back what others remove. */
 import type { IpVersion } from '../wire/address.js';
 import { type Failure, ipBatch, ipEach } from './iproute.js';
-import { type Step, type Wanted, markOf, plan } from './routing-plan.js';
+import { type Step, type DesiredRouting, markOf, plan } from './routing-plan.js';
 
 const VERSIONS = [4, 6] as const;
 
@@ -30,15 +30,15 @@ export class Routing {
     await ipEach(6, [`address flush dev ${this.name} scope link`]);
   }
 
-  async raise(): Promise<void> {
+  async setLinkUp(): Promise<void> {
     await ipBatch(4, [`link set dev ${this.name} up`]);
   }
 
   /**
    * Adds the new before it removes the old, so that no packet meets a gap. If `strict`, a step that the kernel
-   * refuses is an error; otherwise it is left to `mend`.
+   * refuses is an error; otherwise it is left to `repair`.
    */
-  async apply(wanted: Wanted, strict: boolean): Promise<void> {
+  async apply(wanted: DesiredRouting, strict: boolean): Promise<void> {
     if (wanted.mtu !== this.mtu) await this.setMtu(wanted.mtu);
     for (const version of VERSIONS) {
       const [before, after] = [this.applied[version], plan(this.name, wanted, version)];
@@ -57,7 +57,7 @@ export class Routing {
   }
 
   /** Adds everything again. What the kernel does not refuse as a duplicate was missing. */
-  async mend(): Promise<RepairResult> {
+  async repair(): Promise<RepairResult> {
     const result: RepairResult = { restored: [], failed: [] };
     for (const version of VERSIONS) {
       const all = commands(this.applied[version].values(), 'add');

@@ -29,7 +29,7 @@ export function routeTo(remote: Uint8Array, mark: number, from?: Uint8Array): Ro
 }
 
 /** Returns the route, keeping the source `inUse` while that still suits it. Throws if there is no route. */
-export function steadyRouteTo(remote: Uint8Array, mark: number, inUse: Uint8Array | undefined): Route {
+export function stableRouteTo(remote: Uint8Array, mark: number, inUse: Uint8Array | undefined): Route {
   const lookUp = (): Route => routeTo(remote, mark);
   if (inUse?.length === remote.length) {
     for (let i = 0; i < LOOKUPS_TO_COVER_MULTIPATH; i++) {

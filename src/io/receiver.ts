@@ -50,7 +50,7 @@ export class Receiver {
     this.overflows = space.words(sockets);
     const tap = new Tap(space);
     this.resplitter = new Resplitter(space.words(TABLE_WORDS), (outer, inner) =>
-      tap.testify(this.tapFd, outer, inner),
+      tap.segmentSizeOf(this.tapFd, outer, inner),
     );
   }
 

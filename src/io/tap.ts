@@ -111,7 +111,7 @@ export class Tap {
   }
 
   /** Returns the segment size, UNTOUCHED or UNKNOWN. The tap gets each packet before the raw socket does. */
-  testify(fd: number, outer: Packet, inner: Packet): number {
+  segmentSizeOf(fd: number, outer: Packet, inner: Packet): number {
     let slot = this.find(outer, inner);
     for (let i = 0; slot < 0 && i < MAX_READS && this.read(fd); i++) slot = this.find(outer, inner);
     if (slot < 0) return UNKNOWN;

@@ -10,7 +10,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#define MAX_ARGUMENTS 8
+#define MAX_ARGUMENTS 10
 #define MAX_BATCH_PACKETS 256
 
 /* One packet of a batch. io/batch.ts mirrors this layout. */

@@ -50,9 +50,10 @@ export interface Addon {
   createDeflater(level: number, windowBits: number, dictionary: Uint8Array): Handle<'deflater'>;
   createInflater(): Handle<'inflater'>;
   deflateBlock(stream: Handle<'deflater'>, ...coding: Coding): number;
-  inflateBlock(stream: Handle<'inflater'>, ...coding: [...Coding, dictionary: Uint8Array]): number;
+  inflateBlock(stream: Handle<'inflater'>, ...codingAndDictionary: [...Coding, ...Range]): number;
   deflateMore(stream: Handle<'deflater'>, ...coding: [...Coding, reset: boolean]): number;
   inflateMore(stream: Handle<'inflater'>, ...coding: [...Coding, reset: boolean]): number;
+  crc32(crc: number, ...range: Range): number;
 
   // libdeflate.c
   createLibdeflate(level: number): Handle<'libdeflate'> | undefined;

@@ -1,4 +1,4 @@
-/* Reusable, synchronous raw DEFLATE streams, on the zlib that Node itself exports. */
+/* Reusable, synchronous raw DEFLATE streams and CRC-32, on the zlib that Node itself exports. */
 #include "addon.h"
 #include "coding.h"
 
@@ -114,7 +114,7 @@ FUNCTION(deflate_block) {
 FUNCTION(inflate_block) {
   Call call = begin_call(env, info);
   z_stream *stream = prepare_stream(&call, &INFLATER, true);
-  Bytes dictionary = bytes_argument(&call, 7);
+  Bytes dictionary = range_argument(&call, 7);
   if (call.failed) return NULL;
 
   if (dictionary.length) inflateSetDictionary(stream, dictionary.data, dictionary.length);
@@ -146,6 +146,13 @@ FUNCTION(inflate_more) {
   return int_result(env, between_blocks ? (int)(room - stream->avail_out) : MALFORMED);
 }
 
+FUNCTION(continue_crc32) {
+  Call call = begin_call(env, info);
+  uint32_t crc = int_argument(&call, 0);
+  Bytes data = range_argument(&call, 1);
+  return call.failed ? NULL : int_result(env, crc32(crc, data.data, data.length));
+}
+
 void export_zlib(napi_env env, napi_value exports) {
   export_function(env, exports, "createDeflater", create_deflater);
   export_function(env, exports, "createInflater", create_inflater);
@@ -153,4 +160,5 @@ void export_zlib(napi_env env, napi_value exports) {
   export_function(env, exports, "inflateBlock", inflate_block);
   export_function(env, exports, "deflateMore", deflate_more);
   export_function(env, exports, "inflateMore", inflate_more);
+  export_function(env, exports, "crc32", continue_crc32);
 }

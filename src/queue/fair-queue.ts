@@ -10,7 +10,7 @@ import { markCongested } from '../wire/ecn.js';
 import { Packet } from '../wire/packet.js';
 import { type Timing, timingFor } from './codel.js';
 import { type Flow, FlowList, FlowTable } from './flows.js';
-import { type PacketStore, type Stored, chargeFor } from './store.js';
+import { type PacketStore, type QueuedPacket, chargeFor } from './store.js';
 
 /** The limit is this much of the link's time, within these sizes. The minimum holds TCP's first window. */
 const LIMIT_MS = 1000;
@@ -82,7 +82,7 @@ export class FairQueue {
   }
 
   /** Returns the next packet, unless it is longer than `maxBytes`. The caller releases it to the store. */
-  take(now: number, maxBytes: number): Stored | undefined {
+  take(now: number, maxBytes: number): QueuedPacket | undefined {
     for (;;) {
       const list = this.newFlows.head ? this.newFlows : this.oldFlows;
       const flow = list.head;
@@ -111,7 +111,7 @@ export class FairQueue {
     if (this.served) this.served.credit += bytes;
   }
 
-  private passesCodel(flow: Flow, stored: Stored, now: number): boolean {
+  private passesCodel(flow: Flow, stored: QueuedPacket, now: number): boolean {
     const { targetMs, intervalMs, mtu } = this.tuning;
     // RFC 8289, section 4.4, spares the last MTU of the whole queue, and this spares each flow's. On a slow
     // link a few flows wait longer than the target for their turns alone, and would be dropped into timeouts.
@@ -136,7 +136,7 @@ export class FairQueue {
     this.dropped(Verdict.queue_full, packets);
   }
 
-  private remove(flow: Flow): Stored {
+  private remove(flow: Flow): QueuedPacket {
     const stored = flow.shift();
     this.packets--;
     this.bytes -= stored.length;

@@ -3,15 +3,15 @@ import { read16, read32 } from '../bytes.js';
 import * as icmp from '../wire/icmp.js';
 import type { Packet } from '../wire/packet.js';
 import { Codel } from './codel.js';
-import { type Stored, chargeFor } from './store.js';
+import { type QueuedPacket, chargeFor } from './store.js';
 
 const FLOW_BITS = 10;
 /** The ways of the set-associative table. Flows share a queue only when a whole set is in use. */
 const WAYS = 8;
 
 export class Flow {
-  head: Stored | undefined = undefined;
-  private tail: Stored | undefined = undefined;
+  head: QueuedPacket | undefined = undefined;
+  private tail: QueuedPacket | undefined = undefined;
   bytes = 0;
   /** The bytes that its packets count for against the queue's limit. */
   chargedBytes = 0;
@@ -24,7 +24,7 @@ export class Flow {
 
   constructor(public hash: number) {}
 
-  push(stored: Stored): void {
+  push(stored: QueuedPacket): void {
     if (this.tail) this.tail.next = stored;
     else this.head = stored;
     this.tail = stored;
@@ -33,8 +33,8 @@ export class Flow {
   }
 
   /** The flow must not be empty. */
-  shift(): Stored {
-    const stored = this.head as Stored;
+  shift(): QueuedPacket {
+    const stored = this.head as QueuedPacket;
     this.head = stored.next;
     if (this.head === undefined) this.tail = undefined;
     this.bytes -= stored.length;

@@ -13,7 +13,7 @@ import { Packet } from '../wire/packet.js';
 import { FairQueue, tuningFor } from './fair-queue.js';
 import { type Pace, Pacer, bytesPerMs } from './pacer.js';
 import type { Path } from '../path/path.js';
-import type { PacketStore, Stored } from './store.js';
+import type { PacketStore, QueuedPacket } from './store.js';
 
 /** After this many turns the worker's other work goes first. */
 const MAX_TURNS_AT_ONCE = 128;
@@ -117,7 +117,8 @@ export class Shaper {
 
   /** Frees all the packets that wait. */
   discard(): void {
-    while (this.queue.packets > 0) this.store.release(this.queue.take(-Infinity, MAX_PACKET_BYTES) as Stored);
+    while (this.queue.packets > 0)
+      this.store.release(this.queue.take(-Infinity, MAX_PACKET_BYTES) as QueuedPacket);
   }
 
   status(now: number): QueueStatus {

@@ -19,10 +19,10 @@ function sizeClass(length: number): number {
 }
 
 /** A copy of a packet, from the start of `bytes`. */
-export class Stored {
+export class QueuedPacket {
   length = 0;
   arrivedAt = -Infinity;
-  next: Stored | undefined = undefined;
+  next: QueuedPacket | undefined = undefined;
 
   constructor(readonly bytes: Arena) {}
 }
@@ -31,20 +31,20 @@ export class PacketStore {
   usedBytes = 0;
   private spareBytes = 0;
   /** A free list for each size class. */
-  private readonly spare: (Stored | undefined)[] = [];
+  private readonly spare: (QueuedPacket | undefined)[] = [];
 
   get underPressure(): boolean {
     return this.usedBytes > PRESSURE_BYTES;
   }
 
-  keep({ bytes, start, end, length }: Packet, now: number): Stored {
+  keep({ bytes, start, end, length }: Packet, now: number): QueuedPacket {
     const size = sizeClass(length);
     let stored = this.spare[size];
     if (stored) {
       this.spare[size] = stored.next;
       this.spareBytes -= stored.bytes.length;
     } else {
-      stored = new Stored(allocate(1 << (size + MIN_SIZE_BITS)));
+      stored = new QueuedPacket(allocate(1 << (size + MIN_SIZE_BITS)));
     }
     this.usedBytes += stored.bytes.length;
     copy(bytes, start, end, stored.bytes, 0);
@@ -54,7 +54,7 @@ export class PacketStore {
     return stored;
   }
 
-  release(stored: Stored): void {
+  release(stored: QueuedPacket): void {
     this.usedBytes -= stored.bytes.length;
     if (this.spareBytes >= SPARE_BYTES) return;
     const size = sizeClass(stored.length);

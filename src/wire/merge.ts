@@ -66,7 +66,7 @@ export class Merger {
       return false;
     const dataBytes = segment.length - headerBytes;
     if (this.end + dataBytes - first.start > ip.MAX_PACKET_BYTES || !this.continues(segment)) return false;
-    if (!segment.checksumsHold() || (this.segments === 1 && !first.checksumsHold())) return false;
+    if (!segment.checksumsValid() || (this.segments === 1 && !first.checksumsValid())) return false;
 
     copy(segment.bytes, segment.start + headerBytes, segment.end, first.bytes, this.end);
     this.end += dataBytes;

@@ -144,7 +144,7 @@ export class Packet {
   }
 
   /** False if the IPv4 header, or TCP, UDP, ICMP or ICMPv6, carries a checksum or length that is wrong. */
-  checksumsHold(): boolean {
+  checksumsValid(): boolean {
     const { bytes, protocol, transportStart, end } = this;
     const length = end - transportStart;
     if (this.version === 4 && sum(bytes, this.start, this.payloadStart) !== VALID_SUM) return false;

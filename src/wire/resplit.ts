@@ -33,7 +33,7 @@ export const UNTOUCHED = 0;
 export const UNKNOWN = -1;
 
 /** Whether a whole TCP segment or UDP datagram has the sum of its pseudo-header where its checksum should be. */
-export function seemsUnfinished(packet: Packet): boolean {
+export function hasPartialChecksum(packet: Packet): boolean {
   const { bytes, protocol, transportStart, end } = packet;
   const field = read16(bytes, transportStart + (protocol === UDP ? udp.CHECKSUM : tcp.CHECKSUM));
   return dataStart(packet) >= 0 && field === packet.pseudoHeaderSum(end - transportStart);
@@ -68,10 +68,11 @@ export class Resplitter {
 
     const dataBytes = end - dataAt;
     const isTcp = inner.protocol === TCP;
-    const unfinished = seemsUnfinished(inner);
+    const unfinished = hasPartialChecksum(inner);
     if (isTcp) sizes.select(inner.flowHash(), read32(bytes, inner.transportStart + tcp.SEQUENCE), dataBytes);
     let size = unfinished || outer.length > ETHERNET_MTU ? this.lookUpGso(outer, inner) : UNTOUCHED;
-    if (size === UNKNOWN) size = isTcp && !inner.checksumsHold() ? this.infer(dataAt, unfinished) : UNTOUCHED;
+    if (size === UNKNOWN)
+      size = isTcp && !inner.checksumsValid() ? this.infer(dataAt, unfinished) : UNTOUCHED;
     if (size === UNTOUCHED) {
       if (isTcp) sizes.learn(dataBytes, this.hasFlag(tcp.PSH | tcp.FIN));
       return false;

@@ -5,7 +5,7 @@ import { afterEach, describe, expect, test, vi } from 'vitest';
 import { addSettings, readSettings } from '../../src/cli/options.js';
 import { usesUdp } from '../../src/config/config.js';
 import { describeConfig } from '../../src/config/describe.js';
-import { FLAGS, wordSetting } from '../../src/config/flags.js';
+import { FLAGS, formatSetting } from '../../src/config/flags.js';
 import { readSecretFile } from '../../src/config/secret.js';
 import { scratch } from '../support/cli.js';
 import { noise } from '../support/data.js';
@@ -212,12 +212,12 @@ describe('flags and variables', () => {
   });
 
   test('a remedy is worded as the settings were given', () => {
-    expect(['file', 'flags', 'variables'].map((way) => wordSetting(way, 'receive.cpi', 400))).toEqual([
+    expect(['file', 'flags', 'variables'].map((way) => formatSetting(way, 'receive.cpi', 400))).toEqual([
       'receive.cpi: 400',
       '--receive-cpi 400',
       'IPCOMP_RECEIVE_CPI=400',
     ]);
-    expect([wordSetting('flags', 'key'), wordSetting('flags', 'adaptive', false)]).toEqual([
+    expect([formatSetting('flags', 'key'), formatSetting('flags', 'adaptive', false)]).toEqual([
       'IPCOMP_KEY',
       'adaptive: false (in a configuration file)',
     ]);

@@ -110,7 +110,7 @@ describe('a "too big" error', () => {
       error.length,
       message.toString('hex', 0, 2),
       message.readUInt32BE(4),
-      error.checksumsHold(),
+      error.checksumsValid(),
     ]).toEqual([size, typeAndCode, 1400, true]);
     expect(message.subarray(8)).toEqual(offender.subarray(0, message.length - 8));
   });

@@ -54,7 +54,7 @@ export class Acknowledgement {
 }
 
 /** Tracks the frames received, and writes acknowledgements. Frames count from 1. */
-export class Receipts {
+export class AckTracker {
   newest = 0;
   /** The sender knows the fate of every frame up to this one. */
   private known = 0;

@@ -122,12 +122,24 @@ export class Decoder {
     if (!packed) return true;
 
     const codec = SLIDING_CODECS[association.codec];
-    const history = this.history.payloads.before(this.history.byteTotal, codec.reachBytes);
-    if (history === undefined) return false;
+    const { payloads, byteTotal } = this.history;
+    const to = payloads.indexOf(byteTotal);
+    const from = to - Math.min(codec.reachBytes, byteTotal);
+    if (from < 0) return false;
     const paddedBytes = size + format.TRIMMED_BYTES;
     padded.fill(0, size, paddedBytes);
     const { payload } = contents;
-    contents.payloadBytes = codec.restore(padded, 0, paddedBytes, payload, 0, MAX_SLIDING_BYTES, history);
+    contents.payloadBytes = codec.restore(
+      padded,
+      0,
+      paddedBytes,
+      payload,
+      0,
+      MAX_SLIDING_BYTES,
+      payloads.bytes,
+      from,
+      to,
+    );
     return contents.payloadBytes > 0;
   }
 

@@ -7,7 +7,7 @@ import type { Packet } from '../../wire/packet.js';
 import type { Acknowledgement } from './acknowledgement.js';
 import { BitWriter } from './bits.js';
 import * as format from './format.js';
-import { HeaderLog, likeness } from './header-log.js';
+import { HeaderLog, similarity } from './header-log.js';
 import { BLANK, FIELDS, Field, MAX_HEADER_BYTES, newHeader, parseHeader } from './header.js';
 import { Payloads, section } from './payloads.js';
 import { writeRecord } from './record.js';
@@ -120,10 +120,10 @@ export class Encoder implements HistorySink {
   private chooseReference(packet: Packet, i: number): void {
     const header = contents.headers[i];
     parseHeader(packet, header);
-    let best = likeness(header, BLANK, 0) >> 2;
+    let best = similarity(header, BLANK, 0) >> 2;
     names[i] = positions[i] = 0;
     for (let back = 1; back <= i; back++) {
-      const score = likeness(header, contents.rows, (i - back) * FIELDS);
+      const score = similarity(header, contents.rows, (i - back) * FIELDS);
       if (score <= best) continue;
       best = score;
       names[i] = back;

@@ -3,7 +3,7 @@ import { FIELDS, Field, type Header, IPV6, TRANSPORT } from './header.js';
 const SAME_FLOW = 15;
 
 /** Scores the row at `at` as a reference for the header, by the bytes that need not be sent. */
-export function likeness(header: Header, rows: Int32Array, at: number): number {
+export function similarity(header: Header, rows: Int32Array, at: number): number {
   const kind = header[Field.kind] ^ rows[at + Field.kind];
   if (kind & IPV6) return 0;
   const ports = header[Field.ports] ^ rows[at + Field.ports];
@@ -60,7 +60,7 @@ export class HeaderLog {
     const count = Math.min(this.total, this.capacity);
     for (let back = 0; back < count && minScore < SAME_FLOW; back++) {
       at = (at || rows.length) - FIELDS;
-      const score = likeness(header, rows, at);
+      const score = similarity(header, rows, at);
       if (score <= minScore) continue;
       minScore = score;
       found = back;

@@ -44,7 +44,7 @@ export const IPV6 = 1 << 24;
 /** The row holds a TCP or UDP header. */
 export const TRANSPORT = 1 << 25;
 /** TCP's options begin as most stacks write them: two no-operations and the timestamps. */
-export const STAMPED = 1 << 26;
+export const HAS_TIMESTAMPS = 1 << 26;
 export const IP_CHECKSUM_SHIFT = 27;
 export const CHECKSUM_SHIFT = 29;
 
@@ -152,7 +152,7 @@ function parseTransport(packet: Packet, header: Header): void {
   header[Field.window] = read16(bytes, at + tcp.WINDOW);
   const options = at + tcp.HEADER_BYTES;
   if (options + TIMESTAMPS_BYTES > dataStart || read32(bytes, options) !== TIMESTAMPS_PREFIX) return;
-  header[Field.kind] |= STAMPED;
+  header[Field.kind] |= HAS_TIMESTAMPS;
   header[Field.timestamp] = read32(bytes, options + 4);
   header[Field.echo] = read32(bytes, options + 8);
 }
@@ -186,12 +186,12 @@ export function emitHeader(header: Header, optionBytes: number, bytes: Uint8Arra
   write32(bytes, at, header[Field.ports]);
   if (!holdsTcp(header)) return at + udp.HEADER_BYTES;
 
-  const tcpBytes = tcp.HEADER_BYTES + (kind & STAMPED ? TIMESTAMPS_BYTES : 0) + optionBytes;
+  const tcpBytes = tcp.HEADER_BYTES + (kind & HAS_TIMESTAMPS ? TIMESTAMPS_BYTES : 0) + optionBytes;
   write32(bytes, at + tcp.SEQUENCE, header[Field.sequence]);
   write32(bytes, at + tcp.ACKNOWLEDGEMENT, header[Field.acknowledgement]);
   write16(bytes, at + tcp.DATA_OFFSET, (tcpBytes << 10) | header[Field.flags]);
   write16(bytes, at + tcp.WINDOW, header[Field.window]);
-  if (kind & STAMPED) {
+  if (kind & HAS_TIMESTAMPS) {
     write32(bytes, at + tcp.HEADER_BYTES, TIMESTAMPS_PREFIX);
     write32(bytes, at + tcp.HEADER_BYTES + 4, header[Field.timestamp]);
     write32(bytes, at + tcp.HEADER_BYTES + 8, header[Field.echo]);

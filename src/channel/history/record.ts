@@ -19,7 +19,7 @@ import {
   type Header,
   IPV6,
   IP_CHECKSUM_SHIFT,
-  STAMPED,
+  HAS_TIMESTAMPS,
   TIMESTAMPS_BYTES,
   TRANSPORT,
   checksumState,
@@ -184,7 +184,11 @@ const prediction: Prediction = { width: 0, order: 0, step: 0, guess: 0, unit: 0 
 function predict(field: Field, order: number, header: Header, reference: Header): boolean {
   const kind = header[Field.kind];
   const isIdentification = field === Field.identification;
-  if (isIdentification ? kind & IPV6 : !holdsTcp(header) || (field >= Field.timestamp && !(kind & STAMPED)))
+  if (
+    isIdentification
+      ? kind & IPV6
+      : !holdsTcp(header) || (field >= Field.timestamp && !(kind & HAS_TIMESTAMPS))
+  )
     return false;
   prediction.width = isIdentification ? 16 : 32;
   prediction.order = order;
@@ -204,7 +208,7 @@ function start(field: Field, reference: Header): number {
 }
 
 function otherOptionsAt(header: Header): number {
-  const timestampBytes = header[Field.kind] & STAMPED ? TIMESTAMPS_BYTES : 0;
+  const timestampBytes = header[Field.kind] & HAS_TIMESTAMPS ? TIMESTAMPS_BYTES : 0;
   return headers.ipHeaderBytes(header) + tcp.HEADER_BYTES + timestampBytes;
 }
 

@@ -2,7 +2,7 @@
 import type { Coder } from '../../codec/coder.js';
 import type { ChannelContext } from '../channel.js';
 import type { Packet } from '../../wire/packet.js';
-import { Receipts } from './acknowledgement.js';
+import { AckTracker } from './acknowledgement.js';
 import { type BitWriter, NUMBER_LIMIT } from './bits.js';
 import { Decoder, frame } from './decoder.js';
 import { Encoder, type Signals } from './encoder.js';
@@ -28,7 +28,7 @@ export class HistorySession implements Signals {
 
   private readonly encoder: Encoder;
   private readonly decoder: Decoder;
-  private readonly receipts = new Receipts();
+  private readonly receipts = new AckTracker();
   private readonly acknowledged = { frame: 0, at: -Infinity };
   private readonly reported = { frame: 0, at: -Infinity };
   private hasUnackedPackets = false;

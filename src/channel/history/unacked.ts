@@ -30,10 +30,14 @@ export interface HistorySink {
   keep(frame: number, contents: Contents): void;
 }
 
+const acknowledged = newContents();
+
 export class UnackedFrames {
   /** All frames up to this one are acknowledged, as kept or as lost. */
   base = 0;
-  private readonly frames: { number: number; count: number; payloadBytes: number }[] = [];
+  /** For each frame: its number, and how many headers and payload bytes it holds. */
+  private readonly frames = new Float64Array(3 * MAX_UNACKED_HEADERS);
+  private framesEnd = 0;
   private rows = new Int32Array(0);
   private payload: Uint8Array = allocate(0);
   private count = 0;
@@ -48,7 +52,9 @@ export class UnackedFrames {
     if (this.payload.length < payloadBytes) this.payload = allocate(MAX_UNACKED_BYTES);
     for (let i = 0, to = this.count * FIELDS; i < count * FIELDS; i++) this.rows[to + i] = rows[rowsAt + i];
     copy(payload, payloadAt, payloadAt + payloadBytes, this.payload, this.payloadBytes);
-    this.frames.push({ number, count, payloadBytes });
+    this.frames[this.framesEnd++] = number;
+    this.frames[this.framesEnd++] = count;
+    this.frames[this.framesEnd++] = payloadBytes;
     this.count += count;
     this.payloadBytes += payloadBytes;
   }
@@ -56,17 +62,20 @@ export class UnackedFrames {
   /** Hands the sink, in order, those frames up to `newest` that the receiver kept. */
   settle(acknowledgement: Acknowledgement, newest: number, sink: HistorySink): void {
     const { frames, rows, payload } = this;
-    const contents = { rows, rowsAt: 0, count: 0, payload, payloadAt: 0, payloadBytes: 0 };
-    let settled = 0;
-    for (; frames[settled]?.number <= newest; settled++) {
-      const { number, count, payloadBytes } = frames[settled];
-      contents.count = count;
-      contents.payloadBytes = payloadBytes;
-      if (acknowledgement.holds(newest - number)) sink.keep(number, contents);
-      contents.rowsAt += count * FIELDS;
-      contents.payloadAt += payloadBytes;
+    const contents = acknowledged;
+    contents.rows = rows;
+    contents.payload = payload;
+    contents.rowsAt = contents.payloadAt = 0;
+    let at = 0;
+    for (; at < this.framesEnd && frames[at] <= newest; at += 3) {
+      contents.count = frames[at + 1] | 0;
+      contents.payloadBytes = frames[at + 2] | 0;
+      if (acknowledgement.holds(newest - frames[at])) sink.keep(frames[at], contents);
+      contents.rowsAt += contents.count * FIELDS;
+      contents.payloadAt += contents.payloadBytes;
     }
-    frames.splice(0, settled);
+    frames.copyWithin(0, at, this.framesEnd);
+    this.framesEnd -= at;
     rows.copyWithin(0, contents.rowsAt, this.count * FIELDS);
     payload.copyWithin(0, contents.payloadAt, this.payloadBytes);
     this.count -= contents.rowsAt / FIELDS;

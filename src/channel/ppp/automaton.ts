@@ -32,7 +32,7 @@ const HOLD_OFF_MS = 15_000;
 const NO_DATA = new Uint8Array(0);
 
 /** The answer to one option. Returning another option Naks it; `ignore` drops the whole request. */
-export type Judgement = 'ack' | 'reject' | 'ignore' | Option;
+export type OptionVerdict = 'ack' | 'reject' | 'ignore' | Option;
 
 export abstract class Automaton {
   abstract readonly protocol: number;
@@ -58,14 +58,14 @@ export abstract class Automaton {
   constructor(protected readonly host: Host) {}
 
   /** Returns the options of our first Configure-Request. */
-  protected abstract wishes(): Option[];
-  protected abstract judge(option: Option, request: readonly Option[]): Judgement;
+  protected abstract initialOptions(): Option[];
+  protected abstract checkOption(option: Option, request: readonly Option[]): OptionVerdict;
   /** Returns what to request in place of an option that the peer Nak'd with the value `suggested`. */
   protected revise?(option: Option, suggested: Uint8Array): Option | undefined;
   /** Whether an option must stay under negotiation, however many Naks it takes. */
-  protected insists?(option: Option): boolean;
+  protected isRequired?(option: Option): boolean;
   /** Handles a message whose code is specific to the protocol. Returns false if the code is unknown. */
-  protected extra?(message: Message): boolean;
+  protected receiveOtherCode?(message: Message): boolean;
   protected opened?(): void;
   protected closed?(): void;
   /** Called when the negotiation has used up MAX_FRAMES. */
@@ -84,7 +84,7 @@ export abstract class Automaton {
   }
 
   /** Whether Max-Failure is reached, so that Naks become Rejects. */
-  protected get wearyOfNaks(): boolean {
+  protected get maxFailureReached(): boolean {
     return this.counters.naksSent >= MAX_FAILURE;
   }
 
@@ -111,13 +111,13 @@ export abstract class Automaton {
   }
 
   /** The peer sent a Protocol-Reject for this protocol, so not even a Terminate-Request may follow. */
-  refuse(): void {
+  onProtocolReject(): void {
     this.refused = this.declined = true;
     this.on('RXJ-');
   }
 
   /** Schedules another negotiation if the protocol has given up, because traffic needs it. */
-  rouse(): void {
+  retryIfStopped(): void {
     if (!this.hasGivenUp || this.refused) return;
     this.deadline = Math.min(this.deadline, this.stoppedAt + HOLD_OFF_MS);
   }
@@ -148,18 +148,20 @@ export abstract class Automaton {
       case Code.CodeReject:
         return this.receiveCodeReject(message.data[0]);
       default:
-        if (!this.extra?.(message)) this.on('RUC', message);
+        if (!this.receiveOtherCode?.(message)) this.on('RUC', message);
         return true;
     }
   }
 
   /** Returns the options to request after a Nak or Reject; undefined if an essential one was refused. */
-  protected reconsider(answer: readonly Option[], rejected: boolean): Option[] | undefined {
+  protected reviseRequest(answer: readonly Option[], rejected: boolean): Option[] | undefined {
     const tooManyNaks = this.counters.naksReceived > MAX_FAILURE;
     return this.ours.flatMap((ours) => {
       const suggested = valueOf(answer, ours.type);
       if (suggested === undefined) return [ours];
-      return rejected || (tooManyNaks && !this.insists?.(ours)) ? [] : (this.revise?.(ours, suggested) ?? []);
+      return rejected || (tooManyNaks && !this.isRequired?.(ours))
+        ? []
+        : (this.revise?.(ours, suggested) ?? []);
     });
   }
 
@@ -179,7 +181,7 @@ export abstract class Automaton {
     this.refused = this.declined = false;
     this.counters = { frames: 0, naksSent: 0, naksReceived: 0 };
     this.rejectedCodes.clear();
-    this.ours = this.wishes();
+    this.ours = this.initialOptions();
   }
 
   /** Also ignores requests for a while, so that a peer cannot make us renegotiate at line rate. */
@@ -197,10 +199,10 @@ export abstract class Automaton {
     const rejects: Option[] = [];
     const naks: Option[] = [];
     for (const each of options) {
-      const judgement = this.judge(each, options);
+      const judgement = this.checkOption(each, options);
       if (judgement === 'ignore') return true;
       if (judgement === 'ack') continue;
-      const tooManyNaks = this.wearyOfNaks && !this.insists?.(each);
+      const tooManyNaks = this.maxFailureReached && !this.isRequired?.(each);
       if (judgement === 'reject' || tooManyNaks) rejects.push(each);
       else if (!valueOf(naks, judgement.type)) naks.push(judgement);
     }
@@ -229,7 +231,7 @@ export abstract class Automaton {
     this.requestIdentifier = -1;
     if (code !== Code.ConfigureAck && NEGOTIATING_STATES.includes(this.state)) {
       if (code === Code.ConfigureNak) this.counters.naksReceived++;
-      const revised = this.reconsider(options, code === Code.ConfigureReject);
+      const revised = this.reviseRequest(options, code === Code.ConfigureReject);
       if (revised) this.ours = revised;
       else this.abandon();
     }
@@ -297,7 +299,7 @@ export abstract class Automaton {
       case 'sta':
         return this.send(Code.TerminateAck, message.identifier, NO_DATA);
       case 'scj':
-        return this.sendCut(Code.CodeReject, this.nextIdentifier(), emitMessage(message));
+        return this.sendTruncated(Code.CodeReject, this.nextIdentifier(), emitMessage(message));
     }
   }
 
@@ -313,7 +315,7 @@ export abstract class Automaton {
   }
 
   /** Sends as much of the data as the peer's MRU allows. */
-  protected sendCut(code: Code, identifier: number, data: Uint8Array): void {
+  protected sendTruncated(code: Code, identifier: number, data: Uint8Array): void {
     this.send(code, identifier, data.subarray(0, this.host.peerMru - MESSAGE_HEADER_BYTES));
   }
 

@@ -7,7 +7,7 @@
  */
 import { read16 } from '../../bytes.js';
 import type { CodecName } from '../../codec/coder.js';
-import { Automaton, type Judgement } from './automaton.js';
+import { Automaton, type OptionVerdict } from './automaton.js';
 import type { PppCompressor, TimedDecompressor } from './compression.js';
 import { Code, type Message, type Option, option, sameOption } from './control.js';
 import { PppDeflateCompressor, PppDeflateDecompressor } from './deflate.js';
@@ -88,14 +88,14 @@ export class Ccp extends Automaton {
     return Math.min(super.wakeAt, this.decompressor?.wakeAt ?? Infinity);
   }
 
-  protected wishes(): Option[] {
+  protected initialOptions(): Option[] {
     this.offered = [];
     this.suggestions = 0;
     return this.offerFirstNew([]);
   }
 
   /** Takes the peer's first method that we allow, and rejects the others. */
-  protected judge(asked: Option, request: readonly Option[]): Judgement {
+  protected checkOption(asked: Option, request: readonly Option[]): OptionVerdict {
     const codecOf = ({ type }: Option): CodecName | undefined =>
       this.settings.compression.find((codec) => TYPES[codec] === type);
     const allowed = request.filter(codecOf);
@@ -106,7 +106,7 @@ export class Ccp extends Automaton {
   }
 
   /** A Nak lists what the peer would accept, which may be another method (RFC 1962, section 4). */
-  protected override reconsider(answer: readonly Option[], rejected: boolean): Option[] {
+  protected override reviseRequest(answer: readonly Option[], rejected: boolean): Option[] {
     if (rejected || ++this.suggestions > MAX_SUGGESTIONS) return this.offerFirstNew([]);
     const { compression, lzs } = this.settings;
     const named = compression.flatMap((codec) => answer.filter(({ type }) => type === TYPES[codec]));
@@ -151,10 +151,10 @@ export class Ccp extends Automaton {
     this.sending = this.receiving = this.compressor = this.decompressor = undefined;
   }
 
-  protected override extra(message: Message): boolean {
+  protected override receiveOtherCode(message: Message): boolean {
     const { code, identifier, data } = message;
     if (code === Code.ResetRequest && this.compressor?.reset(data))
-      this.sendCut(Code.ResetAck, identifier, data);
+      this.sendTruncated(Code.ResetAck, identifier, data);
     if (code === Code.ResetRequest) this.host.peerLostPackets();
     if (code === Code.ResetAck) this.decompressor?.acknowledge(message);
     return code === Code.ResetRequest || code === Code.ResetAck;

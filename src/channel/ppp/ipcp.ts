@@ -6,7 +6,7 @@
  */
 import { read16 } from '../../bytes.js';
 import { formatAddress } from '../../wire/address.js';
-import { Automaton, type Judgement } from './automaton.js';
+import { Automaton, type OptionVerdict } from './automaton.js';
 import { type Option, isZero, option, sameBytes, valueOf } from './control.js';
 import { IPCP, IPV6CP, VJ_COMPRESSED, uint16 } from './frame.js';
 import type { Host } from './host.js';
@@ -48,14 +48,14 @@ export class Ipcp extends Automaton {
     return this.settings.ordered && this.settings.vanJacobson === true;
   }
 
-  protected wishes(): Option[] {
+  protected initialOptions(): Option[] {
     return [
       ...(this.allowsVj ? [VJ_OFFER] : []),
       option(IP_ADDRESS, this.settings.localAddress ?? NO_ADDRESS),
     ];
   }
 
-  protected judge({ type, value }: Option): Judgement {
+  protected checkOption({ type, value }: Option): OptionVerdict {
     if (type === HEADER_COMPRESSION && this.allowsVj) return vjTerms(value) ? 'ack' : VJ_OFFER;
     if (type !== IP_ADDRESS) return 'reject';
     if (value.length === 4 && !isZero(value)) return 'ack';
@@ -93,11 +93,11 @@ const UNIVERSAL_BIT = 0x02;
 export class Ipv6cp extends Automaton {
   readonly protocol = IPV6CP;
 
-  protected wishes(): Option[] {
+  protected initialOptions(): Option[] {
     return [this.randomIdentifier()];
   }
 
-  protected judge({ type, value }: Option): Judgement {
+  protected checkOption({ type, value }: Option): OptionVerdict {
     if (type !== INTERFACE_IDENTIFIER) return 'reject';
     const ours = valueOf(this.ours, INTERFACE_IDENTIFIER);
     const usable = value.length === 8 && !isZero(value) && !(ours && sameBytes(value, ours));

@@ -4,7 +4,7 @@ import { MAX_UNANSWERED } from '../../path/liveness.js';
 import type { Path } from '../../path/path.js';
 import { MINIMUM_MTU } from '../../wire/ipv6.js';
 import type { AuthTerms } from './authentication.js';
-import { Automaton, type Judgement } from './automaton.js';
+import { Automaton, type OptionVerdict } from './automaton.js';
 import { Code, type Message, type Option, isZero, option, sameBytes, valueOf } from './control.js';
 import { CHAP, DEFAULT_MRU, LCP, PAP, type PppPacket, emitPacket, prepend, uint16 } from './frame.js';
 import { ESCAPE_ALL } from './hdlc.js';
@@ -91,7 +91,7 @@ export class Lcp extends Automaton {
     return Math.min(MIN_HOLD_OFF_MS * (this.declined ? 2 ** this.refusals++ : 1), MAX_HOLD_OFF_MS);
   }
 
-  protected wishes(): Option[] {
+  protected initialOptions(): Option[] {
     const { mru, accm, auth } = this.settings;
     this.collisions = 0;
     return [
@@ -105,7 +105,7 @@ export class Lcp extends Automaton {
   }
 
   /** A known option of the wrong length gets a Nak, unless it should have no value (sections 5.3 and 6). */
-  protected judge({ type, value }: Option, request: readonly Option[]): Judgement {
+  protected checkOption({ type, value }: Option, request: readonly Option[]): OptionVerdict {
     // What may be our own request is judged by its magic number alone.
     if (this.isOurMagic(valueOf(request, MAGIC_NUMBER)))
       return type === MAGIC_NUMBER ? this.collide() : 'ack';
@@ -118,7 +118,7 @@ export class Lcp extends Automaton {
       case ACCM:
         return value.length === 4 ? 'ack' : accmOption(ESCAPE_ALL);
       case AUTHENTICATION:
-        return this.judgeAuthentication(value);
+        return this.checkAuthentication(value);
       case MAGIC_NUMBER:
         return value.length === MAGIC_BYTES && !isZero(value) ? 'ack' : this.newMagic();
       case PROTOCOL_COMPRESSION:
@@ -129,18 +129,18 @@ export class Lcp extends Automaton {
     }
   }
 
-  private judgeAuthentication(value: Uint8Array): Judgement {
+  private checkAuthentication(value: Uint8Array): OptionVerdict {
     if (this.settings.auth?.secret === undefined) {
       this.host.report(NO_CREDENTIALS);
       return 'reject';
     }
     if (methodOf(value)) return 'ack';
-    if (this.wearyOfNaks) this.host.report(UNKNOWN_METHOD);
+    if (this.maxFailureReached) this.host.report(UNKNOWN_METHOD);
     return AUTH_OPTIONS.chap;
   }
 
   /** Section 6.4. */
-  private collide(): Judgement {
+  private collide(): OptionVerdict {
     if (++this.collisions <= MAX_MAGIC_COLLISIONS) return this.newMagic();
     this.foundLoop();
     return 'ignore';
@@ -152,12 +152,12 @@ export class Lcp extends Automaton {
   }
 
   /** Without its magic number, a looped line would agree with itself. */
-  protected override insists({ value }: Option): boolean {
+  protected override isRequired({ value }: Option): boolean {
     return this.isOurMagic(value);
   }
 
-  protected override reconsider(answer: readonly Option[], rejected: boolean): Option[] | undefined {
-    const revised = super.reconsider(answer, rejected);
+  protected override reviseRequest(answer: readonly Option[], rejected: boolean): Option[] | undefined {
+    const revised = super.reviseRequest(answer, rejected);
     const required = this.settings.auth?.require;
     if (!required || (revised && valueOf(revised, AUTHENTICATION))) return revised;
     this.host.report(peerWillNot(required.method));
@@ -203,7 +203,7 @@ export class Lcp extends Automaton {
     this.echoAt = Infinity;
   }
 
-  protected override extra(message: Message): boolean {
+  protected override receiveOtherCode(message: Message): boolean {
     const { code, data } = message;
     if (code < Code.ProtocolReject || code > Code.DiscardRequest) return false;
     if (!this.isOpen) return true;
@@ -226,11 +226,11 @@ export class Lcp extends Automaton {
     if (ours || isZero(magic) || sameBytes(magic, valueOf(this.theirs, MAGIC_NUMBER) ?? magic)) this.heard();
     if (answers) this.host.path.rtt.sample(this.host.now - this.liveness.requestedAt);
     if (code === Code.EchoRequest)
-      this.sendCut(Code.EchoReply, identifier, prepend([...this.magic], data.subarray(MAGIC_BYTES)));
+      this.sendTruncated(Code.EchoReply, identifier, prepend([...this.magic], data.subarray(MAGIC_BYTES)));
   }
 
   rejectProtocol(packet: PppPacket): void {
-    this.sendCut(Code.ProtocolReject, this.nextIdentifier(), emitPacket(packet, false));
+    this.sendTruncated(Code.ProtocolReject, this.nextIdentifier(), emitPacket(packet, false));
   }
 
   /** A frame has shown that the peer is there. */

@@ -140,7 +140,7 @@ export class PppLink implements LcpHost, CcpHost, RoleHost {
   /** Whether the packet's IP version is open. If its negotiation was given up, asking starts another. */
   carries(inner: Packet): boolean {
     const network = this.networks.get(protocolOf(inner));
-    network?.rouse();
+    network?.retryIfStopped();
     return network?.isOpen ?? false;
   }
 
@@ -249,10 +249,10 @@ export class PppLink implements LcpHost, CcpHost, RoleHost {
   }
 
   protocolRejected(protocol: number): void {
-    this.traffic.refuse(protocol);
+    this.traffic.onProtocolReject(protocol);
     const layer = isCompressed(protocol) ? this.ccp : this.networks.get(protocol);
     if (layer?.isOpen) layer.abandon();
-    this.upper.find((each) => each.protocol === protocol)?.refuse();
+    this.upper.find((each) => each.protocol === protocol)?.onProtocolReject();
     this.changed();
   }
 

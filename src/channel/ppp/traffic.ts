@@ -86,7 +86,7 @@ export class Traffic {
   }
 
   /** Handles the peer's Protocol-Reject, by turning off the compression that uses that protocol. */
-  refuse(protocol: number): void {
+  onProtocolReject(protocol: number): void {
     if (protocol === STAC_LZS) this.bareCompressor = undefined;
     if (isVanJacobson(protocol)) this.layers.ipcp.compressor = undefined;
   }
@@ -103,7 +103,7 @@ export class Traffic {
     const { compressor = this.bareCompressor, sending } = ccp;
     // Without order, checksums verify the history (see `restore`): they must hold, and Deflate needs one.
     const isVerifiable = (): boolean =>
-      inner.checksumsHold() && (sending?.codec !== 'deflate' || inner.hasDataChecksum());
+      inner.checksumsValid() && (sending?.codec !== 'deflate' || inner.hasDataChecksum());
     const skipped = compressor !== undefined && this.shouldSkip(inner);
     const bypasses = excluded || skipped || !(this.settings.ordered || isVerifiable());
     let packet = native;
@@ -125,7 +125,7 @@ export class Traffic {
   /** Returns undefined for a protocol that we do not know, and have rejected. */
   receive(packet: PppPacket): Verdict | undefined {
     const { bareDecompressor: bare, layers } = this;
-    if (isCompressed(packet.protocol)) layers.ccp.rouse();
+    if (isCompressed(packet.protocol)) layers.ccp.retryIfStopped();
     if (packet.protocol !== STAC_LZS || !bare) return this.restore(layers.ccp.decompressor, packet);
     const verdict = this.restore(bare, { protocol: COMPRESSED, data: packet.data });
     // There is no CCP to request a reset, so we recover at the next packet that needs no history.
@@ -155,14 +155,14 @@ export class Traffic {
     // Deflate does not number native packets, and starts again from zero at each reset. So where frames
     // can be reordered or repeated, a right number does not prove a right history; the checksums must.
     const suspect = network
-      ? !whole || (!this.settings.ordered && !this.packet.checksumsHold())
+      ? !whole || (!this.settings.ordered && !this.packet.checksumsValid())
       : !this.settings.ordered;
     if (compressed && suspect) {
       decompressor?.distrust();
       return this.lost();
     }
     if (network === undefined) return void lcp.rejectProtocol(packet);
-    network.rouse();
+    network.retryIfStopped();
     if (!network.isOpen) return Verdict.link_down;
     if (!whole) return Verdict.bad_inner;
     if (this.ownSources.has(sourceHash(this.packet))) lcp.suspectLoop();

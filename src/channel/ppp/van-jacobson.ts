@@ -131,7 +131,7 @@ export class VjCompressor {
     const header = Header.of(packet);
     if (header === undefined || (header.flags & (tcp.SYN | tcp.FIN | tcp.RST | tcp.ACK)) !== tcp.ACK) return;
     // The peer recomputes IP's checksum, which never gives 0xFFFF, and takes a bad TCP checksum for a loss.
-    if (!packet.checksumsHold() || read16(header.bytes, ipv4.CHECKSUM) === 0xffff) return;
+    if (!packet.checksumsValid() || read16(header.bytes, ipv4.CHECKSUM) === 0xffff) return;
 
     const { slots } = this;
     const found = slots.findIndex((slot) => slot.header.sameConnection(header));
@@ -175,7 +175,7 @@ export class VjDecompressor {
     const restored = protocol === VJ_UNCOMPRESSED ? this.remember(data) : this.expand(data);
     if (restored === undefined) this.lost();
     const parsed = restored && this.packet.parse(restored, 0, restored.length);
-    return parsed && (protocol === VJ_UNCOMPRESSED || this.packet.checksumsHold()) ? restored : undefined;
+    return parsed && (protocol === VJ_UNCOMPRESSED || this.packet.checksumsValid()) ? restored : undefined;
   }
 
   /** Reports a damaged or dropped frame, which may have selected another slot. */

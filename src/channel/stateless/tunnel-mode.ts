@@ -11,7 +11,7 @@ import { Verdict, isDrop } from '../../stats/verdict.js';
 import { type Payload, UNLABELLED } from '../../transport/transport.js';
 import type { Packet } from '../../wire/packet.js';
 import { IPCOMP, IPV4, IPV6, UDP, isTunnelled } from '../../wire/protocol.js';
-import { seemsUnfinished } from '../../wire/resplit.js';
+import { hasPartialChecksum } from '../../wire/resplit.js';
 import type { Channel, ChannelContext } from '../channel.js';
 import { forbidsFragmenting, sizeLimit } from '../compressor.js';
 
@@ -56,7 +56,7 @@ export class TunnelModeChannel implements Channel {
       return decompressor.tunnelMode(codecs.acceptors, bytes, start, end);
     if (protocol === UNLABELLED) return packet.parse(bytes, start, end) ? Verdict.plain : Verdict.bad_inner;
     if (!decompressor.plain(protocol, bytes, start, end)) return Verdict.bad_inner;
-    const merged = packet.protocol === UDP && seemsUnfinished(packet) && !packet.checksumsHold();
+    const merged = packet.protocol === UDP && hasPartialChecksum(packet) && !packet.checksumsValid();
     return merged ? Verdict.merged : Verdict.plain;
   }
 }

@@ -39,10 +39,8 @@ export class ByteLog {
     return wide;
   }
 
-  /** Returns the last `max` bytes of the stream as it was at `total`; undefined if some of them are gone. */
-  before(total: number, max: number): Uint8Array | undefined {
-    const end = this.end - (this.total - total);
-    const start = end - Math.min(max, total);
-    return start < 0 ? undefined : this.bytes.subarray(start, end);
+  /** Where in `bytes` the stream ended when it had `total` bytes. Negative if that part is gone. */
+  indexOf(total: number): number {
+    return this.end - (this.total - total);
   }
 }

@@ -1,8 +1,8 @@
 /** DEFLATE and LZS with a history as the preset dictionary. Only the caller adds to that history. */
 import { copy } from '../../bytes.js';
-import type { Code, CodecName } from '../coder.js';
+import type { CodecName } from '../coder.js';
 import * as deflate from '../deflate-codes.js';
-import { createInflate } from '../deflate.js';
+import { type Restore, createInflate } from '../deflate.js';
 import { decodeLzs } from '../lzs/decoder.js';
 import * as lzs from '../lzs/format.js';
 import { LzsHistory } from '../lzs/history.js';
@@ -15,7 +15,7 @@ export interface SlidingCodec {
   readonly reachBytes: number;
   /** Writes the matcher's first `count` tokens. Returns the bytes written, or DOES_NOT_FIT. */
   write(count: number, target: Uint8Array, at: number, limit: number): number;
-  restore(...args: [...Parameters<Code>, history: Uint8Array]): number;
+  readonly restore: Restore;
 }
 
 const lzsHistory = new LzsHistory();
@@ -34,9 +34,9 @@ export const SLIDING_CODECS: Record<CodecName, SlidingCodec> = {
       if (length > 0) copy(lzsWriter.output, 0, length, target, at);
       return length;
     },
-    restore(source, start, end, target, at, limit, history) {
+    restore(source, start, end, target, at, limit, history, from, to) {
       lzsHistory.clear();
-      lzsHistory.append(history, 0, history.length);
+      lzsHistory.append(history, from, to);
       return decodeLzs(source, start, end, target, at, limit, lzsHistory);
     },
   },
