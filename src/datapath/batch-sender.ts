@@ -84,7 +84,7 @@ export class BatchSender implements OuterBuffer {
     length: number,
     trafficClass: number,
     wireBytes: number,
-    last: boolean,
+    last = true,
   ): void {
     const batch = this.io.outgoing;
     const slot = batch.add(length);

@@ -5,8 +5,19 @@ import type { Counters } from '../stats/counters.js';
 import type { Direction, PeerCounters } from '../stats/peer-counters.js';
 import { VERDICT_NAMES, type Verdict } from '../stats/verdict.js';
 import { formatAddress } from '../wire/address.js';
+import type { Packet } from '../wire/packet.js';
 
 const LOG_PERIOD_MS = 10_000;
+
+type Detail = number | Uint8Array | Packet;
+
+/** Of an inner packet, gives the address at the peer's end. */
+function addressOf(detail: Detail, direction: Direction): string {
+  if (typeof detail === 'number') return '';
+  if (detail instanceof Uint8Array) return formatAddress(detail);
+  const at = direction === 'tx' ? detail.destinationAt : detail.sourceAt;
+  return formatAddress(detail.bytes.subarray(at, at + detail.addressBytes));
+}
 
 export interface CountedPeer {
   readonly config: { readonly name: string };
@@ -25,16 +36,13 @@ export class DropRecorder {
     private readonly clock: { readonly now: number },
   ) {}
 
-  /** For the log, `number` is a CPI or an errno, and the address of `size` bytes at `bytes[at]` is the one at fault. */
+  /** `detail` is for the log: a CPI or an errno, or what holds the address at fault. */
   record(
     peer: CountedPeer | undefined,
     direction: Direction,
     reason: Verdict,
     packets = 1,
-    number = 0,
-    bytes?: Uint8Array,
-    at = 0,
-    size = 0,
+    detail: Detail = 0,
   ): void {
     const counters = peer?.counters ?? this.counters.unattributed;
     const { verdicts } = counters[direction];
@@ -44,7 +52,7 @@ export class DropRecorder {
     if (!this.limiter.allows(stream * VERDICT_NAMES.length + reason, this.clock.now)) return;
 
     const name = VERDICT_NAMES[reason];
-    const why = explainDrop(name, bytes ? formatAddress(bytes.subarray(at, at + size)) : '', number);
+    const why = explainDrop(name, addressOf(detail, direction), typeof detail === 'number' ? detail : 0);
     const fields = { peer: peer?.config.name, direction, reason: name, total: verdicts[reason] };
     this.log(why ? 'warn' : 'debug', fields, why ? `dropped a packet: ${why}` : 'dropped a packet');
   }

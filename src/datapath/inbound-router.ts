@@ -6,7 +6,7 @@ import type { Endpoint } from '../path/endpoint.js';
 import { RoamingListener } from '../session/roaming/listener.js';
 import { type Type, typeOf } from '../session/roaming/messages.js';
 import { Verdict } from '../stats/verdict.js';
-import type { Datagram, SocketKind } from '../transport/transport.js';
+import { type SocketKind, newDatagram } from '../transport/transport.js';
 import { udpOverheadBytes } from '../transport/udp.js';
 import type { IpVersion } from '../wire/address.js';
 import type { PeerPipeline } from './peer-pipeline.js';
@@ -21,15 +21,7 @@ function blankEndpoint(size: number): { remote: Uint8Array; port: number; local:
 export class InboundRouter implements DatagramSink {
   private readonly ipv4 = blankEndpoint(4);
   private readonly ipv6 = blankEndpoint(16);
-  private readonly datagram: Datagram = {
-    bytes: new Uint8Array(0),
-    start: 0,
-    end: 0,
-    protocol: 0,
-    trafficClass: 0,
-    wireBytes: 0,
-    from: this.ipv4,
-  };
+  private readonly datagram = newDatagram(new Uint8Array(0), 0);
   /** With no keyed peer there is none, and nothing but RFC 3173 is spoken. */
   private readonly roaming: RoamingListener | undefined;
 
@@ -80,14 +72,8 @@ export class InboundRouter implements DatagramSink {
     const { sender } = this.worker;
     if (to.port === 0) return;
     sender.bytes.set(message, sender.reserve('udp', to, false));
-    sender.addOuter(
-      this.peers.keyedAt(to),
-      to,
-      message.length,
-      0,
-      udpOverheadBytes(to.remote) + message.length,
-      true,
-    );
+    const wireBytes = udpOverheadBytes(to.remote) + message.length;
+    sender.addOuter(this.peers.keyedAt(to), to, message.length, 0, wireBytes);
   }
 
   private takeMessage(roaming: RoamingListener, type: Type, keyed: PeerPipeline | undefined): void {
@@ -98,7 +84,6 @@ export class InboundRouter implements DatagramSink {
   }
 
   private dropStranger(): void {
-    const { remote } = this.datagram.from;
-    this.worker.drops.record(undefined, 'rx', Verdict.unknown_source, 1, 0, remote, 0, remote.length);
+    this.worker.drops.record(undefined, 'rx', Verdict.unknown_source, 1, this.datagram.from.remote);
   }
 }

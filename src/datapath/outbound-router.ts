@@ -21,17 +21,7 @@ export class OutboundRouter implements PacketSink {
     const peer = this.peers.toward(inner);
     // A hub's kernel sends redirects, since both peers are on one device.
     if (isRedirect(inner) && peer?.config.mode !== 'transport') return;
-    if (peer === undefined)
-      return drops.record(
-        peer,
-        'tx',
-        Verdict.no_peer,
-        1,
-        0,
-        inner.bytes,
-        inner.destinationAt,
-        inner.addressBytes,
-      );
+    if (peer === undefined) return drops.record(peer, 'tx', Verdict.no_peer, 1, inner);
     if (peer.transport.isLooped(inner, now)) return peer.dropOutbound(Verdict.looped, 1);
     if (config.interface.clampMss && peer.mtu > 0) clampMss(inner, peer.mtu);
     peer.send(inner);

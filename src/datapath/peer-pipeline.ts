@@ -27,7 +27,14 @@ import { MAX_PACKET_BYTES } from '../wire/ip.js';
 import type { Packet } from '../wire/packet.js';
 import { IPCOMP, UDP, isTunnelled } from '../wire/protocol.js';
 import { clampMss } from '../wire/tcp.js';
-import { type StageContext, chooseChannel, choosePace, chooseSession, chooseTransport } from './stages.js';
+import {
+  type Choice,
+  type StageContext,
+  chooseChannel,
+  choosePace,
+  chooseSession,
+  chooseTransport,
+} from './stages.js';
 import type { Timer } from './timer-queue.js';
 import type { WorkerContext } from './worker-context.js';
 
@@ -47,7 +54,7 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
   readonly compressor: Compressor;
   readonly decompressor: Decompressor;
   /** What the running transport, session and channel were chosen by. */
-  private keys: unknown[] = [];
+  private keys: Record<string, unknown> = {};
   /** Where the datagram in hand came from, until it is confirmed as the peer's. */
   private unconfirmed: Endpoint | undefined = undefined;
 
@@ -64,35 +71,30 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
 
   /** Replaces only the stages whose settings have changed. The packets in the queue stay, or leave at once. */
   configure(config: PeerConfig, coders: CoderPool, route: Route | undefined): void {
-    const { worker } = this;
-    const choices = [
-      chooseTransport(worker, config),
-      chooseSession(config),
-      chooseChannel(worker, config, this.config),
-    ] as const;
-    const [newTransport, newSession, newChannel] = choices.map(
-      ([key], i) => !isDeepStrictEqual(key, this.keys[i]),
-    );
-    if (this.keys.length > 0 && newChannel) this.channel.close?.(worker.now);
-    if (this.keys.length > 0 && newTransport) this.transport.close?.();
-    this.keys = choices.map(([key]) => key);
+    const { worker, keys } = this;
+    const transport = chooseTransport(worker, config);
+    const session = chooseSession(config);
+    const channel = chooseChannel(worker, config, this.config);
+    const changed = (stage: string, { key }: Choice<unknown>): boolean =>
+      !isDeepStrictEqual(key, keys[stage]);
+    if (changed('channel', channel)) this.channel?.close?.(worker.now);
     this.config = config;
     this.codecs = new PeerCodecs(config, coders);
-    if (newTransport) this.transport = choices[0][1](this);
-    if (newTransport) this.path.liveness.sentAt = -Infinity; // so that its first keepalive goes at once
-    if (newSession) this.session = choices[1][1](this);
+    if (changed('transport', transport)) {
+      this.transport?.close?.();
+      this.transport = transport.create(this);
+      this.path.liveness.sentAt = -Infinity; // so that its first keepalive goes at once
+    }
+    if (changed('session', session)) this.session = session.create(this);
     this.writer = this.session.writer;
-    if (newChannel) this.channel = choices[2][1](this);
+    if (changed('channel', channel)) this.channel = channel.create(this);
+    this.keys = { transport: transport.key, session: session.key, channel: channel.key };
     this.follow(route);
 
     const pace = choosePace(config);
-    if (pace)
-      (this.queue ??= new Shaper(this, pace, worker.store, worker.io.random() >>> 2)).change(
-        pace,
-        worker.now,
-      );
-    else this.queue?.drain(worker.now);
-    if (!pace) this.queue = undefined;
+    if (pace === undefined) this.queue?.drain(worker.now);
+    this.queue = pace && (this.queue ?? new Shaper(this, pace, worker.store, worker.io.random() >>> 2));
+    if (pace) this.queue?.change(pace, worker.now);
     worker.timers.update(this);
   }
 
@@ -196,7 +198,7 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
     const { counters, config, io, now, drops } = this.worker;
     const dropped = this.config.mode === 'tunnel' ? this.checkInner(inner, trafficClass) : undefined;
     if (dropped !== undefined) {
-      drops.record(this, 'rx', dropped, 1, 0, inner.bytes, inner.sourceAt, inner.addressBytes);
+      drops.record(this, 'rx', dropped, 1, inner);
       return false;
     }
     counters.count(
@@ -210,7 +212,7 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
     this.path.liveness.heardAt = now;
     if (config.interface.clampMss && this.mtu > 0) clampMss(inner, this.mtu);
     if (this.queue) this.path.rtt.tcp.received(inner, now);
-    io.writeTun(inner);
+    io.tun.write(inner);
     return true;
   }
 

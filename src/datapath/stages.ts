@@ -23,28 +23,33 @@ import type { WorkerContext } from './worker-context.js';
 export type StageContext = ChannelContext & SessionContext & SerialContext & { readonly config: PeerConfig };
 
 /** A stage, and all that it depends on. A reload that leaves `key` equal leaves the stage running. */
-export type Choice<Stage> = readonly [key: unknown, create: (context: StageContext) => Stage];
+export interface Choice<Stage> {
+  readonly key: unknown;
+  create(context: StageContext): Stage;
+}
 
 export function chooseTransport(worker: WorkerContext, peer: PeerConfig): Choice<Transport> {
   if (peer.ppp?.device !== undefined) {
     const { device, speed, flowControl } = peer.ppp;
     const settings = { device, speed, flowControl };
-    return [settings, (context) => new SerialTransport(context, settings)];
+    return { key: settings, create: (context) => new SerialTransport(context, settings) };
   }
-  if (peer.mode === 'transport') return ['raw', (context) => new RawIpTransport(context, worker.loops)];
-  if (peer.carrier === 'ip') return ['tunnel', (context) => new IpTunnelTransport(context, worker.loops)];
+  if (peer.mode === 'transport')
+    return { key: 'raw', create: (context) => new RawIpTransport(context, worker.loops) };
+  if (peer.carrier === 'ip')
+    return { key: 'tunnel', create: (context) => new IpTunnelTransport(context, worker.loops) };
   // PPP's own echo requests keep its mapping open.
   const keepaliveMs = worker.isFirst && !peer.ppp ? 1000 * peer.keepaliveSeconds : 0;
-  return [
-    keepaliveMs,
-    (context) => new UdpTransport(context, worker.config.interface.listenPort, keepaliveMs),
-  ];
+  return {
+    key: keepaliveMs,
+    create: (context) => new UdpTransport(context, worker.config.interface.listenPort, keepaliveMs),
+  };
 }
 
 export function chooseSession({ key, endpoint }: PeerConfig): Choice<Session> {
   const initiates = endpoint !== undefined;
-  if (key) return [[key, initiates], (context) => new RoamingSession(context, key, initiates)];
-  return ['open', (context) => new OpenSession(context)];
+  if (key) return { key: [key, initiates], create: (context) => new RoamingSession(context, key, initiates) };
+  return { key: 'open', create: (context) => new OpenSession(context) };
 }
 
 /** `before` is the peer's configuration before a reload. */
@@ -52,17 +57,18 @@ export function chooseChannel(worker: WorkerContext, peer: PeerConfig, before: P
   if (peer.ppp) {
     const settings = linkSettings(worker.config, peer, peer.ppp);
     const wordKey = (key: string): string => formatSetting(worker.config.givenAs, key);
-    return [
-      [settings, peer.endpoint],
-      (context) =>
+    return {
+      key: [settings, peer.endpoint],
+      create: (context) =>
         new PppChannel(context, settings, { wordKey, echoMs: () => 1000 * context.config.keepaliveSeconds }),
-    ];
+    };
   }
-  if (peer.mode === 'transport') return ['transport', (context) => new TransportModeChannel(context)];
+  if (peer.mode === 'transport')
+    return { key: 'transport', create: (context) => new TransportModeChannel(context) };
   // A history that has just been turned off still restores the frames that are on their way.
   if (peer.history !== 'off' || before.history !== 'off')
-    return ['history', (context) => new HistoryChannel(context, () => worker.io.random())];
-  return ['stateless', (context) => new TunnelModeChannel(context)];
+    return { key: 'history', create: (context) => new HistoryChannel(context, () => worker.io.random()) };
+  return { key: 'stateless', create: (context) => new TunnelModeChannel(context) };
 }
 
 /** How fast a peer may be sent to, if it has a limit: its `rate` or its `ppp.speed`, whichever is slower. */

@@ -106,16 +106,16 @@ export class PacketWorker implements WorkerContext, IoEvents {
   reportMtu(offender: Packet, mtu: number): void {
     if (offender.length <= mtu || !mayAnswer(offender) || !this.icmpErrors.take(this.now)) return;
     this.icmp.parse(this.icmpBytes, 0, emitTooBig(offender, mtu, this.icmpBytes, 0));
-    this.io.writeTun(this.icmp);
+    this.io.tun.write(this.icmp);
   }
 
   // What follows is called by the I/O.
 
   tunReadable(): void {
     const began = this.begin();
-    this.io.readTun();
+    this.io.tun.read();
     const coding = this.io.readClock();
-    this.io.unpackTun(this.outbound);
+    this.io.tun.unpack(this.outbound);
     this.finishSending(began, coding);
   }
 
@@ -174,7 +174,7 @@ export class PacketWorker implements WorkerContext, IoEvents {
 
   private flush(): void {
     this.sender.flush();
-    this.io.flushTun();
+    this.io.tun.flush();
     this.io.wakeBy(this.timers.nextAt, this.now);
   }
 

@@ -6,26 +6,20 @@ import { type Handle, requireAddon } from '../native/addon.js';
 import type { SerialEvents, SerialSettings } from '../transport/serial.js';
 import { MAX_OUTER_BYTES, type SocketKind } from '../transport/transport.js';
 import type { IpVersion } from '../wire/address.js';
-import type { Packet } from '../wire/packet.js';
 import { BatchSequencer, SEQUENCER_WORDS } from './batch-sequencer.js';
 import { Batch, Space } from './batch.js';
 import { MAX_RECEIVED_BYTES, MAX_RECEIVED_PACKETS, Receiver } from './receiver.js';
 import { SerialLine } from './serial.js';
 import { GROUP_COUNT, RAW_PROTOCOLS, type SocketGroup, groupIndex } from './sockets.js';
-import { type Tun, TunReader, TunWriter } from './tun.js';
-import {
-  type DatagramSink,
-  type IoEvents,
-  type PacketSink,
-  SEND_BATCH_PACKETS,
-  type WorkerIo,
-} from './worker-io.js';
+import { type Tun, TunQueue } from './tun.js';
+import { type DatagramSink, type IoEvents, SEND_BATCH_PACKETS, type WorkerIo } from './worker-io.js';
 
 /** Room for every batch. It is address space: a page takes memory only once a packet has touched it. */
 export const ARENA_BYTES = 20 << 20;
 const MAX_ERRORS_AT_ONCE = 64;
 
 export class KernelIo implements WorkerIo {
+  readonly tun: TunQueue;
   readonly outgoing: Batch;
   private readonly addon = requireAddon();
   private events!: IoEvents;
@@ -33,8 +27,7 @@ export class KernelIo implements WorkerIo {
   private readonly times = new Float64Array(2);
   private timer: NodeJS.Timeout | undefined;
   private timerAt = Infinity;
-  private readonly reader: TunReader;
-  private readonly writer: TunWriter;
+  private readonly tunFd: number;
   // By `groupIndex`.
   private readonly groups: (SocketGroup | undefined)[] = [];
   private readonly receivers: Receiver[];
@@ -44,16 +37,12 @@ export class KernelIo implements WorkerIo {
   /** Where several workers share the receivers: the order of their turns, and this one's copy of its batch. */
   private readonly sharing: { sequencer: BatchSequencer; copy: Batch } | undefined;
 
-  constructor(
-    private readonly tun: Tun,
-    private readonly queue: number,
-    shared: SharedArrayBuffer | undefined,
-  ) {
+  constructor(tun: Tun, queue: number, shared: SharedArrayBuffer | undefined) {
     const own = new Space(allocate(ARENA_BYTES));
     const common = shared ? new Space(allocate(shared)) : own;
-    this.reader = new TunReader(tun.queues[queue], own);
-    this.writer = new TunWriter(tun.writer, tun.offloads, own, {
-      writing: () => this.sharing?.sequencer.awaitTurn(),
+    this.tunFd = tun.queues[queue];
+    this.tun = new TunQueue(tun, this.tunFd, own, {
+      beforeWrite: () => this.sharing?.sequencer.awaitTurn(),
       refused: () => this.events.tunRefused(),
     });
     this.outgoing = new Batch(own, SEND_BATCH_PACKETS, 4 * MAX_OUTER_BYTES);
@@ -69,23 +58,15 @@ export class KernelIo implements WorkerIo {
 
   start(events: IoEvents): void {
     this.events = events;
-    this.watches.push(
-      this.addon.watch(
-        this.tun.queues[this.queue],
-        this.guarded(() => events.tunReadable()),
-      ),
-    );
+    this.watch(this.tunFd, () => events.tunReadable());
   }
 
   listen(group: SocketGroup): void {
     const index = groupIndex(group.kind, group.version);
     if (this.groups[index]) return;
     this.groups[index] = group;
-    group.receivers.forEach((fd, socket) => {
-      const ready = (failed: boolean): void =>
-        failed ? this.readErrors(fd, group) : this.readable(group, socket);
-      this.watches.push(this.addon.watch(fd, this.guarded(ready)));
-    });
+    for (const [socket, fd] of group.receivers.entries())
+      this.watch(fd, (failed) => (failed ? this.readErrors(fd, group) : this.readable(group, socket)));
   }
 
   stop(): void {
@@ -113,22 +94,6 @@ export class KernelIo implements WorkerIo {
 
   random(): number {
     return randomInt(2 ** 32);
-  }
-
-  readTun(): void {
-    this.reader.read();
-  }
-
-  unpackTun(sink: PacketSink): void {
-    this.reader.unpack(sink);
-  }
-
-  writeTun(packet: Packet): void {
-    this.writer.push(packet);
-  }
-
-  flushTun(): void {
-    this.writer.flush();
   }
 
   /** Where the kernel lacks the IP version there is no socket, and each packet fails with EBADF. */
@@ -188,6 +153,10 @@ export class KernelIo implements WorkerIo {
       if (errno === 0) return;
       this.events.icmpError(remote, errno === constants.errno.EMSGSIZE);
     }
+  }
+
+  private watch(fd: number, handler: (failed: boolean) => void): void {
+    this.watches.push(this.addon.watch(fd, this.guarded(handler)));
   }
 
   private guarded(handler: (failed: boolean) => void): (failed: boolean) => void {

@@ -10,7 +10,7 @@ import { Batch, Space } from './batch.js';
 import {
   type DatagramSink,
   type IoEvents,
-  type PacketSink,
+  type TunDevice,
   SEND_BATCH_PACKETS,
   type WorkerIo,
 } from './worker-io.js';
@@ -71,7 +71,21 @@ export class MemoryIo implements WorkerIo {
     this.events?.timerFired();
   }
 
-  // What follows is called by the worker.
+  // What follows is used by the worker.
+
+  readonly tun: TunDevice = {
+    read() {},
+    unpack: (sink) => {
+      const { bytes, roomStart } = this.incoming;
+      for (const each of this.injected) {
+        bytes.set(each, roomStart);
+        if (this.packet.parse(bytes, roomStart, roomStart + each.length)) sink.take(this.packet);
+        else sink.takeMalformed();
+      }
+    },
+    write: (packet) => this.world.delivered?.(packet),
+    flush() {},
+  };
 
   start(events: IoEvents): void {
     this.events = events;
@@ -96,23 +110,6 @@ export class MemoryIo implements WorkerIo {
   random(): number {
     return this.world.random();
   }
-
-  readTun(): void {}
-
-  unpackTun(sink: PacketSink): void {
-    const { bytes, roomStart } = this.incoming;
-    for (const each of this.injected) {
-      bytes.set(each, roomStart);
-      if (this.packet.parse(bytes, roomStart, roomStart + each.length)) sink.take(this.packet);
-      else sink.takeMalformed();
-    }
-  }
-
-  writeTun(packet: Packet): void {
-    this.world.delivered?.(packet);
-  }
-
-  flushTun(): void {}
 
   send(kind: SocketKind, version: IpVersion, dontFragment: boolean): void {
     const batch = this.outgoing;

@@ -8,7 +8,7 @@ import { Segmenter } from '../wire/segment.js';
 import * as virtio from '../wire/virtio.js';
 import { Batch, type Space } from './batch.js';
 import { requireAddon } from '../native/addon.js';
-import type { PacketSink } from './worker-io.js';
+import type { PacketSink, TunDevice } from './worker-io.js';
 
 const LARGEST_BYTES = virtio.HEADER_BYTES + ipv6.HEADER_BYTES + MAX_PACKET_BYTES;
 const BATCH_PACKETS = 64;
@@ -64,29 +64,35 @@ export function closeTun({ queues, writer }: Tun): void {
   for (const fd of new Set([...queues, writer])) requireAddon().close(fd);
 }
 
-export class TunReader {
+/** One worker's use of the device. */
+export class TunQueue implements TunDevice {
   private readonly addon = requireAddon();
-  private readonly batch: Batch;
+  private readonly input: Batch;
+  private readonly output: Batch;
   private readonly packet = new Packet();
   private readonly segmenter = new Segmenter();
+  private readonly merger = new Merger();
+  /** Whether the merger holds a packet that has no slot yet. */
+  private growing = false;
 
   constructor(
+    private readonly tun: Tun,
     private readonly fd: number,
     space: Space,
+    private readonly events: { beforeWrite(): void; refused(): void },
   ) {
     // Two super-packets at a time, so that the other direction never waits long for its turn.
-    this.batch = new Batch(space, BATCH_PACKETS, 2 * LARGEST_BYTES + 4096);
+    this.input = new Batch(space, BATCH_PACKETS, 2 * LARGEST_BYTES + 4096);
+    this.output = new Batch(space, BATCH_PACKETS, 4 * LARGEST_BYTES);
   }
 
   read(): void {
-    const { batch } = this;
-    const { bytes, slots, capacity, roomStart, roomEnd } = batch;
-    batch.count = this.addon.readPackets(this.fd, bytes, slots, capacity, bytes, roomStart, roomEnd);
+    const { bytes, slots, capacity, roomStart, roomEnd } = this.input;
+    this.input.count = this.addon.readPackets(this.fd, bytes, slots, capacity, bytes, roomStart, roomEnd);
   }
 
-  /** Hands over what was read, with super-packets split and checksums complete. */
   unpack(sink: PacketSink): void {
-    const { batch, packet, segmenter } = this;
+    const { input: batch, packet, segmenter } = this;
     const { bytes } = batch;
     for (let slot = 0; slot < batch.count; slot++) {
       const at = batch.start(slot);
@@ -104,45 +110,21 @@ export class TunReader {
       }
     }
   }
-}
 
-export interface WriterEvents {
-  /** Comes before every write to the device. */
-  writing(): void;
-  refused(): void;
-}
-
-export class TunWriter {
-  private readonly addon = requireAddon();
-  private readonly batch: Batch;
-  private readonly merger = new Merger();
-  /** Whether the merger holds a packet that has no slot yet. */
-  private growing = false;
-
-  constructor(
-    private readonly fd: number,
-    private readonly merging: boolean,
-    space: Space,
-    private readonly events: WriterEvents,
-  ) {
-    this.batch = new Batch(space, BATCH_PACKETS, 4 * LARGEST_BYTES);
-  }
-
-  /** Copies the packet. It is written at the next `flush`, or sooner. */
-  push(packet: Packet): void {
-    if (this.growing && this.merging && this.merger.append(packet)) return;
+  write(packet: Packet): void {
+    if (this.growing && this.tun.offloads && this.merger.append(packet)) return;
     this.closePacket();
-    if (!this.batch.fits(LARGEST_BYTES)) this.flush();
-    this.merger.begin(packet, this.batch.bytes, this.batch.free);
+    if (!this.output.fits(LARGEST_BYTES)) this.flush();
+    this.merger.begin(packet, this.output.bytes, this.output.free);
     this.growing = true;
   }
 
   flush(): void {
-    const { batch } = this;
+    const batch = this.output;
     this.closePacket();
     if (batch.count === 0) return;
-    this.events.writing();
-    this.addon.writePackets(this.fd, batch.bytes, batch.slots, batch.count);
+    this.events.beforeWrite();
+    this.addon.writePackets(this.tun.writer, batch.bytes, batch.slots, batch.count);
     for (let slot = 0; slot < batch.count; slot++) if (batch.error(slot) !== 0) this.events.refused();
     batch.count = 0;
   }
@@ -150,7 +132,7 @@ export class TunWriter {
   private closePacket(): void {
     if (!this.growing) return;
     this.merger.finish();
-    this.batch.add(this.merger.end - this.batch.free);
+    this.output.add(this.merger.end - this.output.free);
     this.growing = false;
   }
 }

@@ -22,12 +22,7 @@ export interface WorkerIo {
   /** Returns 32 random bits. */
   random(): number;
 
-  readTun(): void;
-  /** Hands over what `readTun` read, as whole packets with complete checksums. */
-  unpackTun(sink: PacketSink): void;
-  /** Copies the packet. It is written at the next `flushTun`, or sooner. */
-  writeTun(packet: Packet): void;
-  flushTun(): void;
+  readonly tun: TunDevice;
 
   /** The outer packets that `send` sends. Afterwards each slot has the errno of its packet. */
   readonly outgoing: Batch;
@@ -38,6 +33,15 @@ export interface WorkerIo {
 
   /** Throws if the device cannot be opened. */
   openSerial(settings: SerialSettings, events: SerialEvents): SerialPort;
+}
+
+export interface TunDevice {
+  read(): void;
+  /** Hands over what was read, with super-packets split and checksums complete. */
+  unpack(sink: PacketSink): void;
+  /** Copies the packet. It is written at the next `flush`, or sooner. */
+  write(packet: Packet): void;
+  flush(): void;
 }
 
 export interface IoEvents {

@@ -43,10 +43,6 @@ export class RawIpTransport implements Transport {
     this.bytes = context.buffer.bytes;
   }
 
-  get reachable(): boolean {
-    return Boolean(this.context.path.route?.mtu);
-  }
-
   get mtu(): number {
     return this.context.path.route?.mtu ?? 0;
   }
@@ -100,7 +96,7 @@ export class IpTunnelTransport extends RawIpTransport {
   private dontFragment = false;
 
   override get mtu(): number {
-    return this.reachable ? super.mtu - this.headerBytes : 0;
+    return super.mtu && super.mtu - this.headerBytes;
   }
 
   private get headerBytes(): number {

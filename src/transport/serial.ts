@@ -7,6 +7,7 @@ import {
   MAX_OUTER_BYTES,
   type Transport,
   type TransportContext,
+  newDatagram,
 } from './transport.js';
 
 const REOPEN_MS = 1000;
@@ -14,7 +15,6 @@ const REOPEN_MS = 1000;
 const FLUSH_MS = 20;
 /** Room for a frame in which every byte is escaped. */
 const buffer = new Uint8Array(2 * MAX_OUTER_BYTES);
-const NO_ENDPOINT = { remote: new Uint8Array(0), port: 0, local: new Uint8Array(0) };
 
 export interface SerialSettings {
   readonly device: string;
@@ -43,14 +43,13 @@ export interface SerialContext extends TransportContext {
   /** Throws if the device cannot be opened. */
   openSerial(settings: SerialSettings, events: SerialEvents): SerialPort;
   receive(datagram: Datagram): void;
-  /** Tells the other stages that `reachable` has changed. */
+  /** Tells the other stages that the line has been opened or lost. */
   refresh(): void;
   warn(message: string): void;
 }
 
 export class SerialTransport implements Transport {
   readonly bytes = buffer;
-  readonly mtu = Infinity;
   private port: SerialPort | undefined;
   private openAt = 0;
   private flushAt = 0;
@@ -60,8 +59,8 @@ export class SerialTransport implements Transport {
     private readonly settings: SerialSettings,
   ) {}
 
-  get reachable(): boolean {
-    return this.port !== undefined;
+  get mtu(): number {
+    return this.port ? Infinity : 0;
   }
 
   get wakeAt(): number {
@@ -93,7 +92,7 @@ export class SerialTransport implements Transport {
     this.openAt = now + REOPEN_MS;
     try {
       this.port = this.context.openSerial(this.settings, {
-        received: (bytes) => this.received(bytes),
+        received: (bytes) => this.context.receive(newDatagram(bytes, BYTE_STREAM)),
         lost: (reason) => this.lost(reason),
       });
     } catch (error) {
@@ -108,19 +107,6 @@ export class SerialTransport implements Transport {
 
   close(): void {
     this.port?.close();
-  }
-
-  private received(bytes: Uint8Array): void {
-    const { length: end } = bytes;
-    this.context.receive({
-      bytes,
-      start: 0,
-      end,
-      protocol: BYTE_STREAM,
-      trafficClass: 0,
-      wireBytes: end,
-      from: NO_ENDPOINT,
-    });
   }
 
   private lost(reason: string): void {

@@ -34,10 +34,14 @@ export interface Datagram extends Payload {
   from: Endpoint;
 }
 
+export function newDatagram(bytes: Uint8Array, protocol: number): Datagram {
+  const from = { remote: new Uint8Array(0), port: 0, local: new Uint8Array(0) };
+  return { bytes, start: 0, end: bytes.length, protocol, trafficClass: 0, wireBytes: bytes.length, from };
+}
+
 /** Takes a stage's outbound payloads. Each is written in place, between a `reserve` and a `commit`. */
 export interface PayloadWriter {
   readonly bytes: Uint8Array;
-  readonly reachable: boolean;
   /** The largest payload that crosses in one piece; 0 while the peer is unreachable. */
   readonly mtu: number;
   /** Returns where in `bytes` to write a payload of any size, or -1 if the peer is unreachable. */

@@ -31,17 +31,13 @@ export class UdpTransport implements Transport {
     this.bytes = context.buffer.bytes;
   }
 
-  get reachable(): boolean {
-    return Boolean(this.context.path.route?.mtu);
-  }
-
   get mtu(): number {
     const { route } = this.context.path;
     return route?.mtu ? route.mtu - udpOverheadBytes(route.remote) : 0;
   }
 
   get wakeAt(): number {
-    return this.keepaliveMs > 0 && this.reachable
+    return this.keepaliveMs > 0 && this.mtu > 0
       ? this.context.path.liveness.sentAt + this.keepaliveMs
       : Infinity;
   }

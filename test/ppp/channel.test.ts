@@ -21,7 +21,7 @@ function onLine(settings) {
     mtu: 1500,
     writer: {
       bytes,
-      reachable: true,
+      mtu: Infinity,
       reserve: () => 0,
       commit: (length) => deframer.push(bytes.subarray(0, length)),
     },

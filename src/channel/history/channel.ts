@@ -46,9 +46,10 @@ export class HistoryChannel implements Channel {
 
   get wakeAt(): number {
     const { session } = this.handshake;
-    const offerAt =
-      session || !this.enabled || !this.context.writer.reachable ? Infinity : this.retries.wakeAt;
-    return Math.min(this.bundle.dueAt, session ? session.ackDueAt : offerAt);
+    if (session) return Math.min(this.bundle.dueAt, session.ackDueAt);
+    return this.enabled && this.context.mtu > 0
+      ? Math.min(this.bundle.dueAt, this.retries.wakeAt)
+      : this.bundle.dueAt;
   }
 
   send(inner: Packet, now: number, more: boolean): Verdict | undefined {
@@ -193,7 +194,7 @@ export class HistoryChannel implements Channel {
     if (session) this.sendFrame(session, now);
     if (session === undefined || retries.tries > 0) handshake.offer(now);
     if (session) retries.probed(now, session.polling.timeoutMs);
-    else retries.offered(now, this.context.writer.reachable);
+    else retries.offered(now, this.context.mtu > 0);
   }
 
   private receiveGreeting({ bytes, start, end, wireBytes }: Payload, now: number): void {

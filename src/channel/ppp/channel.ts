@@ -71,7 +71,7 @@ export class PppChannel implements Channel {
 
   /** A serial line that is lost ends the link. Over UDP it outlasts a route, for as long as its echoes allow. */
   refresh(now: number): void {
-    const { reachable } = this.context.writer;
+    const reachable = this.context.writer.mtu > 0;
     const serial = this.settings.accm !== undefined;
     this.link.setEchoInterval(this.options.echoMs(), now);
     if (reachable && !this.started) {

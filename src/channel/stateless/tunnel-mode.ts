@@ -24,7 +24,7 @@ export class TunnelModeChannel implements Channel {
     const { context } = this;
     const { writer, mtu } = context;
     const at = writer.reserve(forbidsFragmenting(inner));
-    if (at < 0 || mtu <= 0) return Verdict.unreachable;
+    if (at < 0) return Verdict.unreachable;
     // The size is judged before compressing, so that a size which passes once passes always.
     if (inner.length > mtu && inner.length > sizeLimit(inner, mtu)) return Verdict.too_big;
     const outcome = this.encode(inner, writer.bytes, at);
