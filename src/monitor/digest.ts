@@ -1,5 +1,5 @@
 import type { Log } from '../health/log-limiter.js';
-import { savings } from './status.js';
+import { usage } from './status.js';
 import type { Bytes } from '../stats/peer-counters.js';
 import { NO_BYTES, combine } from './totals.js';
 import { formatBytes, formatDuration, formatRatio, formatSaving } from './words.js';
@@ -18,8 +18,8 @@ export class Digest {
 
   /** Takes the bytes of one second. */
   tick(bytes: Bytes): void {
-    const [txInner, txWire, rxInner, rxWire] = (this.bytes = combine(this.bytes, bytes));
-    const total = savings({ innerBytes: txInner + rxInner, wireBytes: txWire + rxWire });
+    this.bytes = combine(this.bytes, bytes);
+    const total = usage(this.bytes);
     if (total.ratio === null) return void (this.bytes = NO_BYTES);
     if (++this.seconds < this.wait) return;
     const carried = `${formatBytes(total.inner_bytes)} as ${formatBytes(total.wire_bytes)}`;

@@ -15,6 +15,7 @@ import {
 import { DROP_REASONS, OUTCOMES, Verdict, type VerdictName } from '../stats/verdict.js';
 import { VERSION } from '../version.js';
 import { NO_BYTES, type Totals, combine, dayOf } from './totals.js';
+import { bothWays, savings } from './words.js';
 
 const MAX_LISTED_SERVICES = 20;
 
@@ -90,16 +91,20 @@ export interface Problem extends Finding {
   since: string;
 }
 
-export interface Status extends Billing {
+/** What the document takes from the gateway as it is. */
+interface GatewayFacts {
   /** Empty when all is well. */
   problems: Problem[];
-  version: string;
   host: string;
   interface: string;
   addresses: string[];
   mtu: number;
   workers: number;
   offloads: boolean;
+}
+
+export interface Status extends GatewayFacts, Billing {
+  version: string;
   deflate_library: string;
   started_at: string;
   now: string;
@@ -126,26 +131,14 @@ export interface Sample {
 }
 
 /** What a gateway gives its monitor. */
-export interface Snapshot {
-  readonly host: string;
-  readonly interface: string;
-  readonly addresses: string[];
-  readonly mtu: number;
-  readonly workers: number;
-  readonly offloads: boolean;
+export interface Snapshot extends Readonly<GatewayFacts> {
   readonly deflateLibrary: string;
   readonly startedAt: number;
   readonly lostLogLines: number;
-  readonly problems: Problem[];
   readonly totals: Totals | undefined;
   samplesSince(time: number): Sample[];
   readonly report: Report;
   peers(): PeerFacts[];
-}
-
-export function savings({ innerBytes, wireBytes }: { innerBytes: number; wireBytes: number }): Savings {
-  const ratio = innerBytes > 0 ? innerBytes / wireBytes : null;
-  return { inner_bytes: innerBytes, wire_bytes: wireBytes, saved_bytes: innerBytes - wireBytes, ratio };
 }
 
 function traffic(counters: DirectionCounters): Traffic {
@@ -153,19 +146,16 @@ function traffic(counters: DirectionCounters): Traffic {
     names.map((name) => [name, counters.verdicts[Verdict[name]]]);
   const drops = counts(DROP_REASONS).filter(([, count]) => count > 0);
   return {
-    ...savings(counters),
+    ...savings(counters.innerBytes, counters.wireBytes),
     packets: Object.fromEntries(counts(OUTCOMES)),
     outcome_bytes: Object.fromEntries(OUTCOMES.map((name) => [name, counters.outcomeBytes[Verdict[name]]])),
     drops: Object.fromEntries(drops),
   };
 }
 
-function usage([txInner, txWire, rxInner, rxWire]: Bytes): Usage {
-  return {
-    ...savings({ innerBytes: txInner + rxInner, wireBytes: txWire + rxWire }),
-    tx: savings({ innerBytes: txInner, wireBytes: txWire }),
-    rx: savings({ innerBytes: rxInner, wireBytes: rxWire }),
-  };
+export function usage([txInner, txWire, rxInner, rxWire]: Bytes): Usage {
+  const ways = { tx: savings(txInner, txWire), rx: savings(rxInner, rxWire) };
+  return { ...bothWays(ways), ...ways };
 }
 
 /** Returns the function that gives one peer's totals; or without a name those of all, removed ones included. */
@@ -185,14 +175,11 @@ export function billing(totals: Totals | undefined, now: number): (peer?: string
   };
 }
 
-function totalOf(report: Report): PeerCounters {
-  return [...report.peers.values()].reduce(addPeerCounters, newPeerCounters());
-}
-
 export function statusOf(snapshot: Snapshot, now: number): Status {
   const { report } = snapshot;
   const countersOf = (name: string): PeerCounters => report.peers.get(name) ?? newPeerCounters();
-  const [total, unattributed] = [totalOf(report), countersOf(NO_PEER)];
+  const total = [...report.peers.values()].reduce(addPeerCounters, newPeerCounters());
+  const unattributed = countersOf(NO_PEER);
   const billOf = billing(snapshot.totals, now);
   return {
     problems: snapshot.problems,
@@ -225,7 +212,7 @@ export function statusOf(snapshot: Snapshot, now: number): Status {
     services: mergeServices(report.services, MAX_LISTED_SERVICES).map((row) => ({
       service: row.service,
       packets: row.packets,
-      ...savings(row),
+      ...savings(row.innerBytes, row.wireBytes),
     })),
   };
 }

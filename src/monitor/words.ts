@@ -1,7 +1,7 @@
 /** Formats figures for people. The browser loads this file too, so it imports only types. */
 import type { HistoryStatus } from '../channel/channel.js';
 import type { QueueStatus } from '../queue/shaper.js';
-import type { CodecStatus, Counts, PeerFacts, Savings, Traffic } from './status.js';
+import type { CodecStatus, Counts, PeerFacts, Savings } from './status.js';
 
 /** How far back the charts go, at one sample a second. */
 export const CHART_SECONDS = 600;
@@ -117,12 +117,11 @@ export function ranked(...parts: Counts[]): [name: string, count: number][] {
   return [...totals].filter(([, count]) => count > 0).sort((a, b) => b[1] - a[1]);
 }
 
-export function bothWays({ tx, rx }: { tx: Traffic; rx: Traffic }): Savings {
-  const [inner, wire] = [tx.inner_bytes + rx.inner_bytes, tx.wire_bytes + rx.wire_bytes];
-  return {
-    inner_bytes: inner,
-    wire_bytes: wire,
-    saved_bytes: inner - wire,
-    ratio: inner > 0 ? inner / wire : null,
-  };
+export function savings(inner: number, wire: number): Savings {
+  const ratio = inner > 0 ? inner / wire : null;
+  return { inner_bytes: inner, wire_bytes: wire, saved_bytes: inner - wire, ratio };
+}
+
+export function bothWays({ tx, rx }: { tx: Savings; rx: Savings }): Savings {
+  return savings(tx.inner_bytes + rx.inner_bytes, tx.wire_bytes + rx.wire_bytes);
 }
