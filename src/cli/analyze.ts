@@ -1,4 +1,4 @@
-import { type Command, Option } from 'commander';
+import { Option } from 'commander';
 import { type Advice, HOLD_CAVEAT, advise } from '../capture/advice.js';
 import { Analysis, type Bytes, DEFAULT_CONDITIONS, type Findings, type Result } from '../capture/analysis.js';
 import { Overlap } from '../capture/overlap.js';
@@ -16,9 +16,10 @@ import { MAX_HOLD_MS } from '../config/keys.js';
 import { duration, formatDuration, percentage } from '../config/quantities.js';
 import { type Reader, integer } from '../config/values.js';
 import { formatBytes, formatCount, formatRatio } from '../monitor/words.js';
+import type { CliCommand } from './command.js';
 import { CAPTURE_HELP, checkOneStandardInput, readWithProgress } from './captures.js';
 import { parsedBy, warnOfRepeats } from './options.js';
-import { bold, examples, table } from './terminal.js';
+import { bold, table } from './terminal.js';
 
 const MAX_ROUND_TRIP_MS = 10_000;
 const MAX_LOSS_PERCENT = 50;
@@ -27,7 +28,7 @@ function condition(flags: string, help: string, read: Reader<number>, byDefault:
   return new Option(flags, help).argParser(parsedBy(read)).default(read(byDefault), byDefault);
 }
 
-export function define(command: Command): void {
+export function define(command: CliCommand): void {
   command
     .summary('show what compression would save on a capture')
     .description(
@@ -61,14 +62,11 @@ export function define(command: Command): void {
       parsedBy(integer(576, 65535)),
       DEFAULT_CAPTURE_MTU,
     )
-    .addHelpText(
-      'after',
-      examples(
-        ['ipcomp analyze traffic.pcapng.gz', 'a file'],
-        ['ipcomp analyze traffic.pcap --rtt 600ms --loss 2% --hold 20ms', 'over a satellite'],
-        ['sudo tcpdump -i wwan0 -c 20000 -w - | ipcomp analyze -', 'a live link'],
-      ),
-    )
+    .examples({
+      'a file': 'ipcomp analyze traffic.pcapng.gz',
+      'over a satellite': 'ipcomp analyze traffic.pcap --rtt 600ms --loss 2% --hold 20ms',
+      'a live link': 'sudo tcpdump -i wwan0 -c 20000 -w - | ipcomp analyze -',
+    })
     .action(analyze);
   warnOfRepeats(command);
 }

@@ -1,4 +1,3 @@
-import type { Command } from 'commander';
 import type { Config } from '../config/config.js';
 import { describeConfig } from '../config/describe.js';
 import { quote } from '../config/values.js';
@@ -7,26 +6,20 @@ import type { Finding } from '../health/finding.js';
 import { checkHost } from '../host/checks.js';
 import { NoIproute2 } from '../host/iproute.js';
 import { surveyHost } from '../host/survey.js';
+import type { CliCommand } from './command.js';
 import { addSettings, configFile, readSettings } from './options.js';
-import { examples } from './terminal.js';
 
-export function define(command: Command): void {
+export function define(command: CliCommand): void {
   addSettings(command)
     .summary('validate a configuration')
     .description(
       'Validate a configuration, say what on this host would hinder it, and print it with every default filled in. It needs no privileges.',
     )
     .argument('[file]', 'the configuration file, as with -c')
-    .addHelpText(
-      'after',
-      examples(
-        ['ipcomp check gateway.yaml', 'before a start or a reload'],
-        [
-          'ipcomp check --endpoint 192.0.2.2 --allowed-ips 198.51.100.2 > gateway.yaml',
-          'turn flags into a file',
-        ],
-      ),
-    )
+    .examples({
+      'before a start or a reload': 'ipcomp check gateway.yaml',
+      'turn flags into a file': 'ipcomp check --endpoint 192.0.2.2 --allowed-ips 198.51.100.2 > gateway.yaml',
+    })
     .action(async (file: string | undefined) => {
       const flagged = command.getOptionValueSource('config') === 'cli' ? configFile(command) : undefined;
       if (file && flagged && file !== flagged)

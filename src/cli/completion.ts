@@ -1,22 +1,19 @@
 /** Shell completion, written out from the commands' own definitions. */
 import { Argument, type Command, type Option } from 'commander';
-import { examples } from './terminal.js';
+import type { CliCommand } from './command.js';
 
 const SHELLS = { bash, zsh, fish };
 
-export function define(command: Command): void {
+export function define(command: CliCommand): void {
   command
     .summary('print a script that completes commands and flags')
     .description('Print a script that has the shell complete commands, flags and file names.')
     .addArgument(new Argument('<shell>', 'whose script to print').choices(Object.keys(SHELLS)))
-    .addHelpText(
-      'after',
-      examples(
-        ['source <(ipcomp completion bash)', 'in ~/.bashrc'],
-        ['source <(ipcomp completion zsh)', 'in ~/.zshrc, after compinit'],
-        ['ipcomp completion fish | source', 'in ~/.config/fish/config.fish'],
-      ),
-    )
+    .examples({
+      'in ~/.bashrc': 'source <(ipcomp completion bash)',
+      'in ~/.zshrc, after compinit': 'source <(ipcomp completion zsh)',
+      'in ~/.config/fish/config.fish': 'ipcomp completion fish | source',
+    })
     .action((shell: keyof typeof SHELLS) => console.log(SHELLS[shell](command.parent as Command)));
 }
 

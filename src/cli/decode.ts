@@ -1,4 +1,3 @@
-import type { Command } from 'commander';
 import { Decoder, type DecoderSettings } from '../capture/decoder.js';
 import type { Format } from '../capture/formats.js';
 import { Output } from '../capture/output.js';
@@ -14,11 +13,11 @@ import { DEFAULT_UDP_PORT } from '../config/config.js';
 import { WELL_KNOWN_ASSOCIATIONS, defaultAssociation } from '../channel/policy.js';
 import { Verdict, isDrop } from '../stats/verdict.js';
 import { formatAddress } from '../wire/address.js';
+import type { CliCommand } from './command.js';
 import { CAPTURE_HELP, FORCE_HELP, checkOneStandardInput, readWithProgress } from './captures.js';
 import { configFile, configOption, readConfig, warnOfRepeats } from './options.js';
-import { examples } from './terminal.js';
 
-export function define(command: Command): void {
+export function define(command: CliCommand): void {
   command
     .summary('restore the IPComp packets in a capture')
     .description(
@@ -29,13 +28,10 @@ export function define(command: Command): void {
     .addOption(configOption("a gateway's configuration, for its CPIs, dictionaries and UDP ports"))
     .option('--dictionary <file>', 'a dictionary in use on its default CPI')
     .option('-f, --force', FORCE_HELP)
-    .addHelpText(
-      'after',
-      examples(
-        ['ipcomp decode link.pcap inner.pcap', 'CPIs 2 and 3'],
-        ['ipcomp decode -c gateway.yaml link.pcap - | tshark -r -', 'other CPIs'],
-      ),
-    )
+    .examples({
+      'CPIs 2 and 3': 'ipcomp decode link.pcap inner.pcap',
+      'other CPIs': 'ipcomp decode -c gateway.yaml link.pcap - | tshark -r -',
+    })
     .action((input: string, output: string, options: Options) =>
       decode(input, output, { ...options, config: configFile(command) }),
     );

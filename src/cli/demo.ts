@@ -1,16 +1,17 @@
-import { type Command, Option } from 'commander';
+import { Option } from 'commander';
 import type { HistoryMode } from '../channel/policy.js';
 import { formatBytes } from '../monitor/words.js';
+import type { CliCommand } from './command.js';
 import { fetchInMemory, telemetryInMemory } from './demo/in-memory.js';
 import { live, whyUnavailable } from './demo/live.js';
 import type { Measurement, RoundTrips } from './demo/plan.js';
 import { CONTENT_BYTES, FETCHES, LINK_MBITS, PINGS, telemetry } from './demo/plan.js';
 import { fetchReport, hold, load, pingReport, rate, route, telemetryReport } from './demo/report.js';
-import { Progress, examples } from './terminal.js';
+import { Progress } from './terminal.js';
 
 const ADVICE = 'To learn what your own traffic would save: ipcomp analyze CAPTURE';
 
-export function define(command: Command): void {
+export function define(command: CliCommand): void {
   command
     .summary('see two gateways at work')
     .description(
@@ -22,7 +23,7 @@ export function define(command: Command): void {
         .choices(['headers', 'full'])
         .default('full'),
     )
-    .addHelpText('after', examples(['ipcomp demo', 'takes about 25 seconds']))
+    .examples({ 'takes about 25 seconds': 'ipcomp demo' })
     .action(async (options: { inMemory?: boolean; history: HistoryMode }) => {
       const why = options.inMemory ? 'as asked' : await whyUnavailable();
       console.log(

@@ -1,22 +1,18 @@
 import { randomBytes } from 'node:crypto';
-import type { Command } from 'commander';
 import { KEY_BYTES } from '../session/roaming/messages.js';
-import { examples } from './terminal.js';
+import type { CliCommand } from './command.js';
 
 /** Returns a new key, in the form of a key file. */
 export function generateKey(): string {
   return `${randomBytes(KEY_BYTES).toString('base64')}\n`;
 }
 
-export function define(command: Command): void {
+export function define(command: CliCommand): void {
   command
     .summary('make a key for a peer with no fixed address')
     .description(
       'Print a new key: 32 random bytes, in base64. Give it to both ends of one tunnel, as key or key_file.',
     )
-    .addHelpText(
-      'after',
-      examples(['(umask 077; ipcomp genkey > branch.key)', 'a file that only you can read']),
-    )
+    .examples({ 'a file that only you can read': '(umask 077; ipcomp genkey > branch.key)' })
     .action(() => void process.stdout.write(generateKey()));
 }

@@ -1,5 +1,5 @@
 import { dirname, join, parse, resolve } from 'node:path';
-import { type Command, Option } from 'commander';
+import { Option } from 'commander';
 import type { EndpointConfig } from '../config/config.js';
 import { loadConfig } from '../config/load.js';
 import { rate } from '../config/quantities.js';
@@ -7,13 +7,13 @@ import { boolean, network, oneOf, peerEndpoint, quote, refuse } from '../config/
 import { readYamlText, yamlSource } from '../config/yaml-source.js';
 import { messageOf } from '../errors.js';
 import { type Prefix, formatPrefix } from '../wire/address.js';
+import type { CliCommand } from './command.js';
 import { generateKey } from './genkey.js';
 import { type NewFile, isTaken, writeAll } from './init/files.js';
 import { DEFAULT_SUBNET, type Answers, type Plan, planOf } from './init/plan.js';
 import { Questions, canAsk } from './init/questions.js';
 import { fileText, instructions, withSite } from './init/text.js';
 import { parsedBy, readConfig } from './options.js';
-import { examples } from './terminal.js';
 
 type Options = Partial<Answers> & { addTo?: string; out?: string; force?: boolean };
 
@@ -36,7 +36,7 @@ function endpointOrNone(text: string): EndpointConfig | undefined {
   return /^none$/i.test(text) ? undefined : peerEndpoint(text);
 }
 
-export function define(command: Command): void {
+export function define(command: CliCommand): void {
   command
     .summary("write both ends' files for a tunnel")
     .description(
@@ -76,20 +76,13 @@ export function define(command: Command): void {
     .option('--add-to <file>', "add the site to this hub's file, which keeps its comments")
     .option('--out <folder>', 'where to write (default: here, or beside the file of --add-to)')
     .option('--force', 'overwrite files without asking')
-    .addHelpText(
-      'after',
-      examples(
-        ['ipcomp init', 'answer a few questions'],
-        [
-          'ipcomp init --hub-endpoint hub.example.net --hub-networks 10.1.0.0/16 --site vessel --site-networks 10.2.0.0/24',
-          'a site behind NAT',
-        ],
-        [
-          'ipcomp init --add-to hub.yaml --hub-endpoint hub.example.net --hub-networks 10.1.0.0/16 --site truck --site-networks 10.3.0.0/24',
-          'another for the same hub',
-        ],
-      ),
-    )
+    .examples({
+      'answer a few questions': 'ipcomp init',
+      'a site behind NAT':
+        'ipcomp init --hub-endpoint hub.example.net --hub-networks 10.1.0.0/16 --site vessel --site-networks 10.2.0.0/24',
+      'another for the same hub':
+        'ipcomp init --add-to hub.yaml --hub-endpoint hub.example.net --hub-networks 10.1.0.0/16 --site truck --site-networks 10.3.0.0/24',
+    })
     .action(async (options: Options) => {
       const questions = canAsk() ? new Questions() : undefined;
       try {

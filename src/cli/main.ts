@@ -1,11 +1,11 @@
 #!/usr/bin/env node
-import { Command, CommanderError } from 'commander';
+import { CommanderError } from 'commander';
 import { InputError, codeOf, fileFault, messageOf } from '../errors.js';
 import { VERSION } from '../version.js';
-import { examples } from './terminal.js';
+import { CliCommand } from './command.js';
 
 /** Loaded on demand, so that a gateway does not hold the capture tools in memory. */
-const COMMANDS: Record<string, () => Promise<{ define(command: Command): void }>> = {
+const COMMANDS: Record<string, () => Promise<{ define(command: CliCommand): void }>> = {
   init: () => import('./init.js'),
   genkey: () => import('./genkey.js'),
   run: () => import('./run.js'),
@@ -30,19 +30,16 @@ process.stdout.on('error', (error) => {
 });
 process.stderr.on('error', () => {}); // with nobody to tell, carry on
 
-const program = new Command('ipcomp')
+const program = new CliCommand('ipcomp')
   .description('A compressing tunnel for slow or metered links: IPComp and PPP, with LZS and DEFLATE.')
   .version(VERSION)
   .exitOverride()
-  .addHelpText(
-    'after',
-    examples(
-      ['ipcomp demo', 'see it work'],
-      ['ipcomp analyze traffic.pcap', 'learn what it would save'],
-      ['ipcomp init', "write both ends' files"],
-      ['ipcomp run -c gateway.yaml', 'run it'],
-    ),
-  );
+  .examples({
+    'see it work': 'ipcomp demo',
+    'learn what it would save': 'ipcomp analyze traffic.pcap',
+    "write both ends' files": 'ipcomp init',
+    'run it': 'ipcomp run -c gateway.yaml',
+  });
 
 const asked = process.argv[2];
 const alone = Object.hasOwn(COMMANDS, asked) && asked !== 'completion'; // which describes all the others

@@ -12,6 +12,7 @@ import { type Reader, quote } from '../config/values.js';
 import { cleanVariable, readVariables, unknownVariableWarnings } from '../config/variables.js';
 import { yamlSource } from '../config/yaml-source.js';
 import { InputError, messageOf } from '../errors.js';
+import type { CliCommand } from './command.js';
 
 /** Lets a reader of configuration values parse a flag. */
 export function parsedBy<Value>(read: Reader<Value>): (text: string) => Value {
@@ -60,7 +61,7 @@ function optionOf(flag: Flag): Option {
 }
 
 /** Adds `-c`, and the flags that stand in for a file. */
-export function addSettings(command: Command): Command {
+export function addSettings(command: CliCommand): CliCommand {
   command.addOption(configOption());
   for (const [title, flags] of Object.entries(FLAG_GROUPS)) {
     for (const flag of flags) command.addOption(optionOf(flag).helpGroup(`${title}:`));

@@ -1,5 +1,4 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Command } from 'commander';
 import { either } from '../suggest.js';
 import { address, integer, network, quote } from '../config/values.js';
 import { InputError } from '../errors.js';
@@ -10,9 +9,10 @@ import { requireAddon } from '../native/addon.js';
 import { Pinger, smallestEcho } from '../io/pinger.js';
 import type { PeerStatus, Problem } from '../monitor/status.js';
 import { covers, formatAddress, isHost, versionOf } from '../wire/address.js';
+import type { CliCommand } from './command.js';
 import { parsedBy, peerNamed } from './options.js';
 import { type StatusAddress, addStatusAddress, fetchStatus, statusUrl } from './status-client.js';
-import { Progress, examples, table } from './terminal.js';
+import { Progress, table } from './terminal.js';
 
 const TRIES = 3;
 /** Long enough to be compressed, and short enough for any path. */
@@ -21,7 +21,7 @@ const MEDIUM_BYTES = 400;
 type Content = 'zeros' | 'random';
 type Options = StatusAddress & { to?: Uint8Array; from?: Uint8Array; timeout: number };
 
-export function define(command: Command): void {
+export function define(command: CliCommand): void {
   addStatusAddress(command)
     .summary('find which kinds and sizes of packet get through')
     .description(
@@ -35,13 +35,10 @@ export function define(command: Command): void {
     )
     .option('--from <address>', 'the inner address to ping from', parsedBy(address))
     .option('--timeout <ms>', 'how long to wait for each answer', parsedBy(integer(10, 600_000)), 1500)
-    .addHelpText(
-      'after',
-      examples(
-        ['ipcomp probe', 'is anything wrong?'],
-        ['ipcomp probe branch --to 203.0.113.7 --timeout 5000', 'a host behind a slow link'],
-      ),
-    )
+    .examples({
+      'is anything wrong?': 'ipcomp probe',
+      'a host behind a slow link': 'ipcomp probe branch --to 203.0.113.7 --timeout 5000',
+    })
     .action(async (name: string | undefined, options: Options) => {
       const { healthy, text } = await examine(statusUrl(options), name, options);
       console.log(text);

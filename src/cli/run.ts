@@ -1,28 +1,22 @@
-import type { Command } from 'commander';
 import type { Config } from '../config/config.js';
 import type { Loaded } from '../config/load.js';
 import { messageOf } from '../errors.js';
 import { Gateway } from '../gateway/gateway.js';
 import { type Logger, createLogger } from '../gateway/log.js';
+import type { CliCommand } from './command.js';
 import { addSettings, readSettings } from './options.js';
-import { examples } from './terminal.js';
 
-export function define(command: Command): void {
+export function define(command: CliCommand): void {
   addSettings(command)
     .summary('run the gateway')
     .description(
       'Run the gateway until SIGTERM or SIGINT. SIGHUP reloads the file. It needs NET_ADMIN and NET_RAW.',
     )
-    .addHelpText(
-      'after',
-      examples(
-        ['ipcomp run -c /etc/ipcomp/gateway.yaml', 'from a file'],
-        [
-          'ipcomp run --addresses 198.51.100.1/24 --endpoint 192.0.2.2 --allowed-ips 198.51.100.2',
-          'one peer, from flags',
-        ],
-      ),
-    )
+    .examples({
+      'from a file': 'ipcomp run -c /etc/ipcomp/gateway.yaml',
+      'one peer, from flags':
+        'ipcomp run --addresses 198.51.100.1/24 --endpoint 192.0.2.2 --allowed-ips 198.51.100.2',
+    })
     .action(() => run(() => readSettings(command)));
 }
 

@@ -2,13 +2,14 @@
 import { once } from 'node:events';
 import { type IncomingMessage, get } from 'node:http';
 import { text } from 'node:stream/consumers';
-import { type Command, Option } from 'commander';
+import { Option } from 'commander';
 import { DEFAULT_METRICS, type HostPort } from '../config/config.js';
 import { listen } from '../config/values.js';
 import { cleanVariable } from '../config/variables.js';
 import { InputError, codeOf, messageOf } from '../errors.js';
 import type { Status } from '../monitor/status.js';
 import { formatHostPort, reachableHost } from '../wire/address.js';
+import type { CliCommand } from './command.js';
 import { configOption, parsedBy, readConfig } from './options.js';
 
 const TIMEOUT_MS = 5000;
@@ -18,7 +19,7 @@ export interface StatusAddress {
   metrics?: HostPort | false;
 }
 
-export function addStatusAddress(command: Command): Command {
+export function addStatusAddress(command: CliCommand): CliCommand {
   const address = parsedBy((given) => {
     const where = cleanVariable(given);
     return where ? listen(where.replace(/^http:\/\/|\/$/g, '')) : undefined;

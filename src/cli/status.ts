@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { stripVTControlCharacters } from 'node:util';
-import type { Command } from 'commander';
 import { messageOf } from '../errors.js';
 import type { Billing, Counts, PeerStatus, Savings, Status, Traffic } from '../monitor/status.js';
 import * as words from '../monitor/words.js';
+import type { CliCommand } from './command.js';
 import {
   type StatusAddress,
   addStatusAddress,
@@ -11,14 +11,14 @@ import {
   fetchStatus,
   statusUrl,
 } from './status-client.js';
-import { bold, examples, table } from './terminal.js';
+import { bold, table } from './terminal.js';
 
 const WATCH_MS = 1000;
 const MAX_LISTED_SERVICES = 10;
 const MAX_PROBLEMS = 20;
 const CONTROL_C = '\x03';
 
-export function define(command: Command): void {
+export function define(command: CliCommand): void {
   addStatusAddress(command)
     .summary('show what a running gateway is doing')
     .description(
@@ -27,10 +27,7 @@ export function define(command: Command): void {
     .option('--json', 'print JSON, for scripts')
     .option('-w, --watch', 'refresh every second, with live rates, until q is pressed')
     .option('--health', 'print nothing, and exit with 1 unless this end can carry packets')
-    .addHelpText(
-      'after',
-      examples(['ipcomp status --watch', 'live'], ['ipcomp status --json | jq .tx.ratio', 'from a script']),
-    )
+    .examples({ live: 'ipcomp status --watch', 'from a script': 'ipcomp status --json | jq .tx.ratio' })
     .action(async (options: StatusAddress & { json?: boolean; watch?: boolean; health?: boolean }) => {
       const url = statusUrl(options);
       if (options.health) return fetchHealth(url);

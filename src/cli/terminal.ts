@@ -1,4 +1,4 @@
-/** Output for people: tables, emphasis, help examples and progress. */
+/** Output for people: tables, emphasis and progress. */
 import { stripVTControlCharacters } from 'node:util';
 
 export function bold(text: string): string {
@@ -15,10 +15,6 @@ export function table(rows: readonly (readonly string[])[], textColumns = 1): st
   };
   const lines = rows.map((row) => row.map(pad).join('  ').trimEnd());
   return [bold(lines[0]), ...lines.slice(1)].join('\n');
-}
-
-export function examples(...pairs: [command: string, purpose: string][]): string {
-  return `\nExamples:\n${pairs.map(([command, purpose]) => `  # ${purpose}\n  ${command}`).join('\n\n')}`;
 }
 
 const BAR_WIDTH = 24;

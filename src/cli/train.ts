@@ -1,5 +1,4 @@
 import { resolve } from 'node:path';
-import type { Command } from 'commander';
 import { stringify } from 'yaml';
 import { Output } from '../capture/output.js';
 import { PacketFinder, skippedFrameNotes, checkReadable } from '../capture/packets.js';
@@ -13,9 +12,10 @@ import { integer } from '../config/values.js';
 import { formatCount, formatRatio } from '../monitor/words.js';
 import { defaultCpi } from '../channel/policy.js';
 import * as ipv4 from '../wire/ipv4.js';
+import type { CliCommand } from './command.js';
 import { CAPTURE_HELP, FORCE_HELP, checkOneStandardInput, readWithProgress } from './captures.js';
 import { parsedBy, warnOfRepeats } from './options.js';
-import { Progress, examples, table } from './terminal.js';
+import { Progress, table } from './terminal.js';
 
 /** Below this, the ratios rest on few packets. */
 const ENOUGH_PACKETS = 1000;
@@ -27,7 +27,7 @@ function size(text: string): number {
   return integer(256, MAX_DICTIONARY_BYTES)(kibibytes ? String(1024 * Number(kibibytes)) : text);
 }
 
-export function define(command: Command): void {
+export function define(command: CliCommand): void {
   command
     .summary('build a dictionary from captures')
     .description(
@@ -42,13 +42,9 @@ export function define(command: Command): void {
       parsedBy(size),
       MAX_DICTIONARY_BYTES,
     )
-    .addHelpText(
-      'after',
-      examples([
-        'ipcomp train monday.pcap tuesday.pcap -o telemetry.dict',
-        'then copy the file to both ends',
-      ]),
-    )
+    .examples({
+      'then copy the file to both ends': 'ipcomp train monday.pcap tuesday.pcap -o telemetry.dict',
+    })
     .action(run);
   warnOfRepeats(command);
 }

@@ -1,19 +1,18 @@
 import { createSocket } from 'node:dgram';
 import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
-import type { Command } from 'commander';
 import type { PeerConfig } from '../config/config.js';
 import { address, network, quote } from '../config/values.js';
 import { InputError } from '../errors.js';
 import { type Association, defaultAssociation } from '../channel/policy.js';
 import { type Prefix, formatAddress, formatPrefix, hostPrefix, networkOf } from '../wire/address.js';
 import { FIRST_NEGOTIATED_CPI, FIRST_PRIVATE_CPI } from '../wire/ipcomp.js';
+import type { CliCommand } from './command.js';
 import { configOption, parsedBy, peerNamed, readConfig } from './options.js';
-import { examples } from './terminal.js';
 
 const SPARE_CPIS = FIRST_PRIVATE_CPI - FIRST_NEGOTIATED_CPI;
 
-export function define(command: Command): void {
+export function define(command: CliCommand): void {
   const addNetworks = (text: string, before: Prefix[] = []): Prefix[] => [
     ...before,
     ...text.split(',').map(parsedBy(network)),
@@ -35,13 +34,10 @@ export function define(command: Command): void {
       'what lies behind this gateway, repeatable; by default the networks of interface.addresses',
       addNetworks,
     )
-    .addHelpText(
-      'after',
-      examples([
+    .examples({
+      'set the other end up':
         'ipcomp xfrm -c gateway.yaml router --subnet 203.0.113.0/24 | ssh root@192.0.2.2 sh -e',
-        'set the other end up',
-      ]),
-    )
+    })
     .action(async (name: string, options: { config: string; local?: Uint8Array; subnet?: Prefix[] }) => {
       const config = readConfig(options.config);
       const peer = peerNamed(config.peers, name);
