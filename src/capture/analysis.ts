@@ -7,10 +7,7 @@ import { ServiceTable, mergeServices, serviceOf } from '../stats/services.js';
 import { defaultAssociation } from '../channel/policy.js';
 import { MODES, type Mode } from '../config/config.js';
 import type { Packet } from '../wire/packet.js';
-import { DEFAULT_CAPTURE_MTU } from './packets.js';
 import { type Conditions, HistoryTrial, type Trial, ipcompTrial, pppTrial } from './trial.js';
-
-export const DEFAULT_CONDITIONS: Conditions = { roundTripMs: 100, loss: 0, holdMs: 0 };
 
 const MAX_LISTED_SERVICES = 12;
 /** Level `best` is ten times slower than the rest, so past this much it is run on a sample. */
@@ -67,7 +64,7 @@ export class Analysis {
   private exactBytes = 0;
   private sampledBytes = 0;
 
-  constructor(dictionary?: Dictionary, conditions = DEFAULT_CONDITIONS, mtu = DEFAULT_CAPTURE_MTU) {
+  constructor(dictionary: Dictionary | undefined, conditions: Conditions, mtu: number) {
     const coders = new CoderPool();
     const add = (what: Row['what'], trial: Trial): number =>
       this.rows.push({ what, trial, wireBytes: 0, lastWireBytes: 0, sampledGain: 0 });
@@ -105,7 +102,7 @@ export class Analysis {
   }
 
   /** `nowMs` counts from the capture's start. */
-  add(packet: Packet, nowMs = 0): void {
+  add(packet: Packet, nowMs: number): void {
     for (const { trial } of this.histories) trial.add(packet, nowMs);
     const exact = this.innerBytes < EXACT_BYTES;
     const sampled = !exact && Math.imul(this.packets, 0x9e3779b1) >>> 16 < 65536 / SAMPLE_ONE_IN;

@@ -1,25 +1,17 @@
 import { Option } from 'commander';
 import { type Advice, HOLD_CAVEAT, advise } from '../capture/advice.js';
-import { Analysis, type Bytes, DEFAULT_CONDITIONS, type Findings, type Result } from '../capture/analysis.js';
+import { Analysis, type Bytes, type Findings, type Result } from '../capture/analysis.js';
 import { Overlap } from '../capture/overlap.js';
-import {
-  type FrameCounters,
-  DEFAULT_CAPTURE_MTU,
-  PacketFinder,
-  skippedFrameNotes,
-  checkReadable,
-} from '../capture/packets.js';
-import { Survey } from '../capture/survey.js';
+import { type FrameCounters, DEFAULT_CAPTURE_MTU, skippedFrameNotes } from '../capture/packets.js';
 import { readDictionary } from '../config/files.js';
-import { nameOf } from '../files.js';
 import { MAX_HOLD_MS } from '../config/keys.js';
 import { duration, formatDuration, percentage } from '../config/quantities.js';
 import { type Reader, integer } from '../config/values.js';
 import { formatBytes, formatCount, formatRatio } from '../monitor/words.js';
 import type { CliCommand } from './command.js';
-import { CAPTURE_HELP, checkOneStandardInput, readWithProgress } from './captures.js';
+import { CAPTURE_HELP, checkOneStandardInput, readPackets } from './captures.js';
 import { parsedBy, warnOfRepeats } from './options.js';
-import { bold, table } from './terminal.js';
+import { bold, table, trafficTable } from './terminal.js';
 
 const MAX_ROUND_TRIP_MS = 10_000;
 const MAX_LOSS_PERCENT = 50;
@@ -41,7 +33,7 @@ export function define(command: CliCommand): void {
         '--rtt <time>',
         "the link's round trip, for history; 0 to 10s",
         duration(0, MAX_ROUND_TRIP_MS),
-        formatDuration(DEFAULT_CONDITIONS.roundTripMs),
+        '100ms',
       ),
     )
     .addOption(
@@ -84,19 +76,12 @@ async function analyze(file: string, options: Options): Promise<void> {
   checkOneStandardInput([file, options.dictionary]);
   const dictionary = options.dictionary === undefined ? undefined : readDictionary(options.dictionary);
   const conditions = { roundTripMs: options.rtt, loss: options.loss, holdMs: options.hold };
-  const finder = new PacketFinder(options.mtu);
   const analysis = new Analysis(dictionary, conditions, options.mtu);
-  const survey = new Survey();
   const overlap = dictionary && new Overlap(dictionary);
-  const { warning } = await readWithProgress(file, (frame) =>
-    finder.each(frame, (packet, nowMs) => {
-      survey.add(packet, nowMs);
-      overlap?.add(packet);
-      analysis.add(packet, nowMs);
-    }),
-  );
-  const { counters } = finder;
-  checkReadable(counters, nameOf(file));
+  const { counters, survey, complete } = await readPackets(file, options.mtu, (packet, nowMs) => {
+    overlap?.add(packet);
+    analysis.add(packet, nowMs);
+  });
 
   const findings = analysis.findings();
   const caveats = [
@@ -112,7 +97,7 @@ async function analyze(file: string, options: Options): Promise<void> {
   const notes = warnings.map(({ cause, remedy }) => `Warning: ${cause}; ${remedy}.`);
   if (options.json) {
     const link = { rtt_ms: options.rtt, loss: options.loss, hold_ms: options.hold };
-    const report = { ...counters, complete: !warning, ...link, ...findings, caveats, ...advice };
+    const report = { ...counters, complete, ...link, ...findings, caveats, ...advice };
     console.log(JSON.stringify(report, null, 2));
     for (const note of notes) console.error(note);
   } else {
@@ -175,26 +160,12 @@ function tables({ results, services, sizes }: Findings, options: Options): strin
         ...(transport ? cells(transport) : ['', '']),
       ];
     });
-  const breakdown = <Part extends Bytes & { packets: number }>(
-    heading: string,
-    parts: Part[],
-    label: keyof Part,
-  ): string =>
-    table([
-      [heading, 'packets', 'inner', 'wire', 'ratio'],
-      ...parts.map((part) => [
-        String(part[label]),
-        formatCount(part.packets),
-        formatBytes(part.inner_bytes),
-        ...cells(part),
-      ]),
-    ]);
   return [
     table([['codec', 'level', 'tunnel wire', 'ratio', 'transport wire', 'ratio'], ...rows], 2) +
       (results.some(({ estimated }) => estimated) ? '\n* Partly scaled up from a sample.' : ''),
     ...historyTable(results, options),
     `In a tunnel without history, with deflate${results.some(({ dictionary }) => dictionary) ? ' and the dictionary' : ''}:`,
-    breakdown('service', services, 'service'),
-    breakdown('packet bytes', sizes, 'size'),
+    trafficTable('service', 'service', services),
+    trafficTable('packet bytes', 'size', sizes),
   ];
 }

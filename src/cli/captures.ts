@@ -1,7 +1,10 @@
+import { type FrameCounters, PacketFinder, checkReadable } from '../capture/packets.js';
 import { type Reading, type Visitor, readCapture } from '../capture/reader.js';
-import { isStandardInput } from '../files.js';
+import { Survey } from '../capture/survey.js';
+import { isStandardInput, nameOf } from '../files.js';
 import { InputError } from '../errors.js';
 import { formatBytes } from '../monitor/words.js';
+import type { Packet } from '../wire/packet.js';
 import { Progress } from './terminal.js';
 
 export const CAPTURE_HELP = 'pcap or pcapng, perhaps gzipped; - for standard input';
@@ -23,6 +26,23 @@ export async function readWithProgress(
   const reading = await readCapture(file, { frame, progress }).finally(() => bar.clear());
   if (reading.warning) console.error(`warning: ${reading.warning}`);
   return reading;
+}
+
+/** Visits a capture's IP packets, and returns what was learned of it. Throws if none can be read. */
+export async function readPackets(
+  file: string,
+  mtu: number,
+  visit: (packet: Packet, nowMs: number) => void,
+): Promise<{ counters: FrameCounters; survey: Survey; complete: boolean }> {
+  const [finder, survey] = [new PacketFinder(mtu), new Survey()];
+  const { warning } = await readWithProgress(file, (frame) =>
+    finder.each(frame, (packet, nowMs) => {
+      survey.add(packet, nowMs);
+      visit(packet, nowMs);
+    }),
+  );
+  checkReadable(finder.counters, nameOf(file));
+  return { counters: finder.counters, survey, complete: !warning };
 }
 
 export function checkOneStandardInput(inputs: readonly (string | undefined)[]): void {

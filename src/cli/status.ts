@@ -11,7 +11,7 @@ import {
   fetchStatus,
   statusUrl,
 } from './status-client.js';
-import { bold, table } from './terminal.js';
+import { bold, trafficTable } from './terminal.js';
 
 const WATCH_MS = 1000;
 const MAX_LISTED_SERVICES = 10;
@@ -72,8 +72,9 @@ async function watch(url: string, first: Status, json: boolean): Promise<never> 
   }
 }
 
-function field(name: string, value: string | false | null | undefined): string[] {
-  return value ? [`  ${bold(name)}: ${value}`] : [];
+/** Returns an indented line for each field that has a value. */
+function fields(values: Record<string, string | false | null | undefined>): string[] {
+  return Object.entries(values).flatMap(([name, value]) => (value ? `  ${bold(name)}: ${value}` : []));
 }
 
 function counts(each: Counts): string {
@@ -83,14 +84,18 @@ function counts(each: Counts): string {
     .join(', ');
 }
 
+function gain(traffic: Savings): string {
+  return `ratio ${words.formatRatio(traffic.ratio)}, ${words.formatSaving(traffic)}`;
+}
+
 function summary(traffic: Savings): string {
   const bytes = `${words.formatBytes(traffic.inner_bytes)} inner, ${words.formatBytes(traffic.wire_bytes)} wire`;
   if (traffic.ratio === null) return traffic.wire_bytes > 0 ? bytes : 'nothing';
-  return `${bytes}, ratio ${words.formatRatio(traffic.ratio)}, ${words.formatSaving(traffic)}`;
+  return `${bytes}, ${gain(traffic)}`;
 }
 
 function billingLines({ today, this_month: month }: Billing): string[] {
-  return today && month ? [...field('today', summary(today)), ...field('this month', summary(month))] : [];
+  return today && month ? fields({ today: summary(today), 'this month': summary(month) }) : [];
 }
 
 /** The first release's status has no `problems`. */
@@ -98,40 +103,42 @@ function problemBlocks({ problems = [], now }: Status): string[] {
   const blocks = problems
     .slice(0, MAX_PROBLEMS)
     .map(({ cause, remedy, since }) =>
-      [
-        `${bold('problem')}: ${cause}`,
-        ...field('remedy', remedy),
-        ...field('since', words.formatHeard(since, now)),
-      ].join('\n'),
+      [`${bold('problem')}: ${cause}`, ...fields({ remedy, since: words.formatHeard(since, now) })].join(
+        '\n',
+      ),
     );
   const more = problems.length - blocks.length;
   return more > 0 ? [...blocks, `and ${more} more problems, which --json lists`] : blocks;
 }
 
+function rates(now: Traffic, before: Traffic, seconds: number): string {
+  const inner = Math.max(now.inner_bytes - before.inner_bytes, 0);
+  const wire = Math.max(now.wire_bytes - before.wire_bytes, 0);
+  const both = `${words.formatRate(inner / seconds)} inner, ${words.formatRate(wire / seconds)} wire`;
+  return inner > 0 ? `${both}, ratio ${words.formatRatio(inner / wire)}` : both;
+}
+
 function trafficLines(name: string, now: Traffic, before: Traffic | undefined, seconds: number): string[] {
-  const lines = field(name, summary(now));
-  if (before) {
-    const inner = Math.max(now.inner_bytes - before.inner_bytes, 0);
-    const wire = Math.max(now.wire_bytes - before.wire_bytes, 0);
-    const rates = `${words.formatRate(inner / seconds)} inner, ${words.formatRate(wire / seconds)} wire`;
-    lines.push(...field('  now', inner > 0 ? `${rates}, ratio ${words.formatRatio(inner / wire)}` : rates));
-  }
-  return [...lines, ...field('  packets', counts(now.packets)), ...field('  drops', counts(now.drops))];
+  return fields({
+    [name]: summary(now),
+    '  now': before && rates(now, before, seconds),
+    '  packets': counts(now.packets),
+    '  drops': counts(now.drops),
+  });
 }
 
 function peerLines(peer: PeerStatus, now: string, before: PeerStatus | undefined, seconds: number): string[] {
   return [
     `${bold('peer')}: ${peer.name}`,
-    ...field('endpoint', words.formatPath(peer)),
-    ...field('allowed ips', peer.allowed_ips.join(', ')),
-    ...field('sends', words.formatCodec(peer.send, peer.send.level)),
-    ...field(
-      'accepts',
-      peer.receive.map((each) => words.formatCodec(each)).join(', ') || 'only plain packets',
-    ),
-    ...field('history', peer.history && words.formatHistory(peer.history)),
-    ...field('queue', peer.queue && words.formatQueue(peer.queue)),
-    ...field('last heard', words.formatHeard(peer.last_heard, now)),
+    ...fields({
+      endpoint: words.formatPath(peer),
+      'allowed ips': peer.allowed_ips.join(', '),
+      sends: words.formatCodec(peer.send, peer.send.level),
+      accepts: peer.receive.map((each) => words.formatCodec(each)).join(', ') || 'only plain packets',
+      history: peer.history && words.formatHistory(peer.history),
+      queue: peer.queue && words.formatQueue(peer.queue),
+      'last heard': words.formatHeard(peer.last_heard, now),
+    }),
     ...billingLines(peer),
     ...trafficLines('sent', peer.tx, before?.tx, seconds),
     ...trafficLines('received', peer.rx, before?.rx, seconds),
@@ -146,41 +153,27 @@ function render(status: Status, before?: Status): string {
   const uptime = words.formatDuration(Date.parse(status.now) - Date.parse(status.started_at));
   const head = [
     `${bold('interface')}: ${status.interface}`,
-    ...field('running', `ipcomp ${status.version}, for ${uptime}`),
-    ...field(
-      'using',
-      `MTU ${status.mtu}, ${status.deflate_library}, offloads ${status.offloads ? 'on' : 'off'}, ${workers}`,
-    ),
-    ...field(
-      'overall',
-      total.ratio === null
-        ? 'no traffic yet'
-        : `ratio ${words.formatRatio(total.ratio)}, ${words.formatSaving(total)}`,
-    ),
+    ...fields({
+      running: `ipcomp ${status.version}, for ${uptime}`,
+      using: `MTU ${status.mtu}, ${status.deflate_library}, offloads ${status.offloads ? 'on' : 'off'}, ${workers}`,
+      overall: total.ratio === null ? 'no traffic yet' : gain(total),
+    }),
     ...(status.peers.length > 1 ? billingLines(status) : []),
-    ...field(
-      'totals',
-      status.totals_since === null
-        ? 'since the start only; set state_dir to keep them by day and month'
-        : status.totals_since && `kept since ${status.totals_since.slice(0, 10)}`,
-    ),
-    ...field('lost log lines', status.lost_log_lines > 0 && words.formatCount(status.lost_log_lines)),
-    ...field('outbound drops of no peer', counts(status.unattributed_drops.tx)),
-    ...field('inbound drops of no peer', counts(status.unattributed_drops.rx)),
+    ...fields({
+      totals:
+        status.totals_since === null
+          ? 'since the start only; set state_dir to keep them by day and month'
+          : status.totals_since && `kept since ${status.totals_since.slice(0, 10)}`,
+      'lost log lines': status.lost_log_lines > 0 && words.formatCount(status.lost_log_lines),
+      'outbound drops of no peer': counts(status.unattributed_drops.tx),
+      'inbound drops of no peer': counts(status.unattributed_drops.rx),
+    }),
   ];
-  const services = status.services
-    .slice(0, MAX_LISTED_SERVICES)
-    .map((row) => [
-      row.service,
-      words.formatCount(row.packets),
-      words.formatBytes(row.inner_bytes),
-      words.formatBytes(row.wire_bytes),
-      words.formatRatio(row.ratio),
-    ]);
+  const services = status.services.slice(0, MAX_LISTED_SERVICES);
   return [
     ...problemBlocks(status),
     head.join('\n'),
     ...status.peers.map((peer) => peerLines(peer, status.now, earlier.get(peer.name), seconds).join('\n')),
-    ...(services.length > 0 ? [table([['service', 'packets', 'inner', 'wire', 'ratio'], ...services])] : []),
+    ...(services.length > 0 ? [trafficTable('service', 'service', services)] : []),
   ].join('\n\n');
 }

@@ -1,5 +1,7 @@
 /** Output for people: tables, emphasis and progress. */
 import { stripVTControlCharacters } from 'node:util';
+import type { Savings } from '../monitor/status.js';
+import { formatBytes, formatCount, formatRatio } from '../monitor/words.js';
 
 export function bold(text: string): string {
   return process.stdout.isTTY && !process.env.NO_COLOR ? `\x1b[1m${text}\x1b[0m` : text;
@@ -15,6 +17,22 @@ export function table(rows: readonly (readonly string[])[], textColumns = 1): st
   };
   const lines = rows.map((row) => row.map(pad).join('  ').trimEnd());
   return [bold(lines[0]), ...lines.slice(1)].join('\n');
+}
+
+/** A table of traffic, with a row for each value of `key`, such as each service. */
+export function trafficTable<Key extends string>(
+  heading: string,
+  key: Key,
+  parts: readonly (Record<Key, string> & Omit<Savings, 'saved_bytes'> & { packets: number })[],
+): string {
+  const rows = parts.map((part) => [
+    part[key],
+    formatCount(part.packets),
+    formatBytes(part.inner_bytes),
+    formatBytes(part.wire_bytes),
+    formatRatio(part.ratio),
+  ]);
+  return table([[heading, 'packets', 'inner', 'wire', 'ratio'], ...rows]);
 }
 
 const BAR_WIDTH = 24;

@@ -1,9 +1,8 @@
 import { resolve } from 'node:path';
 import { stringify } from 'yaml';
 import { Output } from '../capture/output.js';
-import { PacketFinder, skippedFrameNotes, checkReadable } from '../capture/packets.js';
+import { DEFAULT_CAPTURE_MTU, skippedFrameNotes } from '../capture/packets.js';
 import { Sampler } from '../capture/sampler.js';
-import { Survey } from '../capture/survey.js';
 import { type Training, train } from '../capture/training.js';
 import { CODEC_NAMES } from '../codec/coder.js';
 import { MAX_DICTIONARY_BYTES, formatDictionary } from '../codec/dictionary.js';
@@ -13,7 +12,7 @@ import { formatCount, formatRatio } from '../monitor/words.js';
 import { defaultCpi } from '../channel/policy.js';
 import * as ipv4 from '../wire/ipv4.js';
 import type { CliCommand } from './command.js';
-import { CAPTURE_HELP, FORCE_HELP, checkOneStandardInput, readWithProgress } from './captures.js';
+import { CAPTURE_HELP, FORCE_HELP, checkOneStandardInput, readPackets } from './captures.js';
 import { parsedBy, warnOfRepeats } from './options.js';
 import { Progress, table } from './terminal.js';
 
@@ -71,17 +70,12 @@ async function run(
 }
 
 async function sample(file: string, keep: (packet: Uint8Array) => void): Promise<void> {
-  const [finder, survey] = [new PacketFinder(), new Survey()];
-  await readWithProgress(file, (frame) =>
-    finder.each(frame, (packet, nowMs) => {
-      survey.add(packet, nowMs);
-      keep(packet.bytes.subarray(packet.start, packet.end));
-    }),
+  const { counters, survey } = await readPackets(file, DEFAULT_CAPTURE_MTU, ({ bytes, start, end }) =>
+    keep(bytes.subarray(start, end)),
   );
-  checkReadable(finder.counters, nameOf(file));
-  for (const note of skippedFrameNotes(finder.counters)) console.error(`${nameOf(file)}: left out ${note}`);
+  for (const note of skippedFrameNotes(counters)) console.error(`${nameOf(file)}: left out ${note}`);
   // Whether there are enough packets is a question about all the captures together.
-  const caveats = survey.caveats(finder.counters).filter(({ kind }) => kind !== 'few_packets');
+  const caveats = survey.caveats(counters).filter(({ kind }) => kind !== 'few_packets');
   for (const { cause, remedy } of caveats) console.error(`warning: ${nameOf(file)}: ${cause}; ${remedy}`);
 }
 
