@@ -8,7 +8,7 @@ import { type Diagnosis, type Evidence, diagnose } from '../health/probe.js';
 import { requireAddon } from '../native/addon.js';
 import { Pinger, smallestEcho } from '../io/pinger.js';
 import type { PeerStatus, Problem } from '../monitor/status.js';
-import { covers, formatAddress, isHost, versionOf } from '../wire/address.js';
+import { covers, formatAddress, likelyHost, versionOf } from '../wire/address.js';
 import type { CliCommand } from './command.js';
 import { parsedBy, peerNamed } from './options.js';
 import { type StatusAddress, addStatusAddress, fetchStatus, statusUrl } from './status-client.js';
@@ -69,7 +69,6 @@ async function examine(url: string, asked: string | undefined, options: Options)
   return { healthy, text: ['', ...ofHost(), fault ?? text].join('\n') };
 }
 
-/** A listed host if there is one, or else the first address of a subnet, where routers usually are. */
 function chooseTarget({ allowed_ips: allowed, name }: PeerStatus, asked: Uint8Array | undefined): Uint8Array {
   const prefixes = allowed.map(network);
   if (asked && !prefixes.some((prefix) => covers(prefix, asked))) {
@@ -77,8 +76,7 @@ function chooseTarget({ allowed_ips: allowed, name }: PeerStatus, asked: Uint8Ar
       `${formatAddress(asked)} is not in the allowed_ips of ${name}, so it would not go through the tunnel`,
     );
   }
-  const subnet = prefixes.find(({ length }) => length > 0)?.address;
-  const target = asked ?? prefixes.find(isHost)?.address ?? subnet?.with(-1, subnet[subnet.length - 1] | 1);
+  const target = asked ?? likelyHost(prefixes);
   if (target === undefined)
     throw new InputError(`${name} has only a default route; say which address to ping with --to`);
   return target;

@@ -8,7 +8,7 @@ import { address } from '../config/values.js';
 import { codeOf } from '../errors.js';
 import type { Knock } from '../path/silence.js';
 import type { PeerConfig } from '../config/config.js';
-import { formatAddress, isHost, versionOf } from '../wire/address.js';
+import { formatAddress, likelyHost, versionOf } from '../wire/address.js';
 import * as ip from '../wire/ip.js';
 import * as udp from '../wire/udp.js';
 
@@ -20,16 +20,9 @@ const MAX_BYTES = 500;
 /** For a peer with only a default route: addresses set aside for testing (RFC 2544, RFC 5180). */
 const TEST_ADDRESSES = { 4: address('198.18.0.1'), 6: address('2001:2::1') };
 
-/** A listed host, or else a subnet's first address: those most likely to be the peer's own. */
-function targetOf({ allowedIps }: PeerConfig): Uint8Array {
-  const subnet = allowedIps.find(({ length }) => length > 0)?.address;
-  const first = subnet?.with(-1, subnet[subnet.length - 1] | 1);
-  return allowedIps.find(isHost)?.address ?? first ?? TEST_ADDRESSES[versionOf(allowedIps[0].address)];
-}
-
 /** Returns the length of the inner packet. Calls `answered` if "port unreachable" comes back. */
 export function knock(peer: PeerConfig, kind: Knock, answered: () => void): number {
-  const target = targetOf(peer);
+  const target = likelyHost(peer.allowedIps) ?? TEST_ADDRESSES[versionOf(peer.allowedIps[0].address)];
   const version = versionOf(target);
   const size = kind === 'plain' ? 0 : Math.min(Math.max(peer.threshold, MIN_BYTES), MAX_BYTES);
   const signal = AbortSignal.timeout(TIMEOUT_MS);

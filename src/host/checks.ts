@@ -5,14 +5,18 @@ import { needsOwnTable } from './routing-plan.js';
 import { CATCH_ALL_TUNNELS, type Device, type Survey } from './survey.js';
 import type { Finding } from '../health/finding.js';
 import { HOST_PROBLEMS } from '../health/host.js';
-import { type Prefix, covers, formatPrefix, isHost, networkOf, versionOf } from '../wire/address.js';
-
-type Check = (config: Config, host: Survey) => Finding[];
-
-const CHECKS: readonly Check[] = [ipv6Disabled, overlaps, reversePathFilter, kernelTunnels];
+import {
+  type Prefix,
+  contains,
+  covers,
+  formatPrefix,
+  isHost,
+  networkOf,
+  versionOf,
+} from '../wire/address.js';
 
 export function checkHost(config: Config, host: Survey): Finding[] {
-  return CHECKS.flatMap((check) => check(config, host));
+  return [ipv6Disabled, overlaps, reversePathFilter, kernelTunnels].flatMap((check) => check(config, host));
 }
 
 /** The host's own interfaces that are in use. */
@@ -54,16 +58,17 @@ function mayUse({ endpoint, key }: PeerConfig, version: 4 | 6): boolean {
   return endpoint?.address ? versionOf(endpoint.address) === version : Boolean(endpoint ?? key);
 }
 
-function ipv6Disabled({ interface: device, peers }: Config, host: Survey): Finding[] {
+/** The IPv6 prefixes that the configuration puts on the device, as addresses or routes. */
+export function ipv6Prefixes({ interface: device, peers }: Config): Prefix[] {
   const prefixes = [...device.addresses, ...peers.flatMap(({ allowedIps }) => allowedIps)];
-  const unused = prefixes.filter(({ address }) => versionOf(address) === 6);
+  return prefixes.filter(({ address }) => versionOf(address) === 6);
+}
+
+function ipv6Disabled(config: Config, host: Survey): Finding[] {
+  const unused = ipv6Prefixes(config);
   if (host.ipv6 || unused.length === 0) return [];
   const listed = unused.slice(0, 3).map(formatPrefix).join(', ') + (unused.length > 3 ? ' and more' : '');
   return [HOST_PROBLEMS.ipv6Disabled(listed)];
-}
-
-function within(inner: Prefix, outer: Prefix): boolean {
-  return inner.length >= outer.length && covers(outer, inner.address);
 }
 
 function overlaps(config: Config, host: Survey): Finding[] {
@@ -74,11 +79,11 @@ function overlaps(config: Config, host: Survey): Finding[] {
     `this host's own network ${formatPrefix(prefix)} on ${name}`;
 
   const overlapOf = (peer: PeerConfig, prefix: Prefix): Finding | undefined => {
-    const inside = lans.filter((lan) => within(lan.prefix, prefix) && lan.prefix.length > prefix.length);
+    const inside = lans.filter((lan) => contains(prefix, lan.prefix) && lan.prefix.length > prefix.length);
     const router = routers.find(
       ({ bytes }) => covers(prefix, bytes) && !inside.some((lan) => covers(lan.prefix, bytes)),
     );
-    const taken = lans.find((lan) => within(prefix, lan.prefix));
+    const taken = lans.find((lan) => contains(lan.prefix, prefix));
     const parts = [
       taken && describe(taken),
       router && `this host's default gateway ${router.address} on ${router.device}`,

@@ -65,15 +65,9 @@ export function ipBatch(version: IpVersion, commands: readonly string[]): Promis
 }
 
 /** Runs the commands with `-json`, and returns the parsed output of each. */
-export async function ipJson(commands: readonly string[]): Promise<unknown[]> {
-  const lines = (await batchOrThrow(['-json'], commands)).trim().split('\n');
+export async function ipJson(commands: readonly string[], ...flags: string[]): Promise<unknown[]> {
+  const lines = (await batchOrThrow(['-json', ...flags], commands)).trim().split('\n');
   return lines.map((line): unknown => JSON.parse(line));
-}
-
-export async function ip(args: string[]): Promise<string> {
-  const { ok, stdout, stderr } = await run(args);
-  if (ok) return stdout;
-  throw new Error(explainFailure({ command: args.join(' '), message: stderr.split('\n')[0] }));
 }
 
 /** Runs all the commands, and returns those that failed. */

@@ -10,7 +10,7 @@ import type { Endpoint } from '../path/endpoint.js';
 import type { Route, Routes } from '../path/path.js';
 import { formatAddress } from '../wire/address.js';
 import { MAX_PACKET_BYTES } from '../wire/ip.js';
-import { type Log, LogLimiter } from '../health/log-limiter.js';
+import type { Log } from '../health/log-limiter.js';
 
 const RESOLVE_MS = 10_000;
 const RESOLVE_RETRY_MS = 1000;
@@ -35,7 +35,6 @@ interface PeerState {
   resolving: number;
   /** What is wrong with the name or the route. */
   fault: { name?: string; route?: string };
-  readonly warnings: LogLimiter;
 }
 
 export class PathResolver {
@@ -70,9 +69,7 @@ export class PathResolver {
       if (known && isDeepStrictEqual(known.endpoint, endpoint))
         return [Object.assign(known, { peer, proven: key && known.proven })];
       const [remote, port] = [endpoint?.address, endpoint?.port ?? 0];
-      return [
-        { peer, endpoint, remote, port, resolveAt: 0, resolving: 0, fault: {}, warnings: new LogLimiter() },
-      ];
+      return [{ peer, endpoint, remote, port, resolveAt: 0, resolving: 0, fault: {} }];
     });
     const unknown = states.filter(({ remote, resolving }) => remote === undefined && resolving === 0);
     await Promise.race([
@@ -203,8 +200,8 @@ export class PathResolver {
   }
 
   private setFault(state: PeerState, about: keyof PeerState['fault'], fault: string | undefined): void {
-    if (fault === undefined) state.warnings.clear(about);
-    else if (state.warnings.allows(about, 0, fault)) this.log('warn', { peer: state.peer.name }, fault);
+    if (fault !== undefined && fault !== state.fault[about])
+      this.log('warn', { peer: state.peer.name }, fault);
     state.fault[about] = fault;
   }
 }

@@ -14,7 +14,7 @@ import { HOST_PROBLEMS } from '../health/host.js';
 import { MAX_BURST_LINES } from '../health/log-limiter.js';
 import { type Prefix, covers, formatAddress, hostPrefix, versionOf } from '../wire/address.js';
 import { MINIMUM_MTU } from '../wire/ipv6.js';
-import { canExemptIcmp, catchAlls, checkHost, networksOf, strictDevices } from './checks.js';
+import { canExemptIcmp, catchAlls, checkHost, ipv6Prefixes, networksOf, strictDevices } from './checks.js';
 import type { PathResolver } from './path-resolver.js';
 
 /** The device's MTU while no peer has a path. */
@@ -218,12 +218,10 @@ export class HostReconciler {
 
   /** Under `auto`, that of the widest path. Senders to a narrower one are told by ICMP and the MSS. */
   private deviceMtu(): number {
-    const { interface: device, peers } = this.config;
+    const { interface: device } = this.config;
     if (device.mtu !== 'auto') return device.mtu;
     const widest = this.worker.peers.all.reduce((most, { mtu }) => Math.max(most, mtu), 0);
-    const ipv6 = [...device.addresses, ...peers.flatMap(({ allowedIps }) => allowedIps)].some(
-      ({ address }) => address.length === 16,
-    );
+    const ipv6 = ipv6Prefixes(this.config).length > 0;
     // Below IPv6's minimum, the kernel would strip the device of its IPv6 addresses and routes.
     return Math.min(Math.max(widest || this.routing.mtu || FALLBACK_MTU, ipv6 ? MINIMUM_MTU : 0), MAX_MTU);
   }

@@ -29,6 +29,17 @@ export function covers(prefix: Prefix, bytes: Uint8Array, at = 0, size = bytes.l
   return true;
 }
 
+/** Whether every address of `inner` is in `outer`. */
+export function contains(outer: Prefix, inner: Prefix): boolean {
+  return inner.length >= outer.length && covers(outer, inner.address);
+}
+
+/** A listed host, or else the first address of a subnet, where routers usually are. A default route gives none. */
+export function likelyHost(prefixes: readonly Prefix[]): Uint8Array | undefined {
+  const subnet = prefixes.find(({ length }) => length > 0)?.address;
+  return prefixes.find(isHost)?.address ?? subnet?.with(-1, subnet[subnet.length - 1] | 1);
+}
+
 /** The prefix with its host bits cleared. */
 export function networkOf({ address, length }: Prefix): Prefix {
   const kept = (i: number): number => Math.min(Math.max(length - 8 * i, 0), 8);

@@ -3,7 +3,7 @@ import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { createServer, get } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ip } from '../../host/iproute.js';
+import { ipJson } from '../../host/iproute.js';
 import { Pinger } from '../../io/pinger.js';
 import { bothWays } from '../../monitor/words.js';
 import { fetchStatus } from '../status-client.js';
@@ -41,11 +41,9 @@ export async function serve(): Promise<() => Promise<void>> {
 }
 
 async function linkBytes(): Promise<number> {
-  type Counters = { bytes: number; packets: number };
-  const [{ stats64 }] = JSON.parse(await ip(['-json', '-statistics', 'link', 'show', `link${NEAR}`])) as {
-    stats64: { rx: Counters; tx: Counters };
-  }[];
-  const { rx, tx } = stats64;
+  type Link = { stats64: Record<'rx' | 'tx', { bytes: number; packets: number }> };
+  const [[link]] = (await ipJson([`link show link${NEAR}`], '-statistics')) as Link[][];
+  const { rx, tx } = link.stats64;
   return rx.bytes + tx.bytes - ETHERNET_BYTES * (rx.packets + tx.packets);
 }
 

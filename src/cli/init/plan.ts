@@ -2,7 +2,7 @@
 import { basename } from 'node:path';
 import { type Config, DEFAULT_UDP_PORT, type EndpointConfig, type PeerConfig } from '../../config/config.js';
 import { network, quote, refuse } from '../../config/values.js';
-import { type Prefix, covers, formatPrefix, hostPrefix, networkOf } from '../../wire/address.js';
+import { type Prefix, contains, covers, formatPrefix, hostPrefix, networkOf } from '../../wire/address.js';
 
 export const DEFAULT_SUBNET = '10.108.0.0/22';
 
@@ -47,10 +47,6 @@ export interface Plan {
   readonly keyFile: string | undefined;
 }
 
-function within(outer: Prefix, inner: Prefix): boolean {
-  return inner.length >= outer.length && covers(outer, inner.address);
-}
-
 function successor(address: Uint8Array): Uint8Array {
   const carried = address.findLastIndex((byte) => byte !== 0xff);
   return address.map((byte, i) => (i < carried ? byte : i === carried ? byte + 1 : 0));
@@ -58,7 +54,7 @@ function successor(address: Uint8Array): Uint8Array {
 
 /** The lowest host of a subnet that is not taken. A subnet's first and last addresses are no hosts. */
 function freeAddress(subnet: Prefix, taken: readonly Prefix[]): Prefix | undefined {
-  const inside = taken.filter((prefix) => within(subnet, prefix));
+  const inside = taken.filter((prefix) => contains(subnet, prefix));
   let address = successor(subnet.address);
   while (covers(subnet, successor(address))) {
     const holder = inside.find((prefix) => covers(prefix, address));
@@ -108,7 +104,7 @@ function checkAddresses(answers: Answers, subnet: Prefix | undefined, existing: 
     '--site-networks': siteNetworks,
   };
   for (const [flag, prefixes] of Object.entries(given)) {
-    const clash = subnet && prefixes.find((prefix) => within(subnet, prefix));
+    const clash = subnet && prefixes.find((prefix) => contains(subnet, prefix));
     const remedy = existing ? 'leave it out, or use another' : 'move the tunnel with --subnet';
     if (clash)
       refuse(
