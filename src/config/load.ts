@@ -1,8 +1,10 @@
 import { InputError } from '../errors.js';
 import type { Config, GivenAs } from './config.js';
 import { configOf, idleKeys } from './defaults.js';
-import type { KeyPath } from './fields.js';
-import { parseEntries } from './schema.js';
+import { type KeyPath, list, resetProblems, section } from './fields.js';
+import { startPathsAt } from './files.js';
+import { MISPLACED_AT_TOP, peerSection, topKeys } from './keys.js';
+import { FILE_RULES, PEER_RULES } from './rules.js';
 import { Secret, permissionWarning } from './secret.js';
 import { warningFor } from './values.js';
 
@@ -25,6 +27,10 @@ export interface Loaded {
   readonly holdsSecret?: boolean;
 }
 
+// The keys of the configuration file, joined to the rules between them.
+const peers = list(peerSection.check(...PEER_RULES), { mayBeBlank: true }).optional();
+const schema = section({ ...topKeys, peers }, { misplaced: MISPLACED_AT_TOP }).check(...FILE_RULES);
+
 const MAX_LINES = 20;
 
 /** Cuts a report to MAX_LINES, and says so if there was more. */
@@ -45,7 +51,9 @@ function walk(entry: unknown, path: KeyPath, visit: (value: object, path: KeyPat
 
 /** Throws an InputError with a line for each problem. */
 export function loadConfig(source: Source): Loaded {
-  const { data, error } = parseEntries(source.entries, source.folder);
+  startPathsAt(source.folder);
+  resetProblems();
+  const { data, error } = schema.safeParse(source.entries);
   if (error) {
     const inOrder = error.issues.toSorted((a, b) => source.rank(a.path) - source.rank(b.path));
     const lines = new Set(inOrder.map(({ path, message }) => `${source.locationOf(path)}: ${message}`));
