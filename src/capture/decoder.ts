@@ -1,9 +1,17 @@
 /** Replaces a capture's tunnel packets with the packets that they carry. Every other frame passes unchanged. */
+import { CODEC_NAMES } from '../codec/coder.js';
+import type { Dictionary } from '../codec/dictionary.js';
 import { CoderPool } from '../codec/index.js';
 import { isFrame, isGreeting } from '../channel/history/format.js';
 import { PassiveDecoder } from '../channel/history/passive-decoder.js';
 import { Decompressor } from '../channel/decompressor.js';
-import { type Acceptors, type Association, acceptorsFor } from '../channel/policy.js';
+import {
+  type Acceptors,
+  WELL_KNOWN_ASSOCIATIONS,
+  acceptorsFor,
+  defaultAssociation,
+} from '../channel/policy.js';
+import { type Config, DEFAULT_UDP_PORT } from '../config/config.js';
 import { Verdict, isDrop } from '../stats/verdict.js';
 import { formatAddress } from '../wire/address.js';
 import { Packet } from '../wire/packet.js';
@@ -14,17 +22,6 @@ import { type Link, RAW_IP, RAW_OF_ONE_VERSION } from './link.js';
 import { PacketFinder } from './packets.js';
 import { Reassembly } from '../wire/reassembly.js';
 
-export interface DecoderSettings {
-  /** For packets whose addresses are of no peer below. Of two with one CPI, the later counts. */
-  readonly associations: readonly Association[];
-  /** By the peer's address, since two peers may give one CPI different meanings. */
-  readonly peers: ReadonlyMap<
-    string,
-    { readonly to: readonly Association[]; readonly from: readonly Association[] }
-  >;
-  readonly udpPorts: readonly number[];
-}
-
 export class Decoder {
   /** How many tunnel packets had each verdict. A drop here means that the packet was left as it was. */
   readonly verdicts = new Map<Verdict, number>();
@@ -32,23 +29,39 @@ export class Decoder {
   readonly finder = new PacketFinder();
   private readonly decompressor = new Decompressor();
   private readonly passiveDecoder: PassiveDecoder;
+  private readonly udpPorts: Set<number>;
+  /** For packets whose addresses are of no peer below. */
   private readonly defaultAcceptors: Acceptors;
+  /** By the peer's address, since two peers may give one CPI different meanings. */
   private readonly peers = new Map<string, { to: Acceptors; from: Acceptors }>();
   private readonly reassembly = new Reassembly<[Frame, Link]>((sources, whole) =>
     this.reassembled(sources, whole),
   );
 
+  /** `dictionary` is one in use on its default CPI. */
   constructor(
-    private readonly settings: DecoderSettings,
+    config: Config | undefined,
+    dictionary: Dictionary | undefined,
     private readonly emit: (frame: Frame) => void,
   ) {
     const coders = new CoderPool();
-    const accept = (own: readonly Association[]): Acceptors =>
-      acceptorsFor([...settings.associations, ...own], coders);
-    this.passiveDecoder = new PassiveDecoder(settings.associations, coders);
-    this.defaultAcceptors = accept([]);
-    for (const [address, { to, from }] of settings.peers)
-      this.peers.set(address, { to: accept(to), from: accept(from) });
+    const peers = config?.peers ?? [];
+    // Of two with one CPI, the later counts.
+    const known = [
+      ...WELL_KNOWN_ASSOCIATIONS,
+      ...(dictionary ? CODEC_NAMES.map((codec) => defaultAssociation(codec, dictionary)) : []),
+      ...peers.flatMap(({ send, receive }) => (send ? [send, ...receive] : receive)),
+    ];
+    this.passiveDecoder = new PassiveDecoder(known, coders);
+    this.defaultAcceptors = acceptorsFor(known, coders);
+    this.udpPorts = new Set([config?.interface.listenPort ?? DEFAULT_UDP_PORT]);
+    for (const { endpoint, send, receive } of peers) {
+      if (endpoint?.port) this.udpPorts.add(endpoint.port);
+      if (endpoint?.address === undefined) continue;
+      const to = acceptorsFor(send ? [...known, send] : known, coders);
+      const from = acceptorsFor([...known, ...receive], coders);
+      this.peers.set(formatAddress(endpoint.address), { to, from });
+    }
   }
 
   add(captured: Frame): void {
@@ -87,9 +100,7 @@ export class Decoder {
   /** Where what the tunnel sent starts; -1 for a packet that is none of a tunnel's. */
   private payloadAt({ protocol, transportStart, end, sourcePort, destinationPort }: Packet): number {
     if (isTunnelled(protocol) || protocol === IPCOMP) return transportStart;
-    const ours =
-      protocol === UDP &&
-      this.settings.udpPorts.some((port) => port === sourcePort || port === destinationPort);
+    const ours = protocol === UDP && (this.udpPorts.has(sourcePort) || this.udpPorts.has(destinationPort));
     return ours && transportStart + udp.HEADER_BYTES < end ? transportStart + udp.HEADER_BYTES : -1;
   }
 

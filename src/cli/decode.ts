@@ -1,18 +1,13 @@
-import { Decoder, type DecoderSettings } from '../capture/decoder.js';
+import { Decoder } from '../capture/decoder.js';
 import type { Format } from '../capture/formats.js';
 import { Output } from '../capture/output.js';
 import { skippedFrameNotes, checkReadable } from '../capture/packets.js';
 import type { Visitor } from '../capture/reader.js';
 import { CaptureWriter } from '../capture/writer.js';
-import { CODEC_NAMES } from '../codec/coder.js';
-import type { Config } from '../config/config.js';
 import { readDictionary } from '../config/files.js';
 import { nameOf } from '../files.js';
 import { formatCount } from '../monitor/words.js';
-import { DEFAULT_UDP_PORT } from '../config/config.js';
-import { WELL_KNOWN_ASSOCIATIONS, defaultAssociation } from '../channel/policy.js';
 import { Verdict, isDrop } from '../stats/verdict.js';
-import { formatAddress } from '../wire/address.js';
 import type { CliCommand } from './command.js';
 import { CAPTURE_HELP, FORCE_HELP, checkOneStandardInput, readWithProgress } from './captures.js';
 import { configFile, configOption, readConfig, warnOfRepeats } from './options.js';
@@ -50,8 +45,11 @@ async function decode(input: string, file: string, { config, dictionary, force }
   const output = new Output(file, { inputs, force });
   const writer = new CaptureWriter(output);
   let format: Format = 'pcap';
-  const knowledge = knowledgeOf(config ? readConfig(config) : undefined, dictionary);
-  const decoder = new Decoder(knowledge, (frame) => writer.write(frame, format));
+  const decoder = new Decoder(
+    config ? readConfig(config) : undefined,
+    dictionary === undefined ? undefined : readDictionary(dictionary),
+    (frame) => writer.write(frame, format),
+  );
   const add: Visitor['frame'] = (frame, inputFormat) => {
     format = inputFormat;
     decoder.add(frame);
@@ -63,32 +61,6 @@ async function decode(input: string, file: string, { config, dictionary, force }
     writer.close(reading.format);
   });
   (output.isStandard ? console.error : console.log)(summary(decoder));
-}
-
-function knowledgeOf(config: Config | undefined, dictionaryFile: string | undefined): DecoderSettings {
-  const dictionary = dictionaryFile === undefined ? undefined : readDictionary(dictionaryFile);
-  const peers = (config?.peers ?? []).map(({ endpoint, send, receive }) => ({
-    endpoint,
-    to: send ? [send] : [],
-    from: receive,
-  }));
-  const udpPorts = [
-    config?.interface.listenPort ?? DEFAULT_UDP_PORT,
-    ...peers.flatMap(({ endpoint }) => endpoint?.port || []),
-  ];
-  return {
-    associations: [
-      ...WELL_KNOWN_ASSOCIATIONS,
-      ...(dictionary ? CODEC_NAMES.map((codec) => defaultAssociation(codec, dictionary)) : []),
-      ...peers.flatMap(({ to, from }) => [...to, ...from]),
-    ],
-    peers: new Map(
-      peers.flatMap((peer) =>
-        peer.endpoint?.address ? [[formatAddress(peer.endpoint.address), peer] as const] : [],
-      ),
-    ),
-    udpPorts: [...new Set(udpPorts)],
-  };
 }
 
 function summary({ verdicts, unknownCpis, finder }: Decoder): string {
