@@ -12,7 +12,8 @@ const VALUES_PER_BYTE = 10;
 const MAX_VALUES = 1_000_000;
 const CORE_TAG = /^(!|tag:yaml\.org,2002:(str|int|float|bool|null|seq|map|merge))$/;
 
-type Section = Record<string, unknown>;
+/** The members of a list or a section, each with its offset in the file. */
+type Members = Map<PropertyKey, { readonly value: unknown; readonly offset: number }>;
 
 interface Built {
   readonly value: unknown;
@@ -30,7 +31,7 @@ export class YamlTree {
   /** No message quotes the file, which may hold a secret. */
   readonly problems: { offset: number; message: string }[] = [];
   private readonly anchors = new Map<string, Built>();
-  private readonly offsets = new WeakMap<object, Map<PropertyKey, number>>();
+  private readonly members = new WeakMap<object, Members>();
   private budget: number;
 
   constructor(
@@ -46,9 +47,9 @@ export class YamlTree {
     let [entry, offset] = [this.entries, this.root?.range[0] ?? 0];
     for (const key of path) {
       if (typeof key === 'number' && !Array.isArray(entry)) continue; // one item, written without its list
-      const found = this.offsets.get(entry as object)?.get(key);
+      const found = this.members.get(entry as object)?.get(key);
       if (found === undefined) break;
-      [entry, offset] = [(entry as Record<PropertyKey, unknown>)[key], found];
+      [entry, offset] = [found.value, found.offset];
     }
     return offset;
   }
@@ -93,12 +94,12 @@ export class YamlTree {
   private list(items: ParsedNode[], depth: number): Built {
     const built = items.map((item) => this.build(item, depth + 1));
     const value = built.map((each) => each.value);
-    this.offsets.set(value, new Map(items.map((item, i) => [i, item.range[0]])));
+    this.members.set(value, new Map(items.map((item, i) => [i, { value: value[i], offset: item.range[0] }])));
     return { value, size: built.reduce((total, { size }) => total + size, 1) };
   }
 
   private section({ items }: YAMLMap.Parsed, depth: number): Built {
-    const [values, offsets] = [new Map<string, unknown>(), new Map<PropertyKey, number>()];
+    const members: Members = new Map();
     const own = new Set<string>();
     let size = 1;
     for (const pair of items) {
@@ -107,36 +108,26 @@ export class YamlTree {
       size += 1 + built.size;
       if (this.budget < 0) break;
       if (key === '<<') {
-        for (const merged of [built.value].flat()) this.merge(merged, pair.key, values, offsets);
+        for (const merged of [built.value].flat()) this.merge(merged, pair.key, members);
       } else if (typeof key !== 'string') {
         this.refuse(pair.key, 'a key must be one word; check the brackets, and fill in any {{ template }}');
       } else if (own.has(key)) {
         this.refuse(pair.key, 'this key is given twice; remove one');
       } else {
         own.add(key);
-        values.set(key, built.value);
-        offsets.set(key, pair.key.range[0]);
+        members.set(key, { value: built.value, offset: pair.key.range[0] });
       }
     }
-    const value = Object.fromEntries(values);
-    this.offsets.set(value, offsets);
+    const value = Object.fromEntries([...members].map(([key, member]) => [key, member.value]));
+    this.members.set(value, members);
     return { value, size };
   }
 
   /** A section's own keys win, and then the first to be merged. */
-  private merge(
-    merged: unknown,
-    at: Node,
-    values: Map<string, unknown>,
-    offsets: Map<PropertyKey, number>,
-  ): void {
-    const theirs = Array.isArray(merged) ? undefined : this.offsets.get(merged as object);
+  private merge(merged: unknown, at: Node, members: Members): void {
+    const theirs = Array.isArray(merged) ? undefined : this.members.get(merged as object);
     if (theirs === undefined)
       return void this.refuse(at, '"<<" merges sections; give it an alias of one, such as *common');
-    for (const [key, value] of Object.entries(merged as Section)) {
-      if (values.has(key)) continue;
-      values.set(key, value);
-      offsets.set(key, theirs.get(key) as number);
-    }
+    for (const [key, member] of theirs) if (!members.has(key)) members.set(key, member);
   }
 }
