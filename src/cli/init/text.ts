@@ -15,13 +15,21 @@ const INLINE = {
   lineWidth: 0,
 } as const;
 
-function setting(key: string, value: string | string[], comment: string): string {
-  return `${key}: ${stringify(value, INLINE).trimEnd()} # ${comment}`;
-}
+/** The comment that follows each key. */
+const COMMENTS = {
+  addresses: 'this end, inside the tunnel',
+  listen_port: 'the UDP port that peers send to',
+  name: 'in status, logs and metrics',
+  endpoint: 'where it is, outside the tunnel',
+  allowed_ips: 'routed to it, and the only sources accepted from it',
+  carrier: 'the fewest bytes; through NAT, use udp at both ends',
+  key_file: 'beside this file, and the same at both ends',
+  history: 'at both ends, it compresses against earlier packets: see docs/history.md',
+  rate: 'a little under what the link carries toward it',
+};
 
-/** A setting that was not asked for is shown as a comment, with an example. */
-function optional(key: string, value: string | undefined, example: string, comment: string): string {
-  return value ? setting(key, value, comment) : `# ${setting(key, example, comment)}`;
+function setting(key: keyof typeof COMMENTS, value: string | string[], comment = COMMENTS[key]): string {
+  return `${key}: ${stringify(value, INLINE).trimEnd()} # ${comment}`;
 }
 
 function indent(lines: readonly string[], spaces: number): string {
@@ -32,43 +40,23 @@ function indent(lines: readonly string[], spaces: number): string {
 function peerLines({ carrier, history, keyFile }: Plan, peer: End): string[] {
   const lines = [
     peer.endpoint
-      ? setting('endpoint', formatEndpoint(peer.endpoint), 'where it is, outside the tunnel')
+      ? setting('endpoint', formatEndpoint(peer.endpoint))
       : '# It has no endpoint: it is followed to wherever it proves that it holds the key.',
-    setting(
-      'allowed_ips',
-      peer.behind.map(formatPrefix),
-      'routed to it, and the only sources accepted from it',
-    ),
-    setting(
-      'carrier',
-      carrier,
-      carrier === 'udp' ? 'passes NAT' : 'the fewest bytes; through NAT, use udp at both ends',
-    ),
-    ...(keyFile ? [setting('key_file', keyFile, 'beside this file, and the same at both ends')] : []),
-    optional(
-      'history',
-      history,
-      'full',
-      'at both ends, it compresses against earlier packets: see docs/history.md',
-    ),
-    optional(
-      'rate',
-      peer.rate ? formatRate(peer.rate) : undefined,
-      '1900kbit',
-      'a little under what the link carries toward it',
-    ),
+    setting('allowed_ips', peer.behind.map(formatPrefix)),
+    carrier === 'udp' ? setting('carrier', 'udp', 'passes NAT') : setting('carrier', 'ip'),
+    ...(keyFile ? [setting('key_file', keyFile)] : []),
+    // A setting that was not asked for is shown as a comment, with an example.
+    history ? setting('history', history) : `# ${setting('history', 'full')}`,
+    peer.rate ? setting('rate', formatRate(peer.rate)) : `# ${setting('rate', '1900kbit')}`,
   ];
-  return [
-    `- ${setting('name', peer.name, 'in status, logs and metrics')}`,
-    ...lines.map((line) => `  ${line}`),
-  ];
+  return [`- ${setting('name', peer.name)}`, ...lines.map((line) => `  ${line}`)];
 }
 
 export function fileText(plan: Plan, own: End, peer: End): string {
   const port = own.endpoint?.port;
   const device = [
-    setting('addresses', own.address ? [formatPrefix(own.address)] : [], 'this end, inside the tunnel'),
-    ...(port ? [setting('listen_port', String(port), 'the UDP port that peers send to')] : []),
+    setting('addresses', own.address ? [formatPrefix(own.address)] : []),
+    ...(port ? [setting('listen_port', String(port))] : []),
   ];
   return `# The gateway at ${own.name}. Check this file with "ipcomp check -c ${own.name}.yaml".
 # docs/configuration.md lists every key.
