@@ -9,6 +9,12 @@ const range = (first, last) => Array.from({ length: last - first + 1 }, (_, i) =
 const FILLS = [Buffer.alloc, noise];
 const BLOCK_ICMP = 'ip rule add iif lo ipproto 1 blackhole; ip -6 rule add iif lo ipproto 58 blackhole';
 
+/** In a table of its own, since within a second the gateway would put back a route of its that was replaced. */
+function overrideRoute(host, version, to, attributes) {
+  return host.sh(`ip -${version} route add ${to} dev ipcomp0 table 7 ${attributes}
+    ip -${version} rule add to ${to} table 7 priority 7`);
+}
+
 /** Sends a packet of each size, compressible and not, and returns the sizes that arrive. */
 async function sweep({ a, b }, sizes, fields = {}) {
   const headerBytes = fields.version === 6 ? 48 : 28;
@@ -39,9 +45,7 @@ test.each([
     [6, 58],
   ]) {
     // Locked, so that the kernel goes on sending what it has been told is too big.
-    await net.a.sh(
-      `ip route replace ${INNER[version].to} dev ipcomp0 ${version === 6 ? 'metric 1' : ''} mtu lock 9000`,
-    );
+    await overrideRoute(net.a, version, INNER[version].to, 'mtu lock 9000');
     await net.a.call('sniff', version, icmp);
     expect(await sweep(net, range(mtu - 2, mtu + 2), { version })).toEqual(twice(range(mtu - 2, mtu)));
     const errors = await net.a.collect(`ip${icmp}`, 4, (packet) => payloadOf(packet)[0] < 4);
@@ -56,7 +60,7 @@ test.each([
   expect((await net.ga.peer()).tx.wire_bytes - before.tx.wire_bytes).toBe(bytes);
 
   await net.a.call('inject', [sized(mtu + 1, noise)], { rounds: 400, burst: 100 });
-  await until(async () => (await net.ga.peer()).tx.drops.too_big === 408);
+  await expect.poll(async () => (await net.ga.peer()).tx.drops.too_big, { timeout: 20_000 }).toBe(408);
   expect((await net.a.call('take', 'ip1')).length).toBeLessThan(200);
 });
 
@@ -106,7 +110,7 @@ test('with ICMP blocked, packets without DF cross, and an MTU set at one end sav
 
   // a's own device stays wide, as a host behind a gateway would; only b's clamping can tell it.
   await net.gb.reload({ ...net.gb.config, interface: { ...net.gb.config.interface, mtu: 1280 } });
-  await net.b.sh(`ip route replace ${INNER[4].from} dev ipcomp0 advmss 1440`);
+  await overrideRoute(net.b, 4, INNER[4].from, 'advmss 1440');
   await transfer(net, Buffer.concat([noise(100_000), prose(100_000)]));
   expect((await net.ga.peer()).mtu).toBe(1480);
 });
