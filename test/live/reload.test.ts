@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'vitest';
 import { formatDictionary } from '../../src/codec/dictionary.js';
-import { prose, reading } from '../support/data.js';
+import { cut, prose, reading } from '../support/data.js';
 import { dictionaryFor } from '../support/dictionaries.js';
 import { until } from '../support/lab.js';
 import { network, test, transfer, tunnel, wire } from '../support/live.js';
@@ -56,6 +56,27 @@ async function withDictionaries() {
   return { net: await startGateways(net, { peer: { send: north } }), north, south };
 }
 
+/**
+ * No step is more than the kernel's queues hold, so none is lost while a process waits for a core.
+ * Returns what has arrived so far.
+ */
+async function sendInSteps({ a, b, ga, router }, payloads) {
+  const sent = async () => Object.values((await ga.peer()).tx.packets).reduce((total, each) => total + each);
+  const arrived = [];
+  await router.call('take', 'wire');
+  for (const step of cut(payloads, 100)) {
+    const goal = (await sent()) + step.length;
+    await a.call(
+      'inject',
+      step.map((payload) => udp(payload)),
+    );
+    await until(async () => (await sent()) >= goal);
+    await router.collect('wire', step.length);
+    arrived.push(...(await b.call('take', 'udp7000')));
+  }
+  return arrived;
+}
+
 test('a new dictionary rolls onto a live tunnel with no loss', async () => {
   const { net, north, south } = await withDictionaries();
   await withoutLoss(net, reading(1), [
@@ -71,11 +92,8 @@ test('a dictionary works under 5% loss; with a mismatch, nothing is delivered', 
   const payloads = Array.from({ length: 1000 }, (_, i) => reading(i));
   await net.b.call('sink', 7000);
   await net.router.call('impair', { loss: 0.05 });
-  await net.a.call(
-    'inject',
-    payloads.map((payload) => udp(payload)),
-  );
-  const arrived = await net.b.collect('udp7000', 900);
+  const arrived = await sendInSteps(net, payloads);
+  arrived.push(...(await net.b.collect('udp7000', 900 - arrived.length)));
   expect(arrived.filter((each) => !payloads.some((payload) => payload.equals(each)))).toEqual([]);
   expect((await net.ga.peer()).tx.ratio).toBeGreaterThan(1.5);
   await transfer(net, Buffer.concat(payloads));
@@ -85,10 +103,7 @@ test('a dictionary works under 5% loss; with a mismatch, nothing is delivered', 
   for (const [i, cpi] of [undefined, 61440].entries()) {
     await net.ga.change({ send: { ...north, cpi } });
     await net.gb.change({ send: { ...south, cpi } });
-    await net.a.call(
-      'inject',
-      payloads.map((payload) => udp(payload)),
-    );
+    expect(await sendInSteps(net, payloads)).toEqual([]);
     await until(async () => (await net.gb.peer()).rx.drops.dictionary_mismatch >= 1000 * (i + 1));
   }
   expect([await net.b.call('take', 'udp7000'), net.gb.log]).toEqual([
