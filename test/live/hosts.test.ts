@@ -150,10 +150,14 @@ test('an overlap with the LAN is told by check, the log and probe; routes can be
 
   const config = siteConfig('a', { interface: { routes: false }, peer: { allowed_ips: EVERYTHING } });
   await net.ga.reload(config);
-  expect(await net.a.sh('ip rule; ip -6 rule')).toBe(untouched);
-  expect(await net.a.sh('ip route show table all dev ipcomp0 proto boot')).toBe('');
+  const routes = () => net.a.sh('ip route show table all dev ipcomp0 proto boot');
+  expect([await net.a.sh('ip rule; ip -6 rule'), await routes()]).toEqual([untouched, '']);
   await net.b.sh(`ip address add ${FAR} dev lo`);
   await net.a.sh(`ip route add ${FAR} dev ipcomp0`);
+  // A health check makes the gateway look at what has changed, and mend what it takes to be its own.
+  expect(await health(net.ga)).toBe(200);
+  expect(await net.a.sh('ip rule; ip -6 rule')).toBe(untouched);
+  expect((await routes()).trim()).toBe(`${FAR} scope link`);
   await carriesCompressed(net);
   expect(await kinds(net.ga)).not.toContain('routing_failed');
 
@@ -161,6 +165,31 @@ test('an overlap with the LAN is told by check, the log and probe; routes can be
   await net.a.sh(`ip route add ${OUTER[4].to} dev ipcomp0 src ${OUTER[4].from}`);
   await net.a.call('inject', [udp(noise(1000), { to: FAR, flags: 0 })]);
   await until(async () => (await net.ga.peer()).tx.drops.looped > 0);
+});
+
+test('a route that the kernel refuses to take back is an outage, until it does', async () => {
+  const net = await network({ wire: false });
+  // While the file "refuse" is there, `ip` gives the gateway's route a router that the kernel cannot reach.
+  const { folder } = net.lab;
+  const wrapper = net.lab.file(
+    'wrapper',
+    `#!/bin/sh
+    case "$*" in *-batch*) [ -e ${folder}/refuse ] && {
+      sed 's/^route prepend ${FAR}.*/& via 10.255.0.1/' | ${folder}/ip "$@"; exit; };;
+    esac
+    exec ${folder}/ip "$@"`,
+  );
+  await net.a.sh(`cp "$(command -v ip)" ip; chmod +x ${wrapper}; mount --bind ${wrapper} "$(command -v ip)"`);
+  const gateway = await net.a.gateway(siteConfig('a', { peer: { allowed_ips: [FAR] } }));
+
+  await net.a.sh(`touch refuse; ip route del ${FAR}`);
+  expect(await gateway.get('/healthz')).toMatchObject({ status: 503, body: expect.stringContaining(FAR) });
+  await until(async () => (await kinds(gateway)).includes('routing_failed'));
+
+  await net.a.sh('rm refuse; ip address add 10.98.0.1 dev lo'); // any change brings another attempt
+  await until(async () => (await health(gateway)) === 200);
+  expect(await net.a.sh(`ip route get ${FAR}`)).toContain('dev ipcomp0');
+  await until(async () => !(await kinds(gateway)).includes('routing_failed'));
 });
 
 test('a hub sends no redirects to the peers that it joins', async () => {

@@ -36,16 +36,31 @@ test('rate lets a sparse flow pass, marks a standing queue, and changes on a rel
   expect((await ga.peer()).queue).toBe(null);
 });
 
-test('rate is never exceeded, counting the overhead, as TCP crosses a lossy link', async () => {
+test('rate is never exceeded, counting the overhead, by TCP on a lossy link or by a flood', async () => {
   const net = await tunnel({ a: { rate: '8mbit', overhead: 200 } });
+  /** The time spans the whole look at the wire, so a busy machine can only lower the figure. */
+  const bitsPerSecond = async (load) => {
+    const began = performance.now();
+    await wire(net);
+    await load();
+    const fromA = (await wire(net)).packets.filter((packet) => packet[12] === 192);
+    const seconds = (performance.now() - began) / 1000;
+    return (8 * fromA.reduce((total, { length }) => total + length + 200, 0)) / seconds;
+  };
   await net.router.call('impair', { loss: 0.01, delay: 5 });
-  const began = performance.now();
-  await transfer(net, Buffer.concat([prose(600_000), noise(400_000)]));
-  const seconds = (performance.now() - began) / 1000;
-  const fromA = (await wire(net)).packets.filter((packet) => packet[12] === 192);
-  const bits = 8 * fromA.reduce((total, { length }) => total + length + 200, 0);
-  expect(bits / seconds).toBeLessThan(1.01 * 8e6);
+  const content = Buffer.concat([prose(600_000), noise(400_000)]);
+  expect(await bitsPerSecond(() => transfer(net, content))).toBeLessThan(1.01 * 8e6);
   expect((await net.ga.peer()).tx.packets.compressed).toBeGreaterThan(400);
+
+  // TCP holds itself back. These do not, and most of what each costs is overhead.
+  await net.router.call('impair', {});
+  await net.ga.change({ rate: '800kbit' });
+  await net.b.call('sink', 7000);
+  const before = (await net.ga.peer()).queue.drops;
+  const flood = () => net.a.call('inject', [udp(noise(50)), udp(prose(150))], { rounds: 2000, burst: 4 });
+  expect(await bitsPerSecond(flood)).toBeLessThan(1.01 * 800_000);
+  expect((await net.ga.peer()).queue.drops).toBeGreaterThan(before); // so it was the rate that held them back
+  await net.b.collect('udp7000', 100);
 });
 
 test('with history and no hold, short packets that wait together share outer packets', async () => {
