@@ -1,7 +1,8 @@
-// Three sites behind one masquerading NAT, on the files that `ipcomp init` wrote. The cases share one lab.
+// Three sites behind one masquerading NAT, on the files that `ipcomp init` wrote. The cases share one lab,
+// in any order: each puts back what it changes, and one that moves the NAT takes an address of its own.
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { afterAll, beforeAll, expect, onTestFinished } from 'vitest';
+import { afterAll, beforeAll, beforeEach, expect, onTestFinished } from 'vitest';
 import { parse } from 'yaml';
 import { prose, sha256 } from '../support/data.js';
 import { Lab, canMakeLabs, until } from '../support/lab.js';
@@ -41,6 +42,11 @@ async function datagrams() {
     }));
 }
 
+function keepMastAlive(seconds) {
+  onTestFinished(() => gateways[2].reload(read('mast.yaml')));
+  return gateways[2].reload(`${read('mast.yaml')}    keepalive: ${seconds}\n`);
+}
+
 let nextPort = 9000;
 
 /** Holds a transfer from the vessel to a trickle until `event` is over, so that the event falls within it. */
@@ -73,14 +79,16 @@ beforeAll(async () => {
     net.hub.gateway(read('hub.yaml')),
     ...NAMES.map((name, i) => net.sites[i].gateway(read(`${name}.yaml`))),
   ]);
-  await carryAll();
 });
+
+// It has the hub find each site, wherever the last case left them.
+beforeEach(carryAll);
 
 afterAll(() => net?.lab.close());
 
 test('three sites share one address, on the files from init', async () => {
   expect(new Set(await places()).size).toBe(3);
-  await allAt('192.0.2.1');
+  await allAt(/inet ([\d.]+)/.exec(await net.nat.sh('ip -4 address show dev eth0'))[1]);
   await transfer({ a: net.hub, b: net.sites[1] }, prose(50_000), lanOf(1));
   await transfer({ a: net.sites[1], b: net.sites[2] }, prose(50_000), '10.108.0.4');
   const { peers, problems } = await hub.status();
@@ -113,6 +121,9 @@ test('a transfer survives a change of public address, with its history', async (
 });
 
 test('sites that swap ports in the NAT are told apart again', async () => {
+  onTestFinished(() =>
+    net.nat.sh('nft flush chain ip nat out; nft add rule ip nat out oifname eth0 masquerade'),
+  );
   for (const [round, order] of [
     [0, 1, 2],
     [1, 2, 0],
@@ -126,11 +137,10 @@ test('sites that swap ports in the NAT are told apart again', async () => {
     await carryAll();
     expect(await places(), `round ${round}`).toEqual(order.map((i) => `192.0.2.8:${5000 + i}`));
   }
-  await net.nat.sh('nft flush chain ip nat out; nft add rule ip nat out oifname eth0 masquerade');
 });
 
 test('a transfer survives a restart of the hub, and an idle site is back by its keepalive', async () => {
-  await gateways[2].reload(`${read('mast.yaml')}    keepalive: 1\n`);
+  await keepMastAlive(1);
   await transferAcross(async () => {
     await hub.process.stop('SIGKILL');
     await hub.start();
@@ -140,7 +150,7 @@ test('a transfer survives a restart of the hub, and an idle site is back by its 
 });
 
 test('a hub that is stopped in good order has even a silent site back', async () => {
-  await gateways[2].reload(`${read('mast.yaml')}    keepalive: 0\n`);
+  await keepMastAlive(0);
   await carry(2);
   await hub.process.stop();
   await hub.start();
@@ -176,7 +186,6 @@ test('a replayed exchange is refused, from its own place and from another', asyn
 
 test('a key is replaced with no loss, and no key is ever shown', async () => {
   const keys = [read('truck.key'), (await net.hub.ipcomp('genkey')).stdout];
-  await carry(1);
   await net.hub.call('sink', 7001);
   let [sent, streaming] = [0, true];
   const stream = (async () => {
@@ -204,26 +213,47 @@ test('a wrong key is refused and named, and probe tells it from a dead path', as
   const probe = async () => (await net.sites[1].ipcomp('probe', 'hub', '--timeout', '100')).stdout;
   const truck = gateways[1];
   await truck.process.stop();
+  const before = await hub.peer(1);
   await renumber(net, '192.0.2.11');
   truck.write(read('truck.yaml').replace(/key_file: \S+/, `key: ${Buffer.alloc(32, 7).toString('base64')}`));
   await net.router.call('impair', { block: [17] });
   await truck.start();
-  onTestFinished(() => truck.reload(read('truck.yaml')));
+  onTestFinished(async () => {
+    await net.router.call('impair', {});
+    await truck.reload(read('truck.yaml'));
+    await carry(1);
+    await hub.reload(read('hub.yaml')); // or it would go on naming the wrong key
+    await until(async () => (await hub.status()).problems.every(({ kind }) => kind !== 'wrong_key'));
+  });
   expect(await probe()).not.toContain('key is wrong');
   await net.router.call('impair', {});
   await truck.process.says('the key is wrong');
   await hub.process.says('the key is wrong: 192.0.2.11');
   expect(await probe()).toContain('the key is wrong');
-  expect((await places())[1]).not.toContain('192.0.2.11');
+
+  // Nothing that it sends is delivered. The mast's packet follows the truck's, and shows that they have come.
+  await net.hub.call('sink', 7002);
+  const send = (i) =>
+    net.sites[i].call('inject', [udp(Buffer.from(NAMES[i]), { from: lanOf(i), to: HUB_LAN, dport: 7002 })]);
+  await carry(2);
+  await send(1);
+  await net.router.collect('wire', 1, (packet) => packet.subarray(-5).toString() === 'truck');
+  await send(2);
+  expect((await net.hub.collect('udp7002', 1)).map(String)).toEqual(['mast']);
+  // The hub still has the truck where it last proved to be.
+  const after = await hub.peer(1);
+  expect(before.endpoint).toMatch(/^192\.0\.2\.\d+:\d+$/);
+  expect([after.endpoint, after.rx.inner_bytes]).toEqual([before.endpoint, before.rx.inner_bytes]);
+  expect(after.endpoint).not.toContain('192.0.2.11');
 });
 
 test('under a flood the hub carries its sites and follows one, in flat memory', async () => {
-  await carryAll();
+  onTestFinished(() => net.router.sh('nft delete table ip count'));
   await net.router
     .sh(`nft add table ip count; nft 'add chain ip count in { type filter hook input priority 0; }'
     nft add rule ip count in ip saddr ${HUB} ip daddr ${STRANGER} meta l4proto udp counter drop`);
   const packets = strangePackets();
-  const turnedAway = async () => (await hub.status()).unattributed_drops.rx.unknown_source;
+  const turnedAway = async () => (await hub.status()).unattributed_drops.rx.unknown_source ?? 0;
   const floodBy = async (count) => {
     const goal = (await turnedAway()) + count;
     await until(
@@ -247,6 +277,12 @@ test('under a flood the hub carries its sites and follows one, in flat memory', 
 });
 
 test('a hub with two workers learns 1,000 more sites, and one over IPv6', async () => {
+  let overIpv6 = undefined;
+  onTestFinished(async () => {
+    await Promise.all([hub, gateways[2], overIpv6].map((gateway) => gateway?.process.stop()));
+    hub.write(read('hub.yaml'));
+    await Promise.all([hub.start(), gateways[2].start()]);
+  });
   await hub.process.stop();
   const config = parse(read('hub.yaml'));
   const peers = [...config.peers.slice(1), ...crowdPeers(1000)];
@@ -261,7 +297,7 @@ test('a hub with two workers learns 1,000 more sites, and one over IPv6', async 
   expect(new Set((await hub.status()).peers.slice(2).map(({ endpoint }) => endpoint)).size).toBe(1000);
   await crowd.stop();
 
-  await net.nat.gateway(read('mast.yaml').replace(HUB, '2001:db8:b::3'));
+  overIpv6 = await net.nat.gateway(read('mast.yaml').replace(HUB, '2001:db8:b::3'));
   await transfer({ a: net.nat, b: net.hub }, prose(50_000), HUB_LAN);
   await carry(1);
   expect((await hub.peer(1)).address).toBe('2001:db8:a::1');
