@@ -1,6 +1,6 @@
 // Takes a clone to a working `dist/`: installs the dependencies if need be, then compiles C and TypeScript.
 import { spawnSync } from 'node:child_process';
-import { chmodSync, copyFileSync, existsSync } from 'node:fs';
+import { chmodSync, copyFileSync, existsSync, rmSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
@@ -12,9 +12,12 @@ function run(command, ...args) {
 }
 
 const TSC = 'node_modules/typescript/bin/tsc';
+const LAST_BUILD = '.cache/tsbuildinfo';
 if (!existsSync(TSC)) run('npm', 'ci', '--global=false', '--include=dev', '--ignore-scripts');
 run(process.execPath, 'scripts/build-addon.js');
-run(process.execPath, TSC);
+// The compiler trusts its record of the last build, so the record must not outlive `dist/`.
+if (!existsSync('dist/cli/main.js')) rmSync(LAST_BUILD, { force: true });
+run(process.execPath, TSC, '--incremental', '--tsBuildInfoFile', LAST_BUILD);
 for (const name of ['index.html', 'style.css']) {
   copyFileSync(`src/monitor/dashboard/${name}`, `dist/monitor/dashboard/${name}`);
 }
