@@ -6,15 +6,19 @@ const slow = { testTimeout: 120_000, hookTimeout: 300_000 };
 export default defineConfig({
   test: {
     maxWorkers: 2,
+    globalSetup: 'test/support/bundle.js',
     reporters: ['./test/support/skips.js', 'default'],
     projects: [
       project('unit', {
         include: ['test/**/*.test.ts'],
         exclude: ['test/live/**', 'test/interop/**'],
         testTimeout: 60_000,
+        isolate: false, // a new process for each file would load and compile src/ again each time
       }),
       // Real gateways in network namespaces: needs only iproute2.
-      project('live', { include: ['test/live/**/*.test.ts'], ...slow }),
+      project('live', { include: ['test/live/*.test.ts'], ...slow }),
+      // The same, for what takes too long for `npm test`: soaks, and earlier releases, which have to be built.
+      project('slow', { include: ['test/live/slow/*.test.ts'], ...slow, testTimeout: 300_000 }),
       // Against software that we did not write: QEMU, tshark, Docker, Chromium and others.
       project('interop', { include: ['test/interop/**/*.test.ts'], ...slow }),
     ],

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { prose } from '../test/support/data.js';
-import { firstRelease } from '../test/support/first-release.js';
 import { Lab } from '../test/support/lab.js';
 import { sized } from '../test/support/packets.js';
+import { RELEASES, cliOf } from '../test/support/releases.js';
 import { sites, startGateways } from '../test/support/sites.js';
 import { ROUNDS, inTurn, printTable, spread, times } from './figures.js';
 import * as rigs from './rig.js';
@@ -46,20 +46,35 @@ export function shaped() {
   }, 0.2);
 }
 
-/** The first release beside this one, where the gateway's own speed is the limit. */
-export function released() {
-  const cli = firstRelease();
-  const loads = {
-    'Unshaped, text, deflate fast: Mbit/s': [goodput('text'), { peer: { send: { level: 'fast' } } }],
-    'Unshaped, random bytes over UDP: Mbit/s': [goodput('random'), { peer: { carrier: 'udp' } }],
-    '64-byte packets: thousands a second': [rigs.smallPackets, {}],
+/** Each earlier release beside this tree. A release without history sits out the loads that use it. */
+export async function released() {
+  const clis = new Map(RELEASES.map((release) => [release, cliOf(release)]));
+  const history = { history: 'full' };
+  const compareAll = async (rig, loads) => {
+    for (const [title, [load, peer]] of Object.entries(loads)) {
+      const able = RELEASES.filter((release) => release.history || !peer.history);
+      const earlier = Object.fromEntries(
+        able.map((release) => [release.name, ours({ peer }, rigs.config, clis.get(release))]),
+      );
+      await compare(rig, title, load, { ...earlier, this: ours({ peer }) }, Object.keys(earlier));
+    }
   };
-  return withRig(async (rig) => {
-    for (const [title, [load, options]] of Object.entries(loads))
-      await compare(rig, title, load, { first: ours(options, rigs.config, cli), this: ours(options) }, [
-        'first',
-      ]);
-  });
+  await withRig(async (rig) => {
+    await rigs.shape(rig);
+    await compareAll(rig, {
+      '100 Mbit/s link, text: Mbit/s': [goodput('text'), {}],
+      '100 Mbit/s link, text, history full: Mbit/s': [goodput('text'), history],
+    });
+  }, 0.2);
+  await withRig((rig) =>
+    compareAll(rig, {
+      'Unshaped, text, deflate fast: Mbit/s': [goodput('text'), { send: { level: 'fast' } }],
+      'Unshaped, text, history full: Mbit/s': [goodput('text'), history],
+      'Unshaped, random bytes over UDP: Mbit/s': [goodput('random'), { carrier: 'udp' }],
+      '64-byte packets: thousands a second': [rigs.smallPackets, {}],
+      'Idle round trip: microseconds': [rigs.roundTrip, {}],
+    }),
+  );
 }
 
 export function unshaped() {

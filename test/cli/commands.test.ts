@@ -4,9 +4,13 @@ import { expect, test } from 'vitest';
 import { parse } from 'yaml';
 import { FLAGS, variableOf } from '../../src/config/flags.js';
 import { ipcomp, scratch } from '../support/cli.js';
+import { SHIPPED_CLI } from '../support/lab.js';
 
+// With no command named, it loads them all, so this also shows that every module loads as it is shipped.
 test("--version is the package's", () => {
-  expect(ipcomp(['--version']).stdout).toBe(`${JSON.parse(readFileSync('package.json', 'utf8')).version}\n`);
+  expect(ipcomp(['--version'], { cli: SHIPPED_CLI }).stdout).toBe(
+    `${JSON.parse(readFileSync('package.json', 'utf8')).version}\n`,
+  );
 });
 
 test.each([

@@ -1,7 +1,7 @@
 import { expect } from 'vitest';
 import { noise, prose } from '../support/data.js';
-import { CLI, ENV, FAST_PATHS } from '../support/lab.js';
-import { network, newLab, test, transfer, tunnel } from '../support/live.js';
+import { CLI, FAST_PATHS } from '../support/lab.js';
+import { network, test, transfer, tunnel } from '../support/live.js';
 import { udp } from '../support/packets.js';
 
 const FLAGS = ['run', '--endpoint', '203.0.113.2', '--allowed-ips', '198.51.100.2'];
@@ -77,15 +77,4 @@ test('status tells the truth about a loss and a saving, as text, as JSON and liv
     code: 1,
     stderr: expect.stringContaining('no gateway answers'),
   });
-});
-
-test('the demo fetches through real gateways', async () => {
-  const demo = newLab().spawn(process.execPath, [CLI, 'demo'], {
-    env: { ...ENV, IPCOMP_CODEC: 'not for the demo' },
-  });
-  expect(await demo.exited).toBe(0);
-  expect(demo.stdout).toMatch(
-    /^Two gateways[^]*text +tunnel, deflate .* [34]\.\d\d\n[^]*random +tunnel, lzs .* 0\.9\d\n/,
-  );
-  expect(demo.stdout).toMatch(/4 downloads +3800kbit .* ms\n4 downloads +none .* ms\n/);
 });

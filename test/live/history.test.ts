@@ -2,16 +2,12 @@ import { readFileSync } from 'node:fs';
 import { expect } from 'vitest';
 import { ipcomp } from '../support/cli.js';
 import { noise, prose, reading } from '../support/data.js';
-import { firstRelease, hasFirstRelease } from '../support/first-release.js';
 import { until } from '../support/lab.js';
-import { network, test, transfer, tunnel, wire } from '../support/live.js';
-import { payloadOf, pcap, protocolOf, udp } from '../support/packets.js';
-import { INNER, siteConfig } from '../support/sites.js';
+import { historyActive, isHistoryFrame, test, transfer, tunnel, wire } from '../support/live.js';
+import { pcap, protocolOf, udp } from '../support/packets.js';
+import { INNER } from '../support/sites.js';
 
 const readings = (count, first = 0) => Array.from({ length: count }, (_, i) => reading(first + i));
-const active = ({ ga, gb }) =>
-  until(async () => (await ga.peer()).history.active && (await gb.peer()).history.active);
-const isFrame = (packet) => payloadOf(packet).readUInt16BE(protocolOf(packet) === 17 ? 10 : 2) === 65352;
 
 test.each([
   { carrier: 'ip', outer: 4, history: 'full' },
@@ -21,12 +17,12 @@ test.each([
   '%j carries TCP under loss, reordering and duplication, and across a kill of either end',
   async ({ outer, ...peer }) => {
     const net = await tunnel({ outer, peer });
-    await active(net);
+    await historyActive(net);
     await net.router.call('impair', { delay: 5, loss: 0.02, reorder: 0.02, duplicate: 0.02 });
     await transfer(net, Buffer.concat([prose(200_000), noise(50_000)]));
     await transfer(net, prose(100_000), INNER[6].to);
     const { packets, bytes } = await wire(net);
-    expect(packets.filter(isFrame).length).toBeGreaterThan(0.9 * packets.length);
+    expect(packets.filter(isHistoryFrame).length).toBeGreaterThan(0.9 * packets.length);
     expect(bytes).toBeLessThan(0.7 * 700_000);
     for (const gateway of [net.ga, net.gb]) {
       const { rx, history } = await gateway.peer();
@@ -39,14 +35,14 @@ test.each([
       await gateway.process.stop('SIGKILL');
       await gateway.start();
       await transfer(net, prose(50_000));
-      await active(net);
+      await historyActive(net);
     }
   },
 );
 
 test('short packets shrink, the counters are exact, a full packet fits, and decode restores the capture', async () => {
   const net = await tunnel({ peer: { history: 'full' } });
-  await active(net);
+  await historyActive(net);
   await net.b.call('sink', 7000);
   const payloads = [...readings(300), noise(1452)];
   const send = async (some) => {
@@ -84,24 +80,3 @@ test('short packets shrink, the counters are exact, a full packet fits, and deco
     [],
   );
 });
-
-test.skipIf(!process.env.CI && !hasFirstRelease()).each(['ip', 'udp'])(
-  'the first release is a peer on carrier %s, with history off or on at this end',
-  async (carrier) => {
-    const net = await network();
-    const [ga, gb] = await Promise.all([
-      net.a.gateway(siteConfig('a', { peer: { carrier } })),
-      net.b.gateway(siteConfig('b', { peer: { carrier } }), firstRelease()),
-    ]);
-    for (const history of ['off', 'full']) {
-      await ga.change({ history });
-      await transfer(net, prose(100_000));
-      expect((await wire(net)).bytes).toBeLessThan(140_000);
-    }
-    expect((await ga.peer()).history).toMatchObject({
-      active: false,
-      reason: expect.stringContaining('does not answer'),
-    });
-    expect(Object.keys((await gb.peer()).rx.drops)).toEqual(['unknown_cpi']);
-  },
-);

@@ -1,10 +1,8 @@
-import { existsSync } from 'node:fs';
 import { expect } from 'vitest';
 import { noise, prose } from '../support/data.js';
-import { firstRelease, hasFirstRelease } from '../support/first-release.js';
 import { testWith } from '../support/interop.js';
 import { until } from '../support/lab.js';
-import { network, pppUp, test, transfer, tunnel } from '../support/live.js';
+import { cable, network, pppUp, test, transfer, tunnel } from '../support/live.js';
 import { sized, udp } from '../support/packets.js';
 import { INNER, siteConfig } from '../support/sites.js';
 
@@ -58,44 +56,7 @@ test('a slow PPP link drops before it compresses, keeps its history over a reloa
   expect([(await net.gb.peer()).rx.drops, net.ga.log.includes('link is down')]).toEqual([{}, false]);
 });
 
-const serialTest = testWith('socat');
-
-/** Joins two ptys, and returns the keys of a peer on each. */
-async function cable({ lab }) {
-  const devices = ['a', 'b'].map((site) => `${lab.folder}/tty-${site}`);
-  lab.spawn(
-    'socat',
-    devices.map((device) => `pty,link=${device},raw,echo=0`),
-  );
-  await until(() => devices.every((device) => existsSync(device)));
-  return devices.map((device) => (ppp) => ({
-    endpoint: undefined,
-    carrier: 'ppp',
-    ppp: { device, speed: 921_600, ...ppp },
-  }));
-}
-
-serialTest.skipIf(!hasFirstRelease())(
-  "the first release's configuration brings up a link with that release, on a serial line and over UDP",
-  async () => {
-    const net = await network({ wire: false });
-    const overUdp = (ppp) => ({ carrier: 'ppp', ppp });
-    for (const [near, far] of [await cable(net), [overUdp, overUdp]]) {
-      [net.ga, net.gb] = await Promise.all([
-        net.a.gateway(siteConfig('a', { peer: near({ compression: 'lzs', lzs: { check: 'extended' } }) })),
-        net.b.gateway(siteConfig('b', { peer: far({}) }), firstRelease()),
-      ]);
-      await pppUp(net);
-      await expect.poll(async () => (await net.ga.peer()).send.codec, { timeout: 10_000 }).toBe('lzs');
-      await Promise.all([4, 6].map((version) => transfer(net, prose(20_000), INNER[version].to)));
-      const { tx, rx } = await net.ga.peer();
-      expect([tx.ratio > 1.5, rx.ratio > 1.5]).toEqual([true, true]);
-      await Promise.all([net.ga, net.gb].map(({ process }) => process.stop()));
-    }
-  },
-);
-
-serialTest(
+testWith('socat')(
   'a wrong secret is a problem until it is mended, and an assigned address outlasts a restart',
   async () => {
     const net = await network({ wire: false });

@@ -3,6 +3,7 @@ import { createHash } from 'node:crypto';
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { readSync, writeSync } from 'node:fs';
+import { request } from 'node:http';
 import { connect, createServer } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { allocate } from '../../dist/bytes.js';
@@ -31,13 +32,11 @@ const operations = {
   /** Returns what was kept under a name since the last call. */
   take: (name) => kept[name]?.splice(0) ?? [],
 
-  async get(url, options) {
-    const response = await fetch(url, options);
-    return {
-      status: response.status,
-      headers: Object.fromEntries(response.headers),
-      body: await response.text(),
-    };
+  /** Not by `fetch`, which costs more to load than this whole process. */
+  async get(url, options = {}) {
+    const [response] = await once(request(url, options).end(), 'response');
+    const body = Buffer.concat(await response.toArray()).toString();
+    return { status: response.statusCode, headers: { ...response.headers }, body };
   },
 
   /** A TCP server that sends `content` to each client, and keeps the hash of what the client sends. */

@@ -3,11 +3,12 @@ import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
-import { CLI } from './lab.js';
+import { CLI, NO_CERTIFICATES } from './lab.js';
 
-export function ipcomp(args, options = {}) {
-  const { status, stdout, stderr } = spawnSync(process.execPath, [CLI, ...args], {
+export function ipcomp(args, { cli = CLI, ...options } = {}) {
+  const { status, stdout, stderr } = spawnSync(process.execPath, [cli, ...args], {
     encoding: 'utf8',
+    env: { ...process.env, ...NO_CERTIFICATES },
     maxBuffer: 64 << 20,
     ...options,
   });

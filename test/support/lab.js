@@ -10,9 +10,14 @@ import { fileURLToPath } from 'node:url';
 import { stringify } from 'yaml';
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
-export const CLI = join(ROOT, 'dist/cli/main.js');
+export const SHIPPED_CLI = join(ROOT, 'dist/cli/main.js');
+/** The same code, and quicker to start where bundle.js has been at work. */
+export const CLI = process.env.IPCOMP_TEST_CLI ?? SHIPPED_CLI;
 const AGENT = join(ROOT, 'test/support/agent.js');
 export const ENV = { ...process.env, PATH: `${process.env.PATH}:/usr/sbin:/sbin` };
+if (process.env.IPCOMP_TEST_PRELOAD) delete ENV.LD_PRELOAD; // PRELOAD gives it to those that need it
+/** For programs that use no TLS. Node would parse these certificates at every start. */
+export const NO_CERTIFICATES = { NODE_EXTRA_CA_CERTS: undefined };
 const AS_ROOT = process.getuid?.() === 0 ? [] : ['--user', '--map-root-user'];
 
 /** IPCOMP_TEST_FAST_PATHS=off runs every gateway without offloads and libdeflate. */
@@ -39,12 +44,15 @@ const groOn = (device) => `ethtool -K ${device} tso off gro on
 
 /** Returns the first truthy result of `check`. */
 export async function until(check, what = String(check), timeoutMs = 20_000) {
+  const began = Date.now();
+  // A look may cost a process or a request, so a long wait looks less often.
+  const pause = () => sleep(Math.min(Math.max((Date.now() - began) / 10, 20), 200));
   // It looks once more when the time is up, since this thread may have been too busy to see what came.
-  for (let deadline = Date.now() + timeoutMs, late = false; ; await sleep(25)) {
+  for (let late = false; ; await pause()) {
     const result = await check();
     if (result) return result;
     if (late) break;
-    late = Date.now() >= deadline;
+    late = Date.now() - began >= timeoutMs;
   }
   throw new Error(`timed out waiting for ${typeof what === 'function' ? what() : what}`);
 }
@@ -124,9 +132,18 @@ class Host {
   }
 
   spawn(command, args = [], options = {}) {
+    const preload = [command, ...args].join(' ').includes(process.execPath) ? PRELOAD : [];
     return this.lab.spawn(
       'nsenter',
-      [...this.entry('--net', '--mount'), 'env', '-C', options.cwd ?? this.lab.folder, command, ...args],
+      [
+        ...this.entry('--net', '--mount'),
+        'env',
+        '-C',
+        options.cwd ?? this.lab.folder,
+        ...preload,
+        command,
+        ...args,
+      ],
       options,
     );
   }
@@ -173,7 +190,7 @@ class Gateway {
   }
 
   async start() {
-    this.process = this.host.spawn('env', [...PRELOAD, process.execPath, this.cli, 'run', '-c', this.file]);
+    this.process = this.host.spawn(process.execPath, [this.cli, 'run', '-c', this.file]);
     await this.process.says('the gateway is up');
     return this;
   }
@@ -225,7 +242,7 @@ export class Lab {
   folder = mkdtempSync(join(tmpdir(), 'ipcomp-'));
 
   spawn(command, args, options) {
-    const child = new Process(spawn(command, args, { env: ENV, ...options }));
+    const child = new Process(spawn(command, args, { env: { ...ENV, ...NO_CERTIFICATES }, ...options }));
     this.processes.push(child);
     return child;
   }

@@ -1,7 +1,8 @@
+import { existsSync } from 'node:fs';
 import { test as base, expect, onTestFinished } from 'vitest';
 import { sha256 } from './data.js';
-import { GRO, Lab, canMakeLabs } from './lab.js';
-import { protocolOf } from './packets.js';
+import { GRO, Lab, canMakeLabs, until } from './lab.js';
+import { payloadOf, protocolOf } from './packets.js';
 import { INNER, sites, startGateways } from './sites.js';
 
 /** Skipped where there are no namespaces or TUN devices, except in CI, where that is a failure. */
@@ -39,3 +40,25 @@ export async function wire({ router }) {
 export function pppUp({ ga, gb }) {
   return Promise.all([ga, gb].map((gateway) => gateway.process.says('the PPP link is up')));
 }
+
+/** Joins two ptys, and returns the keys of a peer on each. */
+export async function cable({ lab }) {
+  const devices = [lab.nextId++, lab.nextId++].map((id) => `${lab.folder}/tty-${id}`);
+  lab.spawn(
+    'socat',
+    devices.map((device) => `pty,link=${device},raw,echo=0`),
+  );
+  await until(() => devices.every((device) => existsSync(device)));
+  return devices.map((device) => (ppp) => ({
+    endpoint: undefined,
+    carrier: 'ppp',
+    ppp: { device, speed: 921_600, ...ppp },
+  }));
+}
+
+export function historyActive({ ga, gb }) {
+  return until(async () => (await ga.peer()).history.active && (await gb.peer()).history.active);
+}
+
+export const isHistoryFrame = (packet) =>
+  payloadOf(packet).readUInt16BE(protocolOf(packet) === 17 ? 10 : 2) === 65352;

@@ -1,8 +1,8 @@
 // A reporter that says why tests were skipped.
 import { spawnSync } from 'node:child_process';
 import { DATA } from './data.js';
-import { hasFirstRelease } from './first-release.js';
 import { ROOT, canMakeLabs } from './lab.js';
+import { hasReleases } from './releases.js';
 
 const addonLoads = () =>
   spawnSync(process.execPath, ['-e', 'require("node-gyp-build")(".")'], { cwd: ROOT }).status === 0;
@@ -15,7 +15,7 @@ const NEEDS = [
   ],
   [addonLoads, 'Tests of the addon need Linux, and "npm run build" with a C compiler.'],
   [canMakeLabs, 'Tests of live gateways need iproute2, /dev/net/tun, and root or user namespaces.'],
-  [hasFirstRelease, 'Tests against the first release need a git clone with its whole history.'],
+  [hasReleases, 'Tests against earlier releases need a git clone with its whole history.'],
 ];
 
 export default class Skips {

@@ -1,0 +1,154 @@
+// This tree at site a, and an earlier release at site b. The cases share a lab, and each starts its own gateways.
+import { afterAll, beforeAll, beforeEach, describe, expect, onTestFinished } from 'vitest';
+import { noise, prose } from '../../support/data.js';
+import { testWith } from '../../support/interop.js';
+import { CLI, Lab, until } from '../../support/lab.js';
+import { cable, historyActive, isHistoryFrame, pppUp, test, transfer, wire } from '../../support/live.js';
+import { HUB, behindNat, renumber } from '../../support/nat.js';
+import { RELEASES, cliOf, hasReleases } from '../../support/releases.js';
+import { INNER, OUTER, siteConfig, sites } from '../../support/sites.js';
+
+const TEXT = prose(100_000);
+const withReleases = describe.skipIf(!process.env.CI && !hasReleases());
+const isFromA = (packet) => packet[12] === 192;
+
+async function start(host, config, cli) {
+  const gateway = await host.gateway(config, cli);
+  onTestFinished(() => gateway.process.stop());
+  return gateway;
+}
+
+/** Sends text there and back, and checks that each gateway has both compressed and decompressed it. */
+async function crossesCompressed(net, to, content = TEXT) {
+  const peers = () => Promise.all([net.ga.peer(), net.gb.peer()]);
+  const before = await peers();
+  await transfer(net, content, to);
+  for (const [i, after] of (await peers()).entries())
+    for (const way of ['tx', 'rx'])
+      expect(after[way].packets.compressed - before[i][way].packets.compressed).toBeGreaterThan(
+        content.length / 2000,
+      );
+}
+
+withReleases.each(RELEASES)('the $name release', (release) => {
+  const lab = new Lab();
+  let net;
+  beforeAll(() => void cliOf(release));
+  beforeEach(async () => void (net ??= await sites(lab)));
+  afterAll(() => lab.close());
+
+  async function connect(ours, theirs = ours) {
+    [net.ga, net.gb] = await Promise.all([
+      start(net.a, siteConfig('a', { peer: ours })),
+      start(net.b, siteConfig('b', { peer: theirs }), cliOf(release)),
+    ]);
+    await wire(net);
+  }
+
+  test.each([
+    ['ip', 'tunnel'],
+    ['ip', 'transport'],
+    ['udp', 'tunnel'],
+  ])('exchanges both codecs on carrier %s in %s mode', async (carrier, mode) => {
+    await connect({ carrier, mode });
+    const destinations = mode === 'transport' ? [OUTER[4].to] : [INNER[4].to, INNER[6].to];
+    for (const send of ['deflate', 'lzs']) {
+      await Promise.all([net.ga.change({ send }), net.gb.change({ send })]);
+      for (const to of destinations) {
+        await crossesCompressed(net, to);
+        expect((await wire(net)).bytes).toBeLessThan(0.7 * 2 * TEXT.length);
+      }
+    }
+    for (const gateway of [net.ga, net.gb]) expect((await gateway.peer()).rx.drops).toEqual({});
+  });
+
+  const PPP = [
+    ['deflate', {}],
+    ['lzs', { compression: 'lzs', lzs: { check: 'extended' } }],
+  ];
+
+  async function overPpp([near, far], codec, ppp) {
+    await connect(near(ppp), far({}));
+    await pppUp(net);
+    for (const gateway of [net.ga, net.gb])
+      await expect.poll(async () => (await gateway.peer()).send.codec, { timeout: 10_000 }).toBe(codec);
+    for (const version of [4, 6]) await crossesCompressed(net, INNER[version].to, prose(20_000));
+    const { tx, rx } = await net.ga.peer();
+    expect([tx.ratio > 1.5, rx.ratio > 1.5]).toEqual([true, true]);
+  }
+
+  test.each(PPP)('exchanges %s by PPP over UDP', (codec, ppp) => {
+    const overUdp = (ppp) => ({ carrier: 'ppp', ppp });
+    return overPpp([overUdp, overUdp], codec, ppp);
+  });
+
+  testWith('socat').each(PPP)('exchanges %s by PPP on a serial line', async (codec, ppp) =>
+    overPpp(await cable(net), codec, ppp),
+  );
+
+  if (release.history) {
+    test.each([
+      ['ip', 'full'],
+      ['udp', 'full'],
+      ['ip', 'headers'],
+    ])('shares history on carrier %s, in mode %s', async (carrier, history) => {
+      await connect({ carrier, history });
+      await historyActive(net);
+      await wire(net);
+      for (const version of [4, 6]) await crossesCompressed(net, INNER[version].to);
+      const { packets, bytes } = await wire(net);
+      for (const oneWay of [packets.filter(isFromA), packets.filter((packet) => !isFromA(packet))])
+        expect(oneWay.filter(isHistoryFrame).length).toBeGreaterThan(0.9 * oneWay.length);
+      expect(bytes).toBeLessThan(0.7 * 4 * TEXT.length);
+      for (const gateway of [net.ga, net.gb]) {
+        const peer = await gateway.peer();
+        expect([peer.history.active, peer.rx.drops]).toEqual([true, {}]);
+      }
+    });
+  } else {
+    test.each(['ip', 'udp'])(
+      'is a peer on carrier %s, with history off or on at this end',
+      async (carrier) => {
+        await connect({ carrier });
+        for (const history of ['off', 'full']) {
+          await net.ga.change({ history });
+          await transfer(net, TEXT);
+          expect((await wire(net)).bytes).toBeLessThan(140_000);
+        }
+        expect((await net.ga.peer()).history).toMatchObject({
+          active: false,
+          reason: expect.stringContaining('does not answer'),
+        });
+        expect(Object.keys((await net.gb.peer()).rx.drops)).toEqual(['unknown_cpi']);
+      },
+    );
+  }
+});
+
+withReleases.each(RELEASES.filter(({ roaming }) => roaming))('the $name release, across a NAT', (release) => {
+  const lab = new Lab();
+  let nat;
+  beforeAll(() => void cliOf(release));
+  beforeEach(async () => void (nat ??= await behindNat(lab, 1, { wire: false })));
+  afterAll(() => lab.close());
+
+  test.each([
+    ['hub', ['192.0.2.7', '192.0.2.8']],
+    ['site', ['192.0.2.9', '192.0.2.10']],
+  ])('is the %s, and the site is followed when it moves', async (role, addresses) => {
+    const cli = (own) => (own === role ? cliOf(release) : CLI);
+    const peer = { carrier: 'udp', key: noise(32).toString('base64'), history: 'full' };
+    const net = { a: nat.sites[0], b: nat.hub };
+    [net.ga, net.gb] = await Promise.all([
+      start(net.a, siteConfig('a', { peer: { ...peer, endpoint: HUB } }), cli('site')),
+      start(net.b, siteConfig('b', { peer: { ...peer, endpoint: undefined } }), cli('hub')),
+    ]);
+    await until(async () => (await net.gb.peer()).address);
+    for (const address of addresses) {
+      await renumber(nat, address);
+      await crossesCompressed(net, INNER[4].to);
+      expect((await net.gb.peer()).address).toBe(address);
+      await historyActive(net);
+    }
+  });
+});
