@@ -15,11 +15,6 @@ import type { AuthMethod, Credentials } from './settings.js';
 
 export const AUTH_PROTOCOLS = { pap: PAP, chap: CHAP };
 
-export interface RoleHost extends Pick<Host, 'now' | 'transmit' | 'random'> {
-  passed(): void;
-  failed(problem: LinkProblem): void;
-}
-
 /** Prefixes a field with its length, in one byte. */
 export function lengthPrefixed(field: Uint8Array): Uint8Array {
   return prepend([field.length], field);
@@ -33,12 +28,13 @@ export function splitLengthPrefixed(bytes: Uint8Array): [Uint8Array, Uint8Array]
 
 export abstract class Role {
   abstract readonly method: AuthMethod;
+  protected abstract readonly timeoutProblem: (method: AuthMethod) => LinkProblem;
   passed = false;
   wakeAt = Infinity;
   private tries = 0;
 
   constructor(
-    protected readonly host: RoleHost,
+    protected readonly host: Host,
     protected readonly credentials: Credentials,
   ) {}
 
@@ -46,7 +42,6 @@ export abstract class Role {
   abstract receive(message: Message<number>): boolean;
   /** Sends, or retransmits, the message that the peer has to answer. */
   protected transmit?(): void;
-  protected abstract timeoutProblem(): LinkProblem;
 
   start(): void {
     if (this.tries === 0) this.tryAgain();
@@ -55,7 +50,7 @@ export abstract class Role {
   tick(): void {
     if (this.host.now < this.wakeAt) return;
     if (this.tries < MAX_TRIES) this.tryAgain();
-    else this.host.failed(this.timeoutProblem());
+    else this.host.failed(this.timeoutProblem(this.method));
   }
 
   private tryAgain(): void {
@@ -79,9 +74,7 @@ export abstract class Role {
 }
 
 export abstract class Prover extends Role {
-  protected timeoutProblem(): LinkProblem {
-    return weAreIgnored(this.method);
-  }
+  protected readonly timeoutProblem = weAreIgnored;
 
   protected receiveResult(accepted: boolean): void {
     this.finish(accepted ? undefined : weAreRefused(this.method));
@@ -89,9 +82,7 @@ export abstract class Prover extends Role {
 }
 
 export abstract class Verifier extends Role {
-  protected timeoutProblem(): LinkProblem {
-    return peerWillNot(this.method);
-  }
+  protected readonly timeoutProblem = peerWillNot;
 
   /** Returns why the proof fails, if it does. After a pass, repeats pass too, so they cannot test secrets. */
   protected verifyProof(name: Uint8Array, proof: Uint8Array, expected: Uint8Array): LinkProblem | undefined {

@@ -1,13 +1,11 @@
 /** The authentication phase (RFC 1661, section 3.5): up to one proof each way, for one opening of LCP. */
-import { AUTH_PROTOCOLS, type Role, type RoleHost } from './auth-role.js';
-import { ChapProver, ChapVerifier } from './chap.js';
+import { AUTH_PROTOCOLS, type Role } from './auth-role.js';
+import { ChapProver, ChapVerifier, DEFAULT_NAME } from './chap.js';
 import { parseMessage } from './control.js';
 import type { PppPacket } from './frame.js';
+import type { Host } from './host.js';
 import { PapProver, PapVerifier } from './pap.js';
-import type { AuthMethod, AuthSettings } from './settings.js';
-
-/** A CHAP challenge must name its sender. */
-const DEFAULT_NAME = 'ipcomp';
+import type { AuthMethod } from './settings.js';
 
 /** What LCP agreed: how we prove ourselves, and how the peer does. */
 export interface AuthTerms {
@@ -23,9 +21,10 @@ export class Authentication {
   private readonly peerFirst: boolean;
   private ended = false;
 
-  constructor(host: RoleHost, { name = DEFAULT_NAME, secret, require }: AuthSettings, terms: AuthTerms) {
+  constructor(host: Host, terms: AuthTerms) {
+    const { name = DEFAULT_NAME, secret, require } = host.settings.auth ?? {};
     const verify = terms.verify ?? require?.method;
-    const chap = require && verify === 'chap' ? new ChapVerifier(host, require, name) : undefined;
+    const chap = require && verify === 'chap' ? new ChapVerifier(host, require) : undefined;
     this.verifier = chap ?? (require && new PapVerifier(host, require));
     if (secret !== undefined && terms.prove === 'pap') this.prover = new PapProver(host, { name, secret });
     if (secret !== undefined && terms.prove === 'chap')

@@ -12,14 +12,7 @@ import type { PppCompressor, TimedDecompressor } from './compression.js';
 import { Code, type Message, type Option, option, sameOption } from './control.js';
 import { PppDeflateCompressor, PppDeflateDecompressor } from './deflate.js';
 import { CCP, uint16 } from './frame.js';
-import type { Host } from './host.js';
-import {
-  CHECK_MODES,
-  type CheckMode,
-  type LinkSettings,
-  MAX_WINDOW_BITS,
-  MIN_WINDOW_BITS,
-} from './settings.js';
+import { CHECK_MODES, type CheckMode, MAX_WINDOW_BITS, MIN_WINDOW_BITS } from './settings.js';
 import { StacCompressor, StacDecompressor } from './stac.js';
 
 const TYPES = { lzs: 17, deflate: 26 };
@@ -62,12 +55,6 @@ function nearestMethod({ type, value }: Option): Method | undefined {
   return lzsMethod(read16(value, 0), CHECK_MODES[value[2]] ?? 'sequence');
 }
 
-export interface CcpHost extends Host {
-  readonly shortProtocol: boolean;
-  /** Called when the peer has dropped some of our packets. */
-  peerLostPackets(): void;
-}
-
 export class Ccp extends Automaton {
   readonly protocol = CCP;
   sending?: Method;
@@ -76,13 +63,6 @@ export class Ccp extends Automaton {
   decompressor?: TimedDecompressor;
   private offered: Option[] = [];
   private suggestions = 0;
-
-  constructor(
-    protected override readonly host: CcpHost,
-    private readonly settings: LinkSettings,
-  ) {
-    super(host);
-  }
 
   override get wakeAt(): number {
     return Math.min(super.wakeAt, this.decompressor?.wakeAt ?? Infinity);
@@ -97,7 +77,7 @@ export class Ccp extends Automaton {
   /** Takes the peer's first method that we allow, and rejects the others. */
   protected checkOption(asked: Option, request: readonly Option[]): OptionVerdict {
     const codecOf = ({ type }: Option): CodecName | undefined =>
-      this.settings.compression.find((codec) => TYPES[codec] === type);
+      this.host.settings.compression.find((codec) => TYPES[codec] === type);
     const allowed = request.filter(codecOf);
     const codec = asked === (allowed.find(nearestMethod) ?? allowed[0]) && codecOf(asked);
     if (!codec) return 'reject';
@@ -108,7 +88,7 @@ export class Ccp extends Automaton {
   /** A Nak lists what the peer would accept, which may be another method (RFC 1962, section 4). */
   protected override reviseRequest(answer: readonly Option[], rejected: boolean): Option[] {
     if (rejected || ++this.suggestions > MAX_SUGGESTIONS) return this.offerFirstNew([]);
-    const { compression, lzs } = this.settings;
+    const { compression, lzs } = this.host.settings;
     const named = compression.flatMap((codec) => answer.filter(({ type }) => type === TYPES[codec]));
     const suggested = named.flatMap((each) => {
       const method = nearestMethod(each);
@@ -122,7 +102,7 @@ export class Ccp extends Automaton {
 
   /** With nothing left to offer, the request is empty, and we receive plain packets. */
   private offerFirstNew(suggested: readonly Method[]): Option[] {
-    const { compression, lzs, deflate } = this.settings;
+    const { compression, lzs, deflate } = this.host.settings;
     const own = compression.flatMap((codec) =>
       codec === 'lzs' ? [lzsMethod(lzs.histories, lzs.check), DEFAULT_LZS] : { codec, ...deflate },
     );
@@ -136,7 +116,7 @@ export class Ccp extends Automaton {
     const [sending] = this.theirs.map(nearestMethod);
     const [receiving] = this.ours.map(nearestMethod);
     const { peerMru: mru, shortProtocol } = this.host;
-    const { level, lzs } = this.settings;
+    const { level, lzs } = this.host.settings;
     const mostHistories = Math.max(lzs.histories, SEND_HISTORIES);
     this.sending = sending;
     this.receiving = receiving;

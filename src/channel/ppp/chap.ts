@@ -5,8 +5,9 @@
  *     Success, Failure       | message |
  */
 import { createHash } from 'node:crypto';
-import { Prover, type RoleHost, Verifier, lengthPrefixed, splitLengthPrefixed } from './auth-role.js';
+import { Prover, Verifier, lengthPrefixed, splitLengthPrefixed } from './auth-role.js';
 import { type Message, sameBytes } from './control.js';
+import type { Host } from './host.js';
 import type { Credentials } from './settings.js';
 
 const CHALLENGE = 1;
@@ -14,6 +15,8 @@ const RESPONSE = 2;
 const SUCCESS = 3;
 const FAILURE = 4;
 const CHALLENGE_BYTES = 16;
+/** A challenge must name its sender. */
+export const DEFAULT_NAME = 'ipcomp';
 
 /** Section 4.1. */
 function responseTo(identifier: number, secret: string, challenge: Uint8Array): Uint8Array {
@@ -26,7 +29,7 @@ export class ChapProver extends Prover {
   private readonly answered = new Set<number>();
 
   constructor(
-    host: RoleHost,
+    host: Host,
     credentials: Credentials,
     /** Detects a reflected challenge: our answer to it would let the peer authenticate. */
     private readonly isOurs: (challenge: Uint8Array) => boolean,
@@ -62,14 +65,6 @@ export class ChapVerifier extends Verifier {
   /** By identifier. Each try is a new challenge, and on a slow line the answer may be to an earlier one. */
   private readonly challenges = new Map<number, Uint8Array>();
 
-  constructor(
-    host: RoleHost,
-    credentials: Credentials,
-    private readonly ownName: string,
-  ) {
-    super(host, credentials);
-  }
-
   hasSent(challenge: Uint8Array): boolean {
     return [...this.challenges.values()].some((each) => sameBytes(each, challenge));
   }
@@ -77,7 +72,8 @@ export class ChapVerifier extends Verifier {
   protected override transmit(): void {
     const [identifier, challenge] = [this.challenges.size + 1, this.host.random(CHALLENGE_BYTES)];
     this.challenges.set(identifier, challenge);
-    this.send(CHALLENGE, identifier, lengthPrefixed(challenge), Buffer.from(this.ownName));
+    const name = this.host.settings.auth?.name ?? DEFAULT_NAME;
+    this.send(CHALLENGE, identifier, lengthPrefixed(challenge), Buffer.from(name));
   }
 
   receive({ code, identifier, data }: Message<number>): boolean {

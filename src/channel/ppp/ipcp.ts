@@ -9,8 +9,6 @@ import { formatAddress } from '../../wire/address.js';
 import { Automaton, type OptionVerdict } from './automaton.js';
 import { type Option, isZero, option, sameBytes, valueOf } from './control.js';
 import { IPCP, IPV6CP, VJ_COMPRESSED, uint16 } from './frame.js';
-import type { Host } from './host.js';
-import type { LinkSettings } from './settings.js';
 import { VjCompressor, VjDecompressor, type VjTerms } from './van-jacobson.js';
 
 const HEADER_COMPRESSION = 2;
@@ -36,22 +34,15 @@ export class Ipcp extends Automaton {
   compressor?: VjCompressor;
   decompressor?: VjDecompressor;
 
-  constructor(
-    host: Host,
-    private readonly settings: LinkSettings,
-  ) {
-    super(host);
-  }
-
   /** The decompressor must be told of each lost frame (RFC 1332, section 4.1). */
   private get allowsVj(): boolean {
-    return this.settings.ordered && this.settings.vanJacobson === true;
+    return this.host.settings.ordered && this.host.settings.vanJacobson === true;
   }
 
   protected initialOptions(): Option[] {
     return [
       ...(this.allowsVj ? [VJ_OFFER] : []),
-      option(IP_ADDRESS, this.settings.localAddress ?? NO_ADDRESS),
+      option(IP_ADDRESS, this.host.settings.localAddress ?? NO_ADDRESS),
     ];
   }
 
@@ -59,13 +50,13 @@ export class Ipcp extends Automaton {
     if (type === HEADER_COMPRESSION && this.allowsVj) return vjTerms(value) ? 'ack' : VJ_OFFER;
     if (type !== IP_ADDRESS) return 'reject';
     if (value.length === 4 && !isZero(value)) return 'ack';
-    return this.settings.peerAddress ? option(IP_ADDRESS, this.settings.peerAddress) : 'reject';
+    return this.host.settings.peerAddress ? option(IP_ADDRESS, this.host.settings.peerAddress) : 'reject';
   }
 
   protected override revise({ type, value }: Option, suggested: Uint8Array): Option | undefined {
     if (type === HEADER_COMPRESSION) return vjTerms(suggested) && option(type, suggested);
     if (suggested.length !== 4 || !isAssignable(suggested)) return undefined;
-    if (!this.settings.localAddress || sameBytes(suggested, value)) return option(type, suggested);
+    if (!this.host.settings.localAddress || sameBytes(suggested, value)) return option(type, suggested);
     this.host.warn(
       `the peer wants our address to be ${formatAddress(suggested)}, not ${formatAddress(value)}`,
       'put it first in {interface.addresses}, give no IPv4 address there, or change the peer',
@@ -75,7 +66,7 @@ export class Ipcp extends Automaton {
 
   protected override opened(): void {
     const address = valueOf(this.ours, IP_ADDRESS) ?? NO_ADDRESS;
-    this.assigned = this.settings.localAddress || isZero(address) ? undefined : address;
+    this.assigned = this.host.settings.localAddress || isZero(address) ? undefined : address;
     const sending = vjTerms(valueOf(this.theirs, HEADER_COMPRESSION));
     const receiving = vjTerms(valueOf(this.ours, HEADER_COMPRESSION));
     this.compressor = sending && new VjCompressor(sending);

@@ -1,16 +1,15 @@
 /** The link control protocol (RFC 1661, sections 5 and 6; RFC 1662, section 7.1). */
 import { read16, read32 } from '../../bytes.js';
 import { MAX_UNANSWERED } from '../../path/liveness.js';
-import type { Path } from '../../path/path.js';
 import { MINIMUM_MTU } from '../../wire/ipv6.js';
 import type { AuthTerms } from './authentication.js';
 import { Automaton, type OptionVerdict } from './automaton.js';
 import { Code, type Message, type Option, isZero, option, sameBytes, valueOf } from './control.js';
 import { CHAP, DEFAULT_MRU, LCP, PAP, type PppPacket, emitPacket, prepend, uint16 } from './frame.js';
 import { ESCAPE_ALL } from './hdlc.js';
-import { type Host, RESTART_MS } from './host.js';
+import { RESTART_MS } from './host.js';
 import { LOOPED, NO_AGREEMENT, NO_CREDENTIALS, UNKNOWN_METHOD, peerWillNot } from '../../health/ppp.js';
-import { AUTH_METHODS, type AuthMethod, type LinkSettings } from './settings.js';
+import { AUTH_METHODS, type AuthMethod } from './settings.js';
 
 const MRU = 1;
 const ACCM = 2;
@@ -45,31 +44,19 @@ const DEFAULT_TERMS = {
   noAddress: false,
 };
 
-export interface LcpHost extends Host {
-  protocolRejected(protocol: number): void;
-  readonly path: Path;
-}
-
 export class Lcp extends Automaton {
   readonly protocol = LCP;
   terms = DEFAULT_TERMS;
   /** Whether the latest negotiation received its own requests back. */
   looped = false;
+  private readonly liveness = this.host.path.liveness;
   private echoAt = Infinity;
-  private echoMs: number;
+  private echoMs = this.host.settings.echoMs ?? 0;
   private echoIdentifier = -1;
   /** The data of our echo requests, by which we recognise them on a looped line. */
   private echoData: Uint8Array = NO_MAGIC;
   private collisions = 0;
   private refusals = 0;
-
-  constructor(
-    protected override readonly host: LcpHost,
-    private readonly settings: LinkSettings,
-  ) {
-    super(host);
-    this.echoMs = settings.echoMs ?? 0;
-  }
 
   override get wakeAt(): number {
     return Math.min(super.wakeAt, this.echoAt);
@@ -92,7 +79,7 @@ export class Lcp extends Automaton {
   }
 
   protected initialOptions(): Option[] {
-    const { mru, accm, auth } = this.settings;
+    const { mru, accm, auth } = this.host.settings;
     this.collisions = 0;
     return [
       ...(mru === DEFAULT_MRU ? [] : [option(MRU, uint16(mru))]),
@@ -111,7 +98,7 @@ export class Lcp extends Automaton {
       return type === MAGIC_NUMBER ? this.collide() : 'ack';
     switch (type) {
       case MRU: {
-        const least = this.settings.ipv6 ? MINIMUM_MTU : MIN_MRU; // RFC 5072, section 2
+        const least = this.host.settings.ipv6 ? MINIMUM_MTU : MIN_MRU; // RFC 5072, section 2
         if (value.length !== 2) return option(MRU, uint16(DEFAULT_MRU));
         return read16(value, 0) < least ? option(MRU, uint16(least)) : 'ack';
       }
@@ -130,7 +117,7 @@ export class Lcp extends Automaton {
   }
 
   private checkAuthentication(value: Uint8Array): OptionVerdict {
-    if (this.settings.auth?.secret === undefined) {
+    if (this.host.settings.auth?.secret === undefined) {
       this.host.report(NO_CREDENTIALS);
       return 'reject';
     }
@@ -158,7 +145,7 @@ export class Lcp extends Automaton {
 
   protected override reviseRequest(answer: readonly Option[], rejected: boolean): Option[] | undefined {
     const revised = super.reviseRequest(answer, rejected);
-    const required = this.settings.auth?.require;
+    const required = this.host.settings.auth?.require;
     if (!required || (revised && valueOf(revised, AUTHENTICATION))) return revised;
     this.host.report(peerWillNot(required.method));
     return undefined;
@@ -187,7 +174,7 @@ export class Lcp extends Automaton {
     const mru = valueOf(this.theirs, MRU);
     this.terms = {
       peerMru: mru ? read16(mru, 0) : DEFAULT_MRU,
-      sendAccm: accmOf(this.theirs) | (this.settings.accm ?? 0),
+      sendAccm: accmOf(this.theirs) | (this.host.settings.accm ?? 0),
       receiveAccm: accmOf(this.ours),
       shortProtocol: valueOf(this.theirs, PROTOCOL_COMPRESSION) !== undefined,
       noAddress: valueOf(this.theirs, ADDRESS_COMPRESSION) !== undefined,
@@ -277,10 +264,6 @@ export class Lcp extends Automaton {
 
   private isOurMagic(value: Uint8Array | undefined): boolean {
     return value !== undefined && !isZero(value) && sameBytes(value, this.magic);
-  }
-
-  private get liveness(): Path['liveness'] {
-    return this.host.path.liveness;
   }
 
   private get magic(): Uint8Array {

@@ -9,14 +9,14 @@ import { randomBytes } from 'node:crypto';
 import { Path } from '../../path/path.js';
 import { Verdict } from '../../stats/verdict.js';
 import type { Packet } from '../../wire/packet.js';
-import type { RoleHost } from './auth-role.js';
 import { Authentication } from './authentication.js';
 import type { Automaton } from './automaton.js';
-import { Ccp, type CcpHost, type Method } from './ccp.js';
+import { Ccp, type Method } from './ccp.js';
 import { CHAP, IP, IPV6, LCP, PAP, type PppPacket, emitFrame, isCompressed, parseFrame } from './frame.js';
 import { ESCAPE_ALL } from './hdlc.js';
+import type { Host } from './host.js';
 import { Ipcp, Ipv6cp } from './ipcp.js';
-import { Lcp, type LcpHost } from './lcp.js';
+import { Lcp } from './lcp.js';
 import { LOOPED, type LinkProblem, NO_AGREEMENT, NO_NETWORK, weAreRefused } from '../../health/ppp.js';
 import type { LinkSettings } from './settings.js';
 import { Traffic, protocolOf } from './traffic.js';
@@ -43,7 +43,7 @@ export interface LinkStatus {
   readonly problem?: LinkProblem;
 }
 
-export class PppLink implements LcpHost, CcpHost, RoleHost {
+export class PppLink implements Host {
   now = 0;
   readonly lcp: Lcp;
   private readonly ccp: Ccp;
@@ -57,18 +57,18 @@ export class PppLink implements LcpHost, CcpHost, RoleHost {
   private problem?: LinkProblem;
 
   constructor(
-    private readonly settings: LinkSettings,
+    readonly settings: LinkSettings,
     private readonly events: LinkEvents,
     readonly path = new Path(),
   ) {
     const { networks } = this;
-    this.lcp = new Lcp(this, settings);
-    this.ccp = new Ccp(this, settings);
-    this.ipcp = new Ipcp(this, settings);
+    this.lcp = new Lcp(this);
+    this.ccp = new Ccp(this);
+    this.ipcp = new Ipcp(this);
     if (settings.ipv4) networks.set(IP, this.ipcp);
     if (settings.ipv6) networks.set(IPV6, new Ipv6cp(this));
     this.upper = [...(settings.compression.length > 0 ? [this.ccp] : []), ...networks.values()];
-    this.traffic = new Traffic(settings, { lcp: this.lcp, ccp: this.ccp, ipcp: this.ipcp, networks });
+    this.traffic = new Traffic(settings, this.lcp, this.ccp, this.ipcp, networks);
   }
 
   /** The frame that `send` made. */
@@ -222,7 +222,7 @@ export class PppLink implements LcpHost, CcpHost, RoleHost {
   }
 
   private authenticate(): void {
-    this.authentication = new Authentication(this, this.settings.auth ?? {}, this.lcp.authTerms);
+    this.authentication = new Authentication(this, this.lcp.authTerms);
     this.passed();
   }
 

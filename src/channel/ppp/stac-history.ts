@@ -26,19 +26,16 @@ export class StacHistory {
   /** Returns the block, valid until the next call. If that exceeds `room`, clears the history instead. */
   compress(plain: Uint8Array, room: number): Uint8Array | undefined {
     const length = this.coder.compress(plain, 0, plain.length, output, 0, Math.min(room, output.length));
-    return this.remember(length, plain) ? output.subarray(0, length) : undefined;
+    if (length < 0) return void this.clear();
+    this.history.append(plain, 0, plain.length);
+    return output.subarray(0, length);
   }
 
   /** Returns undefined, and clears the history, if the data is malformed. */
   decompress(data: Uint8Array): Uint8Array | undefined {
     const length = this.coder.decompress(data, 0, data.length, output, 0, output.length);
-    const plain = Buffer.from(output.subarray(0, Math.max(length, 0)));
-    return this.remember(length, plain) ? plain : undefined;
-  }
-
-  private remember(length: number, plain: Uint8Array): boolean {
-    if (length < 0) this.history.clear();
-    else this.history.append(plain, 0, plain.length);
-    return length >= 0;
+    if (length < 0) return void this.clear();
+    this.history.append(output, 0, length);
+    return Buffer.from(output.subarray(0, length));
   }
 }

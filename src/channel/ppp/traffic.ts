@@ -38,14 +38,6 @@ const MAX_OWN_SOURCES = 64;
 const SKIP_AFTER_PACKETS = 32;
 const MIN_SKIPPED_BYTES = 256;
 
-export interface Layers {
-  readonly lcp: Lcp;
-  readonly ccp: Ccp;
-  readonly ipcp: Ipcp;
-  /** The control protocol of each IP version that is in use, by the protocol of its packets. */
-  readonly networks: ReadonlyMap<number, Automaton>;
-}
-
 export function protocolOf(inner: Packet): number {
   return inner.version === 4 ? IP : IPV6;
 }
@@ -73,13 +65,17 @@ export class Traffic {
 
   constructor(
     private readonly settings: LinkSettings,
-    private readonly layers: Layers,
+    private readonly lcp: Lcp,
+    private readonly ccp: Ccp,
+    private readonly ipcp: Ipcp,
+    /** The control protocol of each IP version that is in use, by the protocol of its packets. */
+    private readonly networks: ReadonlyMap<number, Automaton>,
   ) {}
 
   start(): void {
     const { compression, level, lzs } = this.settings;
     const bare = compression.includes('lzs');
-    const mru = this.layers.lcp.terms.peerMru;
+    const mru = this.lcp.terms.peerMru;
     this.bareDecompressor = bare ? new StacDecompressor(WITHOUT_CCP) : undefined;
     this.bareCompressor =
       bare && lzs.withoutCcp ? new StacCompressor({ ...WITHOUT_CCP, level, mru }) : undefined;
@@ -88,11 +84,11 @@ export class Traffic {
   /** Handles the peer's Protocol-Reject, by turning off the compression that uses that protocol. */
   onProtocolReject(protocol: number): void {
     if (protocol === STAC_LZS) this.bareCompressor = undefined;
-    if (isVanJacobson(protocol)) this.layers.ipcp.compressor = undefined;
+    if (isVanJacobson(protocol)) this.ipcp.compressor = undefined;
   }
 
   send(inner: Packet, excluded: boolean): Verdict {
-    const { lcp, ccp, ipcp } = this.layers;
+    const { lcp, ccp, ipcp } = this;
     if (this.ownSources.size === MAX_OWN_SOURCES) this.ownSources.clear();
     this.ownSources.add(sourceHash(inner));
 
@@ -124,9 +120,9 @@ export class Traffic {
 
   /** Returns undefined for a protocol that we do not know, and have rejected. */
   receive(packet: PppPacket): Verdict | undefined {
-    const { bareDecompressor: bare, layers } = this;
-    if (isCompressed(packet.protocol)) layers.ccp.retryIfStopped();
-    if (packet.protocol !== STAC_LZS || !bare) return this.restore(layers.ccp.decompressor, packet);
+    const { bareDecompressor: bare, ccp } = this;
+    if (isCompressed(packet.protocol)) ccp.retryIfStopped();
+    if (packet.protocol !== STAC_LZS || !bare) return this.restore(ccp.decompressor, packet);
     const verdict = this.restore(bare, { protocol: COMPRESSED, data: packet.data });
     // There is no CCP to request a reset, so we recover at the next packet that needs no history.
     for (const request of bare.resetRequests(0)) bare.acknowledge(request);
@@ -139,7 +135,7 @@ export class Traffic {
   }
 
   private restore(decompressor: PppDecompressor | undefined, received: PppPacket): Verdict | undefined {
-    const { lcp, ipcp, networks } = this.layers;
+    const { lcp, ipcp, networks } = this;
     const compressed = isCompressed(received.protocol);
     const packet = decompressor ? decompressor.decompress(received) : received;
     if (packet === undefined || isCompressed(packet.protocol)) return this.lost();
@@ -170,7 +166,7 @@ export class Traffic {
   }
 
   private lost(): Verdict {
-    this.layers.ipcp.decompressor?.lost();
+    this.ipcp.decompressor?.lost();
     return Verdict.out_of_sync;
   }
 
