@@ -7,6 +7,9 @@
  */
 const HASH_BITS = 22;
 
+/** The packets of each capture. */
+export type Captures = readonly (readonly Uint8Array[])[];
+
 export interface Recipe {
   readonly gramBytes: number;
   readonly pieceBytes: number;
@@ -29,11 +32,7 @@ function hashGrams(packet: Uint8Array, gramBytes: number): Uint32Array {
 }
 
 /** Returns at most `size` bytes, the most useful last: nearer is cheaper, and LZS sees only the end. */
-export function cover(
-  captures: readonly (readonly Uint8Array[])[],
-  size: number,
-  { gramBytes, pieceBytes }: Recipe,
-): Uint8Array {
+export function cover(captures: Captures, size: number, { gramBytes, pieceBytes }: Recipe): Uint8Array {
   const packets = captures.flat();
   const grams = packets.map((packet) => hashGrams(packet, gramBytes));
   const scores = new Float32Array(1 << HASH_BITS);

@@ -18,14 +18,6 @@ export interface Frame {
 
 export type Format = 'pcap' | 'pcapng';
 
-export interface Parser {
-  readonly format: Format;
-  /** How many bytes `measure` needs. */
-  readonly peekBytes: number;
-  measure(bytes: Buffer, at: number): number;
-  parse(record: Buffer): Frame | undefined;
-}
-
 /** Far more than any packet, and little enough to hold in memory. */
 const MAX_RECORD_BYTES = 16 << 20;
 
@@ -56,8 +48,15 @@ function damaged(how: string): never {
   throw new InputError(`the capture is damaged: ${how}`);
 }
 
-abstract class Endian {
-  constructor(protected little: boolean) {}
+export abstract class Parser {
+  abstract readonly format: Format;
+  /** How many bytes `measure` needs. */
+  abstract readonly peekBytes: number;
+
+  constructor(protected little = true) {}
+
+  abstract measure(bytes: Buffer, at: number): number;
+  abstract parse(record: Buffer): Frame | undefined;
 
   protected u16(bytes: Buffer, at: number): number {
     return this.little ? bytes.readUInt16LE(at) : bytes.readUInt16BE(at);
@@ -72,7 +71,7 @@ abstract class Endian {
  *     file     | magic | version | zone | accuracy | snap length | link type |
  *     record   | seconds | fraction | captured length | original length | bytes |
  */
-class PcapParser extends Endian implements Parser {
+class PcapParser extends Parser {
   readonly format = 'pcap';
   readonly peekBytes: number;
   private linkType: number | undefined;
@@ -123,14 +122,10 @@ const MIN_BLOCK_BYTES: Record<number, number> = {
 };
 
 /** Each block is `| type | length | body | length |`. Each section has its own byte order and interfaces. */
-class PcapngParser extends Endian implements Parser {
+class PcapngParser extends Parser {
   readonly format = 'pcapng';
   readonly peekBytes = 12;
   private interfaces: Interface[] = [];
-
-  constructor() {
-    super(true);
-  }
 
   measure(bytes: Buffer, at: number): number {
     if (bytes.readUInt32BE(at) === SECTION_BLOCK) {

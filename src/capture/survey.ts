@@ -4,7 +4,7 @@ import { DEFAULT_UDP_PORT } from '../config/config.js';
 import * as ip from '../wire/ip.js';
 import * as ipv4 from '../wire/ipv4.js';
 import type { Packet } from '../wire/packet.js';
-import { IPCOMP, IPV4, IPV6, PROTOCOL_NUMBERS, UDP } from '../wire/protocol.js';
+import { IPCOMP, PROTOCOL_NUMBERS, UDP, isTunnelled } from '../wire/protocol.js';
 import * as udp from '../wire/udp.js';
 import { type FrameCounters, ENCRYPTED_LINK_REMEDY } from './packets.js';
 
@@ -34,7 +34,7 @@ function encapsulationOf(packet: Packet): Encapsulation | undefined {
   const { bytes, protocol, transportStart, end, sourcePort, destinationPort } = packet;
   const hasPort = (port: number): boolean => sourcePort === port || destinationPort === port;
   if (protocol === IPCOMP) return 'gateway';
-  if (protocol === IPV4 || protocol === IPV6) return 'ipInIp';
+  if (isTunnelled(protocol)) return 'ipInIp';
   if (protocol === PROTOCOL_NUMBERS.esp || hasPort(OPENVPN_PORT)) return 'vpn';
   if (protocol !== UDP || sourcePort < 0) return undefined;
   if (hasPort(DEFAULT_UDP_PORT)) return 'gateway';
@@ -42,7 +42,7 @@ function encapsulationOf(packet: Packet): Encapsulation | undefined {
   const at = transportStart + udp.HEADER_BYTES;
   if (end - at < ipv4.HEADER_BYTES) return undefined;
   if (hasPort(IPSEC_PORT) || read32(bytes, at) === WIREGUARD_DATA) return 'vpn';
-  if ((bytes[at] === IPV4 || bytes[at] === IPV6) && bytes[at + 1] === 0) return 'gateway';
+  if (isTunnelled(bytes[at]) && bytes[at + 1] === 0) return 'gateway';
   const version = bytes[at] >> 4;
   return (version === 4 || version === 6) && ip.statedLength(bytes, at) === end - at ? 'ipInIp' : undefined;
 }

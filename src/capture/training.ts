@@ -5,7 +5,7 @@ import { createCoder } from '../codec/index.js';
 import { InputError } from '../errors.js';
 import { defaultThreshold } from '../channel/policy.js';
 import * as ipcomp from '../wire/ipcomp.js';
-import { type Recipe, cover } from './cover.js';
+import { type Captures, type Recipe, cover } from './cover.js';
 
 const MIN_PACKETS = 16;
 const RECIPES: Recipe[] = [4, 6, 8].flatMap((gramBytes) =>
@@ -33,8 +33,6 @@ export function sentBytes(packets: readonly Uint8Array[], codec: CodecName, dict
     return total + (written < 0 ? packet.length : Math.min(ipcomp.HEADER_BYTES + written, packet.length));
   }, 0);
 }
-
-type Captures = readonly (readonly Uint8Array[])[];
 
 /** Holds out the last fifth of each capture. Packets from the middle would resemble the training set. */
 function split(captures: Captures): [earlier: Captures, later: Uint8Array[]] {

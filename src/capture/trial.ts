@@ -9,8 +9,8 @@ import {
   policyOf,
 } from '../channel/policy.js';
 import { PppDeflateCompressor } from '../channel/ppp/deflate.js';
-import { IP, IPV6 } from '../channel/ppp/frame.js';
 import { StacCompressor } from '../channel/ppp/stac.js';
+import { protocolOf } from '../channel/ppp/traffic.js';
 import { type CodecName, type Level, MAX_BLOCK_BYTES } from '../codec/coder.js';
 import type { Dictionary } from '../codec/dictionary.js';
 import type { CoderPool } from '../codec/index.js';
@@ -56,7 +56,7 @@ export function pppTrial(codec: CodecName): Trial {
   );
   return (packet) => {
     const data = packet.bytes.subarray(packet.start, packet.end);
-    const protocol = packet.version === 4 ? IP : IPV6;
+    const protocol = protocolOf(packet);
     return overheadBytes + ends[senderOf(packet)].compress({ protocol, data }).data.length;
   };
 }
