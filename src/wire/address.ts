@@ -46,14 +46,11 @@ export function networkOf({ address, length }: Prefix): Prefix {
   return { address: address.map((byte, i) => byte & (0xff00 >> kept(i))), length };
 }
 
-/** IPv6 is written as RFC 5952 asks: the first of the longest runs of zeros becomes `::`. */
+/** IPv6 is written as RFC 5952 asks, and as in a URL: the first of the longest runs of zeros becomes `::`. */
 export function formatAddress(address: Uint8Array): string {
   if (address.length === 4) return address.join('.');
   const text = Array.from({ length: 8 }, (_, i) => read16(address, 2 * i).toString(16)).join(':');
-  const [longest] = [...text.matchAll(/(?:^|:)0(?::0)+(?::|$)/g)].sort(
-    (a, b) => b[0].replaceAll(':', '').length - a[0].replaceAll(':', '').length,
-  );
-  return longest ? `${text.slice(0, longest.index)}::${text.slice(longest.index + longest[0].length)}` : text;
+  return new URL(`http://[${text}]`).hostname.slice(1, -1);
 }
 
 export function formatPrefix({ address, length }: Prefix): string {

@@ -56,7 +56,8 @@ export class Merger {
     this.end = start + packet.length;
     this.segments = 1;
     this.headerBytes = mergeableHeaderBytes(packet);
-    this.open = this.headerBytes > 0 && this.first.parse(target, start, this.end) && !this.pushes(packet);
+    this.open =
+      this.headerBytes > 0 && this.first.parse(target, start, this.end) && !tcp.hasAnyFlag(packet, tcp.PSH);
   }
 
   /** Adds the segment's data if it continues the packet. */
@@ -71,8 +72,8 @@ export class Merger {
     copy(segment.bytes, segment.start + headerBytes, segment.end, first.bytes, this.end);
     this.end += dataBytes;
     this.segments++;
-    if (this.pushes(segment)) first.bytes[first.transportStart + tcp.FLAGS] |= tcp.PSH;
-    this.open = segment.length === first.length && !this.pushes(segment);
+    if (tcp.hasAnyFlag(segment, tcp.PSH)) first.bytes[first.transportStart + tcp.FLAGS] |= tcp.PSH;
+    this.open = segment.length === first.length && !tcp.hasAnyFlag(segment, tcp.PSH);
     return true;
   }
 
@@ -88,10 +89,6 @@ export class Merger {
     write16(bytes, transportStart + tcp.CHECKSUM, this.first.pseudoHeaderSum(this.end - transportStart));
     const { headerBytes } = this;
     virtio.emitOffloaded(bytes, at, version, transportStart - start, headerBytes, length - headerBytes);
-  }
-
-  private pushes(segment: Packet): boolean {
-    return (segment.bytes[segment.transportStart + tcp.FLAGS] & tcp.PSH) !== 0;
   }
 
   private continues(segment: Packet): boolean {

@@ -74,7 +74,7 @@ export class Resplitter {
     if (size === UNKNOWN)
       size = isTcp && !inner.checksumsValid() ? this.infer(dataAt, unfinished) : UNTOUCHED;
     if (size === UNTOUCHED) {
-      if (isTcp) sizes.learn(dataBytes, this.hasFlag(tcp.PSH | tcp.FIN));
+      if (isTcp) sizes.learn(dataBytes, tcp.hasAnyFlag(inner, tcp.PSH | tcp.FIN));
       return false;
     }
 
@@ -100,14 +100,10 @@ export class Resplitter {
   /** Guesses the segment size when the lookup fails, for TCP whose checksum is wrong. */
   private infer(dataAt: number, unfinished: boolean): number {
     const { inner, outer } = this;
-    if (this.hasFlag(tcp.SYN | tcp.RST | tcp.URG)) return UNTOUCHED;
+    if (tcp.hasAnyFlag(inner, tcp.SYN | tcp.RST | tcp.URG)) return UNTOUCHED;
     const usual = ETHERNET_MTU - (dataAt - outer.start);
-    const size = this.sizes.guess(inner.end - dataAt, this.hasFlag(tcp.PSH | tcp.FIN), usual);
+    const size = this.sizes.guess(inner.end - dataAt, tcp.hasAnyFlag(inner, tcp.PSH | tcp.FIN), usual);
     return unfinished || this.checksumHoldsUpTo(dataAt + size) ? size : UNTOUCHED;
-  }
-
-  private hasFlag(flags: number): boolean {
-    return (this.inner.bytes[this.inner.transportStart + tcp.FLAGS] & flags) !== 0;
   }
 
   private checksumHoldsUpTo(end: number): boolean {

@@ -43,11 +43,15 @@ export function dataStart(packet: Packet): number {
   return headerBytes >= HEADER_BYTES && at + headerBytes <= packet.end ? at + headerBytes : -1;
 }
 
+export function hasAnyFlag(segment: Packet, flags: number): boolean {
+  return (segment.bytes[segment.transportStart + FLAGS] & flags) !== 0;
+}
+
 /** Lowers the MSS that a SYN announces, in place, so that full segments fit the MTU. */
 export function clampMss(packet: Packet, mtu: number): void {
   const { bytes, transportStart } = packet;
   const end = dataStart(packet);
-  if (end < 0 || (bytes[transportStart + FLAGS] & SYN) === 0) return;
+  if (end < 0 || !hasAnyFlag(packet, SYN)) return;
   const max = mtu - ip.headerBytes(packet.version) - HEADER_BYTES;
 
   let at = transportStart + HEADER_BYTES;

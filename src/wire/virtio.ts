@@ -41,7 +41,7 @@ export function emitPlain(bytes: Uint8Array, at: number): void {
   for (let i = 0; i < HEADER_BYTES; i++) bytes[at + i] = 0;
 }
 
-/** The header of a TCP packet whose checksum is left to finish. With a segment size, it is a super-packet. */
+/** The header of a TCP super-packet, whose checksum is left to finish. */
 export function emitOffloaded(
   bytes: Uint8Array,
   at: number,
@@ -51,7 +51,7 @@ export function emitOffloaded(
   segmentBytes: number,
 ): void {
   bytes[at + FLAGS] = NEEDS_CHECKSUM;
-  bytes[at + GSO_TYPE] = segmentBytes === 0 ? GSO_NONE : version === 4 ? GSO_TCPV4 : GSO_TCPV6;
+  bytes[at + GSO_TYPE] = version === 4 ? GSO_TCPV4 : GSO_TCPV6;
   writeField(bytes, at + HEADER_LENGTH, headerBytes);
   writeField(bytes, at + GSO_SIZE, segmentBytes);
   writeField(bytes, at + CHECKSUM_START, tcpOffset);
