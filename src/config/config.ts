@@ -8,8 +8,6 @@ import type { PppConfig } from './ppp.js';
 
 export { DEFAULT_METRICS, type EndpointConfig, type HostPort } from './endpoint.js';
 
-export { HISTORY_MODES } from '../channel/policy.js';
-
 export const CARRIERS = ['ip', 'udp', 'ppp'] as const;
 export type Carrier = (typeof CARRIERS)[number];
 export const MODES = ['tunnel', 'transport'] as const;

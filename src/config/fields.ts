@@ -38,7 +38,7 @@ export function isBlank(input: unknown): boolean {
   return input === null || (typeof input === 'string' && /^(|~|null)$/.test(input.trim()));
 }
 
-function isSection(input: unknown): input is Record<string, unknown> {
+export function isSection(input: unknown): input is Record<string, unknown> {
   return typeof input === 'object' && input !== null && !Array.isArray(input);
 }
 

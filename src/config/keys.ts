@@ -1,7 +1,8 @@
 /** The keys of the configuration file. docs/configuration.md describes each. */
 import type { z } from 'zod';
+import { HISTORY_MODES } from '../channel/policy.js';
 import { receiveSection, sendSection } from './association.js';
-import { CARRIERS, HISTORY_MODES, LOG_LEVELS, MODES } from './config.js';
+import { CARRIERS, LOG_LEVELS, MODES } from './config.js';
 import { list, section, value, yesOrNo } from './fields.js';
 import { pathFrom } from './files.js';
 import { pppSection } from './ppp.js';

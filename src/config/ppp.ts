@@ -1,6 +1,6 @@
 /** The `ppp` section of a peer: its keys, defaults and rules, and how it is written out. */
 import type { z } from 'zod';
-import { CODEC_NAMES, type CodecName } from '../codec/coder.js';
+import { CODEC_NAMES } from '../codec/coder.js';
 import { DEFAULT_MRU } from '../channel/ppp/frame.js';
 import { MIN_MRU } from '../channel/ppp/lcp.js';
 import {
@@ -27,13 +27,12 @@ interface AuthConfig extends AuthSettings {
   readonly peerSecretFile: string | undefined;
 }
 
-export interface PppConfig extends Pick<LinkSettings, 'mru' | 'deflate' | 'lzs'> {
+export interface PppConfig extends Pick<LinkSettings, 'mru' | 'compression' | 'deflate' | 'lzs'> {
   /** Undefined for PPP over UDP. */
   readonly device: string | undefined;
   /** In bits a second. Over UDP it paces the sending, and 0 is as fast as packets come. */
   readonly speed: number;
   readonly flowControl: (typeof FLOW_CONTROLS)[number];
-  readonly compression: readonly CodecName[];
   readonly vanJacobson: boolean;
   readonly auth: AuthConfig | undefined;
 }

@@ -2,7 +2,7 @@
 import { dirname } from 'node:path';
 import { LineCounter, type YAMLError, parseDocument } from 'yaml';
 import { InputError, withFileErrors } from '../errors.js';
-import type { KeyPath } from './fields.js';
+import { type KeyPath, isSection } from './fields.js';
 import { decodeText } from './files.js';
 import { nameOf, readBounded } from '../files.js';
 import { type Source, truncateReport } from './load.js';
@@ -91,7 +91,7 @@ function formatPath(path: KeyPath): string {
 
 /** As in a Compose file, a top-level key that starts with `x-` only holds anchors. */
 function withoutExtensions(entries: unknown): unknown {
-  if (typeof entries !== 'object' || entries === null || Array.isArray(entries)) return entries;
+  if (!isSection(entries)) return entries;
   return Object.fromEntries(Object.entries(entries).filter(([key]) => !/^x-/i.test(key)));
 }
 

@@ -23,7 +23,7 @@ const HEADERS = {
   'x-content-type-options': 'nosniff',
 };
 
-type Route = readonly [type: string, body: (query: URLSearchParams) => Promise<string | Buffer> | string];
+type Route = readonly [type: string, body: (query: URLSearchParams) => Promise<string | Buffer>];
 
 const own = (name: string) => () => readFile(new URL(name, import.meta.url));
 const uplot = (name: string) => () => readFile(createRequire(import.meta.url).resolve(`uplot/dist/${name}`));
