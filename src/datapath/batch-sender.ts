@@ -141,14 +141,7 @@ export class BatchSender implements OuterBuffer {
     for (let i = first; i < end; i++) {
       const innerBytes = this.innerBytes[i];
       const share = shareOfBundle(wireBytes, innerBytes, innerLeft, end - i);
-      counters.count(
-        peer.counters.tx,
-        counters.profiles.tx,
-        this.outcomes[i],
-        this.services[i],
-        innerBytes,
-        share,
-      );
+      counters.count(peer.counters, 'tx', this.outcomes[i], this.services[i], innerBytes, share);
       wireBytes -= share;
       innerLeft -= innerBytes;
     }

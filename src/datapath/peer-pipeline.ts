@@ -38,6 +38,9 @@ import {
 import type { Timer } from './timer-queue.js';
 import type { WorkerContext } from './worker-context.js';
 
+/** The drops whose remedy names the packet's CPI. */
+const CPI_FAULTS = [Verdict.unknown_cpi, Verdict.dictionary_mismatch, Verdict.corrupt];
+
 export class PeerPipeline implements StageContext, QueueContext, Timer {
   readonly path = new Path();
   /** Undefined for a peer with no rate. */
@@ -201,14 +204,7 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
       drops.record(this, 'rx', dropped, 1, inner);
       return false;
     }
-    counters.count(
-      this.counters.rx,
-      counters.profiles.rx,
-      outcome,
-      serviceOf(inner),
-      inner.length,
-      wireBytes,
-    );
+    counters.count(this.counters, 'rx', outcome, serviceOf(inner), inner.length, wireBytes);
     this.path.liveness.heardAt = now;
     if (config.interface.clampMss && this.mtu > 0) clampMss(inner, this.mtu);
     if (this.queue) this.path.rtt.tcp.received(inner, now);
@@ -217,12 +213,7 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
   }
 
   dropInbound(reason: Verdict, cpi = 0): void {
-    if (
-      reason === Verdict.unknown_cpi ||
-      reason === Verdict.dictionary_mismatch ||
-      reason === Verdict.corrupt
-    )
-      this.counters.rx.cpi = cpi;
+    if (CPI_FAULTS.includes(reason)) this.counters.rx.cpi = cpi;
     this.worker.drops.record(this, 'rx', reason, 1, cpi);
   }
 

@@ -163,6 +163,7 @@ export class Gateway {
     this.resolver.tick();
     this.roaming.tick();
     this.reconciler.updateNetfilter();
+    this.monitoring.tick();
     void this.inspect();
   }
 

@@ -19,7 +19,6 @@ import { describePeer } from './peer-facts.js';
 import { PeerWatches } from './peer-watches.js';
 import { TotalsFile } from './totals-file.js';
 
-const TICK_MS = 1000;
 const [BEST_LIBRARY] = deflateLibraries();
 
 /** What monitoring needs of the gateway. */
@@ -43,7 +42,6 @@ export class Monitoring {
   private readonly digest: Digest;
   private monitor: Monitor | undefined;
   private totalsFile: TotalsFile | undefined;
-  private timer: NodeJS.Timeout | undefined;
   private ticking: Promise<void> | undefined;
 
   constructor(private readonly gateway: Monitored) {
@@ -64,26 +62,27 @@ export class Monitoring {
         () => this.snapshot(),
         () => this.gateway.unhealthy(),
       ));
-    this.timer = setInterval(() => {
-      this.ticking ??= this.tick()
-        .catch((error) => this.log('warn', {}, `cannot watch the peers: ${messageOf(error)}`))
-        .finally(() => (this.ticking = undefined));
-    }, TICK_MS);
     return this.monitor?.url;
   }
 
   /** Comes before the workers stop, since the totals need their last counts. */
   async stop(): Promise<void> {
     this.monitor?.stop();
-    if (this.timer === undefined) return;
-    clearInterval(this.timer);
-    this.timer = undefined;
     await this.ticking;
+    if (this.totalsFile === undefined) return;
     await this.count();
-    await this.totalsFile?.close();
+    await this.totalsFile.close();
+    this.totalsFile = undefined;
   }
 
-  private async tick(): Promise<void> {
+  /** To be called once a second. */
+  tick(): void {
+    this.ticking ??= this.watch()
+      .catch((error) => this.log('warn', {}, `cannot watch the peers: ${messageOf(error)}`))
+      .finally(() => (this.ticking = undefined));
+  }
+
+  private async watch(): Promise<void> {
     const bytes = await this.count();
     this.samples.add(Date.now(), bytes);
     this.digest.tick(bytes);

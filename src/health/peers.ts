@@ -214,15 +214,16 @@ export function isRefusedHistory(kind: string, cpi: number): boolean {
   return cpi === HISTORY_CPI && (kind === 'unknown_cpi' || kind === 'dictionary_mismatch');
 }
 
+function entryFor(kind: Symptom, cpi: number): Entry | undefined {
+  return isRefusedHistory(kind, cpi) ? HISTORY_IS_OFF : PEER_PROBLEMS[kind];
+}
+
 export function explainDrop(reason: VerdictName, address: string, number: number): string | undefined {
-  return (isRefusedHistory(reason, number) ? HISTORY_IS_OFF : PEER_PROBLEMS[reason])?.drop?.(address, number);
+  return entryFor(reason, number)?.drop?.(address, number);
 }
 
 export function explainSymptom(kind: Symptom, facts: Facts): Finding {
-  const { problem } = (
-    isRefusedHistory(kind, facts.cpi) ? HISTORY_IS_OFF : PEER_PROBLEMS[kind]
-  ) as Required<Entry>;
-  const [cause, remedy] = problem(facts);
+  const [cause, remedy] = (entryFor(kind, facts.cpi) as Required<Entry>).problem(facts);
   return { kind, peer: facts.peer.name, cause, remedy };
 }
 

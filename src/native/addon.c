@@ -110,19 +110,18 @@ napi_value throw_errno(napi_env env, const char *action, int fd) {
   return NULL;
 }
 
-void export_function(napi_env env, napi_value exports, const char *name, napi_callback function) {
-  napi_value value;
-  napi_create_function(env, name, NAPI_AUTO_LENGTH, function, NULL, &value);
-  napi_set_named_property(env, exports, name, value);
+static Function *functions;
+
+void add_function(Function *function) {
+  function->next = functions;
+  functions = function;
 }
 
 NAPI_MODULE_INIT() {
-  export_tun(env, exports);
-  export_sockets(env, exports);
-  export_datagrams(env, exports);
-  export_serial(env, exports);
-  export_watch(env, exports);
-  export_zlib(env, exports);
-  export_libdeflate(env, exports);
+  for (const Function *each = functions; each; each = each->next) {
+    napi_value value;
+    napi_create_function(env, each->name, NAPI_AUTO_LENGTH, each->body, NULL, &value);
+    napi_set_named_property(env, exports, each->name, value);
+  }
   return exports;
 }

@@ -60,13 +60,17 @@ napi_value handle_result(napi_env env, void *data, size_t bytes, const napi_type
 /* Throws an Error like Node's own, with errno's name as its `code`. Closes `fd` unless it is -1. */
 napi_value throw_errno(napi_env env, const char *action, int fd);
 
-#define FUNCTION(name) static napi_value name(napi_env env, napi_callback_info info)
-void export_function(napi_env env, napi_value exports, const char *name, napi_callback function);
+typedef struct Function {
+  const char *name;
+  napi_callback body;
+  struct Function *next;
+} Function;
 
-void export_tun(napi_env env, napi_value exports);
-void export_sockets(napi_env env, napi_value exports);
-void export_datagrams(napi_env env, napi_value exports);
-void export_serial(napi_env env, napi_value exports);
-void export_watch(napi_env env, napi_value exports);
-void export_zlib(napi_env env, napi_value exports);
-void export_libdeflate(napi_env env, napi_value exports);
+void add_function(Function *function);
+
+/* Starts the definition of a function that JavaScript calls by this name. It is listed when the addon is loaded. */
+#define FUNCTION(name)                                                                       \
+  static napi_value call_##name(napi_env env, napi_callback_info info);                      \
+  static Function entry_##name = {#name, call_##name, NULL};                                 \
+  __attribute__((constructor)) static void add_##name(void) { add_function(&entry_##name); } \
+  static napi_value call_##name(napi_env env, napi_callback_info info)

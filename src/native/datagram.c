@@ -79,7 +79,7 @@ static void send_batch(int fd, int version, Batch batch) {
   }
 }
 
-FUNCTION(send_packets) {
+FUNCTION(sendPackets) {
   Call call = begin_call(env, info);
   int fd = int_argument(&call, 0), version = int_argument(&call, 1);
   Batch batch = batch_argument(&call, 2);
@@ -91,7 +91,7 @@ FUNCTION(send_packets) {
  * For UDP over IPv4, where DF is a setting of the socket; threads that share it must take turns.
  * With DF or without, the kernel fragments what exceeds the path MTU that it knows.
  */
-FUNCTION(send_packets_with_df) {
+FUNCTION(sendPacketsWithDf) {
   static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
   Call call = begin_call(env, info);
   int fd = int_argument(&call, 0), mode = bool_argument(&call, 1) ? IP_PMTUDISC_WANT : IP_PMTUDISC_DONT;
@@ -160,7 +160,7 @@ static void read_controls(struct msghdr *message, Slot *slot) {
 }
 
 /* Gives each packet an equal share of the range. The last argument is a raw IPv6 socket's protocol, or 0. */
-FUNCTION(receive_packets) {
+FUNCTION(receivePackets) {
   Call call = begin_call(env, info);
   int fd = int_argument(&call, 0);
   Batch batch = batch_argument(&call, 1);
@@ -190,7 +190,7 @@ FUNCTION(receive_packets) {
     };
   }
 
-  /* A failure is an ICMP error, which take_error() reads, or an empty socket. */
+  /* A failure is an ICMP error, which takeError reads, or an empty socket. */
   int count = recvmmsg(fd, messages, batch.count, 0, NULL);
   for (int i = 0; i < count; i++) {
     Slot *slot = &batch.slots[i];
@@ -203,7 +203,7 @@ FUNCTION(receive_packets) {
 }
 
 /* Takes one entry from the error queue: returns its errno or 0, and writes the packet's destination. */
-FUNCTION(take_error) {
+FUNCTION(takeError) {
   Call call = begin_call(env, info);
   int fd = int_argument(&call, 0);
   Bytes destination = bytes_argument(&call, 1);
@@ -229,11 +229,4 @@ FUNCTION(take_error) {
       return int_result(env, ((const struct sock_extended_err *)CMSG_DATA(control))->ee_errno);
   }
   return int_result(env, EIO);
-}
-
-void export_datagrams(napi_env env, napi_value exports) {
-  export_function(env, exports, "sendPackets", send_packets);
-  export_function(env, exports, "sendPacketsWithDf", send_packets_with_df);
-  export_function(env, exports, "receivePackets", receive_packets);
-  export_function(env, exports, "takeError", take_error);
 }

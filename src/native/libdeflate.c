@@ -41,7 +41,7 @@ static void free_coder(napi_env env, void *data, void *hint) {
 }
 
 /* Returns undefined where libdeflate is not installed. */
-FUNCTION(create_libdeflate) {
+FUNCTION(createLibdeflate) {
   static uv_once_t once = UV_ONCE_INIT;
   Call call = begin_call(env, info);
   int level = int_argument(&call, 0);
@@ -57,7 +57,7 @@ FUNCTION(create_libdeflate) {
   return NULL;
 }
 
-FUNCTION(libdeflate_compress) {
+FUNCTION(libdeflateCompress) {
   Call call = begin_call(env, info);
   Coder *coder = handle_argument(&call, 0, &CODER);
   Bytes source = range_argument(&call, 1), target = range_argument(&call, 4);
@@ -71,7 +71,7 @@ FUNCTION(libdeflate_compress) {
   return int_result(env, length);
 }
 
-FUNCTION(libdeflate_decompress) {
+FUNCTION(libdeflateDecompress) {
   Call call = begin_call(env, info);
   Coder *coder = handle_argument(&call, 0, &CODER);
   Bytes source = range_argument(&call, 1), target = range_argument(&call, 4);
@@ -82,10 +82,4 @@ FUNCTION(libdeflate_decompress) {
                                           target.length, &length);
   if (status == 0) return int_result(env, length);
   return int_result(env, status == LIBDEFLATE_INSUFFICIENT_SPACE ? DOES_NOT_FIT : MALFORMED);
-}
-
-void export_libdeflate(napi_env env, napi_value exports) {
-  export_function(env, exports, "createLibdeflate", create_libdeflate);
-  export_function(env, exports, "libdeflateCompress", libdeflate_compress);
-  export_function(env, exports, "libdeflateDecompress", libdeflate_decompress);
 }

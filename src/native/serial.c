@@ -14,7 +14,7 @@
 #define TCSETS2 TCSETS
 #endif
 
-FUNCTION(open_serial) {
+FUNCTION(openSerial) {
   Call call = begin_call(env, info);
   char path[PATH_MAX];
   string_argument(&call, 0, path, sizeof path);
@@ -40,7 +40,7 @@ FUNCTION(open_serial) {
   return int_result(env, fd);
 }
 
-FUNCTION(send_backlog) {
+FUNCTION(sendBacklog) {
   Call call = begin_call(env, info);
   int fd = int_argument(&call, 0), bytes = 0;
   if (call.failed) return NULL;
@@ -48,7 +48,7 @@ FUNCTION(send_backlog) {
 }
 
 /* Discards what flow control is holding back, and forgets any XOFF. */
-FUNCTION(clear_serial_output) {
+FUNCTION(clearSerialOutput) {
   Call call = begin_call(env, info);
   int fd = int_argument(&call, 0);
   if (call.failed) return NULL;
@@ -56,10 +56,4 @@ FUNCTION(clear_serial_output) {
   ioctl(fd, TCXONC, TCOOFF);
   ioctl(fd, TCXONC, TCOON);
   return NULL;
-}
-
-void export_serial(napi_env env, napi_value exports) {
-  export_function(env, exports, "openSerial", open_serial);
-  export_function(env, exports, "clearSerialOutput", clear_serial_output);
-  export_function(env, exports, "sendBacklog", send_backlog);
 }

@@ -46,7 +46,7 @@ static int configure(int fd, int version) {
 }
 
 /* Protocol 255 makes a socket that sends whole IP packets of any protocol, and receives nothing. */
-FUNCTION(open_raw_socket) {
+FUNCTION(openRawSocket) {
   static const int header_fields[] = {IPV6_RECVPKTINFO, IPV6_RECVHOPLIMIT, IPV6_FLOWINFO,
                                       IPV6_RECVHOPOPTS, IPV6_RECVDSTOPTS,  IPV6_RECVRTHDR};
   Call call = begin_call(env, info);
@@ -61,7 +61,7 @@ FUNCTION(open_raw_socket) {
   return failed ? throw_errno(env, "set up a raw socket", fd) : int_result(env, fd);
 }
 
-FUNCTION(open_udp_socket) {
+FUNCTION(openUdpSocket) {
   Call call = begin_call(env, info);
   int version = int_argument(&call, 0), port = int_argument(&call, 1), mark = int_argument(&call, 2);
   if (call.failed) return NULL;
@@ -80,7 +80,7 @@ FUNCTION(open_udp_socket) {
 }
 
 /* A packet socket that takes what its filter passes, each packet after a virtio header. */
-FUNCTION(open_tap) {
+FUNCTION(openTap) {
   Call call = begin_call(env, info);
   Bytes words = bytes_argument(&call, 0);
   if (call.failed) return NULL;
@@ -104,7 +104,7 @@ FUNCTION(open_tap) {
 }
 
 /* `groups` is the bit mask of the multicast groups to join. */
-FUNCTION(open_netlink) {
+FUNCTION(openNetlink) {
   Call call = begin_call(env, info);
   int protocol = int_argument(&call, 0);
   struct sockaddr_nl own = {.nl_family = AF_NETLINK, .nl_groups = int_argument(&call, 1)};
@@ -117,7 +117,7 @@ FUNCTION(open_netlink) {
 }
 
 /* Connecting a UDP socket looks the route up, and sends nothing. */
-FUNCTION(look_up_route) {
+FUNCTION(lookUpRoute) {
   Call call = begin_call(env, info);
   Bytes remote = bytes_argument(&call, 0), local = bytes_argument(&call, 1);
   int mark = int_argument(&call, 2);
@@ -144,18 +144,9 @@ FUNCTION(look_up_route) {
   return int_result(env, mtu);
 }
 
-FUNCTION(close_descriptor) {
+FUNCTION(close) {
   Call call = begin_call(env, info);
   int fd = int_argument(&call, 0);
   if (!call.failed) close(fd);
   return NULL;
-}
-
-void export_sockets(napi_env env, napi_value exports) {
-  export_function(env, exports, "openRawSocket", open_raw_socket);
-  export_function(env, exports, "openUdpSocket", open_udp_socket);
-  export_function(env, exports, "openTap", open_tap);
-  export_function(env, exports, "openNetlink", open_netlink);
-  export_function(env, exports, "lookUpRoute", look_up_route);
-  export_function(env, exports, "close", close_descriptor);
 }

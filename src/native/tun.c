@@ -9,7 +9,7 @@
 
 #define MAX_READ_BYTES (10 + 40 + 65535) /* virtio header, IPv6 header, payload */
 
-FUNCTION(open_tun) {
+FUNCTION(openTun) {
   Call call = begin_call(env, info);
   struct ifreq request = {.ifr_flags = IFF_TUN | IFF_NO_PI | IFF_VNET_HDR};
   string_argument(&call, 0, request.ifr_name, IFNAMSIZ);
@@ -23,7 +23,7 @@ FUNCTION(open_tun) {
   return int_result(env, fd);
 }
 
-FUNCTION(enable_tun_offloads) {
+FUNCTION(enableTunOffloads) {
   Call call = begin_call(env, info);
   int fd = int_argument(&call, 0);
   if (call.failed) return NULL;
@@ -32,7 +32,7 @@ FUNCTION(enable_tun_offloads) {
   return NULL;
 }
 
-FUNCTION(detach_tun_queue) {
+FUNCTION(detachTunQueue) {
   Call call = begin_call(env, info);
   int fd = int_argument(&call, 0);
   if (call.failed) return NULL;
@@ -41,7 +41,7 @@ FUNCTION(detach_tun_queue) {
 }
 
 /* Packs packets end to end into the given range, for as long as the largest would still fit. */
-FUNCTION(read_packets) {
+FUNCTION(readPackets) {
   Call call = begin_call(env, info);
   int fd = int_argument(&call, 0);
   Batch batch = batch_argument(&call, 1);
@@ -61,7 +61,7 @@ FUNCTION(read_packets) {
   return int_result(env, count);
 }
 
-FUNCTION(write_packets) {
+FUNCTION(writePackets) {
   Call call = begin_call(env, info);
   int fd = int_argument(&call, 0);
   Batch batch = batch_argument(&call, 1);
@@ -70,12 +70,4 @@ FUNCTION(write_packets) {
   for (Slot *slot = batch.slots; slot < batch.slots + batch.count; slot++)
     slot->error = write(fd, batch.bytes.data + slot->start, slot->length) < 0 ? errno : 0;
   return NULL;
-}
-
-void export_tun(napi_env env, napi_value exports) {
-  export_function(env, exports, "openTun", open_tun);
-  export_function(env, exports, "enableTunOffloads", enable_tun_offloads);
-  export_function(env, exports, "detachTunQueue", detach_tun_queue);
-  export_function(env, exports, "readPackets", read_packets);
-  export_function(env, exports, "writePackets", write_packets);
 }

@@ -57,7 +57,7 @@ static void on_ready(uv_poll_t *poll, int status, int events) {
   napi_close_handle_scope(env, scope);
 }
 
-FUNCTION(watch_descriptor) {
+FUNCTION(watch) {
   Call call = begin_call(env, info);
   int fd = int_argument(&call, 0);
   if (call.failed) return NULL;
@@ -106,7 +106,7 @@ FUNCTION(readable) {
 }
 
 /* Writes two doubles, in milliseconds: the wall clock and the monotonic clock. */
-FUNCTION(read_clocks) {
+FUNCTION(readClocks) {
   static const clockid_t clocks[] = {CLOCK_REALTIME, CLOCK_MONOTONIC};
   Call call = begin_call(env, info);
   Bytes target = bytes_argument(&call, 0);
@@ -116,11 +116,4 @@ FUNCTION(read_clocks) {
     memcpy(target.data + i * sizeof(double), &(double){now.tv_sec * 1e3 + now.tv_nsec / 1e6}, sizeof(double));
   }
   return NULL;
-}
-
-void export_watch(napi_env env, napi_value exports) {
-  export_function(env, exports, "watch", watch_descriptor);
-  export_function(env, exports, "unwatch", unwatch);
-  export_function(env, exports, "readable", readable);
-  export_function(env, exports, "readClocks", read_clocks);
 }

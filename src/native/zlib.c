@@ -45,7 +45,7 @@ static napi_value throw_create_failed(napi_env env, void *memory) {
   return throw_errno(env, "create a zlib stream", -1);
 }
 
-FUNCTION(create_deflater) {
+FUNCTION(createDeflater) {
   Call call = begin_call(env, info);
   int level = int_argument(&call, 0), window_bits = int_argument(&call, 1);
   Bytes dictionary = bytes_argument(&call, 2);
@@ -72,7 +72,7 @@ static void restart(Deflater *deflater) {
   deflateCopy(&deflater->stream, &deflater->primed);
 }
 
-FUNCTION(create_inflater) {
+FUNCTION(createInflater) {
   (void)info;
   z_stream *stream = calloc(1, sizeof *stream);
   if (!stream || inflateInit2(stream, -MAX_WBITS) != Z_OK) return throw_create_failed(env, stream);
@@ -94,7 +94,7 @@ static z_stream *prepare_stream(Call *call, const napi_type_tag *tag, bool reset
 }
 
 /* Compresses the source as one complete stream. */
-FUNCTION(deflate_block) {
+FUNCTION(deflateBlock) {
   Call call = begin_call(env, info);
   z_stream *stream = prepare_stream(&call, &DEFLATER, true);
   if (call.failed) return NULL;
@@ -111,7 +111,7 @@ FUNCTION(deflate_block) {
   return int_result(env, status == Z_STREAM_END && stream->total_out == length ? (int)length : DOES_NOT_FIT);
 }
 
-FUNCTION(inflate_block) {
+FUNCTION(inflateBlock) {
   Call call = begin_call(env, info);
   z_stream *stream = prepare_stream(&call, &INFLATER, true);
   Bytes dictionary = range_argument(&call, 7);
@@ -124,7 +124,7 @@ FUNCTION(inflate_block) {
 }
 
 /* Continues a stream, and flushes it to a byte boundary. If the last argument is true, resets it first. */
-FUNCTION(deflate_more) {
+FUNCTION(deflateMore) {
   Call call = begin_call(env, info);
   z_stream *stream = prepare_stream(&call, &DEFLATER, bool_argument(&call, 7));
   if (call.failed) return NULL;
@@ -134,7 +134,7 @@ FUNCTION(deflate_more) {
   return int_result(env, stream->avail_out ? (int)(room - stream->avail_out) : DOES_NOT_FIT);
 }
 
-FUNCTION(inflate_more) {
+FUNCTION(inflateMore) {
   Call call = begin_call(env, info);
   z_stream *stream = prepare_stream(&call, &INFLATER, bool_argument(&call, 7));
   if (call.failed) return NULL;
@@ -146,19 +146,9 @@ FUNCTION(inflate_more) {
   return int_result(env, between_blocks ? (int)(room - stream->avail_out) : MALFORMED);
 }
 
-FUNCTION(continue_crc32) {
+FUNCTION(crc32) {
   Call call = begin_call(env, info);
   uint32_t crc = int_argument(&call, 0);
   Bytes data = range_argument(&call, 1);
   return call.failed ? NULL : int_result(env, crc32(crc, data.data, data.length));
-}
-
-void export_zlib(napi_env env, napi_value exports) {
-  export_function(env, exports, "createDeflater", create_deflater);
-  export_function(env, exports, "createInflater", create_inflater);
-  export_function(env, exports, "deflateBlock", deflate_block);
-  export_function(env, exports, "inflateBlock", inflate_block);
-  export_function(env, exports, "deflateMore", deflate_more);
-  export_function(env, exports, "inflateMore", inflate_more);
-  export_function(env, exports, "crc32", continue_crc32);
 }

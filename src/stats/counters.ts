@@ -86,13 +86,15 @@ export class Counters {
 
   /** Counts a packet that crossed. */
   count(
-    counters: DirectionCounters,
-    profile: Profile,
+    peer: PeerCounters,
+    direction: Direction,
     outcome: Verdict,
     service: number,
     innerBytes: number,
     wireBytes: number,
   ): void {
+    const counters = direction === 'tx' ? peer.tx : peer.rx;
+    const profile = direction === 'tx' ? this.profiles.tx : this.profiles.rx;
     const ratio = innerBytes / wireBytes;
     counters.verdicts[outcome]++;
     counters.innerBytes += innerBytes;

@@ -3,7 +3,7 @@ import { chmodSync, readFileSync } from 'node:fs';
 import { Command } from 'commander';
 import { afterEach, describe, expect, test, vi } from 'vitest';
 import { addSettings, readSettings } from '../../src/cli/options.js';
-import { usesUdp } from '../../src/config/config.js';
+import { socketKindOf } from '../../src/config/config.js';
 import { describeConfig } from '../../src/config/describe.js';
 import { FLAGS, formatSetting } from '../../src/config/flags.js';
 import { readSecretFile } from '../../src/config/secret.js';
@@ -60,7 +60,7 @@ describe('a key', () => {
   test('lets peers share an address, or have none', () => {
     expect(load(KEYED + second(`key: ${OTHER_KEY}`)).config.peers).toHaveLength(2);
     const [peer] = load(KEYED.replace(/.*endpoint.*\n/, '')).config.peers;
-    expect([peer.endpoint, usesUdp(peer), Buffer.from(peer.key)]).toEqual([undefined, true, noise(32, 1)]);
+    expect([peer.endpoint, socketKindOf(peer), Buffer.from(peer.key)]).toEqual([undefined, 'udp', noise(32, 1)]);
   });
 
   test.each([

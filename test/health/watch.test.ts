@@ -35,7 +35,7 @@ class Scene {
   peer = this.counters.keep(['b'])[0];
 
   count(way, what, inner = 100, wire = inner / 2, outcome = Verdict.compressed) {
-    this.counters.count(this.peer[way], this.counters.profiles[way], outcome, what, inner, wire);
+    this.counters.count(this.peer, way, outcome, what, inner, wire);
   }
 
   drop(way, reason, packets = 1) {

@@ -14,7 +14,7 @@ test('rate lets a sparse flow pass, marks a standing queue, and changes on a rel
   await a.call('inject', [...bulk, udp(Buffer.from('hello'), { sport: 22 })]);
   await until(async () => (await ga.peer()).queue.packets > 20);
 
-  // The keepalive replaces the channel, and the queue outlives that too.
+  // The keepalive replaces the transport, and the queue outlives that too.
   await ga.change({ rate: '100kbit', keepalive: '7s' });
   const arrived = await b.collect('udp7000', 31);
   expect(arrived.findIndex(({ length }) => length === 5)).toBeLessThan(15);
