@@ -1,4 +1,14 @@
 /** The library's codecs: the gateway's own packet path, behind checked arguments. */
+import { Compressor } from './channel/compressor.js';
+import { Decompressor } from './channel/decompressor.js';
+import {
+  PeerCodecs,
+  WELL_KNOWN_ASSOCIATIONS,
+  cpiFault,
+  defaultCpi,
+  defaultThreshold,
+  policyOf,
+} from './channel/policy.js';
 import {
   CODEC_NAMES,
   type Code,
@@ -11,16 +21,6 @@ import {
 import { type Dictionary, parseDictionary } from './codec/dictionary.js';
 import { CoderPool, createCoder } from './codec/index.js';
 import { checkApart, checkBytes, checkNumber, checkOptions, checkType } from './library/checks.js';
-import { Compressor } from './channel/compressor.js';
-import { Decompressor } from './channel/decompressor.js';
-import {
-  PeerCodecs,
-  WELL_KNOWN_ASSOCIATIONS,
-  cpiFault,
-  defaultCpi,
-  defaultThreshold,
-  policyOf,
-} from './channel/policy.js';
 import { Verdict, isDrop } from './stats/verdict.js';
 import { Packet } from './wire/packet.js';
 import { IPCOMP } from './wire/protocol.js';

@@ -1,11 +1,11 @@
 /** Measures what each codec, level and mode would send for a capture. */
+import { defaultAssociation } from '../channel/policy.js';
 import { CODEC_NAMES, type CodecName, LEVELS, type Level } from '../codec/coder.js';
 import type { Dictionary } from '../codec/dictionary.js';
 import { CoderPool } from '../codec/index.js';
+import { MODES, type Mode } from '../config/config.js';
 import { SIZE_BOUNDS, bucketOf } from '../stats/counters.js';
 import { ServiceTable, mergeServices, serviceOf } from '../stats/services.js';
-import { defaultAssociation } from '../channel/policy.js';
-import { MODES, type Mode } from '../config/config.js';
 import type { Packet } from '../wire/packet.js';
 import { type Conditions, HistoryTrial, type Trial, ipcompTrial, pppTrial } from './trial.js';
 

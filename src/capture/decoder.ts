@@ -1,26 +1,26 @@
 /** Replaces a capture's tunnel packets with the packets that they carry. Every other frame passes unchanged. */
-import { CODEC_NAMES } from '../codec/coder.js';
-import type { Dictionary } from '../codec/dictionary.js';
-import { CoderPool } from '../codec/index.js';
+import { Decompressor } from '../channel/decompressor.js';
 import { isFrame, isGreeting } from '../channel/history/format.js';
 import { PassiveDecoder } from '../channel/history/passive-decoder.js';
-import { Decompressor } from '../channel/decompressor.js';
 import {
   type Acceptors,
   WELL_KNOWN_ASSOCIATIONS,
   acceptorsFor,
   defaultAssociation,
 } from '../channel/policy.js';
+import { CODEC_NAMES } from '../codec/coder.js';
+import type { Dictionary } from '../codec/dictionary.js';
+import { CoderPool } from '../codec/index.js';
 import { type Config, DEFAULT_UDP_PORT } from '../config/config.js';
 import { Verdict, isDrop } from '../stats/verdict.js';
 import { formatAddress } from '../wire/address.js';
 import { Packet } from '../wire/packet.js';
 import { IPCOMP, IPV4, IPV6, UDP, isTunnelled } from '../wire/protocol.js';
+import { Reassembly } from '../wire/reassembly.js';
 import * as udp from '../wire/udp.js';
 import type { Frame } from './formats.js';
 import { type Link, RAW_IP, RAW_OF_ONE_VERSION } from './link.js';
 import { PacketFinder } from './packets.js';
-import { Reassembly } from '../wire/reassembly.js';
 
 export class Decoder {
   /** How many tunnel packets had each verdict. A drop here means that the packet was left as it was. */

@@ -3,8 +3,8 @@ import * as fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { basename, dirname, join, resolve } from 'node:path';
 import { isatty } from 'node:tty';
-import { readBounded, whenReady } from '../files.js';
 import { InputError, codeOf, fileFault } from '../errors.js';
+import { readBounded, whenReady } from '../files.js';
 import { SNIFF_BYTES, mayBeCapture } from './magic.js';
 
 const [STANDARD_INPUT, STANDARD_OUTPUT] = [0, 1];

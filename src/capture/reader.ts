@@ -2,8 +2,8 @@
 import { open } from 'node:fs/promises';
 import { Readable, pipeline } from 'node:stream';
 import { constants, createGunzip } from 'node:zlib';
-import { isStandardInput, nameOf } from '../files.js';
 import { InputError, codeOf, fileFault } from '../errors.js';
+import { isStandardInput, nameOf } from '../files.js';
 import { type Format, type Frame, type Parser, parserFor } from './formats.js';
 import { SNIFF_BYTES, isGzip, remedyFor } from './magic.js';
 

@@ -1,9 +1,9 @@
 /** Trains a dictionary, and evaluates it on held-out packets. */
+import { defaultThreshold } from '../channel/policy.js';
 import { CODEC_NAMES, type CodecName, MAX_BLOCK_BYTES } from '../codec/coder.js';
 import { type Dictionary, dictionaryOf } from '../codec/dictionary.js';
 import { createCoder } from '../codec/index.js';
 import { InputError } from '../errors.js';
-import { defaultThreshold } from '../channel/policy.js';
 import * as ipcomp from '../wire/ipcomp.js';
 import { type Captures, type Recipe, cover } from './cover.js';
 

@@ -3,8 +3,8 @@
  * headers. Like every stage, it does no I/O and reads no clock: it is told what came and what time it is, and
  * says when it next needs a tick. Times are milliseconds on a steady clock.
  */
-import type { Log } from '../health/log-limiter.js';
 import type { Finding } from '../health/finding.js';
+import type { Log } from '../health/log-limiter.js';
 import type { Path } from '../path/path.js';
 import type { Verdict } from '../stats/verdict.js';
 import type { Payload, PayloadWriter } from '../transport/transport.js';

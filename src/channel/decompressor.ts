@@ -1,12 +1,12 @@
 import { allocate, copy, read16 } from '../bytes.js';
 import { DOES_NOT_FIT } from '../codec/coder.js';
+import { Verdict } from '../stats/verdict.js';
 import * as ip from '../wire/ip.js';
 import * as ipcomp from '../wire/ipcomp.js';
 import * as ipv6 from '../wire/ipv6.js';
 import { Packet } from '../wire/packet.js';
 import { IPCOMP, IPV4, isTunnelled } from '../wire/protocol.js';
 import type { Acceptors } from './policy.js';
-import { Verdict } from '../stats/verdict.js';
 
 /** Undoes IPComp. The flags are ignored, and a packet need not have shrunk (RFC 3173, section 3.3). */
 export class Decompressor {

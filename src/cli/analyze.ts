@@ -8,8 +8,8 @@ import { MAX_HOLD_MS } from '../config/keys.js';
 import { duration, formatDuration, percentage } from '../config/quantities.js';
 import { type Reader, integer } from '../config/values.js';
 import { formatBytes, formatCount, formatRatio } from '../monitor/words.js';
-import type { CliCommand } from './command.js';
 import { CAPTURE_HELP, checkOneStandardInput, readPackets } from './captures.js';
+import type { CliCommand } from './command.js';
 import { parsedBy, warnOfRepeats } from './options.js';
 import { bold, table, trafficTable } from './terminal.js';
 

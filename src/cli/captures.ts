@@ -1,8 +1,8 @@
 import { type FrameCounters, PacketFinder, checkReadable } from '../capture/packets.js';
 import { type Reading, type Visitor, readCapture } from '../capture/reader.js';
 import { Survey } from '../capture/survey.js';
-import { isStandardInput, nameOf } from '../files.js';
 import { InputError } from '../errors.js';
+import { isStandardInput, nameOf } from '../files.js';
 import { formatBytes } from '../monitor/words.js';
 import type { Packet } from '../wire/packet.js';
 import { Progress } from './terminal.js';

@@ -8,8 +8,8 @@ import { readDictionary } from '../config/files.js';
 import { nameOf } from '../files.js';
 import { formatCount } from '../monitor/words.js';
 import { Verdict, isDrop } from '../stats/verdict.js';
-import type { CliCommand } from './command.js';
 import { CAPTURE_HELP, FORCE_HELP, checkOneStandardInput, readWithProgress } from './captures.js';
+import type { CliCommand } from './command.js';
 import { configFile, configOption, readConfig, warnOfRepeats } from './options.js';
 
 export function define(command: CliCommand): void {

@@ -7,11 +7,11 @@ import { FLAGS, FLAG_GROUPS, type Flag, variableOf } from '../config/flags.js';
 import { stateFolder } from '../config/keys.js';
 import { type Loaded, loadConfig } from '../config/load.js';
 import { permissionWarning } from '../config/secret.js';
-import { either, suggest } from '../suggest.js';
 import { type Reader, quote } from '../config/values.js';
 import { cleanVariable, readVariables, unknownVariableWarnings } from '../config/variables.js';
 import { yamlSource } from '../config/yaml-source.js';
 import { InputError, messageOf } from '../errors.js';
+import { either, suggest } from '../suggest.js';
 import type { CliCommand } from './command.js';
 
 /** Lets a reader of configuration values parse a flag. */

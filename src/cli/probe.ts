@@ -1,13 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { either } from '../suggest.js';
 import { address, integer, network, quote } from '../config/values.js';
 import { InputError } from '../errors.js';
 import { HOST_KINDS, OUTAGES } from '../health/host.js';
 import { keyDiagnosis } from '../health/keys.js';
 import { type Diagnosis, type Evidence, diagnose } from '../health/probe.js';
-import { requireAddon } from '../native/addon.js';
 import { Pinger, smallestEcho } from '../io/pinger.js';
 import type { PeerStatus, Problem } from '../monitor/status.js';
+import { requireAddon } from '../native/addon.js';
+import { either } from '../suggest.js';
 import { covers, formatAddress, likelyHost, versionOf } from '../wire/address.js';
 import type { CliCommand } from './command.js';
 import { parsedBy, peerNamed } from './options.js';

@@ -1,8 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { stripVTControlCharacters } from 'node:util';
 import { messageOf } from '../errors.js';
-import type { Billing, Counts, PeerStatus, Savings, Status, Traffic } from '../monitor/status.js';
+import type { Billing, PeerStatus, Savings, Status, Traffic } from '../monitor/status.js';
 import * as words from '../monitor/words.js';
+import type { Counts } from '../stats/verdict.js';
 import type { CliCommand } from './command.js';
 import {
   type StatusAddress,

@@ -4,15 +4,15 @@ import { Output } from '../capture/output.js';
 import { DEFAULT_CAPTURE_MTU, skippedFrameNotes } from '../capture/packets.js';
 import { Sampler } from '../capture/sampler.js';
 import { type Training, train } from '../capture/training.js';
+import { defaultCpi } from '../channel/policy.js';
 import { CODEC_NAMES } from '../codec/coder.js';
 import { MAX_DICTIONARY_BYTES, formatDictionary } from '../codec/dictionary.js';
-import { nameOf } from '../files.js';
 import { integer } from '../config/values.js';
+import { nameOf } from '../files.js';
 import { formatCount, formatRatio } from '../monitor/words.js';
-import { defaultCpi } from '../channel/policy.js';
 import * as ipv4 from '../wire/ipv4.js';
-import type { CliCommand } from './command.js';
 import { CAPTURE_HELP, FORCE_HELP, checkOneStandardInput, readPackets } from './captures.js';
+import type { CliCommand } from './command.js';
 import { parsedBy, warnOfRepeats } from './options.js';
 import { Progress, table } from './terminal.js';
 

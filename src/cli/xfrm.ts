@@ -1,10 +1,10 @@
 import { createSocket } from 'node:dgram';
 import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
+import { type Association, defaultAssociation } from '../channel/policy.js';
 import type { PeerConfig } from '../config/config.js';
 import { address, network, quote } from '../config/values.js';
 import { InputError } from '../errors.js';
-import { type Association, defaultAssociation } from '../channel/policy.js';
 import { type Prefix, formatAddress, formatPrefix, hostPrefix, networkOf } from '../wire/address.js';
 import { FIRST_NEGOTIATED_CPI, FIRST_PRIVATE_CPI } from '../wire/ipcomp.js';
 import type { CliCommand } from './command.js';

@@ -1,7 +1,7 @@
 /** The `send` section, and an entry of `receive`. */
 import type { z } from 'zod';
-import { CODEC_NAMES, LEVELS } from '../codec/coder.js';
 import { type Association, WELL_KNOWN_ASSOCIATIONS, cpiFault, defaultCpi } from '../channel/policy.js';
+import { CODEC_NAMES, LEVELS } from '../codec/coder.js';
 import { FIRST_NEGOTIATED_CPI, LAST_CPI } from '../wire/ipcomp.js';
 import { addProblem, section, value } from './fields.js';
 import { dictionaryAt } from './files.js';

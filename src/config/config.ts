@@ -1,6 +1,6 @@
 /** A configuration that has been checked, with every default filled in. All plain data. */
-import type { DeflateLibrary } from '../codec/deflate.js';
 import type { ChannelPolicy } from '../channel/policy.js';
+import type { DeflateLibrary } from '../codec/deflate.js';
 import type { SocketKind } from '../transport/transport.js';
 import type { Prefix } from '../wire/address.js';
 import type { EndpointConfig, HostPort } from './endpoint.js';

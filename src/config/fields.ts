@@ -1,8 +1,8 @@
 /** The building blocks of the schema: a value, a list, a section. */
 import { z } from 'zod';
 import { InputError } from '../errors.js';
-import { splitList } from './masks.js';
 import { either, suggest } from '../suggest.js';
+import { splitList } from './masks.js';
 import { type Reader, boolean } from './values.js';
 
 export type KeyPath = readonly PropertyKey[];

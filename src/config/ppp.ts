@@ -1,6 +1,5 @@
 /** The `ppp` section of a peer: its keys, defaults and rules, and how it is written out. */
 import type { z } from 'zod';
-import { CODEC_NAMES } from '../codec/coder.js';
 import { DEFAULT_MRU } from '../channel/ppp/frame.js';
 import { MIN_MRU } from '../channel/ppp/lcp.js';
 import {
@@ -11,6 +10,7 @@ import {
   MAX_WINDOW_BITS,
   MIN_WINDOW_BITS,
 } from '../channel/ppp/settings.js';
+import { CODEC_NAMES } from '../codec/coder.js';
 import type { Prefix } from '../wire/address.js';
 import { MINIMUM_MTU } from '../wire/ipv6.js';
 import { type Fail, list, section, value, yesOrNo } from './fields.js';

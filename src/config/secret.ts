@@ -2,9 +2,9 @@
 import { statSync } from 'node:fs';
 import type { z } from 'zod';
 import { fileFault } from '../errors.js';
+import { readBounded } from '../files.js';
 import { type Fail, value } from './fields.js';
 import { decodeText, pathFrom } from './files.js';
-import { readBounded } from '../files.js';
 import { type Reader, refuse } from './values.js';
 
 const MAX_SECRET_FILE_BYTES = 4096;

@@ -4,11 +4,11 @@
  */
 import { Address4, Address6 } from 'ip-address';
 import { InputError } from '../errors.js';
+import { either, suggest } from '../suggest.js';
 import { type Prefix, formatAddress, formatPrefix, networkOf } from '../wire/address.js';
 import { PROTOCOL_NUMBERS } from '../wire/protocol.js';
 import { DEFAULT_METRICS, type EndpointConfig, type HostPort } from './endpoint.js';
 import { maskLength, splitList } from './masks.js';
-import { either, suggest } from '../suggest.js';
 
 export type Reader<Value> = (text: string) => Value;
 

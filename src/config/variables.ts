@@ -1,6 +1,6 @@
 /** Reads settings from environment variables, allowing for the quirks of env files. */
-import { FLAGS, variableOf } from './flags.js';
 import { suggest } from '../suggest.js';
+import { FLAGS, variableOf } from './flags.js';
 import { quote } from './values.js';
 
 type Environment = Record<string, string | undefined>;

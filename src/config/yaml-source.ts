@@ -2,9 +2,9 @@
 import { dirname } from 'node:path';
 import { LineCounter, type YAMLError, parseDocument } from 'yaml';
 import { InputError, withFileErrors } from '../errors.js';
+import { nameOf, readBounded } from '../files.js';
 import { type KeyPath, isSection } from './fields.js';
 import { decodeText } from './files.js';
-import { nameOf, readBounded } from '../files.js';
 import { type Source, truncateReport } from './load.js';
 import { quote } from './values.js';
 import { YamlTree } from './yaml-tree.js';

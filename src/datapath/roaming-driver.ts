@@ -49,13 +49,7 @@ export class RoamingDriver {
     worker.run(() => {
       if (this.config !== worker.config) {
         this.config = worker.config;
-        const keyed = worker.peers.all.flatMap(
-          ({ path, config: { name, key, endpoint, keepaliveSeconds } }) =>
-            key
-              ? [{ name, key, path, initiates: endpoint !== undefined, keepaliveMs: 1000 * keepaliveSeconds }]
-              : [],
-        );
-        this.exchange.configure(keyed, worker.now);
+        this.exchange.configure(worker.peers.all, worker.now);
       }
       job(worker.now);
     });

@@ -1,21 +1,21 @@
 /** A running gateway: start, reload, stop. */
 import { isDeepStrictEqual } from 'node:util';
 import { type Config, socketKindOf } from '../config/config.js';
+import { RoamingDriver } from '../datapath/roaming-driver.js';
+import { WorkerPool } from '../datapath/worker-pool.js';
 import { InputError, messageOf } from '../errors.js';
+import { type Log, LogLimiter } from '../health/log-limiter.js';
+import { PathResolver } from '../host/path-resolver.js';
+import { HostReconciler } from '../host/reconciler.js';
 import { markOf } from '../host/routing-plan.js';
 import { type SocketGroup, closeSockets, openSockets } from '../io/sockets.js';
 import { type Tun, closeTun, openTun } from '../io/tun.js';
-import { WorkerPool } from '../datapath/worker-pool.js';
-import { HostReconciler } from '../host/reconciler.js';
+import type { Endpoint } from '../path/endpoint.js';
 import type { Logger } from './log.js';
 import { Monitoring } from './monitoring.js';
-import { PathResolver } from '../host/path-resolver.js';
-import { RoamingDriver } from '../datapath/roaming-driver.js';
-import { type Log, LogLimiter } from '../health/log-limiter.js';
-import type { Endpoint } from '../path/endpoint.js';
 
 const TICK_MS = 1000;
-/** Rerouting looks at every peer, so the moves of roaming peers that come within this long share one. */
+/** Rerouting looks at every peer, so the changes that come within this long share one. */
 const REROUTE_DELAY_MS = 50;
 
 export class Gateway {
@@ -30,10 +30,9 @@ export class Gateway {
   private timer: NodeJS.Timeout | undefined;
   /** Changes to the kernel's routing run one at a time. */
   private pending: Promise<unknown> = Promise.resolve();
-  private rerouteQueued = false;
   private inspection: Promise<void> | undefined;
   private readonly errors = new LogLimiter();
-  private moves: { timer: NodeJS.Timeout; affectRouting: boolean } | undefined;
+  private rerouting: { timer: NodeJS.Timeout; moved: boolean } | undefined;
   private stopped = false;
 
   static async start(config: Config, log: Logger): Promise<Gateway> {
@@ -137,7 +136,7 @@ export class Gateway {
       clearInterval(this.timer);
       await this.monitoring.stop();
       this.roaming.stop();
-      clearTimeout(this.moves?.timer);
+      clearTimeout(this.rerouting?.timer);
       await this.workers.all('stop');
       await this.reconciler.close();
       this.groups.forEach(closeSockets);
@@ -190,22 +189,19 @@ export class Gateway {
     const { peers } = this.workers.first;
     const [before, after] = [peers.named(name)?.path.route, this.resolver.move(name, to)];
     void this.workers.all('follow', new Map([[name, after]]));
-    const reroute = (): void => {
-      this.reroute(Boolean(this.moves?.affectRouting));
-      this.moves = undefined;
-    };
-    this.moves ??= { timer: setTimeout(reroute, REROUTE_DELAY_MS).unref(), affectRouting: false };
     // Only an endpoint that lies within the tunnel's own routes needs a route of its own.
-    this.moves.affectRouting ||= [before, after].some((route) => route && peers.covers(route.remote));
+    this.reroute([before, after].some((route) => route && peers.covers(route.remote)));
   }
 
+  /** `moved` says whether an address changed, and not only an MTU or a port. */
   private reroute(moved: boolean): void {
-    if (this.rerouteQueued || !(moved || this.reconciler.mtuIsStale)) return;
-    this.rerouteQueued = true;
-    void this.inBackground(() => {
-      this.rerouteQueued = false;
-      return this.reconciler.follow();
-    });
+    const follow = async (): Promise<void> => {
+      const needed = this.rerouting?.moved || this.reconciler.mtuIsStale;
+      this.rerouting = undefined;
+      if (needed) await this.reconciler.follow();
+    };
+    this.rerouting ??= { timer: setTimeout(() => void this.inBackground(follow), REROUTE_DELAY_MS), moved };
+    this.rerouting.moved ||= moved;
   }
 
   /** A failure that repeats is logged once. */

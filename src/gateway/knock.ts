@@ -4,10 +4,10 @@
  * is its own, and "time exceeded" if not.
  */
 import { createSocket } from 'node:dgram';
+import type { PeerConfig } from '../config/config.js';
 import { address } from '../config/values.js';
 import { codeOf } from '../errors.js';
 import type { Knock } from '../path/silence.js';
-import type { PeerConfig } from '../config/config.js';
 import { formatAddress, likelyHost, versionOf } from '../wire/address.js';
 import * as ip from '../wire/ip.js';
 import * as udp from '../wire/udp.js';

@@ -2,18 +2,19 @@
 import { hostname } from 'node:os';
 import { deflateLibraries } from '../codec/deflate.js';
 import type { Config } from '../config/config.js';
-import { messageOf } from '../errors.js';
 import type { WorkerPool } from '../datapath/worker-pool.js';
-import { Digest } from '../monitor/digest.js';
+import { messageOf } from '../errors.js';
 import type { Finding } from '../health/finding.js';
+import type { Log } from '../health/log-limiter.js';
+import { Digest } from '../monitor/digest.js';
 import { Problems } from '../monitor/problems.js';
 import { Samples } from '../monitor/samples.js';
 import { Monitor } from '../monitor/server.js';
-import type { Snapshot } from '../monitor/status.js';
-import type { Bytes } from '../stats/peer-counters.js';
+import type { Snapshot } from '../monitor/snapshot.js';
 import { NO_BYTES, combine } from '../monitor/totals.js';
-import type { Log } from '../health/log-limiter.js';
 import { mergeReports } from '../stats/counters.js';
+import type { Bytes } from '../stats/peer-counters.js';
+import { VERSION } from '../version.js';
 import { formatAddress } from '../wire/address.js';
 import { describePeer } from './peer-facts.js';
 import { PeerWatches } from './peer-watches.js';
@@ -110,10 +111,8 @@ export class Monitoring {
     const ofPeers = this.watches.findings(peers.all, config.givenAs);
     const all = [...gateway.findings(), ...ofPeers];
     const isCost = ({ kind }: Finding): number => Number(kind === 'not_saving');
-    this.problems.update(
-      all.sort((a, b) => isCost(a) - isCost(b)),
-      Date.now(),
-    );
+    all.sort((a, b) => isCost(a) - isCost(b));
+    this.problems.update(all, Date.now());
   }
 
   private async followStateDir({ stateDir, interface: { name } }: Config): Promise<void> {
@@ -131,16 +130,17 @@ export class Monitoring {
     const report = mergeReports(await workers.all('report'));
     const { config, peers, io } = workers.first;
     return {
+      problems: this.problems.list,
+      version: VERSION,
       host: hostname(),
       interface: config.interface.name,
       addresses: config.interface.addresses.map(({ address }) => formatAddress(address)),
       mtu: this.gateway.mtu(),
       workers: config.workers,
       offloads,
-      deflateLibrary: config.deflateLibrary === 'zlib' ? 'zlib' : BEST_LIBRARY,
-      startedAt: this.startedAt,
-      lostLogLines: this.gateway.lostLogLines(),
-      problems: this.problems.list,
+      deflate_library: config.deflateLibrary === 'zlib' ? 'zlib' : BEST_LIBRARY,
+      started_at: new Date(this.startedAt).toISOString(),
+      lost_log_lines: this.gateway.lostLogLines(),
       totals: this.totalsFile?.totals,
       samplesSince: (time) => this.samples.since(time),
       peers: () => peers.all.map((peer) => describePeer(peer, io.readClock())),

@@ -1,10 +1,9 @@
+import type { Association } from '../channel/policy.js';
 import type { PeerConfig } from '../config/config.js';
 import { formatEndpoint } from '../config/describe.js';
-import type { CodecStatus, PeerFacts } from '../monitor/status.js';
 import type { PeerPipeline } from '../datapath/peer-pipeline.js';
+import type { CodecStatus, PeerFacts } from '../monitor/status.js';
 import { formatRemote } from '../path/endpoint.js';
-import type { NegotiatedCodec } from '../channel/channel.js';
-import type { Association } from '../channel/policy.js';
 import type { Route } from '../path/path.js';
 import { formatAddress, formatPrefix } from '../wire/address.js';
 
@@ -12,10 +11,6 @@ const NONE: CodecStatus = { codec: 'none', cpi: null, dictionary: null };
 
 function ofAssociation({ codec, cpi, dictionary }: Association): CodecStatus {
   return { codec, cpi, dictionary: dictionary?.hash ?? null };
-}
-
-function ofNegotiated({ codec, window, histories, check }: NegotiatedCodec): CodecStatus {
-  return { ...NONE, codec, window, histories, check };
 }
 
 /** A peer that roams has no endpoint until it calls. */
@@ -31,7 +26,7 @@ export function describePeer(
 ): PeerFacts {
   const { link, history } = channel.status?.() ?? {};
   const { name, carrier, mode, threshold, level } = config;
-  const send = link ? link.sending && ofNegotiated(link.sending) : config.send && ofAssociation(config.send);
+  const send = link ? link.sending : config.send && ofAssociation(config.send);
   return {
     name,
     endpoint: endpointOf(config, route),
@@ -42,10 +37,8 @@ export function describePeer(
     mtu: mtu || null,
     threshold,
     allowed_ips: config.allowedIps.map(formatPrefix),
-    send: { ...(send ?? NONE), level },
-    receive: link
-      ? [link.receiving ? ofNegotiated(link.receiving) : NONE]
-      : config.receive.map(ofAssociation),
+    send: { ...NONE, ...send, level },
+    receive: link ? [{ ...NONE, ...link.receiving }] : config.receive.map(ofAssociation),
     queue: queue?.status(now) ?? null,
     history: history ?? null,
   };

@@ -9,8 +9,8 @@ import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { codeOf, fileFault, messageOf } from '../errors.js';
 import { LogLimiter } from '../health/log-limiter.js';
-import type { Bytes } from '../stats/peer-counters.js';
 import { LaterFormat, Totals, dayOf } from '../monitor/totals.js';
+import type { Bytes } from '../stats/peer-counters.js';
 
 /** The wait between writes doubles up to the longest, so that a gateway that keeps crashing soon after its start still counts. */
 const FIRST_WAIT_MS = 5000;

@@ -1,26 +1,20 @@
 /** The problems of a peer that has a key. */
 import type { Finding } from './finding.js';
 
-const remedy = 'give both ends the same key, and reload them';
 const PROBE_REMEDY = 'Give both ends the same key, and reload them.';
 
+function wrongKey(peer: string | undefined, why: string): Finding {
+  const remedy = 'give both ends the same key, and reload them';
+  return { kind: 'wrong_key', peer, cause: `the key is wrong: ${why}`, remedy };
+}
+
 export function keyRefused(peer: string): Finding {
-  return {
-    kind: 'wrong_key',
-    peer,
-    cause: 'the key is wrong: the peer answers, and holds no such key',
-    remedy,
-  };
+  return wrongKey(peer, 'the peer answers, and holds no such key');
 }
 
 /** `peer` is the one that was last known to be at that endpoint. */
 export function unknownKeyOffered(endpoint: string, peer: string | undefined): Finding {
-  return {
-    kind: 'wrong_key',
-    peer,
-    cause: `the key is wrong: ${endpoint} offers one that no peer here has`,
-    remedy,
-  };
+  return wrongKey(peer, `${endpoint} offers one that no peer here has`);
 }
 
 /** What `ipcomp probe` says of a peer that does not answer, where its key or its proof is the reason. */

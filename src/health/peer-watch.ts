@@ -1,5 +1,6 @@
 /** Reads one peer's counters once a second, and says what is wrong. It does no I/O and reads no clock. */
-import { isIcmp } from '../stats/services.js';
+import type { Liveness } from '../path/liveness.js';
+import type { Knock } from '../path/silence.js';
 import {
   type Bytes,
   type Direction,
@@ -7,9 +8,8 @@ import {
   type DirectionCounters,
   newPeerCounters,
 } from '../stats/peer-counters.js';
+import { isIcmp } from '../stats/services.js';
 import { OUTCOMES, VERDICT_NAMES, Verdict } from '../stats/verdict.js';
-import type { Liveness } from '../path/liveness.js';
-import type { Knock } from '../path/silence.js';
 import { type Symptom, isRefusedHistory } from './peers.js';
 
 interface DropRule {

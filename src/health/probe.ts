@@ -1,9 +1,7 @@
 /** From what `ipcomp probe` saw to what is wrong, and the fix. */
-import type { VerdictName } from '../stats/verdict.js';
+import type { Counts, VerdictName } from '../stats/verdict.js';
 import { formatAddress } from '../wire/address.js';
 import { PEER_PROBLEMS } from './peers.js';
-
-type Counts = Partial<Record<VerdictName, number>>;
 
 /** The part of a peer's entry in /status that is needed. */
 interface PeerStatus extends Record<'tx' | 'rx', { packets: Counts; drops: Counts }> {

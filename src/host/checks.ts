@@ -1,8 +1,6 @@
 /** Checks a configuration against the host, for `check`, the log, /status and `probe`. */
 import { type Config, type PeerConfig, socketKindOf } from '../config/config.js';
 import { address, addressWithLength } from '../config/values.js';
-import { needsOwnTable } from './routing-plan.js';
-import { CATCH_ALL_TUNNELS, type Device, type Survey } from './survey.js';
 import type { Finding } from '../health/finding.js';
 import { HOST_PROBLEMS } from '../health/host.js';
 import {
@@ -14,6 +12,8 @@ import {
   networkOf,
   versionOf,
 } from '../wire/address.js';
+import { needsOwnTable } from './routing-plan.js';
+import { CATCH_ALL_TUNNELS, type Device, type Survey } from './survey.js';
 
 export function checkHost(config: Config, host: Survey): Finding[] {
   return [ipv6Disabled, overlaps, reversePathFilter, kernelTunnels].flatMap((check) => check(config, host));

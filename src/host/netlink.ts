@@ -4,7 +4,7 @@
  *     message      length (4) | type (2) | flags (2) | sequence (4) | port (4) | body
  *     attribute    length (2) | type (2) | value, padded to 4 bytes
  */
-import { readSync, writeSync } from 'node:fs';
+import { closeSync, readSync, writeSync } from 'node:fs';
 import { endianness } from 'node:os';
 import { codeOf } from '../errors.js';
 import { requireAddon } from '../native/addon.js';
@@ -77,7 +77,7 @@ export class Netlink {
   }
 
   close(): void {
-    requireAddon().close(this.fd);
+    closeSync(this.fd);
   }
 
   private read(bytes: Buffer): number {

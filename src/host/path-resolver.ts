@@ -5,12 +5,12 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Config, EndpointConfig, PeerConfig } from '../config/config.js';
 import { address as parseAddress } from '../config/values.js';
 import { codeOf, messageOf } from '../errors.js';
-import { type Route as KernelRoute, routeTo, stableRouteTo } from './source-address.js';
+import type { Log } from '../health/log-limiter.js';
 import type { Endpoint } from '../path/endpoint.js';
 import type { Route, Routes } from '../path/path.js';
 import { formatAddress } from '../wire/address.js';
 import { MAX_PACKET_BYTES } from '../wire/ip.js';
-import type { Log } from '../health/log-limiter.js';
+import { type KernelRoute, routeTo, stableRouteTo } from './source-address.js';
 
 const RESOLVE_MS = 10_000;
 const RESOLVE_RETRY_MS = 1000;

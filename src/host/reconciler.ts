@@ -2,12 +2,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import { type Config, socketKindOf } from '../config/config.js';
 import { MAX_MTU, address } from '../config/values.js';
-import { type Failure, explainFailure } from './iproute.js';
-import { Netfilter } from './netfilter.js';
-import { Notifications } from './notifications.js';
-import type { DesiredRouting } from './routing-plan.js';
-import { Routing } from './routing.js';
-import { type Survey, nameServers, surveyHost } from './survey.js';
 import type { PacketWorker } from '../datapath/worker.js';
 import type { Finding } from '../health/finding.js';
 import { HOST_PROBLEMS } from '../health/host.js';
@@ -15,7 +9,13 @@ import { MAX_BURST_LINES } from '../health/log-limiter.js';
 import { type Prefix, covers, formatAddress, hostPrefix, versionOf } from '../wire/address.js';
 import { MINIMUM_MTU } from '../wire/ipv6.js';
 import { canExemptIcmp, catchAlls, checkHost, ipv6Prefixes, networksOf, strictDevices } from './checks.js';
+import { type Failure, explainFailure } from './iproute.js';
+import { Netfilter } from './netfilter.js';
+import { Notifications } from './notifications.js';
 import type { PathResolver } from './path-resolver.js';
+import type { DesiredRouting } from './routing-plan.js';
+import { Routing } from './routing.js';
+import { type Survey, nameServers, surveyHost } from './survey.js';
 
 /** The device's MTU while no peer has a path. */
 const FALLBACK_MTU = 1400;
@@ -159,10 +159,11 @@ export class HostReconciler {
       over ? repairs.rounds > 0 && repairs.rounds < MAX_REPAIR_ROUNDS : ++repairs.rounds === MAX_REPAIR_ROUNDS
     ) {
       const nouns = [...repairs.nouns].join(', ');
+      const how = over ? 'had changed' : 'keeps changing';
       this.worker.events.log(
         'warn',
         {},
-        `restored the ${nouns} of ${this.name}, which something else ${over ? 'had changed' : 'keeps changing'}`,
+        `restored the ${nouns} of ${this.name}, which something else ${how}`,
       );
     }
     if (over) this.repairs = { rounds: 0, nouns: new Set() };

@@ -6,8 +6,9 @@
 import { readFileSync } from 'node:fs';
 import { networkInterfaces } from 'node:os';
 import { isDeepStrictEqual } from 'node:util';
-import { covers, formatAddress } from '../wire/address.js';
 import { requireAddon } from '../native/addon.js';
+import type { Route } from '../path/path.js';
+import { covers, formatAddress } from '../wire/address.js';
 
 /** Each lookup has a source port of its own, and so may take any branch of a multipath route. */
 const LOOKUPS_TO_DETECT_MULTIPATH = 64;
@@ -17,20 +18,17 @@ const LOOKUPS_TO_COVER_MULTIPATH = 256;
 const TEMPORARY = 0x01;
 const DEPRECATED = 0x20;
 
-export interface Route {
-  readonly local: Uint8Array;
-  readonly mtu: number;
-}
+export type KernelRoute = Pick<Route, 'local' | 'mtu'>;
 
 /** Without `from`, the kernel chooses the source. It throws if there is no route. */
-export function routeTo(remote: Uint8Array, mark: number, from?: Uint8Array): Route {
+export function routeTo(remote: Uint8Array, mark: number, from?: Uint8Array): KernelRoute {
   const local = Uint8Array.from(from ?? new Uint8Array(remote.length));
   return { local, mtu: requireAddon().lookUpRoute(remote, local, mark) };
 }
 
 /** Returns the route, keeping the source `inUse` while that still suits it. Throws if there is no route. */
-export function stableRouteTo(remote: Uint8Array, mark: number, inUse: Uint8Array | undefined): Route {
-  const lookUp = (): Route => routeTo(remote, mark);
+export function stableRouteTo(remote: Uint8Array, mark: number, inUse: Uint8Array | undefined): KernelRoute {
+  const lookUp = (): KernelRoute => routeTo(remote, mark);
   if (inUse?.length === remote.length) {
     for (let i = 0; i < LOOKUPS_TO_COVER_MULTIPATH; i++) {
       const route = lookUp();

@@ -1,4 +1,5 @@
 import { type Arena, copy } from '../bytes.js';
+import type { Addon } from '../native/addon.js';
 
 // The words of a slot: `Slot` in native/addon.h.
 const START = 0;
@@ -117,6 +118,12 @@ export class Batch {
     this.slots[at + START] = this.free;
     this.slots[at + LENGTH] = length;
     return this.count++;
+  }
+
+  /** Fills the batch from a socket, and returns the count. `ipv6Protocol` is a raw IPv6 socket's, or else 0. */
+  receive(addon: Addon, fd: number, ipv6Protocol: number): number {
+    const { bytes, slots, capacity, roomStart, roomEnd } = this;
+    return addon.receivePackets(fd, bytes, slots, capacity, bytes, roomStart, roomEnd, ipv6Protocol);
   }
 
   /** Points the slot at other bytes. The rest of what it says stays. */

@@ -100,8 +100,7 @@ export class KernelIo implements WorkerIo {
   send(kind: SocketKind, version: IpVersion, dontFragment: boolean): void {
     const { bytes, slots, count } = this.outgoing;
     const fd = this.groups[groupIndex(kind, version)]?.sender ?? -1;
-    if (kind === 'udp' && version === 4) this.addon.sendPacketsWithDf(fd, dontFragment, bytes, slots, count);
-    else this.addon.sendPackets(fd, version, bytes, slots, count);
+    this.addon.sendPackets(fd, version, bytes, slots, count, dontFragment);
   }
 
   sendBacklog(kind: SocketKind, version: IpVersion): number {

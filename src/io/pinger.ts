@@ -1,13 +1,14 @@
 /** ICMP echoes of a chosen size and content. */
 import { randomBytes, randomInt } from 'node:crypto';
+import { closeSync } from 'node:fs';
 import { allocate, read32 } from '../bytes.js';
+import { type Handle, requireAddon } from '../native/addon.js';
 import { type IpVersion, versionOf } from '../wire/address.js';
 import * as icmp from '../wire/icmp.js';
 import * as ip from '../wire/ip.js';
 import * as ipv4 from '../wire/ipv4.js';
 import { Packet } from '../wire/packet.js';
 import { Batch, Space } from './batch.js';
-import { type Handle, requireAddon } from '../native/addon.js';
 import { ANY_PROTOCOL, explainSocketError } from './sockets.js';
 
 const ROOM_BYTES = 1 << 17;
@@ -61,8 +62,8 @@ export class Pinger {
 
   close(): void {
     this.addon.unwatch(this.watch);
-    this.addon.close(this.sender);
-    this.addon.close(this.receiver);
+    closeSync(this.sender);
+    closeSync(this.receiver);
   }
 
   private send(size: number, content: 'zeros' | 'random', token: number): void {
@@ -74,15 +75,13 @@ export class Pinger {
     icmp.seal(bytes, at, at + size, icmp.MESSAGES[version].echoRequest, 0, token);
     batch.count = 0;
     batch.address(batch.add(size), this.to, this.from, 0, 0);
-    this.addon.sendPackets(this.sender, version, bytes, batch.slots, 1);
+    this.addon.sendPackets(this.sender, version, bytes, batch.slots, 1, true);
   }
 
   private receive(): void {
-    const { bytes, slots, roomStart, roomEnd } = this.batch;
+    const { bytes } = this.batch;
     const { protocol, echoReply } = icmp.MESSAGES[this.version];
-    const room = [bytes, roomStart, roomEnd] as const;
-    const ipv6Protocol = this.version === 6 ? protocol : 0;
-    const count = this.addon.receivePackets(this.receiver, bytes, slots, 1, ...room, ipv6Protocol);
+    const count = this.batch.receive(this.addon, this.receiver, this.version === 6 ? protocol : 0);
     const reply = new Packet();
     if (count === 0 || !reply.parse(bytes, this.batch.start(0), this.batch.end(0))) return;
     if (bytes[reply.transportStart + icmp.TYPE] === echoReply)

@@ -10,12 +10,12 @@
  *
  * All the state is in the space that it is given, so threads that share the space share the receiver.
  */
+import { requireAddon } from '../native/addon.js';
 import { MAX_PACKET_BYTES } from '../wire/ip.js';
 import { IPCOMP } from '../wire/protocol.js';
 import { MAX_HEADER_BYTES, MAX_PIECES, Resplitter } from '../wire/resplit.js';
 import { TABLE_WORDS } from '../wire/segment-sizes.js';
 import { Batch, type Space } from './batch.js';
-import { requireAddon } from '../native/addon.js';
 import { RAW_PROTOCOLS, type SocketGroup } from './sockets.js';
 import { Tap } from './tap.js';
 import type { DatagramSink } from './worker-io.js';
@@ -91,18 +91,8 @@ export class Receiver {
     for (let i = 0; i < this.batches.length; i++) {
       if ((readable & (1 << i)) === 0 || this.taken[i] < this.held[i]) continue;
       const batch = this.batches[i];
-      const { bytes, slots, capacity, roomStart, roomEnd } = batch;
       const protocol = kind === 'raw' && version === 6 ? RAW_PROTOCOLS[i] : 0;
-      const count = this.addon.receivePackets(
-        this.fds[i],
-        bytes,
-        slots,
-        capacity,
-        bytes,
-        roomStart,
-        roomEnd,
-        protocol,
-      );
+      const count = batch.receive(this.addon, this.fds[i], protocol);
       this.held[i] = count;
       this.taken[i] = 0;
       if (count === 0) continue;

@@ -1,4 +1,4 @@
-import { readSync, writeSync } from 'node:fs';
+import { closeSync, readSync, writeSync } from 'node:fs';
 import { codeOf, fileFault, messageOf } from '../errors.js';
 import { type Handle, requireAddon } from '../native/addon.js';
 import type { SerialEvents, SerialPort, SerialSettings } from '../transport/serial.js';
@@ -75,7 +75,7 @@ export class SerialLine implements SerialPort {
     if (this.watch === undefined) return;
     this.addon.unwatch(this.watch);
     if (this.flowControlled) this.addon.clearSerialOutput(this.fd); // or closing would wait for it to drain
-    this.addon.close(this.fd);
+    closeSync(this.fd);
     this.watch = undefined;
   }
 

@@ -1,9 +1,10 @@
 /** Opening the sockets that outer packets use. */
+import { closeSync } from 'node:fs';
 import { codeOf, messageOf } from '../errors.js';
+import { requireAddon } from '../native/addon.js';
 import type { SocketKind } from '../transport/transport.js';
 import type { IpVersion } from '../wire/address.js';
 import { IPCOMP, IPV4, IPV6 } from '../wire/protocol.js';
-import { requireAddon } from '../native/addon.js';
 import { openTap } from './tap.js';
 
 /** A raw socket receives one protocol. */
@@ -56,12 +57,12 @@ export function openSockets(kind: SocketKind, port: number, mark: number): Socke
       return [{ kind, version, sender, receivers, tap: kind === 'raw' ? openTap(version) : -1 }];
     } catch (error) {
       if (version === 6 && codeOf(error) === 'EAFNOSUPPORT') return [];
-      for (const fd of opened) addon.close(fd);
+      for (const fd of opened) closeSync(fd);
       throw explainSocketError(error, port);
     }
   });
 }
 
 export function closeSockets({ sender, receivers, tap }: SocketGroup): void {
-  for (const fd of new Set([sender, ...receivers, tap])) if (fd >= 0) requireAddon().close(fd);
+  for (const fd of new Set([sender, ...receivers, tap])) if (fd >= 0) closeSync(fd);
 }

@@ -5,6 +5,7 @@
  * holds the sum of the pseudo-header.
  */
 import { equal } from '../bytes.js';
+import { requireAddon } from '../native/addon.js';
 import type { IpVersion } from '../wire/address.js';
 import * as ip from '../wire/ip.js';
 import * as ipv4 from '../wire/ipv4.js';
@@ -16,7 +17,6 @@ import * as tcp from '../wire/tcp.js';
 import * as udp from '../wire/udp.js';
 import * as virtio from '../wire/virtio.js';
 import { Batch, type Space } from './batch.js';
-import { requireAddon } from '../native/addon.js';
 
 const HEAD_BYTES = 160;
 const HEADS = 128;

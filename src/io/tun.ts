@@ -1,5 +1,7 @@
 /** The TUN device: opening it, and reading and writing whole IP packets through its offloads. */
+import { closeSync } from 'node:fs';
 import { codeOf, messageOf } from '../errors.js';
+import { requireAddon } from '../native/addon.js';
 import { MAX_PACKET_BYTES } from '../wire/ip.js';
 import * as ipv6 from '../wire/ipv6.js';
 import { Merger } from '../wire/merge.js';
@@ -7,7 +9,6 @@ import { Packet } from '../wire/packet.js';
 import { Segmenter } from '../wire/segment.js';
 import * as virtio from '../wire/virtio.js';
 import { Batch, type Space } from './batch.js';
-import { requireAddon } from '../native/addon.js';
 import type { PacketSink, TunDevice } from './worker-io.js';
 
 const LARGEST_BYTES = virtio.HEADER_BYTES + ipv6.HEADER_BYTES + MAX_PACKET_BYTES;
@@ -45,23 +46,14 @@ export function openTun(name: string, threads: number, wantOffloads: boolean): T
     // A detached queue can be written to, and attracts nothing.
     const writer = threads === 1 ? queues[0] : addon.openTun(name, threads, false);
     if (threads > 1) addon.detachTunQueue(writer);
-    return { queues, writer, offloads: wantOffloads && tryOffloads(writer) };
+    return { queues, writer, offloads: wantOffloads && addon.enableTunOffloads(writer) === 1 };
   } catch (error) {
     throw new Error(explain(error, name), { cause: error });
   }
 }
 
-function tryOffloads(fd: number): boolean {
-  try {
-    requireAddon().enableTunOffloads(fd);
-    return true;
-  } catch {
-    return false;
-  }
-}
-
 export function closeTun({ queues, writer }: Tun): void {
-  for (const fd of new Set([...queues, writer])) requireAddon().close(fd);
+  for (const fd of new Set([...queues, writer])) closeSync(fd);
 }
 
 /** One worker's use of the device. */

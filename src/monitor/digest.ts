@@ -1,6 +1,6 @@
 import type { Log } from '../health/log-limiter.js';
-import { usage } from './status.js';
 import type { Bytes } from '../stats/peer-counters.js';
+import { usage } from './snapshot.js';
 import { NO_BYTES, combine } from './totals.js';
 import { formatBytes, formatDuration, formatRatio, formatSaving } from './words.js';
 

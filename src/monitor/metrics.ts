@@ -4,7 +4,8 @@ import { NO_PEER, type Profile, RATIO_BOUNDS, SIZE_BOUNDS } from '../stats/count
 import { DIRECTIONS, type DirectionCounters } from '../stats/peer-counters.js';
 import { DROP_REASONS, OUTCOMES, Verdict } from '../stats/verdict.js';
 import { VERSION } from '../version.js';
-import { type PeerFacts, type Snapshot, billing } from './status.js';
+import { type Snapshot, billing } from './snapshot.js';
+import type { PeerFacts } from './status.js';
 
 export const METRICS_CONTENT_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
 
@@ -73,7 +74,7 @@ function collect(snapshot: Snapshot): Record<Name, Sample[] | undefined> {
     snapshot.problems.map(({ kind, peer }) => [`${kind} ${peer ?? ''}`, { kind, peer: peer ?? '' }]),
   );
   const { user, system } = process.cpuUsage();
-  const build = { version: VERSION, node: process.versions.node, deflate_library: snapshot.deflateLibrary };
+  const build = { version: VERSION, node: process.versions.node, deflate_library: snapshot.deflate_library };
 
   const ofCounters = (
     read: (counters: DirectionCounters, labels: Labels) => Sample[],
@@ -116,7 +117,7 @@ function collect(snapshot: Snapshot): Record<Name, Sample[] | undefined> {
     ipcomp_queue_marks_total: ofFacts(({ queue }) => queue?.marks),
     ipcomp_month_wire_bytes: snapshot.totals && facts.flatMap(monthOf),
     ipcomp_problem: [...problems.values()].flatMap((labels) => one(1, labels)),
-    ipcomp_log_lines_lost_total: one(snapshot.lostLogLines),
+    ipcomp_log_lines_lost_total: one(snapshot.lost_log_lines),
     ipcomp_packet_size_bytes: ofProfiles(({ sizes, sizeSum }, labels) =>
       histogram(SIZE_BOUNDS, sizes, sizeSum, labels),
     ),
@@ -128,7 +129,7 @@ function collect(snapshot: Snapshot): Record<Name, Sample[] | undefined> {
     ipcomp_workers: one(snapshot.workers),
     process_cpu_seconds_total: one((user + system) / 1e6),
     process_resident_memory_bytes: one(process.memoryUsage.rss()),
-    process_start_time_seconds: one(snapshot.startedAt / 1000),
+    process_start_time_seconds: one(Date.parse(snapshot.started_at) / 1000),
   };
 }
 

@@ -1,5 +1,5 @@
-import type { Sample } from './status.js';
 import type { Bytes } from '../stats/peer-counters.js';
+import type { Sample } from './status.js';
 import { CHART_SECONDS } from './words.js';
 
 /** Recent throughput, so that the dashboard has charts when it opens. */

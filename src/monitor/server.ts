@@ -7,7 +7,7 @@ import type { Socket } from 'node:net';
 import { codeOf, messageOf } from '../errors.js';
 import { formatHostPort, reachableHost } from '../wire/address.js';
 import { METRICS_CONTENT_TYPE, renderMetrics } from './metrics.js';
-import { type Snapshot, statusOf } from './status.js';
+import { type Snapshot, statusOf } from './snapshot.js';
 import { Throttle } from './throttle.js';
 
 const MAX_CONNECTIONS = 64;

@@ -1,33 +1,14 @@
 /** The document at /status, which `ipcomp status` and the dashboard show. Its keys are a public interface. */
-import type { HistoryStatus } from '../channel/channel.js';
+import type { HistoryStatus, NegotiatedCodec } from '../channel/channel.js';
+import type { Carrier, Mode } from '../config/config.js';
 import type { Finding } from '../health/finding.js';
 import type { QueueStatus } from '../queue/shaper.js';
-import { NO_PEER, type Report } from '../stats/counters.js';
-import { mergeServices } from '../stats/services.js';
-import type { Carrier, Mode } from '../config/config.js';
-import {
-  type Bytes,
-  type PeerCounters,
-  type DirectionCounters,
-  addPeerCounters,
-  newPeerCounters,
-} from '../stats/peer-counters.js';
-import { DROP_REASONS, OUTCOMES, Verdict, type VerdictName } from '../stats/verdict.js';
-import { VERSION } from '../version.js';
-import { NO_BYTES, type Totals, combine, dayOf } from './totals.js';
-import { bothWays, savings } from './words.js';
+import type { Counts } from '../stats/verdict.js';
 
-const MAX_LISTED_SERVICES = 20;
-
-export interface CodecStatus {
-  codec: string;
+export interface CodecStatus extends NegotiatedCodec {
   cpi: number | null;
   /** The SHA-256 of its content. */
   dictionary: string | null;
-  /** What PPP negotiated. */
-  window?: number;
-  histories?: number;
-  check?: string;
 }
 
 export interface PeerFacts {
@@ -57,8 +38,6 @@ export interface Savings {
   /** Null until there is traffic. */
   ratio: number | null;
 }
-
-export type Counts = Partial<Record<VerdictName, number>>;
 
 export interface Traffic extends Savings {
   packets: Counts;
@@ -92,25 +71,25 @@ export interface Problem extends Finding {
 }
 
 /** What the document takes from the gateway as it is. */
-interface GatewayFacts {
+export interface GatewayFacts {
   /** Empty when all is well. */
   problems: Problem[];
+  version: string;
   host: string;
   interface: string;
   addresses: string[];
   mtu: number;
   workers: number;
   offloads: boolean;
+  deflate_library: string;
+  started_at: string;
+  lost_log_lines: number;
 }
 
 export interface Status extends GatewayFacts, Billing {
-  version: string;
-  deflate_library: string;
-  started_at: string;
   now: string;
   /** When the stored totals began. */
   totals_since: string | null;
-  lost_log_lines: number;
   /** Over all peers, with the drops that belong to none. */
   tx: Traffic;
   rx: Traffic;
@@ -128,91 +107,4 @@ export interface Sample {
   /** The part of those that was sent. */
   tx_inner: number;
   tx_wire: number;
-}
-
-/** What a gateway gives its monitor. */
-export interface Snapshot extends Readonly<GatewayFacts> {
-  readonly deflateLibrary: string;
-  readonly startedAt: number;
-  readonly lostLogLines: number;
-  readonly totals: Totals | undefined;
-  samplesSince(time: number): Sample[];
-  readonly report: Report;
-  peers(): PeerFacts[];
-}
-
-function traffic(counters: DirectionCounters): Traffic {
-  const counts = (names: VerdictName[]): [string, number][] =>
-    names.map((name) => [name, counters.verdicts[Verdict[name]]]);
-  const drops = counts(DROP_REASONS).filter(([, count]) => count > 0);
-  return {
-    ...savings(counters.innerBytes, counters.wireBytes),
-    packets: Object.fromEntries(counts(OUTCOMES)),
-    outcome_bytes: Object.fromEntries(OUTCOMES.map((name) => [name, counters.outcomeBytes[Verdict[name]]])),
-    drops: Object.fromEntries(drops),
-  };
-}
-
-export function usage([txInner, txWire, rxInner, rxWire]: Bytes): Usage {
-  const ways = { tx: savings(txInner, txWire), rx: savings(rxInner, rxWire) };
-  return { ...bothWays(ways), ...ways };
-}
-
-/** Returns the function that gives one peer's totals; or without a name those of all, removed ones included. */
-export function billing(totals: Totals | undefined, now: number): (peer?: string) => Billing {
-  if (totals === undefined) return () => ({ today: null, this_month: null });
-  const day = dayOf(now);
-  const periods = [totals.during(day), totals.during(day.slice(0, -3))];
-  return (peer) => {
-    const [today, month] = periods.map((peers) =>
-      usage(
-        peer === undefined
-          ? [...peers.values()].reduce((a, b) => combine(a, b), NO_BYTES)
-          : (peers.get(peer) ?? NO_BYTES),
-      ),
-    );
-    return { today, this_month: month };
-  };
-}
-
-export function statusOf(snapshot: Snapshot, now: number): Status {
-  const { report } = snapshot;
-  const countersOf = (name: string): PeerCounters => report.peers.get(name) ?? newPeerCounters();
-  const total = [...report.peers.values()].reduce(addPeerCounters, newPeerCounters());
-  const unattributed = countersOf(NO_PEER);
-  const billOf = billing(snapshot.totals, now);
-  return {
-    problems: snapshot.problems,
-    version: VERSION,
-    host: snapshot.host,
-    interface: snapshot.interface,
-    addresses: snapshot.addresses,
-    mtu: snapshot.mtu,
-    workers: snapshot.workers,
-    offloads: snapshot.offloads,
-    deflate_library: snapshot.deflateLibrary,
-    started_at: new Date(snapshot.startedAt).toISOString(),
-    now: new Date(now).toISOString(),
-    totals_since: snapshot.totals?.since ?? null,
-    lost_log_lines: snapshot.lostLogLines,
-    ...billOf(),
-    tx: traffic(total.tx),
-    rx: traffic(total.rx),
-    unattributed_drops: { tx: traffic(unattributed.tx).drops, rx: traffic(unattributed.rx).drops },
-    peers: snapshot.peers().map((facts) => {
-      const { tx, rx } = countersOf(facts.name);
-      return {
-        ...facts,
-        last_heard: rx.lastAt ? new Date(rx.lastAt).toISOString() : null,
-        ...billOf(facts.name),
-        tx: traffic(tx),
-        rx: traffic(rx),
-      };
-    }),
-    services: mergeServices(report.services, MAX_LISTED_SERVICES).map((row) => ({
-      service: row.service,
-      packets: row.packets,
-      ...savings(row.innerBytes, row.wireBytes),
-    })),
-  };
 }

@@ -1,7 +1,8 @@
 /** Formats figures for people. The browser loads this file too, so it imports only types. */
 import type { HistoryStatus } from '../channel/channel.js';
 import type { QueueStatus } from '../queue/shaper.js';
-import type { CodecStatus, Counts, PeerFacts, Savings } from './status.js';
+import type { Counts } from '../stats/verdict.js';
+import type { CodecStatus, PeerFacts, Savings } from './status.js';
 
 /** How far back the charts go, at one sample a second. */
 export const CHART_SECONDS = 600;

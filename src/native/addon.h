@@ -12,6 +12,10 @@
 
 #define MAX_ARGUMENTS 10
 #define MAX_BATCH_PACKETS 256
+#define MAX_BLOCK_BYTES (1 << 17)
+
+/* What the bindings to compression libraries return in place of a length. codec/coder.ts has the same. */
+enum { DOES_NOT_FIT = -1, MALFORMED = -2 };
 
 /* One packet of a batch. io/batch.ts mirrors this layout. */
 typedef struct {

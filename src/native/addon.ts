@@ -13,7 +13,7 @@ type Coding = [source: Uint8Array, start: number, end: number, target: Uint8Arra
 export interface Addon {
   // tun.c
   openTun(name: string, queues: number, mustBeNew: boolean): number;
-  enableTunOffloads(fd: number): void;
+  enableTunOffloads(fd: number): 0 | 1;
   detachTunQueue(fd: number): void;
   readPackets(fd: number, ...batchAndRoom: [...Slots, ...Range]): number;
   writePackets(fd: number, ...batch: Slots): void;
@@ -26,11 +26,9 @@ export interface Addon {
   openNetlink(protocol: number, groups: number): number;
   /** Returns the path MTU. If `local` is all zeros, it receives the source address that the route gives. */
   lookUpRoute(remote: Uint8Array, local: Uint8Array, mark: number): number;
-  close(fd: number): void;
 
   // datagram.c
-  sendPackets(fd: number, version: 4 | 6, ...batch: Slots): void;
-  sendPacketsWithDf(fd: number, dontFragment: boolean, ...batch: Slots): void;
+  sendPackets(fd: number, version: 4 | 6, ...batch: [...Slots, udpDontFragment: boolean]): void;
   receivePackets(fd: number, ...batchAndRoom: [...Slots, ...Range, ipv6Protocol: number]): number;
   takeError(fd: number, destination: Uint8Array): number;
 

@@ -51,7 +51,6 @@ static void add_send_controls(struct msghdr *message, int version, const Slot *s
 
 /* A slot with a port is a UDP payload; one without is for a raw socket. */
 static void send_batch(int fd, int version, Batch batch) {
-  if (batch.count == 0) return;
   struct mmsghdr messages[batch.count];
   struct iovec vectors[batch.count];
   Address addresses[batch.count];
@@ -79,29 +78,23 @@ static void send_batch(int fd, int version, Batch batch) {
   }
 }
 
+/*
+ * For UDP over IPv4, DF is a setting of the socket, so threads that share it must take turns.
+ * With DF or without, the kernel fragments what exceeds the path MTU that it knows.
+ */
 FUNCTION(sendPackets) {
+  static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
   Call call = begin_call(env, info);
   int fd = int_argument(&call, 0), version = int_argument(&call, 1);
   Batch batch = batch_argument(&call, 2);
-  if (!call.failed) send_batch(fd, version, batch);
-  return NULL;
-}
+  int mode = bool_argument(&call, 5) ? IP_PMTUDISC_WANT : IP_PMTUDISC_DONT;
+  if (call.failed || batch.count == 0) return NULL;
 
-/*
- * For UDP over IPv4, where DF is a setting of the socket; threads that share it must take turns.
- * With DF or without, the kernel fragments what exceeds the path MTU that it knows.
- */
-FUNCTION(sendPacketsWithDf) {
-  static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
-  Call call = begin_call(env, info);
-  int fd = int_argument(&call, 0), mode = bool_argument(&call, 1) ? IP_PMTUDISC_WANT : IP_PMTUDISC_DONT;
-  Batch batch = batch_argument(&call, 2);
-  if (call.failed) return NULL;
-
-  pthread_mutex_lock(&lock);
-  if (setsockopt(fd, IPPROTO_IP, IP_MTU_DISCOVER, &mode, sizeof mode)) throw_errno(env, "set DF", -1);
-  else send_batch(fd, 4, batch);
-  pthread_mutex_unlock(&lock);
+  bool sets_df = version == 4 && batch.slots[0].port != 0;
+  if (sets_df) pthread_mutex_lock(&lock);
+  if (sets_df && setsockopt(fd, IPPROTO_IP, IP_MTU_DISCOVER, &mode, sizeof mode)) throw_errno(env, "set DF", -1);
+  else send_batch(fd, version, batch);
+  if (sets_df) pthread_mutex_unlock(&lock);
   return NULL;
 }
 

@@ -1,6 +1,5 @@
 /* The system's libdeflate, loaded at run time so that the addon works without it. */
 #include "addon.h"
-#include "coding.h"
 
 #include <dlfcn.h>
 #include <uv.h>

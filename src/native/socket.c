@@ -143,10 +143,3 @@ FUNCTION(lookUpRoute) {
   unpack_address(&from, local.data);
   return int_result(env, mtu);
 }
-
-FUNCTION(close) {
-  Call call = begin_call(env, info);
-  int fd = int_argument(&call, 0);
-  if (!call.failed) close(fd);
-  return NULL;
-}

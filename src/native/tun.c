@@ -23,13 +23,12 @@ FUNCTION(openTun) {
   return int_result(env, fd);
 }
 
+/* Returns 0 if the kernel refuses. */
 FUNCTION(enableTunOffloads) {
   Call call = begin_call(env, info);
   int fd = int_argument(&call, 0);
-  if (call.failed) return NULL;
-  if (ioctl(fd, TUNSETOFFLOAD, TUN_F_CSUM | TUN_F_TSO4 | TUN_F_TSO6 | TUN_F_TSO_ECN))
-    return throw_errno(env, "enable TUN offloads", -1);
-  return NULL;
+  int offloads = TUN_F_CSUM | TUN_F_TSO4 | TUN_F_TSO6 | TUN_F_TSO_ECN;
+  return call.failed ? NULL : int_result(env, ioctl(fd, TUNSETOFFLOAD, offloads) == 0);
 }
 
 FUNCTION(detachTunQueue) {

@@ -1,6 +1,5 @@
 /* Reusable, synchronous raw DEFLATE streams and CRC-32, on the zlib that Node itself exports. */
 #include "addon.h"
-#include "coding.h"
 
 #include <zlib.h>
 

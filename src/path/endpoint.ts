@@ -17,6 +17,10 @@ export function formatRemote({ remote, port }: Endpoint): string {
   return formatHostPort(formatAddress(remote), port);
 }
 
+export function copyEndpoint({ remote, port, local }: Endpoint): Endpoint {
+  return { remote: remote.slice(), port, local: local.slice() };
+}
+
 export function sameEndpoint(a: Endpoint, b: Endpoint | undefined): boolean {
   return a.port === b?.port && sameAddress(a.remote, b.remote) && sameAddress(a.local, b.local);
 }
@@ -59,13 +63,11 @@ export class EndpointTable<Peer> {
 
   /** Removes the peer from its last endpoint, and puts it at the new one if there is one. */
   put(peer: Peer, endpoint: Endpoint | undefined): void {
-    const former = this.hashes.get(peer);
-    if (former !== undefined) {
-      const others = this.byHash.get(former)?.filter((entry) => entry.peer !== peer) ?? [];
-      if (others.length > 0) this.byHash.set(former, others);
-      else this.byHash.delete(former);
-      this.hashes.delete(peer);
-    }
+    const former = this.hashes.get(peer) ?? -1;
+    const others = this.byHash.get(former)?.filter((entry) => entry.peer !== peer) ?? [];
+    if (others.length > 0) this.byHash.set(former, others);
+    else this.byHash.delete(former);
+    this.hashes.delete(peer);
     if (endpoint) {
       const hash = hashEndpoint(endpoint);
       this.byHash.set(hash, [{ endpoint, peer }, ...(this.byHash.get(hash) ?? [])]);

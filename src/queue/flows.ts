@@ -1,5 +1,5 @@
 /** A queue for each flow, and the table that finds it. */
-import { read16, read32 } from '../bytes.js';
+import { read16 } from '../bytes.js';
 import * as icmp from '../wire/icmp.js';
 import type { Packet } from '../wire/packet.js';
 import { Codel } from './codel.js';
@@ -80,7 +80,7 @@ export class FlowTable {
 
   find(packet: Packet): Flow {
     const flows = (this.flows ??= new Array<Flow | undefined>(1 << FLOW_BITS));
-    const hash = hashOf(packet, this.salt);
+    const hash = packet.flowHash(this.salt, portsOf(packet)) >>> 2; // 30 bits, which V8 keeps unboxed
     const home = hash & ((1 << FLOW_BITS) - 1);
     let vacant: Flow | undefined;
     for (let way = 0; way < WAYS; way++) {
@@ -92,20 +92,6 @@ export class FlowTable {
     vacant.hash = hash;
     return vacant;
   }
-}
-
-function mix(hash: number, word: number): number {
-  const product = Math.imul(hash ^ word, 0x9e3779b1);
-  return product ^ (product >>> 15);
-}
-
-/** Returns 30 bits, which V8 keeps unboxed. */
-function hashOf(packet: Packet, salt: number): number {
-  let hash = mix(mix(salt, packet.protocol), portsOf(packet));
-  for (let at = packet.sourceAt, end = at + 2 * packet.addressBytes; at < end; at += 4) {
-    hash = mix(hash, read32(packet.bytes, at));
-  }
-  return mix(hash, salt) >>> 2;
 }
 
 /** The fragments of a packet stay together, though only the first shows ports. Each ping is a flow of its own. */

@@ -7,12 +7,12 @@
  *                   └────── pacer <───────┘ charge
  */
 import { type Channel, MAX_BUNDLE_PACKETS } from '../channel/channel.js';
+import type { Path } from '../path/path.js';
 import type { Verdict } from '../stats/verdict.js';
 import { MAX_PACKET_BYTES } from '../wire/ip.js';
 import { Packet } from '../wire/packet.js';
 import { FairQueue, tuningFor } from './fair-queue.js';
 import { type Pace, Pacer, bytesPerMs } from './pacer.js';
-import type { Path } from '../path/path.js';
 import type { PacketStore, QueuedPacket } from './store.js';
 
 /** After this many turns the worker's other work goes first. */

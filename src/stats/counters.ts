@@ -1,6 +1,5 @@
 /** Everything that one thread counts. The gateway adds up its threads' reports when asked. */
 import { formatAddress } from '../wire/address.js';
-import { type ServiceRow, ServiceTable, isQuestion, mergeServices } from './services.js';
 import {
   DIRECTIONS,
   type Direction,
@@ -10,6 +9,7 @@ import {
   addPeerCounters,
   newPeerCounters,
 } from './peer-counters.js';
+import { type ServiceRow, ServiceTable, isQuestion, mergeServices } from './services.js';
 import type { Verdict } from './verdict.js';
 
 /** The upper bounds of the histograms' buckets. One more bucket takes what lies above. */

@@ -34,6 +34,7 @@ export enum Verdict {
 }
 
 export type VerdictName = keyof typeof Verdict;
+export type Counts = Partial<Record<VerdictName, number>>;
 
 export const VERDICT_NAMES = Object.values(Verdict).filter(
   (name) => typeof name === 'string',

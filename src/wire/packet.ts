@@ -121,8 +121,8 @@ export class Packet {
   }
 
   /** A hash of the addresses, protocol and ports. */
-  flowHash(): number {
-    let hash = Math.imul((this.sourcePort << 16) ^ this.destinationPort, 0x85ebca6b) ^ this.protocol;
+  flowHash(salt = 0, ports = (this.sourcePort << 16) ^ this.destinationPort): number {
+    let hash = Math.imul(ports ^ salt, 0x85ebca6b) ^ this.protocol;
     for (let at = this.sourceAt, end = at + 2 * this.addressBytes; at < end; at += 4) {
       hash = Math.imul(hash ^ (hash >>> 15) ^ read32(this.bytes, at), 0x9e3779b1);
     }

@@ -33,7 +33,10 @@ test.each(['deflate', 'lzs'])('%s restores any block against any history, as tha
       const restored =
         codec === 'deflate'
           ? inflateRawSync(stream, history.length > 0 ? { dictionary: history } : {})
-          : plain.subarray(0, restore(stream, 0, stream.length, plain, 0, plain.length, history, 0, history.length));
+          : plain.subarray(
+              0,
+              restore(stream, 0, stream.length, plain, 0, plain.length, history, 0, history.length),
+            );
       expect(restored.equals(block)).toBe(true);
       if (!kept) return;
       matcher.history.append(block, 0, block.length);

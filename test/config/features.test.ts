@@ -60,7 +60,11 @@ describe('a key', () => {
   test('lets peers share an address, or have none', () => {
     expect(load(KEYED + second(`key: ${OTHER_KEY}`)).config.peers).toHaveLength(2);
     const [peer] = load(KEYED.replace(/.*endpoint.*\n/, '')).config.peers;
-    expect([peer.endpoint, socketKindOf(peer), Buffer.from(peer.key)]).toEqual([undefined, 'udp', noise(32, 1)]);
+    expect([peer.endpoint, socketKindOf(peer), Buffer.from(peer.key)]).toEqual([
+      undefined,
+      'udp',
+      noise(32, 1),
+    ]);
   });
 
   test.each([

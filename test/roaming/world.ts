@@ -52,11 +52,8 @@ class Gateway {
       if (endpoint && !this.paths[name].route) this.put(name, this.placeAt(endpoint));
     }
     const keyed = peers.map(({ name, key, endpoint }) => ({
-      name,
-      key,
       path: this.paths[name],
-      initiates: !!endpoint,
-      keepaliveMs: 25_000,
+      config: { name, key, endpoint, keepaliveSeconds: 25 },
     }));
     this.roaming.configure(keyed, this.now);
   }

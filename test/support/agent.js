@@ -101,6 +101,7 @@ const operations = {
         batch.bytes,
         batch.slots,
         1,
+        false,
       );
       if (batch.error(0)) refused++;
       if (i % burst === burst - 1) await sleep(1);
@@ -134,7 +135,7 @@ const operations = {
       const elapsed = performance.now() - began;
       for (const goal = flatOut ? sent + 20 : 3 * elapsed; sent < goal; sent++) {
         const { bytes, slots, count } = batches[sent % batches.length];
-        addon.sendPackets(fd, 4, bytes, slots, count);
+        addon.sendPackets(fd, 4, bytes, slots, count, false);
       }
       if (elapsed < 1000 * seconds) (flatOut ? setImmediate : setTimeout)(more);
     };

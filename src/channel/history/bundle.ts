@@ -1,6 +1,6 @@
 import { allocate, copy } from '../../bytes.js';
-import { MAX_BUNDLE_PACKETS } from '../channel.js';
 import { Packet } from '../../wire/packet.js';
+import { MAX_BUNDLE_PACKETS } from '../channel.js';
 
 const ECN = 0b11;
 /** What `take` returns. The thread's bundles share these, since each is sent at once. */

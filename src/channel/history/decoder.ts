@@ -3,15 +3,15 @@ import { allocate, copy, read32 } from '../../bytes.js';
 import type { Coder } from '../../codec/coder.js';
 import { MAX_SLIDING_BYTES } from '../../codec/sliding/byte-log.js';
 import { SLIDING_CODECS } from '../../codec/sliding/index.js';
-import { MAX_BUNDLE_PACKETS } from '../channel.js';
 import { crc32 } from '../../wire/crc32.js';
 import { Packet } from '../../wire/packet.js';
+import { MAX_BUNDLE_PACKETS } from '../channel.js';
 import { Acknowledgement } from './acknowledgement.js';
 import { BitReader } from './bits.js';
 import * as format from './format.js';
+import type { Terms } from './greeting.js';
 import { BLANK, Field, MAX_HEADER_BYTES, finishPacket, newHeader } from './header.js';
 import { readRecord } from './record.js';
-import type { Terms } from './terms.js';
 import { newContents } from './unacked.js';
 import { Versions } from './versions.js';
 

@@ -1,17 +1,17 @@
 /** One direction's sender: it makes frames, and keeps the history that the receiver has acknowledged. */
 import { copy, write16, write32 } from '../../bytes.js';
-import { MAX_BUNDLE_PACKETS, type ChannelContext } from '../channel.js';
 import { crc32 } from '../../wire/crc32.js';
 import * as ipcomp from '../../wire/ipcomp.js';
 import type { Packet } from '../../wire/packet.js';
+import { MAX_BUNDLE_PACKETS, type ChannelContext } from '../channel.js';
 import type { Acknowledgement } from './acknowledgement.js';
 import { BitWriter } from './bits.js';
 import * as format from './format.js';
+import type { Terms } from './greeting.js';
 import { HeaderLog, similarity } from './header-log.js';
 import { BLANK, FIELDS, Field, MAX_HEADER_BYTES, newHeader, parseHeader } from './header.js';
 import { Payloads, section } from './payloads.js';
 import { writeRecord } from './record.js';
-import type { Terms } from './terms.js';
 import { type Contents, type HistorySink, UnackedFrames, newContents } from './unacked.js';
 
 // Scratch space for the frame that is being written. The thread's encoders share it.

@@ -2,9 +2,9 @@
 import { read32, write32 } from '../../bytes.js';
 import type { CodecName } from '../../codec/coder.js';
 import type { Dictionary } from '../../codec/dictionary.js';
-import type { Association } from '../policy.js';
 import * as ipcomp from '../../wire/ipcomp.js';
 import { IPV4 } from '../../wire/protocol.js';
+import type { Association } from '../policy.js';
 
 export const VERSION = 1;
 
@@ -26,6 +26,17 @@ export interface Greeting {
   readonly ours: number;
   /** The nonce that it answers; 0 in an offer. */
   readonly yours: number;
+}
+
+/** What the greetings settled for one direction. */
+export interface Terms {
+  /** Whether payloads are compressed against the history; if not, each alone. */
+  readonly full: boolean;
+  /** Undefined where they are not compressed at all. */
+  readonly association: Association | undefined;
+  /** The nonces of its two ends. */
+  readonly sender: number;
+  readonly receiver: number;
 }
 
 export function dictionaryTag(dictionary: Dictionary | undefined): number {

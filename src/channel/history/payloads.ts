@@ -4,11 +4,11 @@ import { type Coder, LEVELS, type Level } from '../../codec/coder.js';
 import { type ByteLog, MAX_SLIDING_BYTES } from '../../codec/sliding/byte-log.js';
 import { SLIDING_CODECS, type SlidingCodec } from '../../codec/sliding/index.js';
 import { Matcher, tokens } from '../../codec/sliding/matcher.js';
+import type { Packet } from '../../wire/packet.js';
 import { MAX_BUNDLE_PACKETS, type ChannelContext } from '../channel.js';
 import { LONG_BYTES, looksCompressible } from '../skip.js';
-import type { Packet } from '../../wire/packet.js';
 import { TRIMMED_BYTES } from './format.js';
-import type { Terms } from './terms.js';
+import type { Terms } from './greeting.js';
 import type { Contents } from './unacked.js';
 
 /** A shorter payload is too short for any match to save a byte. */

@@ -1,13 +1,13 @@
 /** Both directions' histories between two nonces, and the acknowledgements that pass between them. */
 import type { Coder } from '../../codec/coder.js';
-import type { ChannelContext } from '../channel.js';
 import type { Packet } from '../../wire/packet.js';
+import type { ChannelContext } from '../channel.js';
 import { AckTracker } from './acknowledgement.js';
 import { type BitWriter, NUMBER_LIMIT } from './bits.js';
 import { Decoder, frame } from './decoder.js';
 import { Encoder, type Signals } from './encoder.js';
+import type { Terms } from './greeting.js';
 import { MAX_ACK_DELAY_MS, Polling } from './polling.js';
-import type { Terms } from './terms.js';
 
 /** A frame carries an acknowledgement if the last was this long ago, or this many frames have come since. */
 const ACK_MS = 20;

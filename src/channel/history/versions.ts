@@ -5,9 +5,9 @@
 import { WINDOW_BYTES } from '../../codec/deflate-codes.js';
 import { ByteLog } from '../../codec/sliding/byte-log.js';
 import { NAMED_HEADERS, MAX_UNACKED_BYTES, MAX_UNACKED_HEADERS } from './format.js';
+import type { Terms } from './greeting.js';
 import { HeaderLog } from './header-log.js';
 import { FIELDS } from './header.js';
-import type { Terms } from './terms.js';
 import type { Contents, HistorySink } from './unacked.js';
 
 /** The extra history kept for late frames: a little at first, and more once the link is seen to reorder. */

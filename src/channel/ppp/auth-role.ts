@@ -1,8 +1,5 @@
 /** One side of one authentication: the prover sends its credentials, and the verifier checks them. */
 import { createHash, timingSafeEqual } from 'node:crypto';
-import { type Message, emitMessage, sameBytes } from './control.js';
-import { CHAP, PAP, prepend } from './frame.js';
-import { type Host, MAX_TRIES, RESTART_MS } from './host.js';
 import {
   type LinkProblem,
   peerWillNot,
@@ -11,6 +8,9 @@ import {
   wrongName,
   wrongSecret,
 } from '../../health/ppp.js';
+import { type Message, emitMessage, sameBytes } from './control.js';
+import { CHAP, PAP, prepend } from './frame.js';
+import { type Host, MAX_TRIES, RESTART_MS } from './host.js';
 import type { AuthMethod, Credentials } from './settings.js';
 
 export const AUTH_PROTOCOLS = { pap: PAP, chap: CHAP };

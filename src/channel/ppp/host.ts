@@ -1,7 +1,7 @@
 /** What the control protocols of a link share. */
-import type { PppPacket } from './frame.js';
 import type { LinkProblem } from '../../health/ppp.js';
 import type { Path } from '../../path/path.js';
+import type { PppPacket } from './frame.js';
 import type { LinkSettings } from './settings.js';
 
 /** How long to wait for an answer, and how often to ask (RFC 1661, section 4.6). */

@@ -1,5 +1,6 @@
 /** The link control protocol (RFC 1661, sections 5 and 6; RFC 1662, section 7.1). */
 import { read16, read32 } from '../../bytes.js';
+import { LOOPED, NO_AGREEMENT, NO_CREDENTIALS, UNKNOWN_METHOD, peerWillNot } from '../../health/ppp.js';
 import { MAX_UNANSWERED } from '../../path/liveness.js';
 import { MINIMUM_MTU } from '../../wire/ipv6.js';
 import type { AuthTerms } from './authentication.js';
@@ -8,7 +9,6 @@ import { Code, type Message, type Option, isZero, option, sameBytes, valueOf } f
 import { CHAP, DEFAULT_MRU, LCP, PAP, type PppPacket, emitPacket, prepend, uint16 } from './frame.js';
 import { ESCAPE_ALL } from './hdlc.js';
 import { RESTART_MS } from './host.js';
-import { LOOPED, NO_AGREEMENT, NO_CREDENTIALS, UNKNOWN_METHOD, peerWillNot } from '../../health/ppp.js';
 import { AUTH_METHODS, type AuthMethod } from './settings.js';
 
 const MRU = 1;

@@ -6,6 +6,7 @@
  *                                                  └─ CCP    ─ each direction that agreed on a method is compressed
  */
 import { randomBytes } from 'node:crypto';
+import { LOOPED, type LinkProblem, NO_AGREEMENT, NO_NETWORK, weAreRefused } from '../../health/ppp.js';
 import { Path } from '../../path/path.js';
 import { Verdict } from '../../stats/verdict.js';
 import type { Packet } from '../../wire/packet.js';
@@ -17,7 +18,6 @@ import { ESCAPE_ALL } from './hdlc.js';
 import type { Host } from './host.js';
 import { Ipcp, Ipv6cp } from './ipcp.js';
 import { Lcp } from './lcp.js';
-import { LOOPED, type LinkProblem, NO_AGREEMENT, NO_NETWORK, weAreRefused } from '../../health/ppp.js';
 import type { LinkSettings } from './settings.js';
 import { Traffic, protocolOf } from './traffic.js';
 

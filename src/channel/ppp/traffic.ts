@@ -5,10 +5,10 @@
  *     in:   frame ─ CCP's decompressor ─ Van Jacobson ─ checks ─ IP packet
  */
 import { read32 } from '../../bytes.js';
-import { looksCompressible } from '../skip.js';
 import { Verdict } from '../../stats/verdict.js';
 import { statedLength } from '../../wire/ip.js';
 import { Packet } from '../../wire/packet.js';
+import { looksCompressible } from '../skip.js';
 import type { Automaton } from './automaton.js';
 import type { Ccp } from './ccp.js';
 import type { PppDecompressor } from './compression.js';

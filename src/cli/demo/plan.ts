@@ -1,7 +1,7 @@
 /** What the demo sends, and how. */
 import { createHash } from 'node:crypto';
-import type { CodecName } from '../../codec/coder.js';
 import type { HistoryMode } from '../../channel/policy.js';
+import type { CodecName } from '../../codec/coder.js';
 
 export const LINK_MBITS = 4;
 /** A little under the link's rate, so that packets wait in the gateway and not in the link's buffer. */

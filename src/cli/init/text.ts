@@ -1,9 +1,9 @@
 /** The text of the two files, and of the instructions that go with them. */
 import { type Node, isMap, isSeq, parseDocument, stringify } from 'yaml';
+import { DEFAULT_UDP_PORT } from '../../config/config.js';
 import { formatEndpoint } from '../../config/describe.js';
 import { formatRate } from '../../config/quantities.js';
 import { refuse } from '../../config/values.js';
-import { DEFAULT_UDP_PORT } from '../../config/config.js';
 import { formatPrefix } from '../../wire/address.js';
 import { bold } from '../terminal.js';
 import type { End, Plan } from './plan.js';

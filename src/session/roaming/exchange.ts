@@ -11,13 +11,9 @@ import { Responder } from './responder.js';
 /** How long an unknown key stays a problem after it was last offered. A refused initiator keeps offering it. */
 const UNKNOWN_KEY_MS = 90_000;
 
-export interface KeyedPeer {
-  readonly name: string;
-  readonly key: Uint8Array;
+export interface Peer {
   readonly path: Path;
-  /** Whether we have an endpoint for it. */
-  readonly initiates: boolean;
-  readonly keepaliveMs: number;
+  readonly config: { name: string; key?: Uint8Array; endpoint?: object; keepaliveSeconds: number };
 }
 
 /** What the exchange needs of the gateway. Peers go by name. */
@@ -34,9 +30,9 @@ interface Party {
   readonly path: Path;
   readonly signer: Signer;
   readonly responder: Responder;
-  initiator: Initiator | undefined;
+  initiator?: Initiator;
   /** Whether the log has said that the peer accepts our key. */
-  acceptanceLogged: boolean;
+  acceptanceLogged?: boolean;
 }
 
 function hex(bytes: Uint8Array): string {
@@ -53,21 +49,15 @@ export class RoamingExchange {
   constructor(private readonly context: ExchangeContext) {}
 
   /** A peer whose key is replaced keeps its endpoint, and so loses no packet. */
-  configure(peers: readonly KeyedPeer[], now: number): void {
-    const parties = peers.map(({ name, key, path, initiates, keepaliveMs }) => {
+  configure(peers: readonly Peer[], now: number): void {
+    const parties = peers.flatMap(({ path, config: { name, key, endpoint, keepaliveSeconds } }) => {
+      if (key === undefined) return [];
       const signer = new Signer(key);
       let party = this.byName.get(name);
       if (party?.path !== path || !same(party.signer.identifier, signer.identifier))
-        party = {
-          name,
-          path,
-          signer,
-          responder: new Responder(signer),
-          initiator: undefined,
-          acceptanceLogged: false,
-        };
-      party.initiator = initiates ? (party.initiator ?? new Initiator(signer, path, now)) : undefined;
-      if (party.initiator) party.initiator.keepaliveMs = keepaliveMs;
+        party = { name, path, signer, responder: new Responder(signer) };
+      party.initiator = endpoint && (party.initiator ?? new Initiator(signer, path, now));
+      if (party.initiator) party.initiator.keepaliveMs = 1000 * keepaliveSeconds;
       return party;
     });
     this.byName = new Map(parties.map((party) => [party.name, party]));

@@ -1,6 +1,6 @@
 /** Each worker's part in roaming: it sends notices, and passes the messages that it admits to the exchange. */
 import { equal } from '../../bytes.js';
-import type { Endpoint } from '../../path/endpoint.js';
+import { type Endpoint, copyEndpoint } from '../../path/endpoint.js';
 import type { Datagram } from '../../transport/transport.js';
 import { HINT_BYTES, IDENTIFIER_AT, NOTICE, Type, isRequest } from './messages.js';
 import { RateLimiter } from './rate-limiter.js';
@@ -28,12 +28,7 @@ export class RoamingListener {
     const admitted = isRequest(type)
       ? this.limiter.admitsRequest(bytes, start, from, now)
       : identifier !== undefined && this.limiter.admitsReply(type, from, now);
-    if (admitted)
-      this.pass(bytes.slice(start, end), {
-        remote: from.remote.slice(),
-        port: from.port,
-        local: from.local.slice(),
-      });
+    if (admitted) this.pass(bytes.slice(start, end), copyEndpoint(from));
     return admitted;
   }
 
@@ -44,6 +39,6 @@ export class RoamingListener {
 
   /** Answers a datagram from a roaming peer's endpoint that its channel could not use. */
   notifyPeer(from: Endpoint, now: number): void {
-    if (this.limiter.notifiesPeer(from, now)) this.send(NOTICE, from);
+    if (this.limiter.notifiesPeer(from, now)) this.notify(from, now);
   }
 }

@@ -56,11 +56,7 @@ export class RateLimiter {
    * another site. The cause is more often a lasting mistake in the settings, which must not run up the bill.
    */
   notifiesPeer(from: Endpoint, now: number): boolean {
-    return (
-      this.noticesToPeers.has(now, hashEndpoint(from)) &&
-      this.answersStranger(from, now) &&
-      this.noticesToPeers.take(now, hashEndpoint(from))
-    );
+    return this.noticesToPeers.take(now, hashEndpoint(from));
   }
 
   /** Decides on the HELLO or PROOF at `bytes[start]`. */

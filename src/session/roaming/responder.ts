@@ -4,8 +4,8 @@
  * proof is accepted, which spends that challenge and every earlier one.
  */
 import { randomBytes } from 'node:crypto';
-import { KEY_BYTES, type Signer, mac, same } from './messages.js';
 import type { Endpoint } from '../../path/endpoint.js';
+import { KEY_BYTES, type Signer, mac, same } from './messages.js';
 
 /** A challenge holds for the period in which it was made, and the next. */
 const PERIOD_MS = 15_000;
