@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { existsSync, mkdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { TotalsFile } from '../../src/gateway/totals-file.js';
-import { billing } from '../../src/monitor/status.js';
+import { billing } from '../../src/monitor/snapshot.js';
 import { MAX_DAYS, Totals, dayOf } from '../../src/monitor/totals.js';
 import { scratch } from '../support/cli.js';
 

@@ -1,6 +1,7 @@
 /// <reference lib="dom" />
 /** The dashboard. Everything from the gateway enters the page as text, never as markup. */
-import type { Counts, PeerStatus, Sample, Status, Traffic, Usage } from '../status.js';
+import type { Counts } from '../../stats/verdict.js';
+import type { PeerStatus, Sample, Status, Traffic, Usage } from '../status.js';
 import * as words from '../words.js';
 import { createCharts } from './chart.js';
 
