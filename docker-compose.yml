@@ -12,6 +12,7 @@ x-settings: &settings
   IPCOMP_CPI: ${IPCOMP_CPI:-} # the codec's own if empty; else 256 to 65535
   IPCOMP_RECEIVE_CODEC: ${IPCOMP_RECEIVE_CODEC:-} # from far to near; as the other way if empty
   IPCOMP_RECEIVE_CPI: ${IPCOMP_RECEIVE_CPI:-}
+  IPCOMP_ENCRYPT: ${IPCOMP_ENCRYPT:-} # true to encrypt, over UDP, with a key that is made at the first start
   IPCOMP_HISTORY: ${IPCOMP_HISTORY:-} # off if empty; headers or full
   IPCOMP_HOLD: ${IPCOMP_HOLD:-} # such as 20ms; needs history
   IPCOMP_RATE: ${IPCOMP_RATE:-} # 95% of LINK_RATE if empty
@@ -76,7 +77,7 @@ services:
     command: [near]
     network_mode: service:near-site
     ipc: service:near-site
-    volumes: ['near-state:/var/lib/ipcomp', './deploy/demo:/demo:ro']
+    volumes: ['near-state:/var/lib/ipcomp', 'key:/key', './deploy/demo:/demo:ro']
     environment:
       <<: *settings
       IPCOMP_ADDRESSES: 198.51.100.1/24
@@ -90,7 +91,7 @@ services:
     command: [far]
     network_mode: service:far-site
     ipc: service:far-site
-    volumes: ['far-state:/var/lib/ipcomp', './deploy/demo:/demo:ro']
+    volumes: ['far-state:/var/lib/ipcomp', 'key:/key', './deploy/demo:/demo:ro']
     environment:
       <<: *settings
       IPCOMP_ADDRESSES: 198.51.100.2/24
@@ -138,3 +139,4 @@ networks:
 volumes:
   near-state:
   far-state:
+  key:

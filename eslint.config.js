@@ -21,7 +21,7 @@ const MAY_IMPORT = {
   path: ['wire'],
   health: ['wire', 'stats', 'path'],
   transport: BASE,
-  session: [...BASE, 'transport/transport'],
+  session: [...BASE, 'native', 'transport/transport'],
   channel: [...BASE, 'codec', 'transport/transport'],
   queue: [...BASE, 'channel/channel'],
   io: ['native', 'wire', 'path', 'transport'],

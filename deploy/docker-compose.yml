@@ -2,6 +2,7 @@
 #
 #     IPCOMP_ENDPOINT=192.0.2.2 IPCOMP_ADDRESSES=198.51.100.1/24 IPCOMP_ALLOWED_IPS=198.51.100.2 docker compose up -d
 #
+# To encrypt, add IPCOMP_CARRIER=udp IPCOMP_ENCRYPT=true IPCOMP_KEY_FILE=tunnel.key, with one key from "ipcomp genkey".
 # The variables may also be in a file named .env here. "ipcomp run --help" explains each.
 # A configuration file, a dictionary or a key file goes in this folder, or in CONFIG_DIR, and is named from there:
 #
@@ -36,6 +37,7 @@ services:
       - IPCOMP_MODE
       - IPCOMP_KEY_FILE
       - IPCOMP_KEY
+      - IPCOMP_ENCRYPT
       - IPCOMP_KEEPALIVE
       - IPCOMP_LOCAL_ADDRESS
       - IPCOMP_PEER_NAME

@@ -96,10 +96,7 @@ export function packets(data) {
 
 export function captures(data) {
   const finder = new PacketFinder(576);
-  const decoder = new Decoder(
-    { associations: [WELL_KNOWN_ASSOCIATIONS[1]], peers: new Map(), udpPorts: [10108] },
-    () => {},
-  );
+  const decoder = new Decoder(undefined, undefined, () => {});
   const visit = (each) => {
     decoder.add(each);
     finder.each(each, (packet) => assert.ok(packet.end <= each.bytes.length));

@@ -16,7 +16,7 @@ function findHeaders() {
   const found = folders.find((folder) => existsSync(join(folder, 'node_api.h')));
   if (found) return found;
   throw new Error(
-    `Node's headers are in none of ${folders.join(', ')}; install them (Debian: apt install libnode-dev zlib1g-dev)`,
+    `Node's headers are in none of ${folders.join(', ')}; install them (Debian: apt install libnode-dev zlib1g-dev libssl-dev)`,
   );
 }
 

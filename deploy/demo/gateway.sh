@@ -13,4 +13,12 @@ if [ "$1" = far ]; then
   export IPCOMP_RECEIVE_CODEC="$codec" IPCOMP_RECEIVE_CPI="$cpi"
 fi
 
+# Both gateways have this folder. Whichever starts first makes the key, and a link puts it there whole.
+case $IPCOMP_ENCRYPT in true | yes | on | 1)
+  [ -e /key/key ] || { (umask 077 && ipcomp genkey > "/key/$1") && ln "/key/$1" /key/key 2> /dev/null; rm "/key/$1"; }
+  IPCOMP_KEY=$(cat /key/key)
+  export IPCOMP_KEY IPCOMP_CARRIER=udp
+  ;;
+esac
+
 exec ipcomp-entrypoint run

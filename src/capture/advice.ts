@@ -2,6 +2,7 @@
 import { stringify } from 'yaml';
 import type { Result } from './analysis.js';
 import type { Caveat } from './survey.js';
+import type { Framing } from './trial.js';
 
 /** A smaller saving is not worth running a gateway for. */
 const WORTHWHILE_RATIO = 1.1;
@@ -30,6 +31,8 @@ export interface Advice {
 interface Context {
   readonly dictionaryFile?: string;
   readonly meanPacketBytes?: number;
+  readonly framing?: Framing;
+  readonly wireGuardBytes?: number;
 }
 
 const formatRatio = (ratio: number | null): string => (ratio ?? 0).toFixed(2);
@@ -86,17 +89,38 @@ function recommendation(result: Result, dictionaryFile?: string): string {
   return `${settings.join(' and ')}${CONDITIONS[result.mode]} to save ${saving}% (ratio ${formatRatio(result.ratio)})`;
 }
 
+/** Whoever must encrypt pays for some tunnel, so the measure is WireGuard's bytes and not the inner ones. */
+function adviseEncrypted(
+  results: readonly Result[],
+  { dictionaryFile, wireGuardBytes = 0 }: Context,
+): Advice {
+  const [choice] = results.toSorted((a, b) => costOf(a) - costOf(b));
+  const settings = settingsOf(choice, dictionaryFile);
+  const times = wireGuardBytes / choice.wire_bytes;
+  const saving = Math.round(100 * (1 - 1 / times));
+  const sentences = [
+    `Use ${settings.map((line) => `"${line}"`).join(' and ')} at both ends, to send ${saving}% fewer bytes than WireGuard (ratio ${formatRatio(choice.ratio)}, against ${formatRatio(choice.inner_bytes / wireGuardBytes)}).`,
+    ...(choice.hold_ms ? [`Note that ${HOLD_CAVEAT}.`] : []),
+  ];
+  return {
+    worth_compressing: times >= WORTHWHILE_RATIO,
+    advice: sentences.join(' '),
+    settings: ['carrier: udp', 'encrypt: true', ...settings],
+  };
+}
+
 export function advise(all: readonly Result[], caveats: readonly Caveat[], context: Context = {}): Advice {
   const decisive = caveats.find((each) => each.decisive);
   if (decisive) {
     const advice = `This capture gives no verdict: ${decisive.cause}; ${decisive.remedy}.`;
     return { worth_compressing: null, advice, settings: [] };
   }
-  const { dictionaryFile, meanPacketBytes = Infinity } = context;
+  const { dictionaryFile, meanPacketBytes = Infinity, framing = 'ip' } = context;
   const overfitted = caveats.some(({ kind }) => kind === 'trained_on');
   const results = all.filter(({ dictionary }) => !(dictionary && overfitted));
+  if (framing === 'encrypted') return adviseEncrypted(results, context);
   const [usual, ppp] = [bestOf(results, 'tunnel', 'history'), bestOf(results, 'ppp')];
-  const choice = [usual, bestOf(results, 'transport'), ppp].find(isWorthwhile);
+  const choice = [usual, ...(framing === 'ip' ? [bestOf(results, 'transport')] : []), ppp].find(isWorthwhile);
   const pppIsAhead = ratioOf(ppp) >= MUCH_BETTER * ratioOf(choice ?? usual);
 
   const mayHold = meanPacketBytes < SHORT_PACKET_BYTES && !results.some(({ hold_ms: holdMs }) => holdMs);
@@ -124,6 +148,11 @@ export function advise(all: readonly Result[], caveats: readonly Caveat[], conte
   return {
     worth_compressing: choice !== undefined,
     advice: sentences.join(' '),
-    settings: choice ? settingsOf(choice, dictionaryFile) : [],
+    settings: choice
+      ? [
+          ...(framing === 'udp' && choice.mode !== 'ppp' ? ['carrier: udp'] : []),
+          ...settingsOf(choice, dictionaryFile),
+        ]
+      : [],
   };
 }

@@ -1,5 +1,5 @@
 /** Measures what each codec, level and mode would send for a capture. */
-import { defaultAssociation } from '../channel/policy.js';
+import { type Association, type HistoryMode, defaultAssociation } from '../channel/policy.js';
 import { CODEC_NAMES, type CodecName, LEVELS, type Level } from '../codec/coder.js';
 import type { Dictionary } from '../codec/dictionary.js';
 import { CoderPool } from '../codec/index.js';
@@ -7,7 +7,7 @@ import { MODES, type Mode } from '../config/config.js';
 import { SIZE_BOUNDS, bucketOf } from '../stats/counters.js';
 import { ServiceTable, mergeServices, serviceOf } from '../stats/services.js';
 import type { Packet } from '../wire/packet.js';
-import { type Conditions, HistoryTrial, type Trial, ipcompTrial, pppTrial } from './trial.js';
+import { type Conditions, HistoryTrial, type Trial, ipcompTrial, pppTrial, wireGuardBytes } from './trial.js';
 
 const MAX_LISTED_SERVICES = 12;
 /** Level `best` is ten times slower than the rest, so past this much it is run on a sample. */
@@ -22,7 +22,7 @@ export interface Bytes {
 }
 
 export interface Result extends Bytes {
-  codec: CodecName;
+  codec: CodecName | 'none';
   level: Level;
   mode: Mode | 'ppp' | 'history';
   /** For mode `history`. */
@@ -34,6 +34,7 @@ export interface Result extends Bytes {
 }
 
 export interface Findings {
+  wireguard_wire_bytes: number;
   results: Result[];
   /** Both breakdowns are for `deflate`, `default`, tunnel mode, with the dictionary if there is one. */
   services: (Bytes & { service: string; packets: number })[];
@@ -60,6 +61,7 @@ export class Analysis {
   private readonly services = new ServiceTable();
   private readonly sizes = [...SIZE_BOUNDS, Infinity].map(() => ({ packets: 0, inner: 0, wire: 0 }));
   private packets = 0;
+  private wireGuardBytes = 0;
   private innerBytes = 0;
   private exactBytes = 0;
   private sampledBytes = 0;
@@ -68,12 +70,13 @@ export class Analysis {
     const coders = new CoderPool();
     const add = (what: Row['what'], trial: Trial): number =>
       this.rows.push({ what, trial, wireBytes: 0, lastWireBytes: 0, sampledGain: 0 });
+    const { framing } = conditions;
     const preloads = dictionary ? [undefined, dictionary] : [undefined];
     for (const preload of preloads) {
-      for (const mode of MODES) {
+      for (const mode of framing === 'ip' ? MODES : (['tunnel'] as const)) {
         for (const codec of CODEC_NAMES) {
           for (const level of LEVELS) {
-            const trial = ipcompTrial(coders, codec, level, mode, preload);
+            const trial = ipcompTrial(coders, codec, level, mode, framing, preload);
             add({ codec, level, mode, dictionary: !!preload }, trial);
           }
         }
@@ -82,23 +85,22 @@ export class Analysis {
     this.reference = this.rows.findLast(
       ({ what }) => what.codec === 'deflate' && what.level === 'default' && what.mode === 'tunnel',
     ) as Row;
-    for (const codec of CODEC_NAMES)
+    for (const codec of framing === 'encrypted' ? [] : CODEC_NAMES)
       add({ codec, level: 'default', mode: 'ppp', dictionary: false }, pppTrial(codec));
 
-    for (const preload of preloads) {
-      for (const codec of CODEC_NAMES) {
-        const association = defaultAssociation(codec, preload);
-        const base = { codec, level: 'default', mode: 'history' } as const;
-        for (const history of ['headers', 'full'] as const) {
-          for (const holdMs of new Set([0, conditions.holdMs])) {
-            this.histories.push({
-              what: { ...base, history, hold_ms: holdMs, dictionary: !!preload },
-              trial: new HistoryTrial(coders, history, association, { ...conditions, holdMs }, mtu),
-            });
-          }
-        }
-      }
-    }
+    const addHistory = (history: HistoryMode, send: Association | undefined): void => {
+      const base = { codec: send?.codec ?? 'none', level: 'default', mode: 'history', history } as const;
+      for (const holdMs of new Set([0, conditions.holdMs]))
+        this.histories.push({
+          what: { ...base, hold_ms: holdMs, dictionary: !!send?.dictionary },
+          trial: new HistoryTrial(coders, history, send, { ...conditions, holdMs }, mtu),
+        });
+    };
+    for (const preload of preloads)
+      for (const codec of CODEC_NAMES)
+        for (const history of ['headers', 'full'] as const)
+          addHistory(history, defaultAssociation(codec, preload));
+    if (framing === 'encrypted') addHistory('headers', undefined); // the setting that leaks nothing of payloads
   }
 
   /** `nowMs` counts from the capture's start. */
@@ -114,6 +116,7 @@ export class Analysis {
       if (sampled) row.sampledGain += atDefault - row.trial(packet);
     });
     this.packets++;
+    this.wireGuardBytes += wireGuardBytes(packet);
     this.innerBytes += packet.length;
     if (exact) this.exactBytes += packet.length;
     if (sampled) this.sampledBytes += packet.length;
@@ -141,6 +144,7 @@ export class Analysis {
       return { ...what, ...bytesOf(this.innerBytes, this.packets && trial.wireBytes), estimated: false };
     });
     return {
+      wireguard_wire_bytes: this.wireGuardBytes,
       results: [...alone, ...withHistory],
       services: mergeServices(this.services.rows(), MAX_LISTED_SERVICES).map(
         ({ service, packets, innerBytes, wireBytes }) => ({

@@ -12,6 +12,7 @@ import { CODEC_NAMES } from '../codec/coder.js';
 import type { Dictionary } from '../codec/dictionary.js';
 import { CoderPool } from '../codec/index.js';
 import { type Config, DEFAULT_UDP_PORT } from '../config/config.js';
+import { typeOf as encryptedTypeOf } from '../session/encrypted/messages.js';
 import { Verdict, isDrop } from '../stats/verdict.js';
 import { formatAddress } from '../wire/address.js';
 import { Packet } from '../wire/packet.js';
@@ -26,6 +27,8 @@ export class Decoder {
   /** How many tunnel packets had each verdict. A drop here means that the packet was left as it was. */
   readonly verdicts = new Map<Verdict, number>();
   readonly unknownCpis = new Set<number>();
+  /** Datagrams of encrypted sessions, which are left as they are. */
+  encrypted = 0;
   readonly finder = new PacketFinder();
   private readonly decompressor = new Decompressor();
   private readonly passiveDecoder: PassiveDecoder;
@@ -107,6 +110,10 @@ export class Decoder {
   /** Returns the inner packets. Greetings, keepalives and the like have none. */
   private open(outer: Packet, at: number): Uint8Array[] {
     const { bytes, end } = outer;
+    if (outer.protocol === UDP && encryptedTypeOf(bytes, at, end) !== undefined) {
+      this.encrypted++;
+      return [];
+    }
     if (!isTunnelled(outer.protocol) && isGreeting(bytes, at, end)) {
       this.passiveDecoder.greet(...endsOf(outer), bytes, at, end);
       return [];

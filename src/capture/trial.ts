@@ -15,7 +15,9 @@ import { type CodecName, type Level, MAX_BLOCK_BYTES } from '../codec/coder.js';
 import type { Dictionary } from '../codec/dictionary.js';
 import type { CoderPool } from '../codec/index.js';
 import type { Mode } from '../config/config.js';
-import { SimulatedPair } from '../datapath/simulated-pair.js';
+import { SimulatedPair, encrypting } from '../datapath/simulated-pair.js';
+import { TAG_BYTES } from '../session/encrypted/cipher.js';
+import { LONG_HEADER_BYTES, SHORT_HEADER_BYTES } from '../session/encrypted/messages.js';
 import * as ipv4 from '../wire/ipv4.js';
 import type { Packet } from '../wire/packet.js';
 import * as udp from '../wire/udp.js';
@@ -25,12 +27,27 @@ export type Trial = (packet: Packet) => number;
 
 const scratch = allocate(MAX_BLOCK_BYTES);
 
-/** Carrier `ip`; in tunnel mode, over IPv4. */
+/** How a tunnel's payloads cross the link, which is over IPv4. */
+export type Framing = 'ip' | 'udp' | 'encrypted';
+
+/** What each adds to a payload in tunnel mode. A few encrypted packets have a longer header, which history's trial counts. */
+const OVERHEAD_BYTES: Record<Framing, number> = {
+  ip: ipv4.HEADER_BYTES,
+  udp: ipv4.HEADER_BYTES + udp.HEADER_BYTES,
+  encrypted: ipv4.HEADER_BYTES + udp.HEADER_BYTES + SHORT_HEADER_BYTES + TAG_BYTES,
+};
+
+/** WireGuard's headers and tag, over IPv4, and the packet padded to a multiple of 16. */
+export function wireGuardBytes({ length }: Packet): number {
+  return 60 + 16 * Math.ceil(length / 16);
+}
+
 export function ipcompTrial(
   coders: CoderPool,
   codec: CodecName,
   level: Level,
   mode: Mode,
+  framing: Framing,
   dictionary?: Dictionary,
 ): Trial {
   const codecs = new PeerCodecs(
@@ -42,7 +59,7 @@ export function ipcompTrial(
   return (packet) => {
     if (mode === 'tunnel') compressor.tunnelMode(codecs, packet, scratch, 0);
     else compressor.transportMode(codecs, packet, scratch, 0);
-    return compressor.length + (mode === 'tunnel' ? ipv4.HEADER_BYTES : 0);
+    return compressor.length + (mode === 'tunnel' ? OVERHEAD_BYTES[framing] : 0);
   };
 }
 
@@ -74,22 +91,24 @@ export interface Conditions {
   /** From 0 to 1, in each direction. */
   readonly loss: number;
   readonly holdMs: number;
+  readonly framing: Framing;
 }
 
 /** How long the gateways run before the capture starts, and after it ends. */
 const MARGIN_MS = 10_000;
 
-/** Two gateways with history, on carrier `ip` over IPv4, that are sent the packets at the capture's own times. */
+/** Two gateways with history that are sent the packets at the capture's own times. */
 export class HistoryTrial {
   private readonly pair: SimulatedPair;
   /** What to add to the gateways' own count of wire bytes. */
   private correction: number;
+  private readonly overheadBytes: number;
 
   constructor(
     coders: CoderPool,
     history: HistoryMode,
-    send: Association,
-    { roundTripMs, loss, holdMs }: Conditions,
+    send: Association | undefined,
+    { roundTripMs, loss, holdMs, framing }: Conditions,
     mtu: number,
   ) {
     // A fixed sequence, so that an analysis gives the same figures each time.
@@ -97,9 +116,14 @@ export class HistoryTrial {
     const random = (): number => (state = (Math.imul(state, 1664525) + 1013904223) >>> 0);
     const arrives = [roundTripMs / 2];
     const delays = (): number[] => (random() < loss * 2 ** 32 ? [] : arrives);
-    this.pair = new SimulatedPair(coders, { mtu: mtu + ipv4.HEADER_BYTES, delays, random });
-    for (const side of [0, 1])
-      this.pair.startEnd(side, { history, send, receive: [send], holdMs }).compressor.trustChecksums = true;
+    this.overheadBytes = OVERHEAD_BYTES[framing];
+    const spareBytes = framing === 'encrypted' ? LONG_HEADER_BYTES - SHORT_HEADER_BYTES : 0;
+    this.pair = new SimulatedPair(coders, { mtu: mtu + this.overheadBytes + spareBytes, delays, random });
+    for (const side of [0, 1]) {
+      const outer = framing === 'encrypted' ? encrypting(side) : { carrier: framing };
+      const settings = { ...outer, history, send, receive: send ? [send] : [], holdMs };
+      this.pair.startEnd(side, settings).compressor.trustChecksums = true;
+    }
     this.pair.advance(MARGIN_MS);
     this.correction = -this.pair.wireBytes;
   }
@@ -114,7 +138,7 @@ export class HistoryTrial {
     const [peer] = worker.peers.all;
     this.pair.advance(MARGIN_MS + nowMs);
     // What is too big for this link counts as if it had crossed plain.
-    if (packet.length > sizeLimit(packet, peer.mtu)) this.correction += ipv4.HEADER_BYTES + packet.length;
+    if (packet.length > sizeLimit(packet, peer.mtu)) this.correction += this.overheadBytes + packet.length;
     // Not through the TUN device, which would leave out what a gateway does not route, such as link-local multicast.
     worker.run(() => peer.send(packet));
   }

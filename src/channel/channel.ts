@@ -29,6 +29,8 @@ export interface Channel {
   tick?(now: number): void;
   /** The peer's settings, its route, or whether it is reachable may have changed. */
   refresh?(now: number): void;
+  /** The session has started, and the peer may have lost its state since the last one. */
+  resume?(now: number): void;
   status?(): ChannelStatus;
   /** Tells the peer that the channel is closing. */
   close?(now: number): void;

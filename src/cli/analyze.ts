@@ -3,10 +3,12 @@ import { type Advice, HOLD_CAVEAT, advise } from '../capture/advice.js';
 import { Analysis, type Bytes, type Findings, type Result } from '../capture/analysis.js';
 import { Overlap } from '../capture/overlap.js';
 import { type FrameCounters, DEFAULT_CAPTURE_MTU, skippedFrameNotes } from '../capture/packets.js';
+import type { Framing } from '../capture/trial.js';
 import { readDictionary } from '../config/files.js';
 import { MAX_HOLD_MS } from '../config/keys.js';
 import { duration, formatDuration, percentage } from '../config/quantities.js';
 import { type Reader, integer } from '../config/values.js';
+import { InputError } from '../errors.js';
 import { formatBytes, formatCount, formatRatio } from '../monitor/words.js';
 import { CAPTURE_HELP, checkOneStandardInput, readPackets } from './captures.js';
 import type { CliCommand } from './command.js';
@@ -47,6 +49,10 @@ export function define(command: CliCommand): void {
     .addOption(
       condition('--hold <time>', 'also try history with this hold; 0 to 1s', duration(0, MAX_HOLD_MS), '0'),
     )
+    .addOption(
+      new Option('--carrier <name>', "count this carrier's headers (default: ip)").choices(['ip', 'udp']),
+    )
+    .option('--encrypt', "count encryption's bytes too, and compare with WireGuard; implies --carrier udp")
     .option('--dictionary <file>', 'also try a dictionary from "ipcomp train"')
     .option(
       '--mtu <bytes>',
@@ -56,6 +62,7 @@ export function define(command: CliCommand): void {
     )
     .examples({
       'a file': 'ipcomp analyze traffic.pcapng.gz',
+      'beside WireGuard': 'ipcomp analyze traffic.pcap --encrypt',
       'over a satellite': 'ipcomp analyze traffic.pcap --rtt 600ms --loss 2% --hold 20ms',
       'a live link': 'sudo tcpdump -i wwan0 -c 20000 -w - | ipcomp analyze -',
     })
@@ -65,6 +72,8 @@ export function define(command: CliCommand): void {
 
 interface Options {
   json?: boolean;
+  carrier?: 'ip' | 'udp';
+  encrypt?: boolean;
   dictionary?: string;
   mtu: number;
   rtt: number;
@@ -75,7 +84,10 @@ interface Options {
 async function analyze(file: string, options: Options): Promise<void> {
   checkOneStandardInput([file, options.dictionary]);
   const dictionary = options.dictionary === undefined ? undefined : readDictionary(options.dictionary);
-  const conditions = { roundTripMs: options.rtt, loss: options.loss, holdMs: options.hold };
+  const { encrypt = false, carrier = encrypt ? 'udp' : 'ip' } = options;
+  if (encrypt && carrier === 'ip') throw new InputError('--encrypt needs carrier udp; leave --carrier out');
+  const framing: Framing = encrypt ? 'encrypted' : carrier;
+  const conditions = { roundTripMs: options.rtt, loss: options.loss, holdMs: options.hold, framing };
   const analysis = new Analysis(dictionary, conditions, options.mtu);
   const overlap = dictionary && new Overlap(dictionary);
   const { counters, survey, complete } = await readPackets(file, options.mtu, (packet, nowMs) => {
@@ -92,11 +104,13 @@ async function analyze(file: string, options: Options): Promise<void> {
   const advice = advise(findings.results, caveats, {
     dictionaryFile: options.dictionary,
     meanPacketBytes: survey.meanPacketBytes,
+    framing,
+    wireGuardBytes: findings.wireguard_wire_bytes,
   });
   const warnings = caveats.slice(advice.worth_compressing === null ? 1 : 0); // the first is then in the advice
   const notes = warnings.map(({ cause, remedy }) => `Warning: ${cause}; ${remedy}.`);
   if (options.json) {
-    const link = { rtt_ms: options.rtt, loss: options.loss, hold_ms: options.hold };
+    const link = { rtt_ms: options.rtt, loss: options.loss, hold_ms: options.hold, carrier, encrypt };
     const report = { ...counters, complete, ...link, ...findings, caveats, ...advice };
     console.log(JSON.stringify(report, null, 2));
     for (const note of notes) console.error(note);
@@ -106,10 +120,16 @@ async function analyze(file: string, options: Options): Promise<void> {
   }
 }
 
-function summary(counters: FrameCounters, { results }: Findings, mtu: number): string {
+function summary(
+  counters: FrameCounters,
+  { results, wireguard_wire_bytes: wireGuard }: Findings,
+  mtu: number,
+): string {
   const notes = skippedFrameNotes(counters);
   return [
     `${formatCount(counters.frames)} frames, ${formatCount(counters.ip_packets)} of them IP: ${formatBytes(results[0].inner_bytes)} of inner packets.`,
+    wireGuard > 0 &&
+      `WireGuard would send ${formatBytes(wireGuard)}, a ratio of ${formatRatio(results[0].inner_bytes / wireGuard)}.`,
     counters.split_packets > 0 &&
       `Split ${formatCount(counters.split_packets)} oversized TCP frames to an MTU of ${mtu}.`,
     notes.length > 0 && `Left out: ${notes.join('; ')}.`,
@@ -160,9 +180,13 @@ function tables({ results, services, sizes }: Findings, options: Options): strin
         ...(transport ? cells(transport) : ['', '']),
       ];
     });
+  const columns = results.some(({ mode }) => mode === 'transport') ? 6 : 4;
+  const headings = ['codec', 'level', 'tunnel wire', 'ratio', 'transport wire', 'ratio'];
   return [
-    table([['codec', 'level', 'tunnel wire', 'ratio', 'transport wire', 'ratio'], ...rows], 2) +
-      (results.some(({ estimated }) => estimated) ? '\n* Partly scaled up from a sample.' : ''),
+    table(
+      [headings, ...rows].map((row) => row.slice(0, columns)),
+      2,
+    ) + (results.some(({ estimated }) => estimated) ? '\n* Partly scaled up from a sample.' : ''),
     ...historyTable(results, options),
     `In a tunnel without history, with deflate${results.some(({ dictionary }) => dictionary) ? ' and the dictionary' : ''}:`,
     trafficTable('service', 'service', services),

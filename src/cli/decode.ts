@@ -63,7 +63,7 @@ async function decode(input: string, file: string, { config, dictionary, force }
   (output.isStandard ? console.error : console.log)(summary(decoder));
 }
 
-function summary({ verdicts, unknownCpis, finder }: Decoder): string {
+function summary({ verdicts, unknownCpis, finder, encrypted }: Decoder): string {
   const count = (verdict: Verdict): string => formatCount(verdicts.get(verdict) ?? 0);
   const failures = [...verdicts.keys()]
     .filter(isDrop)
@@ -72,6 +72,8 @@ function summary({ verdicts, unknownCpis, finder }: Decoder): string {
   return [
     `${formatCount(finder.counters.frames)} frames: restored ${count(Verdict.compressed)} compressed packets, and unwrapped ${count(Verdict.plain)} plain ones.`,
     unchanged.length > 0 && `Copied as they were: ${unchanged.join('; ')}.`,
+    encrypted > 0 &&
+      `${formatCount(encrypted)} packets are encrypted, and were copied as they were. Not even the key opens them afterwards; capture on the tunnel's own device instead.`,
     verdicts.has(Verdict.out_of_sync) &&
       'History can be read only with both directions from its start; begin the capture, then restart either gateway.',
     unknownCpis.size > 0 &&

@@ -40,7 +40,7 @@ export function define(command: CliCommand): void {
   command
     .summary("write both ends' files for a tunnel")
     .description(
-      'Write the configuration of a hub and of a site, with a fresh key if the site has no fixed address, and say what to run on each. On a terminal it asks for what is missing. It needs no privileges.',
+      'Write the configuration of a hub and of a site, with a fresh key if the tunnel is encrypted or the site has no fixed address, and say what to run on each. On a terminal it asks for what is missing. It needs no privileges.',
     )
     .optionsGroup('The two ends:')
     .option(
@@ -68,6 +68,11 @@ export function define(command: CliCommand): void {
       'ip or udp (default: ip between fixed addresses)',
       parsedBy(oneOf(['ip', 'udp'])),
     )
+    .option(
+      '--encrypt [boolean]',
+      'encrypt the tunnel, with a fresh key; implies --carrier udp',
+      parsedBy(boolean),
+    )
     .option('--history <mode>', 'off, headers or full', parsedBy(oneOf(['off', 'headers', 'full'])))
     .option('--rate <rate>', 'the most to send each way, such as 1900kbit', parsedBy(rate))
     .option('--uplink <rate>', 'the most to send from the site', parsedBy(rate))
@@ -78,8 +83,8 @@ export function define(command: CliCommand): void {
     .option('--force', 'overwrite files without asking')
     .examples({
       'answer a few questions': 'ipcomp init',
-      'a site behind NAT':
-        'ipcomp init --hub-endpoint hub.example.net --hub-networks 10.1.0.0/16 --site vessel --site-networks 10.2.0.0/24',
+      'encrypted, with the site behind NAT':
+        'ipcomp init --encrypt --history full --hub-endpoint hub.example.net --hub-networks 10.1.0.0/16 --site vessel --site-networks 10.2.0.0/24',
       'another for the same hub':
         'ipcomp init --add-to hub.yaml --hub-endpoint hub.example.net --hub-networks 10.1.0.0/16 --site truck --site-networks 10.3.0.0/24',
     })

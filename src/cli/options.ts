@@ -50,7 +50,9 @@ export function configOption(help = 'the configuration file'): Option {
 function optionOf(flag: Flag): Option {
   const { name, argument, help, byDefault } = flag;
   const notes = [...(byDefault ? [`default: ${byDefault}`] : []), `env: ${variableOf(flag)}`];
-  const option = new Option(`--${name} <${argument}>`, `${help} (${notes.join('; ')})`);
+  const usage = argument === 'boolean' ? `--${name} [${argument}]` : `--${name} <${argument}>`;
+  const option = new Option(usage, `${help} (${notes.join('; ')})`);
+  if (argument === 'boolean') option.preset('true');
   if (argument !== 'secret') return option.argParser((text, earlier: string[] = []) => [...earlier, text]);
   // The flag exists only to be refused: the message for an unknown option would repeat the secret.
   return option.hideHelp().argParser(() => {

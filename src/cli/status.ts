@@ -133,6 +133,7 @@ function peerLines(peer: PeerStatus, now: string, before: PeerStatus | undefined
     `${bold('peer')}: ${peer.name}`,
     ...fields({
       endpoint: words.formatPath(peer),
+      encryption: words.formatEncryption(peer.encryption),
       'allowed ips': peer.allowed_ips.join(', '),
       sends: words.formatCodec(peer.send, peer.send.level),
       accepts: peer.receive.map((each) => words.formatCodec(each)).join(', ') || 'only plain packets',

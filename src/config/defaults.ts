@@ -34,6 +34,7 @@ function peerOf(entry: PeerEntry): PeerConfig {
     holdMs: entry.hold ?? 0,
     key: (entry.key ?? entry.key_file)?.value,
     keyFile: entry.key_file?.file,
+    encrypt: entry.encrypt ?? false,
     level: entry.send?.level ?? 'default',
     send,
     receive: entry.receive?.flatMap((each) => associationOf(each) ?? []) ?? usual,

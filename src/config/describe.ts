@@ -37,6 +37,7 @@ function peer(config: PeerConfig): object {
     name,
     endpoint: endpoint && formatEndpoint(endpoint),
     ...(config.key && describeSecret('key', config.keyFile)),
+    encrypt: config.key && config.encrypt,
     local_address: localAddress && formatAddress(localAddress),
     allowed_ips: config.allowedIps.map(formatPrefix),
     carrier,

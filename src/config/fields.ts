@@ -93,6 +93,8 @@ export function list<Item>(item: z.ZodType<Item>, { mayBeBlank = false } = {}): 
 const OTHER_NAMES: Record<string, string> = {
   algorithm: 'codec',
   spi: 'cpi',
+  encryption: 'encrypt',
+  preshared_key: 'key',
   remote: 'endpoint',
   routes: 'allowed_ips',
   baud: 'speed',

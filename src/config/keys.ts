@@ -64,6 +64,7 @@ export const peerSection = section(
     hold: value(duration(0, MAX_HOLD_MS)).optional(),
     key: secretText(read.sharedKey),
     key_file: secretFile(read.sharedKey),
+    encrypt: yesOrNo,
     send: sendSection.optional(),
     receive: list(receiveSection).optional(),
     exclude: list(excludeRule, { mayBeBlank: true }).optional(),
@@ -105,6 +106,7 @@ export const MISPLACED_AT_TOP = {
   routes: 'interface',
   rate: 'a peer in peers',
   history: 'a peer in peers',
+  encrypt: 'a peer in peers',
 };
 
 export type PeerEntry = z.output<typeof peerSection>;

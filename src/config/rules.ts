@@ -1,5 +1,6 @@
 /** The rules that involve more than one value. */
 import { z } from 'zod';
+import { identifierOf } from '../session/encrypted/messages.js';
 import { formatAddress, formatPrefix, hostPrefix } from '../wire/address.js';
 import { MINIMUM_MTU } from '../wire/ipv6.js';
 import { hasPorts } from '../wire/protocol.js';
@@ -24,15 +25,18 @@ function rule<Entry>(reads: RegExp, check: (entry: Entry, fail: Fail) => void): 
 
 export const PEER_RULES = [
   rule(/^(carrier|endpoint|local_address|ppp|allowed_ips|key)/, checkCarrier),
-  rule(/^(carrier|key)/, checkKey),
+  rule(/^(carrier|key|encrypt)/, checkKey),
   rule(/^(carrier|mode|history|hold)/, checkHistory),
   rule(/^(mode|carrier|endpoint|allowed_ips)/, checkMode),
   rule(/^(receive|exclude)/, checkLists),
 ];
 
 export const FILE_RULES = [
-  rule(/^(workers|peers(\.\d+)?$|peers\.\d+\.(name|endpoint|carrier|mode|allowed_ips|ppp|key))/, checkPeers),
-  rule(/^(workers|peers(\.\d+)?$|peers\.\d+\.(carrier|rate|history))/, checkWorkers),
+  rule(
+    /^(workers|peers(\.\d+)?$|peers\.\d+\.(name|endpoint|carrier|mode|allowed_ips|ppp|key|encrypt))/,
+    checkPeers,
+  ),
+  rule(/^(workers|peers(\.\d+)?$|peers\.\d+\.(carrier|rate|history|encrypt))/, checkWorkers),
   rule(/^(interface|peers)/, checkMtu),
 ];
 
@@ -79,7 +83,14 @@ function checkCarrier(peer: PeerEntry, fail: Fail): void {
 
 function checkKey(peer: PeerEntry, fail: Fail): void {
   checkOneSecret(peer, 'key', fail);
-  if ((peer.key ?? peer.key_file) && peer.carrier !== 'udp')
+  if (peer.encrypt && !(peer.key ?? peer.key_file))
+    fail(
+      ['encrypt'],
+      'encrypt needs a key; make one with "ipcomp genkey", and give its file as key_file at both ends',
+    );
+  if (peer.encrypt && peer.carrier !== 'udp')
+    fail(['encrypt'], `encrypt needs carrier udp, not ${peer.carrier ?? 'ip'}; set "carrier: udp"`);
+  else if ((peer.key ?? peer.key_file) && peer.carrier !== 'udp')
     fail(
       [peer.key ? 'key' : 'key_file'],
       `a key needs carrier udp, not ${peer.carrier ?? 'ip'}; set "carrier: udp"`,
@@ -150,6 +161,15 @@ function checkPeers({ peers = [] }: FileEntry, fail: Fail): void {
     const keyOwner = key && earlierOwner(`key ${key.value.join()}`);
     if (keyOwner)
       taken('this key', keyOwner, [peer.key ? 'key' : 'key_file'], 'make each its own with "ipcomp genkey"');
+    // About one hub in 10,000 with 1,000 peers has two keys that the wire cannot tell apart.
+    const twin = key && peer.encrypt && !keyOwner && earlierOwner(`identifier ${identifierOf(key.value)}`);
+    if (twin)
+      taken(
+        "this key's identifier",
+        twin,
+        [peer.key ? 'key' : 'key_file'],
+        'make another key with "ipcomp genkey"',
+      );
 
     if (endpoint === undefined) return;
     const host = endpoint.address ? formatAddress(endpoint.address) : endpoint.host.toLowerCase();
@@ -164,11 +184,12 @@ function checkPeers({ peers = [] }: FileEntry, fail: Fail): void {
 
 function checkWorkers({ peers = [], workers = 1 }: FileEntry, fail: Fail): void {
   if (workers === 1) return;
-  peers.forEach(({ carrier, rate, history = 'off' }, i) => {
+  peers.forEach(({ carrier, rate, history = 'off', encrypt }, i) => {
     const needsOne = (key: string, why: string): void => fail(['peers', i, key], `${why}; set "workers: 1"`);
     if (carrier === 'ppp') needsOne('carrier', 'PPP keeps its packets in one order');
     if (rate) needsOne('rate', "a rate needs all of a peer's packets in one queue");
     if (history !== 'off') needsOne('history', "history needs all of a peer's packets in one thread");
+    if (encrypt) needsOne('encrypt', "encrypt numbers all of a peer's packets in one thread");
   });
 }
 

@@ -6,6 +6,7 @@ import type { Endpoint } from '../path/endpoint.js';
 import { type Counters, shareOfBundle } from '../stats/counters.js';
 import { Verdict } from '../stats/verdict.js';
 import { MAX_OUTER_BYTES, type OuterBuffer, type SocketKind } from '../transport/transport.js';
+import { udpOverheadBytes } from '../transport/udp.js';
 import { type IpVersion, versionOf } from '../wire/address.js';
 import type { CountedPeer, DropRecorder } from './drop-recorder.js';
 
@@ -93,6 +94,13 @@ export class BatchSender implements OuterBuffer {
     this.remotes[slot] = to.remote;
     this.wireBytes[slot] = wireBytes;
     this.innerEnds[slot] = last ? (this.assigned = this.added) : -1;
+  }
+
+  /** Adds a UDP payload that bypasses every stage, for an endpoint that may be no peer's. */
+  reply(peer: CountedPeer | undefined, message: Uint8Array, to: Endpoint): void {
+    if (to.port === 0) return;
+    this.bytes.set(message, this.reserve('udp', to, false));
+    this.addOuter(peer, to, message.length, 0, udpOverheadBytes(to.remote) + message.length);
   }
 
   /** Counts at once an outer packet that is not in the batch, with the inner packets that were noted for it. */

@@ -13,7 +13,7 @@ import { PeerCodecs } from '../channel/policy.js';
 import type { CoderPool } from '../codec/index.js';
 import type { PeerConfig } from '../config/config.js';
 import type { Log } from '../health/log-limiter.js';
-import type { Endpoint } from '../path/endpoint.js';
+import { type Endpoint, copyEndpoint, formatRemote, hashAddress } from '../path/endpoint.js';
 import { Path, type Route } from '../path/path.js';
 import { type QueueContext, Shaper } from '../queue/shaper.js';
 import type { Session } from '../session/session.js';
@@ -24,6 +24,7 @@ import type { SerialEvents, SerialPort, SerialSettings } from '../transport/seri
 import type { Datagram, OuterBuffer, PayloadWriter, Transport } from '../transport/transport.js';
 import { propagateEcn } from '../wire/ecn.js';
 import { MAX_PACKET_BYTES } from '../wire/ip.js';
+import { MINIMUM_MTU } from '../wire/ipv6.js';
 import type { Packet } from '../wire/packet.js';
 import { IPCOMP, UDP, isTunnelled } from '../wire/protocol.js';
 import { clampMss } from '../wire/tcp.js';
@@ -36,6 +37,7 @@ import {
   chooseTransport,
 } from './stages.js';
 import type { Timer } from './timer-queue.js';
+import { WaitingPackets } from './waiting-packets.js';
 import type { WorkerContext } from './worker-context.js';
 
 /** The drops whose remedy names the packet's CPI. */
@@ -56,6 +58,7 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
   readonly buffer: OuterBuffer;
   readonly compressor: Compressor;
   readonly decompressor: Decompressor;
+  private readonly waiting: WaitingPackets;
   /** What the running transport, session and channel were chosen by. */
   private keys: Record<string, unknown> = {};
   /** Where the datagram in hand came from, until it is confirmed as the peer's. */
@@ -70,6 +73,9 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
     this.buffer = worker.sender;
     this.compressor = worker.compressor;
     this.decompressor = worker.decompressor;
+    this.waiting = new WaitingPackets(worker.store, () =>
+      this.dropOutbound(this.mtu > 0 ? Verdict.no_session : Verdict.unreachable, 1),
+    );
   }
 
   /** Replaces only the stages whose settings have changed. The packets in the queue stay, or leave at once. */
@@ -80,7 +86,12 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
     const channel = chooseChannel(worker, config, this.config);
     const changed = (stage: string, { key }: Choice<unknown>): boolean =>
       !isDeepStrictEqual(key, keys[stage]);
-    if (changed('channel', channel)) this.channel?.close?.(worker.now);
+    // Nothing that is held leaves in the clear if either the old settings or the new have `encrypt`. So a
+    // channel closes under the encrypted session, whichever that is.
+    const closesLate = config.encrypt && !this.config.encrypt;
+    if (this.config.encrypt && !config.encrypt) this.discard();
+    if (changed('channel', channel) && !closesLate) this.channel?.close?.(worker.now);
+    if (changed('session', session)) this.session?.close?.();
     this.config = config;
     this.codecs = new PeerCodecs(config, coders);
     if (changed('transport', transport)) {
@@ -90,6 +101,7 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
     }
     if (changed('session', session)) this.session = session.create(this);
     this.writer = this.session.writer;
+    if (changed('channel', channel) && closesLate) this.channel.close?.(worker.now);
     if (changed('channel', channel)) this.channel = channel.create(this);
     this.keys = { transport: transport.key, session: session.key, channel: channel.key };
     this.follow(route);
@@ -113,18 +125,30 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
   }
 
   close(): void {
-    this.queue?.discard();
+    this.discard();
     this.channel.close?.(this.worker.now);
+    this.session.close?.();
     this.transport.close?.();
     this.worker.timers.remove(this);
   }
 
   get wakeAt(): number {
-    return Math.min(this.channel.wakeAt, this.transport.wakeAt, this.queue ? this.queue.wakeAt : Infinity);
+    const { channel, session, transport, queue, waiting } = this;
+    if (session.ready && !waiting.isEmpty) return -Infinity;
+    const ofStages = Math.min(
+      channel.wakeAt,
+      session.wakeAt,
+      transport.wakeAt,
+      queue ? queue.wakeAt : Infinity,
+    );
+    return Math.min(ofStages, waiting.expiresAt);
   }
 
   tick(now: number): void {
-    const { channel, transport, queue } = this;
+    const { channel, session, transport, queue, waiting } = this;
+    if (now >= session.wakeAt) session.tick?.(now);
+    waiting.expire(now);
+    if (session.ready && !waiting.isEmpty) waiting.release((inner) => this.send(inner));
     if (now >= channel.wakeAt) channel.tick?.(now);
     if (now >= transport.wakeAt) transport.tick?.(now);
     if (queue === undefined || now < queue.wakeAt) return;
@@ -141,7 +165,11 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
   }
 
   forward(inner: Packet, more: boolean): void {
-    const { worker } = this;
+    const { worker, session, waiting } = this;
+    if (!session.ready || !waiting.isEmpty) {
+      waiting.push(inner, worker.now);
+      return session.hurry?.(worker.now);
+    }
     this.compressor.effort = worker.levels.effort(inner.length);
     const dropped = this.channel.send(inner, worker.now, more);
     if (dropped === undefined) return;
@@ -168,6 +196,7 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
   }
 
   sendKeepalive(): void {
+    this.path.liveness.sentAt = this.worker.now; // even if the session has nothing to send it with
     this.session.sendKeepalive();
   }
 
@@ -197,6 +226,15 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
     this.worker.events.portChanged(this.config.name, port);
   }
 
+  /** The route's MTU is a guess, until the host has been asked. */
+  followPeer(from: Endpoint): void {
+    const to = copyEndpoint(from);
+    this.path.route = { ...to, mtu: this.path.route?.mtu || MINIMUM_MTU };
+    this.worker.events.peerMoved(this.config.name, to);
+    if (this.worker.warnings.allows(`${this.config.name} moved`, this.now))
+      this.log('info', {}, `the peer is at ${formatRemote(to)}`);
+  }
+
   deliver(inner: Packet, outcome: Verdict, trafficClass: number, wireBytes: number): boolean {
     const { counters, config, io, now, drops } = this.worker;
     const dropped = this.config.mode === 'tunnel' ? this.checkInner(inner, trafficClass) : undefined;
@@ -224,6 +262,28 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
 
   // What else the stages need.
 
+  get now(): number {
+    return this.worker.now;
+  }
+
+  mayReply(to: Endpoint, topic: number, now: number): boolean {
+    return this.worker.replies.take(now, hashAddress(to.remote, topic));
+  }
+
+  reply(message: Uint8Array, to: Endpoint): void {
+    this.worker.sender.reply(undefined, message, to);
+  }
+
+  countHandshake(receivedBytes: number, sentBytes: number): void {
+    this.countOverhead(receivedBytes);
+    this.worker.counters.countOverhead(this.counters.tx, sentBytes);
+  }
+
+  sessionStarted(): void {
+    this.log('info', {}, 'the encrypted session is up');
+    this.channel.resume?.(this.now);
+  }
+
   readonly log: Log = (level, fields, message) =>
     this.worker.events.log(level, { peer: this.config.name, ...fields }, message);
 
@@ -242,6 +302,13 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
       received: (bytes) => this.worker.run(() => events.received(bytes)),
       lost: (reason) => this.worker.run(() => events.lost(reason)),
     });
+  }
+
+  /** Drops the packets that the channel has yet to be given. */
+  private discard(): void {
+    this.waiting.expire(Infinity);
+    if (this.queue?.packets) this.dropOutbound(Verdict.no_session, this.queue.packets);
+    this.queue?.discard();
   }
 
   /** Every outer packet for the peer passes here, once its size on the link is known. */

@@ -21,7 +21,7 @@ export class PeerTable {
     this.byInner = new PrefixTable(
       all.flatMap((peer) => peer.config.allowedIps.map((each) => [each, peer] as const)),
     );
-    for (const peer of all) if (peer.session.identifier) this.byEndpoint.put(peer, peer.path.route);
+    for (const peer of all) if (peer.session.identifier) this.place(peer);
     this.reindex();
   }
 
@@ -36,6 +36,11 @@ export class PeerTable {
       peer?.follow(route);
     }
     if (stale) this.reindex();
+  }
+
+  /** To be called when a keyed peer has followed a packet to another endpoint. */
+  place(peer: PeerPipeline): void {
+    this.byEndpoint.put(peer, peer.path.route);
   }
 
   named(name: string): PeerPipeline | undefined {

@@ -1,6 +1,7 @@
 /** Runs the roaming exchange on the first worker. None of its methods may be called in the middle of a batch. */
 import type { Config } from '../config/config.js';
 import type { Endpoint } from '../path/endpoint.js';
+import { Type } from '../session/encrypted/messages.js';
 import { RoamingExchange } from '../session/roaming/exchange.js';
 import { MAX_MESSAGE_BYTES } from '../session/roaming/messages.js';
 import { udpOverheadBytes } from '../transport/udp.js';
@@ -29,11 +30,19 @@ export class RoamingDriver {
 
   /** To be called when the worker has new settings, and about once a second. */
   tick(): void {
-    this.run((now) => this.exchange.tick(now));
+    this.run((now) => {
+      this.exchange.tick(now);
+      const { from, at = 0 } = this.exchange.unknownKey ?? {};
+      const peer = from && this.worker.peers.keyedAt(from);
+      if (from && peer?.config.encrypt && peer.path.liveness.heardAt > at) this.exchange.noteProof(from);
+    });
   }
 
   receive(message: Uint8Array, from: Endpoint): void {
-    this.run((now) => this.exchange.receive(message, from, now));
+    const isInitiation = message[0] === Number(Type.initiation);
+    this.run((now) =>
+      isInitiation ? this.exchange.noteUnknownKey(from, now) : this.exchange.receive(message, from, now),
+    );
   }
 
   /** To be called before the worker stops. */
@@ -57,9 +66,7 @@ export class RoamingDriver {
 
   /** The peer's HELLO, our CHALLENGE and its PROOF crossed while it was a stranger, and were not counted. */
   private countProof(name: string, at: Endpoint): void {
-    const peer = this.worker.peers.named(name);
     const messageBytes = udpOverheadBytes(at.remote) + MAX_MESSAGE_BYTES;
-    peer?.countOverhead(2 * messageBytes);
-    if (peer) this.worker.counters.countOverhead(peer.counters.tx, messageBytes);
+    this.worker.peers.named(name)?.countHandshake(2 * messageBytes, messageBytes);
   }
 }

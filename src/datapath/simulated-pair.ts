@@ -1,6 +1,6 @@
 /** Two simulated gateways, each the other's only peer, and the link between them. */
 import type { CoderPool } from '../codec/index.js';
-import type { Config, PeerConfig } from '../config/config.js';
+import { type Config, DEFAULT_UDP_PORT, type PeerConfig } from '../config/config.js';
 import { configOf } from '../config/defaults.js';
 import type { OuterPacket } from '../io/memory.js';
 import type { Packet } from '../wire/packet.js';
@@ -8,7 +8,15 @@ import { type SimulatedWorker, Simulation } from './simulation.js';
 
 /** From the range for benchmarks (RFC 2544), so that no captured packet passes for one of the tunnel's own. */
 const ADDRESSES = [Uint8Array.of(198, 19, 255, 1), Uint8Array.of(198, 19, 255, 2)];
+/** Nothing that a simulation sends leaves the process. */
+const KEY = new Uint8Array(32);
 const EVERYTHING = [4, 16].map((size) => ({ address: new Uint8Array(size), length: 0 }));
+
+/** The settings that make one side of a pair encrypt. Side 0 is the site, which calls; side 1 is its hub. */
+export function encrypting(side: number): Partial<PeerConfig> {
+  const endpoint = side === 0 ? { host: '', port: DEFAULT_UDP_PORT, address: ADDRESSES[1] } : undefined;
+  return { carrier: 'udp', encrypt: true, key: KEY, endpoint };
+}
 
 export interface Link {
   readonly mtu: number;

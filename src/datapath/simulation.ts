@@ -30,7 +30,7 @@ export class Simulation {
     events?: Partial<WorkerEvents>,
   ): SimulatedWorker {
     const unheard = { log: ignore, portChanged: ignore, roamingMessage: ignore, routeSuspect: ignore };
-    const all = { ...unheard, linkChanged: ignore, failed: ignore, ...events };
+    const all = { ...unheard, peerMoved: ignore, linkChanged: ignore, failed: ignore, ...events };
     const worker = new PacketWorker(new MemoryIo(this, world), config, all) as SimulatedWorker;
     this.workers[index] = worker;
     worker.configure(config, routes, this.coders);

@@ -10,6 +10,7 @@ import type { Config, PeerConfig } from '../config/config.js';
 import { formatSetting } from '../config/flags.js';
 import type { PppConfig } from '../config/ppp.js';
 import { type Pace, bytesPerMs } from '../queue/pacer.js';
+import { EncryptedSession } from '../session/encrypted/session.js';
 import { OpenSession } from '../session/open.js';
 import { RoamingSession } from '../session/roaming/session.js';
 import type { Session, SessionContext } from '../session/session.js';
@@ -46,8 +47,13 @@ export function chooseTransport(worker: WorkerContext, peer: PeerConfig): Choice
   };
 }
 
-export function chooseSession({ key, endpoint }: PeerConfig): Choice<Session> {
+export function chooseSession({ key, endpoint, encrypt }: PeerConfig): Choice<Session> {
   const initiates = endpoint !== undefined;
+  if (key && encrypt)
+    return {
+      key: [key, initiates, encrypt],
+      create: (context) => new EncryptedSession(context, key, initiates),
+    };
   if (key) return { key: [key, initiates], create: (context) => new RoamingSession(context, key, initiates) };
   return { key: 'open', create: (context) => new OpenSession(context) };
 }
@@ -66,8 +72,12 @@ export function chooseChannel(worker: WorkerContext, peer: PeerConfig, before: P
   if (peer.mode === 'transport')
     return { key: 'transport', create: (context) => new TransportModeChannel(context) };
   // A history that has just been turned off still restores the frames that are on their way.
+  // One that was built in private does not go on in the clear.
   if (peer.history !== 'off' || before.history !== 'off')
-    return { key: 'history', create: (context) => new HistoryChannel(context, () => worker.io.random()) };
+    return {
+      key: ['history', peer.encrypt],
+      create: (context) => new HistoryChannel(context, () => worker.io.random()),
+    };
   return { key: 'stateless', create: (context) => new TunnelModeChannel(context) };
 }
 

@@ -6,6 +6,7 @@ import type { WorkerIo } from '../io/worker-io.js';
 import type { Endpoint } from '../path/endpoint.js';
 import type { PacketStore } from '../queue/store.js';
 import type { Counters } from '../stats/counters.js';
+import type { TokenBucket } from '../token-bucket.js';
 import type { LoopDetector } from '../transport/loop-detector.js';
 import type { Packet } from '../wire/packet.js';
 import type { BatchSender } from './batch-sender.js';
@@ -18,7 +19,9 @@ export interface WorkerEvents {
   log: Log;
   /** A UDP peer was heard from another port. */
   portChanged(peer: string, port: number): void;
-  /** A message of the roaming exchange came. */
+  /** An encrypted peer has shown where it is; or, with no endpoint, a keyed peer has lost its own to one. */
+  peerMoved(peer: string, to: Endpoint | undefined): void;
+  /** A message of the roaming exchange came, or an initiation with a key that no peer has. */
   roamingMessage(message: Uint8Array, from: Endpoint): void;
   /** An error suggests that the route to this address, or its MTU, has changed. */
   routeSuspect(remote: Uint8Array): void;
@@ -40,6 +43,8 @@ export interface WorkerContext {
   readonly counters: Counters;
   readonly drops: DropRecorder;
   readonly warnings: LogLimiter;
+  /** Limits the answers to encrypted peers' messages that may be replays. */
+  readonly replies: TokenBucket;
   readonly sender: BatchSender;
   readonly timers: TimerQueue;
   readonly compressor: Compressor;

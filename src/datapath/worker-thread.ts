@@ -12,6 +12,7 @@ const forward =
 const worker = new LiveWorker(workerData as WorkerSetup, {
   log: forward('log'),
   portChanged: forward('portChanged'),
+  peerMoved: forward('peerMoved'),
   roamingMessage: forward('roamingMessage'),
   routeSuspect: forward('routeSuspect'),
   linkChanged: forward('linkChanged'),

@@ -36,6 +36,7 @@ export class PacketWorker implements WorkerContext, IoEvents {
   now: number;
   readonly counters = new Counters();
   readonly warnings = new LogLimiter(WARNING_PERIOD_MS);
+  readonly replies = new TokenBucket(4, 8, 4096);
   readonly timers = new TimerQueue();
   readonly compressor = new Compressor();
   readonly decompressor = new Decompressor();

@@ -10,6 +10,7 @@ import { HostReconciler } from '../host/reconciler.js';
 import { markOf } from '../host/routing-plan.js';
 import { type SocketGroup, closeSockets, openSockets } from '../io/sockets.js';
 import { type Tun, closeTun, openTun } from '../io/tun.js';
+import { requireAddon } from '../native/addon.js';
 import type { Endpoint } from '../path/endpoint.js';
 import type { Logger } from './log.js';
 import { Monitoring } from './monitoring.js';
@@ -63,6 +64,7 @@ export class Gateway {
       log: logLine,
       // These are deferred, since a worker must not be given a route in the middle of a batch.
       portChanged: (peer, port) => queueMicrotask(() => this.resolver.followPort(peer, port)),
+      peerMoved: (peer, to) => queueMicrotask(() => this.move(peer, to)),
       routeSuspect: (remote) => queueMicrotask(() => this.resolver.recheck(remote)),
       roamingMessage: (message, from) => queueMicrotask(() => this.roaming.receive(message, from)),
       linkChanged: () => this.reroute(true),
@@ -74,7 +76,11 @@ export class Gateway {
       workers: this.workers,
       offloads: tun.offloads,
       mtu: () => this.reconciler.mtu,
-      findings: () => [...this.reconciler.findings(), ...this.roaming.exchange.problems()],
+      findings: () => [
+        ...this.reconciler.findings(),
+        ...this.roaming.exchange.problems(),
+        ...this.workers.first.inbound.problems(),
+      ],
       unhealthy: () => this.unhealthy(),
       lostLogLines: () => log.destination.lostLines,
     });
@@ -104,8 +110,11 @@ export class Gateway {
       const old = this.config;
       const { name, listenPort, offloads } = old.interface;
       const { metrics, workers } = old;
-      if (workers > 1 && wanted.peers.some(({ ppp, rate, history }) => ppp || rate > 0 || history !== 'off'))
-        throw new InputError('a peer with PPP, a rate or history needs a restart with "workers: 1"');
+      if (
+        workers > 1 &&
+        wanted.peers.some((peer) => peer.ppp || peer.rate > 0 || peer.history !== 'off' || peer.encrypt)
+      )
+        throw new InputError('a peer with PPP, a rate, history or encrypt needs a restart with "workers: 1"');
       try {
         await this.apply({
           ...wanted,
@@ -150,6 +159,7 @@ export class Gateway {
       const open = this.groups.some((group) => group.kind === kind);
       if (!open) this.groups.push(...openSockets(kind, listenPort, markOf(name)));
     }
+    if (config.peers.some(({ encrypt }) => encrypt)) requireAddon().disableCoreDumps();
     await this.resolver.configure(config);
     this.config = config;
     this.log.level = config.logLevel;

@@ -7,6 +7,7 @@ import { createSocket } from 'node:dgram';
 import type { PeerConfig } from '../config/config.js';
 import { address } from '../config/values.js';
 import { codeOf } from '../errors.js';
+import { requireAddon } from '../native/addon.js';
 import type { Knock } from '../path/silence.js';
 import { formatAddress, likelyHost, versionOf } from '../wire/address.js';
 import * as ip from '../wire/ip.js';
@@ -21,7 +22,7 @@ const MAX_BYTES = 500;
 const TEST_ADDRESSES = { 4: address('198.18.0.1'), 6: address('2001:2::1') };
 
 /** Returns the length of the inner packet. Calls `answered` if "port unreachable" comes back. */
-export function knock(peer: PeerConfig, kind: Knock, answered: () => void): number {
+export function knock(device: string, peer: PeerConfig, kind: Knock, answered: () => void): number {
   const target = likelyHost(peer.allowedIps) ?? TEST_ADDRESSES[versionOf(peer.allowedIps[0].address)];
   const version = versionOf(target);
   const size = kind === 'plain' ? 0 : Math.min(Math.max(peer.threshold, MIN_BYTES), MAX_BYTES);
@@ -32,6 +33,12 @@ export function knock(peer: PeerConfig, kind: Knock, answered: () => void): numb
     if (peer.mode === 'tunnel') socket.setTTL(1); // in transport mode it would end at the first router
     socket.send(new Uint8Array(size));
   });
-  socket.connect(PORT, formatAddress(target));
+  try {
+    // Where the routes are another's to keep, they might take an encrypted peer's knock outside the tunnel.
+    if (peer.encrypt) socket.bind({ fd: requireAddon().openDeviceSocket(version, device) });
+    socket.connect(PORT, formatAddress(target));
+  } catch {
+    return 0;
+  }
   return ip.headerBytes(version) + udp.HEADER_BYTES + size;
 }

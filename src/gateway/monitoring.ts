@@ -98,7 +98,8 @@ export class Monitoring {
     const report = mergeReports(await workers.all('report'));
     const now = Date.now();
     let total = NO_BYTES;
-    for (const [peer, bytes] of this.watches.tick(workers.first.peers.all, report, now)) {
+    const { peers, config } = workers.first;
+    for (const [peer, bytes] of this.watches.tick(peers.all, config.interface.name, report, now)) {
       this.totalsFile?.add(now, peer, bytes);
       total = combine(total, bytes);
     }

@@ -21,7 +21,7 @@ function endpointOf({ endpoint, ppp }: PeerConfig, route: Route | undefined): st
 
 /** What `status` says about a peer, apart from its counters. */
 export function describePeer(
-  { config, mtu, channel, queue, path: { route } }: PeerPipeline,
+  { config, mtu, channel, session, queue, path: { route } }: PeerPipeline,
   now: number,
 ): PeerFacts {
   const { link, history } = channel.status?.() ?? {};
@@ -41,5 +41,6 @@ export function describePeer(
     receive: link ? [{ ...NONE, ...link.receiving }] : config.receive.map(ofAssociation),
     queue: queue?.status(now) ?? null,
     history: history ?? null,
+    encryption: session.status?.(now) ?? null,
   };
 }

@@ -40,7 +40,7 @@ export class PeerWatches {
   private readonly entries = new WeakMap<PeerCounters, { watch: PeerWatch; config: PeerConfig }>();
 
   /** To be called once a second, with the first worker's peers. Returns the bytes that each has newly carried. */
-  tick(peers: readonly PeerPipeline[], report: Report, now: number): Map<string, Bytes> {
+  tick(peers: readonly PeerPipeline[], device: string, report: Report, now: number): Map<string, Bytes> {
     const carried = new Map<string, Bytes>();
     for (const peer of peers) {
       const { config, path } = peer;
@@ -51,7 +51,7 @@ export class PeerWatches {
         path.route && report.refusals.size > 0 && report.refusals.get(formatAddress(path.route.remote));
       const refused = Math.abs(now - (refusedAt || 0)) < REFUSAL_MS;
       const { bytes, knocks } = watch.tick(counters, path.liveness, refused, config.mode === 'transport');
-      for (const kind of knocks) watch.knocked(knock(config, kind, () => watch.answer(kind)));
+      for (const kind of knocks) watch.knocked(knock(device, config, kind, () => watch.answer(kind)));
       if (bytes.some(Boolean)) carried.set(config.name, bytes);
     }
     return carried;

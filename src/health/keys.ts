@@ -2,6 +2,7 @@
 import type { Finding } from './finding.js';
 
 const PROBE_REMEDY = 'Give both ends the same key, and reload them.';
+const ENCRYPTION_KINDS = ['encrypt_mismatch', 'handshake_unanswered'];
 
 function wrongKey(peer: string | undefined, why: string): Finding {
   const remedy = 'give both ends the same key, and reload them';
@@ -17,6 +18,34 @@ export function unknownKeyOffered(endpoint: string, peer: string | undefined): F
   return wrongKey(peer, `${endpoint} offers one that no peer here has`);
 }
 
+export function handshakeUnanswered(peer: string): Finding {
+  return {
+    kind: 'handshake_unanswered',
+    peer,
+    cause: `${peer} does not answer our handshakes, so nothing is sent to it`,
+    remedy:
+      'check that its gateway is running, that its UDP port is open, and that it has the same key and encrypt; a gateway keeps silent toward a wrong key, so see "ipcomp status" there',
+  };
+}
+
+export function peerIsPlain(peer: string): Finding {
+  return {
+    kind: 'encrypt_mismatch',
+    peer,
+    cause: `${peer} sends in the clear, and this end encrypts, so nothing crosses`,
+    remedy: 'set encrypt there too, with the same key; upgrade it first if its release has no encrypt',
+  };
+}
+
+export function peerEncrypts(peer: string): Finding {
+  return {
+    kind: 'encrypt_mismatch',
+    peer,
+    cause: `${peer} encrypts, and this end does not, so nothing crosses`,
+    remedy: 'set encrypt here too, with the same key',
+  };
+}
+
 /** What `ipcomp probe` says of a peer that does not answer, where its key or its proof is the reason. */
 export function keyDiagnosis(
   name: string,
@@ -26,6 +55,8 @@ export function keyDiagnosis(
   const wrong = problems.filter(({ kind }) => kind === 'wrong_key');
   if (wrong.some(({ peer }) => peer === name))
     return `The path works, and the key is wrong: the two ends hold different ones. ${PROBE_REMEDY}`;
+  const ofEncryption = problems.find(({ kind, peer }) => peer === name && ENCRYPTION_KINDS.includes(kind));
+  if (ofEncryption) return `${ofEncryption.cause}.\nRemedy: ${ofEncryption.remedy}.`;
   if (hasCalled) return undefined;
 
   const waiting = `${name} has not proved where it is, so nothing can be sent to it.`;

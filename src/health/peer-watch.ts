@@ -9,7 +9,7 @@ import {
   newPeerCounters,
 } from '../stats/peer-counters.js';
 import { isIcmp } from '../stats/services.js';
-import { OUTCOMES, VERDICT_NAMES, Verdict } from '../stats/verdict.js';
+import { OUTCOMES, Verdict } from '../stats/verdict.js';
 import { type Symptom, isRefusedHistory } from './peers.js';
 
 interface DropRule {
@@ -131,8 +131,7 @@ export class PeerWatch {
       conversing: counters.tx.service === counters.rx.service,
       refused,
       heard:
-        rx.packets(0, VERDICT_NAMES.length) > 0 ||
-        (acknowledgements === 'arriving' && rx.of('wireBytes') > 0),
+        rx.packets(0, Verdict.no_session) > 0 || (acknowledgements === 'arriving' && rx.of('wireBytes') > 0),
       heardIcmp: rx.carried > 0 && isIcmp(counters.rx.service),
       answered: this.answered,
     });

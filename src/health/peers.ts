@@ -169,6 +169,8 @@ export const PEER_PROBLEMS: Partial<Record<Symptom, Entry>> = {
     drop: () =>
       'the kernel merged UDP datagrams, and does not say where they met; use Linux 6.2 or later with packet sockets allowed, or carrier udp, or run "ethtool -K DEVICE gro off"',
   },
+  auth_failed: { drop: () => 'it fails authentication: it is damaged or forged, or of an earlier session' },
+  unencrypted: { drop: () => 'it is not encrypted, and this peer has encrypt' },
   peer_silent: {
     problem: (facts) => [
       `we send to ${facts.peer.name} and hear no answer${facts.refused ? ' but ICMP errors' : ''}`,

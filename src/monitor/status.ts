@@ -3,6 +3,7 @@ import type { HistoryStatus, NegotiatedCodec } from '../channel/channel.js';
 import type { Carrier, Mode } from '../config/config.js';
 import type { Finding } from '../health/finding.js';
 import type { QueueStatus } from '../queue/shaper.js';
+import type { EncryptionStatus } from '../session/session.js';
 import type { Counts } from '../stats/verdict.js';
 
 export interface CodecStatus extends NegotiatedCodec {
@@ -28,6 +29,8 @@ export interface PeerFacts {
   receive: CodecStatus[];
   queue: QueueStatus | null;
   history: HistoryStatus | null;
+  /** Null for a peer whose packets cross in the clear. */
+  encryption: EncryptionStatus | null;
 }
 
 export interface Savings {

@@ -1,6 +1,7 @@
 /** Formats figures for people. The browser loads this file too, so it imports only types. */
 import type { HistoryStatus } from '../channel/channel.js';
 import type { QueueStatus } from '../queue/shaper.js';
+import type { EncryptionStatus } from '../session/session.js';
 import type { Counts } from '../stats/verdict.js';
 import type { CodecStatus, PeerFacts, Savings } from './status.js';
 
@@ -108,6 +109,14 @@ export function formatHistory({
     loss !== null && `loss ${formatShare(loss)}`,
   ];
   return terms.filter(Boolean).join(', ');
+}
+
+/** An earlier release's status has no such key. */
+export function formatEncryption(encryption: EncryptionStatus | null | undefined): string {
+  if (!encryption) return 'none';
+  const { key_age_seconds: age } = encryption;
+  if (age === null) return 'waiting for a handshake, so nothing is sent';
+  return `ChaCha20-Poly1305, keys made ${formatDuration(1000 * age)} ago`;
 }
 
 /** The counts above zero, largest first. */

@@ -21,6 +21,7 @@ export interface Addon {
   // socket.c
   openRawSocket(version: 4 | 6, protocol: number, mark: number): number;
   openUdpSocket(version: 4 | 6, port: number, mark: number): number;
+  openDeviceSocket(version: 4 | 6, device: string): number;
   /** Four words make an instruction of the filter. */
   openTap(filter: Int32Array): number;
   openNetlink(protocol: number, groups: number): number;
@@ -52,6 +53,13 @@ export interface Addon {
   deflateMore(stream: Handle<'deflater'>, ...coding: [...Coding, reset: boolean]): number;
   inflateMore(stream: Handle<'inflater'>, ...coding: [...Coding, reset: boolean]): number;
   crc32(crc: number, ...range: Range): number;
+
+  // cipher.c
+  createCipher(key: Uint8Array): Handle<'cipher'>;
+  eraseCipher(cipher: Handle<'cipher'>): void;
+  encryptPacket(cipher: Handle<'cipher'>, counter: number, ...range: Range): void;
+  decryptPacket(cipher: Handle<'cipher'>, counter: number, ...rangeAndTarget: [...Range, Uint8Array]): 0 | 1;
+  disableCoreDumps(): void;
 
   // libdeflate.c
   createLibdeflate(level: number): Handle<'libdeflate'> | undefined;

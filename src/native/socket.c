@@ -4,6 +4,7 @@
 #include <linux/filter.h>
 #include <linux/if_packet.h>
 #include <linux/netlink.h>
+#include <net/if.h>
 #include <unistd.h>
 
 #ifndef IPV6_PREFER_SRC_PUBLIC
@@ -77,6 +78,20 @@ FUNCTION(openUdpSocket) {
                                     set_option(fd, IPPROTO_IPV6, IPV6_V6ONLY, 1)) ||
                 bind(fd, &any.any, size);
   return failed ? throw_errno(env, "bind a UDP socket", fd) : int_result(env, fd);
+}
+
+/* A UDP socket whose packets leave by one device, whatever the routes say. */
+FUNCTION(openDeviceSocket) {
+  Call call = begin_call(env, info);
+  int version = int_argument(&call, 0);
+  char device[IF_NAMESIZE];
+  string_argument(&call, 1, device, sizeof device);
+  if (call.failed) return NULL;
+
+  int fd = new_socket(version, SOCK_DGRAM, 0, 0);
+  if (fd < 0 || setsockopt(fd, SOL_SOCKET, SO_BINDTODEVICE, device, strlen(device)))
+    return throw_errno(env, "bind a socket to a device", fd);
+  return int_result(env, fd);
 }
 
 /* A packet socket that takes what its filter passes, each packet after a virtio header. */

@@ -38,7 +38,9 @@ function mix(hash: number, value: number): number {
   return (product ^ (product >>> 15)) & 0x3fffffff;
 }
 
-export function hashAddress(address: Uint8Array, hash = SEED): number {
+/** `salt` is anything else that is to be hashed with it. */
+export function hashAddress(address: Uint8Array, salt = 0): number {
+  let hash = mix(SEED, salt);
   for (let i = 0; i < address.length; i++) hash = mix(hash, address[i]);
   return hash;
 }

@@ -100,6 +100,10 @@ export class Shaper {
     this.pacer.charge(wireBytes, outerPackets, now);
   }
 
+  get packets(): number {
+    return this.queue.packets;
+  }
+
   /** Infinity while nothing waits, so an idle gateway sleeps. */
   get wakeAt(): number {
     return this.queue.packets === 0 ? Infinity : this.pacer.freeAt;

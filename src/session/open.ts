@@ -10,6 +10,8 @@ const MIN_PORT_CHANGE_MS = 100;
 
 export class OpenSession implements Session {
   readonly identifier: Uint8Array | undefined = undefined;
+  readonly ready = true;
+  readonly wakeAt = Infinity;
   private portChangedAt = -Infinity;
 
   constructor(

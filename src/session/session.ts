@@ -4,6 +4,7 @@
  */
 import type { Endpoint } from '../path/endpoint.js';
 import type { Path } from '../path/path.js';
+import type { Verdict } from '../stats/verdict.js';
 import type { Datagram, PayloadWriter } from '../transport/transport.js';
 
 export interface Session {
@@ -11,21 +12,52 @@ export interface Session {
   readonly writer: PayloadWriter;
   /** Names the peer's key. A peer that has one is found by its whole endpoint, and any other by its address. */
   readonly identifier: Uint8Array | undefined;
+  /** False while there are no keys to send with. Inner packets then wait, and each calls `hurry`. */
+  readonly ready: boolean;
+  /** When `tick` is next due; Infinity for never. */
+  readonly wakeAt: number;
   /** Narrows the datagram to the channel's payload. Returns false if there is none, as in a keepalive. */
   unwrap(datagram: Datagram, now: number): boolean;
   /** The datagram from this endpoint has turned out to be the peer's, so replies are to use its source port. */
   confirm(from: Endpoint, now: number): void;
   sendKeepalive(): void;
+  hurry?(now: number): void;
+  tick?(now: number): void;
+  status?(now: number): EncryptionStatus;
+  /** Tells the peer that the session is closing. */
+  close?(): void;
+}
+
+/** These keys are part of /status. */
+export interface EncryptionStatus {
+  /** If not, no packet crosses. */
+  readonly active: boolean;
+  readonly key_age_seconds: number | null;
+  /** Those completed since the start, or since the key was changed. */
+  readonly handshakes: number;
 }
 
 /** What a session needs of its peer's pipeline. */
 export interface SessionContext {
   readonly path: Path;
   readonly transport: PayloadWriter;
+  /** When the batch in hand began. */
+  readonly now: number;
+  dropInbound(reason: Verdict): void;
   /** Counts received bytes that carried no inner packet. */
   countOverhead(wireBytes: number): void;
   /** Marks the datagram in hand as the peer's, which calls `Session.confirm`. */
   confirmSender(): void;
   /** Sends to another UDP port from now on, and tells the other workers. */
   followPort(port: number): void;
+  /** Sends to this endpoint from now on. */
+  followPeer(to: Endpoint): void;
+  /** Whether a message that anyone could have replayed may have an answer. `topic` tells such messages apart. */
+  mayReply(to: Endpoint, topic: number, now: number): boolean;
+  /** Sends a UDP payload to an endpoint that may not be the peer's. It is not counted. */
+  reply(message: Uint8Array, to: Endpoint): void;
+  /** Counts the wire bytes of a handshake that has turned out to be the peer's. */
+  countHandshake(receivedBytes: number, sentBytes: number): void;
+  /** The session has become ready. The peer may have restarted since it last was. */
+  sessionStarted(): void;
 }

@@ -31,6 +31,12 @@ export enum Verdict {
   out_of_sync,
   looped,
   merged,
+
+  // The drops of an encrypted session. Anyone can cause them, so they do not show that the peer is there.
+  no_session,
+  auth_failed,
+  replayed,
+  unencrypted,
 }
 
 export type VerdictName = keyof typeof Verdict;

@@ -44,6 +44,8 @@ export interface PayloadWriter {
   readonly bytes: Uint8Array;
   /** The largest payload that crosses in one piece; 0 while the peer is unreachable. */
   readonly mtu: number;
+  /** Whether only the peer's gateway can read the payloads, which therefore need not look like IPComp to others. */
+  readonly isPrivate?: boolean;
   /** Returns where in `bytes` to write a payload of any size, or -1 if the peer is unreachable. */
   reserve(dontFragment: boolean): number;
   /** `protocol` is the payload's IP protocol number, for a transport that has a field for it. */

@@ -5,7 +5,7 @@ import * as ipv4 from './ipv4.js';
 import * as ipv6 from './ipv6.js';
 import type { Packet } from './packet.js';
 
-const ECN_MASK = 0b11;
+export const ECN_MASK = 0b11;
 const NOT_ECT = 0b00;
 const ECT_1 = 0b01;
 const CE = 0b11;

@@ -61,12 +61,15 @@ class Gateway {
     const worker = net.simulation.start(this.index, config, this.routes(config), world, {
       log: (level, _, message) => level !== 'debug' && this.log.push(message),
       roamingMessage: (message, from) => net.simulation.after(0, () => roaming.receive(message, from)),
+      peerMoved: (name, to) => net.simulation.after(0, () => move(name, to)),
       routeSuspect: (remote) => this.suspected.push(formatAddress(remote)),
     });
-    const roaming = new RoamingDriver(worker, (name, to) => {
+    const move = (name, to) => {
+      if (this.worker !== worker) return;
       this.proven.set(name, to);
       worker.follow(new Map([[name, this.routes(worker.config).get(name)]]));
-    });
+    };
+    const roaming = new RoamingDriver(worker, move);
     Object.assign(this, { worker, roaming });
     watchDrops(worker, (reason) => this.drops.push(reason));
     const everySecond = () => {
@@ -115,6 +118,10 @@ class Gateway {
 
   get status() {
     return this.peer.channel.status();
+  }
+
+  get problems() {
+    return [...this.roaming.exchange.problems(), ...this.worker.inbound.problems()];
   }
 
   get publicEndpoint() {

@@ -1,8 +1,8 @@
 import { allocate, copy } from '../../bytes.js';
+import { ECN_MASK } from '../../wire/ecn.js';
 import { Packet } from '../../wire/packet.js';
 import { MAX_BUNDLE_PACKETS } from '../channel.js';
 
-const ECN = 0b11;
 /** What `take` returns. The thread's bundles share these, since each is sent at once. */
 const taken = Array.from({ length: MAX_BUNDLE_PACKETS }, () => new Packet());
 
@@ -19,7 +19,7 @@ export class Bundle {
 
   /** Packets of different DSCPs keep apart, so that the link can treat each as it was marked. */
   admits(packet: Packet, roomBytes: number): boolean {
-    const sameClass = ((packet.trafficClass ^ this.trafficClass) & ~ECN) === 0;
+    const sameClass = ((packet.trafficClass ^ this.trafficClass) & ~ECN_MASK) === 0;
     return (
       sameClass &&
       this.count < MAX_BUNDLE_PACKETS &&
@@ -33,7 +33,7 @@ export class Bundle {
       this.trafficClass = packet.trafficClass;
       this.dueAt = dueAt;
     }
-    if (packet.trafficClass !== this.trafficClass) this.trafficClass &= ~ECN;
+    if (packet.trafficClass !== this.trafficClass) this.trafficClass &= ~ECN_MASK;
     copy(packet.bytes, packet.start, packet.end, this.bytes, this.length);
     this.ends[this.count++] = this.length += packet.length;
   }

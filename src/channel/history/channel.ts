@@ -3,10 +3,11 @@
  * arrives can be restored at once, whatever became of those before it. Nothing is ever sent again. Whatever
  * cannot go as a frame goes stateless, which is always accepted.
  */
+import { allocate } from '../../bytes.js';
 import { MAX_SLIDING_BYTES } from '../../codec/sliding/byte-log.js';
 import { shareOfBundle } from '../../stats/counters.js';
 import { Verdict } from '../../stats/verdict.js';
-import { type Payload, UNLABELLED } from '../../transport/transport.js';
+import { MAX_OUTER_BYTES, type Payload, UNLABELLED } from '../../transport/transport.js';
 import { Packet } from '../../wire/packet.js';
 import { IPCOMP } from '../../wire/protocol.js';
 import type { Channel, ChannelContext, ChannelStatus } from '../channel.js';
@@ -15,7 +16,7 @@ import { isExcluded } from '../exclude.js';
 import { TunnelModeChannel } from '../stateless/tunnel-mode.js';
 import { Bundle } from './bundle.js';
 import { frame } from './decoder.js';
-import { isFrame, isGreeting } from './format.js';
+import { FRAME, isFrame, isGreeting, removeCpi, restoreCpi } from './format.js';
 import { GREETING_BYTES, type Greeting, emitGreeting, parseGreeting } from './greeting.js';
 import { Handshake, REASONS } from './handshake.js';
 import { RetrySchedule } from './retry.js';
@@ -23,6 +24,7 @@ import type { HistorySession } from './session.js';
 
 const NO_PACKETS: readonly Packet[] = [];
 const restoredPacket = new Packet();
+const wholeFrame = allocate(MAX_OUTER_BYTES);
 
 export class HistoryChannel implements Channel {
   private readonly stateless: TunnelModeChannel;
@@ -78,6 +80,11 @@ export class HistoryChannel implements Channel {
   }
 
   receive(payload: Payload, now: number): void {
+    if (this.context.writer.isPrivate && payload.bytes[payload.start] >= FRAME) {
+      payload.end = restoreCpi(payload.bytes, payload.start, payload.end, wholeFrame);
+      payload.bytes = wholeFrame;
+      payload.start = 0;
+    }
     const { bytes, start, end, protocol } = payload;
     const ours = protocol === IPCOMP || protocol === UNLABELLED;
     if (ours && isFrame(bytes, start, end)) this.receiveFrame(payload, now);
@@ -94,6 +101,11 @@ export class HistoryChannel implements Channel {
   refresh(now: number): void {
     if (this.handshake.followSettings(now)) this.retries.reset(true);
     if (this.bundle.count > 0) this.flush(now);
+  }
+
+  resume(now: number): void {
+    if (this.usable) this.suspend(now);
+    else this.retries.reset(true);
   }
 
   status(): ChannelStatus {
@@ -167,7 +179,7 @@ export class HistoryChannel implements Channel {
     const length = at < 0 ? -1 : session.write(packets, count, writer.bytes, at, at + mtu, now);
     if (length < 0) return false;
     for (let i = 0; i < count; i++) context.countSent(packets[i], Verdict.compressed);
-    writer.commit(length, IPCOMP, trafficClass);
+    writer.commit(writer.isPrivate ? removeCpi(writer.bytes, at, length) : length, IPCOMP, trafficClass);
     return true;
   }
 

@@ -8,7 +8,7 @@
  *
  *     greeting   0 | 4 | version | CPI |  4 | mode | codec |  6 | our nonce | 10 | yours | 14 | dictionary |
  */
-import { read16, write32 } from '../../bytes.js';
+import { copy, read16, write16, write32 } from '../../bytes.js';
 import { crc32 } from '../../wire/crc32.js';
 import * as ipcomp from '../../wire/ipcomp.js';
 import { IPV4 } from '../../wire/protocol.js';
@@ -52,6 +52,22 @@ export function isFrame(bytes: Uint8Array, start: number, end: number): boolean 
 /** To a peer without history, a greeting looks like a tunnel packet with an unknown CPI. */
 export function isGreeting(bytes: Uint8Array, start: number, end: number): boolean {
   return bytes[start] === IPV4 && bytes[start + ipcomp.FLAGS] !== 0 && hasOurCpi(bytes, start, end);
+}
+
+const CPI_BYTES = 2;
+
+/** Inside an encrypted session a frame leaves out its CPI, which its check still covers. Returns the new length. */
+export function removeCpi(bytes: Uint8Array, at: number, length: number): number {
+  bytes.copyWithin(at + ipcomp.CPI, at + ipcomp.CPI + CPI_BYTES, at + length);
+  return length - CPI_BYTES;
+}
+
+/** Writes such a frame to the start of `target`, with its CPI. Returns the length. */
+export function restoreCpi(bytes: Uint8Array, start: number, end: number, target: Uint8Array): number {
+  copy(bytes, start, start + ipcomp.CPI, target, 0);
+  write16(target, ipcomp.CPI, ipcomp.HISTORY_CPI);
+  copy(bytes, start + ipcomp.CPI, end, target, ipcomp.CPI + CPI_BYTES);
+  return end - start + CPI_BYTES;
 }
 
 const prefix = new Uint8Array(12);

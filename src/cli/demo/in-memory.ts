@@ -4,13 +4,17 @@ import { write16 } from '../../bytes.js';
 import { defaultAssociation } from '../../channel/policy.js';
 import type { CodecName } from '../../codec/coder.js';
 import { CoderPool } from '../../codec/index.js';
-import { SimulatedPair } from '../../datapath/simulated-pair.js';
+import { SimulatedPair, encrypting } from '../../datapath/simulated-pair.js';
+import { TAG_BYTES } from '../../session/encrypted/cipher.js';
+import { LONG_HEADER_BYTES } from '../../session/encrypted/messages.js';
 import * as ipv4 from '../../wire/ipv4.js';
 import { UDP } from '../../wire/protocol.js';
 import * as udp from '../../wire/udp.js';
 import * as plan from './plan.js';
 
 const LINK_MTU = 1500;
+/** The link is this much wider when encrypted, so that the same packets fit. */
+const ENCRYPTION_BYTES = udp.HEADER_BYTES + LONG_HEADER_BYTES + TAG_BYTES;
 const DELAY_MS = 1;
 /** Time for the ends to agree before the first packet, and for what is held to follow the last. */
 const SETTLE_MS = 100;
@@ -29,18 +33,24 @@ function carry(
   payloads: Uint8Array[],
   codec: CodecName,
   { history, holdMs }: plan.Telemetry,
+  encrypt: boolean,
 ): plan.Measurement {
   const packets = payloads.map(datagram);
   let intact = 0;
   const pair = new SimulatedPair(new CoderPool(), {
-    mtu: LINK_MTU,
+    mtu: LINK_MTU + (encrypt ? ENCRYPTION_BYTES : 0),
     delays: () => [DELAY_MS],
     delivered: (_, { bytes, start, end }) =>
       (intact += Number(packets[intact].equals(bytes.subarray(start, end)))),
     random: () => randomInt(2 ** 32),
   });
   const [sender] = [0, 1].map((side) =>
-    pair.startEnd(side, { send: defaultAssociation(codec), history, holdMs }),
+    pair.startEnd(side, {
+      ...(encrypt && encrypting(side)),
+      send: defaultAssociation(codec),
+      history,
+      holdMs,
+    }),
   );
   pair.advance(SETTLE_MS);
   const greetingBytes = pair.wireBytes;
@@ -62,15 +72,17 @@ function overLink(innerBytes: number, wireBytes: number): plan.Measurement {
   return { seconds: (8 * wireBytes) / (plan.LINK_MBITS * 1e6), innerBytes, wireBytes };
 }
 
-export function fetchInMemory({ content, codec }: plan.Fetch): plan.Measurement {
+export function fetchInMemory({ content, codec }: plan.Fetch, encrypt: boolean): plan.Measurement {
   const body = plan.contentOf(content);
   const payloads = Array.from({ length: Math.ceil(body.length / PAYLOAD_BYTES) }, (_, i) =>
     body.subarray(i * PAYLOAD_BYTES, (i + 1) * PAYLOAD_BYTES),
   );
   const bareBytes = innerBytesOf(payloads);
-  return codec ? carry(payloads, codec, { history: 'off', holdMs: 0 }) : overLink(bareBytes, bareBytes);
+  return codec
+    ? carry(payloads, codec, { history: 'off', holdMs: 0 }, encrypt)
+    : overLink(bareBytes, bareBytes);
 }
 
-export function telemetryInMemory(step: plan.Telemetry): plan.Measurement {
-  return carry(plan.readings(), 'deflate', step);
+export function telemetryInMemory(step: plan.Telemetry, encrypt: boolean): plan.Measurement {
+  return carry(plan.readings(), 'deflate', step, encrypt);
 }

@@ -14,6 +14,7 @@ import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { codeOf, messageOf } from '../../errors.js';
 import { SYSTEM_PATH } from '../../host/iproute.js';
+import { generateKey } from '../genkey.js';
 
 const SITE = fileURLToPath(new URL('./site.js', import.meta.url));
 const TIMEOUT_MS = 90_000;
@@ -41,11 +42,12 @@ export async function whyUnavailable(): Promise<string | undefined> {
 /** Returns a result for each step. `announce` is called as each step begins. */
 export async function live(
   history: string,
+  encrypt: boolean,
   steps: number,
   announce: (step: number) => void,
 ): Promise<unknown[]> {
   const site = spawn('unshare', inNamespaces('near', history), {
-    env,
+    env: encrypt ? { ...env, IPCOMP_CARRIER: 'udp', IPCOMP_ENCRYPT: 'true', IPCOMP_KEY: generateKey() } : env,
     stdio: ['pipe', 'pipe', 'inherit'],
     timeout: TIMEOUT_MS,
     killSignal: 'SIGKILL',

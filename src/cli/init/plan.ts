@@ -16,6 +16,7 @@ export interface Answers {
   readonly siteNetworks?: readonly Prefix[];
   readonly subnet?: Prefix;
   readonly carrier?: 'ip' | 'udp';
+  readonly encrypt?: boolean;
   readonly history?: PeerConfig['history'];
   readonly rate?: number;
   readonly uplink?: number;
@@ -43,7 +44,8 @@ export interface Plan {
   readonly site: End;
   readonly carrier: 'ip' | 'udp';
   readonly history: PeerConfig['history'] | undefined;
-  /** Undefined where neither end roams. */
+  readonly encrypt: boolean;
+  /** Undefined for a plain tunnel where neither end roams. */
   readonly keyFile: string | undefined;
 }
 
@@ -128,10 +130,12 @@ function checkAddresses(answers: Answers, subnet: Prefix | undefined, existing: 
     );
 }
 
-function carrierOf({ carrier, hubEndpoint, siteEndpoint }: Answers): Plan['carrier'] {
-  const needsUdp = siteEndpoint
-    ? hubEndpoint.port + siteEndpoint.port > 0 && 'an endpoint with a port'
-    : 'a site with no --site-endpoint';
+function carrierOf({ carrier, encrypt, hubEndpoint, siteEndpoint }: Answers): Plan['carrier'] {
+  const needsUdp =
+    (encrypt && '--encrypt') ||
+    (siteEndpoint
+      ? hubEndpoint.port + siteEndpoint.port > 0 && 'an endpoint with a port'
+      : 'a site with no --site-endpoint');
   if (needsUdp && carrier === 'ip')
     refuse(`--carrier: ${needsUdp} needs udp; use that, or leave the flag out`);
   return carrier ?? (needsUdp ? 'udp' : 'ip');
@@ -144,7 +148,8 @@ export function planOf(answers: Answers, existing?: Config): Plan {
     refuse(`--site: ${quote(answers.site)} is the hub's name too; give each its own`);
   if (existing?.peers.some(({ name }) => name === answers.site))
     refuse(`--site: the hub already has a peer ${quote(answers.site)}; give this one another name`);
-  const keyFile = siteEndpoint ? undefined : `${answers.site}.key`;
+  const { encrypt = false } = answers;
+  const keyFile = siteEndpoint && !encrypt ? undefined : `${answers.site}.key`;
   const sharer = existing?.peers.find((peer) => peer.keyFile && basename(peer.keyFile) === keyFile);
   if (sharer) refuse(`--site: ${keyFile} is the key of ${quote(sharer.name)}; give the site another name`);
 
@@ -174,6 +179,7 @@ export function planOf(answers: Answers, existing?: Config): Plan {
     },
     carrier,
     history: answers.history,
+    encrypt,
     keyFile,
   };
 }

@@ -24,6 +24,7 @@ const COMMENTS = {
   allowed_ips: 'routed to it, and the only sources accepted from it',
   carrier: 'the fewest bytes; through NAT, use udp at both ends',
   key_file: 'beside this file, and the same at both ends',
+  encrypt: 'at both ends; nothing then crosses in the clear',
   history: 'at both ends, it compresses against earlier packets: see docs/history.md',
   rate: 'a little under what the link carries toward it',
 };
@@ -37,7 +38,7 @@ function indent(lines: readonly string[], spaces: number): string {
 }
 
 /** The entry for `peer` in the other end's list of peers. */
-function peerLines({ carrier, history, keyFile }: Plan, peer: End): string[] {
+function peerLines({ carrier, history, encrypt, keyFile }: Plan, peer: End): string[] {
   const lines = [
     peer.endpoint
       ? setting('endpoint', formatEndpoint(peer.endpoint))
@@ -45,6 +46,7 @@ function peerLines({ carrier, history, keyFile }: Plan, peer: End): string[] {
     setting('allowed_ips', peer.behind.map(formatPrefix)),
     carrier === 'udp' ? setting('carrier', 'udp', 'passes NAT') : setting('carrier', 'ip'),
     ...(keyFile ? [setting('key_file', keyFile)] : []),
+    ...(encrypt ? [setting('encrypt', 'true')] : []),
     // A setting that was not asked for is shown as a comment, with an example.
     history ? setting('history', history) : `# ${setting('history', 'full')}`,
     peer.rate ? setting('rate', formatRate(peer.rate)) : `# ${setting('rate', '1900kbit')}`,
@@ -125,5 +127,8 @@ export function instructions(plan: Plan, addedTo: string | undefined): string {
     addedTo ? steps(hub, addedTo, reload) : start(hub),
     start(site, `sudo ipcomp probe ${hub.name} # in another terminal, to test the tunnel`),
     ...(keyFile ? [`${keyFile} is a secret: copy it by a private way, such as "scp -p".\n`] : []),
+    plan.encrypt
+      ? 'Packet lengths show how well data compresses; "history: headers" with "send: none" hides that (docs/security.md).\n'
+      : 'This tunnel is not encrypted. On a public link, add --encrypt.\n',
   ].join('\n');
 }

@@ -128,15 +128,16 @@ function showPeers({ peers, now, this_month: month }: Status): void {
     ]),
     ...usage(peer),
   ];
-  const notes = ({ history, queue }: PeerStatus): Cell[] => [
+  const notes = ({ encryption, history, queue }: PeerStatus): Cell[] => [
     [
       '',
+      encryption && `Encryption: ${words.formatEncryption(encryption)}`,
       history && `History: ${words.formatHistory(history)}`,
       queue && `Queue: ${words.formatQueue(queue)}`,
     ],
   ];
   const rows = busiest.flatMap((peer) =>
-    peer.history || peer.queue ? [figures(peer), notes(peer)] : [figures(peer)],
+    peer.encryption || peer.history || peer.queue ? [figures(peer), notes(peer)] : [figures(peer)],
   );
   if (peers.length > busiest.length) rows.push([`and ${peers.length - busiest.length} quieter peers`]);
   const headings = ['Peer', 'Sends', 'Last heard', 'Ratio sent', 'Ratio received'];

@@ -13,7 +13,13 @@ const UNKNOWN_KEY_MS = 90_000;
 
 export interface Peer {
   readonly path: Path;
-  readonly config: { name: string; key?: Uint8Array; endpoint?: object; keepaliveSeconds: number };
+  readonly config: {
+    name: string;
+    key?: Uint8Array;
+    encrypt?: boolean;
+    endpoint?: object;
+    keepaliveSeconds: number;
+  };
 }
 
 /** What the exchange needs of the gateway. Peers go by name. */
@@ -43,15 +49,15 @@ export class RoamingExchange {
   private byName = new Map<string, Party>();
   private byIdentifier = new Map<string, Party>();
   /** Only the latest is kept, since anyone can offer one. */
-  private unknownKey: { problem: Finding; from: Endpoint; at: number } | undefined;
+  unknownKey: { problem: Finding; from: Endpoint; at: number } | undefined;
   private readonly warnings = new LogLimiter(180_000, 3);
 
   constructor(private readonly context: ExchangeContext) {}
 
   /** A peer whose key is replaced keeps its endpoint, and so loses no packet. */
   configure(peers: readonly Peer[], now: number): void {
-    const parties = peers.flatMap(({ path, config: { name, key, endpoint, keepaliveSeconds } }) => {
-      if (key === undefined) return [];
+    const parties = peers.flatMap(({ path, config: { name, key, encrypt, endpoint, keepaliveSeconds } }) => {
+      if (key === undefined || encrypt) return [];
       const signer = new Signer(key);
       let party = this.byName.get(name);
       if (party?.path !== path || !same(party.signer.identifier, signer.identifier))
@@ -114,7 +120,7 @@ export class RoamingExchange {
 
   private move(peer: string, to: Endpoint): void {
     const { context } = this;
-    if (sameEndpoint(to, this.unknownKey?.from)) this.unknownKey = undefined;
+    this.noteProof(to);
     const former = context.peerAt(to);
     if (former === peer) return;
     if (former !== undefined) {
@@ -125,7 +131,12 @@ export class RoamingExchange {
     context.log('info', { peer }, `the peer has proved that it is at ${formatRemote(to)}`);
   }
 
-  private noteUnknownKey(from: Endpoint, now: number): void {
+  /** The peer at this endpoint has shown that it holds a key of ours. */
+  noteProof(at: Endpoint): void {
+    if (sameEndpoint(at, this.unknownKey?.from)) this.unknownKey = undefined;
+  }
+
+  noteUnknownKey(from: Endpoint, now: number): void {
     const problem = unknownKeyOffered(formatRemote(from), this.context.peerAt(from));
     // The gateway logs a problem as it starts, so only the endpoints that follow need a line.
     if (

@@ -27,6 +27,8 @@ export class RateLimiter {
   private readonly strangers: TokenBucket;
   private readonly requestAtEndpoint = new TokenBucket(8, 16, BUCKETS);
   private readonly requestForKey = new Map<number, TokenBucket>();
+  /** Anyone who has seen an identifier can use up its key's bucket, so each address has a small one of its own too. */
+  private readonly requestForKeyAtAddress = new TokenBucket(1, 4, BUCKETS);
   private readonly replies = new TokenBucket(8, 16, BUCKETS);
   private readonly noticesToPeers = new TokenBucket(1 / 60, 3, BUCKETS);
 
@@ -61,12 +63,13 @@ export class RateLimiter {
 
   /** Decides on the HELLO or PROOF at `bytes[start]`. */
   admitsRequest(bytes: Uint8Array, start: number, from: Endpoint, now: number): boolean {
-    const forKey = this.requestForKey.get(shortIdentifier(bytes, start + IDENTIFIER_AT));
+    const identifier = shortIdentifier(bytes, start + IDENTIFIER_AT);
+    const forKey = this.requestForKey.get(identifier);
     if (forKey === undefined) return this.answersStranger(from, now, Type.refusal);
     const endpoint = hashEndpoint(from);
     return (
       this.requestAtEndpoint.has(now, endpoint) &&
-      forKey.take(now) &&
+      (this.requestForKeyAtAddress.take(now, hashAddress(from.remote, identifier)) || forKey.take(now)) &&
       this.requestAtEndpoint.take(now, endpoint)
     );
   }

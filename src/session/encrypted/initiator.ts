@@ -1,0 +1,109 @@
+/** Our own handshakes: when an initiation is sent and repeated, and what answers it. */
+import type { HandshakeContext } from './handshake-context.js';
+import { SessionKeys } from './keys.js';
+import { Type, bodyOf } from './messages.js';
+import { type Ephemeral, type SymmetricState, readResponse, writeInitiation } from './noise.js';
+
+/** The wait for an answer is a quarter of the wait so far, so a short outage is soon over and a long one is cheap. */
+const RETRY_MS = { min: 750, max: 30_000 };
+/** While packets wait, each may bring the next try forward to a twentieth of the wait so far. */
+const HURRIED_MS = { min: 50, max: 1000 };
+/** The round trip that is assumed until one is measured. */
+const INITIAL_RTT_MS = 500;
+/** How often a handshake is tried after the last packet that needed it, unless the attempt is persistent. */
+const TRIES = 4;
+/** A repeat is the same message, so that a slow answer still counts; but an ephemeral key is kept no longer than this. */
+const EPHEMERAL_MS = 30_000;
+
+interface Initiation {
+  readonly ephemeral: Ephemeral;
+  readonly noise: Uint8Array;
+  readonly state: SymmetricState;
+  readonly createdAt: number;
+  cookie?: Uint8Array;
+}
+
+export class Initiator {
+  /** When the next initiation is due. */
+  wakeAt = Infinity;
+  /** When the first initiation that is still unanswered was sent. */
+  since = Infinity;
+  private initiation: Initiation | undefined;
+  private sentAt = -Infinity;
+  private triesLeft = 0;
+
+  constructor(private readonly context: HandshakeContext) {}
+
+  /** How long an answer may take. */
+  get timeoutMs(): number {
+    return Math.max(2 * (this.context.path.rtt.ms ?? 0), RETRY_MS.min);
+  }
+
+  /** Asks for a handshake at that time, if none is under way. A persistent one is tried until it is answered. */
+  start(at: number, persistent = false): void {
+    if (this.triesLeft === 0) this.wakeAt = Math.max(at, this.sentAt + this.timeoutMs);
+    this.triesLeft = persistent ? Infinity : Math.max(this.triesLeft, TRIES);
+  }
+
+  /** A packet is waiting for the handshake. */
+  hurry(now: number): void {
+    this.start(now);
+    const gap = Math.max(
+      (this.context.path.rtt.ms ?? INITIAL_RTT_MS) / 2,
+      (now - this.since) / 20,
+      HURRIED_MS.min,
+    );
+    if (now >= this.sentAt + Math.min(gap, HURRIED_MS.max)) this.wakeAt = now;
+  }
+
+  /** Returns the initiation that is due. */
+  tick(now: number): Uint8Array {
+    const { context } = this;
+    if (this.initiation === undefined || now - this.initiation.createdAt > EPHEMERAL_MS) {
+      const ephemeral = context.newEphemeral();
+      const { message, state } = writeInitiation(context.credentials.noise, ephemeral, context.flags);
+      this.initiation = { ephemeral, noise: message, state, createdAt: now };
+    }
+    this.since = Math.min(this.since, now);
+    this.sentAt = now;
+    const waitMs = Math.max(Math.min((now - this.since) / 4, RETRY_MS.max), this.timeoutMs);
+    this.wakeAt = --this.triesLeft > 0 ? now + waitMs : Infinity;
+    return context.credentials.initiation(this.initiation.noise, this.initiation.cookie);
+  }
+
+  /** Whether an initiation is our own, sent back to us. */
+  owns(ephemeralKey: Uint8Array): boolean {
+    return (
+      this.initiation !== undefined && Buffer.compare(ephemeralKey, this.initiation.ephemeral.publicKey) === 0
+    );
+  }
+
+  /** Whether a response or a challenge answers the initiation that we sent. */
+  isAnswer(message: Uint8Array): boolean {
+    const { initiation, context } = this;
+    return initiation !== undefined && context.credentials.verifies(message, initiation.ephemeral.publicKey);
+  }
+
+  /** Takes a message for which `isAnswer` holds. Returns the keys, if it completes the handshake. */
+  receive(type: Type, message: Uint8Array, now: number): SessionKeys | undefined {
+    const initiation = this.initiation as Initiation;
+    if (type === Type.challenge) {
+      // Only the first cookie is sent at once, so a challenge that is replayed costs us nothing.
+      if (initiation.cookie === undefined) [this.wakeAt, this.triesLeft] = [now, this.triesLeft + 1];
+      initiation.cookie = Uint8Array.from(bodyOf(message));
+      return undefined;
+    }
+    const read = readResponse(initiation.state, initiation.ephemeral, bodyOf(message));
+    if (read === undefined) return undefined;
+    this.context.path.rtt.seed(now - this.sentAt);
+    this.stop();
+    return new SessionKeys(read.split, read.payload, true, now);
+  }
+
+  stop(): void {
+    this.initiation = undefined;
+    this.wakeAt = this.since = Infinity;
+    this.sentAt = -Infinity;
+    this.triesLeft = 0;
+  }
+}

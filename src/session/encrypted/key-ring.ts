@@ -1,0 +1,61 @@
+/**
+ * The keys that a session holds. It sends with the newest, and accepts the others for as long as packets may be on
+ * their way, so a rekey loses nothing.
+ */
+import { MAX_RTT_MS } from '../../path/rtt.js';
+import type { SessionKeys } from './keys.js';
+import type { Type } from './messages.js';
+
+/** The keys in use, those before them, and those of a handshake that crossed ours. */
+const MAX_KEYS = 3;
+
+export class KeyRing {
+  /** Newest first. */
+  readonly all: SessionKeys[] = [];
+  /** When the others are to be erased. */
+  wakeAt = Infinity;
+
+  get current(): SessionKeys | undefined {
+    return this.all.length > 0 ? this.all[0] : undefined;
+  }
+
+  /** Returns the keys that decrypt the packet. */
+  decrypt(type: Type, bytes: Uint8Array, start: number, end: number): SessionKeys | undefined {
+    const { all } = this;
+    for (let i = 0; i < all.length; i++) if (all[i].decrypt(type, bytes, start, end)) return all[i];
+    return undefined;
+  }
+
+  /** Where the two ends' handshakes crossed, both send with the keys whose hash is greater. */
+  add(keys: SessionKeys): void {
+    const { current } = this;
+    const crossed = !keys.initiated && current?.initiated && current.confirmedAt >= keys.createdAt;
+    const loses = crossed && Buffer.compare(current.hash, keys.hash) > 0;
+    this.all.splice(loses ? 1 : 0, 0, keys);
+    this.eraseFrom(MAX_KEYS);
+    if (!loses) this.wakeAt = Infinity;
+  }
+
+  /** Notes the first packet under these keys. */
+  confirm(keys: SessionKeys, now: number): void {
+    keys.confirmedAt = now;
+    if (this.all[0].confirmed && this.all.length > 1) this.wakeAt = now + MAX_RTT_MS;
+  }
+
+  /** Whether the peer has sent nothing under newer keys. */
+  isNewest(keys: SessionKeys): boolean {
+    const { all } = this;
+    for (let i = 0; all[i] !== keys; i++) if (all[i].confirmed) return false;
+    return true;
+  }
+
+  tick(): void {
+    this.eraseFrom(1);
+    this.wakeAt = Infinity;
+  }
+
+  /** Erases all but the `count` newest. */
+  eraseFrom(count: number): void {
+    for (const keys of this.all.splice(count)) keys.erase();
+  }
+}

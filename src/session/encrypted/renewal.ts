@@ -1,0 +1,68 @@
+/**
+ * When a session needs new keys: because they are old, or because the peer does not answer under them. Only
+ * traffic sets either off, so an idle pair sends no handshakes.
+ */
+import { MAX_UNANSWERED } from '../../path/liveness.js';
+import type { Initiator } from './initiator.js';
+import { MAX_PACKETS, type SessionKeys } from './keys.js';
+
+/** Keys are renewed at the first of these ages if they have sent this many packets, and at the second in any case. */
+const BUSY = { ageMs: 120_000, packets: 1024 };
+const MAX_AGE_MS = 3 * 3_600_000;
+/** The responder waits this long before it begins, so that the two ends seldom do so at once. */
+const RESPONDER_DELAY_MS = 10_000;
+/** Keys that are due are erased this much later, so that blocking the handshake does not keep them in use. */
+const GRACE_MS = 180_000;
+/** Traffic that goes unanswered this long draws a ping. Each answer doubles it, as a flow may simply go one way. */
+const SILENCE_MS = { min: 15_000, max: 3_600_000 };
+
+export class Renewal {
+  /** When the keys must be erased. */
+  expiresAt = Infinity;
+  /** When the next ping is due. */
+  pingAt = Infinity;
+  private pings = 0;
+  private unansweredSince = Infinity;
+  private silenceMs = SILENCE_MS.min;
+
+  constructor(private readonly initiator: Initiator) {}
+
+  /** The keys for sending have changed. Those of our own handshake need a ping, to show the peer that we have them. */
+  restart(keys: SessionKeys | undefined, now: number): void {
+    this.expiresAt = this.unansweredSince = Infinity;
+    this.pingAt = keys?.confirmed === false ? now : Infinity;
+    this.pings = 0;
+  }
+
+  /** Notes a packet of the channel's. */
+  sent(keys: SessionKeys, now: number): void {
+    const ageMs = now - keys.createdAt;
+    if (ageMs >= (keys.sent >= BUSY.packets ? BUSY.ageMs : MAX_AGE_MS) || keys.sent >= MAX_PACKETS / 2) {
+      this.expiresAt = Math.min(this.expiresAt, now + GRACE_MS);
+      this.initiator.start(keys.initiated ? now : now + RESPONDER_DELAY_MS);
+    }
+    if (this.unansweredSince > now) this.unansweredSince = now;
+    else if (now - this.unansweredSince >= this.silenceMs && this.pingAt === Infinity)
+      this.pingAt = now + 2 * this.initiator.timeoutMs; // by when this very packet may have been answered
+  }
+
+  /** Notes a packet under the keys that we send with. */
+  heard(): void {
+    if (this.pings > 0 && this.unansweredSince + this.silenceMs <= this.pingAt)
+      this.silenceMs = Math.min(2 * this.silenceMs, SILENCE_MS.max);
+    this.pingAt = this.unansweredSince = Infinity;
+    this.pings = 0;
+  }
+
+  /** Returns whether to send a ping. Once too many have gone unanswered, it starts a handshake instead. */
+  tick(now: number): boolean {
+    if (this.pings++ < MAX_UNANSWERED) {
+      this.pingAt = now + this.initiator.timeoutMs;
+      return true;
+    }
+    this.pingAt = this.unansweredSince = Infinity;
+    this.pings = 0;
+    this.initiator.start(now, true);
+    return false;
+  }
+}

@@ -1,0 +1,310 @@
+/**
+ * The session of a peer with `encrypt`. Every payload is encrypted, and whatever else comes is dropped. The peer is
+ * wherever its newest authentic packet came from. docs/encryption-format.md specifies it.
+ *
+ *     initiator                            responder
+ *       │ ─ initiation ───────────────────────▶ │   its keys are pending
+ *       │ ◀───────────────────────── response ─ │
+ *       │ ─ ping, and the packets that waited ▶ │   it takes the keys into use, and follows the peer
+ *       │ ◀──────────────────────── keepalive ─ │
+ */
+import { read32 } from '../../bytes.js';
+import { type Endpoint, sameAddress } from '../../path/endpoint.js';
+import type { Path } from '../../path/path.js';
+import { Verdict } from '../../stats/verdict.js';
+import { type Datagram, type PayloadWriter, UNLABELLED } from '../../transport/transport.js';
+import { ECN_MASK } from '../../wire/ecn.js';
+import { Signer } from '../roaming/messages.js';
+import type { EncryptionStatus, Session, SessionContext } from '../session.js';
+import { TAG_BYTES } from './cipher.js';
+import type { HandshakeContext } from './handshake-context.js';
+import { HeaderPolicy } from './header-policy.js';
+import { Initiator } from './initiator.js';
+import { KeyRing } from './key-ring.js';
+import { MAX_PACKETS, type SessionKeys, decrypted, headerBytesOf } from './keys.js';
+import * as format from './messages.js';
+import { type Ephemeral, ephemeralIn, newEphemeral } from './noise.js';
+import { Renewal } from './renewal.js';
+import { Responder } from './responder.js';
+
+const { Control, Type } = format;
+
+/** A short packet from an unknown endpoint is tried only if its counter is at most this far past the expected one. */
+const MAX_SEARCH_DISTANCE = 64;
+const NOTHING = new Uint8Array(0);
+
+export class EncryptedSession implements Session, PayloadWriter, HandshakeContext {
+  readonly writer: PayloadWriter = this;
+  readonly isPrivate = true;
+  readonly identifier: Uint8Array;
+  readonly credentials: format.Credentials;
+  readonly path: Path;
+  readonly flags: Uint8Array;
+
+  private readonly ring = new KeyRing();
+  private readonly initiator: Initiator = new Initiator(this);
+  private readonly responder: Responder = new Responder(this);
+  private readonly renewal = new Renewal(this.initiator);
+  private readonly headers: HeaderPolicy;
+  private handshakes = 0;
+  private owesAnswer = false;
+  // The packet that is being written.
+  private type = Type.short;
+  private at = 0;
+
+  /** `calls` says that we have an endpoint for the peer. */
+  constructor(
+    private readonly context: SessionContext,
+    key: Uint8Array,
+    private readonly calls: boolean,
+  ) {
+    this.identifier = new Signer(key).identifier;
+    this.credentials = new format.Credentials(key);
+    this.path = context.path;
+    this.flags = Uint8Array.of(calls ? format.CALLS : 0);
+    this.headers = new HeaderPolicy(context.path, calls);
+    // An end that does not call may still know where the peer is, as after a change of key.
+    this.initiator.start(context.now, calls);
+  }
+
+  get ready(): boolean {
+    return this.ring.current !== undefined;
+  }
+
+  /** When the oldest initiation that is still unanswered was sent; Infinity if there is none. */
+  get unansweredSince(): number {
+    return this.initiator.since;
+  }
+
+  get wakeAt(): number {
+    const { ring, responder, renewal, initiator } = this;
+    const erasing = Math.min(ring.wakeAt, responder.wakeAt, renewal.expiresAt);
+    if (this.mtu === 0) return erasing;
+    return this.owesAnswer ? -Infinity : Math.min(erasing, initiator.wakeAt, renewal.pingAt);
+  }
+
+  tick(now: number): void {
+    const { ring, responder, renewal, initiator } = this;
+    if (now >= ring.wakeAt) ring.tick();
+    if (now >= responder.wakeAt) responder.eraseOldest(1);
+    if (now >= renewal.expiresAt) this.end(0, now);
+    if (this.mtu === 0) return;
+    if (now >= renewal.pingAt && renewal.tick(now)) this.sendControl(Control.ping);
+    if (this.owesAnswer) this.sendKeepalive();
+    if (now >= initiator.wakeAt) this.sendInitiation(initiator.tick(now));
+  }
+
+  hurry(now: number): void {
+    this.initiator.hurry(now);
+  }
+
+  status(now: number): EncryptionStatus {
+    const { current } = this.ring;
+    return {
+      active: current !== undefined,
+      key_age_seconds: current ? Math.floor((now - current.createdAt) / 1000) : null,
+      handshakes: this.handshakes,
+    };
+  }
+
+  close(): void {
+    this.sendControl(Control.close);
+    this.ring.eraseFrom(0);
+    this.responder.eraseOldest(Infinity);
+  }
+
+  newEphemeral(): Ephemeral {
+    return newEphemeral();
+  }
+
+  // The way out.
+
+  get bytes(): Uint8Array {
+    return this.context.transport.bytes;
+  }
+
+  /** It leaves room for the long header, which any packet may need. */
+  get mtu(): number {
+    return Math.max(this.context.transport.mtu - format.LONG_HEADER_BYTES - TAG_BYTES, 0);
+  }
+
+  reserve(dontFragment: boolean): number {
+    const keys = this.ring.current;
+    if (keys === undefined || keys.sent >= MAX_PACKETS) return -1;
+    this.type = this.headers.choose(keys, this.context.now);
+    this.at = this.context.transport.reserve(dontFragment);
+    return this.at < 0 ? -1 : this.at + headerBytesOf(this.type);
+  }
+
+  /** Only the ECN bits are copied to the outer header. The DSCP would show what kind of traffic this is. */
+  commit(length: number, _protocol: number, trafficClass: number): void {
+    this.encrypt(length, trafficClass & ECN_MASK);
+    this.renewal.sent(this.ring.current as SessionKeys, this.context.now);
+  }
+
+  sendKeepalive(): void {
+    this.owesAnswer = false;
+    if (this.reserve(false) >= 0) this.encrypt(0, 0);
+  }
+
+  private sendControl(control: format.Control): void {
+    const at = this.reserve(false);
+    if (at < 0) return;
+    this.bytes[at] = control;
+    this.encrypt(1, 0);
+  }
+
+  private encrypt(payloadBytes: number, trafficClass: number): void {
+    const { type, bytes, at, context } = this;
+    const keys = this.ring.current as SessionKeys;
+    const length = keys.encrypt(type, this.credentials.identifier, bytes, at, payloadBytes);
+    if (type !== Type.short) this.headers.sentLong(type, bytes, at + length, context.now);
+    context.transport.commit(length, UNLABELLED, trafficClass);
+  }
+
+  private sendInitiation(message: Uint8Array): void {
+    const { transport } = this.context;
+    transport.bytes.set(message, transport.reserve(false));
+    transport.commit(message.length, UNLABELLED, 0);
+  }
+
+  // The way in.
+
+  /** Whether a short packet from an unknown endpoint is worth a call to `decrypts`. */
+  expects({ bytes, start }: Datagram): boolean {
+    const distance = this.ring.current?.distanceOf(bytes, start) ?? -1;
+    return distance >= 0 && distance < MAX_SEARCH_DISTANCE;
+  }
+
+  /** Whether a short packet is this peer's. It changes nothing. */
+  decrypts({ bytes, start, end }: Datagram): boolean {
+    return this.ring.current?.decrypt(Type.short, bytes, start, end) ?? false;
+  }
+
+  unwrap(datagram: Datagram, now: number): boolean {
+    const type = format.typeOf(datagram.bytes, datagram.start, datagram.end);
+    if (type === undefined) return this.drop(Verdict.unencrypted);
+    if (type >= Type.long) return this.receivePacket(type, datagram, now);
+    const message = datagram.bytes.subarray(datagram.start, datagram.end);
+    if (type === Type.initiation) return this.receiveInitiation(message, datagram, now);
+    if (type === Type.notice ? !this.answersQuery(message) : !this.initiator.isAnswer(message))
+      return this.drop(Verdict.auth_failed);
+
+    this.context.countOverhead(datagram.wireBytes);
+    if (type === Type.notice) this.end(0, now);
+    const keys = type === Type.notice ? undefined : this.initiator.receive(type, message, now);
+    if (keys) this.establish(keys, now);
+    return false;
+  }
+
+  /** The session has already followed the peer, if it should. */
+  confirm(): void {}
+
+  private receivePacket(type: format.Type, datagram: Datagram, now: number): boolean {
+    const { ring, context } = this;
+    const known = ring.decrypt(type, datagram.bytes, datagram.start, datagram.end);
+    const handshake = known
+      ? undefined
+      : this.responder.decrypt(type, datagram.bytes, datagram.start, datagram.end);
+    const keys = known ?? handshake?.keys;
+    if (keys === undefined) return this.receiveUnknown(type, datagram, now);
+    const isNewest = decrypted.counter > keys.window.newest;
+    if (!keys.window.accept(decrypted.counter)) return this.drop(Verdict.replayed);
+
+    if (handshake) {
+      this.responder.complete(handshake);
+      context.countHandshake(handshake.wireBytes, handshake.overheadBytes + handshake.response.length);
+      this.path.rtt.seed(now - keys.createdAt);
+      keys.confirmedAt = now;
+      this.follow(datagram.from); // first, as what `establish` sets off is sent there
+      this.establish(keys, now);
+    }
+    if (handshake || !keys.confirmed) ring.confirm(keys, now);
+    if (isNewest && ring.isNewest(keys)) this.follow(datagram.from);
+    if (keys === ring.current) this.renewal.heard();
+    this.headers.heard(ring.current as SessionKeys);
+    this.path.liveness.heardAt = now;
+    context.confirmSender();
+
+    const { bytes, length } = decrypted;
+    if (length === 0 || bytes[0] < format.CONTROL_LIMIT) return this.receiveControl(keys, datagram, now);
+    datagram.bytes = bytes;
+    datagram.start = 0;
+    datagram.end = length;
+    return true;
+  }
+
+  private receiveControl(keys: SessionKeys, { wireBytes }: Datagram, now: number): false {
+    const control: format.Control | undefined = decrypted.length > 0 ? decrypted.bytes[0] : undefined;
+    this.context.countOverhead(wireBytes);
+    if (control === Control.ping) this.owesAnswer = true;
+    if (control === Control.close) this.end(this.ring.all.indexOf(keys), now);
+    return false;
+  }
+
+  /** With no session, we have probably restarted; and the peer would not know, but for a notice. */
+  private receiveUnknown(type: format.Type, { bytes, end, from }: Datagram, now: number): false {
+    if (this.ready) return this.drop(Verdict.auth_failed);
+    const { credentials, context } = this;
+    if (type === Type.query && context.mayReply(from, credentials.identifier, now))
+      context.reply(credentials.sign(Type.notice, NOTHING, bytes.subarray(end - TAG_BYTES, end)), from);
+    return this.drop(Verdict.no_session);
+  }
+
+  private receiveInitiation(message: Uint8Array, { from, wireBytes }: Datagram, now: number): false {
+    const { context, responder } = this;
+    const parts = format.parseInitiation(message);
+    const ephemeralKey = ephemeralIn(parts.noise);
+    if (!this.credentials.verifies(message)) return this.drop(Verdict.auth_failed);
+    if (responder.hasCompleted(ephemeralKey) || this.initiator.owns(ephemeralKey))
+      return this.drop(Verdict.replayed);
+    if (!context.mayReply(from, read32(ephemeralKey, 0), now)) return this.drop(Verdict.replayed);
+    const answer = responder.answer(
+      parts,
+      from,
+      { wireBytes, overheadBytes: wireBytes - message.length },
+      now,
+    );
+    if (answer === undefined) return this.drop(Verdict.auth_failed);
+    context.reply(answer, from);
+    return false;
+  }
+
+  private answersQuery(notice: Uint8Array): boolean {
+    return this.headers.queryTags().some((tag) => this.credentials.verifies(notice, tag));
+  }
+
+  /** An end that calls chooses its own address, so it follows only the peer's. */
+  private follow(from: Endpoint): void {
+    const { route } = this.path;
+    const stays = route?.port === from.port && sameAddress(route.remote, from.remote);
+    if (!stays || !(this.calls || sameAddress(route.local, from.local))) this.context.followPeer(from);
+  }
+
+  private drop(reason: Verdict): false {
+    this.context.dropInbound(reason);
+    return false;
+  }
+
+  // The keys.
+
+  private establish(keys: SessionKeys, now: number): void {
+    const { ring } = this;
+    const wasReady = this.ready;
+    ring.add(keys);
+    this.handshakes++;
+    if (keys !== ring.current) return;
+    this.initiator.stop();
+    this.renewal.restart(keys, now);
+    this.headers.heard(keys);
+    if (!wasReady) this.context.sessionStarted();
+  }
+
+  /** Erases all but the `count` newest keys. */
+  private end(count: number, now: number): void {
+    this.ring.eraseFrom(count);
+    if (this.ready) return;
+    this.renewal.restart(undefined, now);
+    if (this.calls) this.initiator.start(now, true);
+  }
+}
