@@ -49,6 +49,7 @@ const NOT_SEAMLESS = [
   'endpoint',
   'carrier',
   'mode',
+  'encrypt',
 ];
 
 /** Takes each step in turn under traffic, and expects every packet to arrive, in order. */
@@ -101,6 +102,7 @@ describe.each([
     { hold: [{ hold: 0 }], level: [{ send: { level: 'best' } }] },
   ],
   ['history with a key', { carrier: 'udp', history: 'full', key: keyOf(1) }, { key: [{ key: keyOf(2) }] }],
+  ['encrypted history', { carrier: 'udp', history: 'full', key: keyOf(1), encrypt: true }, {}],
   ['PPP', { carrier: 'ppp' }, { speed: [{ ppp: { speed: 2_000_000 } }] }],
 ])('%s', (_, peer, more) => {
   const running = ({ a, b }) => [a, b].map(({ peer: { channel } }) => channel.handshake?.session ?? channel);
