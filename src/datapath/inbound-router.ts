@@ -9,6 +9,7 @@ import * as encrypted from '../session/encrypted/messages.js';
 import { RoamingListener } from '../session/roaming/listener.js';
 import { type Type, typeOf } from '../session/roaming/messages.js';
 import { Verdict } from '../stats/verdict.js';
+import { TokenBucket } from '../token-bucket.js';
 import { type SocketKind, newDatagram } from '../transport/transport.js';
 import { udpOverheadBytes } from '../transport/udp.js';
 import type { IpVersion } from '../wire/address.js';
@@ -29,6 +30,7 @@ export class InboundRouter implements DatagramSink {
   private readonly roaming: RoamingListener | undefined;
   private readonly encryption: EncryptedListener<PeerPipeline>;
   private readonly hasKeys: boolean;
+  private readonly unknownKeys = new TokenBucket(4, 8);
 
   constructor(
     private readonly worker: WorkerContext,
@@ -118,10 +120,10 @@ export class InboundRouter implements DatagramSink {
   /** `owner` is the plain peer that has the initiation's key, and `present` the peer at its endpoint. */
   private refuseInitiation(owner: PeerPipeline | undefined, present: PeerPipeline | undefined): void {
     const { bytes, start, end, from } = this.datagram;
-    const { now, events, replies } = this.worker;
+    const { now, events } = this.worker;
     const plain = owner ?? (present?.config.encrypt ? undefined : present);
     if (plain) this.encryption.noteMismatch(plain, now);
-    else if (this.hasKeys && replies.take(now))
+    else if (this.hasKeys && this.unknownKeys.take(now))
       events.roamingMessage(bytes.slice(start, end), copyEndpoint(from));
     if (owner) this.roaming?.notify(from, now); // an answer in the clear, which tells the peer what is wrong
     if (present?.config.encrypt) present.dropInbound(Verdict.auth_failed);

@@ -13,7 +13,7 @@ import { PeerCodecs } from '../channel/policy.js';
 import type { CoderPool } from '../codec/index.js';
 import type { PeerConfig } from '../config/config.js';
 import type { Log } from '../health/log-limiter.js';
-import { type Endpoint, copyEndpoint, formatRemote, hashAddress } from '../path/endpoint.js';
+import { type Endpoint, copyEndpoint, formatRemote } from '../path/endpoint.js';
 import { Path, type Route } from '../path/path.js';
 import { type QueueContext, Shaper } from '../queue/shaper.js';
 import type { Session } from '../session/session.js';
@@ -168,7 +168,8 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
     const { worker, session, waiting } = this;
     if (!session.ready || !waiting.isEmpty) {
       waiting.push(inner, worker.now);
-      return session.hurry?.(worker.now);
+      if (!session.ready) session.hurry?.(worker.now);
+      return;
     }
     this.compressor.effort = worker.levels.effort(inner.length);
     const dropped = this.channel.send(inner, worker.now, more);
@@ -230,6 +231,7 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
   followPeer(from: Endpoint): void {
     const to = copyEndpoint(from);
     this.path.route = { ...to, mtu: this.path.route?.mtu || MINIMUM_MTU };
+    this.updateMtu();
     this.worker.events.peerMoved(this.config.name, to);
     if (this.worker.warnings.allows(`${this.config.name} moved`, this.now))
       this.log('info', {}, `the peer is at ${formatRemote(to)}`);
@@ -267,7 +269,7 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
   }
 
   mayReply(to: Endpoint, topic: number, now: number): boolean {
-    return this.worker.replies.take(now, hashAddress(to.remote, topic));
+    return this.worker.replies.allows(to, topic, now);
   }
 
   reply(message: Uint8Array, to: Endpoint): void {

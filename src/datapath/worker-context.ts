@@ -5,8 +5,8 @@ import type { Log, LogLimiter } from '../health/log-limiter.js';
 import type { WorkerIo } from '../io/worker-io.js';
 import type { Endpoint } from '../path/endpoint.js';
 import type { PacketStore } from '../queue/store.js';
+import type { ReplyLimiter } from '../session/encrypted/reply-limiter.js';
 import type { Counters } from '../stats/counters.js';
-import type { TokenBucket } from '../token-bucket.js';
 import type { LoopDetector } from '../transport/loop-detector.js';
 import type { Packet } from '../wire/packet.js';
 import type { BatchSender } from './batch-sender.js';
@@ -43,8 +43,7 @@ export interface WorkerContext {
   readonly counters: Counters;
   readonly drops: DropRecorder;
   readonly warnings: LogLimiter;
-  /** Limits the answers to encrypted peers' messages that may be replays. */
-  readonly replies: TokenBucket;
+  readonly replies: ReplyLimiter;
   readonly sender: BatchSender;
   readonly timers: TimerQueue;
   readonly compressor: Compressor;

@@ -12,6 +12,7 @@ import { LogLimiter } from '../health/log-limiter.js';
 import type { IoEvents, WorkerIo } from '../io/worker-io.js';
 import type { Routes } from '../path/path.js';
 import { PacketStore } from '../queue/store.js';
+import { ReplyLimiter } from '../session/encrypted/reply-limiter.js';
 import { Counters, type Report } from '../stats/counters.js';
 import { Verdict } from '../stats/verdict.js';
 import { TokenBucket } from '../token-bucket.js';
@@ -36,7 +37,7 @@ export class PacketWorker implements WorkerContext, IoEvents {
   now: number;
   readonly counters = new Counters();
   readonly warnings = new LogLimiter(WARNING_PERIOD_MS);
-  readonly replies = new TokenBucket(4, 8, 4096);
+  readonly replies = new ReplyLimiter();
   readonly timers = new TimerQueue();
   readonly compressor = new Compressor();
   readonly decompressor = new Decompressor();

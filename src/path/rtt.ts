@@ -2,6 +2,8 @@ import { TcpRttSampler } from './tcp-rtt.js';
 
 /** An answer that seems to have taken longer than this was lost and made up for later, or the link was idle. */
 export const MAX_RTT_MS = 30_000;
+/** Whoever holds a handshake back must not be able to slow every timer by much. */
+const MAX_SEED_MS = 2000;
 
 /** The link's round-trip time. */
 export class RttEstimator {
@@ -18,7 +20,7 @@ export class RttEstimator {
 
   /** Takes a handshake's time. That is rough, as a message may have been repeated, so it serves only until a `sample`. */
   seed(ms: number): void {
-    if (!this.measured) this.ms = ms;
+    if (!this.measured) this.ms = Math.min(ms, MAX_SEED_MS);
   }
 
   /** Takes the time of an acknowledgement or an echo. */

@@ -1,7 +1,7 @@
 /**
- * Lets one peer show that its request is new, and comes from where it seems to. No cookie is stored: each is an HMAC
- * of the request's nonce, its endpoint and our own time, under a secret that never leaves this object. The secret
- * is replaced whenever a cookie is spent, which spends every earlier one too.
+ * Lets one peer show that its request is new and, if an endpoint is given, that it comes from there. No cookie is
+ * stored: each is an HMAC of the request's nonce, that endpoint and our own time, under a secret that never leaves
+ * this object. The secret is replaced whenever a cookie is spent, which spends every earlier one too.
  */
 import { randomBytes } from 'node:crypto';
 import type { Endpoint } from '../path/endpoint.js';
@@ -9,6 +9,8 @@ import { KEY_BYTES, mac } from './roaming/messages.js';
 
 /** A cookie holds for the period in which it was made, and the next. */
 const PERIOD_MS = 15_000;
+
+export const ANYWHERE: Endpoint = { remote: new Uint8Array(0), port: 0, local: new Uint8Array(0) };
 
 export class Cookies {
   #secret = randomBytes(KEY_BYTES);

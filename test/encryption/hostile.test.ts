@@ -6,7 +6,17 @@ import { encrypted, keyOf, kindOf } from '../support/encryption.js';
 import { Network, twoSites } from '../support/network.js';
 import { udp } from '../support/packets.js';
 import { INNER, OUTER, siteConfig } from '../support/sites.js';
-import { BACK, STRANGER, carries, count, fresh, handshakesOf, kinds, problemsOf, siteAndHub } from './support.js';
+import {
+  BACK,
+  STRANGER,
+  carries,
+  count,
+  fresh,
+  handshakesOf,
+  kinds,
+  problemsOf,
+  siteAndHub,
+} from './support.js';
 
 const toStranger = (net) => net.wire.filter(({ port }) => port >= STRANGER.port && port < 10108);
 
@@ -17,7 +27,13 @@ describe('it fails closed', () => {
     ['another key', {}, { key: keyOf(2) }, ['handshake_unanswered'], ['wrong_key']],
     ['a hub without encrypt', {}, PLAIN, ['encrypt_mismatch'], ['encrypt_mismatch']],
     ['a site without encrypt', PLAIN, {}, [], ['encrypt_mismatch']],
-    ['a fixed peer without a key', {}, { ...PLAIN, ...FIXED, key: undefined }, ['encrypt_mismatch'], ['encrypt_mismatch']],
+    [
+      'a fixed peer without a key',
+      {},
+      { ...PLAIN, ...FIXED, key: undefined },
+      ['encrypt_mismatch'],
+      ['encrypt_mismatch'],
+    ],
   ])('toward %s, and names the cause', (_, a, b, atSite, atHub) => {
     const net = siteAndHub({ a, b, peer: { history: 'full', exclude: { port: 7000 } } });
     for (let i = 0; i < 30; i++) {
@@ -36,7 +52,14 @@ describe('it fails closed', () => {
   });
 
   test.each([true, false])('for what is queued and held as encrypt becomes %s', (encrypt) => {
-    const peer = { ...encrypted(), encrypt: !encrypt, history: 'full', hold: '500ms', rate: '64kbit', send: 'none' };
+    const peer = {
+      ...encrypted(),
+      encrypt: !encrypt,
+      history: 'full',
+      hold: '500ms',
+      rate: '64kbit',
+      send: 'none',
+    };
     const net = twoSites({ peer });
     const secret = Buffer.from('a secret that is held');
     net.a.send(udp(secret), ...Array(20).fill(udp(Buffer.concat([noise(900), secret]))));
@@ -55,8 +78,14 @@ describe('it fails closed', () => {
     net.a.send(fresh());
     const [sample] = net.wait(100).wire;
     net.forget();
-    for (const bytes of [fresh(), Buffer.of(0xff), Buffer.of(0x10), Buffer.of()]) net.deliver({ ...sample, bytes });
-    expect([net.wait(100).b.drops, net.b.delivered, net.wire, net.b.problems]).toEqual([Array(4).fill('unencrypted'), [], [], []]);
+    for (const bytes of [fresh(), Buffer.of(0xff), Buffer.of(0x10), Buffer.of()])
+      net.deliver({ ...sample, bytes });
+    expect([net.wait(100).b.drops, net.b.delivered, net.wire, net.b.problems]).toEqual([
+      Array(4).fill('unencrypted'),
+      [],
+      [],
+      [],
+    ]);
   });
 });
 
@@ -84,10 +113,18 @@ test('replayed, reflected and damaged packets are counted, and change nothing', 
   const before = stateOf(net);
   let sent = 0;
   for (const packet of wire) {
-    const reflected = { ...packet, remote: packet.local, source: (packet.from === net.a ? net.b : net.a).publicEndpoint };
-    const damaged = [...packet.bytes.keys()].map((i) => ({ ...packet, bytes: Buffer.from(packet.bytes).fill(packet.bytes[i] ^ (1 << i % 8), i, i + 1) }));
+    const reflected = {
+      ...packet,
+      remote: packet.local,
+      source: (packet.from === net.a ? net.b : net.a).publicEndpoint,
+    };
+    const damaged = [...packet.bytes.keys()].map((i) => ({
+      ...packet,
+      bytes: Buffer.from(packet.bytes).fill(packet.bytes[i] ^ (1 << (i % 8)), i, i + 1),
+    }));
     const cut = { ...packet, bytes: packet.bytes.subarray(0, -1) };
-    for (const each of [packet, cut, ...damaged]) for (const source of [each.source, STRANGER]) sent += (net.deliver({ ...each, source }), 1);
+    for (const each of [packet, cut, ...damaged])
+      for (const source of [each.source, STRANGER]) sent += (net.deliver({ ...each, source }), 1);
     net.deliver(reflected);
   }
   net.wait(5000);
@@ -107,7 +144,11 @@ test('a packet that was held back is delivered once, and does not move the peer'
   carries(net);
   const { route } = net.b.peer.path;
   for (let i = 0; i < 2; i++) net.deliver({ ...held, source: STRANGER });
-  expect([net.wait(100).b.delivered.length, net.b.drops, net.b.peer.path.route === route]).toEqual([2, ['replayed'], true]);
+  expect([net.wait(100).b.delivered.length, net.b.drops, net.b.peer.path.route === route]).toEqual([
+    2,
+    ['replayed'],
+    true,
+  ]);
 });
 
 test('a hub whose peers all encrypt says nothing to strangers, even just after a restart', () => {
@@ -139,14 +180,24 @@ test('a flood of replayed handshakes takes few key agreements, and does not keep
   const flood = (ms) => {
     for (const end = net.now + ms; net.now < end; net.wait(10))
       for (const [i, each] of initiations.entries())
-        net.deliver({ ...each, source: { address: i & 1 ? OUTER[4].from : `192.0.2.${100 + (net.now % 97)}`, port: STRANGER.port + i } });
+        net.deliver({
+          ...each,
+          source: {
+            address: i & 1 ? OUTER[4].from : `192.0.2.${100 + (net.now % 97)}`,
+            port: STRANGER.port + i,
+          },
+        });
   };
   flood(2000);
   net.a.start().send(fresh());
   flood(260);
   expect([net.b.delivered.length, count(kinds(net, net.a), 'initiation')]).toEqual([1, 2]);
   flood(3000);
-  expect([agreements <= 5, session.responder.pending.length <= 4, handshakesOf(net.b)]).toEqual([true, true, 1]);
+  expect([agreements <= 5, session.responder.pending.length <= 4, handshakesOf(net.b)]).toEqual([
+    true,
+    true,
+    1,
+  ]);
   expect(toStranger(net).every(({ bytes }) => bytes.length <= 70)).toBe(true);
   carries(net);
 });
@@ -156,7 +207,12 @@ test('one hub has encrypted, roaming and fixed peers on one port, though a NAT s
   const settings = [encrypted(1), encrypted(2), { carrier: 'udp', key: keyOf(3) }, { carrier: 'udp' }];
   const inner = (i) => `10.9.0.${i}`;
   const hub = net.add(OUTER[4].to, {
-    peers: settings.map((each, i) => ({ name: `site${i}`, allowed_ips: inner(i), ...each, ...(each.key ? {} : { endpoint: '192.0.2.13' }) })),
+    peers: settings.map((each, i) => ({
+      name: `site${i}`,
+      allowed_ips: inner(i),
+      ...each,
+      ...(each.key ? {} : { endpoint: '192.0.2.13' }),
+    })),
   });
   const sites = settings.map((peer, i) => net.add(`192.0.2.1${i}`, siteConfig('a', { peer })));
   for (const shift of [0, 1, 2]) {
@@ -169,13 +225,19 @@ test('one hub has encrypted, roaming and fixed peers on one port, though a NAT s
     net.wait(100);
     hub.send(...back);
     net.wait(100);
-    expect([hub.delivered.length, sites.map(({ delivered }) => delivered)]).toEqual([4, back.map((each) => [each])]);
+    expect([hub.delivered.length, sites.map(({ delivered }) => delivered)]).toEqual([
+      4,
+      back.map((each) => [each]),
+    ]);
   }
 });
 
 test('inspecting a session shows no key', () => {
   const net = siteAndHub();
   const { credentials, ring, initiator, responder } = net.b.peer.session;
-  const shown = inspect([credentials, ring.all, initiator.initiation, responder.cookies], { depth: 9, showHidden: false });
+  const shown = inspect([credentials, ring.all, initiator.initiation, responder.cookies], {
+    depth: 9,
+    showHidden: false,
+  });
   expect(shown.match(/Buffer|Uint8Array/g)).toHaveLength(1); // the handshake's hash, which is public
 });

@@ -14,7 +14,9 @@ afterEach(() => vi.restoreAllMocks());
 /** Makes the ephemeral keys follow from the seed. Returns the nonces that were used twice with a key. */
 function watchNonces(seed) {
   let made = 0;
-  vi.spyOn(EncryptedSession.prototype, 'newEphemeral').mockImplementation(() => ephemeralOf(noise(32, `${seed} ${made++}`)));
+  vi.spyOn(EncryptedSession.prototype, 'newEphemeral').mockImplementation(() =>
+    ephemeralOf(noise(32, `${seed} ${made++}`)),
+  );
   const [used, repeated] = [new Set(), []];
   const { encrypt } = SessionKeys.prototype;
   vi.spyOn(SessionKeys.prototype, 'encrypt').mockImplementation(function (...args) {
@@ -26,65 +28,86 @@ function watchNonces(seed) {
   return repeated;
 }
 
-test.each(SEEDS)('seed %i: no nonce repeats, nothing is delivered twice or wrongly, and the pair recovers', (seed) => {
-  const repeated = watchNonces(seed);
-  const net = siteAndHub({ seed, peer: { history: seed & 1 ? 'full' : 'off' }, b: seed & 2 ? { endpoint: OUTER[4].from } : {} });
-  const { random, a, b } = net;
-  const pick = (items) => items[Math.floor(random() * items.length)];
-  const sent = new Map([a, b].map((gateway) => [gateway, new Set()]));
-  const EVENTS = [
-    () => pick([a, b]).start(),
-    () => [a, b].forEach((each) => each.start()),
-    (gateway = pick([a, b])) => (gateway.stop(), gateway.start()),
-    () => seed & 2 || (a.outside = { address: '192.0.2.50', port: 2000 + Math.floor(1000 * random()) }),
-    (gateway = pick([a, b])) => [false, true].forEach((encrypt) => gateway.change({ encrypt })),
-    () => (net.simulation.now += pick([40_000, 200_000, 4 * 3_600_000])),
-    () => [a, b].forEach(({ peer }) => peer.session.initiator.start(net.now)),
-    (keys = pick([a, b]).peer.session.ring.current) => keys && (keys.sent = Math.max(keys.sent, pick([4090, 2 ** 29 - 3, 2 ** 30 - 3]))),
-  ];
+test.each(SEEDS)(
+  'seed %i: no nonce repeats, nothing is delivered twice or wrongly, and the pair recovers',
+  (seed) => {
+    const repeated = watchNonces(seed);
+    const net = siteAndHub({
+      seed,
+      peer: { history: seed & 1 ? 'full' : 'off' },
+      b: seed & 2 ? { endpoint: OUTER[4].from } : {},
+    });
+    const { random, a, b } = net;
+    const pick = (items) => items[Math.floor(random() * items.length)];
+    const sent = new Map([a, b].map((gateway) => [gateway, new Set()]));
+    const EVENTS = [
+      () => pick([a, b]).start(),
+      () => [a, b].forEach((each) => each.start()),
+      (gateway = pick([a, b])) => (gateway.stop(), gateway.start()),
+      () => seed & 2 || (a.outside = { address: '192.0.2.50', port: 2000 + Math.floor(1000 * random()) }),
+      (gateway = pick([a, b])) => [false, true].forEach((encrypt) => gateway.change({ encrypt })),
+      () => (net.simulation.now += pick([40_000, 200_000, 4 * 3_600_000])),
+      () => [a, b].forEach(({ peer }) => peer.session.initiator.start(net.now)),
+      (keys = pick([a, b]).peer.session.ring.current) =>
+        keys && (keys.sent = Math.max(keys.sent, pick([4090, 2 ** 29 - 3, 2 ** 30 - 3]))),
+    ];
 
-  for (let round = 0; round < 8; round++) {
-    const [loss, jitterMs] = [pick([0, 0.05, 0.3, 0.9]), pick([0, 100, 3000])];
-    net.fate = () => Array.from({ length: random() < loss ? 0 : random() < 0.1 ? 2 : 1 }, () => 20 + jitterMs * random());
-    for (let step = 0; step < 150; step++) {
-      if (random() < 0.04) pick(EVENTS)();
-      const replayed = pick(net.wire);
-      if (replayed && random() < 0.5) net.deliver({ ...replayed, source: net.now - replayed.at > 4000 ? pick([replayed.source, STRANGER]) : replayed.source });
-      const from = pick([a, b]);
-      const packet = fresh(from === b ? BACK : {});
-      sent.get(from).add(packet.toString('hex'));
-      from.send(packet);
-      net.wait(60 * random());
-    }
+    for (let round = 0; round < 8; round++) {
+      const [loss, jitterMs] = [pick([0, 0.05, 0.3, 0.9]), pick([0, 100, 3000])];
+      net.fate = () =>
+        Array.from({ length: random() < loss ? 0 : random() < 0.1 ? 2 : 1 }, () => 20 + jitterMs * random());
+      for (let step = 0; step < 150; step++) {
+        if (random() < 0.04) pick(EVENTS)();
+        const replayed = pick(net.wire);
+        if (replayed && random() < 0.5)
+          net.deliver({
+            ...replayed,
+            source: net.now - replayed.at > 4000 ? pick([replayed.source, STRANGER]) : replayed.source,
+          });
+        const from = pick([a, b]);
+        const packet = fresh(from === b ? BACK : {});
+        sent.get(from).add(packet.toString('hex'));
+        from.send(packet);
+        net.wait(60 * random());
+      }
 
-    net.fate = () => [50];
-    for (let second = 0; second < 30; second++) {
-      const packet = fresh();
-      sent.get(a).add(packet.toString('hex'));
-      net.wait(1000).a.send(packet);
+      net.fate = () => [50];
+      for (let second = 0; second < 30; second++) {
+        const packet = fresh();
+        sent.get(a).add(packet.toString('hex'));
+        net.wait(1000).a.send(packet);
+      }
+      for (const [from, to] of [
+        [a, b],
+        [b, a],
+      ])
+        for (const packet of net.wait(100) && to.delivered.splice(0))
+          expect(sent.get(from).delete(packet.toString('hex'))).toBe(true);
+      carries(net);
+      a.delivered.length = b.delivered.length = 0;
+      expect(a.peer.session.ring.current.hash).toEqual(b.peer.session.ring.current.hash);
     }
-    for (const [from, to] of [[a, b], [b, a]])
-      for (const packet of net.wait(100) && to.delivered.splice(0)) expect(sent.get(from).delete(packet.toString('hex'))).toBe(true);
-    carries(net);
-    a.delivered.length = b.delivered.length = 0;
-    expect(a.peer.session.ring.current.hash).toEqual(b.peer.session.ring.current.hash);
-  }
-  expect([repeated, handshakesOf(a) > 0]).toEqual([[], true]);
-});
+    expect([repeated, handshakesOf(a) > 0]).toEqual([[], true]);
+  },
+);
 
-test.each(SEEDS)('seed %i: handshakes that cross, in any order, lose nothing and end in the same keys', (seed) => {
-  watchNonces(seed);
-  const net = siteAndHub({ seed, b: { endpoint: OUTER[4].from } });
-  for (let round = 0; round < 4; round++) {
-    net.forget().fate = () => [200 * net.random()];
-    for (const { peer, worker } of [net.a, net.b]) worker.run(() => peer.session.initiator.start(net.now + 100 * net.random()));
-    for (let i = 0; i < 50; i++) {
-      net.wait(20).a.send(fresh());
-      net.b.send(fresh(BACK));
+test.each(SEEDS)(
+  'seed %i: handshakes that cross, in any order, lose nothing and end in the same keys',
+  (seed) => {
+    watchNonces(seed);
+    const net = siteAndHub({ seed, b: { endpoint: OUTER[4].from } });
+    for (let round = 0; round < 4; round++) {
+      net.forget().fate = () => [200 * net.random()];
+      for (const { peer, worker } of [net.a, net.b])
+        worker.run(() => peer.session.initiator.start(net.now + 100 * net.random()));
+      for (let i = 0; i < 50; i++) {
+        net.wait(20).a.send(fresh());
+        net.b.send(fresh(BACK));
+      }
+      net.wait(40_000);
+      expect([net.a.delivered.length, net.b.delivered.length]).toEqual([50, 50]);
+      const [ours, theirs] = [net.a, net.b].map(({ peer }) => peer.session.ring.all.map(({ hash }) => hash));
+      expect([ours.length, ours]).toEqual([1, theirs]);
     }
-    net.wait(40_000);
-    expect([net.a.delivered.length, net.b.delivered.length]).toEqual([50, 50]);
-    const [ours, theirs] = [net.a, net.b].map(({ peer }) => peer.session.ring.all.map(({ hash }) => hash));
-    expect([ours.length, ours]).toEqual([1, theirs]);
-  }
-});
+  },
+);

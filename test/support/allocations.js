@@ -18,7 +18,9 @@ const pair = new SimulatedPair(new CoderPool(), {
   delays: () => [0],
   delivered: () => delivered++,
 });
-const workers = [0, 1].map((side) => pair.startEnd(side, { ...(encrypt && encrypting(side)), send: defaultAssociation(codec), ...settings }));
+const workers = [0, 1].map((side) =>
+  pair.startEnd(side, { ...(encrypt && encrypting(side)), send: defaultAssociation(codec), ...settings }),
+);
 pair.advance(100);
 
 // The simulated link copies each packet. In its place, the other worker reads the sender's batch where it lies.

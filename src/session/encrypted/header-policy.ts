@@ -36,6 +36,8 @@ export class HeaderPolicy {
 
   choose(keys: SessionKeys, now: number): Type {
     const { rtt, liveness } = this.path;
+    // The peer may not have confirmed these keys, and would then answer a damaged copy of a query with a notice.
+    if (!keys.confirmed) return Type.long;
     if (this.calls && now - liveness.heardAt > (keys.peerCalls ? CALLING_PEER_MS : RESTART_MS)) {
       const gapMs = keys.peerCalls ? CALLING_PEER_MS : Math.max((rtt.ms ?? 0) / 2, MIN_QUERY_GAP_MS);
       if (now - this.queriedAt >= gapMs) return Type.query;
@@ -43,7 +45,7 @@ export class HeaderPolicy {
     const mayBeLost =
       keys.sent - this.sentWhenHeard > WINDOW_PACKETS / 2 ||
       (keys.sent >= WINDOW_PACKETS && now - this.longAt >= RESYNC_MS);
-    return mayBeLost || !keys.confirmed ? Type.long : Type.short;
+    return mayBeLost ? Type.long : Type.short;
   }
 
   /** Notes a packet that is not short, and ends at `end`. */

@@ -1,4 +1,5 @@
 /** Our own handshakes: when an initiation is sent and repeated, and what answers it. */
+import { MAX_RTT_MS } from '../../path/rtt.js';
 import type { HandshakeContext } from './handshake-context.js';
 import { SessionKeys } from './keys.js';
 import { Type, bodyOf } from './messages.js';
@@ -6,13 +7,13 @@ import { type Ephemeral, type SymmetricState, readResponse, writeInitiation } fr
 
 /** The wait for an answer is a quarter of the wait so far, so a short outage is soon over and a long one is cheap. */
 const RETRY_MS = { min: 750, max: 30_000 };
-/** While packets wait, each may bring the next try forward to a twentieth of the wait so far. */
+/** While packets wait, each may bring the next try forward to a fiftieth of the wait so far. */
 const HURRIED_MS = { min: 50, max: 1000 };
 /** The round trip that is assumed until one is measured. */
 const INITIAL_RTT_MS = 500;
 /** How often a handshake is tried after the last packet that needed it, unless the attempt is persistent. */
 const TRIES = 4;
-/** A repeat is the same message, so that a slow answer still counts; but an ephemeral key is kept no longer than this. */
+/** A repeat is the same message, so that a slow answer still counts; but an ephemeral key is sent for no longer than this. */
 const EPHEMERAL_MS = 30_000;
 
 interface Initiation {
@@ -34,6 +35,11 @@ export class Initiator {
 
   constructor(private readonly context: HandshakeContext) {}
 
+  /** When the initiation is to be erased, so that an answer which was held back is of no use. */
+  get expiresAt(): number {
+    return this.initiation ? this.sentAt + MAX_RTT_MS : Infinity;
+  }
+
   /** How long an answer may take. */
   get timeoutMs(): number {
     return Math.max(2 * (this.context.path.rtt.ms ?? 0), RETRY_MS.min);
@@ -50,7 +56,7 @@ export class Initiator {
     this.start(now);
     const gap = Math.max(
       (this.context.path.rtt.ms ?? INITIAL_RTT_MS) / 2,
-      (now - this.since) / 20,
+      (now - this.since) / 50,
       HURRIED_MS.min,
     );
     if (now >= this.sentAt + Math.min(gap, HURRIED_MS.max)) this.wakeAt = now;
@@ -98,6 +104,10 @@ export class Initiator {
     this.context.path.rtt.seed(now - this.sentAt);
     this.stop();
     return new SessionKeys(read.split, read.payload, true, now);
+  }
+
+  expire(): void {
+    this.initiation = undefined;
   }
 
   stop(): void {

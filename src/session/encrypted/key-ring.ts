@@ -26,14 +26,18 @@ export class KeyRing {
     return undefined;
   }
 
-  /** Where the two ends' handshakes crossed, both send with the keys whose hash is greater. */
-  add(keys: SessionKeys): void {
+  /**
+   * Returns whether these keys' handshake crossed one of ours. Both ends then send with the keys whose hash is
+   * greater; unless the peer has already sent with ours, which shows what it chose.
+   */
+  add(keys: SessionKeys): boolean {
     const { current } = this;
-    const crossed = !keys.initiated && current?.initiated && current.confirmedAt >= keys.createdAt;
-    const loses = crossed && Buffer.compare(current.hash, keys.hash) > 0;
+    const crossed = !keys.initiated && current?.initiated === true && current.confirmedAt >= keys.createdAt;
+    const loses = crossed && (current.confirmed || Buffer.compare(current.hash, keys.hash) > 0);
     this.all.splice(loses ? 1 : 0, 0, keys);
     this.eraseFrom(MAX_KEYS);
     if (!loses) this.wakeAt = Infinity;
+    return crossed;
   }
 
   /** Notes the first packet under these keys. */

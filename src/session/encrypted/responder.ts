@@ -3,12 +3,12 @@
  * is sent with them, and nothing else changes, until a packet arrives under them.
  *
  * Replays must not push a real handshake's keys out either. So only a few initiations are answered outright, and
- * the rest get a challenge: a cookie, which only a holder of the key can put into a new initiation.
+ * the rest get a challenge: a cookie, which only a holder of the key can put into a new initiation. It names
+ * no endpoint, or else someone could fetch a cookie for their own, and pass it to the peer ahead of the right one.
  */
-import type { Endpoint } from '../../path/endpoint.js';
 import { MAX_RTT_MS } from '../../path/rtt.js';
 import { TokenBucket } from '../../token-bucket.js';
-import { Cookies } from '../cookies.js';
+import { ANYWHERE, Cookies } from '../cookies.js';
 import { same } from '../roaming/messages.js';
 import type { HandshakeContext } from './handshake-context.js';
 import { SessionKeys } from './keys.js';
@@ -25,6 +25,8 @@ export interface Pending {
   readonly keys: SessionKeys;
   readonly ephemeralKey: Uint8Array;
   readonly response: Uint8Array;
+  /** When the response was last sent. */
+  answeredAt: number;
   /** The initiation's size on the link, and its outer headers' share of that. */
   readonly wireBytes: number;
   readonly overheadBytes: number;
@@ -51,7 +53,6 @@ export class Responder {
   /** Takes the parts of an initiation whose MAC is right. Returns a response or a challenge. */
   answer(
     { noise, cookie }: { noise: Uint8Array; cookie: Uint8Array },
-    from: Endpoint,
     sizes: Pick<Pending, 'wireBytes' | 'overheadBytes'>,
     now: number,
   ): Uint8Array | undefined {
@@ -59,17 +60,22 @@ export class Responder {
     const { credentials } = context;
     const ephemeralKey = Uint8Array.from(ephemeralIn(noise));
     const repeated = pending.find((each) => same(each.ephemeralKey, ephemeralKey));
-    if (repeated) return repeated.response;
-    const proven = cookie.length > 0 && cookies.spend(ephemeralKey, from, now, (due) => same(due, cookie));
+    if (repeated) {
+      repeated.answeredAt = now;
+      return repeated.response;
+    }
+    const proven =
+      cookie.length > 0 && cookies.spend(ephemeralKey, ANYWHERE, now, (due) => same(due, cookie));
     if (!proven && !this.allowance.take(now))
-      return credentials.sign(Type.challenge, cookies.make(ephemeralKey, from, now), ephemeralKey);
+      return credentials.sign(Type.challenge, cookies.make(ephemeralKey, ANYWHERE, now), ephemeralKey);
 
     const read = readInitiation(credentials.noise, noise);
     const written = read && writeResponse(read.state, context.newEphemeral(), ephemeralKey, context.flags);
     if (!read || !written) return undefined;
     const response = credentials.sign(Type.response, written.message, ephemeralKey);
     const keys = new SessionKeys(written.split, read.payload, false, now);
-    if (pending.push({ keys, ephemeralKey, response, ...sizes }) > MAX_PENDING) this.eraseOldest(1);
+    if (pending.push({ keys, ephemeralKey, response, answeredAt: now, ...sizes }) > MAX_PENDING)
+      this.eraseOldest(1);
     return response;
   }
 

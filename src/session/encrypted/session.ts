@@ -78,7 +78,7 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
 
   get wakeAt(): number {
     const { ring, responder, renewal, initiator } = this;
-    const erasing = Math.min(ring.wakeAt, responder.wakeAt, renewal.expiresAt);
+    const erasing = Math.min(ring.wakeAt, responder.wakeAt, renewal.expiresAt, initiator.expiresAt);
     if (this.mtu === 0) return erasing;
     return this.owesAnswer ? -Infinity : Math.min(erasing, initiator.wakeAt, renewal.pingAt);
   }
@@ -87,6 +87,7 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     const { ring, responder, renewal, initiator } = this;
     if (now >= ring.wakeAt) ring.tick();
     if (now >= responder.wakeAt) responder.eraseOldest(1);
+    if (now >= initiator.expiresAt) initiator.expire();
     if (now >= renewal.expiresAt) this.end(0, now);
     if (this.mtu === 0) return;
     if (now >= renewal.pingAt && renewal.tick(now)) this.sendControl(Control.ping);
@@ -214,14 +215,14 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     if (handshake) {
       this.responder.complete(handshake);
       context.countHandshake(handshake.wireBytes, handshake.overheadBytes + handshake.response.length);
-      this.path.rtt.seed(now - keys.createdAt);
+      this.path.rtt.seed(now - handshake.answeredAt);
       keys.confirmedAt = now;
-      this.follow(datagram.from); // first, as what `establish` sets off is sent there
+      if (!this.ready) this.follow(datagram.from); // first, as what `establish` sets off is sent there
       this.establish(keys, now);
     }
     if (handshake || !keys.confirmed) ring.confirm(keys, now);
     if (isNewest && ring.isNewest(keys)) this.follow(datagram.from);
-    if (keys === ring.current) this.renewal.heard();
+    if (keys === ring.current && !handshake) this.renewal.heard();
     this.headers.heard(ring.current as SessionKeys);
     this.path.liveness.heardAt = now;
     context.confirmSender();
@@ -259,12 +260,7 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     if (responder.hasCompleted(ephemeralKey) || this.initiator.owns(ephemeralKey))
       return this.drop(Verdict.replayed);
     if (!context.mayReply(from, read32(ephemeralKey, 0), now)) return this.drop(Verdict.replayed);
-    const answer = responder.answer(
-      parts,
-      from,
-      { wireBytes, overheadBytes: wireBytes - message.length },
-      now,
-    );
+    const answer = responder.answer(parts, { wireBytes, overheadBytes: wireBytes - message.length }, now);
     if (answer === undefined) return this.drop(Verdict.auth_failed);
     context.reply(answer, from);
     return false;
@@ -291,12 +287,14 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
   private establish(keys: SessionKeys, now: number): void {
     const { ring } = this;
     const wasReady = this.ready;
-    ring.add(keys);
+    const crossed = ring.add(keys);
     this.handshakes++;
-    if (keys !== ring.current) return;
-    this.initiator.stop();
-    this.renewal.restart(keys, now);
-    this.headers.heard(keys);
+    if (keys === ring.current) {
+      this.initiator.stop();
+      this.renewal.restart(keys, now);
+      this.headers.heard(keys);
+    }
+    if (crossed) this.renewal.pingAt = now; // in case one of the two handshakes was from before a restart
     if (!wasReady) this.context.sessionStarted();
   }
 
