@@ -2,16 +2,18 @@
 import { execFileSync } from 'node:child_process';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { RANGES, mappedTraffic, trafficNames } from '../test/support/captures.js';
-import { DATA, prose, seeded } from '../test/support/data.js';
+import { DATA, cut, prose, seeded } from '../test/support/data.js';
+import { encrypted } from '../test/support/encryption.js';
 import { CLI, Lab, until } from '../test/support/lab.js';
 import { be32, join, pcap, udp } from '../test/support/packets.js';
 import { INNER, OUTER, sites, startGateways } from '../test/support/sites.js';
+import { wireguard } from '../test/support/wireguard.js';
 import { printTable } from './figures.js';
 import * as rigs from './rig.js';
 
-const analyze = (file, ...args) =>
-  JSON.parse(execFileSync(process.execPath, [CLI, 'analyze', file, '--json', ...args], { stdio: 'pipe' }))
-    .results;
+const report = (file, ...args) =>
+  JSON.parse(execFileSync(process.execPath, [CLI, 'analyze', file, '--json', ...args], { stdio: 'pipe' }));
+const analyze = (...args) => report(...args).results;
 const deflateRow = (results, wanted) =>
   results.find((row) =>
     Object.entries({ codec: 'deflate', level: 'default', ...wanted }).every(
@@ -28,40 +30,47 @@ async function withSites(job) {
   }
 }
 
-export function traffic() {
-  const full = { history: 'full', hold_ms: 0 };
-  const rows = trafficNames().map((name) => {
-    const file = `${DATA}/traffic/${name}.pcap`;
-    const usual = analyze(file, '--hold', '20ms');
-    const found = [
-      deflateRow(usual, { mode: 'tunnel' }),
-      deflateRow(usual, { history: 'headers', hold_ms: 0 }),
-      deflateRow(usual, full),
-      deflateRow(analyze(file, '--loss', '5%'), full),
-      deflateRow(analyze(file, '--rtt', '600ms'), full),
-      deflateRow(usual, { ...full, hold_ms: 20 }),
-      deflateRow(usual, { ...full, codec: 'lzs' }),
-    ];
-    return [name, ...found.map(({ ratio }) => ratio)];
-  });
-  const mean = (i) => Math.exp(rows.reduce((total, row) => total + Math.log(row[i]), 0) / rows.length);
+/** Prints a row for each capture, and the geometric means. `ratiosOf` takes a file, and gives ratios by column. */
+function ratioTable(title, ratiosOf) {
+  const rows = trafficNames().map((name) => ratiosOf(`${DATA}/traffic/${name}.pcap`));
+  const columns = Object.keys(rows[0]);
+  const mean = (key) => Math.exp(rows.reduce((total, row) => total + Math.log(row[key]), 0) / rows.length);
   printTable(
-    'Inner bytes over wire bytes',
+    title,
+    ['capture', ...columns],
     [
-      'capture',
-      'stateless',
-      'headers',
-      'full',
-      'full, 5% loss',
-      'full, 600 ms',
-      'full, hold 20 ms',
-      'full, LZS',
-    ],
-    [
-      ...rows.map(([name, ...ratios]) => [name, ...ratios.map((ratio) => ratio.toFixed(2))]),
-      ['geometric mean', ...rows[0].slice(1).map((_, i) => mean(i + 1).toFixed(3))],
+      ...trafficNames().map((name, i) => [name, ...columns.map((key) => rows[i][key].toFixed(2))]),
+      ['geometric mean', ...columns.map((key) => mean(key).toFixed(3))],
     ],
   );
+}
+
+export function traffic() {
+  const [headers, full] = ['headers', 'full'].map((history) => ({ history, hold_ms: 0 }));
+  const ratio = (results, wanted) => deflateRow(results, wanted).ratio;
+  const usual = (results) => ({
+    stateless: ratio(results, { mode: 'tunnel' }),
+    headers: ratio(results, headers),
+    full: ratio(results, full),
+    'full, hold 20 ms': ratio(results, { ...full, hold_ms: 20 }),
+  });
+  ratioTable('Inner bytes over wire bytes, on carrier ip', (file) => {
+    const results = analyze(file, '--hold', '20ms');
+    return {
+      ...usual(results),
+      'full, 5% loss': ratio(analyze(file, '--loss', '5%'), full),
+      'full, 600 ms': ratio(analyze(file, '--rtt', '600ms'), full),
+      'full, LZS': ratio(results, { ...full, codec: 'lzs' }),
+    };
+  });
+  ratioTable('The same, encrypted', (file) => {
+    const { results, wireguard_wire_bytes: wireGuardBytes } = report(file, '--encrypt', '--hold', '20ms');
+    return {
+      WireGuard: results[0].inner_bytes / wireGuardBytes,
+      'headers, codec none': results.find(({ codec, hold_ms: hold }) => codec === 'none' && !hold).ratio,
+      ...usual(results),
+    };
+  });
 }
 
 /**
@@ -70,7 +79,8 @@ export function traffic() {
  */
 const [MAX_PAUSE_MS, REPLAY_MS] = [180, 8000];
 
-async function replayOne(net, name, { loss = 0, ...peer }) {
+/** Returns the start of a capture, as packets and as a file. */
+async function excerpt({ lab }, name) {
   let [last, elapsed] = [0, 0];
   const packets = (await mappedTraffic(name))
     .map(({ ms, ...rest }) => ({ ...rest, ms: (elapsed += Math.min(-last + (last = ms), MAX_PAUSE_MS)) }))
@@ -78,8 +88,40 @@ async function replayOne(net, name, { loss = 0, ...peer }) {
   const records = packets.map(({ bytes, ms }) =>
     join(be32(ms / 1000), be32(1000 * (ms % 1000)), be32(bytes.length), be32(bytes.length), bytes),
   );
-  const file = net.lab.file('replay.pcap', Buffer.concat([pcap([]), ...records]));
-  const results = analyze(file, '--hold', '20ms', '--loss', `${100 * loss}%`);
+  return { packets, file: lab.file('replay.pcap', Buffer.concat([pcap([]), ...records])) };
+}
+
+async function play({ a, b }, packets) {
+  const startAt = Date.now() + 300;
+  const from = (side) => packets.filter((packet) => packet.side === side);
+  await Promise.all([a, b].map((host, side) => host.call('replay', from(side), startAt)));
+  await sleep(400);
+}
+
+async function replayWireGuard(net, name) {
+  const { packets, file } = await excerpt(net, name);
+  const [outer, inner] = [OUTER[4], INNER[4]].map(({ from, to }) => [from, to]);
+  await net.router.call('impair', { delay: 50 });
+  const processes = await wireguard(net, { outer, inner, routed: RANGES, mtu: 1520 });
+  await net.router.call('take', 'wire');
+  await play(net, packets);
+  const crossed = await net.router.call('take', 'wire');
+  await Promise.all(processes.map((each) => each.stop()));
+  return (
+    crossed.reduce((total, { length }) => total + length, 0) / report(file).wireguard_wire_bytes
+  ).toFixed(3);
+}
+
+async function replayOne(net, name, { loss = 0, ...peer }) {
+  const { packets, file } = await excerpt(net, name);
+  const results = analyze(
+    file,
+    '--hold',
+    '20ms',
+    '--loss',
+    `${100 * loss}%`,
+    ...(peer.encrypt ? ['--encrypt'] : []),
+  );
   const predicted = deflateRow(results, { history: peer.history, hold_ms: peer.hold ? 20 : 0 }).wire_bytes;
 
   await net.router.call('impair', { delay: 50 });
@@ -87,7 +129,7 @@ async function replayOne(net, name, { loss = 0, ...peer }) {
     peer,
     interface: { clamp_mss: false },
     a: { allowed_ips: RANGES[1] },
-    b: { allowed_ips: RANGES[0] },
+    b: { allowed_ips: RANGES[0], ...(peer.encrypt && { endpoint: undefined }) },
   });
   await until(async () => (await ga.peer()).history.active && (await gb.peer()).history.active);
   await sleep(1200);
@@ -102,17 +144,7 @@ async function replayOne(net, name, { loss = 0, ...peer }) {
   };
   const before = await counts();
   await net.router.call('impair', { delay: 50, loss });
-  const startAt = Date.now() + 300;
-  await Promise.all(
-    [net.a, net.b].map((host, side) =>
-      host.call(
-        'replay',
-        packets.filter((packet) => packet.side === side),
-        startAt,
-      ),
-    ),
-  );
-  await sleep(400);
+  await play(net, packets);
   const [wireBytes, undelivered, drops] = (await counts()).map((count, i) => count - before[i]);
   await Promise.all([ga.process.stop(), gb.process.stop(), net.router.call('take', 'wire')]);
   return `${(wireBytes / predicted).toFixed(3)}${undelivered || drops ? `; ${drops} drops, ${undelivered} bytes undelivered` : ''}`;
@@ -124,26 +156,29 @@ export async function replay() {
     full: { history: 'full' },
     'full, 5% loss': { history: 'full', loss: 0.05 },
     'full, hold 20 ms': { history: 'full', hold: '20ms' },
+    'encrypt, full': { ...encrypted(), history: 'full' },
+    'encrypt, full, hold 20 ms': { ...encrypted(), history: 'full', hold: '20ms' },
+    'wireguard-go': undefined,
   };
+  // The links are mostly idle, so three run at a time.
+  const column = (peer) =>
+    withSites(async (net) => {
+      // Room for the captures' 1,500-byte packets; and what arrives goes no further, and draws no answer.
+      await net.router.sh('for each in to-a to-b wire; do ip link set $each mtu 1600; done');
+      for (const [side, host] of [net.a, net.b].entries())
+        await host.sh(
+          [
+            'ip link set eth0 mtu 1600',
+            ...RANGES[side].map((range) => `ip route add blackhole ${range}`),
+          ].join('\n'),
+        );
+      const cells = [];
+      for (const name of trafficNames())
+        cells.push(await (peer ? replayOne : replayWireGuard)(net, name, peer));
+      return cells;
+    });
   const columns = [];
-  for (const peer of Object.values(settings)) {
-    columns.push(
-      await withSites(async (net) => {
-        // Room for the captures' 1,500-byte packets; and what arrives goes no further, and draws no answer.
-        await net.router.sh('for each in to-a to-b wire; do ip link set $each mtu 1600; done');
-        for (const [side, host] of [net.a, net.b].entries())
-          await host.sh(
-            [
-              'ip link set eth0 mtu 1600',
-              ...RANGES[side].map((range) => `ip route add blackhole ${range}`),
-            ].join('\n'),
-          );
-        const cells = [];
-        for (const name of trafficNames()) cells.push(await replayOne(net, name, peer));
-        return cells;
-      }),
-    );
-  }
+  for (const some of cut(Object.values(settings), 3)) columns.push(...(await Promise.all(some.map(column))));
   printTable(
     "Live wire bytes over analyze's",
     ['capture', ...Object.keys(settings)],
@@ -200,10 +235,13 @@ export async function mqtt() {
   const tunnels = {
     'no tunnel': () => OUTER[4].to,
     'OpenVPN with LZ4': async (net) => (await rigs.openvpn(net, [OUTER[4].to, OUTER[4].from])).to,
+    'wireguard-go': async (net) => (await rigs.wireguardGo(net, [OUTER[4].from, OUTER[4].to])).to,
     stateless: ours({}),
     '`history: headers`': ours({ history: 'headers' }),
     '`history: full`': ours({ history: 'full' }),
     '`history: full`, `hold: 100ms`': ours({ history: 'full', hold: '100ms' }),
+    '`encrypt`, `history: full`': ours({ ...encrypted(), history: 'full' }),
+    '`encrypt`, `history: full`, `hold: 100ms`': ours({ ...encrypted(), history: 'full', hold: '100ms' }),
   };
   const figures = [];
   for (const tunnel of Object.values(tunnels)) figures.push(await publish(tunnel));

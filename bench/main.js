@@ -13,7 +13,7 @@ import * as tunnels from './tunnels.js';
 
 const SUITES = { ...codecs, training, ...tunnels, ...history, ...rate, roaming, ...hosts };
 /** These take minutes each, and run only by name. */
-const SLOW = ['memory', 'loss', 'satellite', 'mqtt', 'replay', 'intact'];
+const SLOW = ['memory', 'loss', 'satellite', 'mqtt', 'replay', 'intact', 'privately'];
 const USUAL = Object.keys(SUITES).filter((name) => !SLOW.includes(name));
 
 function refuse(message) {
@@ -25,7 +25,7 @@ const names = process.argv.length > 2 ? process.argv.slice(2) : USUAL;
 if (names.some((name) => !(name in SUITES))) refuse(`the suites are: ${Object.keys(SUITES).join(', ')}`);
 if (!DATA) refuse('set IPCOMP_TEST_DATA to a folder that holds the Calgary corpus in calgary/');
 for (const tool of names.some((name) => name in tunnels || name in rate || name in hosts || name === 'mqtt')
-  ? ['iperf3', 'openvpn', 'ping']
+  ? ['iperf3', 'openvpn', 'wg', 'ping']
   : []) {
   if (spawnSync(tool, ['-h'], { env: ENV }).error) refuse(`the tunnel suites need ${tool}`);
 }

@@ -4,6 +4,7 @@
 //        198.51.100.1   ...the tunnel...   198.51.100.2
 import { Lab, until } from '../test/support/lab.js';
 import { calgary, noise } from '../test/support/data.js';
+import { wireguard } from '../test/support/wireguard.js';
 
 export const SECONDS = Number(process.env.IPCOMP_BENCH_SECONDS ?? 3);
 export const FAR = { outer: '192.0.2.2', inner: '198.51.100.2' };
@@ -76,6 +77,10 @@ export async function openvpn({ a, b }, remotes = [FAR.outer, '192.0.2.1']) {
   );
   await until(async () => (await a.run('ping', ['-c1', '-W0.2', FAR.inner])).code === 0);
   return { processes, to: FAR.inner };
+}
+
+export async function wireguardGo(rig, outer = ['192.0.2.1', FAR.outer]) {
+  return { processes: await wireguard(rig, { outer, inner: ['198.51.100.1', FAR.inner] }), to: FAR.inner };
 }
 
 /** One figure: starts the tunnel, puts the load through it, and stops it. */

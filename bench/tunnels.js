@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { prose } from '../test/support/data.js';
+import { encrypted } from '../test/support/encryption.js';
 import { Lab } from '../test/support/lab.js';
 import { sized } from '../test/support/packets.js';
 import { RELEASES, cliOf } from '../test/support/releases.js';
@@ -44,6 +45,21 @@ export function shaped() {
     );
     await compare(rig, '100 Mbit/s link, random bytes: Mbit/s', goodput('random'), both, against);
   }, 0.2);
+}
+
+export async function privately() {
+  const tunnels = {
+    'wireguard-go': (rig) => rigs.wireguardGo(rig),
+    encrypted: ours({ peer: { ...encrypted(), history: 'full', send: { level: 'auto' } } }),
+  };
+  const run = async (rig, link) => {
+    for (const content of ['text', 'random'])
+      await compare(rig, `${link}, ${content}: Mbit/s`, goodput(content, '--time', 10), tunnels, [
+        'wireguard-go',
+      ]);
+  };
+  await withRig((rig) => rigs.shape(rig).then(() => run(rig, '100 Mbit/s link')), 0.4);
+  await withRig((rig) => run(rig, 'Unshaped'));
 }
 
 /** Each earlier release beside this tree. A release without history sits out the loads that use it. */

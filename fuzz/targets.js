@@ -20,8 +20,10 @@ import { Merger } from '../dist/wire/merge.js';
 import { Packet } from '../dist/wire/packet.js';
 import { clampMss } from '../dist/wire/tcp.js';
 import { prose } from '../test/support/data.js';
+import { encrypted, keyOf } from '../test/support/encryption.js';
 import { settledPair } from '../test/support/history.js';
 import { referenceDecode } from '../test/support/lzs-reference.js';
+import { twoSites } from '../test/support/network.js';
 import { ip, ipcomp, join, pcap, tcp, udp } from '../test/support/packets.js';
 
 const [packed, plain] = [Buffer.alloc(1 << 17), Buffer.alloc(1 << 17)];
@@ -92,6 +94,37 @@ export function packets(data) {
     }
   }
   merger.finish();
+}
+
+/** A site and its hub, which holds a plain peer's key too, so that every kind of message is parsed. */
+function encryptedPair() {
+  const net = twoSites({ peer: { ...encrypted(), history: 'full' }, b: { endpoint: undefined } });
+  const plain = { name: 'plain', carrier: 'udp', key: keyOf(2), allowed_ips: '10.9.0.1' };
+  net.b.reload({ ...net.b.entries, peers: [...net.b.entries.peers, plain] });
+  return net;
+}
+
+/** The input's pieces arrive at the hub: as they are, with a right MAC, and encrypted as the site's payloads. */
+export function encryption(data) {
+  const net = encryptedPair();
+  const { worker, peer } = net.a;
+  net.a.send(udp(prose(99)));
+  const [sample] = net.wait(100).wire;
+  const all = pieces(data).filter(({ length }) => length <= 1400);
+  net.forget();
+  for (const piece of all)
+    for (const bytes of [piece, peer.session.credentials.sign(piece[0] ?? 0, piece.subarray(1), Buffer.of())])
+      for (const port of [10108, 9]) net.deliver({ ...sample, bytes, source: { ...sample.source, port } });
+  assert.deepEqual(
+    [net.wait(100).b.delivered, net.b.peer.path.route.port, net.b.peer.session.ready],
+    [[], 10108, true],
+  );
+  for (const piece of all)
+    worker.run(() => {
+      peer.writer.bytes.set(piece, peer.writer.reserve(false));
+      peer.writer.commit(piece.length, 0, 0);
+    });
+  net.wait(1000);
 }
 
 export function captures(data) {
@@ -221,6 +254,10 @@ export const SEEDS = {
     ip(108, ipcomp(4, segment)),
     segment,
     tcp(prose(99), { version: 6, extensions: [[0, '010400000000']] }),
+  ],
+  encryption: [
+    join('18 01', prose(49), '7c 19', prose(49), '7c 1a', prose(16), '7c 1b'),
+    join('1d', prose(40), '7c 70', prose(30), '7c 01 7c', ipcomp(4, segment), '7c', udp(prose(9))),
   ],
   captures: [
     pcap([segment, ip(108, join('04000003 209088381c21e25c1580'), { flags: 0x2000 })]),

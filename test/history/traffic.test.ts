@@ -8,11 +8,11 @@ import { mappedTraffic, trafficNames } from '../support/captures.js';
 import { DATA } from '../support/data.js';
 import { settledPair } from '../support/history.js';
 
-/** The geometric mean of the captures' ratios, each of which must be 1 at least. */
+/** The geometric mean of the captures' ratios, each of which must be 1 at least on carrier ip. */
 async function meanRatio(mode, conditions) {
   let product = 1;
   for (const name of trafficNames()) {
-    const link = { roundTripMs: 100, loss: 0, holdMs: 0, ...conditions };
+    const link = { roundTripMs: 100, loss: 0, holdMs: 0, framing: 'ip', ...conditions };
     const trial = new HistoryTrial(new CoderPool(), mode, defaultAssociation('deflate'), link, 1500);
     const finder = new PacketFinder();
     let innerBytes = 0;
@@ -22,7 +22,7 @@ async function meanRatio(mode, conditions) {
     };
     await readCapture(`${DATA}/traffic/${name}.pcap`, { frame: (frame) => finder.each(frame, add) });
     trial.finish();
-    expect(innerBytes / trial.wireBytes, name).toBeGreaterThanOrEqual(1);
+    if (link.framing === 'ip') expect(innerBytes / trial.wireBytes, name).toBeGreaterThanOrEqual(1);
     product *= innerBytes / trial.wireBytes;
   }
   return product ** (1 / trafficNames().length);
@@ -35,6 +35,11 @@ test.skipIf(!DATA)('on real traffic, history saves what the docs say, and never 
   expect(full).toBeGreaterThanOrEqual(1.7);
   expect(await meanRatio('full', { holdMs: 20 })).toBeGreaterThanOrEqual(2.15);
   expect(await meanRatio('full', { loss: 0.05 })).toBeGreaterThanOrEqual(0.97 * full);
+});
+
+test.skipIf(!DATA)("encrypted, it sends half of WireGuard's bytes", async () => {
+  expect(await meanRatio('full', { framing: 'encrypted' })).toBeGreaterThanOrEqual(1.37);
+  expect(await meanRatio('full', { framing: 'encrypted', holdMs: 20 })).toBeGreaterThanOrEqual(1.97);
 });
 
 test.skipIf(!DATA).each([0, 20])('and restores every packet of it, with a hold of %d ms', async (holdMs) => {

@@ -142,10 +142,11 @@ test(
 );
 
 test(
-  'with Compose 1.29, the demo uses history, at the rate of its link',
+  'with Compose 1.29, the demo is encrypted, and uses history at the rate of its link',
   async () => {
     const { compose, status } = await demo(1.29, {
       LINK_RATE: '20mbit',
+      IPCOMP_ENCRYPT: 'true',
       IPCOMP_HISTORY: 'full',
       IPCOMP_HOLD: '20ms',
     });
@@ -154,7 +155,12 @@ test(
     expect((await status('near')).rx.ratio).toBeGreaterThan(1.5);
     expect(JSON.parse(await compose('exec -T far ipcomp status --json'))).toMatchObject({
       peers: [
-        { send: { codec: 'deflate', cpi: 2 }, queue: { rate: 19e6 }, history: { active: true, hold_ms: 20 } },
+        {
+          send: { codec: 'deflate', cpi: 2 },
+          queue: { rate: 19e6 },
+          history: { active: true, hold_ms: 20 },
+          encryption: { active: true },
+        },
       ],
     });
     expect(await compose('exec -T far tc qdisc show dev eth0')).toContain('rate 20Mbit');

@@ -6,6 +6,7 @@ import { until } from '../support/lab.js';
 import { network, pppUp, transfer, wire } from '../support/live.js';
 import { udp } from '../support/packets.js';
 import { INNER, OUTER, startGateways } from '../support/sites.js';
+import { wireguard } from '../support/wireguard.js';
 
 testWith('nft')('carrier udp follows a peer through masquerading, from its address only', async () => {
   const net = await network({ wire: false });
@@ -40,19 +41,7 @@ testWith('nft')('carrier udp follows a peer through masquerading, from its addre
 
 testWith('wireguard-go', 'wg')('over WireGuard, fewer encrypted bytes cross the link', async () => {
   const net = await network();
-  const keys = await Promise.all(
-    [1, 2].map(async (end) => (await net.a.sh(`wg genkey | tee key${end} | wg pubkey`)).trim()),
-  );
-  for (const [host, end, endpoint] of [
-    [net.a, 1, OUTER[4].to],
-    [net.b, 2, OUTER[4].from],
-  ]) {
-    await host.sh('mount -t tmpfs none /var/run');
-    host.spawn('wireguard-go', ['--foreground', 'wg0']);
-    await until(async () => (await host.run('wg', ['show', 'wg0'])).code === 0);
-    await host.sh(`wg set wg0 listen-port 51820 private-key key${end} peer ${keys[2 - end]} endpoint ${endpoint}:51820 allowed-ips 10.99.0.${3 - end}/32
-      ip address add 10.99.0.${end}/24 dev wg0; ip link set wg0 mtu 1420 up`);
-  }
+  await wireguard(net, { outer: [OUTER[4].from, OUTER[4].to], inner: ['10.99.0.1', '10.99.0.2'] });
   await startGateways(net, { a: { endpoint: '10.99.0.2' }, b: { endpoint: '10.99.0.1' } });
   expect((await net.ga.status()).mtu).toBe(1400);
   const crossing = async (to, content) => {

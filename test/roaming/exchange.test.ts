@@ -305,10 +305,17 @@ describe('a hub under a flood', () => {
     expect(hub.log.length).toBeLessThan(5);
   });
 
-  test('of a recorded HELLO still learns the site', () => {
+  test.each([
+    ['one port', () => THIRD],
+    ['many ports', (i) => `198.51.100.9:${1 + (i % 60_000)}`],
+  ])('of a recorded HELLO from %s still learns the site', (_, source) => {
     const world = new World();
     const hub = world.start(HUB, atHub());
-    const flood = () => hub.receive(new Signer(KEY).hello(noise(8)), THIRD);
+    const hello = new Signer(KEY).hello(noise(8));
+    let i = 0;
+    const flood = () => {
+      for (let n = 0; n < 5; n++) hub.receive(hello, source(i++));
+    };
     world.run(5000, flood);
     world.start(HOME, atSite());
     world.run(5000, flood);

@@ -1,21 +1,63 @@
-// node crowd.js HUB COUNT: many keyed sites in one process, each with a socket of its own and a keepalive every
-// second. It speaks only the exchange, and ends with its standard input.
+// node crowd.js HUB COUNT [encrypt]: many keyed sites in one process, each with a socket of its own and a keepalive
+// every second. They carry no traffic. It ends with its standard input.
 import { createSocket } from 'node:dgram';
 import { Path } from '../../dist/path/path.js';
+import { EncryptedSession } from '../../dist/session/encrypted/session.js';
 import { Initiator } from '../../dist/session/roaming/initiator.js';
 import { Signer } from '../../dist/session/roaming/messages.js';
+import { newDatagram } from '../../dist/transport/transport.js';
 import { crowdKey } from './nat.js';
 
-const [hub, count] = process.argv.slice(2);
+const [hub, count, encrypt] = process.argv.slice(2);
+
+function plainSite(key, send) {
+  const signer = new Signer(key);
+  const initiator = new Initiator(signer, new Path(), performance.now());
+  return {
+    receive: (message) => send(initiator.receive(message, performance.now())),
+    everySecond: () => send(initiator.tick(performance.now()) ?? signer.keepalive()),
+  };
+}
+
+function encryptedSite(key, send) {
+  const bytes = Buffer.alloc(200);
+  const ignored = [
+    'dropInbound',
+    'countOverhead',
+    'confirmSender',
+    'followPeer',
+    'sessionStarted',
+    'mayReply',
+  ];
+  const context = {
+    ...Object.fromEntries(ignored.map((name) => [name, () => {}])),
+    path: new Path(),
+    transport: {
+      bytes,
+      mtu: 200,
+      reserve: () => 0,
+      commit: (length) => send(Buffer.from(bytes.subarray(0, length))),
+    },
+    now: performance.now(),
+  };
+  const session = new EncryptedSession(context, key, true);
+  const then = (job) => (message) => {
+    context.now = performance.now();
+    job(message);
+    if (context.now >= session.wakeAt) session.tick(context.now);
+  };
+  return {
+    receive: then((message) => session.unwrap(newDatagram(message, 0), context.now)),
+    everySecond: then(() => session.sendKeepalive()),
+  };
+}
 
 for (let i = 0; i < Number(count); i++) {
-  const signer = new Signer(crowdKey(i));
-  const initiator = new Initiator(signer, new Path(), performance.now());
   const socket = createSocket('udp4').bind(20_000 + i);
   const send = (message) => message && socket.send(message, 10108, hub, () => {});
-  socket.on('message', (message) => send(initiator.receive(message, performance.now())));
-  const everySecond = () => send(initiator.tick(performance.now()) ?? signer.keepalive());
-  setTimeout(() => setInterval(everySecond, 1000), (1000 * i) / count);
+  const site = (encrypt ? encryptedSite : plainSite)(crowdKey(i), send);
+  socket.on('message', site.receive);
+  setTimeout(() => setInterval(site.everySecond, 1000), (1000 * i) / count);
 }
 process.stdin.on('end', () => process.exit()).resume();
 console.log('ready');

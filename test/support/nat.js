@@ -39,18 +39,24 @@ export function renumber({ nat }, address) {
 export const crowdKey = (i) => noise(32, `crowd ${i}`);
 
 /** The hub's entries for the sites of crowd.js. */
-export function crowdPeers(count) {
+export function crowdPeers(count, encrypt = false) {
   return Array.from({ length: count }, (_, i) => ({
     name: `crowd${i}`,
     carrier: 'udp',
     key: crowdKey(i).toString('base64'),
+    encrypt,
     allowed_ips: [`10.200.${i >> 8}.${i & 255}`],
   }));
 }
 
-export function startCrowd(host, count) {
+export function startCrowd(host, count, encrypt = false) {
   return host
-    .spawn(process.execPath, [join(ROOT, 'test/support/crowd.js'), HUB, String(count)])
+    .spawn(process.execPath, [
+      join(ROOT, 'test/support/crowd.js'),
+      HUB,
+      String(count),
+      encrypt ? 'encrypt' : '',
+    ])
     .says('ready');
 }
 

@@ -128,7 +128,7 @@ export function instructions(plan: Plan, addedTo: string | undefined): string {
     start(site, `sudo ipcomp probe ${hub.name} # in another terminal, to test the tunnel`),
     ...(keyFile ? [`${keyFile} is a secret: copy it by a private way, such as "scp -p".\n`] : []),
     plan.encrypt
-      ? 'Packet lengths show how well data compresses; "history: headers" with "send: none" hides that (docs/security.md).\n'
+      ? 'Packet lengths show how well data compresses; "history: headers" with "send: { codec: none }" hides that (docs/security.md).\n'
       : 'This tunnel is not encrypted. On a public link, add --encrypt.\n',
   ].join('\n');
 }

@@ -159,6 +159,7 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     const { type, bytes, at, context } = this;
     const keys = this.ring.current as SessionKeys;
     const length = keys.encrypt(type, this.credentials.identifier, bytes, at, payloadBytes);
+    if (keys.sent >= MAX_PACKETS) this.renewal.expiresAt = context.now;
     if (type !== Type.short) this.headers.sentLong(type, bytes, at + length, context.now);
     context.transport.commit(length, UNLABELLED, trafficClass);
   }

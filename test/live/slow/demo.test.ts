@@ -2,8 +2,8 @@ import { expect } from 'vitest';
 import { CLI, ENV } from '../../support/lab.js';
 import { newLab, test } from '../../support/live.js';
 
-test('the demo fetches through real gateways', async () => {
-  const demo = newLab().spawn(process.execPath, [CLI, 'demo'], {
+test('the demo fetches through real gateways, encrypted', async () => {
+  const demo = newLab().spawn(process.execPath, [CLI, 'demo', '--encrypt'], {
     env: { ...ENV, IPCOMP_CODEC: 'not for the demo' },
   });
   expect(await demo.exited).toBe(0);

@@ -1,10 +1,12 @@
 // This tree at site a, and an earlier release at site b. The cases share a lab, and each starts its own gateways.
 import { afterAll, beforeAll, beforeEach, describe, expect, onTestFinished } from 'vitest';
 import { noise, prose } from '../../support/data.js';
+import { encrypted, kindOf } from '../../support/encryption.js';
 import { testWith } from '../../support/interop.js';
 import { CLI, Lab, until } from '../../support/lab.js';
 import { cable, historyActive, isHistoryFrame, pppUp, test, transfer, wire } from '../../support/live.js';
 import { HUB, behindNat, renumber } from '../../support/nat.js';
+import { payloadOf, protocolOf } from '../../support/packets.js';
 import { RELEASES, cliOf, hasReleases } from '../../support/releases.js';
 import { INNER, OUTER, siteConfig, sites } from '../../support/sites.js';
 
@@ -60,6 +62,16 @@ withReleases.each(RELEASES)('the $name release', (release) => {
       }
     }
     for (const gateway of [net.ga, net.gb]) expect((await gateway.peer()).rx.drops).toEqual({});
+  });
+
+  test('gets nothing in the clear from an end that encrypts, and gives it nothing', async () => {
+    await connect(encrypted(), { carrier: 'udp', ...(release.roaming && { key: encrypted().key }) });
+    const ping = (host, to) => host.run('ping', ['-c5', '-i0.2', '-W0.2', '-s500', to]);
+    await Promise.all([ping(net.a, INNER[4].to), ping(net.b, INNER[4].from)]);
+    await net.ga.process.says('without encrypt');
+    const sent = (await wire(net)).packets.filter((each) => isFromA(each) && protocolOf(each) === 17);
+    expect(new Set(sent.map((each) => kindOf(payloadOf(each).subarray(8))))).toEqual(new Set(['initiation']));
+    for (const gateway of [net.ga, net.gb]) expect((await gateway.peer()).rx.inner_bytes).toBe(0);
   });
 
   const PPP = [
