@@ -23,6 +23,14 @@ peers:
     allowed_ips: [198.51.100.3, 10.3.0.0/16]
     carrier: udp
 
+  # Encrypted, and with no fixed address. "ipcomp genkey > ferry.key" makes the key.
+  # - name: ferry
+  #   allowed_ips: [198.51.100.4]
+  #   carrier: udp
+  #   key_file: ferry.key
+  #   encrypt: true
+  #   history: full
+
   # A Linux kernel. "ipcomp xfrm -c FILE router" prints the commands for that end.
   - name: router
     endpoint: 192.0.2.4

@@ -37,7 +37,7 @@ import {
   chooseTransport,
 } from './stages.js';
 import type { Timer } from './timer-queue.js';
-import { WaitingPackets } from './waiting-packets.js';
+import { HandshakeBacklog } from './handshake-backlog.js';
 import type { WorkerContext } from './worker-context.js';
 
 /** The drops whose remedy names the packet's CPI. */
@@ -58,7 +58,7 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
   readonly buffer: OuterBuffer;
   readonly compressor: Compressor;
   readonly decompressor: Decompressor;
-  private readonly waiting: WaitingPackets;
+  private readonly waiting: HandshakeBacklog;
   /** What the running transport, session and channel were chosen by. */
   private keys: Record<string, unknown> = {};
   /** Where the datagram in hand came from, until it is confirmed as the peer's. */
@@ -73,7 +73,7 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
     this.buffer = worker.sender;
     this.compressor = worker.compressor;
     this.decompressor = worker.decompressor;
-    this.waiting = new WaitingPackets(worker.store, () =>
+    this.waiting = new HandshakeBacklog(worker.store, () =>
       this.dropOutbound(this.mtu > 0 ? Verdict.no_session : Verdict.unreachable, 1),
     );
   }

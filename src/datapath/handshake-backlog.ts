@@ -9,7 +9,7 @@ const MAX_BYTES = 256 << 10;
 const MAX_BYTES_UNDER_PRESSURE = 16 << 10;
 const MAX_WAIT_MS = 10_000;
 
-export class WaitingPackets {
+export class HandshakeBacklog {
   private list = new Flow(0);
 
   constructor(
