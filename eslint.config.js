@@ -31,7 +31,7 @@ const MAY_IMPORT = {
   host: [...BASE, 'native', 'config', 'datapath'],
   monitor: [...PURE, 'config'],
   capture: [...PURE, 'config', 'datapath'],
-  gateway: [...PURE, 'io', 'config', 'datapath', 'host', 'monitor'],
+  gateway: [...PURE, 'native', 'io', 'config', 'datapath', 'host', 'monitor'],
 };
 const FOLDERS = [...Object.keys(MAY_IMPORT), 'cli'];
 

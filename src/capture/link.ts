@@ -16,6 +16,8 @@ function after(skipped: number, finder: Finder): Finder {
 }
 
 const ciscoHdlc: Finder = (bytes, at) => ethertype(bytes, at + 2);
+/** Routers give a serial line's capture the link type PPP whichever framing it has. Cisco's address is 0x0f or 0x8f. */
+const serialLine: Finder = (bytes, at) => ((bytes[at] & 0x7f) === 0x0f ? ciscoHdlc : pointToPoint)(bytes, at);
 
 /** By Linux's ARPHRD_ number: the devices whose frames keep their own link header after the cooked header. */
 const COOKED_DEVICES: Record<number, Finder | undefined> = { 801: wifi, 802: prism, 803: radiotap };
@@ -30,7 +32,7 @@ const PLAIN = new Map<number, Finder>([
   [0, loopback],
   [1, ethernet],
   [8, after(16, ip)], // SLIP
-  [9, pointToPoint],
+  [9, serialLine],
   [10, after(13, snap)], // FDDI
   [50, (bytes, at) => (bytes[at] === 0xff ? pointToPoint(bytes, at) : ciscoHdlc(bytes, at))],
   [51, headers.pppoe],
@@ -49,7 +51,7 @@ const PLAIN = new Map<number, Finder>([
   [166, after(2, pointToPoint)], // pppd, with the direction in place of the address
   [178, wrappers.juniperEthernet],
   [197, wrappers.erf],
-  [204, after(1, pointToPoint)], // after a byte for the direction
+  [204, after(1, serialLine)], // after a byte for the direction
   [205, after(1, ciscoHdlc)],
   [219, headers.mpls],
   [226, wrappers.ipnet],

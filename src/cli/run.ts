@@ -3,8 +3,11 @@ import type { Loaded } from '../config/load.js';
 import { messageOf } from '../errors.js';
 import { Gateway } from '../gateway/gateway.js';
 import { type Logger, createLogger } from '../gateway/log.js';
+import { optionalAddon } from '../native/addon.js';
 import type { CliCommand } from './command.js';
 import { addSettings, readSettings } from './options.js';
+
+const LINGER_MS = 200;
 
 export function define(command: CliCommand): void {
   addSettings(command)
@@ -24,7 +27,11 @@ async function run(read: () => Loaded): Promise<void> {
   const { config, warnings } = read();
   const log = await createLogger(config.logLevel);
   for (const warning of warnings) log.warn(warning);
-  await serve(config, read, log).finally(() => log.destination.flush());
+  await serve(config, read, log).finally(async () => {
+    await log.destination.flush();
+    // This fires only if something keeps the process alive: a look-up, which cannot be cancelled.
+    setTimeout(() => optionalAddon?.exitNow(Number(process.exitCode ?? 0)), LINGER_MS).unref();
+  });
 }
 
 async function serve(config: Config, read: () => Loaded, log: Logger): Promise<void> {

@@ -8,6 +8,8 @@ import { pppOf } from './ppp.js';
 
 /** 25 seconds is within the 30 for which NATs commonly keep a UDP mapping. */
 const KEEPALIVE_SECONDS = { ip: 0, udp: 25, ppp: 10 };
+/** A peer that calls in keeps its NAT's mapping open itself, and needs only to hear now and then that we are there. */
+const HUB_KEEPALIVE_SECONDS = 120;
 
 export function allowedIpsOf({ mode, endpoint, allowed_ips: allowed = [] }: PeerEntry): Prefix[] {
   return mode === 'transport' && endpoint?.address ? [hostPrefix(endpoint.address)] : allowed;
@@ -27,7 +29,12 @@ function peerOf(entry: PeerEntry): PeerConfig {
     allowedIps: allowedIpsOf(entry),
     threshold: entry.threshold ?? defaultThreshold(send?.dictionary),
     adaptive,
-    keepaliveSeconds: typeof entry.keepalive === 'number' ? entry.keepalive : KEEPALIVE_SECONDS[carrier],
+    keepaliveSeconds:
+      typeof entry.keepalive === 'number'
+        ? entry.keepalive
+        : carrier === 'udp' && !endpoint
+          ? HUB_KEEPALIVE_SECONDS
+          : KEEPALIVE_SECONDS[carrier],
     rate: entry.rate ?? 0,
     linkOverheadBytes: entry.overhead ?? 0,
     history: entry.history ?? 'off',

@@ -34,7 +34,12 @@ export const FLAG_GROUPS: Record<string, readonly Flag[]> = {
     peerFlag('key-file file', 'key_file', 'the shared key, to encrypt or roam on carrier udp', 'none'),
     peerFlag('key secret', 'key', 'the shared key itself'),
     peerFlag('encrypt boolean', 'encrypt', 'encrypt with that key; set it at both ends', 'false'),
-    peerFlag('keepalive seconds', 'keepalive', '0 (none) to 3600', '25 for udp, 10 for ppp'),
+    peerFlag(
+      'keepalive seconds',
+      'keepalive',
+      '0 (none) to 3600',
+      '25 for udp, or 120 with no endpoint; 10 for ppp',
+    ),
     peerFlag('local-address address', 'local_address', 'the outer source address', "the route's"),
     peerFlag('peer-name name', 'name', "the peer's name in status and metrics", 'peer'),
   ],

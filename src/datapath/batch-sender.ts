@@ -25,6 +25,7 @@ export class BatchSender implements OuterBuffer {
   private kind: SocketKind = 'raw';
   private version: IpVersion = 4;
   private dontFragment = false;
+  private localPort = 0;
 
   // For each outer packet: its peer, address and wire bytes, and where its inner packets end in the arrays below.
   private readonly peers: (CountedPeer | undefined)[] = [];
@@ -60,8 +61,10 @@ export class BatchSender implements OuterBuffer {
     dontFragment &&= kind === 'udp';
     const enough = this.compressing > 0 && batch.free - batch.roomStart > COMPRESSING_BATCH_BYTES;
     const full = enough || !batch.fits(MAX_OUTER_BYTES) || this.added > SEND_BATCH_PACKETS;
-    if (full || kind !== this.kind || version !== this.version || dontFragment !== this.dontFragment)
-      this.flush();
+    const localPort = kind === 'udp' ? (to.localPort ?? 0) : 0;
+    const sameSocket = kind === this.kind && version === this.version && localPort === this.localPort;
+    if (full || !sameSocket || dontFragment !== this.dontFragment) this.flush();
+    this.localPort = localPort;
     this.kind = kind;
     this.version = version;
     this.dontFragment = dontFragment;
@@ -114,7 +117,7 @@ export class BatchSender implements OuterBuffer {
   flush(): void {
     const batch = this.io.outgoing;
     if (batch.count === 0) return;
-    this.io.send(this.kind, this.version, this.dontFragment);
+    this.io.send(this.kind, this.version, this.dontFragment, this.localPort);
     for (let slot = 0; slot < batch.count; slot++) this.countOuter(slot, batch.error(slot));
     batch.count = 0;
     if (this.counted === this.added) this.added = this.assigned = this.counted = 0;
@@ -122,7 +125,7 @@ export class BatchSender implements OuterBuffer {
 
   /** The kernel's memory for the packets last sent that are still queued for the link. */
   linkBacklog(): number {
-    return this.io.sendBacklog(this.kind, this.version);
+    return this.io.sendBacklog(this.kind, this.version, this.localPort);
   }
 
   private countOuter(slot: number, ownError: number): void {

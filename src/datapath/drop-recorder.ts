@@ -36,17 +36,18 @@ export class DropRecorder {
     private readonly clock: { readonly now: number },
   ) {}
 
-  /** `detail` is for the log: a CPI or an errno, or what holds the address at fault. */
+  /** `detail` is for the log: a CPI or an errno, what holds the address at fault, or that it needs no line. */
   record(
     peer: CountedPeer | undefined,
     direction: Direction,
     reason: Verdict,
     packets = 1,
-    detail: Detail = 0,
+    detail: Detail | 'expected' = 0,
   ): void {
     const counters = peer?.counters ?? this.counters.unattributed;
     const { verdicts } = counters[direction];
     verdicts[reason] += packets;
+    if (detail === 'expected') return;
     if (!this.peerNumbers.has(counters)) this.peerNumbers.set(counters, this.nextPeerNumber++);
     const stream = 2 * (this.peerNumbers.get(counters) as number) + Number(direction === 'rx');
     if (!this.limiter.allows(stream * VERDICT_NAMES.length + reason, this.clock.now)) return;

@@ -4,10 +4,11 @@ import type { Finding } from '../health/finding.js';
 import type { Batch } from '../io/batch.js';
 import type { DatagramSink } from '../io/worker-io.js';
 import { type Endpoint, copyEndpoint, sameEndpoint } from '../path/endpoint.js';
+import type { Route } from '../path/path.js';
 import { EncryptedListener } from '../session/encrypted/listener.js';
 import * as encrypted from '../session/encrypted/messages.js';
 import { RoamingListener } from '../session/roaming/listener.js';
-import { type Type, typeOf } from '../session/roaming/messages.js';
+import { Type, typeOf } from '../session/roaming/messages.js';
 import { Verdict } from '../stats/verdict.js';
 import { TokenBucket } from '../token-bucket.js';
 import { type SocketKind, newDatagram } from '../transport/transport.js';
@@ -17,8 +18,13 @@ import type { PeerPipeline } from './peer-pipeline.js';
 import type { PeerTable } from './peer-table.js';
 import type { WorkerContext } from './worker-context.js';
 
-function blankEndpoint(size: number): { remote: Uint8Array; port: number; local: Uint8Array } {
-  return { remote: new Uint8Array(size), port: 0, local: new Uint8Array(size) };
+function blankEndpoint(size: number): {
+  remote: Uint8Array;
+  port: number;
+  local: Uint8Array;
+  localPort: number;
+} {
+  return { remote: new Uint8Array(size), port: 0, local: new Uint8Array(size), localPort: 0 };
 }
 
 /** A reload replaces it. */
@@ -49,13 +55,14 @@ export class InboundRouter implements DatagramSink {
     );
   }
 
-  take(kind: SocketKind, version: IpVersion, batch: Batch, slot: number): void {
+  take(kind: SocketKind, version: IpVersion, batch: Batch, slot: number, localPort = 0): void {
     const { datagram } = this;
     const from = (datagram.from = version === 4 ? this.ipv4 : this.ipv6);
     const bytes = (datagram.bytes = batch.bytes);
     datagram.start = batch.start(slot);
     datagram.end = batch.end(slot);
     datagram.trafficClass = batch.trafficClass(slot);
+    from.localPort = localPort;
     from.port = kind === 'udp' ? batch.port(slot) : 0;
     copy(bytes, batch.remoteAt(slot), batch.remoteAt(slot) + from.remote.length, from.remote, 0);
     if (kind === 'raw') return this.takePlain(this.peers.unkeyedAt(kind, from.remote), undefined);
@@ -69,6 +76,15 @@ export class InboundRouter implements DatagramSink {
     const message = this.roaming && typeOf(bytes, datagram.start, datagram.end);
     if (this.roaming && message !== undefined) return this.takeMessage(this.roaming, message, keyed);
     this.takePlain(keyed ?? this.peers.unkeyedAt(kind, from.remote), this.roaming);
+  }
+
+  /** Passes on what came from these endpoints before a plain peer proved to be there. */
+  release(routes: Iterable<Route | undefined>): void {
+    for (const route of routes) {
+      const peer = route && this.peers.keyedAt(route);
+      if (route && peer && !peer.config.encrypt)
+        for (const each of this.worker.unproven.take(route)) peer.receive(each);
+    }
   }
 
   /** What is wrong with the peers' encryption. */
@@ -87,11 +103,15 @@ export class InboundRouter implements DatagramSink {
 
   private takePlain(peer: PeerPipeline | undefined, roaming: RoamingListener | undefined): void {
     const { from, start, end } = this.datagram;
-    if (peer === undefined) this.dropStranger();
-    if (peer?.receive(this.datagram) || roaming === undefined || start === end) return;
+    if (peer === undefined) {
+      const wasAsked = start < end && roaming?.notify(from, this.worker.now);
+      if (!(roaming && this.worker.unproven.keep(this.datagram, wasAsked === true))) this.dropStranger();
+      return;
+    }
+    if (peer.receive(this.datagram) || roaming === undefined || start === end) return;
 
     // It was of no use, and so may be from a site that has moved. A notice is never longer than what it answers.
-    if (peer?.path.route?.port !== from.port) roaming.notify(from, this.worker.now);
+    if (peer.path.route?.port !== from.port) roaming.notify(from, this.worker.now);
     else if (peer.config.key && peer.config.endpoint === undefined) roaming.notifyPeer(from, this.worker.now);
   }
 
@@ -111,7 +131,7 @@ export class InboundRouter implements DatagramSink {
     }
     const present = keyed ?? peers.unkeyedAt('udp', datagram.from.remote);
     if (type === encrypted.Type.initiation) this.refuseInitiation(peer, present);
-    else if (present === undefined) this.dropStranger();
+    else if (present === undefined) this.dropStranger(isShort && this.encryption.hasPeers);
     else if (!present.config.encrypt) return false;
     else if (!isShort) present.dropInbound(Verdict.auth_failed);
     return true;
@@ -151,10 +171,12 @@ export class InboundRouter implements DatagramSink {
     const { from, start, end } = this.datagram;
     const admitted = roaming.receive(type, this.datagram, keyed?.session.identifier, this.worker.now);
     if (keyed) keyed.countOverhead(udpOverheadBytes(from.remote) + end - start);
-    else if (!admitted) this.dropStranger();
+    else if (!admitted) this.dropStranger(type === Type.keepalive);
   }
 
-  private dropStranger(): void {
-    this.worker.drops.record(undefined, 'rx', Verdict.unknown_source, 1, this.datagram.from.remote);
+  /** What may well be from a site that has moved, or has yet to learn of our restart, is no cause for a warning. */
+  private dropStranger(isExpected = false): void {
+    const detail = isExpected ? 'expected' : this.datagram.from.remote;
+    this.worker.drops.record(undefined, 'rx', Verdict.unknown_source, 1, detail);
   }
 }

@@ -24,6 +24,7 @@ export class OutboundRouter implements PacketSink {
     if (peer === undefined) return drops.record(peer, 'tx', Verdict.no_peer, 1, inner);
     if (peer.transport.isLooped(inner, now)) return peer.dropOutbound(Verdict.looped, 1);
     if (config.interface.clampMss && peer.mtu > 0) clampMss(inner, peer.mtu);
+    this.worker.localHosts.sent(inner);
     peer.send(inner);
   }
 

@@ -1,159 +1,48 @@
 /**
- * One peer's stages in one worker, joined to that worker's counters, timer and I/O. The methods follow a packet.
+ * Carries one peer's packets through its stages, and joins those to the worker's counters and I/O. The methods follow a packet.
  *
  *     out:  send ─ queue ─ forward ─ channel ─ session ─ transport ─ transmit
  *     in:   receive ─ transport ─ session ─ channel ─ deliver
  */
-import { isDeepStrictEqual } from 'node:util';
 import { equal } from '../bytes.js';
-import type { Channel } from '../channel/channel.js';
 import { type Compressor, sizeLimit } from '../channel/compressor.js';
 import type { Decompressor } from '../channel/decompressor.js';
-import { PeerCodecs } from '../channel/policy.js';
-import type { CoderPool } from '../codec/index.js';
 import type { PeerConfig } from '../config/config.js';
-import type { Log } from '../health/log-limiter.js';
 import { type Endpoint, copyEndpoint, formatRemote } from '../path/endpoint.js';
-import { Path, type Route } from '../path/path.js';
-import { type QueueContext, Shaper } from '../queue/shaper.js';
-import type { Session } from '../session/session.js';
+import type { Route } from '../path/path.js';
+import type { QueueContext } from '../queue/shaper.js';
 import type { PeerCounters } from '../stats/peer-counters.js';
 import { serviceOf } from '../stats/services.js';
 import { Verdict } from '../stats/verdict.js';
 import type { SerialEvents, SerialPort, SerialSettings } from '../transport/serial.js';
-import type { Datagram, OuterBuffer, PayloadWriter, Transport } from '../transport/transport.js';
+import type { Datagram, OuterBuffer } from '../transport/transport.js';
 import { propagateEcn } from '../wire/ecn.js';
-import { MAX_PACKET_BYTES } from '../wire/ip.js';
 import { MINIMUM_MTU } from '../wire/ipv6.js';
 import type { Packet } from '../wire/packet.js';
-import { IPCOMP, UDP, isTunnelled } from '../wire/protocol.js';
+import { ICMP, ICMPV6, IPCOMP, UDP, isTunnelled } from '../wire/protocol.js';
 import { clampMss } from '../wire/tcp.js';
-import {
-  type Choice,
-  type StageContext,
-  chooseChannel,
-  choosePace,
-  chooseSession,
-  chooseTransport,
-} from './stages.js';
-import type { Timer } from './timer-queue.js';
-import { HandshakeBacklog } from './handshake-backlog.js';
+import { PeerStages } from './peer-stages.js';
+import type { StageContext } from './stages.js';
 import type { WorkerContext } from './worker-context.js';
 
 /** The drops whose remedy names the packet's CPI. */
 const CPI_FAULTS = [Verdict.unknown_cpi, Verdict.dictionary_mismatch, Verdict.corrupt];
 
-export class PeerPipeline implements StageContext, QueueContext, Timer {
-  readonly path = new Path();
-  /** Undefined for a peer with no rate. */
-  queue: Shaper | undefined = undefined;
-  channel!: Channel;
-  session!: Session;
-  transport!: Transport;
-
-  codecs!: PeerCodecs;
-  writer!: PayloadWriter;
-  mtu = 0;
-  heapIndex = -1;
+export class PeerPipeline extends PeerStages implements StageContext, QueueContext {
   readonly buffer: OuterBuffer;
   readonly compressor: Compressor;
   readonly decompressor: Decompressor;
-  private readonly waiting: HandshakeBacklog;
-  /** What the running transport, session and channel were chosen by. */
-  private keys: Record<string, unknown> = {};
+  /** The last inner packet of the payload that is being written. */
+  private lastInner: Packet | undefined = undefined;
   /** Where the datagram in hand came from, until it is confirmed as the peer's. */
   private unconfirmed: Endpoint | undefined = undefined;
 
   /** It does nothing until `configure` is called. */
-  constructor(
-    private readonly worker: WorkerContext,
-    public config: PeerConfig,
-    readonly counters: PeerCounters,
-  ) {
+  constructor(worker: WorkerContext, config: PeerConfig, counters: PeerCounters) {
+    super(worker, config, counters);
     this.buffer = worker.sender;
     this.compressor = worker.compressor;
     this.decompressor = worker.decompressor;
-    this.waiting = new HandshakeBacklog(worker.store, () =>
-      this.dropOutbound(this.mtu > 0 ? Verdict.no_session : Verdict.unreachable, 1),
-    );
-  }
-
-  /** Replaces only the stages whose settings have changed. The packets in the queue stay, or leave at once. */
-  configure(config: PeerConfig, coders: CoderPool, route: Route | undefined): void {
-    const { worker, keys } = this;
-    const transport = chooseTransport(worker, config);
-    const session = chooseSession(config);
-    const channel = chooseChannel(worker, config, this.config);
-    const changed = (stage: string, { key }: Choice<unknown>): boolean =>
-      !isDeepStrictEqual(key, keys[stage]);
-    // Nothing that is held leaves in the clear if either the old settings or the new have `encrypt`. So a
-    // channel closes under the encrypted session, whichever that is.
-    const closesLate = config.encrypt && !this.config.encrypt;
-    if (this.config.encrypt && !config.encrypt) this.discard();
-    if (changed('channel', channel) && !closesLate) this.channel?.close?.(worker.now);
-    if (changed('session', session)) this.session?.close?.();
-    this.config = config;
-    this.codecs = new PeerCodecs(config, coders);
-    if (changed('transport', transport)) {
-      this.transport?.close?.();
-      this.transport = transport.create(this);
-      this.path.liveness.sentAt = -Infinity; // so that its first keepalive goes at once
-    }
-    if (changed('session', session)) this.session = session.create(this);
-    this.writer = this.session.writer;
-    if (changed('channel', channel) && closesLate) this.channel.close?.(worker.now);
-    if (changed('channel', channel)) this.channel = channel.create(this);
-    this.keys = { transport: transport.key, session: session.key, channel: channel.key };
-    this.follow(route);
-
-    const pace = choosePace(config);
-    if (pace === undefined) this.queue?.drain(worker.now);
-    this.queue = pace && (this.queue ?? new Shaper(this, pace, worker.store, worker.io.random() >>> 2));
-    if (pace) this.queue?.change(pace, worker.now);
-    worker.timers.update(this);
-  }
-
-  follow(route: Route | undefined): void {
-    this.path.route = route;
-    this.refresh();
-  }
-
-  refresh(): void {
-    this.updateMtu();
-    this.channel.refresh?.(this.worker.now);
-    this.worker.timers.update(this);
-  }
-
-  close(): void {
-    this.discard();
-    this.channel.close?.(this.worker.now);
-    this.session.close?.();
-    this.transport.close?.();
-    this.worker.timers.remove(this);
-  }
-
-  get wakeAt(): number {
-    const { channel, session, transport, queue, waiting } = this;
-    if (session.ready && !waiting.isEmpty) return -Infinity;
-    const ofStages = Math.min(
-      channel.wakeAt,
-      session.wakeAt,
-      transport.wakeAt,
-      queue ? queue.wakeAt : Infinity,
-    );
-    return Math.min(ofStages, waiting.expiresAt);
-  }
-
-  tick(now: number): void {
-    const { channel, session, transport, queue, waiting } = this;
-    if (now >= session.wakeAt) session.tick?.(now);
-    waiting.expire(now);
-    if (session.ready && !waiting.isEmpty) waiting.release((inner) => this.send(inner));
-    if (now >= channel.wakeAt) channel.tick?.(now);
-    if (now >= transport.wakeAt) transport.tick?.(now);
-    if (queue === undefined || now < queue.wakeAt) return;
-    this.worker.levels.noteBacklog(now);
-    queue.tick(now);
   }
 
   // The way out.
@@ -180,20 +69,20 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
 
   countSent(inner: Packet, outcome: Verdict): void {
     this.worker.sender.addInner(outcome, serviceOf(inner), inner.length);
+    this.lastInner = inner;
   }
 
   transmit(length: number, trafficClass: number, wireBytes: number, packets: number, last: boolean): void {
     this.worker.sender.addOuter(this, this.path.route as Route, length, trafficClass, wireBytes, last);
+    if (this.lastInner && packets === 1) this.prober?.discovery.sent(this.lastInner, wireBytes, this.now);
+    this.lastInner = undefined;
     this.charge(wireBytes, packets);
   }
 
   countDirect(wireBytes: number, dropped?: Verdict): void {
+    this.lastInner = undefined;
     this.worker.sender.countDirect(this, wireBytes, dropped);
     if (dropped === undefined) this.charge(wireBytes, 1);
-  }
-
-  dropOutbound(reason: Verdict, packets: number): void {
-    this.worker.drops.record(this, 'tx', reason, packets);
   }
 
   sendKeepalive(): void {
@@ -230,7 +119,9 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
   /** The route's MTU is a guess, until the host has been asked. */
   followPeer(from: Endpoint): void {
     const to = copyEndpoint(from);
-    this.path.route = { ...to, mtu: this.path.route?.mtu || MINIMUM_MTU };
+    const { route, conflict } = this.path;
+    if (route) conflict.moved(route, to, this.now);
+    this.setRoute({ ...to, mtu: route?.mtu || MINIMUM_MTU });
     this.updateMtu();
     this.worker.events.peerMoved(this.config.name, to);
     if (this.worker.warnings.allows(`${this.config.name} moved`, this.now))
@@ -239,6 +130,12 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
 
   deliver(inner: Packet, outcome: Verdict, trafficClass: number, wireBytes: number): boolean {
     const { counters, config, io, now, drops } = this.worker;
+    const { prober } = this;
+    // An answer to a probe may come from any address of the peer's, so this goes before the checks.
+    if ((inner.protocol === ICMP || inner.protocol === ICMPV6) && prober?.receive(inner, now)) {
+      this.countOverhead(wireBytes);
+      return true;
+    }
     const dropped = this.config.mode === 'tunnel' ? this.checkInner(inner, trafficClass) : undefined;
     if (dropped !== undefined) {
       drops.record(this, 'rx', dropped, 1, inner);
@@ -248,6 +145,8 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
     this.path.liveness.heardAt = now;
     if (config.interface.clampMss && this.mtu > 0) clampMss(inner, this.mtu);
     if (this.queue) this.path.rtt.tcp.received(inner, now);
+    if (prober && prober.discovery.watchedSize > 0) prober.discovery.received(inner, now);
+    this.worker.localHosts.received(inner);
     io.tun.write(inner);
     return true;
   }
@@ -286,17 +185,9 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
     this.channel.resume?.(this.now);
   }
 
-  readonly log: Log = (level, fields, message) =>
-    this.worker.events.log(level, { peer: this.config.name, ...fields }, message);
-
   warn(message: string): void {
     if (this.worker.warnings.allows(`${this.config.name} ${message}`, this.worker.now))
       this.log('warn', {}, message);
-  }
-
-  channelChanged(): void {
-    this.updateMtu();
-    this.worker.events.linkChanged();
   }
 
   openSerial(settings: SerialSettings, events: SerialEvents): SerialPort {
@@ -304,13 +195,6 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
       received: (bytes) => this.worker.run(() => events.received(bytes)),
       lost: (reason) => this.worker.run(() => events.lost(reason)),
     });
-  }
-
-  /** Drops the packets that the channel has yet to be given. */
-  private discard(): void {
-    this.waiting.expire(Infinity);
-    if (this.queue?.packets) this.dropOutbound(Verdict.no_session, this.queue.packets);
-    this.queue?.discard();
   }
 
   /** Every outer packet for the peer passes here, once its size on the link is known. */
@@ -333,10 +217,5 @@ export class PeerPipeline implements StageContext, QueueContext, Timer {
     if (isOuter && remote?.length === addressBytes && equal(bytes, sourceAt, remote, 0, addressBytes))
       return Verdict.nested;
     return propagateEcn(outerTrafficClass, inner) ? undefined : Verdict.congestion;
-  }
-
-  private updateMtu(): void {
-    const { mtu } = this.worker.config.interface;
-    this.mtu = Math.min(this.channel.mtu ?? this.writer.mtu, mtu === 'auto' ? MAX_PACKET_BYTES : mtu);
   }
 }

@@ -45,6 +45,10 @@ export class RoamingDriver {
     );
   }
 
+  probe(peer: string): void {
+    this.run((now) => this.exchange.probe(peer, now));
+  }
+
   /** To be called before the worker stops. */
   stop(): void {
     this.run(() => this.exchange.leave());

@@ -31,7 +31,7 @@ export class SimulatedPair extends Simulation {
     coders: CoderPool,
     private readonly link: Link,
   ) {
-    super(coders);
+    super(coders, false);
   }
 
   /** What the two ends have sent since they started. */

@@ -19,7 +19,10 @@ export class Simulation {
   /** In order of time. */
   private readonly events: { at: number; job: () => void }[] = [];
 
-  constructor(private readonly coders: CoderPool) {}
+  constructor(
+    private readonly coders: CoderPool,
+    private readonly probesMtu = true,
+  ) {}
 
   /** Starts a worker, in place of any that had this index, as after a kill. */
   start(
@@ -30,9 +33,17 @@ export class Simulation {
     events?: Partial<WorkerEvents>,
   ): SimulatedWorker {
     const unheard = { log: ignore, portChanged: ignore, roamingMessage: ignore, routeSuspect: ignore };
-    const all = { ...unheard, peerMoved: ignore, linkChanged: ignore, failed: ignore, ...events };
+    const all = {
+      ...unheard,
+      peerMoved: ignore,
+      probeAnswered: ignore,
+      linkChanged: ignore,
+      failed: ignore,
+      ...events,
+    };
     const worker = new PacketWorker(new MemoryIo(this, world), config, all) as SimulatedWorker;
     this.workers[index] = worker;
+    worker.probesMtu = this.probesMtu;
     worker.configure(config, routes, this.coders);
     return worker;
   }

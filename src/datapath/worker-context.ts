@@ -12,7 +12,9 @@ import type { Packet } from '../wire/packet.js';
 import type { BatchSender } from './batch-sender.js';
 import type { DropRecorder } from './drop-recorder.js';
 import type { LevelController } from './level-controller.js';
+import type { LocalHosts } from './local-hosts.js';
 import type { TimerQueue } from './timer-queue.js';
+import type { UnprovenDatagrams } from './unproven-datagrams.js';
 
 /** What a worker tells the gateway. The arguments are plain data, since they may come from another thread. */
 export interface WorkerEvents {
@@ -25,7 +27,9 @@ export interface WorkerEvents {
   roamingMessage(message: Uint8Array, from: Endpoint): void;
   /** An error suggests that the route to this address, or its MTU, has changed. */
   routeSuspect(remote: Uint8Array): void;
-  /** A PPP link's state, and so perhaps its MTU or address, has changed. */
+  /** A probe of the MTU was answered. Another worker may have sent it. */
+  probeAnswered(peer: string, size: number): void;
+  /** A peer's MTU, or a PPP link's state or address, may have changed. */
   linkChanged(): void;
   /** The worker cannot go on. */
   failed(message: string): void;
@@ -36,6 +40,8 @@ export interface WorkerContext {
   readonly config: Config;
   /** Only the first of several workers sends keepalives. */
   readonly isFirst: boolean;
+  /** False where the link is known to carry its MTU, as in `analyze`. */
+  readonly probesMtu: boolean;
   /** When the batch in hand began, on the steady clock. */
   readonly now: number;
   readonly io: WorkerIo;
@@ -51,6 +57,8 @@ export interface WorkerContext {
   readonly levels: LevelController;
   readonly store: PacketStore;
   readonly loops: LoopDetector;
+  readonly unproven: UnprovenDatagrams;
+  readonly localHosts: LocalHosts;
   /** Finds the only peer that an inner packet may come from. */
   readonly peers: { behind(inner: Packet): unknown };
   /** Tells an inner packet's sender, by ICMP, that it was too big. */

@@ -4,7 +4,6 @@ import type { Config } from '../config/config.js';
 import { ARENA_BYTES, KernelIo } from '../io/kernel.js';
 import type { SocketGroup } from '../io/sockets.js';
 import type { Tun } from '../io/tun.js';
-import type { Routes } from '../path/path.js';
 import type { WorkerEvents } from './worker-context.js';
 import { PacketWorker } from './worker.js';
 
@@ -24,14 +23,12 @@ export class LiveWorker extends PacketWorker {
     super(new KernelIo(tun, index, shared), config, events, index === 0);
   }
 
-  /** Starts to use any sockets that are new, and then the configuration. */
-  apply(groups: readonly SocketGroup[], config: Config, routes: Routes): void {
-    for (const group of groups) this.io.listen(group);
-    this.configure(config, routes);
+  useSockets(groups: readonly SocketGroup[], listening: boolean): void {
+    this.io.useSockets(groups, listening);
   }
 }
 
-type Method = 'apply' | 'follow' | 'report' | 'stop';
+type Method = 'useSockets' | 'configure' | 'follow' | 'probeAnswered' | 'report' | 'stop';
 export type AnyCall = (...args: unknown[]) => unknown;
 export type ToThread = { method: Method; args: unknown[] };
 export type FromThread = { event: keyof WorkerEvents; args: unknown[] } | { result: unknown };

@@ -15,6 +15,7 @@ const worker = new LiveWorker(workerData as WorkerSetup, {
   peerMoved: forward('peerMoved'),
   roamingMessage: forward('roamingMessage'),
   routeSuspect: forward('routeSuspect'),
+  probeAnswered: forward('probeAnswered'),
   linkChanged: forward('linkChanged'),
   failed: forward('failed'),
 });

@@ -24,10 +24,12 @@ import { BatchSender } from './batch-sender.js';
 import { DropRecorder } from './drop-recorder.js';
 import { InboundRouter } from './inbound-router.js';
 import { LevelController } from './level-controller.js';
+import { LocalHosts } from './local-hosts.js';
 import { OutboundRouter } from './outbound-router.js';
 import { PeerPipeline } from './peer-pipeline.js';
 import { PeerTable } from './peer-table.js';
 import { TimerQueue } from './timer-queue.js';
+import { UnprovenDatagrams } from './unproven-datagrams.js';
 import type { WorkerContext, WorkerEvents } from './worker-context.js';
 
 const WARNING_PERIOD_MS = 30_000;
@@ -44,8 +46,11 @@ export class PacketWorker implements WorkerContext, IoEvents {
   readonly levels = new LevelController(() => this.sender.linkBacklog());
   readonly store = new PacketStore();
   readonly loops = new LoopDetector();
+  readonly localHosts = new LocalHosts();
+  probesMtu = true;
   readonly drops: DropRecorder;
   readonly sender: BatchSender;
+  readonly unproven = new UnprovenDatagrams(this);
   peers = new PeerTable([]);
   inbound = new InboundRouter(this, this.peers);
   private outbound = new OutboundRouter(this, this.peers);
@@ -85,7 +90,19 @@ export class PacketWorker implements WorkerContext, IoEvents {
 
   /** Takes the routes that have changed. */
   follow(routes: Routes): void {
-    this.run(() => this.peers.follow(routes));
+    this.run(() => {
+      this.peers.follow(routes);
+      this.inbound.release(routes.values());
+    });
+  }
+
+  /** Takes the answer to a probe of the MTU that another worker has received. */
+  probeAnswered(name: string, size: number): void {
+    const peer = this.peers.named(name);
+    this.run(() => {
+      peer?.prober?.discovery.probeAnswered(size, this.now);
+      if (peer) this.timers.update(peer);
+    });
   }
 
   report(): Report {
@@ -158,7 +175,7 @@ export class PacketWorker implements WorkerContext, IoEvents {
 
   private begin(): number {
     this.now = this.io.readClock();
-    this.counters.now = this.io.wallTime;
+    this.counters.now = this.now;
     return this.now;
   }
 

@@ -1,19 +1,21 @@
 /** A running gateway: start, reload, stop. */
 import { isDeepStrictEqual } from 'node:util';
-import { type Config, socketKindOf } from '../config/config.js';
+import type { Config } from '../config/config.js';
 import { RoamingDriver } from '../datapath/roaming-driver.js';
 import { WorkerPool } from '../datapath/worker-pool.js';
 import { InputError, messageOf } from '../errors.js';
 import { type Log, LogLimiter } from '../health/log-limiter.js';
+import { KERNEL_NETWORK } from '../host/host-network.js';
 import { PathResolver } from '../host/path-resolver.js';
 import { HostReconciler } from '../host/reconciler.js';
-import { markOf } from '../host/routing-plan.js';
-import { type SocketGroup, closeSockets, openSockets } from '../io/sockets.js';
 import { type Tun, closeTun, openTun } from '../io/tun.js';
 import { requireAddon } from '../native/addon.js';
 import type { Endpoint } from '../path/endpoint.js';
+import { EndpointsFile } from './endpoints-file.js';
 import type { Logger } from './log.js';
 import { Monitoring } from './monitoring.js';
+import { Reconnector } from './reconnector.js';
+import { SocketSet } from './socket-set.js';
 
 const TICK_MS = 1000;
 /** Rerouting looks at every peer, so the changes that come within this long share one. */
@@ -25,7 +27,9 @@ export class Gateway {
   private readonly reconciler: HostReconciler;
   private readonly resolver: PathResolver;
   private readonly workers: WorkerPool;
-  private readonly groups: SocketGroup[] = [];
+  private readonly sockets: SocketSet;
+  private readonly reconnector: Reconnector;
+  private readonly endpointsFile: EndpointsFile;
   private readonly roaming: RoamingDriver;
   private readonly monitoring: Monitoring;
   private timer: NodeJS.Timeout | undefined;
@@ -56,7 +60,7 @@ export class Gateway {
     let failed!: (message: string) => void;
     this.failure = new Promise((resolve) => (failed = resolve));
     const logLine: Log = (level, fields, message) => log[level](fields, message);
-    this.resolver = new PathResolver(markOf(config.interface.name), logLine, (routes, moved) => {
+    this.resolver = new PathResolver(KERNEL_NETWORK, logLine, (routes, moved) => {
       void this.workers.all('follow', routes);
       this.reroute(moved);
     });
@@ -67,17 +71,29 @@ export class Gateway {
       peerMoved: (peer, to) => queueMicrotask(() => this.move(peer, to)),
       routeSuspect: (remote) => queueMicrotask(() => this.resolver.recheck(remote)),
       roamingMessage: (message, from) => queueMicrotask(() => this.roaming.receive(message, from)),
+      probeAnswered: (peer, size) =>
+        queueMicrotask(() => config.workers > 1 && void this.workers.all('probeAnswered', peer, size)),
       linkChanged: () => this.reroute(true),
       failed,
     });
     this.reconciler = new HostReconciler(this.workers.first, this.resolver);
     this.roaming = new RoamingDriver(this.workers.first, (name, to) => this.move(name, to));
+    this.sockets = new SocketSet(this.workers);
+    this.endpointsFile = new EndpointsFile(this.resolver);
+    this.reconnector = new Reconnector({
+      worker: this.workers.first,
+      resolver: this.resolver,
+      roaming: this.roaming,
+      openPort: (peer, version) => this.sockets.openPort(peer, version),
+    });
     this.monitoring = new Monitoring({
+      counted: (report) => this.stopped || this.reconnector.tick(report.peers),
       workers: this.workers,
       offloads: tun.offloads,
       mtu: () => this.reconciler.mtu,
       findings: () => [
         ...this.reconciler.findings(),
+        ...this.reconnector.problems(),
         ...this.roaming.exchange.problems(),
         ...this.workers.first.inbound.problems(),
       ],
@@ -91,7 +107,7 @@ export class Gateway {
     if (device.offloads && !this.tun.offloads)
       this.log.info('the kernel refuses TUN offloads; running without');
     await this.reconciler.prepare();
-    await this.apply(this.config);
+    await this.apply(this.config, true);
     const dashboard = await this.monitoring.start();
     this.timer = setInterval(() => this.tick(), TICK_MS);
     const fields = {
@@ -144,34 +160,36 @@ export class Gateway {
       this.stopped = true;
       clearInterval(this.timer);
       await this.monitoring.stop();
+      if (this.timer) await this.endpointsFile.close(this.config); // a start that failed has learnt nothing
       this.roaming.stop();
       clearTimeout(this.rerouting?.timer);
       await this.workers.all('stop');
       await this.reconciler.close();
-      this.groups.forEach(closeSockets);
+      this.sockets.close();
       closeTun(this.tun);
     });
   }
 
-  private async apply(config: Config): Promise<void> {
-    const { name, listenPort } = config.interface;
-    for (const kind of new Set(config.peers.flatMap((peer) => socketKindOf(peer) ?? []))) {
-      const open = this.groups.some((group) => group.kind === kind);
-      if (!open) this.groups.push(...openSockets(kind, listenPort, markOf(name)));
-    }
+  private async apply(config: Config, atStart = false): Promise<void> {
+    await this.sockets.open(config);
     if (config.peers.some(({ encrypt }) => encrypt)) requireAddon().disableCoreDumps();
-    await this.resolver.configure(config);
+    await this.resolver.names.prepare(config.peers);
+    this.resolver.configure(config);
+    if (atStart) this.endpointsFile.restore(config);
+    this.endpointsFile.noteChange();
     this.config = config;
     this.log.level = config.logLevel;
-    await this.workers.all('apply', this.groups, config, this.resolver.routes);
+    await this.workers.all('configure', config, this.resolver.routes);
     await this.reconciler.establish();
+    await this.sockets.listen(config);
     this.roaming.tick();
   }
 
   private tick(): void {
     this.resolver.tick();
     this.roaming.tick();
-    this.reconciler.updateNetfilter();
+    this.reconciler.tick();
+    this.endpointsFile.tick(this.config, performance.now());
     this.monitoring.tick();
     void this.inspect();
   }
@@ -205,6 +223,7 @@ export class Gateway {
 
   /** `moved` says whether an address changed, and not only an MTU or a port. */
   private reroute(moved: boolean): void {
+    this.endpointsFile.noteChange();
     const follow = async (): Promise<void> => {
       const needed = this.rerouting?.moved || this.reconciler.mtuIsStale;
       this.rerouting = undefined;

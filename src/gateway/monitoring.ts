@@ -12,7 +12,7 @@ import { Samples } from '../monitor/samples.js';
 import { Monitor } from '../monitor/server.js';
 import type { Snapshot } from '../monitor/snapshot.js';
 import { NO_BYTES, combine } from '../monitor/totals.js';
-import { mergeReports } from '../stats/counters.js';
+import { type Report, mergeReports } from '../stats/counters.js';
 import type { Bytes } from '../stats/peer-counters.js';
 import { VERSION } from '../version.js';
 import { formatAddress } from '../wire/address.js';
@@ -20,6 +20,7 @@ import { describePeer } from './peer-facts.js';
 import { PeerWatches } from './peer-watches.js';
 import { TotalsFile } from './totals-file.js';
 
+const MIN_CLOCK_JUMP_MS = 200;
 const [BEST_LIBRARY] = deflateLibraries();
 
 /** What monitoring needs of the gateway. */
@@ -27,6 +28,8 @@ export interface Monitored {
   readonly workers: WorkerPool;
   readonly offloads: boolean;
   mtu(): number;
+  /** Takes all the workers' counters, once a second. */
+  counted(report: Report): void;
   /** What is wrong with the host, and whatever else the peers' counters do not show. */
   findings(): readonly Finding[];
   lostLogLines(): number;
@@ -35,10 +38,12 @@ export interface Monitored {
 }
 
 export class Monitoring {
-  private readonly startedAt = Date.now();
+  /** What is added to a time of the steady clock to give the wall clock's; it follows when that is set. */
+  private clockOffset: number;
+  private readonly startedAt: number;
   private readonly log: Log;
   private readonly watches = new PeerWatches();
-  private readonly samples = new Samples(this.startedAt);
+  private readonly samples = new Samples(Date.now());
   private readonly problems: Problems;
   private readonly digest: Digest;
   private monitor: Monitor | undefined;
@@ -47,6 +52,8 @@ export class Monitoring {
 
   constructor(private readonly gateway: Monitored) {
     this.log = gateway.workers.first.events.log;
+    this.startedAt = this.now;
+    this.clockOffset = Date.now() - this.now;
     this.problems = new Problems(this.log);
     this.digest = new Digest(this.log);
   }
@@ -83,7 +90,20 @@ export class Monitoring {
       .finally(() => (this.ticking = undefined));
   }
 
+  private get now(): number {
+    return this.gateway.workers.first.io.readClock();
+  }
+
+  private followClock(): void {
+    const jumpMs = Date.now() - this.now - this.clockOffset;
+    if (Math.abs(jumpMs) < MIN_CLOCK_JUMP_MS) return;
+    this.clockOffset += jumpMs;
+    this.problems.shift(jumpMs);
+    this.samples.shift(jumpMs);
+  }
+
   private async watch(): Promise<void> {
+    this.followClock();
     const bytes = await this.count();
     this.samples.add(Date.now(), bytes);
     this.digest.tick(bytes);
@@ -99,10 +119,11 @@ export class Monitoring {
     const now = Date.now();
     let total = NO_BYTES;
     const { peers, config } = workers.first;
-    for (const [peer, bytes] of this.watches.tick(peers.all, config.interface.name, report, now)) {
+    for (const [peer, bytes] of this.watches.tick(peers.all, config.interface.name, report, this.now)) {
       this.totalsFile?.add(now, peer, bytes);
       total = combine(total, bytes);
     }
+    this.gateway.counted(report);
     return total;
   }
 
@@ -130,6 +151,7 @@ export class Monitoring {
     const { workers, offloads } = this.gateway;
     const report = mergeReports(await workers.all('report'));
     const { config, peers, io } = workers.first;
+    this.followClock();
     return {
       problems: this.problems.list,
       version: VERSION,
@@ -140,7 +162,8 @@ export class Monitoring {
       workers: config.workers,
       offloads,
       deflate_library: config.deflateLibrary === 'zlib' ? 'zlib' : BEST_LIBRARY,
-      started_at: new Date(this.startedAt).toISOString(),
+      started_at: new Date(this.startedAt + this.clockOffset).toISOString(),
+      clockOffset: this.clockOffset,
       lost_log_lines: this.gateway.lostLogLines(),
       totals: this.totalsFile?.totals,
       samplesSince: (time) => this.samples.since(time),

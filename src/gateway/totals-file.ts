@@ -4,13 +4,14 @@
  * The file is replaced whole and seldom, so a power cut leaves the old one or the new. Where the service
  * manager gives a folder in memory, today's rows go there every second, and so outlive a crash.
  */
-import { mkdir, open, readFile, rename, rm, stat, writeFile } from 'node:fs/promises';
-import { dirname, join } from 'node:path';
+import { readFile, rename, rm, stat, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { codeOf, fileFault, messageOf } from '../errors.js';
+import { fileFault, messageOf } from '../errors.js';
 import { LogLimiter } from '../health/log-limiter.js';
 import { LaterFormat, Totals, dayOf } from '../monitor/totals.js';
 import type { Bytes } from '../stats/peer-counters.js';
+import { ignoring, replaceDurably } from './durable.js';
 
 /** The wait between writes doubles up to the longest, so that a gateway that keeps crashing soon after its start still counts. */
 const FIRST_WAIT_MS = 5000;
@@ -140,30 +141,4 @@ export class TotalsFile {
       return undefined;
     }
   }
-}
-
-function ignoring(code: string): (error: unknown) => undefined {
-  return (error) => {
-    if (codeOf(error) !== code) throw error;
-  };
-}
-
-/** Node's own recursive mkdir never returns where the parent exists and refuses, as /proc does. */
-async function makeFolder(path: string): Promise<void> {
-  if (await stat(path).catch(ignoring('ENOENT'))) return;
-  await makeFolder(dirname(path));
-  await mkdir(path).catch(ignoring('EEXIST'));
-}
-
-/** The bytes reach the disk before the name does, and the name before this returns. */
-async function replaceDurably(path: string, text: string): Promise<void> {
-  await makeFolder(dirname(path));
-  const file = await open(`${path}.new`, 'w');
-  await file
-    .writeFile(text)
-    .then(() => file.sync())
-    .finally(() => file.close());
-  await rename(`${path}.new`, path);
-  const folder = await open(dirname(path), 'r');
-  await folder.sync().finally(() => folder.close());
 }

@@ -4,7 +4,7 @@
  *
  *     peers.ts   a peer's drops, silence and cost       host.ts    the host's devices, routes and settings
  *     ppp.ts     what keeps a PPP link down             keys.ts    a keyed peer
- *     probe.ts   what the pings of `ipcomp probe` show
+ *     path.ts    the way to a peer                      probe.ts   what the pings of `ipcomp probe` show
  */
 
 /** Something that is wrong, for as long as it is. Its `kind` is public, as a label of the metrics. */

@@ -3,7 +3,21 @@ import type { Finding } from './finding.js';
 
 /** The kinds under which no packet is carried. */
 export const OUTAGES: readonly string[] = ['device_down', 'routing_failed'];
-export const HOST_KINDS = [...OUTAGES, 'ipv6_disabled', 'lan_overlap', 'rp_filter', 'netfilter_refused'];
+export const HOST_KINDS = [
+  ...OUTAGES,
+  'ipv6_disabled',
+  'lan_overlap',
+  'rp_filter',
+  'netfilter_refused',
+  'forwarding_blocked',
+];
+
+const WITHOUT_NETFILTER = {
+  nat: "transport mode breaks the connections that this host's NAT translates",
+  catchAll: "the kernel's own tunnel delivers plain packets twice, or answers them with ICMP errors",
+  returnPath: "connections through the tunnel to this host's outer address are answered outside it",
+};
+export type NetfilterNeed = keyof typeof WITHOUT_NETFILTER;
 
 const RENUMBER = 'narrow allowed_ips, or renumber one of the two networks';
 const LOOSEN = 'run "sysctl net.ipv4.conf.all.rp_filter=2"';
@@ -63,13 +77,28 @@ export const HOST_PROBLEMS = {
     remedy: `the gateway drops the second with an nftables rule of its own; to do without it, run "ip link set ${device} down", or use carrier udp`,
     harmless: true,
   }),
-  netfilterRefused: (error: string, forNat: boolean) => ({
+  netfilterRefused: (error: string, need: NetfilterNeed) => ({
     kind: 'netfilter_refused',
-    cause: `the kernel refuses the gateway's nftables table (${error}), so ${
-      forNat
-        ? "transport mode breaks the connections that this host's NAT translates"
-        : "the kernel's own tunnel delivers plain packets twice"
-    }`,
-    remedy: 'use Linux 5.12 or later with nf_tables, or tunnel mode on carrier udp',
+    cause: `the kernel refuses the gateway's nftables table (${error}), so ${WITHOUT_NETFILTER[need]}`,
+    remedy: `load the kernel's nf_tables and nft_ct modules${need === 'returnPath' ? '' : ', or use tunnel mode on carrier udp'}`,
   }),
+  forwardingOff: (setting: string, address: string) => ({
+    kind: 'forwarding_blocked',
+    cause: `packets for ${address} come through the tunnel, and this host does not forward`,
+    remedy: `run "sysctl ${setting}=1"`,
+  }),
+  forwardingDropped: (
+    device: string,
+    { family, table, name }: { family: string; table: string; name: string },
+  ) => {
+    const accept = (way: 'i' | 'o'): string =>
+      name === 'FORWARD' && family !== 'inet'
+        ? `"${family}tables -I FORWARD -${way} ${device} -j ACCEPT"`
+        : `"nft insert rule ${family} ${table} ${name} ${way}ifname ${device} accept"`;
+    return {
+      kind: 'forwarding_blocked',
+      cause: `this host's ${name} chain drops by default, as Docker sets it to, so nothing is forwarded between ${device} and the LAN`,
+      remedy: `run ${accept('i')} and ${accept('o')}, now and at each boot`,
+    };
+  },
 } satisfies Record<string, (...facts: never[]) => Finding>;

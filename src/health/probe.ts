@@ -1,6 +1,8 @@
 /** From what `ipcomp probe` saw to what is wrong, and the fix. */
+import { MIN_PATH_MTU } from '../path/mtu-search.js';
 import type { Counts, VerdictName } from '../stats/verdict.js';
 import { formatAddress } from '../wire/address.js';
+import { MINIMUM_MTU } from '../wire/ipv6.js';
 import { PEER_PROBLEMS } from './peers.js';
 
 /** The part of a peer's entry in /status that is needed. */
@@ -9,6 +11,7 @@ interface PeerStatus extends Record<'tx' | 'rx', { packets: Counts; drops: Count
   mode: string;
   endpoint: string;
   mtu: number | null;
+  history?: object | null;
   send: { cpi: number | null; codec: string; dictionary: string | null };
 }
 
@@ -31,6 +34,7 @@ export interface Diagnosis {
   readonly text: string;
 }
 
+const MAX_ECHO_HEADER_BYTES = 48;
 const USE_UDP = 'or set "carrier: udp" at both ends';
 
 function fault({ before, after, from, to, small, compressible, random, largest }: Evidence): string {
@@ -72,9 +76,12 @@ function fault({ before, after, from, to, small, compressible, random, largest }
       return 'Compressed packets cross, and some plain ones do not. Look for loss on the link, or a firewall that drops pings.';
     return `Compressed packets cross, and plain ones do not: protocol ${plainProtocol} is blocked. Allow it both ways in the firewalls between, ${USE_UDP}.`;
   }
+  // History shrinks an echo's headers, and not those of every packet.
+  const mtu = Math.max(largest - (after.history ? MAX_ECHO_HEADER_BYTES : 0), MIN_PATH_MTU);
+  const ipv6 = mtu < MINIMUM_MTU ? ' (which needs IPv6 out of the settings)' : '';
   return [
     `The path MTU is smaller than it seems: inner packets over ${largest} bytes vanish unless they compress, and no ICMP error comes back.`,
-    `Set "mtu: ${largest}" under interface at both ends, or let ICMP "too big" errors through the firewalls between.`,
+    `Set "mtu: ${mtu}" under interface at both ends${ipv6}, or let ICMP "too big" errors through the firewalls between.`,
   ].join('\n');
 }
 

@@ -7,6 +7,7 @@ import {
   type Prefix,
   contains,
   covers,
+  formatAddress,
   formatPrefix,
   isHost,
   networkOf,
@@ -14,6 +15,8 @@ import {
 } from '../wire/address.js';
 import { needsOwnTable } from './routing-plan.js';
 import { CATCH_ALL_TUNNELS, type Device, type Survey } from './survey.js';
+
+const MAX_UPLINK_ADDRESSES = 64;
 
 export function checkHost(config: Config, host: Survey): Finding[] {
   return [ipv6Disabled, overlaps, reversePathFilter, kernelTunnels].flatMap((check) => check(config, host));
@@ -33,6 +36,25 @@ export function networksOf(config: Config, host: Survey): { prefix: Prefix; name
   );
 }
 
+export interface Uplinks {
+  readonly devices: readonly string[];
+  readonly addresses: readonly Uint8Array[];
+}
+
+/** The devices that have a default route or one of these outer addresses, and all their addresses. */
+export function uplinksOf(config: Config, host: Survey, outer: readonly Uint8Array[]): Uplinks {
+  const own = new Set(outer.map(formatAddress));
+  const devices = otherDevices(config, host).filter(
+    ({ name, addresses }) =>
+      host.routers.some(({ device }) => device === name) ||
+      addresses.some((each) => own.has(each.split('/')[0])),
+  );
+  const addresses = devices.flatMap(({ addresses }) =>
+    addresses.map((each) => addressWithLength(each).address),
+  );
+  return { devices: devices.map(({ name }) => name), addresses: addresses.slice(0, MAX_UPLINK_ADDRESSES) };
+}
+
 export function strictDevices(config: Config, host: Survey): string[] {
   return otherDevices(config, host).flatMap(({ name, strictlyFiltered }) => (strictlyFiltered ? [name] : []));
 }
@@ -46,12 +68,11 @@ export function canExemptIcmp(config: Config): boolean {
 }
 
 /** The catch-all tunnels that also receive what a peer sends plain. */
-export function catchAlls(config: Config, host: Survey): string[] {
+export function catchAlls(config: Config, { devices }: Survey): Device[] {
   const peers = config.peers.filter((peer) => socketKindOf(peer) === 'raw' && peer.mode === 'tunnel');
-  return otherDevices(config, host)
-    .map(({ name }) => name)
-    .filter((name) => Object.hasOwn(CATCH_ALL_TUNNELS, name))
-    .filter((name) => peers.some((peer) => mayUse(peer, CATCH_ALL_TUNNELS[name])));
+  return devices
+    .filter(({ name }) => Object.hasOwn(CATCH_ALL_TUNNELS, name))
+    .filter(({ name }) => peers.some((peer) => mayUse(peer, CATCH_ALL_TUNNELS[name])));
 }
 
 function mayUse({ endpoint, key }: PeerConfig, version: 4 | 6): boolean {
@@ -117,5 +138,5 @@ function reversePathFilter(config: Config, host: Survey): Finding[] {
 }
 
 function kernelTunnels(config: Config, host: Survey): Finding[] {
-  return catchAlls(config, host).map(HOST_PROBLEMS.kernelTunnel);
+  return catchAlls(config, host).flatMap(({ name, up }) => (up ? [HOST_PROBLEMS.kernelTunnel(name)] : []));
 }

@@ -44,6 +44,15 @@ export function nested(type: number, attributes: readonly Buffer[]): Buffer {
   return attribute(type | NESTED, Buffer.concat(attributes));
 }
 
+/** The values of the attributes in these bytes, by type. */
+export function parseAttributes(bytes: Buffer): Map<number, Buffer> {
+  const values = new Map<number, Buffer>();
+  const read = (at: number): number => (LITTLE ? bytes.readUInt16LE(at) : bytes.readUInt16BE(at));
+  for (let at = 0; at + 4 <= bytes.length && read(at) >= 4; at += (read(at) + 3) & ~3)
+    values.set(read(at + 2) & ~NESTED, bytes.subarray(at + 4, at + read(at)));
+  return values;
+}
+
 export function request(type: number, flags: number, parts: readonly Buffer[]): Buffer {
   const body = Buffer.concat(parts);
   const length = native32(HEADER_BYTES + body.length);

@@ -8,12 +8,22 @@ import { HOST_PROBLEMS } from '../health/host.js';
 import { MAX_BURST_LINES } from '../health/log-limiter.js';
 import { type Prefix, covers, formatAddress, hostPrefix, versionOf } from '../wire/address.js';
 import { MINIMUM_MTU } from '../wire/ipv6.js';
-import { canExemptIcmp, catchAlls, checkHost, ipv6Prefixes, networksOf, strictDevices } from './checks.js';
+import {
+  type Uplinks,
+  canExemptIcmp,
+  catchAlls,
+  checkHost,
+  ipv6Prefixes,
+  networksOf,
+  strictDevices,
+  uplinksOf,
+} from './checks.js';
+import { ForwardingWatch } from './forwarding.js';
 import { type Failure, explainFailure } from './iproute.js';
 import { Netfilter } from './netfilter.js';
 import { Notifications } from './notifications.js';
 import type { PathResolver } from './path-resolver.js';
-import type { DesiredRouting } from './routing-plan.js';
+import { type DesiredRouting, isDefault } from './routing-plan.js';
 import { Routing } from './routing.js';
 import { type Survey, nameServers, surveyHost } from './survey.js';
 
@@ -28,6 +38,7 @@ export class HostReconciler {
   private readonly name: string;
   private readonly routing: Routing;
   private readonly netfilter: Netfilter;
+  private readonly forwarding = new ForwardingWatch();
   private readonly notifications = new Notifications();
   private host: Survey = { devices: [], routers: [], ipv6: true };
   private checked: Finding[] = [];
@@ -69,10 +80,10 @@ export class HostReconciler {
     await this.routing.setMtu(this.deviceMtu());
     await this.routing.setLinkUp();
     await this.survey();
+    this.updateNetfilter();
     await this.routing.apply(this.wanted(), true);
     await this.survey(); // consumes the notifications of our own changes, which would cause an inspection during the first traffic
     [this.unrepaired] = (await this.routing.repair()).failed;
-    this.updateNetfilter();
   }
 
   /** For a change of a peer's path or link. */
@@ -83,7 +94,10 @@ export class HostReconciler {
 
   /** Puts back what others have removed. A device that was set down is taken to be meant so, and stays down. */
   async inspect(): Promise<void> {
-    const { resolvers } = this;
+    const {
+      resolvers,
+      host: { routers },
+    } = this;
     await this.survey();
     this.updateNetfilter();
     const device = this.host.devices.find(({ name }) => name === this.name);
@@ -94,12 +108,19 @@ export class HostReconciler {
     const { restored, failed } = await this.routing.repair();
     // A failure may only mean that the host changed again meanwhile.
     if (failed.length === 0 || !this.needsInspection) [this.unrepaired] = failed;
-    if (resolvers.join() !== this.resolvers.join()) this.resolver.retryNames();
+    if (!isDeepStrictEqual([resolvers, routers], [this.resolvers, this.host.routers]))
+      this.resolver.names.retry();
     this.report([...(resized ? ['MTU'] : []), ...restored.map((command) => NOUNS[command.split(' ')[0]])]);
   }
 
   /** To be called about once a second, since nothing announces that the host has begun to use NAT. */
-  updateNetfilter(): void {
+  tick(): void {
+    const { localHosts, peers } = this.worker;
+    this.forwarding.tick(localHosts.take(), this.config, this.host, (address) => peers.covers(address));
+    this.updateNetfilter();
+  }
+
+  private updateNetfilter(): void {
     const endpoints = (mode: string): Uint8Array[] =>
       this.worker.peers.all.flatMap(({ config, path: { route } }) =>
         socketKindOf(config) === 'raw' && config.mode === mode && route ? [route.remote] : [],
@@ -109,6 +130,7 @@ export class HostReconciler {
       transport: endpoints('transport'),
       tunnel: tunnels.length > 0 ? endpoints('tunnel') : [],
       catchAlls: tunnels,
+      uplinks: this.hasFullTunnel ? this.uplinks : { devices: [], addresses: [] },
     });
   }
 
@@ -121,13 +143,19 @@ export class HostReconciler {
   }
 
   findings(): Finding[] {
-    const { outage, netfilter } = this;
+    const { outage, config, host } = this;
+    const { refusal, blockingChain } = this.netfilter;
+    const forwarding = this.forwarding.finding(
+      config,
+      host,
+      blockingChain ? this.uplinks.devices : [],
+      blockingChain,
+    );
     return [
       ...(outage ? [outage] : []),
       ...this.checked.filter(({ harmless }) => !harmless),
-      ...(netfilter.refusal === undefined
-        ? []
-        : [HOST_PROBLEMS.netfilterRefused(netfilter.refusal, netfilter.tracks)]),
+      ...(refusal ? [HOST_PROBLEMS.netfilterRefused(refusal.error, refusal.need)] : []),
+      ...(forwarding ? [forwarding] : []),
     ];
   }
 
@@ -139,6 +167,17 @@ export class HostReconciler {
 
   private get config(): Config {
     return this.worker.config;
+  }
+
+  private get hasFullTunnel(): boolean {
+    return (
+      this.config.interface.routes && this.config.peers.some(({ allowedIps }) => allowedIps.some(isDefault))
+    );
+  }
+
+  private get uplinks(): Uplinks {
+    const outer = [...this.resolver.routes.values()].flatMap((route) => route?.local ?? []);
+    return uplinksOf(this.config, this.host, outer);
   }
 
   private async survey(): Promise<void> {
@@ -213,6 +252,8 @@ export class HostReconciler {
       routes: config.interface.routes ? routes : [],
       endpoints: known.map(({ remote }) => remote),
       resolvers: this.resolvers.map(address),
+      uplinkAddresses: this.hasFullTunnel ? this.uplinks.addresses : [],
+      dnsOutside: this.resolver.names.bypassesTunnel,
       filtered: known.flatMap(({ local, mtu }) => (exempts && mtu > 0 && local.length === 4 ? [local] : [])),
     };
   }

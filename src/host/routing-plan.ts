@@ -5,6 +5,8 @@
  * transport mode, would catch our own outer packets. It goes in a table of its own, which rules hide from
  * our sockets by their mark. For each prefix length there, a rule first lets longer routes of the main
  * table win, so the outcome is still the longest match.
+ *
+ * A prefix that covers a name server goes there too, so that a look-up can bypass it while the tunnel is down.
  */
 import {
   type IpVersion,
@@ -16,8 +18,14 @@ import {
   isHost,
   versionOf,
 } from '../wire/address.js';
+import { SOCKET_MARK, markTest, tableOf } from './marks.js';
 
 const FIRST_RULE_PRIORITY = 10108;
+/** Just before the rules of a default route and its halves. */
+const BEFORE_DEFAULT_PRIORITY = FIRST_RULE_PRIORITY + 2 * (128 - 1) - 1;
+const MAX_OUTSIDE_RULES = 32;
+/** DNS over UDP, TCP and TLS. */
+const DNS_SERVICES = ['ipproto 17 dport 53', 'ipproto 6 dport 53', 'ipproto 6 dport 853'];
 /** Network managers flush the rules that they do not know, except those of this protocol. */
 const RULE_PROTOCOL = 'protocol kernel';
 
@@ -31,6 +39,10 @@ export interface DesiredRouting {
   readonly resolvers: readonly Uint8Array[];
   /** Our outer addresses at which strict reverse-path filtering is to let routers' ICMP errors in. */
   readonly filtered: readonly Uint8Array[];
+  /** The addresses from which this host answers outside a full tunnel. */
+  readonly uplinkAddresses: readonly Uint8Array[];
+  /** Whether this host's DNS queries are to stay outside the tunnel, whichever server they are for. */
+  readonly dnsOutside: boolean;
 }
 
 /** The commands for one address, route or rule. */
@@ -42,14 +54,14 @@ export interface Step {
   readonly remove: string;
 }
 
-/** Returns an interface's fwmark and table: a hash of its name, so a restart finds what a crash left. */
-export function markOf(name: string): number {
-  return 0x2000 + [...name].reduce((hash, letter) => (hash * 31 + letter.charCodeAt(0)) % 0x2000, 0);
+/** Whether the prefix is a default route, or half of one. */
+export function isDefault({ length }: Prefix): boolean {
+  return length <= 1;
 }
 
 /** Whether the prefix goes in our own table. The halves of a default route do before any name is resolved. */
 export function needsOwnTable(prefix: Prefix, endpoints: readonly Uint8Array[]): boolean {
-  return prefix.length <= 1 || endpoints.some((each) => covers(prefix, each));
+  return isDefault(prefix) || endpoints.some((each) => covers(prefix, each));
 }
 
 /** Returns the steps in order, keyed by their `set` command. */
@@ -61,7 +73,8 @@ export function plan(name: string, wanted: DesiredRouting, version: IpVersion): 
   };
   const rule = (priority: number, what: string): void =>
     step('rule', 'add', `priority ${priority} ${what} ${RULE_PROTOCOL}`);
-  const mark = markOf(name);
+  const table = tableOf(name);
+  const [unlessOurs, anyMark] = [`not ${markTest(table, SOCKET_MARK)}`, markTest(table, 0, 0)];
   const ours = (address: Uint8Array): boolean => versionOf(address) === version;
   const endpoints = wanted.endpoints.filter(ours);
   const routes = wanted.routes.filter(({ prefix }) => ours(prefix.address));
@@ -69,35 +82,51 @@ export function plan(name: string, wanted: DesiredRouting, version: IpVersion): 
   for (const address of wanted.addresses.filter(({ address }) => ours(address))) {
     step('address', 'replace', `${formatPrefix(address)} dev ${name}${version === 6 ? ' nodad' : ''}`);
   }
-  const hidden = routes.filter(({ prefix }) => needsOwnTable(prefix, endpoints));
-  for (const endpoint of [...endpoints, ...wanted.resolvers]) {
+  const resolvers = wanted.resolvers.filter(ours);
+  const hidden = routes.filter(({ prefix }) => needsOwnTable(prefix, [...endpoints, ...resolvers]));
+  const outside = [...resolvers, ...endpoints];
+  for (const endpoint of outside) {
     // Unless it is asked for by name, the endpoint itself stays outside the tunnel, for ARP and rp_filter.
-    const covering = hidden.filter(({ prefix }) => covers(prefix, endpoint));
+    const covering = hidden.filter(
+      ({ prefix }) => covers(prefix, endpoint) && needsOwnTable(prefix, endpoints),
+    );
     if (covering.length > 0 && !covering.some(({ prefix }) => isHost(prefix))) {
-      step('route', 'replace', `throw ${formatPrefix(hostPrefix(endpoint))} table ${mark}`);
+      step('route', 'replace', `throw ${formatPrefix(hostPrefix(endpoint))} table ${table}`);
     }
   }
   for (const route of routes) {
     const what = `${formatPrefix(route.prefix)} dev ${name}`;
     const source = route.source && ` src ${formatAddress(route.source)}`;
-    if (hidden.includes(route)) step('route', 'replace', `${what} table ${mark}`, source);
+    if (hidden.includes(route)) step('route', 'replace', `${what} table ${table}`, source);
     // Prepended, so that a route which was there before is back in force once ours is gone.
     else step('route', 'prepend', version === 6 ? `${what} metric 255` : what);
   }
   for (const { length } of hidden.map(({ prefix }) => prefix)) {
     const priority = FIRST_RULE_PRIORITY + 2 * (128 - length);
     const shorter = length > 0 ? ` suppress_prefixlength ${length - 1}` : '';
-    rule(priority, `not fwmark ${mark} table main suppress_prefixlength ${length}`);
-    rule(priority + 1, `not fwmark ${mark} table ${mark}${shorter}`);
+    rule(priority, `${unlessOurs} table main suppress_prefixlength ${length}`);
+    rule(priority + 1, `${unlessOurs} table ${table}${shorter}`);
   }
   if (hidden.some(({ prefix }) => !isHost(prefix))) {
     // rp_filter looks up the route back to a router, which must not be the tunnel. The rule comes
-    // after those of transport mode, and its empty mask matches any mark: it only shows whose rule this is.
+    // after those of transport mode.
     for (const local of wanted.filtered.filter(ours))
       rule(
         FIRST_RULE_PRIORITY + 2 * (128 - 31),
-        `from ${formatAddress(local)} fwmark ${mark}/0 ipproto 1 table main`,
+        `from ${formatAddress(local)} ${anyMark} ipproto 1 table main`,
       );
   }
+  if (hidden.some(({ prefix }) => isDefault(prefix))) {
+    // Rules, and not only the throw routes, since another gateway's full tunnel may come after ours.
+    for (const endpoint of outside.slice(0, MAX_OUTSIDE_RULES))
+      rule(BEFORE_DEFAULT_PRIORITY, `to ${formatAddress(endpoint)} ${anyMark} table main`);
+    // With no inner address, the host's own connections through the tunnel would have these sources too.
+    if (wanted.addresses.some(({ address }) => ours(address)))
+      for (const local of wanted.uplinkAddresses.filter(ours))
+        rule(BEFORE_DEFAULT_PRIORITY, `from ${formatAddress(local)} ${markTest(table, 0)} table main`);
+  }
+  if (wanted.dnsOutside && hidden.length > 0)
+    for (const service of DNS_SERVICES)
+      rule(FIRST_RULE_PRIORITY - 1, `${anyMark} iif lo ${service} table main`);
   return steps;
 }

@@ -1,7 +1,8 @@
 /** Carries out the routing plan, follows its changes, and puts back what others remove. */
 import type { IpVersion } from '../wire/address.js';
 import { type Failure, ipBatch, ipEach } from './iproute.js';
-import { type Step, type DesiredRouting, markOf, plan } from './routing-plan.js';
+import { tableOf } from './marks.js';
+import { type DesiredRouting, type Step, plan } from './routing-plan.js';
 
 const VERSIONS = [4, 6] as const;
 
@@ -71,15 +72,19 @@ export class Routing {
 
   /** Removes what would outlast the device: the rules, and the table. */
   async clear(): Promise<void> {
-    const mark = markOf(this.name);
-    const ours = new RegExp(`^(\\d+):\\s+(not )?from \\S+ fwmark (0x${mark.toString(16)}(?:/0)?) `, 'gm');
+    const table = tableOf(this.name);
+    // Version 0.1 used the table's number as the whole mark.
+    const ours = new RegExp(
+      `^(\\d+):\\s+(not )?from .*?fwmark (0x${table.toString(16)}(?:[\\da-f]{4})?(?:/\\w+)?) `,
+      'gm',
+    );
     for (const version of VERSIONS) {
       const rules = await ipBatch(version, ['rule show']).catch(() => '');
       const removals = [...rules.matchAll(ours)].map(
         ([, priority, not = '', marked]) => `rule del priority ${priority} ${not}fwmark ${marked}`,
       );
       if (removals.length > 0 || this.applied[version].size > 0)
-        await ipEach(version, [...removals, `route flush table ${mark}`]);
+        await ipEach(version, [...removals, `route flush table ${table}`]);
     }
   }
 

@@ -6,8 +6,13 @@ import { ipJson } from './iproute.js';
 /** The kernel's fallback tunnels, which take packets from any sender, with their outer IP version. */
 export const CATCH_ALL_TUNNELS: Readonly<Record<string, 4 | 6>> = { tunl0: 4, sit0: 4, ip6tnl0: 6 };
 
-/** The second lists the servers behind systemd-resolved's stub. */
-const RESOLVER_FILES = ['/etc/resolv.conf', '/run/systemd/resolve/resolv.conf'];
+/** The later ones list the servers behind a local stub: systemd-resolved's, NetworkManager's and dnsmasq's. */
+const RESOLVER_FILES = [
+  '/etc/resolv.conf',
+  '/run/systemd/resolve/resolv.conf',
+  '/run/NetworkManager/no-stub-resolv.conf',
+  '/run/dnsmasq/resolv.conf',
+];
 
 export interface Device {
   readonly name: string;

@@ -23,14 +23,17 @@ export class KernelIo implements WorkerIo {
   readonly outgoing: Batch;
   private readonly addon = requireAddon();
   private events!: IoEvents;
-  private readonly watches: Handle<'watch'>[] = [];
-  private readonly times = new Float64Array(2);
+  /** By descriptor. */
+  private readonly watches = new Map<number, Handle<'watch'>>();
+  private readonly time = new Float64Array(1);
   private timer: NodeJS.Timeout | undefined;
   private timerAt = Infinity;
   private readonly tunFd: number;
   // By `groupIndex`.
   private readonly groups: (SocketGroup | undefined)[] = [];
   private readonly receivers: Receiver[];
+  /** By port. */
+  private spares = new Map<number, SocketGroup>();
   // The socket that was last reported readable.
   private readyGroup!: SocketGroup;
   private readySocket = 0;
@@ -61,28 +64,30 @@ export class KernelIo implements WorkerIo {
     this.watch(this.tunFd, () => events.tunReadable());
   }
 
-  listen(group: SocketGroup): void {
-    const index = groupIndex(group.kind, group.version);
-    if (this.groups[index]) return;
-    this.groups[index] = group;
-    for (const [socket, fd] of group.receivers.entries())
-      this.watch(fd, (failed) => (failed ? this.readErrors(fd, group) : this.readable(group, socket)));
+  /** Takes all the sockets that there are now. Nothing is read from them unless `listening`. */
+  useSockets(groups: readonly SocketGroup[], listening: boolean): void {
+    const { watches } = this;
+    const wanted = new Set([this.tunFd, ...groups.flatMap(({ receivers }) => receivers)]);
+    for (const fd of watches.keys()) if (!wanted.has(fd)) this.unwatch(fd);
+    this.spares = new Map(groups.map((group) => [group.localPort, group]));
+    for (const group of groups) {
+      if (group.localPort === 0) this.groups[groupIndex(group.kind, group.version)] = group;
+      for (const [socket, fd] of group.receivers.entries())
+        if (listening && !watches.has(fd))
+          this.watch(fd, (failed) => (failed ? this.readErrors(fd, group) : this.readable(group, socket)));
+    }
   }
 
   stop(): void {
-    for (const watch of this.watches.splice(0)) this.addon.unwatch(watch);
+    for (const fd of this.watches.keys()) this.unwatch(fd);
     clearTimeout(this.timer);
     this.timerAt = -Infinity;
   }
 
-  /** `Date.now` and `performance.now` allocate, and after a quiet moment cost more than the packet does. */
+  /** `performance.now` allocates, and after a quiet moment costs more than the packet does. */
   readClock(): number {
-    this.addon.readClocks(this.times);
-    return this.times[1];
-  }
-
-  get wallTime(): number {
-    return Math.floor(this.times[0]);
+    this.addon.readClock(this.time);
+    return this.time[0];
   }
 
   wakeBy(time: number, now: number): void {
@@ -96,16 +101,15 @@ export class KernelIo implements WorkerIo {
     return randomInt(2 ** 32);
   }
 
-  /** Where the kernel lacks the IP version there is no socket, and each packet fails with EBADF. */
-  send(kind: SocketKind, version: IpVersion, dontFragment: boolean): void {
+  send(kind: SocketKind, version: IpVersion, dontFragment: boolean, localPort: number): void {
     const { bytes, slots, count } = this.outgoing;
-    const fd = this.groups[groupIndex(kind, version)]?.sender ?? -1;
+    const fd = this.sender(kind, version, localPort);
     this.addon.sendPackets(fd, version, bytes, slots, count, dontFragment);
   }
 
-  sendBacklog(kind: SocketKind, version: IpVersion): number {
-    const group = this.groups[groupIndex(kind, version)];
-    return group ? this.addon.sendBacklog(group.sender) : 0;
+  sendBacklog(kind: SocketKind, version: IpVersion, localPort: number): number {
+    const fd = this.sender(kind, version, localPort);
+    return fd < 0 ? 0 : this.addon.sendBacklog(fd);
   }
 
   receive(sink: DatagramSink): void {
@@ -123,7 +127,8 @@ export class KernelIo implements WorkerIo {
     } finally {
       sequencer.unlock(copy.count > 0);
     }
-    for (let slot = 0; slot < copy.count; slot++) sink.take(group.kind, group.version, copy, slot);
+    for (let slot = 0; slot < copy.count; slot++)
+      sink.take(group.kind, group.version, copy, slot, group.localPort);
   }
 
   openSerial(settings: SerialSettings, events: SerialEvents): SerialLine {
@@ -155,7 +160,19 @@ export class KernelIo implements WorkerIo {
   }
 
   private watch(fd: number, handler: (failed: boolean) => void): void {
-    this.watches.push(this.addon.watch(fd, this.guarded(handler)));
+    this.watches.set(fd, this.addon.watch(fd, this.guarded(handler)));
+  }
+
+  private unwatch(fd: number): void {
+    this.addon.unwatch(this.watches.get(fd) as Handle<'watch'>);
+    this.watches.delete(fd);
+  }
+
+  /** Where the kernel lacks the IP version there is no socket, and each packet fails with EBADF. */
+  private sender(kind: SocketKind, version: IpVersion, localPort: number): number {
+    const group =
+      (localPort > 0 ? this.spares.get(localPort) : undefined) ?? this.groups[groupIndex(kind, version)];
+    return group?.sender ?? this.groups[groupIndex('udp', version)]?.fragmentSender ?? -1;
   }
 
   private guarded(handler: (failed: boolean) => void): (failed: boolean) => void {

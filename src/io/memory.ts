@@ -99,10 +99,6 @@ export class MemoryIo implements WorkerIo {
     return this.clock.now;
   }
 
-  get wallTime(): number {
-    return this.clock.now;
-  }
-
   wakeBy(time: number): void {
     this.timerAt = Math.min(this.timerAt, time);
   }
@@ -111,7 +107,7 @@ export class MemoryIo implements WorkerIo {
     return this.world.random();
   }
 
-  send(kind: SocketKind, version: IpVersion, dontFragment: boolean): void {
+  send(kind: SocketKind, version: IpVersion, dontFragment: boolean, localPort: number): void {
     const batch = this.outgoing;
     const address = (at: number): Uint8Array => batch.bytes.slice(at, at + (version === 4 ? 4 : 16));
     for (let slot = 0; slot < batch.count; slot++) {
@@ -120,7 +116,7 @@ export class MemoryIo implements WorkerIo {
       const [port, trafficClass] = [batch.port(slot), batch.trafficClass(slot)];
       batch.setError(
         slot,
-        this.world.sent({ kind, bytes, remote, local, port, trafficClass, dontFragment }) ?? 0,
+        this.world.sent({ kind, bytes, remote, local, port, localPort, trafficClass, dontFragment }) ?? 0,
       );
     }
   }
@@ -135,7 +131,7 @@ export class MemoryIo implements WorkerIo {
     batch.count = 0;
     batch.bytes.set(bytes, batch.free);
     batch.address(batch.add(bytes.length), remote, local, port, trafficClass);
-    sink.take(kind, versionOf(remote), batch, 0);
+    sink.take(kind, versionOf(remote), batch, 0, this.arrived.localPort);
   }
 
   openSerial(settings: SerialSettings, events: SerialEvents): SerialPort {

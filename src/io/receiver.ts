@@ -32,10 +32,9 @@ export const MAX_RECEIVED_BYTES = MAX_READ * SLOT_ROOM_BYTES + MAX_RECEIVED_PACK
 export class Receiver {
   private readonly addon = requireAddon();
   private readonly batches: Batch[];
-  /** For each socket: the packets in its batch, how many were handed over, and the drops reported. */
+  /** For each socket: the packets in its batch, and how many were handed over. */
   private readonly held: Int32Array;
   private readonly taken: Int32Array;
-  private readonly overflows: Int32Array;
   private readonly resplitter: Resplitter;
   private tapFd = -1;
   private fds = new Int32Array(0);
@@ -47,7 +46,6 @@ export class Receiver {
     );
     this.held = space.words(sockets);
     this.taken = space.words(sockets);
-    this.overflows = space.words(sockets);
     const tap = new Tap(space);
     this.resplitter = new Resplitter(space.words(TABLE_WORDS), (outer, inner) =>
       tap.segmentSizeOf(this.tapFd, outer, inner),
@@ -57,7 +55,7 @@ export class Receiver {
   /** `ready` is the index of a socket that has something to read. */
   receive(group: SocketGroup, ready: number, sink: DatagramSink): void {
     const { batches, held, taken } = this;
-    if (this.fds.length === 0) this.fds = Int32Array.from(group.receivers);
+    if (this.fds[0] !== group.receivers[0]) this.fds = Int32Array.from(group.receivers);
     this.tapFd = group.tap;
 
     let readable = 1 << ready;
@@ -78,7 +76,7 @@ export class Receiver {
     const batch = this.batches[socket];
     const plain = group.kind === 'raw' && RAW_PROTOCOLS[socket] !== IPCOMP;
     if (!plain || !resplitter.begin(batch.bytes, batch.start(slot), batch.end(slot)))
-      return sink.take(group.kind, group.version, batch, slot);
+      return sink.take(group.kind, group.version, batch, slot, group.localPort);
     while (resplitter.take()) {
       batch.move(slot, resplitter.start, resplitter.end);
       sink.take(group.kind, group.version, batch, slot);
@@ -86,7 +84,7 @@ export class Receiver {
   }
 
   /** Reads those of the readable sockets whose batches are used up. Returns whether any gave packets. */
-  private refill({ kind, version }: SocketGroup, readable: number, sink: DatagramSink): boolean {
+  private refill({ kind, version, overflows }: SocketGroup, readable: number, sink: DatagramSink): boolean {
     let any = false;
     for (let i = 0; i < this.batches.length; i++) {
       if ((readable & (1 << i)) === 0 || this.taken[i] < this.held[i]) continue;
@@ -97,8 +95,8 @@ export class Receiver {
       this.taken[i] = 0;
       if (count === 0) continue;
       any = true;
-      const dropped = (batch.overflows(count - 1) - this.overflows[i]) | 0;
-      this.overflows[i] += dropped;
+      const dropped = (batch.overflows(count - 1) - overflows[i]) | 0;
+      overflows[i] += dropped;
       if (dropped > 0) sink.overflowed(dropped);
     }
     return any;

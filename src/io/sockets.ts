@@ -1,4 +1,5 @@
 /** Opening the sockets that outer packets use. */
+import { randomInt } from 'node:crypto';
 import { closeSync } from 'node:fs';
 import { codeOf, messageOf } from '../errors.js';
 import { requireAddon } from '../native/addon.js';
@@ -10,6 +11,8 @@ import { openTap } from './tap.js';
 /** A raw socket receives one protocol. */
 export const RAW_PROTOCOLS = [IPCOMP, IPV4, IPV6];
 export const ANY_PROTOCOL = 255;
+/** RFC 6335. */
+const FIRST_DYNAMIC_PORT = 49152;
 
 /** The sockets of one kind and IP version. Descriptors belong to the process, so threads can share them. */
 export interface SocketGroup {
@@ -21,6 +24,12 @@ export interface SocketGroup {
   readonly receivers: readonly number[];
   /** For raw sockets, the packet socket that tells what GRO has merged; -1 for none. */
   readonly tap: number;
+  /** For UDP, a raw socket that sends the fragments which we make ourselves; -1 for none. */
+  readonly fragmentSender: number;
+  /** The port of a UDP socket that one peer uses in place of `listen_port`; else 0. */
+  readonly localPort: number;
+  /** For each receiver, how many packets it is known to have dropped. The threads share it. */
+  readonly overflows: Int32Array;
 }
 
 export const GROUP_COUNT = 4;
@@ -54,7 +63,18 @@ export function openSockets(kind: SocketKind, port: number, mark: number): Socke
     try {
       const sender = open(version, ANY_PROTOCOL);
       const receivers = kind === 'raw' ? RAW_PROTOCOLS.map((protocol) => open(version, protocol)) : [sender];
-      return [{ kind, version, sender, receivers, tap: kind === 'raw' ? openTap(version) : -1 }];
+      return [
+        {
+          kind,
+          version,
+          sender,
+          receivers,
+          tap: kind === 'raw' ? openTap(version) : -1,
+          fragmentSender: kind === 'udp' ? openFragmentSender(version, mark) : -1,
+          localPort: 0,
+          overflows: sharedWords(receivers.length),
+        },
+      ];
     } catch (error) {
       if (version === 6 && codeOf(error) === 'EAFNOSUPPORT') return [];
       for (const fd of opened) closeSync(fd);
@@ -63,6 +83,39 @@ export function openSockets(kind: SocketKind, port: number, mark: number): Socke
   });
 }
 
-export function closeSockets({ sender, receivers, tap }: SocketGroup): void {
-  for (const fd of new Set([sender, ...receivers, tap])) if (fd >= 0) closeSync(fd);
+function sharedWords(count: number): Int32Array {
+  return new Int32Array(new SharedArrayBuffer(4 * count));
+}
+
+/** A gateway on UDP runs without NET_RAW, for as long as the kernel does its fragmenting. */
+function openFragmentSender(version: IpVersion, mark: number): number {
+  try {
+    return requireAddon().openRawSocket(version, ANY_PROTOCOL, mark);
+  } catch {
+    return -1;
+  }
+}
+
+/** Opens a UDP socket on a random port. Returns undefined if that one is taken. */
+export function openSpareSocket(version: IpVersion, mark: number): SocketGroup | undefined {
+  const localPort = randomInt(FIRST_DYNAMIC_PORT, 65536);
+  try {
+    const sender = requireAddon().openUdpSocket(version, localPort, mark);
+    return {
+      kind: 'udp',
+      version,
+      sender,
+      receivers: [sender],
+      tap: -1,
+      fragmentSender: -1,
+      localPort,
+      overflows: sharedWords(1),
+    };
+  } catch {
+    return undefined;
+  }
+}
+
+export function closeSockets({ sender, receivers, tap, fragmentSender }: SocketGroup): void {
+  for (const fd of new Set([sender, ...receivers, tap, fragmentSender])) if (fd >= 0) closeSync(fd);
 }

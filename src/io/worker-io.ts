@@ -15,8 +15,6 @@ export interface WorkerIo {
 
   /** Returns the milliseconds on a steady clock. */
   readClock(): number;
-  /** What `Date.now` would have given at the last `readClock`. */
-  readonly wallTime: number;
   /** Asks for a `timerFired` at that time, unless one is already due before it. */
   wakeBy(time: number, now: number): void;
   /** Returns 32 random bits. */
@@ -26,8 +24,9 @@ export interface WorkerIo {
 
   /** The outer packets that `send` sends. Afterwards each slot has the errno of its packet. */
   readonly outgoing: Batch;
-  send(kind: SocketKind, version: IpVersion, dontFragment: boolean): void;
-  sendBacklog(kind: SocketKind, version: IpVersion): number;
+  /** `localPort` is 0 for `listen_port`. */
+  send(kind: SocketKind, version: IpVersion, dontFragment: boolean, localPort: number): void;
+  sendBacklog(kind: SocketKind, version: IpVersion, localPort: number): number;
   /** Hands over a batch from the socket that was reported readable. */
   receive(sink: DatagramSink): void;
 
@@ -64,7 +63,7 @@ export interface PacketSink {
 
 export interface DatagramSink {
   /** The packet is valid only during the call. */
-  take(kind: SocketKind, version: IpVersion, batch: Batch, slot: number): void;
+  take(kind: SocketKind, version: IpVersion, batch: Batch, slot: number, localPort?: number): void;
   /** The kernel dropped this many, because the socket was full. */
   overflowed(count: number): void;
 }

@@ -107,7 +107,7 @@ function collect(snapshot: Snapshot): Record<Name, Sample[] | undefined> {
     ipcomp_packets_total: ofCounters(outcomes),
     ipcomp_dropped_total: ofCounters(drops, [...peers]),
     ipcomp_peer_last_heard_timestamp_seconds: known.flatMap(([peer, { rx }]) =>
-      one(rx.lastAt / 1000, { peer }),
+      one(rx.lastAt && Math.floor(rx.lastAt + snapshot.clockOffset) / 1000, { peer }),
     ),
     ipcomp_peer_mtu_bytes: ofFacts(({ mtu }) => mtu ?? 0),
     ipcomp_peer_round_trip_seconds: ofFacts(({ history }) => seconds(history?.round_trip_ms)),

@@ -32,6 +32,14 @@ export class Problems {
     this.report(started, [...unmatched.values()].flat(), now);
   }
 
+  /** The wall clock has been set forward by this much. */
+  shift(ms: number): void {
+    this.list = this.list.map((each) => ({
+      ...each,
+      since: new Date(Date.parse(each.since) + ms).toISOString(),
+    }));
+  }
+
   private report(started: Problem[], ended: Problem[], now: number): void {
     for (const { kind, peer, cause, since } of ended.slice(0, MAX_BURST_LINES)) {
       const lasted = formatDuration(now - Date.parse(since));

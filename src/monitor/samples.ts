@@ -12,11 +12,17 @@ export class Samples {
     return this.samples.filter((sample) => sample.time > time);
   }
 
+  /** The wall clock has been set forward by this much. */
+  shift(ms: number): void {
+    this.lastAt += ms;
+    for (const sample of this.samples) sample.time += ms / 1000;
+  }
+
   /** Takes the bytes since the last call. */
   add(now: number, bytes: Bytes): void {
     const seconds = (now - this.lastAt) / 1000;
     this.lastAt = now;
-    if (seconds <= 0) return void this.samples.splice(0); // the clock was set back
+    if (seconds <= 0) return;
     const [txInner, txWire, rxInner, rxWire] = bytes.map((count) => Math.round(count / seconds));
     this.samples.push({
       time: now / 1000,

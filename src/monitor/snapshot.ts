@@ -13,6 +13,8 @@ const MAX_LISTED_SERVICES = 20;
 export interface Snapshot extends Readonly<GatewayFacts> {
   readonly totals: Totals | undefined;
   readonly samplesSince: (time: number) => Sample[];
+  /** What is added to the times in the report to give the wall clock's. */
+  readonly clockOffset: number;
   readonly report: Report;
   readonly peers: () => PeerFacts[];
 }
@@ -52,7 +54,7 @@ export function billing(totals: Totals | undefined, now: number): (peer?: string
 }
 
 export function statusOf(
-  { report, totals, samplesSince: _, peers, ...gateway }: Snapshot,
+  { report, totals, samplesSince: _, peers, clockOffset, ...gateway }: Snapshot,
   now: number,
 ): Status {
   const countersOf = (name: string): PeerCounters => report.peers.get(name) ?? newPeerCounters();
@@ -71,7 +73,7 @@ export function statusOf(
       const { tx, rx } = countersOf(facts.name);
       return {
         ...facts,
-        last_heard: rx.lastAt ? new Date(rx.lastAt).toISOString() : null,
+        last_heard: rx.lastAt ? new Date(rx.lastAt + clockOffset).toISOString() : null,
         ...billOf(facts.name),
         tx: traffic(tx),
         rx: traffic(rx),

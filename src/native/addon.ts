@@ -43,7 +43,9 @@ export interface Addon {
   watch(fd: number, onReadable: (failed: boolean) => void): Handle<'watch'>;
   unwatch(watch: Handle<'watch'>): void;
   readable(fds: Int32Array): number;
-  readClocks(wallAndMonotonic: Float64Array): void;
+  readClock(monotonicMs: Float64Array): void;
+  /** Ends the process without waiting for the thread pool. */
+  exitNow(code: number): void;
 
   // zlib.c
   createDeflater(level: number, windowBits: number, dictionary: Uint8Array): Handle<'deflater'>;

@@ -105,15 +105,19 @@ FUNCTION(readable) {
   return int_result(env, mask);
 }
 
-/* Writes two doubles, in milliseconds: the wall clock and the monotonic clock. */
-FUNCTION(readClocks) {
-  static const clockid_t clocks[] = {CLOCK_REALTIME, CLOCK_MONOTONIC};
+/* Writes the monotonic clock, in milliseconds, as a double. */
+FUNCTION(readClock) {
   Call call = begin_call(env, info);
   Bytes target = bytes_argument(&call, 0);
-  for (size_t i = 0; !call.failed && i < 2 && (i + 1) * sizeof(double) <= target.length; i++) {
-    struct timespec now;
-    clock_gettime(clocks[i], &now);
-    memcpy(target.data + i * sizeof(double), &(double){now.tv_sec * 1e3 + now.tv_nsec / 1e6}, sizeof(double));
-  }
+  if (call.failed || target.length < sizeof(double)) return NULL;
+  struct timespec now;
+  clock_gettime(CLOCK_MONOTONIC, &now);
+  memcpy(target.data, &(double){now.tv_sec * 1e3 + now.tv_nsec / 1e6}, sizeof(double));
   return NULL;
+}
+
+/* Node's own exit joins the thread pool, where a look-up may be waiting for a silent name server. */
+FUNCTION(exitNow) {
+  Call call = begin_call(env, info);
+  _Exit(int_argument(&call, 0));
 }

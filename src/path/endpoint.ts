@@ -11,14 +11,16 @@ export interface Endpoint {
   /** The peer's UDP port. Raw IP ignores it. */
   readonly port: number;
   readonly local: Uint8Array;
+  /** Our own UDP port, if it is not `listen_port`. It says which socket to use, and plays no part in comparisons. */
+  readonly localPort?: number;
 }
 
 export function formatRemote({ remote, port }: Endpoint): string {
   return formatHostPort(formatAddress(remote), port);
 }
 
-export function copyEndpoint({ remote, port, local }: Endpoint): Endpoint {
-  return { remote: remote.slice(), port, local: local.slice() };
+export function copyEndpoint({ remote, port, local, localPort }: Endpoint): Endpoint {
+  return { remote: remote.slice(), port, local: local.slice(), ...(localPort ? { localPort } : {}) };
 }
 
 export function sameEndpoint(a: Endpoint, b: Endpoint | undefined): boolean {

@@ -1,4 +1,5 @@
 import type { Endpoint } from './endpoint.js';
+import { KeyConflict } from './key-conflict.js';
 import { Liveness } from './liveness.js';
 import { RttEstimator } from './rtt.js';
 
@@ -7,6 +8,8 @@ export interface Route extends Endpoint {
   /** The largest outer packet; 0 while the kernel has no route. */
   readonly mtu: number;
 }
+
+export const NO_MTU_LIMIT = 1 << 20;
 
 /** Routes by the peer's name. */
 export type Routes = ReadonlyMap<string, Route | undefined>;
@@ -19,4 +22,12 @@ export class Path {
   readonly liveness = new Liveness();
   /** The share of our recent packets that did not arrive, as the peer last reported it. */
   loss: number | undefined = undefined;
+  readonly conflict = new KeyConflict();
+  /** The largest outer packet that probes have shown to cross, where that is less than the route's MTU. */
+  mtuLimit = NO_MTU_LIMIT;
+
+  /** The largest outer packet; 0 while there is no route. */
+  get mtu(): number {
+    return this.route ? Math.min(this.route.mtu, this.mtuLimit) : 0;
+  }
 }

@@ -22,6 +22,10 @@ export interface Session {
   confirm(from: Endpoint, now: number): void;
   sendKeepalive(): void;
   hurry?(now: number): void;
+  /** Asks the peer for a sign of life, which also shows it where we are. */
+  probe?(now: number): void;
+  /** Gives the next payload the longest header that any may get. */
+  useLongestHeader?(): void;
   tick?(now: number): void;
   status?(now: number): EncryptionStatus;
   /** Tells the peer that the session is closing. */

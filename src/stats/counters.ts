@@ -63,7 +63,7 @@ function emptyProfile(): Profile {
 export class Counters {
   readonly profiles = { tx: emptyProfile(), rx: emptyProfile() };
   readonly unattributed = newPeerCounters();
-  /** The wall-clock time that is stamped on what is counted. The worker keeps it current. */
+  /** The time that is stamped on what is counted. The worker keeps it current. */
   now = 0;
   private peers = new Map([[NO_PEER, this.unattributed]]);
   private former = this.peers;

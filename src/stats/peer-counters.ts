@@ -10,7 +10,7 @@ export type Bytes = readonly [txInner: number, txWire: number, rxInner: number, 
 export interface DirectionCounters {
   innerBytes: number;
   wireBytes: number;
-  /** When bytes were last counted, in milliseconds since 1970; 0 for never. */
+  /** When bytes were last counted, on the steady clock; 0 for never. */
   lastAt: number;
   /** Packets, by verdict. */
   readonly verdicts: Float64Array;

@@ -4,30 +4,19 @@
  *     tunnel mode       | outer IP header, protocol 108, 4 or 41 | payload |
  *     transport mode    | payload, which is itself an IP packet            |
  */
-import { randomInt } from 'node:crypto';
-import { allocate, copy, write16 } from '../bytes.js';
+import { copy, write16 } from '../bytes.js';
 import type { Route } from '../path/path.js';
-import { Verdict } from '../stats/verdict.js';
 import { versionOf } from '../wire/address.js';
-import { emitFragment, fragmentPayloadBytes } from '../wire/fragment.js';
 import * as ip from '../wire/ip.js';
 import * as ipv4 from '../wire/ipv4.js';
 import { Packet } from '../wire/packet.js';
 import { IPCOMP, isTunnelled } from '../wire/protocol.js';
+import { sendFragments, unfragmentedBytes } from './fragmenter.js';
 import type { LoopDetector } from './loop-detector.js';
-import {
-  type Datagram,
-  MAX_OUTER_BYTES,
-  type Transport,
-  type TransportContext,
-  followsRoute,
-} from './transport.js';
+import { type Datagram, type Transport, type TransportContext, followsRoute } from './transport.js';
 
-// A thread's transports share these, since each is used within one call.
+/** A thread's transports share it, since each uses it within one call. */
 const outer = new Packet();
-const unfragmented = new Packet();
-const unfragmentedBytes = allocate(MAX_OUTER_BYTES);
-let identification = randomInt(2 ** 30);
 
 /** Sends whole IP packets as they are, as transport mode needs. */
 export class RawIpTransport implements Transport {
@@ -44,7 +33,7 @@ export class RawIpTransport implements Transport {
   }
 
   get mtu(): number {
-    return this.context.path.route?.mtu ?? 0;
+    return this.context.path.mtu;
   }
 
   reserve(dontFragment: boolean): number {
@@ -53,9 +42,10 @@ export class RawIpTransport implements Transport {
   }
 
   commit(length: number, _protocol: number, _trafficClass: number): void {
-    const route = this.context.path.route as Route;
-    if (length > route.mtu) this.fragment(length, route);
-    else this.context.transmit(length, 0, length, 1, true);
+    const { context, bytes, at } = this;
+    if (length <= context.path.mtu) return context.transmit(length, 0, length, 1, true);
+    copy(bytes, at, at + length, unfragmentedBytes, 0);
+    sendFragments(context, length);
   }
 
   unwrap(datagram: Datagram): boolean {
@@ -69,25 +59,6 @@ export class RawIpTransport implements Transport {
   isLooped(packet: Packet, now: number): boolean {
     const compressed = packet.protocol === IPCOMP && followsRoute(packet, this.context.path);
     return compressed || this.loops.cameBack(packet, now);
-  }
-
-  /** The kernel does not fragment what a raw socket sends with its own header. */
-  private fragment(length: number, route: Route): void {
-    const { context, bytes, at } = this;
-    copy(bytes, at, at + length, unfragmentedBytes, 0);
-    const parsed = unfragmented.parse(unfragmentedBytes, 0, length);
-    const step = parsed ? fragmentPayloadBytes(unfragmented, route.mtu) : 0;
-    if (step <= 0) return context.countDirect(length, Verdict.too_big);
-    // Never zero in its low half, which would have the kernel number each IPv4 fragment differently.
-    do identification = (identification + 1) % 2 ** 30;
-    while ((identification & 0xffff) === 0);
-
-    for (let from = unfragmented.payloadStart; from < length; from += step) {
-      const to = Math.min(from + step, length);
-      const start = context.buffer.reserve('raw', route, false);
-      const written = emitFragment(unfragmented, from, to, identification, bytes, start);
-      context.transmit(written, 0, written, 1, to === length);
-    }
   }
 }
 

@@ -4,6 +4,26 @@
  *     0 | source port | destination port |
  *     4 | length      | checksum         |
  */
+import { read16, write16 } from '../bytes.js';
+import { writeChecksum } from './checksum.js';
+import { UDP } from './protocol.js';
+
 export const LENGTH = 4;
 export const CHECKSUM = 6;
 export const HEADER_BYTES = 8;
+
+/** Writes the header of the datagram in `bytes[at..end)`. `addressSum` is the sum of its two IP addresses. */
+export function seal(
+  bytes: Uint8Array,
+  at: number,
+  end: number,
+  sourcePort: number,
+  destinationPort: number,
+  addressSum: number,
+): void {
+  write16(bytes, at, sourcePort);
+  write16(bytes, at + 2, destinationPort);
+  write16(bytes, at + LENGTH, end - at);
+  writeChecksum(bytes, at, end, at + CHECKSUM, addressSum + UDP + end - at);
+  if (read16(bytes, at + CHECKSUM) === 0) write16(bytes, at + CHECKSUM, 0xffff); // 0 would mean that there is none
+}

@@ -22,6 +22,14 @@ async function boot() {
   return { ...net, guest };
 }
 
+test("with the kernel's catch-all tunnels loaded and down, a plain packet draws no ICMP error", async () => {
+  const { a, guest } = await (booted ??= boot());
+  for (const version of [4, 6]) await a.sh(`ping -c2 -i0.2 -w20 ${INNER[version].to}`);
+  await a.call('inject', [ip(41, udp(noise(100), { ...INNER[6], from: '2001:db8:100::6' }), OUTER[6])]);
+  await guest.sh('sleep 1');
+  expect(await a.sh('nstat -asz IcmpInDestUnreachs Icmp6InDestUnreachs')).toMatch(/Unreachs +0 [^]*Unreachs +0 /);
+}, 300_000);
+
 test("with the kernel's catch-all tunnels up, a plain packet is delivered once, and others' tunnels work", async () => {
   const { a, guest } = await (booted ??= boot());
   await guest.sh('for each in tunl0 sit0 ip6tnl0; do ip link set $each up; done');

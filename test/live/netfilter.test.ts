@@ -4,7 +4,7 @@ import { testWith } from '../support/interop.js';
 import { until } from '../support/lab.js';
 import { network, transfer } from '../support/live.js';
 import { udp } from '../support/packets.js';
-import { OUTER, behind, startGateways } from '../support/sites.js';
+import { OUTER, behind, siteConfig, startGateways } from '../support/sites.js';
 
 const test = testWith('nft').each([4, 6]);
 const MIXED = Buffer.concat([prose(100_000), noise(100_000)]);
@@ -25,7 +25,10 @@ test('transport mode over IPv%i leaves published ports, redirects and masqueradi
   );
   await a.sh(`echo 2 > /proc/sys/net/ipv4/conf/all/rp_filter; nft -f ${rules}`);
   await startGateways(net, { outer, peer: { mode: 'transport' } });
-  await a.sh(`nft -f ${rules}`); // as a firewall's reload does
+  // As a firewall's reload does, from the host's own file and then from what it saved.
+  await a.sh(`nft -f ${rules}`);
+  await until(async () => (await a.sh('nft list ruleset')).includes('notrack'));
+  await a.sh('(echo flush ruleset; nft list ruleset) > saved; nft -f saved');
 
   for (const [server, port, published] of [
     [container, 80, 8080],
@@ -41,12 +44,13 @@ test('transport mode over IPv%i leaves published ports, redirects and masqueradi
   }
   await transfer({ a: container, b }, MIXED, OUTER[outer].to);
 
-  // A host without NAT gets no table, and none outlives its gateway.
+  // A host without NAT gets no table, and what a killed gateway leaves goes at its next start.
   expect([await b.sh('nft list tables'), await a.sh('nft list ruleset')]).toEqual([
     '',
     expect.stringContaining('notrack'),
   ]);
   await net.ga.process.stop('SIGKILL');
+  await a.gateway(siteConfig('a'));
   expect(await a.sh('nft list tables')).not.toContain('ipcomp');
 });
 

@@ -18,6 +18,7 @@ const batch = new Batch(new Space(allocate(1 << 18)), 1, 1 << 17);
 const rawSenders = {};
 const kept = {};
 const keep = (name, item) => (kept[name] ??= []).length < MAX_KEPT && kept[name].push(item);
+const records = {};
 let faults = {};
 let random;
 
@@ -62,15 +63,32 @@ const operations = {
     await once(socket.on('message', (payload) => keep(`udp${port}`, payload)).bind(port), 'listening');
   },
 
-  /** A name server at `own`, which gives one IPv4 address for every name. */
-  async nameServer(own, address) {
+  /** A name server at `own`, which gives these addresses for every name, and keeps each query. With none it is silent. */
+  async nameServer(own, ...addresses) {
+    const isRunning = own in records;
+    records[own] = addresses.map(bytesOf);
+    if (isRunning) return;
     const socket = createSocket('udp4').on('message', (query, client) => {
       const question = query.subarray(12, query.indexOf(0, 12) + 5);
-      const answers = question.at(-3) === 1 ? [join('c00c 0001 0001 00000000 0004', bytesOf(address))] : [];
+      const type = question.at(-3);
+      const answers = records[own]
+        .filter(({ length }) => length === (type === 1 ? 4 : 16))
+        .map((bytes) => join('c00c', [0, type], '0001 00000000', [0, bytes.length], bytes));
       const header = join(query.subarray(0, 2), '8180 0001', [0, answers.length], '0000 0000');
-      socket.send(join(header, question, ...answers), client.port, client.address);
+      keep('queries', type);
+      if (records[own].length > 0) socket.send(join(header, question, ...answers), client.port, client.address);
     });
     await once(socket.bind(53, own), 'listening');
+  },
+
+  /** A name server on loopback that passes each query on, as dnsmasq does. */
+  async stubResolver(upstream) {
+    const socket = createSocket('udp4').on('message', (query, client) => {
+      const relay = createSocket({ type: 'udp4', signal: AbortSignal.timeout(5000) });
+      relay.on('error', () => {}).on('message', (answer) => socket.send(answer, client.port, client.address));
+      relay.send(query, 53, upstream);
+    });
+    await once(socket.bind(53, '127.0.0.1'), 'listening');
   },
 
   /** Opens connections to a port of this host that send the text, and then wait. Each close is kept. */
@@ -165,6 +183,7 @@ const operations = {
       const { loss = 0, duplicate = 0, reorder = 0, delay = 0, block = [], congest = false } = faults;
       if (packet[0] >> 4 === 6 && packet[24] === 0xff) return; // the router's own multicast
       keep('wire', packet);
+      if (packet.length > faults.mtu) return;
       if (block.includes(protocolOf(packet)) || (loss && random() < loss)) return;
       if (congest) markCongested(packet);
       const pass = () => writeSync(fd, frame);

@@ -1,9 +1,11 @@
 // Whole gateways on a simulated clock and network, configured as a user would. What a live gateway has the
-// kernel do is done here in a few lines: finding routes, NAT, and a serial cable.
+// kernel do is done here in a few lines: routes, DNS, NAT, and a serial cable.
 import { CoderPool } from '../../dist/codec/index.js';
 import { loadConfig } from '../../dist/config/load.js';
 import { RoamingDriver } from '../../dist/datapath/roaming-driver.js';
 import { Simulation } from '../../dist/datapath/simulation.js';
+import { Reconnector } from '../../dist/gateway/reconnector.js';
+import { PathResolver } from '../../dist/host/path-resolver.js';
 import { formatAddress } from '../../dist/wire/address.js';
 import { seeded } from './data.js';
 import { watchDrops } from './drops.js';
@@ -11,6 +13,39 @@ import { bytesOf } from './packets.js';
 import { OUTER, siteConfig } from './sites.js';
 
 const coders = new CoderPool();
+const parsed = new Map();
+const addressOf = (text) => parsed.get(text) ?? parsed.set(text, Uint8Array.from(bytesOf(text))).get(text);
+
+/** A router that translates, and forgets a mapping that has sent nothing for `timeoutMs`. */
+export class Nat {
+  mappings = new Map();
+  nextPort = 20_000;
+
+  /** A new `address` leaves the mappings that are in use as they are, and so dead. */
+  constructor(address, timeoutMs = 30_000) {
+    Object.assign(this, { address, timeoutMs });
+  }
+
+  outbound(address, localPort, now) {
+    for (const [key, { at }] of this.mappings) if (now - at > this.timeoutMs) this.mappings.delete(key);
+    const key = `${address} ${localPort}`;
+    const mapping = this.mappings.get(key) ?? {
+      inside: { address, localPort },
+      outside: { address: this.address, port: 20_000 + (this.nextPort++ % 40_000) },
+    };
+    return this.mappings.set(key, { ...mapping, at: now }).get(key).outside;
+  }
+
+  inbound(address, port, now) {
+    return [...this.mappings.values()].find(
+      ({ outside, at }) =>
+        outside.port === port &&
+        outside.address === address &&
+        address === this.address &&
+        now - at <= this.timeoutMs,
+    )?.inside;
+  }
+}
 
 /** A file's values are all text. */
 const asWritten = (value) =>
@@ -39,11 +74,13 @@ class Gateway {
   errno = undefined;
   /** A NAT before it: the address and port that others see. */
   outside = undefined;
-  /** Where its keyed peers have proved to be. */
-  proven = new Map();
+  /** A Nat before it, for IPv4, in place of `outside`. */
+  nat = undefined;
+  /** The port that each peer has been given beside `listen_port`. */
+  sparePorts = new Map();
 
-  constructor(net, address, entries) {
-    Object.assign(this, { net, address, entries, index: net.gateways.length });
+  constructor(net, address, entries, more) {
+    Object.assign(this, { net, address, entries, index: net.gateways.length }, more);
     this.start();
   }
 
@@ -57,24 +94,36 @@ class Gateway {
       delivered: ({ bytes, start, end }) => this.delivered.push(Buffer.from(bytes.subarray(start, end))),
       openSerial: (settings, events) => net.openSerial(settings, events),
     };
-    this.proven.clear();
-    const worker = net.simulation.start(this.index, config, this.routes(config), world, {
-      log: (level, _, message) => level !== 'debug' && this.log.push(message),
-      roamingMessage: (message, from) => net.simulation.after(0, () => roaming.receive(message, from)),
-      peerMoved: (name, to) => net.simulation.after(0, () => move(name, to)),
+    const log = (level, _, message) => level !== 'debug' && this.log.push(message);
+    const resolver = new PathResolver(
+      this.hostNetwork(),
+      log,
+      (routes) => this.worker === worker && worker.follow(routes),
+    );
+    for (const name of config.peers.flatMap((peer) => resolver.names.of(peer) ?? []))
+      resolver.names.request(name);
+    resolver.configure(config);
+    this.sparePorts.clear();
+    const later = (job) => net.simulation.after(0, job);
+    const worker = net.simulation.start(this.index, config, resolver.routes, world, {
+      log,
+      roamingMessage: (message, from) => later(() => roaming.receive(message, from)),
+      peerMoved: (name, to) => later(() => move(name, to)),
+      portChanged: (name, port) => later(() => resolver.followPort(name, port)),
       routeSuspect: (remote) => this.suspected.push(formatAddress(remote)),
     });
-    const move = (name, to) => {
-      if (this.worker !== worker) return;
-      this.proven.set(name, to);
-      worker.follow(new Map([[name, this.routes(worker.config).get(name)]]));
-    };
+    const move = (name, to) =>
+      this.worker === worker && worker.follow(new Map([[name, resolver.move(name, to)]]));
     const roaming = new RoamingDriver(worker, move);
-    Object.assign(this, { worker, roaming });
+    const openPort = (name) => this.sparePorts.set(name, 50_000 + (net.nextPort++ % 15_000)).get(name);
+    const reconnector = new Reconnector({ worker, resolver, roaming, openPort });
+    Object.assign(this, { worker, roaming, resolver, reconnector });
     watchDrops(worker, (reason) => this.drops.push(reason));
     const everySecond = () => {
       if (this.roaming !== roaming) return;
+      resolver.tick();
       roaming.tick();
+      reconnector.tick(worker.counters.peers);
       net.simulation.after(1000, everySecond);
     };
     everySecond();
@@ -86,19 +135,56 @@ class Gateway {
     this.worker.stop();
   }
 
-  routes({ peers }) {
-    const local = Uint8Array.from(bytesOf(this.address));
-    return new Map(
-      peers.map(({ name, endpoint }) => {
-        const at = this.proven.get(name) ?? (endpoint && { remote: endpoint.address, port: endpoint.port });
-        return [name, at && { ...at, local, mtu: this.net.mtu }];
-      }),
-    );
+  /** It has a route by each IP version for which it has an address. */
+  hostNetwork() {
+    const { net } = this;
+    return {
+      now: () => net.now,
+      lookUpName: (host, _, done) => {
+        net.lookUps++;
+        const answer = net.dns[host]?.map(addressOf) ?? Object.assign(new Error(host), { code: 'EAI_AGAIN' });
+        net.simulation.after(2 * net.delayMs, () => done(answer));
+      },
+      findRoute: (remote, from) => {
+        const own = [this.address, this.address6].flatMap((each) => (each ? [addressOf(each)] : []));
+        const local = own.find(
+          (each) => each.length === remote.length && Buffer.compare(each, from ?? each) === 0,
+        );
+        if (local === undefined) throw Object.assign(new Error('no route'), { code: 'ENETUNREACH' });
+        return { local, mtu: net.mtu };
+      },
+    };
+  }
+
+  /** The address and port that others see a packet come from. */
+  sourceOf({ local, localPort }) {
+    if (this.nat && local.length === 4)
+      return this.nat.outbound(formatAddress(local), localPort, this.net.now);
+    const { address, port } = this.publicEndpoint;
+    return {
+      address: local.length === 16 && this.address6 ? this.address6 : address,
+      port: localPort || port,
+    };
+  }
+
+  /** The address and socket at which a packet for this public endpoint reaches the gateway, if it does. */
+  destinationOf(address, port, kind) {
+    const [listening, isIpv6] = [this.publicEndpoint, address === this.address6];
+    const inside =
+      this.nat && !isIpv6
+        ? this.nat.inbound(address, port, this.net.now)
+        : (isIpv6 || address === listening.address) && {
+            address: isIpv6 ? address : this.address,
+            localPort: kind === 'raw' || port === listening.port ? 0 : port,
+          };
+    const isOpen = inside && (!inside.localPort || [...this.sparePorts.values()].includes(inside.localPort));
+    return isOpen && (isIpv6 || inside.address === this.address) ? inside : undefined;
   }
 
   reload(entries) {
     const config = configFrom((this.entries = entries));
-    this.worker.configure(config, this.routes(config), coders);
+    this.resolver.configure(config);
+    this.worker.configure(config, this.resolver.routes, coders);
     this.roaming.tick();
   }
 
@@ -121,7 +207,11 @@ class Gateway {
   }
 
   get problems() {
-    return [...this.roaming.exchange.problems(), ...this.worker.inbound.problems()];
+    return [
+      ...this.reconnector.problems(),
+      ...this.roaming.exchange.problems(),
+      ...this.worker.inbound.problems(),
+    ];
   }
 
   get publicEndpoint() {
@@ -141,13 +231,18 @@ export class Network {
   /** The serial ports that are open, by device. Any two are joined. */
   ports = new Map();
   unplugged = false;
+  /** The addresses of each host name, and how many look-ups there have been. */
+  dns = {};
+  lookUps = 0;
+  nextPort = 0;
 
   constructor({ delayMs = 50, mtu = 1500, seed = 1 } = {}) {
     Object.assign(this, { delayMs, mtu, random: seeded(seed) });
   }
 
-  add(address, entries) {
-    const gateway = new Gateway(this, address, entries);
+  /** `more` may give it a `nat`, and an `address6`. */
+  add(address, entries, more) {
+    const gateway = new Gateway(this, address, entries, more);
     this.gateways.push(gateway);
     return gateway;
   }
@@ -166,7 +261,7 @@ export class Network {
       ...packet,
       bytes: Buffer.from(packet.bytes),
       from,
-      source: from.publicEndpoint,
+      source: from.sourceOf(packet),
       at: this.now,
     };
     this.wire.push(sent);
@@ -175,21 +270,13 @@ export class Network {
 
   /** Has a packet of `wire` arrive, now. */
   deliver({ source, remote, port, kind, bytes, trafficClass }) {
-    const address = formatAddress(remote);
-    const to = this.gateways.find(
-      ({ publicEndpoint: at }) => at.address === address && (kind === 'raw' || at.port === port),
-    );
-    const [from, local] = [source.address, to?.address ?? address].map((each) =>
-      Uint8Array.from(bytesOf(each)),
-    );
-    to?.worker.io.arrive({
-      kind,
-      bytes: Uint8Array.from(bytes),
-      trafficClass,
-      remote: from,
-      port: source.port,
-      local,
-    });
+    for (const gateway of this.gateways) {
+      const to = gateway.destinationOf(formatAddress(remote), port, kind);
+      if (to === undefined) continue;
+      const [from, local] = [source.address, to.address].map(addressOf);
+      const packet = { kind, bytes: Uint8Array.from(bytes), trafficClass, remote: from, port: source.port };
+      return gateway.worker.io.arrive({ ...packet, local, localPort: to.localPort });
+    }
   }
 
   openSerial({ device }, events) {

@@ -45,6 +45,8 @@ export abstract class Automaton {
   /** Whether the peer has refused the protocol, or our options for it. */
   protected declined = false;
 
+  /** How many Naks we take before an option is left out. */
+  protected readonly maxNaksReceived: number = MAX_FAILURE;
   private identifier = 0;
   private requestIdentifier = -1;
   private restarts = 0;
@@ -155,7 +157,7 @@ export abstract class Automaton {
 
   /** Returns the options to request after a Nak or Reject; undefined if an essential one was refused. */
   protected reviseRequest(answer: readonly Option[], rejected: boolean): Option[] | undefined {
-    const tooManyNaks = this.counters.naksReceived > MAX_FAILURE;
+    const tooManyNaks = this.counters.naksReceived > this.maxNaksReceived;
     return this.ours.flatMap((ours) => {
       const suggested = valueOf(answer, ours.type);
       if (suggested === undefined) return [ours];
@@ -255,7 +257,8 @@ export abstract class Automaton {
     if (!TIMED_STATES.includes(step.next) && step.next !== this.state) this.deadline = Infinity;
     this.state = step.next;
     for (const action of step.actions) this.act(action, event, message as Message);
-    if (this.counters.frames < MAX_FRAMES || !NEGOTIATING_STATES.includes(this.state)) return;
+    const extraNaks = Math.min(this.counters.naksReceived, this.maxNaksReceived - MAX_FAILURE);
+    if (this.counters.frames < MAX_FRAMES + extraNaks || !NEGOTIATING_STATES.includes(this.state)) return;
     this.decline();
     this.deadlocked?.();
     this.on('TO-');

@@ -29,6 +29,8 @@ function isAssignable([first]: Uint8Array): boolean {
 
 export class Ipcp extends Automaton {
   readonly protocol = IPCP;
+  /** As pppd allows. A cellular modem sends a Nak about once a second until it has attached. */
+  protected override readonly maxNaksReceived = 100;
   /** Set while IPCP is open: the address that the peer gave us, and each direction's header compression. */
   assigned?: Uint8Array;
   compressor?: VjCompressor;
@@ -55,6 +57,7 @@ export class Ipcp extends Automaton {
 
   protected override revise({ type, value }: Option, suggested: Uint8Array): Option | undefined {
     if (type === HEADER_COMPRESSION) return vjTerms(suggested) && option(type, suggested);
+    if (isZero(suggested) && !this.host.settings.localAddress) return option(type, value); // it has none to give yet
     if (suggested.length !== 4 || !isAssignable(suggested)) return undefined;
     if (!this.host.settings.localAddress || sameBytes(suggested, value)) return option(type, suggested);
     this.host.warn(

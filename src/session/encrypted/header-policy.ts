@@ -21,6 +21,8 @@ const RESYNC_MS = 1000;
 const MAX_QUERIES = 16;
 
 export class HeaderPolicy {
+  /** Set to give the next packet a long header. */
+  wantsLong = false;
   private sentWhenHeard = 0;
   private longAt = -Infinity;
   private queriedAt = -Infinity;
@@ -45,12 +47,13 @@ export class HeaderPolicy {
     const mayBeLost =
       keys.sent - this.sentWhenHeard > WINDOW_PACKETS / 2 ||
       (keys.sent >= WINDOW_PACKETS && now - this.longAt >= RESYNC_MS);
-    return mayBeLost ? Type.long : Type.short;
+    return mayBeLost || this.wantsLong ? Type.long : Type.short;
   }
 
   /** Notes a packet that is not short, and ends at `end`. */
   sentLong(type: Type, bytes: Uint8Array, end: number, now: number): void {
     this.longAt = now;
+    this.wantsLong = false;
     if (type !== Type.query) return;
     this.queriedAt = now;
     copy(bytes, end - TAG_BYTES, end, this.tags, (this.queries++ % MAX_QUERIES) * TAG_BYTES);

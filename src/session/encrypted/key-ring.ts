@@ -8,6 +8,7 @@ import type { Type } from './messages.js';
 
 /** The keys in use, those before them, and those of a handshake that crossed ours. */
 const MAX_KEYS = 3;
+const MAX_REORDER_MS = 2000;
 
 export class KeyRing {
   /** Newest first. */
@@ -51,6 +52,11 @@ export class KeyRing {
     const { all } = this;
     for (let i = 0; all[i] !== keys; i++) if (all[i].confirmed) return false;
     return true;
+  }
+
+  /** Whether the peer took the newest keys into use so long ago that it can have nothing on its way under others. */
+  isLongReplaced(now: number): boolean {
+    return now - this.all[0].confirmedAt > MAX_REORDER_MS;
   }
 
   tick(): void {

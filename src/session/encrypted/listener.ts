@@ -48,6 +48,10 @@ export class EncryptedListener<P extends Peer> {
     }
   }
 
+  get hasPeers(): boolean {
+    return this.encrypted.length > 0;
+  }
+
   /** The peer that a message names, for any type but the short one. */
   named({ bytes, start }: Datagram): P | undefined {
     return this.byIdentifier.get(read32(bytes, start + IDENTIFIER_AT));

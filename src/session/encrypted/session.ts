@@ -9,7 +9,7 @@
  *       │ ◀──────────────────────── keepalive ─ │
  */
 import { read32 } from '../../bytes.js';
-import { type Endpoint, sameAddress } from '../../path/endpoint.js';
+import { type Endpoint, sameAddress, sameEndpoint } from '../../path/endpoint.js';
 import type { Path } from '../../path/path.js';
 import { Verdict } from '../../stats/verdict.js';
 import { type Datagram, type PayloadWriter, UNLABELLED } from '../../transport/transport.js';
@@ -97,6 +97,15 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
 
   hurry(now: number): void {
     this.initiator.hurry(now);
+  }
+
+  probe(now: number): void {
+    if (this.initiator.since < Infinity || !this.ready) this.initiator.hurry(now);
+    if (this.ready) this.renewal.pingAt = now;
+  }
+
+  useLongestHeader(): void {
+    this.headers.wantsLong = true;
   }
 
   status(now: number): EncryptionStatus {
@@ -222,10 +231,12 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
       this.establish(keys, now);
     }
     if (handshake || !keys.confirmed) ring.confirm(keys, now);
+    this.path.liveness.heardAt = now;
     if (isNewest && ring.isNewest(keys)) this.follow(datagram.from);
+    else if (isNewest && ring.isLongReplaced(now) && !sameEndpoint(datagram.from, this.path.route))
+      this.path.conflict.note(datagram.from, now); // another machine goes on with the keys that it made
     if (keys === ring.current && !handshake) this.renewal.heard();
     this.headers.heard(ring.current as SessionKeys);
-    this.path.liveness.heardAt = now;
     context.confirmSender();
 
     const { bytes, length } = decrypted;
@@ -261,6 +272,8 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     if (responder.hasCompleted(ephemeralKey) || this.initiator.owns(ephemeralKey))
       return this.drop(Verdict.replayed);
     if (!context.mayReply(from, read32(ephemeralKey, 0), now)) return this.drop(Verdict.replayed);
+    const { conflict, route, liveness } = this.path;
+    if (conflict.refuses(from, route, liveness.heardAt, now)) return this.drop(Verdict.no_session);
     const answer = responder.answer(parts, { wireBytes, overheadBytes: wireBytes - message.length }, now);
     if (answer === undefined) return this.drop(Verdict.auth_failed);
     context.reply(answer, from);

@@ -81,6 +81,12 @@ export class RoamingExchange {
     }
   }
 
+  probe(name: string, now: number): void {
+    const { path, initiator } = this.byName.get(name) ?? {};
+    const hello = path?.route?.mtu && initiator?.probe(now);
+    if (hello && path.route) this.context.send(hello, path.route);
+  }
+
   /** Takes a message that the rate limiter has admitted. */
   receive(message: Uint8Array, from: Endpoint, now: number): void {
     const answer = isRequest(typeOf(message))
@@ -114,6 +120,9 @@ export class RoamingExchange {
     if (party.initiator?.owns(nonce)) return undefined;
     if (typeOf(message) === Type.hello || !party.responder.accepts(message, nonce, from, now))
       return party.responder.challenge(nonce, from, now);
+    const { conflict, route, liveness } = party.path;
+    if (conflict.refuses(from, route, liveness.heardAt, now)) return undefined;
+    if (route && !sameEndpoint(from, route)) conflict.moved(route, from, now);
     this.move(party.name, from);
     return party.signer.welcome(nonce);
   }

@@ -34,8 +34,8 @@ export class Initiator {
   private unansweredHellos = 0;
   private sentAt = 0;
   private welcomedAt = 0;
-  /** Anyone can forge a notice, and every message is paid for. */
-  private readonly budget = new TokenBucket(1, 12);
+  /** Anyone can forge a notice, and every message is paid for. HELLOs and PROOFs have a bucket each. */
+  private readonly budget = new TokenBucket(0.5, 8, 2);
   /** How many silences in a row turned out to need no notice. A peer may simply have nothing to say. */
   private silences = 0;
 
@@ -67,6 +67,11 @@ export class Initiator {
       this.begin(now);
     }
     return this.attempt && now >= this.attempt.retryAt ? this.hello(this.attempt, now) : undefined;
+  }
+
+  /** Proves ourselves now, since the peer may have lost us. */
+  probe(now: number): Uint8Array | undefined {
+    return this.hello(this.attempt ?? this.begin(now), now);
   }
 
   /** Takes a message from the peer's endpoint. */
@@ -132,7 +137,7 @@ export class Initiator {
 
   /** The wait for an answer is a quarter of the wait so far, so a short outage is soon over and a long one is cheap. */
   private send(attempt: Attempt, message: Uint8Array, now: number): Uint8Array | undefined {
-    if (!this.budget.take(now)) return undefined;
+    if (!this.budget.take(now, Number(typeOf(message) === Type.proof))) return undefined;
     this.sentAt = now;
     const wait = Math.min((now - attempt.progressAt) / 4, this.maxSilenceMs());
     attempt.retryAt = now + Math.max(wait, MIN_RETRY_MS);

@@ -32,9 +32,11 @@ export class RoamingListener {
     return admitted;
   }
 
-  /** Answers a datagram from an endpoint that is no peer's. It may be from a site that has moved. */
-  notify(from: Endpoint, now: number): void {
-    if (this.limiter.answersStranger(from, now)) this.send(NOTICE, from);
+  /** Answers a datagram from an endpoint that is no peer's. It may be from a site that has moved. Returns whether it did. */
+  notify(from: Endpoint, now: number): boolean {
+    const answers = this.limiter.answersStranger(from, now);
+    if (answers) this.send(NOTICE, from);
+    return answers;
   }
 
   /** Answers a datagram from a roaming peer's endpoint that its channel could not use. */

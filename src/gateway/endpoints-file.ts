@@ -1,0 +1,128 @@
+/**
+ * Keeps in `state_dir` where each roaming peer is, and the addresses of each host name. After a restart, a hub can
+ * then call its idle sites, and a site its hub though DNS is down. It is only a cache: a file that cannot be used is replaced.
+ */
+import { statSync } from 'node:fs';
+import { join } from 'node:path';
+import { z } from 'zod';
+import type { Config } from '../config/config.js';
+import { decodeText } from '../config/files.js';
+import { address } from '../config/values.js';
+import { readBounded } from '../files.js';
+import type { PathResolver } from '../host/path-resolver.js';
+import { identifierOf } from '../session/encrypted/messages.js';
+import { TokenBucket } from '../token-bucket.js';
+import { formatAddress, versionOf } from '../wire/address.js';
+import { replaceDurably } from './durable.js';
+
+/** A NAT may give a site a new port for every reading, and the disk may be flash. */
+const WRITES = { perSecond: 1 / 600, burst: 10 };
+const MAX_FILE_BYTES = 8 << 20;
+
+const ADDRESS = z.union([z.ipv4(), z.ipv6()]);
+const STORED = z.object({
+  version: z.literal(1),
+  peers: z.array(
+    z.object({
+      name: z.string(),
+      key_id: z.number(),
+      address: ADDRESS,
+      port: z.int().min(1).max(65535),
+      local: ADDRESS,
+    }),
+  ),
+  names: z.array(z.object({ host: z.string(), addresses: z.array(ADDRESS) })),
+});
+type Stored = z.infer<typeof STORED>;
+
+export class EndpointsFile {
+  private changed = false;
+  private written = '';
+  private writing: Promise<void> | undefined;
+  private readonly writes = new TokenBucket(WRITES.perSecond, WRITES.burst);
+
+  constructor(private readonly resolver: PathResolver) {}
+
+  /** To be called at the start, once the names have been looked up. */
+  restore(config: Config): void {
+    const stored = read(pathOf(config));
+    const places = new Map(stored?.peers.map((each) => [each.name, each]));
+    for (const peer of config.peers) {
+      const name = this.resolver.names.of(peer);
+      const addresses = stored?.names.find(({ host }) => host === name?.host)?.addresses ?? [];
+      if (name?.addresses.length === 0)
+        name.addresses = addresses
+          .map(address)
+          .filter((each) => name.family === 0 || versionOf(each) === name.family);
+      const place = places.get(peer.name);
+      if (place === undefined || peer.endpoint || !peer.key || identifierOf(peer.key) !== place.key_id)
+        continue;
+      const [remote, local] = [place.address, place.local].map(address);
+      if (remote.length === local.length) this.resolver.move(peer.name, { remote, port: place.port, local });
+    }
+    this.resolver.configure(config);
+  }
+
+  /** A route or the configuration has changed. */
+  noteChange(): void {
+    this.changed = true;
+  }
+
+  /** To be called about once a second. */
+  tick(config: Config, now: number): void {
+    if (this.changed && this.writing === undefined && this.writes.has(now))
+      this.writing = this.save(config, now).finally(() => (this.writing = undefined));
+  }
+
+  async close(config: Config): Promise<void> {
+    await this.writing;
+    if (this.changed) await this.save(config, 0);
+  }
+
+  /** The totals are in the same folder, and warn if it cannot be written. */
+  private async save(config: Config, now: number): Promise<void> {
+    this.changed = false;
+    const path = pathOf(config);
+    if (path === undefined) return;
+    const stored = this.gather(config);
+    const text = `${JSON.stringify(stored)}\n`;
+    if (path + text === this.written || stored.peers.length + stored.names.length + this.written.length === 0)
+      return;
+    this.writes.take(now);
+    await replaceDurably(path, text).then(
+      () => (this.written = path + text),
+      () => (this.changed = true),
+    );
+  }
+
+  private gather({ peers }: Config): Stored {
+    const { routes, names } = this.resolver;
+    return {
+      version: 1,
+      peers: peers.flatMap(({ name, key, endpoint }) => {
+        const route = routes.get(name);
+        if (!key || endpoint || !route) return [];
+        const [remote, local] = [route.remote, route.local].map(formatAddress);
+        return { name, key_id: identifierOf(key), address: remote, port: route.port, local };
+      }),
+      names: [...new Set(peers.flatMap((peer) => names.of(peer) ?? []))].map(({ host, addresses }) => ({
+        host,
+        addresses: addresses.map(formatAddress).sort(),
+      })),
+    };
+  }
+}
+
+function pathOf({ stateDir, interface: { name } }: Config): string | undefined {
+  return stateDir && join(stateDir, `endpoints-${name}.json`);
+}
+
+function read(path: string | undefined): Stored | undefined {
+  try {
+    return path && statSync(path).isFile()
+      ? STORED.parse(JSON.parse(decodeText(readBounded(path, MAX_FILE_BYTES))))
+      : undefined;
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,123 @@
+/** The addresses behind the peers' host names. A name is looked up at the start, and then only when asked. */
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { PeerConfig } from '../config/config.js';
+import { codeOf, messageOf } from '../errors.js';
+import { type IpVersion, versionOf } from '../wire/address.js';
+import type { HostNetwork } from './host-network.js';
+
+/** A name with no address is tried again after a quarter of the wait so far, within these bounds. */
+const RETRY_MS = { min: 1000, max: 120_000 };
+/** How long a start or a reload waits for names. Later answers are taken as they come. */
+const START_WAIT_MS = 3000;
+const MAX_ADDRESSES = 8;
+
+export class Name {
+  /** In the order to try them. A look-up that fails leaves them as they were. */
+  addresses: readonly Uint8Array[] = [];
+  /** Why the last look-up failed, if it did. */
+  error: string | undefined;
+  /** How many look-ups are under way. */
+  pending = 0;
+  failingSince = Infinity;
+  retryAt = 0;
+  /** A look-up has been asked for that must not go through the tunnel. */
+  wanted = false;
+
+  constructor(
+    readonly host: string,
+    readonly family: IpVersion | 0,
+  ) {}
+}
+
+export interface NameEvents {
+  lookedUp(name: Name): void;
+  /** `Names.bypassesTunnel` has changed. */
+  bypassChanged(): void;
+}
+
+export class Names {
+  /** Whether this host's DNS queries are to stay outside the tunnel for now, since a look-up may depend on them. */
+  bypassesTunnel = false;
+  private readonly names = new Map<string, Name>();
+
+  constructor(
+    private readonly network: HostNetwork,
+    private readonly events: NameEvents,
+  ) {}
+
+  /** Undefined unless the peer's endpoint is a name. */
+  of({ endpoint, localAddress }: PeerConfig): Name | undefined {
+    if (endpoint === undefined || endpoint.address) return undefined;
+    const family = localAddress ? versionOf(localAddress) : 0;
+    const key = `${family} ${endpoint.host}`;
+    if (!this.names.has(key)) this.names.set(key, new Name(endpoint.host, family));
+    return this.names.get(key);
+  }
+
+  /** Looks the peers' names up, and waits a little for those that have no address yet. */
+  async prepare(peers: readonly PeerConfig[]): Promise<void> {
+    const names = [...new Set(peers.flatMap((peer) => this.of(peer) ?? []))].filter(
+      ({ pending }) => pending === 0,
+    );
+    const awaited = names.map(
+      (name) => new Promise<void>((done) => (this.lookUp(name, done), name.addresses.length > 0 && done())),
+    );
+    await Promise.race([Promise.all(awaited), sleep(START_WAIT_MS, undefined, { ref: false })]);
+  }
+
+  keepOnly(used: ReadonlySet<Name | undefined>): void {
+    for (const [key, name] of this.names) if (!used.has(name)) this.names.delete(key);
+  }
+
+  request(name: Name, tunnelIsDown: boolean): void {
+    if (tunnelIsDown) name.wanted = true;
+    else if (name.pending === 0) this.lookUp(name);
+  }
+
+  /** The host's network has changed, so a look-up that failed, or still waits for an old server, is made again. */
+  retry(): void {
+    for (const name of this.names.values())
+      if ((name.error !== undefined || name.addresses.length === 0) && name.pending <= 1) {
+        name.failingSince = Infinity;
+        this.lookUp(name);
+      }
+  }
+
+  /** To be called about once a second. A look-up that is asked for waits a tick for the bypass. */
+  tick(): void {
+    const [names, now] = [[...this.names.values()], this.network.now()];
+    const isDue = (name: Name): boolean =>
+      name.wanted || (name.addresses.length === 0 && now >= name.retryAt);
+    if (this.bypassesTunnel)
+      for (const name of names) if (name.pending === 0 && isDue(name)) this.lookUp(name);
+    const bypasses = names.some(
+      ({ wanted, pending, addresses }) =>
+        wanted || addresses.length === 0 || (pending > 0 && this.bypassesTunnel),
+    );
+    if (bypasses === this.bypassesTunnel) return;
+    this.bypassesTunnel = bypasses;
+    this.events.bypassChanged();
+  }
+
+  private lookUp(name: Name, done?: () => void): void {
+    name.pending++;
+    name.wanted &&= !this.bypassesTunnel;
+    this.network.lookUpName(name.host, name.family, (result) => {
+      const now = this.network.now();
+      name.pending--;
+      name.error = result instanceof Error ? (codeOf(result) ?? messageOf(result)) : undefined;
+      name.failingSince = result instanceof Error ? Math.min(name.failingSince, now) : Infinity;
+      name.retryAt = now + Math.min(Math.max((now - name.failingSince) / 4, RETRY_MS.min), RETRY_MS.max);
+      if (!(result instanceof Error)) name.addresses = alternating(result);
+      this.events.lookedUp(name);
+      done?.();
+    });
+  }
+}
+
+/** The two IP versions take turns (RFC 8305, section 4), since a fault often affects all of one. */
+function alternating(addresses: readonly Uint8Array[]): Uint8Array[] {
+  const rank = (address: Uint8Array): number =>
+    addresses.filter(({ length }) => length === address.length).indexOf(address);
+  return addresses.toSorted((a, b) => rank(a) - rank(b)).slice(0, MAX_ADDRESSES);
+}
