@@ -6,14 +6,15 @@ import { ENV } from '../test/support/lab.js';
 import * as codecs from './codecs.js';
 import * as history from './history.js';
 import * as hosts from './hosts.js';
+import { idle } from './idle.js';
 import * as rate from './rate.js';
 import { roaming } from './roaming.js';
 import { training } from './training.js';
 import * as tunnels from './tunnels.js';
 
-const SUITES = { ...codecs, training, ...tunnels, ...history, ...rate, roaming, ...hosts };
+const SUITES = { ...codecs, training, ...tunnels, ...history, ...rate, roaming, idle, ...hosts };
 /** These take minutes each, and run only by name. */
-const SLOW = ['memory', 'loss', 'satellite', 'mqtt', 'replay', 'intact', 'privately'];
+const SLOW = ['memory', 'loss', 'satellite', 'mqtt', 'replay', 'intact', 'privately', 'idle'];
 const USUAL = Object.keys(SUITES).filter((name) => !SLOW.includes(name));
 
 function refuse(message) {

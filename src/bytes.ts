@@ -1,4 +1,5 @@
 /** Byte access for the packet path, which works on ranges of long-lived buffers and allocates nothing. */
+import { optionalAddon } from './native/addon.js';
 
 /** A long-lived buffer that carries its own DataView, for wide loads and stores. */
 export type Arena = Uint8Array & { readonly view: DataView };
@@ -19,6 +20,8 @@ export function viewOf(bytes: Uint8Array): DataView {
 
 /** Below this, a loop is quicker than a call into the runtime. */
 const SHORT_COPY_BYTES = 24;
+/** From this size, a call into the addon is quicker than `copyWords`. */
+const NATIVE_COPY_BYTES = 512;
 
 /** Copies `source[start..end)` to `target[at..)`. The ranges must not overlap. */
 export function copy(source: Uint8Array, start: number, end: number, target: Uint8Array, at: number): void {
@@ -26,6 +29,8 @@ export function copy(source: Uint8Array, start: number, end: number, target: Uin
     while (start < end) target[at++] = source[start++];
   } else if (source === target) {
     target.copyWithin(at, start, end);
+  } else if (optionalAddon && end - start >= NATIVE_COPY_BYTES) {
+    optionalAddon.copyBytes(source, start, end, target, at, at + end - start);
   } else if (isArena(source) && isArena(target)) {
     copyWords(source.view, start, end, target.view, at);
   } else if (end - start === source.length) {

@@ -10,6 +10,7 @@ import * as tcp from '../wire/tcp.js';
 import { INSIDE_MARK, MARK_MASK, SOCKET_MARK } from './marks.js';
 import { native32 } from './netlink.js';
 import * as nft from './nftables.js';
+import { DNS_SERVICES } from './routing-plan.js';
 
 const FAMILIES = [
   {
@@ -200,6 +201,14 @@ export function returnPathRules(
     [...test, ...comesBy(device), ...remember(INSIDE_MARK)],
     ...uplinks.map((name) => [...test, ...comesBy(name), ...inbound, ...remember(SOCKET_MARK)]),
   ]);
+  // A look-up that bypasses the tunnel must keep its route.
+  const lookUps = DNS_SERVICES.map(([protocol, port]) => [
+    ...hasProtocol(protocol),
+    nft.field('transport', 2, 2),
+    nft.is(Uint8Array.of(port >> 8, port)),
+    ...isNew,
+    nft.ACCEPT,
+  ]);
   const leaving = fromHost.flatMap((test) =>
     [opens, hasProtocol(TCP, true)].map((kind) => [...test, ...kind, ...isNew, ...remember(INSIDE_MARK)]),
   );
@@ -212,7 +221,7 @@ export function returnPathRules(
         hook: 'output',
         priority: BEFORE_NAT,
         reroutes: true,
-        rules: [...leaving, ...recall],
+        rules: [...lookUps, ...leaving, ...recall],
       },
     ],
   };

@@ -18,6 +18,7 @@ import {
   isHost,
   versionOf,
 } from '../wire/address.js';
+import { TCP, UDP } from '../wire/protocol.js';
 import { SOCKET_MARK, markTest, tableOf } from './marks.js';
 
 const FIRST_RULE_PRIORITY = 10108;
@@ -25,7 +26,11 @@ const FIRST_RULE_PRIORITY = 10108;
 const BEFORE_DEFAULT_PRIORITY = FIRST_RULE_PRIORITY + 2 * (128 - 1) - 1;
 const MAX_OUTSIDE_RULES = 32;
 /** DNS over UDP, TCP and TLS. */
-const DNS_SERVICES = ['ipproto 17 dport 53', 'ipproto 6 dport 53', 'ipproto 6 dport 853'];
+export const DNS_SERVICES = [
+  [UDP, 53],
+  [TCP, 53],
+  [TCP, 853],
+];
 /** Network managers flush the rules that they do not know, except those of this protocol. */
 const RULE_PROTOCOL = 'protocol kernel';
 
@@ -126,7 +131,7 @@ export function plan(name: string, wanted: DesiredRouting, version: IpVersion): 
         rule(BEFORE_DEFAULT_PRIORITY, `from ${formatAddress(local)} ${markTest(table, 0)} table main`);
   }
   if (wanted.dnsOutside && hidden.length > 0)
-    for (const service of DNS_SERVICES)
-      rule(FIRST_RULE_PRIORITY - 1, `${anyMark} iif lo ${service} table main`);
+    for (const [protocol, port] of DNS_SERVICES)
+      rule(FIRST_RULE_PRIORITY - 1, `${anyMark} iif lo ipproto ${protocol} dport ${port} table main`);
   return steps;
 }

@@ -125,3 +125,11 @@ NAPI_MODULE_INIT() {
   }
   return exports;
 }
+
+/* JavaScript can call memcpy only through a new array for each range. */
+FUNCTION(copyBytes) {
+  Call call = begin_call(env, info);
+  Bytes source = range_argument(&call, 0), target = range_argument(&call, 3);
+  if (!call.failed) memmove(target.data, source.data, source.length < target.length ? source.length : target.length);
+  return NULL;
+}

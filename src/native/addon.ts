@@ -11,6 +11,9 @@ type Slots = [bytes: Uint8Array, slots: Int32Array, count: number];
 type Coding = [source: Uint8Array, start: number, end: number, target: Uint8Array, at: number, limit: number];
 
 export interface Addon {
+  // addon.c
+  copyBytes(...sourceAndTarget: [...Range, ...Range]): void;
+
   // tun.c
   openTun(name: string, queues: number, mustBeNew: boolean): number;
   enableTunOffloads(fd: number): 0 | 1;
@@ -54,7 +57,6 @@ export interface Addon {
   inflateBlock(stream: Handle<'inflater'>, ...codingAndDictionary: [...Coding, ...Range]): number;
   deflateMore(stream: Handle<'deflater'>, ...coding: [...Coding, reset: boolean]): number;
   inflateMore(stream: Handle<'inflater'>, ...coding: [...Coding, reset: boolean]): number;
-  crc32(crc: number, ...range: Range): number;
 
   // cipher.c
   createCipher(key: Uint8Array): Handle<'cipher'>;
@@ -67,6 +69,7 @@ export interface Addon {
   createLibdeflate(level: number): Handle<'libdeflate'> | undefined;
   libdeflateCompress(coder: Handle<'libdeflate'>, ...coding: Coding): number;
   libdeflateDecompress(coder: Handle<'libdeflate'>, ...coding: Coding): number;
+  crc32(crc: number, ...range: Range): number;
 }
 
 function load(): Addon | Error {

@@ -3,6 +3,7 @@
 
 #include <dlfcn.h>
 #include <uv.h>
+#include <zlib.h>
 
 #define SLACK_BYTES 16 /* libdeflate gives up a few bytes short of its target's end */
 #define LIBDEFLATE_INSUFFICIENT_SPACE 3
@@ -16,6 +17,7 @@ static struct {
   void (*free_decompressor)(void *);
   size_t (*deflate_compress)(void *, const void *, size_t, void *, size_t);
   int (*deflate_decompress)(void *, const void *, size_t, void *, size_t, size_t *);
+  uint32_t (*crc32)(uint32_t, const void *, size_t);
   bool loaded;
 } library;
 
@@ -28,7 +30,7 @@ static void load_library(void) {
   void *handle = dlopen("libdeflate.so.0", RTLD_NOW);
 #define LOAD(name) (library.name = dlsym(handle, "libdeflate_" #name))
   library.loaded = handle && LOAD(alloc_compressor) && LOAD(alloc_decompressor) && LOAD(free_compressor) &&
-                   LOAD(free_decompressor) && LOAD(deflate_compress) && LOAD(deflate_decompress);
+                   LOAD(free_decompressor) && LOAD(deflate_compress) && LOAD(deflate_decompress) && LOAD(crc32);
 }
 
 static void free_coder(napi_env env, void *data, void *hint) {
@@ -81,4 +83,13 @@ FUNCTION(libdeflateDecompress) {
                                           target.length, &length);
   if (status == 0) return int_result(env, length);
   return int_result(env, status == LIBDEFLATE_INSUFFICIENT_SPACE ? DOES_NOT_FIT : MALFORMED);
+}
+
+/* libdeflate's is several times as fast as zlib's. */
+FUNCTION(crc32) {
+  Call call = begin_call(env, info);
+  uint32_t crc = int_argument(&call, 0);
+  Bytes data = range_argument(&call, 1);
+  if (call.failed) return NULL;
+  return int_result(env, library.loaded ? library.crc32(crc, data.data, data.length) : crc32(crc, data.data, data.length));
 }

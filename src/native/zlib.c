@@ -1,4 +1,4 @@
-/* Reusable, synchronous raw DEFLATE streams and CRC-32, on the zlib that Node itself exports. */
+/* Reusable, synchronous raw DEFLATE streams, on the zlib that Node itself exports. */
 #include "addon.h"
 
 #include <zlib.h>
@@ -143,11 +143,4 @@ FUNCTION(inflateMore) {
   if (status == Z_OK && stream->avail_in > 0) return int_result(env, DOES_NOT_FIT);
   bool between_blocks = status == Z_OK && (stream->data_type & 128);
   return int_result(env, between_blocks ? (int)(room - stream->avail_out) : MALFORMED);
-}
-
-FUNCTION(crc32) {
-  Call call = begin_call(env, info);
-  uint32_t crc = int_argument(&call, 0);
-  Bytes data = range_argument(&call, 1);
-  return call.failed ? NULL : int_result(env, crc32(crc, data.data, data.length));
 }

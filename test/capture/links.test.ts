@@ -21,6 +21,10 @@ test.each(LINKS)('%s', (_, linkType, wrap) => {
   expect(read(linkType, wrap(V4), wrap(V6)).packets).toEqual([V4, V6]);
 });
 
+test('Cisco HDLC is read in a capture of link type PPP', () => {
+  expect(read(9, join('0f000800', V4), join('8f0086dd', V6), join('ff030021', V4)).packets).toEqual([V4, V6, V4]);
+});
+
 test('a Wi-Fi aggregate gives each of its packets', () => {
   expect(read(105, aggregate(V4, V6, V4))).toMatchObject({ ip_packets: 1, packets: [V4, V6, V4] });
 });

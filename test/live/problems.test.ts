@@ -115,3 +115,17 @@ test.concurrent(
     expect((await net.b.ipcomp('status')).stdout).toMatch(/today: .*\n {2}this month: 2\d\d kB inner/);
   },
 );
+
+test('uptime and the last time heard are right after the clock is set', async () => {
+  const net = await network({ wire: false });
+  const file = net.lab.file('a.yaml', JSON.stringify(siteConfig('a')));
+  const gateway = net.a.spawn(process.execPath, ['--import', `${ROOT}/test/support/clock-jump.js`, CLI, 'run', '-c', file]);
+  await Promise.all([gateway.says('the gateway is up'), net.b.gateway(siteConfig('b'))]);
+  await transfer(net, prose(1000));
+  gateway.child.kill('SIGUSR2');
+  const status = await until(async () => {
+    const found = JSON.parse((await net.a.call('get', 'http://127.0.0.1:10108/status')).body);
+    return Date.parse(found.now) > Date.now() + 86_400_000 && found;
+  });
+  for (const time of [status.started_at, status.peers[0].last_heard]) expect(Date.parse(status.now) - Date.parse(time)).toBeLessThan(60_000);
+});

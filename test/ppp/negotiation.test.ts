@@ -361,3 +361,14 @@ describe('a scripted peer that Naks, rejects or ignores options at random', () =
     expect([answers.length, peer.link.status.problem.kind]).toEqual([29, 'ppp_negotiation']);
   });
 });
+
+test.each([
+  ['another address each time', (i) => `0306 0a0b0c${i.toString(16).padStart(2, '0')}`],
+  ['no address', () => '0306 00000000'],
+  ['only name servers', () => '8106 0a0b0c0d'],
+])('IPCP waits for a modem that sends 100 Naks with %s', (_, nak) => {
+  const peer = facing({ ipv6: false, localAddress: undefined }).open(LCP, '0506 01020304');
+  for (let i = 1; i < 100; i++) peer.wait(1000).answer(IPCP, NAK, nak(i));
+  peer.answer(IPCP, NAK, '0306 64400007');
+  expect([...peer.open(IPCP).link.status.address]).toEqual([100, 64, 0, 7]);
+});

@@ -147,11 +147,21 @@ export class Payloads {
     }
     let total = this.gather(packets, lengths, contents.count);
     if (total === 0) return 0;
-    for (let i = 0, offset = 0; i < contents.count; offset += section.coded[i] * lengths[i++])
-      if (section.coded[i] && positions[i] !== 0) this.open().hint(offset, positions[i] - 1);
-
-    const tokenCount = this.open().parse(total, this.affordableLevel(level as Level, total, now));
-    let size = codec.write(tokenCount, block, 0, total + TRIMMED_BYTES - 1);
+    const limit = total + TRIMMED_BYTES - 1;
+    const quick = contents.count === 1 && total >= LONG_BYTES ? this.quickCoder() : undefined;
+    const tokenCount = quick
+      ? 0
+      : this.parse(
+          total,
+          lengths,
+          positions,
+          contents.count,
+          this.affordableLevel(level as Level, total, now),
+        );
+    const { bytes, end } = this.history;
+    let size = quick
+      ? quick.compress(bytes, end, end + total, block, 0, limit)
+      : codec.write(tokenCount, block, 0, limit);
     for (const min = Math.max(size - TRIMMED_BYTES, 1); size > min && block[size - 1] === 0;) size--;
     section.packed = size > 0 && size < total;
     if (!section.packed) size = total;
@@ -168,6 +178,29 @@ export class Payloads {
     contents.payloadAt = this.history.end;
     contents.payloadBytes = total;
     return size;
+  }
+
+  /** Finds the shared block's matches, and returns the number of its tokens. */
+  private parse(
+    total: number,
+    lengths: Int32Array,
+    positions: Int32Array,
+    count: number,
+    level: Level,
+  ): number {
+    for (let i = 0, offset = 0; i < count; offset += section.coded[i] * lengths[i++])
+      if (section.coded[i] && positions[i] !== 0) this.open().hint(offset, positions[i] - 1);
+    return this.open().parse(total, level);
+  }
+
+  /**
+   * While `level: auto` is short of time, a long payload makes a block that refers to no history. That takes a third
+   * of the time, and a few percent more bytes. With a dictionary, the coder's references would miss.
+   */
+  private quickCoder(): Coder | undefined {
+    const { codecs, compressor } = this.context;
+    const isBusy = codecs.policy.level === 'auto' && this.level() === 'fast';
+    return isBusy && !this.terms.association?.dictionary ? codecs.coders[compressor.effort] : undefined;
   }
 
   /** Lays the chosen payloads end to end, just past the history, and returns their bytes. */
