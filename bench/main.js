@@ -3,6 +3,7 @@ import { spawnSync } from 'node:child_process';
 import { cpus } from 'node:os';
 import { DATA } from '../test/support/data.js';
 import { ENV } from '../test/support/lab.js';
+import * as auto from './auto.js';
 import * as codecs from './codecs.js';
 import * as history from './history.js';
 import * as hosts from './hosts.js';
@@ -12,9 +13,19 @@ import { roaming } from './roaming.js';
 import { training } from './training.js';
 import * as tunnels from './tunnels.js';
 
-const SUITES = { ...codecs, training, ...tunnels, ...history, ...rate, roaming, idle, ...hosts };
+const SUITES = { ...codecs, training, ...tunnels, ...history, ...rate, ...auto, roaming, idle, ...hosts };
 /** These take minutes each, and run only by name. */
-const SLOW = ['memory', 'loss', 'satellite', 'mqtt', 'replay', 'intact', 'privately', 'idle'];
+const SLOW = [
+  'memory',
+  'loss',
+  'satellite',
+  'mqtt',
+  'replay',
+  'intact',
+  'privately',
+  'idle',
+  ...Object.keys(auto),
+];
 const USUAL = Object.keys(SUITES).filter((name) => !SLOW.includes(name));
 
 function refuse(message) {

@@ -27,6 +27,8 @@ export interface Channel {
   send(inner: Packet, now: number, more: boolean): Verdict | undefined;
   receive(payload: Payload, now: number): void;
   tick?(now: number): void;
+  /** Asks the peer for an acknowledgement at once, for a channel that has them. */
+  poll?(now: number): void;
   /** The peer's settings, its route, or whether it is reachable may have changed. */
   refresh?(now: number): void;
   /** The session has started, and the peer may have lost its state since the last one. */

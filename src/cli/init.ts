@@ -2,7 +2,7 @@ import { dirname, join, parse, resolve } from 'node:path';
 import { Option } from 'commander';
 import type { EndpointConfig } from '../config/config.js';
 import { loadConfig } from '../config/load.js';
-import { rate } from '../config/quantities.js';
+import { rateOrAuto } from '../config/quantities.js';
 import { boolean, network, oneOf, peerEndpoint, quote, refuse } from '../config/values.js';
 import { readYamlText, yamlSource } from '../config/yaml-source.js';
 import { messageOf } from '../errors.js';
@@ -10,7 +10,7 @@ import { type Prefix, formatPrefix } from '../wire/address.js';
 import type { CliCommand } from './command.js';
 import { generateKey } from './genkey.js';
 import { type NewFile, isTaken, writeAll } from './init/files.js';
-import { DEFAULT_SUBNET, type Answers, type Plan, planOf } from './init/plan.js';
+import { type Answers, DEFAULT_SUBNET, type Plan, planOf } from './init/plan.js';
 import { Questions, canAsk } from './init/questions.js';
 import { fileText, instructions, withSite } from './init/text.js';
 import { parsedBy, readConfig } from './options.js';
@@ -74,9 +74,13 @@ export function define(command: CliCommand): void {
       parsedBy(boolean),
     )
     .option('--history <mode>', 'off, headers or full', parsedBy(oneOf(['off', 'headers', 'full'])))
-    .option('--rate <rate>', 'the most to send each way, such as 1900kbit', parsedBy(rate))
-    .option('--uplink <rate>', 'the most to send from the site', parsedBy(rate))
-    .option('--downlink <rate>', 'the most to send to the site', parsedBy(rate))
+    .option(
+      '--rate <rate>',
+      'auto, which needs --history; or the most to send each way, such as 1900kbit',
+      parsedBy(rateOrAuto),
+    )
+    .option('--uplink <rate>', 'the most to send from the site', parsedBy(rateOrAuto))
+    .option('--downlink <rate>', 'the most to send to the site', parsedBy(rateOrAuto))
     .optionsGroup('The files:')
     .option('--add-to <file>', "add the site to this hub's file, which keeps its comments")
     .option('--out <folder>', 'where to write (default: here, or beside the file of --add-to)')

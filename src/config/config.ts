@@ -29,7 +29,7 @@ export interface PeerConfig extends ChannelPolicy {
   /** 0 for none. */
   readonly keepaliveSeconds: number;
   /** In bits a second; 0 for none. */
-  readonly rate: number;
+  readonly rate: number | 'auto';
   /** What the link adds to each outer packet. */
   readonly linkOverheadBytes: number;
   /** The secret of 32 bytes with which a peer proves where it is. */

@@ -75,7 +75,12 @@ export const FLAG_GROUPS: Record<string, readonly Flag[]> = {
     ),
   ],
   'The link': [
-    peerFlag('rate rate', 'rate', `pace what is sent, such as 1900kbit; ${RATE_RANGE}`, 'none'),
+    peerFlag(
+      'rate rate',
+      'rate',
+      `keep delay low on a full link: auto, which needs --history, or a speed from ${RATE_RANGE}`,
+      'none',
+    ),
     peerFlag('overhead bytes', 'overhead', "the link's own bytes for each packet, 0 to 1024", '0'),
     flag('mtu bytes', 'interface.mtu', '576 to 65000, or auto', 'auto'),
   ],

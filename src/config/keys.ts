@@ -6,7 +6,7 @@ import { CARRIERS, LOG_LEVELS, MODES } from './config.js';
 import { list, section, value, yesOrNo } from './fields.js';
 import { pathFrom } from './files.js';
 import { pppSection } from './ppp.js';
-import { duration, rate } from './quantities.js';
+import { duration, rateOrAuto } from './quantities.js';
 import { secretFile, secretText } from './secret.js';
 import * as read from './values.js';
 
@@ -58,7 +58,7 @@ export const peerSection = section(
     threshold: value(read.integer(0, 65535)).optional(),
     adaptive: yesOrNo,
     keepalive: value(keepalive).optional(),
-    rate: value(rate).optional(),
+    rate: value(rateOrAuto).optional(),
     overhead: value(read.integer(0, 1024)).optional(),
     history: value((text) => (read.isOff(text) ? 'off' : read.oneOf(HISTORY_MODES)(text))).optional(),
     hold: value(duration(0, MAX_HOLD_MS)).optional(),

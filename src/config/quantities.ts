@@ -44,8 +44,13 @@ export function rate(text: string): number {
   return result;
 }
 
+export function rateOrAuto(text: string): number | 'auto' {
+  return /^auto(matic)?$/i.test(text) ? 'auto' : rate(text);
+}
+
 /** Formats a rate so that `rate` reads it back exactly. */
-export function formatRate(bitsPerSecond: number): string {
+export function formatRate(bitsPerSecond: number | 'auto'): string {
+  if (bitsPerSecond === 'auto') return bitsPerSecond;
   const power = [3, 2, 1].find((each) => bitsPerSecond > 0 && bitsPerSecond % 1000 ** each === 0) ?? 0;
   return `${bitsPerSecond / 1000 ** power}${['', 'k', 'm', 'g'][power]}bit`;
 }

@@ -26,7 +26,7 @@ function rule<Entry>(reads: RegExp, check: (entry: Entry, fail: Fail) => void): 
 export const PEER_RULES = [
   rule(/^(carrier|endpoint|local_address|ppp|allowed_ips|key)/, checkCarrier),
   rule(/^(carrier|key|encrypt)/, checkKey),
-  rule(/^(carrier|mode|history|hold)/, checkHistory),
+  rule(/^(carrier|mode|history|hold|rate)/, checkHistory),
   rule(/^(mode|carrier|endpoint|allowed_ips)/, checkMode),
   rule(/^(receive|exclude)/, checkLists),
 ];
@@ -97,8 +97,13 @@ function checkKey(peer: PeerEntry, fail: Fail): void {
     );
 }
 
-function checkHistory({ history = 'off', hold, carrier, mode }: PeerEntry, fail: Fail): void {
+function checkHistory({ history = 'off', hold, rate, carrier, mode }: PeerEntry, fail: Fail): void {
   if (history === 'off') {
+    if (rate === 'auto')
+      fail(
+        ['rate'],
+        `auto is steered by history's acknowledgements; ${carrier === 'ppp' || mode === 'transport' ? 'give a speed, such as 1900kbit' : 'set "history: full" or "history: headers" at both ends'}`,
+      );
     if (hold) fail(['hold'], 'hold needs history; set "history: headers" or "history: full" at both ends');
   } else if (carrier === 'ppp') {
     fail(

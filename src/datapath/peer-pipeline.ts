@@ -74,8 +74,10 @@ export class PeerPipeline extends PeerStages implements StageContext, QueueConte
 
   transmit(length: number, trafficClass: number, wireBytes: number, packets: number, last: boolean): void {
     this.worker.sender.addOuter(this, this.path.route as Route, length, trafficClass, wireBytes, last);
-    if (this.lastInner && packets === 1) this.prober?.discovery.sent(this.lastInner, wireBytes, this.now);
-    this.lastInner = undefined;
+    if (this.lastInner && packets === 1 && last)
+      this.prober?.discovery.sent(this.lastInner, wireBytes, this.now);
+    if (this.lastInner) this.path.window?.charge(wireBytes, this.now);
+    if (last) this.lastInner = undefined;
     this.charge(wireBytes, packets);
   }
 

@@ -7,6 +7,7 @@ import type { PeerConfig } from '../config/config.js';
 import type { Log } from '../health/log-limiter.js';
 import { sameAddress } from '../path/endpoint.js';
 import { Path, type Route } from '../path/path.js';
+import { CongestionWindow } from '../path/window.js';
 import { type QueueContext, Shaper } from '../queue/shaper.js';
 import type { Session } from '../session/session.js';
 import type { PeerCounters } from '../stats/peer-counters.js';
@@ -94,6 +95,7 @@ export abstract class PeerStages implements Timer {
     const pace = choosePace(config);
     if (pace === undefined) this.queue?.drain(worker.now);
     this.queue = pace && (this.queue ?? new Shaper(this, pace, worker.store, worker.io.random() >>> 2));
+    this.path.window = pace?.auto ? (this.path.window ?? new CongestionWindow()) : undefined;
     if (pace) this.queue?.change(pace, worker.now);
     worker.timers.update(this);
   }

@@ -83,6 +83,7 @@ export function chooseChannel(worker: WorkerContext, peer: PeerConfig, before: P
 
 /** How fast a peer may be sent to, if it has a limit: its `rate` or its `ppp.speed`, whichever is slower. */
 export function choosePace({ rate, linkOverheadBytes: overheadBytes, ppp }: PeerConfig): Pace | undefined {
+  if (rate === 'auto') return { rate: Infinity, bitsPerByte: 8, overheadBytes, auto: true };
   const paces = [
     { rate, bitsPerByte: 8, overheadBytes },
     { rate: ppp?.speed ?? 0, bitsPerByte: ppp?.device === undefined ? 8 : 10, overheadBytes },

@@ -128,7 +128,7 @@ export class Gateway {
       const { metrics, workers } = old;
       if (
         workers > 1 &&
-        wanted.peers.some((peer) => peer.ppp || peer.rate > 0 || peer.history !== 'off' || peer.encrypt)
+        wanted.peers.some((peer) => peer.ppp || peer.rate !== 0 || peer.history !== 'off' || peer.encrypt)
       )
         throw new InputError('a peer with PPP, a rate, history or encrypt needs a restart with "workers: 1"');
       try {

@@ -23,7 +23,8 @@ const HELP = {
   ipcomp_encryption_active: '1 while an encrypted peer has keys; 0 while nothing can be sent to it.',
   ipcomp_encryption_handshakes_total: 'Handshakes completed.',
   ipcomp_encryption_key_age_seconds: 'The age of the keys in use.',
-  ipcomp_queue_rate_bytes_per_second: 'The rate that the queue is paced to.',
+  ipcomp_queue_rate_bytes_per_second:
+    "The rate that the queue is paced to; under auto, the link's estimated speed.",
   ipcomp_queue_delay_seconds: 'The mean wait in the queue, of late.',
   ipcomp_queue_bytes: 'Inner bytes that are waiting.',
   ipcomp_queue_drops_total: 'Packets that the queue dropped.',

@@ -89,8 +89,14 @@ export function formatShare(part: number, whole = 1): string {
   return `${((100 * part) / whole).toFixed(1)}%`;
 }
 
-export function formatQueue({ rate, delay_ms: delay, drops, marks }: QueueStatus): string {
-  return `${formatRate(rate / 8)}, delay ${formatMs(delay)}, ${formatCount(drops)} dropped, ${formatCount(marks)} marked`;
+export function formatQueue({ rate, auto, unpaced, delay_ms: delay, drops, marks }: QueueStatus): string {
+  if (unpaced) return 'auto, but nothing is paced, since history is not active';
+  const speed = !auto
+    ? formatRate(rate / 8)
+    : rate > 0
+      ? `auto, about ${formatRate(rate / 8)}`
+      : 'auto, no speed known yet';
+  return `${speed}, delay ${formatMs(delay)}, ${formatCount(drops)} dropped, ${formatCount(marks)} marked`;
 }
 
 export function formatHistory({

@@ -2,6 +2,7 @@ import type { Endpoint } from './endpoint.js';
 import { KeyConflict } from './key-conflict.js';
 import { Liveness } from './liveness.js';
 import { RttEstimator } from './rtt.js';
+import type { CongestionWindow } from './window.js';
 
 /** How the host reaches a peer at present. It is plain data, so that it can be sent to a worker thread. */
 export interface Route extends Endpoint {
@@ -22,6 +23,8 @@ export class Path {
   readonly liveness = new Liveness();
   /** The share of our recent packets that did not arrive, as the peer last reported it. */
   loss: number | undefined = undefined;
+  /** Under `rate: auto`. */
+  window: CongestionWindow | undefined = undefined;
   readonly conflict = new KeyConflict();
   /** The largest outer packet that probes have shown to cross, where that is less than the route's MTU. */
   mtuLimit = NO_MTU_LIMIT;

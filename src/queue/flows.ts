@@ -12,9 +12,13 @@ const WAYS = 8;
 export class Flow {
   head: QueuedPacket | undefined = undefined;
   private tail: QueuedPacket | undefined = undefined;
-  bytes = 0;
-  /** The bytes that its packets count for against the queue's limit. */
+  /** The memory that its packets count for. */
   chargedBytes = 0;
+  /** The bytes that its packets are expected to take on the link. */
+  wireBytes = 0;
+  /** Wire bytes for each inner byte, of late, and at most 1. */
+  shrinkage = 1;
+  arrivedAt = -Infinity;
   /** The bytes that it may still send in this round. */
   credit = 0;
   readonly codel = new Codel();
@@ -28,7 +32,8 @@ export class Flow {
     if (this.tail) this.tail.next = stored;
     else this.head = stored;
     this.tail = stored;
-    this.bytes += stored.length;
+    this.arrivedAt = stored.arrivedAt;
+    this.wireBytes += stored.wireBytes;
     this.chargedBytes += chargeFor(stored.length);
   }
 
@@ -37,7 +42,7 @@ export class Flow {
     const stored = this.head as QueuedPacket;
     this.head = stored.next;
     if (this.head === undefined) this.tail = undefined;
-    this.bytes -= stored.length;
+    this.wireBytes -= stored.wireBytes;
     this.chargedBytes -= chargeFor(stored.length);
     return stored;
   }
@@ -78,9 +83,9 @@ export class FlowTable {
   /** A secret `salt` keeps a sender from forcing collisions with another's flow (RFC 8290, section 8). */
   constructor(private readonly salt: number) {}
 
-  find(packet: Packet): Flow {
+  find(packet: Packet, tin: number): Flow {
     const flows = (this.flows ??= new Array<Flow | undefined>(1 << FLOW_BITS));
-    const hash = packet.flowHash(this.salt, portsOf(packet)) >>> 2; // 30 bits, which V8 keeps unboxed
+    const hash = packet.flowHash(this.salt + tin, portsOf(packet)) >>> 2; // 30 bits, which V8 keeps unboxed
     const home = hash & ((1 << FLOW_BITS) - 1);
     let vacant: Flow | undefined;
     for (let way = 0; way < WAYS; way++) {
@@ -90,6 +95,7 @@ export class FlowTable {
     }
     if (vacant === undefined) return flows[home] as Flow;
     vacant.hash = hash;
+    vacant.shrinkage = 1;
     return vacant;
   }
 }

@@ -17,6 +17,8 @@ export interface Pace {
   readonly bitsPerByte: number;
   /** The link's own bytes for each outer packet. */
   readonly overheadBytes: number;
+  /** Whether a congestion window limits what is sent too, for `rate: auto`. */
+  readonly auto?: boolean;
 }
 
 export function bytesPerMs({ rate, bitsPerByte }: Pace): number {
@@ -30,7 +32,8 @@ export class Pacer {
 
   /** What is still owed is paid off at the new pace. */
   change(pace: Pace, now: number): void {
-    if (this.freeAt > now)
+    if (pace.auto || this.pace.auto) this.freeAt = Math.min(this.freeAt, now);
+    else if (this.freeAt > now)
       this.freeAt = now + ((this.freeAt - now) * bytesPerMs(this.pace)) / bytesPerMs(pace);
     this.pace = pace;
   }
@@ -40,9 +43,9 @@ export class Pacer {
     this.freeAt = Math.max(this.freeAt, now - BURST_MS);
   }
 
-  charge(wireBytes: number, outerPackets: number, now: number): void {
+  charge(wireBytes: number, outerPackets: number, now: number, speed = bytesPerMs(this.pace)): void {
     const bytes = wireBytes + outerPackets * this.pace.overheadBytes;
     const startAt = Math.min(Math.max(this.freeAt, now - CATCH_UP_MS), now + MAX_DEBT_MS);
-    this.freeAt = Math.max(this.freeAt, startAt + bytes / bytesPerMs(this.pace));
+    this.freeAt = Math.max(this.freeAt, startAt + bytes / speed);
   }
 }

@@ -8,6 +8,7 @@
  */
 import { type Channel, MAX_BUNDLE_PACKETS } from '../channel/channel.js';
 import type { Path } from '../path/path.js';
+import type { CongestionWindow } from '../path/window.js';
 import type { Verdict } from '../stats/verdict.js';
 import { MAX_PACKET_BYTES } from '../wire/ip.js';
 import { Packet } from '../wire/packet.js';
@@ -19,6 +20,11 @@ import type { PacketStore, QueuedPacket } from './store.js';
 const MAX_TURNS_AT_ONCE = 128;
 /** Stands in for the peer's MTU until that is known. */
 const USUAL_MTU = 1500;
+/** Stands in for the link's speed under `rate: auto` until that is known: 2 Mbit/s. */
+const USUAL_BYTES_PER_MS = 250;
+const MAX_OVERDRAWING_BYTES = 300;
+/** An empty frame that asks for an acknowledgement costs a packet of its own, so it comes later than a flag would. */
+const POLL_SLACK_BYTES = 6000;
 /** A line that holds more than this of its time is being held up by flow control, and is given no more. */
 const LINE_LEAD_MS = 40;
 /** The delay that is shown is a mean of about this many packets, and is forgotten after this long a silence. */
@@ -27,8 +33,11 @@ const DELAY_MEMORY_MS = 1000;
 
 /** These keys are part of /status. */
 export interface QueueStatus {
-  /** In bits a second. */
+  /** In bits a second. Under `auto` it is the link's estimated speed, or 0 until traffic has shown that. */
   readonly rate: number;
+  /** Whether the rate is `auto`; and then, whether history is inactive, so that nothing is paced. */
+  readonly auto: boolean;
+  readonly unpaced: boolean;
   readonly delay_ms: number;
   readonly bytes: number;
   readonly packets: number;
@@ -40,7 +49,7 @@ export interface QueueStatus {
 export interface QueueContext {
   readonly mtu: number;
   readonly path: Path;
-  readonly channel: Pick<Channel, 'bundles'>;
+  readonly channel: Pick<Channel, 'bundles' | 'poll'>;
   /** Hands a packet to the channel. Whatever that sends comes back through `charge`. */
   forward(inner: Packet, more: boolean): void;
   dropOutbound(reason: Verdict, packets: number): void;
@@ -55,6 +64,9 @@ export class Shaper {
   private chargedBytes = 0;
   private delayMs = 0;
   private tunedRttMs = 0;
+  private tunedSpeed = 0;
+  private sending = false;
+  private wasFull = false;
   /** When a packet last left, or the queue began to fill. */
   private movedAt = -Infinity;
 
@@ -65,7 +77,7 @@ export class Shaper {
     salt: number,
   ) {
     this.pacer = new Pacer(pace);
-    const tuning = tuningFor(bytesPerMs(pace), USUAL_MTU, 0);
+    const tuning = tuningFor(this.speed, USUAL_MTU, 0, pace.auto);
     this.queue = new FairQueue(tuning, store, salt, (reason, packets) =>
       context.dropOutbound(reason, packets),
     );
@@ -81,23 +93,27 @@ export class Shaper {
   offer(inner: Packet, now: number): void {
     if (this.queue.packets === 0) {
       this.pacer.rest(now);
+      this.window?.resume(now);
       if (now - this.movedAt > DELAY_MEMORY_MS) this.delayMs = 0;
       this.movedAt = now;
       if (this.maySend(now)) {
         this.delayMs -= this.delayMs / DELAY_PACKETS;
         this.rtt.tcp.sent(inner, now);
-        return this.context.forward(inner, false);
+        this.context.forward(inner, false);
+        return this.pollIfDue(now);
       }
     }
-    if (this.mtu !== this.queue.tuning.mtu || this.rtt.endToEndMs !== this.tunedRttMs) this.retune();
-    this.queue.push(inner, now);
+    if (this.isOutOfTune) this.retune();
+    const isSparse = this.queue.push(inner, now);
     if (this.maySend(now)) this.sendNext(now);
+    else if (this.mayOverdraw(inner, isSparse)) this.sendNext(now, MAX_OVERDRAWING_BYTES);
   }
 
   /** Takes the cost of each outer packet for the peer, whether or not it came through the queue. */
   charge(wireBytes: number, outerPackets: number, now: number): void {
     this.chargedBytes += wireBytes;
-    this.pacer.charge(wireBytes, outerPackets, now);
+    if (!this.sending) this.settle(); // for packets that the channel kept back
+    this.pacer.charge(wireBytes, outerPackets, now, this.window?.paceBytesPerMs);
   }
 
   get packets(): number {
@@ -106,10 +122,15 @@ export class Shaper {
 
   /** Infinity while nothing waits, so an idle gateway sleeps. */
   get wakeAt(): number {
-    return this.queue.packets === 0 ? Infinity : this.pacer.freeAt;
+    const { window } = this;
+    if (this.queue.packets === 0) return Infinity;
+    return window && window.room <= 0 ? window.stalledAt : this.pacer.freeAt;
   }
 
   tick(now: number): void {
+    const { window } = this;
+    window?.noteBacklog();
+    if (window && window.room <= 0 && now >= window.stalledAt) this.context.channel.poll?.(now);
     for (let i = 0; i < MAX_TURNS_AT_ONCE && this.queue.packets > 0 && this.maySend(now); i++)
       this.sendNext(now);
   }
@@ -127,11 +148,14 @@ export class Shaper {
 
   status(now: number): QueueStatus {
     const { bytes, packets, drops, marks } = this.queue;
+    const { window } = this.context.path;
     const stillMs = now - this.movedAt;
     const delayMs =
       packets > 0 ? Math.max(this.delayMs, stillMs) : stillMs > DELAY_MEMORY_MS ? 0 : this.delayMs;
     return {
-      rate: this.pacer.pace.rate,
+      rate: window ? Math.round(8000 * window.bytesPerMs) : this.pacer.pace.rate,
+      auto: window !== undefined,
+      unpaced: window !== undefined && this.window === undefined,
       delay_ms: Math.round(10 * delayMs) / 10,
       bytes,
       packets,
@@ -150,22 +174,69 @@ export class Shaper {
 
   private retune(): void {
     this.tunedRttMs = this.rtt.endToEndMs;
-    this.queue.tuning = tuningFor(bytesPerMs(this.pacer.pace), this.mtu, this.tunedRttMs);
+    this.tunedSpeed = this.speed;
+    this.queue.tuning = tuningFor(this.speed, this.mtu, this.tunedRttMs, this.pacer.pace.auto);
+  }
+
+  private get isOutOfTune(): boolean {
+    const { speed, tunedSpeed } = this;
+    return (
+      this.mtu !== this.queue.tuning.mtu ||
+      this.rtt.endToEndMs !== this.tunedRttMs ||
+      Math.abs(speed - tunedSpeed) > tunedSpeed / 4
+    );
+  }
+
+  /** In bytes a millisecond. */
+  private get speed(): number {
+    const { window } = this.context.path;
+    return window ? window.bytesPerMs || USUAL_BYTES_PER_MS : bytesPerMs(this.pacer.pace);
+  }
+
+  /** The window of `rate: auto`, while there are acknowledgements to steer it. */
+  private get window(): CongestionWindow | undefined {
+    const { window, liveness } = this.context.path;
+    return liveness.acknowledgements === 'arriving' ? window : undefined;
+  }
+
+  /** A ping or a keystroke need not wait for the next acknowledgement. */
+  private mayOverdraw({ length }: Packet, isSparse: boolean): boolean {
+    const { window } = this;
+    return (
+      window !== undefined &&
+      length <= MAX_OVERDRAWING_BYTES &&
+      isSparse &&
+      window.overdraftBytes < 2 * this.mtu
+    );
+  }
+
+  /** Frames ask for their own acknowledgements, so this is only for packets that go without history. */
+  private pollIfDue(now: number): void {
+    if (this.window?.wantsPoll(-POLL_SLACK_BYTES, now)) this.context.channel.poll?.(now);
+  }
+
+  private settle(): void {
+    if (this.chargedBytes > 0) this.queue.settle(this.chargedBytes);
+    this.chargedBytes = 0;
   }
 
   private maySend(now: number): boolean {
     const { pacer } = this;
-    if (pacer.freeAt > now) return false;
+    const isFull = (this.window?.room ?? 1) <= 0;
+    if (this.wasFull && !isFull) pacer.rest(now); // the wait for room is not saved up for a burst
+    this.wasFull = isFull;
+    if (isFull || pacer.freeAt > now) return false;
     if (this.context.backlog() <= LINE_LEAD_MS * bytesPerMs(pacer.pace)) return true;
     pacer.freeAt = now + LINE_LEAD_MS / 2;
     return false;
   }
 
   /** Sends one packet; or, where the channel bundles, the short ones that are next, up to an MTU of them. */
-  private sendNext(now: number): void {
+  private sendNext(now: number, maxBytes = MAX_PACKET_BYTES): void {
     const { queue, context, head, mtu } = this;
     const shortBytes = context.channel.bundles ? mtu >> 1 : 0;
-    let stored = queue.take(now, MAX_PACKET_BYTES);
+    this.sending = true;
+    let stored = queue.take(now, maxBytes);
     for (let count = 1, leftBytes = mtu; stored; count++) {
       const { bytes, length, arrivedAt } = stored;
       leftBytes -= length;
@@ -173,15 +244,14 @@ export class Shaper {
       const next = joinable ? queue.take(now, Math.min(shortBytes, leftBytes)) : undefined;
       this.delayMs += (now - arrivedAt - this.delayMs) / DELAY_PACKETS;
       this.movedAt = now;
-      this.chargedBytes = 0;
       head.parse(bytes, 0, length);
       this.rtt.tcp.sent(head, now);
       context.forward(head, next !== undefined);
-      // A bundle's bytes are not one flow's, and a packet that the channel keeps back has cost none yet.
-      if (count === 1 && !next && this.chargedBytes > 0)
-        queue.refund(Math.max(length - this.chargedBytes, 0));
       this.store.release(stored);
       stored = next;
     }
+    this.sending = false;
+    this.settle();
+    this.pollIfDue(now);
   }
 }

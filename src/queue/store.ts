@@ -22,6 +22,8 @@ function sizeClass(length: number): number {
 export class QueuedPacket {
   length = 0;
   arrivedAt = -Infinity;
+  /** What it is expected to take on the link. */
+  wireBytes = 0;
   next: QueuedPacket | undefined = undefined;
 
   constructor(readonly bytes: Arena) {}
@@ -48,7 +50,7 @@ export class PacketStore {
     }
     this.usedBytes += stored.bytes.length;
     copy(bytes, start, end, stored.bytes, 0);
-    stored.length = length;
+    stored.length = stored.wireBytes = length;
     stored.arrivedAt = now;
     stored.next = undefined;
     return stored;

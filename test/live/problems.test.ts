@@ -3,8 +3,8 @@ import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'vitest';
 import { prose } from '../support/data.js';
-import { CLI, ENV, Lab, until } from '../support/lab.js';
-import { test, transfer } from '../support/live.js';
+import { CLI, ENV, Lab, ROOT, until } from '../support/lab.js';
+import { network, test, transfer } from '../support/live.js';
 import { udp } from '../support/packets.js';
 import { INNER, OUTER, siteConfig, sites, startGateways } from '../support/sites.js';
 
@@ -119,7 +119,14 @@ test.concurrent(
 test('uptime and the last time heard are right after the clock is set', async () => {
   const net = await network({ wire: false });
   const file = net.lab.file('a.yaml', JSON.stringify(siteConfig('a')));
-  const gateway = net.a.spawn(process.execPath, ['--import', `${ROOT}/test/support/clock-jump.js`, CLI, 'run', '-c', file]);
+  const gateway = net.a.spawn(process.execPath, [
+    '--import',
+    `${ROOT}/test/support/clock-jump.js`,
+    CLI,
+    'run',
+    '-c',
+    file,
+  ]);
   await Promise.all([gateway.says('the gateway is up'), net.b.gateway(siteConfig('b'))]);
   await transfer(net, prose(1000));
   gateway.child.kill('SIGUSR2');
@@ -127,5 +134,6 @@ test('uptime and the last time heard are right after the clock is set', async ()
     const found = JSON.parse((await net.a.call('get', 'http://127.0.0.1:10108/status')).body);
     return Date.parse(found.now) > Date.now() + 86_400_000 && found;
   });
-  for (const time of [status.started_at, status.peers[0].last_heard]) expect(Date.parse(status.now) - Date.parse(time)).toBeLessThan(60_000);
+  for (const time of [status.started_at, status.peers[0].last_heard])
+    expect(Date.parse(status.now) - Date.parse(time)).toBeLessThan(60_000);
 });

@@ -25,14 +25,14 @@ test('rate lets a sparse flow pass, marks a standing queue, and changes on a rel
   expect([marked.length > 0, tx.packets.compressed]).toEqual([true, 30]);
 
   await ga.change({ rate: '2400bit' });
-  await a.call('inject', numbered(100, { tos: 2 }));
+  await a.call('inject', numbered(200, { tos: 2 }));
   const full = await until(async () => {
     const peer = await ga.peer();
-    return peer.tx.packets.compressed + peer.queue.packets + peer.queue.drops === 130 && peer;
+    return peer.tx.packets.compressed + peer.queue.packets + peer.queue.drops === 230 && peer;
   });
   expect([full.queue.drops > 60, full.tx.drops]).toEqual([true, { queue_full: full.queue.drops }]);
   await ga.change({ rate: undefined });
-  await b.collect('udp7000', 100 - full.queue.drops);
+  await b.collect('udp7000', 200 - full.queue.drops);
   expect((await ga.peer()).queue).toBe(null);
 });
 

@@ -104,7 +104,7 @@ describe('flows', () => {
       .of(PING)
       .map(({ at }, i) => at - 20 * i);
     expect([waits.length, Math.max(...waits) <= 7]).toEqual([501, true]);
-    expect(sim.status.bytes).toBeLessThanOrEqual(250_000);
+    expect(sim.status.bytes).toBeLessThanOrEqual(500_000);
     expect(sim.status.drops).toBe(sim.lost.length);
   });
 
@@ -140,9 +140,16 @@ describe('CoDel', () => {
     expect(sim.run(5000).lost).toEqual([]);
   });
 
+  test('drops nothing from a long burst that is over', () => {
+    const sim = new Simulation(12e6);
+    sim.offer(packet(1), 900);
+    expect(sim.run(1000).sent.length).toBe(900);
+  });
+
   test('drops from a standing queue after an interval, then at gaps of interval / √count', () => {
     const sim = new Simulation(12e6);
     sim.offer(packet(1), 900);
+    sim.every(50, () => sim.offer(packet(1)));
     const drops = sim.run(400).lost;
     expect(drops).toEqual([105, 205, 276, 334, 384].map((at) => ({ at, reason: 'congestion' })));
   });
@@ -150,9 +157,13 @@ describe('CoDel', () => {
   test('resumes at its last pace if the queue soon stands again, and afresh if not', () => {
     const gapAfter = (pauseMs) => {
       const sim = new Simulation(12e6);
-      sim.offer(packet(1), 600);
+      const stand = () => {
+        sim.offer(packet(1), 590);
+        for (let ms = 55; ms < 600; ms += 55) sim.after(ms, () => sim.offer(packet(1)));
+      };
+      stand();
       sim.run(600 + pauseMs).lost = [];
-      sim.offer(packet(1), 600);
+      stand();
       const [first, second] = sim.run(300).lost;
       return second.at - first.at;
     };
@@ -230,8 +241,8 @@ describe('CoDel', () => {
 describe('the bound', () => {
   test.each([
     [9600, 1480, 32 << 10],
-    [2e6, 1480, 250_000],
-    [2e6, 40, (250_000 * 40) / 256],
+    [2e6, 1480, 500_000],
+    [2e6, 40, (4 * 500_000 * 40) / 256],
     [1e9, 1480, 8 << 20],
   ])('at %d bit/s, packets of %d bytes fill %d bytes', (rate, size, bound) => {
     const sim = new Simulation(rate);

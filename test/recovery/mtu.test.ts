@@ -1,11 +1,12 @@
 // A path that drops what is too large, and says nothing.
 import { describe, expect, test } from 'vitest';
 import { noise } from '../support/data.js';
+import { sizeOf } from '../support/loaded-link.js';
 import { encrypted } from '../support/encryption.js';
 import { twoSites } from '../support/network.js';
 import { tcp, udp } from '../support/packets.js';
 import { INNER } from '../support/sites.js';
-import { bytesOn, fromHub, problemsOf, sizeOf } from './support.js';
+import { bytesOn, fromHub, problemsOf } from './support.js';
 
 function narrow(net, mtu, delayMs = 50) {
   net.fate = (packet) => (sizeOf(packet) > mtu ? [] : [delayMs]);

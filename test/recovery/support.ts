@@ -1,5 +1,6 @@
 // A site behind a NAT, which knows its hub by a name with an address of each IP version.
 import { encrypted } from '../support/encryption.js';
+import { sizeOf } from '../support/loaded-link.js';
 import { Nat, Network } from '../support/network.js';
 import { udp } from '../support/packets.js';
 import { INNER, OUTER, siteConfig } from '../support/sites.js';
@@ -37,8 +38,5 @@ export function secondsToAnswer(net, request = fromSite(), limit = 120) {
   return (net.now - began) / 1000;
 }
 
-/** An outer packet's size on the link. */
-export const sizeOf = ({ kind, bytes, remote }) =>
-  bytes.length + (kind === 'raw' ? 0 : remote.length === 4 ? 28 : 48);
 export const bytesOn = (net) => net.wire.reduce((total, each) => total + sizeOf(each), 0);
 export const problemsOf = (gateway) => gateway.problems.map(({ kind }) => kind);

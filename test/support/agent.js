@@ -10,6 +10,7 @@ import { allocate } from '../../dist/bytes.js';
 import { Batch, Space } from '../../dist/io/batch.js';
 import { requireAddon } from '../../dist/native/addon.js';
 import { cut, seeded } from './data.js';
+import { Link } from './link-model.js';
 import { bytesOf, checksum, join, protocolOf } from './packets.js';
 
 const MAX_KEPT = 100_000;
@@ -20,7 +21,18 @@ const kept = {};
 const keep = (name, item) => (kept[name] ??= []).length < MAX_KEPT && kept[name].push(item);
 const records = {};
 let faults = {};
+let links = [];
 let random;
+
+/** Runs a link's jobs at their times. Timers of different lengths would not keep their order. */
+function inOrder(link, at, job) {
+  const jobs = (link.jobs ??= []);
+  const next = () => {
+    while (jobs.length > 0 && jobs[0].at <= performance.now() + 0.5) jobs.shift().job();
+    if (jobs.length > 0) setTimeout(next, jobs[0].at - performance.now());
+  };
+  if (jobs.push({ at, job }) === 1) next();
+}
 
 function markCongested(packet) {
   packet[1] |= packet[0] >> 4 === 6 ? 0x30 : 0x03;
@@ -76,7 +88,8 @@ const operations = {
         .map((bytes) => join('c00c', [0, type], '0001 00000000', [0, bytes.length], bytes));
       const header = join(query.subarray(0, 2), '8180 0001', [0, answers.length], '0000 0000');
       keep('queries', type);
-      if (records[own].length > 0) socket.send(join(header, question, ...answers), client.port, client.address);
+      if (records[own].length > 0)
+        socket.send(join(header, question, ...answers), client.port, client.address);
     });
     await once(socket.bind(53, own), 'listening');
   },
@@ -187,6 +200,10 @@ const operations = {
       if (block.includes(protocolOf(packet)) || (loss && random() < loss)) return;
       if (congest) markCongested(packet);
       const pass = () => writeSync(fd, frame);
+      const link = links[Number(packet[12] !== 192)];
+      const queuedMs = link ? link.offer(packet.length, performance.now()) : 0;
+      if (queuedMs === undefined) return;
+      if (link) return inOrder(link, performance.now() + queuedMs + delay, pass);
       const wait = delay + (reorder && random() < reorder ? 3 : 0);
       if (wait) setTimeout(pass, wait);
       else pass();
@@ -194,8 +211,10 @@ const operations = {
     });
   },
 
+  /** `links` are the settings of a Link for IPv4 from site a, and of one to it. */
   impair(next) {
     faults = next;
+    links = (next.links ?? []).map((each) => each && new Link({ ...each, startAt: performance.now() }));
     random = seeded(1);
   },
 };

@@ -98,6 +98,11 @@ export class HistoryChannel implements Channel {
     this.acknowledge(now);
   }
 
+  poll(now: number): void {
+    if (this.context.path.window?.hasTimedOut(now)) this.suspend(now);
+    if (this.usable && !this.sendFrame(this.usable, now, NO_PACKETS, 0, 0, true)) this.suspend(now);
+  }
+
   refresh(now: number): void {
     if (this.handshake.followSettings(now)) this.retries.reset(true);
     if (this.bundle.count > 0) this.flush(now);
@@ -171,15 +176,17 @@ export class HistoryChannel implements Channel {
     packets = NO_PACKETS,
     count = 0,
     trafficClass = 0,
+    polls = false,
   ): boolean {
     const { context } = this;
     const { writer, mtu } = context;
     // No sender chose a bundle's size, so none would shrink it on being told that it is too big.
     const at = writer.reserve(count === 1 && forbidsFragmenting(packets[0]));
-    const length = at < 0 ? -1 : session.write(packets, count, writer.bytes, at, at + mtu, now);
+    const length = at < 0 ? -1 : session.write(packets, count, writer.bytes, at, at + mtu, now, polls);
     if (length < 0) return false;
     for (let i = 0; i < count; i++) context.countSent(packets[i], Verdict.compressed);
     writer.commit(writer.isPrivate ? removeCpi(writer.bytes, at, length) : length, IPCOMP, trafficClass);
+    session.sent(now);
     return true;
   }
 

@@ -54,7 +54,7 @@ export class HistorySession implements Signals {
     return this.encoder.sent - this.encoder.base >= NUMBER_LIMIT >> 1 || !this.receipts.expressible;
   }
 
-  /** Writes a frame as `Encoder.encode` does. While acknowledgements are overdue, an empty frame is a poll. */
+  /** Writes a frame as `Encoder.encode` does. While acknowledgements are overdue, an empty frame is a poll; `polls` makes any frame one. */
   write(
     packets: readonly Packet[],
     count: number,
@@ -62,11 +62,14 @@ export class HistorySession implements Signals {
     at: number,
     limit: number,
     now: number,
+    polls: boolean,
   ): number {
     const { encoder, acknowledged, reported } = this;
     const unacknowledged = this.receipts.newest - acknowledged.frame;
+    const { liveness, window } = this.context.path;
+    const isDue = count > 0 ? this.polling.isDue(now) : liveness.acknowledgements === 'overdue';
     this.poll =
-      count > 0 ? this.polling.isDue(now) : this.context.path.liveness.acknowledgements === 'overdue';
+      isDue || polls || (count > 0 && window !== undefined && window.wantsPoll(packets[0].length, now));
     this.acknowledges =
       this.ackDueAt < Infinity ||
       unacknowledged >=
@@ -77,7 +80,7 @@ export class HistorySession implements Signals {
 
     const length = encoder.encode(packets, count, this, target, at, limit, now);
     if (length < 0) return length;
-    this.polling.sent(encoder.sent, count > 0 ? encoder.novelBytes : -1, this.poll, now);
+    this.polling.sent(encoder.sent, count > 0 ? encoder.novelBytes : -1, isDue, now);
     if (!this.acknowledges) return length;
     acknowledged.frame = this.receipts.newest;
     acknowledged.at = now;
@@ -85,6 +88,11 @@ export class HistorySession implements Signals {
     this.hasUnackedPackets = false;
     this.ackDueAt = Infinity;
     return length;
+  }
+
+  /** To be called once the frame that was written last has been sent. */
+  sent(now: number): void {
+    this.context.path.window?.frameSent(this.encoder.sent, this.poll, now);
   }
 
   writeAcknowledgement(writer: BitWriter): void {
@@ -106,8 +114,9 @@ export class HistorySession implements Signals {
 
     this.newestAt = now;
     this.hasUnackedPackets ||= contents.count > 0;
+    // A sender that polls again before it has its answer is steering by them, and cannot wait.
     if (frame.poll)
-      this.ackDueAt = Math.min(this.ackDueAt, contents.count > 0 ? now + MAX_ACK_DELAY_MS : now);
+      this.ackDueAt = contents.count > 0 && this.ackDueAt === Infinity ? now + MAX_ACK_DELAY_MS : now;
     return true;
   }
 
@@ -116,6 +125,7 @@ export class HistorySession implements Signals {
     if (!this.progressed) return;
     const { delayMs, loss } = frame.acknowledgement;
     this.polling.acknowledged(this.encoder.base, delayMs, frame.contents.count === 0, now);
+    this.context.path.window?.acknowledge(this.encoder.base, frame.acknowledgement, now);
     if (loss >= 0) this.context.path.loss = loss;
   }
 }

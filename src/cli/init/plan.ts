@@ -18,9 +18,9 @@ export interface Answers {
   readonly carrier?: 'ip' | 'udp';
   readonly encrypt?: boolean;
   readonly history?: PeerConfig['history'];
-  readonly rate?: number;
-  readonly uplink?: number;
-  readonly downlink?: number;
+  readonly rate?: PeerConfig['rate'];
+  readonly uplink?: PeerConfig['rate'];
+  readonly downlink?: PeerConfig['rate'];
 }
 
 export interface End {
@@ -36,7 +36,7 @@ export interface End {
   /** Whether it forwards for other hosts. */
   readonly routes: boolean;
   /** The link's rate toward this end, in bits a second. */
-  readonly rate: number | undefined;
+  readonly rate: PeerConfig['rate'] | undefined;
 }
 
 export interface Plan {

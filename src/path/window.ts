@@ -1,0 +1,228 @@
+/**
+ * The congestion window of `rate: auto`. It allows as many bytes on their way as the link delivers in its base round
+ * trip and a small margin, so the modem's buffer holds only that margin. When the link stalls, so do we. History's
+ * acknowledgements are its only input.
+ *
+ * The *base* is the round trip with nothing of ours waiting. It rises at a satellite's handover, when the other
+ * direction is full, and beside other traffic. So it is measured afresh now and then by a *drain*: nothing is
+ * sent until less is on its way than the link holds, and then an empty frame is timed.
+ */
+import { DeliveryRate } from './delivery-rate.js';
+import { FrameLog } from './frame-log.js';
+
+/** How long packets may wait in the link's buffer. A long link needs more, since we learn of its changes late. */
+const MARGIN = { minMs: 20, ofBase: 0.25 };
+/** The window after a silence is at least TCP's first. The smallest lets a second full packet follow the first. */
+const INITIAL_BYTES = 15_000;
+const MIN_BYTES = 1600;
+/** The delivery rate is a mean over a round trip, and at least this. */
+const RATE_SPAN_MS = 200;
+/** While packets wait less than the margin, each acknowledged byte adds this much to the window, up to a multiple of what is needed. */
+const GROWTH = { starting: 1, usual: 0.4, maxFactor: 3 };
+/** On a longer link the window shrinks more slowly, since a dip may be over before we hear of it. */
+const QUICK_SHRINK_MS = 300;
+/** Packets leave this much faster than a window for each round trip. */
+const PACE = { starting: 2, usual: 1.25 };
+/** Loss up to this share is taken to be random. More means that the link drops what it cannot carry. */
+const RANDOM_LOSS = 0.15;
+const LOSS_MEMORY_BYTES = 100_000;
+/**
+ * A drain goes down to this share of what the link holds. One comes at this interval, sooner after one that found a
+ * change, and whenever the window has halved.
+ */
+const DRAIN = { share: 0.9, everyMs: 4000, everyRoundTrips: 12, afterChangeRoundTrips: 2 };
+/** An acknowledgement is asked for after this many bytes, which keeps their cost under 2%, and this long. */
+const POLL = { bytes: 3000, ms: 10 };
+/** While the window is full and nothing is acknowledged, an empty frame asks again, a round trip apart within these bounds. */
+const STALL_MS = { min: 150, max: 1000, giveUp: 10_000 };
+const SILENCE_MS = 1000;
+
+/** Says whether a frame arrived, by how far it is before the newest that is acknowledged. */
+export interface Receipts {
+  holds(back: number): boolean;
+}
+
+export class CongestionWindow {
+  /** The link's speed, as far as our traffic has shown it; 0 until it has. */
+  bytesPerMs = 0;
+  private bytes = INITIAL_BYTES;
+  private readonly frames = new FrameLog();
+  private readonly delivery = new DeliveryRate();
+  // Positions in the stream of bytes that were sent.
+  private sent = 0;
+  private acknowledged = 0;
+  private polled = 0;
+  /** Until this is acknowledged, the window and not the senders is what limits the rate. */
+  private limitedUntil = -1;
+
+  private baseMs = Infinity;
+  private rttMs = 0;
+  private bytesPerAck = 0;
+  private loss = 0;
+  private starting = true;
+  private sentAt = -Infinity;
+  private polledAt = -Infinity;
+  /** When an acknowledgement last came, or the first of the bytes on their way left. */
+  private progressAt = 0;
+  private lastGapMs = 0;
+  /** The largest window since the last drain. */
+  private peakBytes = 0;
+  private drainAt = 0;
+  /** The window during a drain, and then the empty frame that times the base; else Infinity. */
+  private drainBytes = Infinity;
+  private drainFrame = Infinity;
+
+  /** The bytes that may be sent now. */
+  get room(): number {
+    return this.drainBytes < Infinity ? 0 : -this.overdraftBytes;
+  }
+
+  /** By how much more than the window is on its way; negative if by less. */
+  get overdraftBytes(): number {
+    return this.flying - this.bytes;
+  }
+
+  /** When a sender that is waiting for room is to ask for an acknowledgement. */
+  get stalledAt(): number {
+    if (this.polled <= this.acknowledged || this.isDrained) return -Infinity;
+    const waitMs = Math.min(Math.max(this.rttMs, STALL_MS.min), STALL_MS.max);
+    return Math.max(this.polledAt + waitMs, this.progressAt + 2 * this.rttMs);
+  }
+
+  /** Whether the peer has left so much unacknowledged for so long that history is to be given up. */
+  hasTimedOut(now: number): boolean {
+    return this.room <= 0 && now - this.progressAt > STALL_MS.giveUp + 2 * this.rttMs;
+  }
+
+  /** Whether a frame of about this size is to ask for an acknowledgement. */
+  wantsPoll(bytes: number, now: number): boolean {
+    if (bytes >= this.room && this.polled <= this.acknowledged) return true;
+    return this.sent + bytes - this.polled >= POLL.bytes && now - this.polledAt >= POLL.ms;
+  }
+
+  /** To be called before a packet is sent with none waiting. After a silence, what was known of the link is stale. */
+  resume(now: number): void {
+    if (now - this.sentAt > SILENCE_MS + 2 * this.rttMs) this.restart(now);
+  }
+
+  /** Forgets what is on its way. */
+  restart(now: number): void {
+    this.acknowledged = this.polled = this.sent;
+    this.bytes = Math.max(this.bytes, INITIAL_BYTES);
+    this.starting = true;
+    this.drainBytes = this.drainFrame = Infinity;
+    this.drainAt = now + DRAIN.everyMs;
+    this.progressAt = now;
+    this.delivery.restart();
+  }
+
+  /** Counts an outer packet that carries inner ones. */
+  charge(wireBytes: number, now: number): void {
+    if (this.sent === this.acknowledged) this.progressAt = now;
+    this.sent += wireBytes;
+    this.sentAt = now;
+    if (this.room <= 0) this.noteBacklog();
+  }
+
+  /** Packets are waiting for the window or its pace. */
+  noteBacklog(): void {
+    this.limitedUntil = this.sent + this.bytes;
+  }
+
+  /** Notes a frame, once it has been charged. */
+  frameSent(frame: number, polls: boolean, now: number): void {
+    if (frame <= this.frames.newest) this.restart(now); // a new history counts from 1
+    this.frames.add(frame, this.sent, now);
+    if (!polls) return;
+    if (this.isDrained) [this.drainBytes, this.drainFrame] = [Infinity, frame];
+    this.polled = this.sent;
+    this.polledAt = now;
+  }
+
+  /** Takes an acknowledgement of all the frames up to `newest`. */
+  acknowledge(newest: number, receipts: Receipts, now: number): void {
+    const { frames } = this;
+    if (newest <= frames.oldest || newest > frames.newest) return;
+    const [before, rttMs] = [this.acknowledged, now - frames.sentAt(newest)];
+    let lostBytes = 0;
+    for (let frame = frames.oldest + 1; frame <= newest; frame++) {
+      const position = Math.max(frames.positionOf(frame), this.acknowledged);
+      if (!receipts.holds(newest - frame)) lostBytes += position - this.acknowledged;
+      this.acknowledged = position;
+    }
+    frames.oldest = newest;
+    if (newest >= this.drainFrame) this.endDrain(rttMs, now);
+    this.baseMs = Math.min(this.baseMs, Math.max(this.rttMs, rttMs)); // one lucky sample does not lower it
+    const bytes = this.acknowledged - before;
+    if (bytes === 0) return;
+
+    const gapMs = now - this.progressAt;
+    const wasOutage = gapMs > STALL_MS.min + 2 * Math.max(this.rttMs, this.baseMs, this.lastGapMs);
+    this.lastGapMs = gapMs;
+    this.progressAt = now;
+    if (wasOutage) return this.delivery.restart(); // it says nothing of the link's speed now
+    this.rttMs += (rttMs - this.rttMs) / (this.rttMs > 0 ? 4 : 1);
+    this.bytesPerAck += (bytes - this.bytesPerAck) / 8;
+    this.loss += (lostBytes / bytes - this.loss) * Math.min(bytes / LOSS_MEMORY_BYTES, 1);
+    const deliveredBytes = this.loss > RANDOM_LOSS ? bytes - lostBytes : bytes;
+    this.delivery.add(deliveredBytes, Math.max(RATE_SPAN_MS, this.baseMs), now);
+    const isLimited = this.acknowledged <= this.limitedUntil;
+    this.resize(bytes, rttMs - this.baseMs, isLimited);
+    if (!this.delivery.isKnown) return;
+    const rate = this.delivery.bytesPerMs;
+    if (isLimited || rate > this.bytesPerMs)
+      this.bytesPerMs += (rate - this.bytesPerMs) / (this.bytesPerMs > 0 ? 4 : 1);
+    if (isLimited) this.beginDrainIfDue(now);
+  }
+
+  /** How fast to send, so that an acknowledgement does not set off a burst. */
+  get paceBytesPerMs(): number {
+    return this.rttMs > 0 ? (PACE[this.starting ? 'starting' : 'usual'] * this.bytes) / this.rttMs : Infinity;
+  }
+
+  private get flying(): number {
+    return this.sent - this.acknowledged;
+  }
+
+  private get isDrained(): boolean {
+    return this.drainBytes < Infinity && this.flying <= this.drainBytes;
+  }
+
+  private get marginMs(): number {
+    return Math.max(MARGIN.minMs, MARGIN.ofBase * this.baseMs);
+  }
+
+  /** `bytes` have just been acknowledged, after waiting `waitMs` longer than the base. */
+  private resize(bytes: number, waitMs: number, isLimited: boolean): void {
+    const { delivery, marginMs, baseMs } = this;
+    const needed = delivery.isKnown ? delivery.bytesPerMs * (baseMs + marginMs) + this.bytesPerAck : Infinity;
+    if (waitMs < marginMs && this.loss <= RANDOM_LOSS) {
+      const grown = this.bytes + bytes * GROWTH[this.starting ? 'starting' : 'usual'];
+      if (isLimited) this.bytes = Math.max(this.bytes, Math.min(grown, GROWTH.maxFactor * needed));
+    } else if (delivery.isKnown) {
+      const speed = needed > this.bytes ? 1 : Math.min(QUICK_SHRINK_MS / baseMs, 1);
+      if (isLimited || needed < this.bytes)
+        this.bytes += Math.min((speed * bytes) / this.bytes, 1) * (needed - this.bytes);
+      this.bytes = Math.max(this.bytes, MIN_BYTES);
+      this.starting = false;
+    }
+    this.peakBytes = Math.max(this.peakBytes, this.bytes);
+  }
+
+  private beginDrainIfDue(now: number): void {
+    if (this.drainBytes < Infinity || this.drainFrame < Infinity) return;
+    if (now >= this.drainAt || this.bytes < this.peakBytes / 2)
+      this.drainBytes = DRAIN.share * Math.min(this.delivery.bytesPerMs * this.baseMs, this.bytes);
+  }
+
+  private endDrain(rttMs: number, now: number): void {
+    const changeMs = rttMs - this.baseMs;
+    const usualMs = Math.max(DRAIN.everyMs, DRAIN.everyRoundTrips * rttMs);
+    this.drainAt =
+      now + (Math.abs(changeMs) > this.marginMs / 2 ? DRAIN.afterChangeRoundTrips * rttMs : usualMs);
+    this.starting ||= changeMs > this.marginMs; // the window has shrunk for a delay that was not ours
+    this.baseMs = rttMs;
+    this.drainFrame = Infinity;
+    this.peakBytes = 0;
+  }
+}
