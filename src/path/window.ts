@@ -11,7 +11,7 @@ import { DeliveryRate } from './delivery-rate.js';
 import { FrameLog } from './frame-log.js';
 
 /** How long packets may wait in the link's buffer. A long link needs more, since we learn of its changes late. */
-const MARGIN = { minMs: 20, ofBase: 0.25 };
+const MARGIN = { minMs: 15, ofBase: 0.25 };
 /** The window after a silence is at least TCP's first. The smallest lets a second full packet follow the first. */
 const INITIAL_BYTES = 15_000;
 const MIN_BYTES = 1600;
@@ -27,10 +27,10 @@ const PACE = { starting: 2, usual: 1.25 };
 const RANDOM_LOSS = 0.15;
 const LOSS_MEMORY_BYTES = 100_000;
 /**
- * A drain goes down to this share of what the link holds. One comes at this interval, sooner after one that found a
- * change, and whenever the window has halved.
+ * A drain goes down to this share of what the link seems to hold, or further after one that lowered the base. One
+ * comes at this interval, at once after one that found a change, and whenever the window has halved.
  */
-const DRAIN = { share: 0.9, everyMs: 4000, everyRoundTrips: 12, afterChangeRoundTrips: 2 };
+const DRAIN = { share: 0.9, deepShare: 0.7, minFall: 0.04, everyMs: 4000, everyRoundTrips: 12 };
 /** An acknowledgement is asked for after this many bytes, which keeps their cost under 2%, and this long. */
 const POLL = { bytes: 3000, ms: 10 };
 /** While the window is full and nothing is acknowledged, an empty frame asks again, a round trip apart within these bounds. */
@@ -65,8 +65,11 @@ export class CongestionWindow {
   /** When an acknowledgement last came, or the first of the bytes on their way left. */
   private progressAt = 0;
   private lastGapMs = 0;
-  /** The largest window since the last drain. */
+  /** The largest window since the last drain, and before it. */
   private peakBytes = 0;
+  private formerBytes = 0;
+  private lastDrainMs = 0;
+  private baseFell = false;
   private drainAt = 0;
   /** The window during a drain, and then the empty frame that times the base; else Infinity. */
   private drainBytes = Infinity;
@@ -152,7 +155,8 @@ export class CongestionWindow {
     }
     frames.oldest = newest;
     if (newest >= this.drainFrame) this.endDrain(rttMs, now);
-    this.baseMs = Math.min(this.baseMs, Math.max(this.rttMs, rttMs)); // one lucky sample does not lower it
+    // Once the window has settled, one lucky sample does not lower the base.
+    this.baseMs = Math.min(this.baseMs, this.starting ? rttMs : Math.max(this.rttMs, rttMs));
     const bytes = this.acknowledged - before;
     if (bytes === 0) return;
 
@@ -212,17 +216,26 @@ export class CongestionWindow {
   private beginDrainIfDue(now: number): void {
     if (this.drainBytes < Infinity || this.drainFrame < Infinity) return;
     if (now >= this.drainAt || this.bytes < this.peakBytes / 2)
-      this.drainBytes = DRAIN.share * Math.min(this.delivery.bytesPerMs * this.baseMs, this.bytes);
+      this.drainBytes =
+        (this.baseFell ? DRAIN.deepShare : DRAIN.share) *
+        Math.min(this.delivery.bytesPerMs * this.baseMs, this.bytes);
   }
 
+  /** A base that has risen counts only once the next drain agrees, since a dip of the link can delay one frame too. */
   private endDrain(rttMs: number, now: number): void {
-    const changeMs = rttMs - this.baseMs;
-    const usualMs = Math.max(DRAIN.everyMs, DRAIN.everyRoundTrips * rttMs);
-    this.drainAt =
-      now + (Math.abs(changeMs) > this.marginMs / 2 ? DRAIN.afterChangeRoundTrips * rttMs : usualMs);
-    this.starting ||= changeMs > this.marginMs; // the window has shrunk for a delay that was not ours
-    this.baseMs = rttMs;
+    const { baseMs, marginMs } = this;
+    this.baseMs = Math.min(rttMs, Math.max(baseMs, this.lastDrainMs));
+    this.lastDrainMs = rttMs;
     this.drainFrame = Infinity;
+    this.baseFell = rttMs < baseMs * (1 - DRAIN.minFall);
+    const isUnsure = this.baseFell || rttMs > this.baseMs + marginMs / 2;
+    this.drainAt = now + (isUnsure ? rttMs : Math.max(DRAIN.everyMs, DRAIN.everyRoundTrips * rttMs));
+    if (this.baseMs > baseMs + marginMs) {
+      // The window has shrunk for a delay that was not ours.
+      this.bytes = Math.max(this.bytes, this.formerBytes);
+      this.starting = true;
+    }
+    this.formerBytes = this.peakBytes;
     this.peakBytes = 0;
   }
 }

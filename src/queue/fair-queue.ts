@@ -21,7 +21,7 @@ const MAX_LIMIT_BYTES = 8 << 20;
 /** Packets that compress well may take this many times the limit in memory. */
 const MEMORY_FACTOR = 4;
 /** Under `rate: auto` the link may be faster than it seemed, and it takes packets in bursts. */
-const AUTO = { minLimitBytes: 512 << 10, targetMs: 50, intervalMs: 200 };
+const AUTO = { minLimitBytes: 512 << 10, targetMs: 100, intervalMs: 400 };
 const MAX_UNSETTLED = 128;
 /** An overflow drops half of the largest flow, or this many packets if that is fewer (section 4.1). */
 const MAX_OVERFLOW_DROPS = 64;
