@@ -3,6 +3,7 @@ import { spawnSync } from 'node:child_process';
 import { cpus } from 'node:os';
 import { DATA } from '../test/support/data.js';
 import { ENV } from '../test/support/lab.js';
+import { accounting } from './accounting.js';
 import * as auto from './auto.js';
 import * as codecs from './codecs.js';
 import * as history from './history.js';
@@ -13,7 +14,18 @@ import { roaming } from './roaming.js';
 import { training } from './training.js';
 import * as tunnels from './tunnels.js';
 
-const SUITES = { ...codecs, training, ...tunnels, ...history, ...rate, ...auto, roaming, idle, ...hosts };
+const SUITES = {
+  ...codecs,
+  training,
+  ...tunnels,
+  ...history,
+  ...rate,
+  ...auto,
+  roaming,
+  idle,
+  accounting,
+  ...hosts,
+};
 /** These take minutes each, and run only by name. */
 const SLOW = [
   'memory',

@@ -163,18 +163,19 @@ async function againstOpenvpn(rig, title, speeds) {
   const rows = [];
   for (const mbits of speeds) {
     await shape(rig, mbits);
-    const { theirs, auto } = await inTurn(ROUNDS, {
+    const { link, theirs, auto } = await inTurn(ROUNDS, {
+      link: through(rig, bare, goodput('text')),
       theirs: through(rig, openvpn, goodput('text')),
       auto: through(rig, at('auto'), goodput('text')),
     });
     const digits = mbits < 100 ? 1 : 0;
-    rows.push([mbits, spread(theirs, digits), spread(auto, digits), times(auto, theirs)]);
+    rows.push([mbits, spread(theirs, digits), spread(auto, digits), times(auto, theirs), times(auto, link)]);
   }
-  printTable(title, ['link', 'OpenVPN', 'deflate auto', '× OpenVPN'], rows);
+  printTable(title, ['link', 'OpenVPN', 'deflate auto', '× OpenVPN', '× bare link'], rows);
 }
 
 export function sweep() {
-  return withRig((rig) => againstOpenvpn(rig, 'Text at each speed: Mbit/s', [10, 100, 300, 1000]), 1);
+  return withRig((rig) => againstOpenvpn(rig, 'Text at each speed: Mbit/s', [10, 100, 300, 500, 1000]), 1);
 }
 
 /** Links a little slower than this machine compresses, where neither all nor nothing is the best share. */

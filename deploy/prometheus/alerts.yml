@@ -1,5 +1,4 @@
-# A gateway of the first release lists no problems, and is judged by its counters. It is known by lacking
-# ipcomp_log_lines_lost_total.
+# A gateway that lacks ipcomp_log_lines_lost_total is too old to list problems, and is judged by its counters.
 groups:
   - name: ipcomp
     rules:
@@ -13,7 +12,7 @@ groups:
       - alert: IpcompPeerSilent
         # In transport mode a peer's plain packets are in no counter, so only the gateway can judge.
         expr: >
-          ipcomp_problem{kind="peer_silent"} == 1
+          ipcomp_problem{kind=~"peer_silent|never_answered|handshake_unanswered|name_unresolved"} == 1
           or rate(ipcomp_inner_bytes_total{direction="tx"}[5m]) > 0
           and ignoring (direction) rate(ipcomp_wire_bytes_total{direction="rx"}[5m]) == 0
           unless on (job, instance) ipcomp_log_lines_lost_total
@@ -23,7 +22,7 @@ groups:
           summary: The peer is sent packets and sends none back; run "ipcomp probe".
 
       - alert: IpcompHostUnfit
-        expr: ipcomp_problem{kind=~"device_down|routing_failed|lan_overlap|rp_filter|netfilter_refused|looped"} == 1
+        expr: ipcomp_problem{kind=~"device_down|routing_failed|lan_overlap|rp_filter|netfilter_refused|forwarding_blocked|looped"} == 1
         for: 5m
         labels: { severity: warning }
         annotations:
@@ -31,7 +30,7 @@ groups:
 
       - alert: IpcompSettingsDisagree
         expr: >
-          ipcomp_problem{kind=~"unknown_cpi|dictionary_mismatch|wrong_mode|corrupt"} == 1
+          ipcomp_problem{kind=~"unknown_cpi|dictionary_mismatch|wrong_mode|corrupt|wrong_key|duplicate_key|encrypt_mismatch"} == 1
           or rate(ipcomp_dropped_total{reason=~"unknown_cpi|dictionary_mismatch|wrong_mode|corrupt"}[5m]) > 0
           unless on (job, instance) ipcomp_log_lines_lost_total
         for: 5m
@@ -43,7 +42,7 @@ groups:
         # Where a peer has a rate, its queue drops packets to slow their senders down, and that is no fault.
         expr: >
           sum without (reason) (
-            rate(ipcomp_dropped_total[5m])
+            rate(ipcomp_dropped_total{reason!="over_quota"}[5m])
             unless (
               ipcomp_dropped_total{direction="tx",reason=~"congestion|queue_full"}
               and ignoring (direction, reason) ipcomp_queue_rate_bytes_per_second
@@ -63,3 +62,16 @@ groups:
         labels: { severity: info }
         annotations:
           summary: The tunnel costs more than it saves; see its services in "ipcomp status".
+
+      - alert: IpcompQuotaLow
+        expr: ipcomp_problem{kind="quota_low"} == 1
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: A quota is nearly spent, or will be before its reset; "ipcomp usage" shows who spends it.
+
+      - alert: IpcompQuotaSpent
+        expr: ipcomp_problem{kind="quota_spent"} == 1
+        labels: { severity: critical }
+        annotations:
+          summary: A quota is spent; "ipcomp status" says what follows from that, and when it is reset.

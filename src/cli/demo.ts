@@ -6,7 +6,7 @@ import { fetchInMemory, telemetryInMemory } from './demo/in-memory.js';
 import { live, whyUnavailable } from './demo/live.js';
 import type { Measurement, RoundTrips } from './demo/plan.js';
 import { CONTENT_BYTES, FETCHES, LINK_MBITS, PINGS, telemetry } from './demo/plan.js';
-import { fetchReport, hold, load, pingReport, rate, route, telemetryReport } from './demo/report.js';
+import { fetchReport, hold, load, pingReport, route, telemetryReport } from './demo/report.js';
 import { Progress } from './terminal.js';
 
 const ENCRYPTED = 'The tunnel was encrypted, with a key made for this run.';
@@ -26,7 +26,7 @@ export function define(command: CliCommand): void {
         .choices(['headers', 'full'])
         .default('full'),
     )
-    .examples({ 'takes about 25 seconds': 'ipcomp demo' })
+    .examples({ 'takes about 30 seconds': 'ipcomp demo' })
     .action(async (options: { inMemory?: boolean; encrypt?: boolean; history: HistoryMode }) => {
       const why = options.inMemory ? 'as asked' : await whyUnavailable();
       console.log(
@@ -56,7 +56,7 @@ async function runLive(mode: HistoryMode, encrypt: boolean): Promise<string[]> {
   const labels = [
     ...runs.map((step) => `sending readings, history ${step.history}, hold ${hold(step)}`),
     ...FETCHES.map((step) => `fetching ${step.content}, ${route(step)}`),
-    ...PINGS.map((step) => `pinging, ${load(step)}, rate ${rate(step)}`),
+    ...PINGS.map((step) => `pinging, ${load(step)}, rate ${step.rate}`),
   ];
   const progress = new Progress();
   const announce = (step: number): void => {

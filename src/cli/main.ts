@@ -12,6 +12,7 @@ const COMMANDS: Record<string, () => Promise<{ define(command: CliCommand): void
   check: () => import('./check.js'),
   demo: () => import('./demo.js'),
   status: () => import('./status.js'),
+  usage: () => import('./usage.js'),
   probe: () => import('./probe.js'),
   xfrm: () => import('./xfrm.js'),
   analyze: () => import('./analyze.js'),

@@ -3,9 +3,9 @@ import { resolve } from 'node:path';
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import type { Config, PeerConfig } from '../config/config.js';
 import { flagSource } from '../config/flag-source.js';
-import { FLAGS, FLAG_GROUPS, type Flag, variableOf } from '../config/flags.js';
+import { FLAGS, FLAG_GROUPS, type Flag, formatSetting, variableOf } from '../config/flags.js';
 import { stateFolder } from '../config/keys.js';
-import { type Loaded, loadConfig } from '../config/load.js';
+import { type Loaded, loadConfig, loadLocations } from '../config/load.js';
 import { permissionWarning } from '../config/secret.js';
 import { type Reader, quote } from '../config/values.js';
 import { cleanVariable, readVariables, unknownVariableWarnings } from '../config/variables.js';
@@ -138,6 +138,11 @@ export function readSettings(command: Command, file = configFile(command)): Load
     const { config, warnings } = file
       ? fromFile(file, flags, variables)
       : fromFlags(command, flags, variables);
+    const metered = config.peers.find(({ quota }) => quota);
+    if (metered && config.stateDir === undefined)
+      throw new InputError(
+        `${file ? `${file}: ` : ''}the quota of ${quote(metered.name)} needs a folder to keep its count in; set ${formatSetting(config.givenAs, 'state_dir', '/var/lib/ipcomp')}`,
+      );
     return { config, warnings: [...notes, ...warnings] };
   } catch (error) {
     // A misspelt variable may be why a setting is missing.
@@ -147,6 +152,10 @@ export function readSettings(command: Command, file = configFile(command)): Load
 
 export function readConfig(file: string): Config {
   return loadConfig(yamlSource(file)).config;
+}
+
+export function readLocations(file: string): Config {
+  return loadLocations(yamlSource(file));
 }
 
 export function peerNamed<Peer extends Pick<PeerConfig, 'name'>>(peers: readonly Peer[], name: string): Peer {

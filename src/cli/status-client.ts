@@ -10,7 +10,7 @@ import { InputError, codeOf, messageOf } from '../errors.js';
 import type { Status } from '../monitor/status.js';
 import { formatHostPort, reachableHost } from '../wire/address.js';
 import type { CliCommand } from './command.js';
-import { configOption, parsedBy, readConfig } from './options.js';
+import { configOption, parsedBy, readLocations } from './options.js';
 
 const TIMEOUT_MS = 5000;
 
@@ -35,7 +35,7 @@ export function addStatusAddress(command: CliCommand): CliCommand {
 
 export function statusUrl({ config, metrics }: StatusAddress): string {
   const file = cleanVariable(config);
-  const where = metrics === false || metrics ? metrics : file ? readConfig(file).metrics : DEFAULT_METRICS;
+  const where = metrics === false || metrics ? metrics : file ? readLocations(file).metrics : DEFAULT_METRICS;
   if (!where)
     throw new InputError(
       'metrics.listen is off, so the gateway has no status to ask for; set it to 127.0.0.1:10108',
@@ -44,7 +44,7 @@ export function statusUrl({ config, metrics }: StatusAddress): string {
 }
 
 /** Uses `node:http`, because `fetch` refuses the ports that browsers block. */
-async function ask(url: string): Promise<{ code: number | undefined; body: string }> {
+export async function ask(url: string): Promise<{ code: number | undefined; body: string }> {
   const signal = AbortSignal.timeout(TIMEOUT_MS);
   try {
     const [response] = (await once(get(url, { signal, agent: false }), 'response')) as [IncomingMessage];

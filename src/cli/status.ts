@@ -139,6 +139,7 @@ function peerLines(peer: PeerStatus, now: string, before: PeerStatus | undefined
       accepts: peer.receive.map((each) => words.formatCodec(each)).join(', ') || 'only plain packets',
       history: peer.history && words.formatHistory(peer.history),
       queue: peer.queue && words.formatQueue(peer.queue),
+      quota: peer.quota && words.formatQuota(peer.quota),
       'last heard': words.formatHeard(peer.last_heard, now),
     }),
     ...billingLines(peer),

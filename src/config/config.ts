@@ -5,6 +5,7 @@ import type { SocketKind } from '../transport/transport.js';
 import type { Prefix } from '../wire/address.js';
 import type { EndpointConfig, HostPort } from './endpoint.js';
 import type { PppConfig } from './ppp.js';
+import type { QuotaConfig } from './quota.js';
 
 export { DEFAULT_METRICS, type EndpointConfig, type HostPort } from './endpoint.js';
 
@@ -13,6 +14,7 @@ export type Carrier = (typeof CARRIERS)[number];
 export const MODES = ['tunnel', 'transport'] as const;
 export type Mode = (typeof MODES)[number];
 export const DEFAULT_UDP_PORT = 10108;
+export const USAGE_HOSTS = ['auto', 'local', 'remote', 'off'] as const;
 export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;
 
 /** How the settings reached the gateway, which is how a remedy should word them. */
@@ -38,6 +40,7 @@ export interface PeerConfig extends ChannelPolicy {
   readonly encrypt: boolean;
   /** Where the key was read from, if not from the configuration itself. */
   readonly keyFile: string | undefined;
+  readonly quota: QuotaConfig | undefined;
   readonly ppp: PppConfig | undefined;
 }
 
@@ -45,6 +48,8 @@ export interface Config {
   readonly givenAs: GivenAs;
   /** Where the daily totals are kept. */
   readonly stateDir: string | undefined;
+  /** Which end's inner hosts the totals are broken down by. */
+  readonly usageHosts: (typeof USAGE_HOSTS)[number];
   readonly interface: {
     readonly name: string;
     readonly addresses: readonly Prefix[];
@@ -65,4 +70,9 @@ export interface Config {
 /** The kind of socket that the peer's outer packets use; undefined on a serial line. */
 export function socketKindOf({ carrier, ppp }: PeerConfig): SocketKind | undefined {
   return carrier === 'ip' ? 'raw' : ppp?.device === undefined ? 'udp' : undefined;
+}
+
+/** The day of the month on which each peer's billing period starts. */
+export function resetDaysOf({ peers }: Config): Map<string, number> {
+  return new Map(peers.map(({ name, quota }) => [name, quota?.resetDay ?? 1]));
 }

@@ -5,6 +5,8 @@ import { associationOf } from './association.js';
 import { type Config, DEFAULT_METRICS, DEFAULT_UDP_PORT, type GivenAs, type PeerConfig } from './config.js';
 import type { FileEntry, PeerEntry } from './keys.js';
 import { pppOf } from './ppp.js';
+import { quotaOf } from './quota.js';
+import { ruleOf } from './traffic-rule.js';
 
 /** 25 seconds is within the 30 for which NATs commonly keep a UDP mapping. */
 const KEEPALIVE_SECONDS = { ip: 0, udp: 25, ppp: 10 };
@@ -45,11 +47,8 @@ function peerOf(entry: PeerEntry): PeerConfig {
     level: entry.send?.level ?? 'default',
     send,
     receive: entry.receive?.flatMap((each) => associationOf(each) ?? []) ?? usual,
-    exclude: exclude.map(({ protocol, port, prefix }) => ({
-      protocols: protocol,
-      ports: port,
-      prefixes: prefix,
-    })),
+    exclude: exclude.map(ruleOf),
+    quota: entry.quota && quotaOf(entry.quota),
     ppp: carrier === 'ppp' ? pppOf(entry.ppp) : undefined,
   };
 }
@@ -59,6 +58,7 @@ export function configOf(entry: FileEntry, givenAs: GivenAs): Config {
   return {
     givenAs,
     stateDir: entry.state_dir,
+    usageHosts: entry.usage?.hosts ?? 'auto',
     interface: {
       name,
       addresses,
@@ -78,12 +78,15 @@ export function configOf(entry: FileEntry, givenAs: GivenAs): Config {
 
 /** The keys that are allowed but that the peer's other settings leave no use for, with the reason. */
 export function idleKeys(entry: PeerEntry): [string[], string][] {
-  const { carrier = 'ip', send, receive, threshold, adaptive, keepalive, overhead, rate } = entry;
+  const { carrier = 'ip', send, receive, threshold, adaptive, keepalive, overhead, rate, quota } = entry;
   const idle = (isIdle: boolean, why: string, given: Record<string, unknown>): [string[], string][] =>
     Object.keys(given).flatMap((key) => (isIdle && given[key] !== undefined ? [[key.split('.'), why]] : []));
   return [
+    ...idle(quota?.then !== 'stop', 'only "then: stop" closes the other services', {
+      'quota.allow': quota?.allow?.at(0),
+    }),
     ...idle(carrier === 'ip', 'carrier ip sends no keepalives', { keepalive: keepalive || undefined }),
-    ...idle(carrier !== 'ppp' && !rate, 'only the pacing of a rate counts it', {
+    ...idle(carrier !== 'ppp' && !rate && !quota, 'only a rate or a quota counts it', {
       overhead: overhead || undefined,
     }),
     ...idle(carrier === 'ppp', 'PPP negotiates its compression, from ppp.compression', {

@@ -1,12 +1,14 @@
 /** Writes a configuration out in full, as a file that means the same. */
 import { Document, isScalar, visit } from 'yaml';
-import type { Association, ExcludeRule } from '../channel/policy.js';
+import type { Association } from '../channel/policy.js';
 import { formatAddress, formatHostPort, formatPrefix } from '../wire/address.js';
 import type { Config, EndpointConfig, PeerConfig } from './config.js';
 import type { DictionaryFile } from './files.js';
 import { describePpp } from './ppp.js';
 import { formatDuration, formatRate } from './quantities.js';
+import { describeQuota } from './quota.js';
 import { describeSecret } from './secret.js';
+import { describeRule } from './traffic-rule.js';
 
 export function formatEndpoint({ host, port }: EndpointConfig): string {
   return port === 0 ? host : formatHostPort(host, port);
@@ -14,11 +16,6 @@ export function formatEndpoint({ host, port }: EndpointConfig): string {
 
 function association({ cpi, codec, dictionary }: Association): object {
   return { cpi, codec, dictionary: (dictionary as DictionaryFile | undefined)?.file };
-}
-
-function rule({ protocols, ports, prefixes }: ExcludeRule): object {
-  const port = ports?.map(([first, last]) => (first === last ? first : `${first}-${last}`));
-  return { protocol: protocols, port, prefix: prefixes?.map(formatPrefix) };
 }
 
 function peer(config: PeerConfig): object {
@@ -46,7 +43,8 @@ function peer(config: PeerConfig): object {
     rate: config.rate ? formatRate(config.rate) : 'none',
     overhead: config.linkOverheadBytes,
     ...compression,
-    exclude: config.exclude.map(rule),
+    exclude: config.exclude.map(describeRule),
+    quota: config.quota && describeQuota(config.quota),
   };
 }
 
@@ -64,6 +62,7 @@ export function describeConfig(config: Config): string {
     },
     metrics: { listen: config.metrics ? formatHostPort(config.metrics.host, config.metrics.port) : false },
     state_dir: config.stateDir,
+    usage: { hosts: config.usageHosts },
     workers: config.workers,
     deflate_library: config.deflateLibrary === 'zlib' ? 'zlib' : 'auto',
     log_level: config.logLevel,

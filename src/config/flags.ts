@@ -84,6 +84,33 @@ export const FLAG_GROUPS: Record<string, readonly Flag[]> = {
     peerFlag('overhead bytes', 'overhead', "the link's own bytes for each packet, 0 to 1024", '0'),
     flag('mtu bytes', 'interface.mtu', '576 to 65000, or auto', 'auto'),
   ],
+  'The bill': [
+    peerFlag('quota size', 'quota.bytes', "a month's wire bytes, such as 5GB; needs --state-dir", 'none'),
+    peerFlag(
+      'quota-reset-day day',
+      'quota.reset_day',
+      'the day of the month on which it starts, 1 to 31',
+      '1',
+    ),
+    peerFlag(
+      'quota-then action',
+      'quota.then',
+      'once it is spent: warn, stop, or a speed such as 64kbit',
+      'warn',
+    ),
+    peerFlag(
+      'quota-allow list',
+      'quota.allow',
+      'the services that stay open under stop, such as tcp/22',
+      'none',
+    ),
+    flag(
+      'usage-hosts name',
+      'usage.hosts',
+      'whose hosts "ipcomp usage" lists: auto, local, remote or off',
+      'auto',
+    ),
+  ],
   'Carrier ppp': [
     peerFlag('device path', 'ppp.device', 'the serial device', 'none, for PPP over UDP'),
     peerFlag('speed baud', 'ppp.speed', "the line's speed, 50 to 1000000000", '115200 with a device'),

@@ -2,12 +2,14 @@
 import type { z } from 'zod';
 import { HISTORY_MODES } from '../channel/policy.js';
 import { receiveSection, sendSection } from './association.js';
-import { CARRIERS, LOG_LEVELS, MODES } from './config.js';
+import { CARRIERS, LOG_LEVELS, MODES, USAGE_HOSTS } from './config.js';
 import { list, section, value, yesOrNo } from './fields.js';
 import { pathFrom } from './files.js';
 import { pppSection } from './ppp.js';
 import { duration, rateOrAuto } from './quantities.js';
+import { quotaSection } from './quota.js';
 import { secretFile, secretText } from './secret.js';
+import { trafficRule } from './traffic-rule.js';
 import * as read from './values.js';
 
 export const MAX_HOLD_MS = 1000;
@@ -41,12 +43,6 @@ const interfaceKeys = {
   routes: yesOrNo,
 };
 
-const excludeRule = section({
-  protocol: list(value(read.protocol)).optional(),
-  port: list(value(read.portRange)).optional(),
-  prefix: list(value(read.network)).optional(),
-});
-
 export const peerSection = section(
   {
     name: value(read.peerName, 'name: branch'),
@@ -67,7 +63,8 @@ export const peerSection = section(
     encrypt: yesOrNo,
     send: sendSection.optional(),
     receive: list(receiveSection).optional(),
-    exclude: list(excludeRule, { mayBeBlank: true }).optional(),
+    exclude: list(trafficRule, { mayBeBlank: true }).optional(),
+    quota: quotaSection.optional(),
     ppp: pppSection.optional(),
   },
   {
@@ -92,6 +89,9 @@ export const topKeys = {
     misplaced: { workers: 'no section, at the top level' },
   }).optional(),
   metrics: section({ listen: value(read.listen).optional() }, { shorthand: () => 'listen' }).optional(),
+  usage: section({
+    hosts: value((text) => (read.isOff(text) ? 'off' : read.oneOf(USAGE_HOSTS)(text))).optional(),
+  }).optional(),
   workers: value(read.integer(1, 64)).optional(),
   deflate_library: value(read.oneOf(['auto', 'zlib'])).optional(),
   log_level: value(read.oneOf(LOG_LEVELS)).optional(),
@@ -105,6 +105,7 @@ export const MISPLACED_AT_TOP = {
   listen: 'metrics',
   routes: 'interface',
   rate: 'a peer in peers',
+  quota: 'a peer in peers',
   history: 'a peer in peers',
   encrypt: 'a peer in peers',
 };

@@ -1,3 +1,4 @@
+import { z } from 'zod';
 import { InputError } from '../errors.js';
 import type { Config, GivenAs } from './config.js';
 import { configOf, idleKeys } from './defaults.js';
@@ -49,6 +50,14 @@ function walk(entry: unknown, path: KeyPath, visit: (value: object, path: KeyPat
     Object.entries(entry).forEach(([key, item]) => walk(item, [...path, key], visit));
 }
 
+/** Where a gateway shows its status and keeps its state. It reads no key or other file, which may be another user's. */
+export function loadLocations(source: Source): Config {
+  startPathsAt(source.folder);
+  resetProblems();
+  const { data } = z.object(topKeys).safeParse(source.entries);
+  return data ? configOf(data, source.givenAs) : loadConfig(source).config; // which says what is wrong
+}
+
 /** Throws an InputError with a line for each problem. */
 export function loadConfig(source: Source): Loaded {
   startPathsAt(source.folder);
@@ -66,6 +75,11 @@ export function loadConfig(source: Source): Loaded {
   };
   data.peers?.forEach((peer, i) => {
     for (const [path, why] of idleKeys(peer)) warn(['peers', i, ...path], `this has no effect: ${why}`);
+    if (peer.quota?.then === 'stop' && !peer.quota.allow?.length)
+      warn(
+        ['peers', i, 'quota', 'then'],
+        'once the quota is spent, nobody can log in through this tunnel; to keep a way in, add "allow: tcp/22" to the quota',
+      );
   });
   let holdsSecret = false;
   walk(data, [], (value, path) => {

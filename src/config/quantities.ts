@@ -1,4 +1,4 @@
-/** Readers for numbers with units: rates, durations and percentages. A unit is never guessed. */
+/** Readers for numbers with units: rates, sizes, durations and percentages. A unit is never guessed. */
 import { type Reader, isOff, quote, refuse } from './values.js';
 
 /** Splits the text into its number and unit. `example` shows the right form in an error. */
@@ -53,6 +53,31 @@ export function formatRate(bitsPerSecond: number | 'auto'): string {
   if (bitsPerSecond === 'auto') return bitsPerSecond;
   const power = [3, 2, 1].find((each) => bitsPerSecond > 0 && bitsPerSecond % 1000 ** each === 0) ?? 0;
   return `${bitsPerSecond / 1000 ** power}${['', 'k', 'm', 'g'][power]}bit`;
+}
+
+/** Returns a reader of amounts of data, in bytes. `kB`, `MB` and `GB` are powers of 1,000, as providers bill them. */
+export function size(minBytes: number): Reader<number> {
+  return (text) => {
+    const { number, digits, unit } = split(text, '5GB or 500MB');
+    if (unit === '') refuse(`${digits} has no unit; write ${digits}MB or ${digits}GB`);
+    const [, prefix = '', binary] =
+      /^(?:([kmgt])(i)?)?(?:b|bytes?)?$/i.exec(unit) ??
+      refuse(`${quote(unit)} is not a unit of data; use kB, MB, GB or TB`);
+    if (/^[KMGT]i?b$/.test(unit))
+      refuse(`${quote(text)} could be bits or bytes; write ${digits}${prefix}B for bytes`);
+    const bytes = Math.round(
+      number * (binary ? 1024 : 1000) ** (prefix ? 'kmgt'.indexOf(prefix.toLowerCase()) + 1 : 0),
+    );
+    return bytes >= minBytes && bytes <= 1e15
+      ? bytes
+      : refuse(`${quote(text)} is out of range; use ${formatSize(minBytes)} to 1000TB`);
+  };
+}
+
+/** Formats an amount so that `size` reads it back exactly. */
+export function formatSize(bytes: number): string {
+  const power = [4, 3, 2, 1].find((each) => bytes % 1000 ** each === 0) ?? 0;
+  return `${bytes / 1000 ** power}${['B', 'kB', 'MB', 'GB', 'TB'][power]}`;
 }
 
 const TIME_UNITS: [spellings: RegExp, microseconds: number][] = [

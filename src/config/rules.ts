@@ -3,13 +3,13 @@ import { z } from 'zod';
 import { identifierOf } from '../session/encrypted/messages.js';
 import { formatAddress, formatPrefix, hostPrefix } from '../wire/address.js';
 import { MINIMUM_MTU } from '../wire/ipv6.js';
-import { hasPorts } from '../wire/protocol.js';
 import { associationOf } from './association.js';
 import { allowedIpsOf } from './defaults.js';
 import { type Fail, type KeyPath, addProblem, hasTooManyProblems } from './fields.js';
 import type { FileEntry, PeerEntry } from './keys.js';
 import { checkPpp } from './ppp.js';
 import { checkOneSecret } from './secret.js';
+import { checkRule } from './traffic-rule.js';
 import { quote } from './values.js';
 
 /** A rule runs unless a value that it reads was refused, so one mistake does not hide the others. */
@@ -28,7 +28,7 @@ export const PEER_RULES = [
   rule(/^(carrier|key|encrypt)/, checkKey),
   rule(/^(carrier|mode|history|hold|rate)/, checkHistory),
   rule(/^(mode|carrier|endpoint|allowed_ips)/, checkMode),
-  rule(/^(receive|exclude)/, checkLists),
+  rule(/^(receive|exclude|quota)/, checkLists),
 ];
 
 export const FILE_RULES = [
@@ -36,7 +36,7 @@ export const FILE_RULES = [
     /^(workers|peers(\.\d+)?$|peers\.\d+\.(name|endpoint|carrier|mode|allowed_ips|ppp|key|encrypt))/,
     checkPeers,
   ),
-  rule(/^(workers|peers(\.\d+)?$|peers\.\d+\.(carrier|rate|history|encrypt))/, checkWorkers),
+  rule(/^(workers|peers(\.\d+)?$|peers\.\d+\.(carrier|rate|history|encrypt|quota))/, checkWorkers),
   rule(/^(interface|peers)/, checkMtu),
 ];
 
@@ -48,16 +48,12 @@ function checkLists(peer: PeerEntry, fail: Fail): void {
       fail(['receive', i, 'cpi'], `${cpi} is already accepted above; give each entry its own CPI`);
     accepted.add(cpi);
   });
-  peer.exclude?.forEach(({ protocol, port, prefix }, i) => {
-    if ((!protocol && !port && !prefix) || [protocol, port, prefix].some((values) => values?.length === 0)) {
-      fail(['exclude', i], 'the rule is empty; give it a protocol, a port or a prefix');
-    } else if (port && protocol && !protocol.every(hasPorts)) {
-      fail(
-        ['exclude', i, 'port'],
-        'only tcp, udp and sctp have ports; put other protocols in a rule of their own',
-      );
-    }
-  });
+  peer.exclude?.forEach((each, i) =>
+    checkRule(each, (path, message) => fail(['exclude', i, ...path], message)),
+  );
+  peer.quota?.allow?.forEach((each, i) =>
+    checkRule(each, (path, message) => fail(['quota', 'allow', i, ...path], message)),
+  );
 }
 
 function checkCarrier(peer: PeerEntry, fail: Fail): void {
@@ -189,11 +185,12 @@ function checkPeers({ peers = [] }: FileEntry, fail: Fail): void {
 
 function checkWorkers({ peers = [], workers = 1 }: FileEntry, fail: Fail): void {
   if (workers === 1) return;
-  peers.forEach(({ carrier, rate, history = 'off', encrypt }, i) => {
+  peers.forEach(({ carrier, rate, history = 'off', encrypt, quota }, i) => {
     const needsOne = (key: string, why: string): void => fail(['peers', i, key], `${why}; set "workers: 1"`);
     if (carrier === 'ppp') needsOne('carrier', 'PPP keeps its packets in one order');
     if (rate) needsOne('rate', "a rate needs all of a peer's packets in one queue");
     if (history !== 'off') needsOne('history', "history needs all of a peer's packets in one thread");
+    if (quota) needsOne('quota', "a quota needs all of a peer's bytes counted in one thread");
     if (encrypt) needsOne('encrypt', "encrypt numbers all of a peer's packets in one thread");
   });
 }

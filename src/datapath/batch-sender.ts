@@ -36,6 +36,7 @@ export class BatchSender implements OuterBuffer {
   // For each inner packet: what it is to be counted as.
   private readonly outcomes = new Int32Array(MAX_INNER_PACKETS);
   private readonly services = new Int32Array(MAX_INNER_PACKETS);
+  private readonly usageSlots = new Int32Array(MAX_INNER_PACKETS);
   private readonly innerBytes = new Int32Array(MAX_INNER_PACKETS);
   // How many inner packets have been added, given to an outer packet, and counted.
   private added = 0;
@@ -72,12 +73,13 @@ export class BatchSender implements OuterBuffer {
   }
 
   /** Notes an inner packet that the next outer packet carries. */
-  addInner(outcome: Verdict, service: number, innerBytes: number): void {
+  addInner(outcome: Verdict, service: number, innerBytes: number, usageSlots: number): void {
     if (outcome === Verdict.compressed)
       this.compressing = Math.min(this.compressing + 8, SEND_BATCH_PACKETS / 2);
     else if (this.compressing > 0) this.compressing--;
     this.outcomes[this.added] = outcome;
     this.services[this.added] = service;
+    this.usageSlots[this.added] = usageSlots;
     this.innerBytes[this.added++] = innerBytes;
   }
 
@@ -152,7 +154,15 @@ export class BatchSender implements OuterBuffer {
     for (let i = first; i < end; i++) {
       const innerBytes = this.innerBytes[i];
       const share = shareOfBundle(wireBytes, innerBytes, innerLeft, end - i);
-      counters.count(peer.counters, 'tx', this.outcomes[i], this.services[i], innerBytes, share);
+      counters.count(
+        peer.counters,
+        'tx',
+        this.outcomes[i],
+        this.services[i],
+        innerBytes,
+        share,
+        this.usageSlots[i],
+      );
       wireBytes -= share;
       innerLeft -= innerBytes;
     }

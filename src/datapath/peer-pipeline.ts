@@ -55,6 +55,8 @@ export class PeerPipeline extends PeerStages implements StageContext, QueueConte
 
   forward(inner: Packet, more: boolean): void {
     const { worker, session, waiting } = this;
+    const { quota } = this.config;
+    if (quota && !this.gate.admits(quota, inner, true)) return this.dropOutbound(Verdict.over_quota, 1);
     if (!session.ready || !waiting.isEmpty) {
       waiting.push(inner, worker.now);
       if (!session.ready) session.hurry?.(worker.now);
@@ -68,7 +70,14 @@ export class PeerPipeline extends PeerStages implements StageContext, QueueConte
   }
 
   countSent(inner: Packet, outcome: Verdict): void {
-    this.worker.sender.addInner(outcome, serviceOf(inner), inner.length);
+    const { sender, counters } = this.worker;
+    const service = serviceOf(inner);
+    sender.addInner(
+      outcome,
+      service,
+      inner.length,
+      counters.usage ? counters.usage.slotsOf(this.usage, inner, service, true) : 0,
+    );
     this.lastInner = inner;
   }
 
@@ -104,6 +113,7 @@ export class PeerPipeline extends PeerStages implements StageContext, QueueConte
     this.unconfirmed = datagram.from;
     if (!this.transport.unwrap(datagram)) this.dropInbound(Verdict.truncated);
     else if (this.session.unwrap(datagram, now)) this.channel.receive(datagram, now);
+    if (this.unconfirmed === undefined) this.gate.outerPackets++;
     timers.update(this);
     return this.unconfirmed === undefined;
   }
@@ -143,7 +153,14 @@ export class PeerPipeline extends PeerStages implements StageContext, QueueConte
       drops.record(this, 'rx', dropped, 1, inner);
       return false;
     }
-    counters.count(this.counters, 'rx', outcome, serviceOf(inner), inner.length, wireBytes);
+    if (this.config.quota && !this.gate.admits(this.config.quota, inner, false)) {
+      this.countOverhead(wireBytes); // it has been paid for all the same
+      drops.record(this, 'rx', Verdict.over_quota);
+      return true;
+    }
+    const service = serviceOf(inner);
+    const slots = counters.usage ? counters.usage.slotsOf(this.usage, inner, service, false) : 0;
+    counters.count(this.counters, 'rx', outcome, service, inner.length, wireBytes, slots);
     this.path.liveness.heardAt = now;
     if (config.interface.clampMss && this.mtu > 0) clampMss(inner, this.mtu);
     if (this.queue) this.path.rtt.tcp.received(inner, now);
@@ -202,6 +219,7 @@ export class PeerPipeline extends PeerStages implements StageContext, QueueConte
   /** Every outer packet for the peer passes here, once its size on the link is known. */
   private charge(wireBytes: number, packets: number): void {
     this.path.liveness.sentAt = this.worker.now;
+    this.gate.outerPackets += packets;
     this.queue?.charge(wireBytes, packets, this.worker.now);
   }
 

@@ -11,12 +11,14 @@ import { CongestionWindow } from '../path/window.js';
 import { type QueueContext, Shaper } from '../queue/shaper.js';
 import type { Session } from '../session/session.js';
 import type { PeerCounters } from '../stats/peer-counters.js';
+import type { UsagePolicy } from '../stats/usage.js';
 import { Verdict } from '../stats/verdict.js';
 import type { PayloadWriter, Transport } from '../transport/transport.js';
 import { MAX_PACKET_BYTES } from '../wire/ip.js';
 import type { Packet } from '../wire/packet.js';
 import { HandshakeBacklog } from './handshake-backlog.js';
 import { MtuProber } from './mtu-prober.js';
+import { QuotaGate } from './quota-gate.js';
 import {
   type Choice,
   type StageContext,
@@ -42,6 +44,9 @@ export abstract class PeerStages implements Timer {
   heapIndex = -1;
   /** Undefined where the channel cannot carry probes: in transport mode, and with PPP. */
   prober: MtuProber | undefined = undefined;
+  readonly gate: QuotaGate;
+  slowed = false;
+  usage: UsagePolicy = { peer: 0, hosts: 'off' };
   protected readonly waiting: HandshakeBacklog;
   /** What the running transport, session and channel were chosen by. */
   private keys: Record<string, unknown> = {};
@@ -51,6 +56,7 @@ export abstract class PeerStages implements Timer {
     public config: PeerConfig,
     readonly counters: PeerCounters,
   ) {
+    this.gate = new QuotaGate(this, worker.sender, () => worker.events.quotaReached());
     this.waiting = new HandshakeBacklog(worker.store, () =>
       this.dropOutbound(this.mtu > 0 ? Verdict.no_session : Verdict.unreachable, 1),
     );
@@ -91,13 +97,13 @@ export abstract class PeerStages implements Timer {
     this.keys = { transport: transport.key, session: session.key, channel: channel.key };
     this.followProbing();
     this.follow(route);
+    this.setPace();
+  }
 
-    const pace = choosePace(config);
-    if (pace === undefined) this.queue?.drain(worker.now);
-    this.queue = pace && (this.queue ?? new Shaper(this, pace, worker.store, worker.io.random() >>> 2));
-    this.path.window = pace?.auto ? (this.path.window ?? new CongestionWindow()) : undefined;
-    if (pace) this.queue?.change(pace, worker.now);
-    worker.timers.update(this);
+  /** Slows the peer to its quota's speed, or ends that. */
+  setSlowed(this: PeerStages & QueueContext, slowed: boolean): void {
+    this.slowed = slowed;
+    this.setPace();
   }
 
   follow(route: Route | undefined): void {
@@ -169,6 +175,16 @@ export abstract class PeerStages implements Timer {
       sameAddress(route.local, before.local)
     ))
       this.prober?.discovery.reset(worker.now);
+  }
+
+  private setPace(this: PeerStages & QueueContext): void {
+    const { worker, path } = this;
+    const pace = choosePace(this.config, this.slowed);
+    if (pace === undefined) this.queue?.drain(worker.now);
+    path.window = pace?.auto ? (path.window ?? new CongestionWindow()) : undefined;
+    this.queue = pace && (this.queue ?? new Shaper(this, pace, worker.store, worker.io.random() >>> 2));
+    if (pace) this.queue?.change(pace, worker.now);
+    worker.timers.update(this);
   }
 
   private followProbing(): void {

@@ -37,6 +37,7 @@ export class Simulation {
       ...unheard,
       peerMoved: ignore,
       probeAnswered: ignore,
+      quotaReached: ignore,
       linkChanged: ignore,
       failed: ignore,
       ...events,

@@ -14,6 +14,7 @@ import { EncryptedSession } from '../session/encrypted/session.js';
 import { OpenSession } from '../session/open.js';
 import { RoamingSession } from '../session/roaming/session.js';
 import type { Session, SessionContext } from '../session/session.js';
+import type { UsagePolicy } from '../stats/usage.js';
 import { IpTunnelTransport, RawIpTransport } from '../transport/raw-ip.js';
 import { type SerialContext, SerialTransport } from '../transport/serial.js';
 import type { Transport } from '../transport/transport.js';
@@ -81,14 +82,30 @@ export function chooseChannel(worker: WorkerContext, peer: PeerConfig, before: P
   return { key: 'stateless', create: (context) => new TunnelModeChannel(context) };
 }
 
-/** How fast a peer may be sent to, if it has a limit: its `rate` or its `ppp.speed`, whichever is slower. */
-export function choosePace({ rate, linkOverheadBytes: overheadBytes, ppp }: PeerConfig): Pace | undefined {
-  if (rate === 'auto') return { rate: Infinity, bitsPerByte: 8, overheadBytes, auto: true };
+/** How fast a peer may be sent to, if it has a limit: the slowest of its `rate`, its `ppp.speed` and, if it is `slowed`, its quota's speed. */
+export function choosePace(
+  { rate, linkOverheadBytes: overheadBytes, ppp, quota }: PeerConfig,
+  slowed: boolean,
+): Pace | undefined {
+  const limit = slowed && typeof quota?.action === 'number' ? quota.action : 0;
+  if (rate === 'auto' && limit === 0) return { rate: Infinity, bitsPerByte: 8, overheadBytes, auto: true };
   const paces = [
-    { rate, bitsPerByte: 8, overheadBytes },
+    { rate: rate === 'auto' ? 0 : rate, bitsPerByte: 8, overheadBytes },
+    { rate: limit, bitsPerByte: 8, overheadBytes },
     { rate: ppp?.speed ?? 0, bitsPerByte: ppp?.device === undefined ? 8 : 10, overheadBytes },
   ];
   return paces.filter((pace) => pace.rate > 0).sort((a, b) => bytesPerMs(a) - bytesPerMs(b))[0];
+}
+
+/** Under `auto`, a hub lists each site's hosts, and a site its own. */
+export function chooseHosts(
+  { usageHosts, peers }: Config,
+  { endpoint, allowedIps }: PeerConfig,
+): UsagePolicy['hosts'] {
+  if (usageHosts !== 'auto') return usageHosts;
+  const isSite =
+    (peers.length === 1 && endpoint !== undefined) || allowedIps.some(({ length }) => length <= 1);
+  return isSite ? 'local' : 'remote';
 }
 
 function linkSettings(config: Config, peer: PeerConfig, ppp: PppConfig): LinkSettings & { speed: number } {

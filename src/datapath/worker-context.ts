@@ -31,6 +31,8 @@ export interface WorkerEvents {
   probeAnswered(peer: string, size: number): void;
   /** A peer's MTU, or a PPP link's state or address, may have changed. */
   linkChanged(): void;
+  /** A peer has spent its quota, or enough of it that the count is to be stored. */
+  quotaReached(): void;
   /** The worker cannot go on. */
   failed(message: string): void;
 }

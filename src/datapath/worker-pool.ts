@@ -28,7 +28,7 @@ export class LiveWorker extends PacketWorker {
   }
 }
 
-type Method = 'useSockets' | 'configure' | 'follow' | 'probeAnswered' | 'report' | 'stop';
+type Method = 'useSockets' | 'configure' | 'follow' | 'probeAnswered' | 'takeUsage' | 'report' | 'stop';
 export type AnyCall = (...args: unknown[]) => unknown;
 export type ToThread = { method: Method; args: unknown[] };
 export type FromThread = { event: keyof WorkerEvents; args: unknown[] } | { result: unknown };

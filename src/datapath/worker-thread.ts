@@ -17,6 +17,7 @@ const worker = new LiveWorker(workerData as WorkerSetup, {
   routeSuspect: forward('routeSuspect'),
   probeAnswered: forward('probeAnswered'),
   linkChanged: forward('linkChanged'),
+  quotaReached: forward('quotaReached'),
   failed: forward('failed'),
 });
 

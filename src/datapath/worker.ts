@@ -14,6 +14,7 @@ import type { Routes } from '../path/path.js';
 import { PacketStore } from '../queue/store.js';
 import { ReplyLimiter } from '../session/encrypted/reply-limiter.js';
 import { Counters, type Report } from '../stats/counters.js';
+import { BREAKDOWNS, type PeerUsageRow, UsageCounter } from '../stats/usage.js';
 import { Verdict } from '../stats/verdict.js';
 import { TokenBucket } from '../token-bucket.js';
 import { LoopDetector } from '../transport/loop-detector.js';
@@ -28,6 +29,7 @@ import { LocalHosts } from './local-hosts.js';
 import { OutboundRouter } from './outbound-router.js';
 import { PeerPipeline } from './peer-pipeline.js';
 import { PeerTable } from './peer-table.js';
+import { chooseHosts } from './stages.js';
 import { TimerQueue } from './timer-queue.js';
 import { UnprovenDatagrams } from './unproven-datagrams.js';
 import type { WorkerContext, WorkerEvents } from './worker-context.js';
@@ -57,6 +59,7 @@ export class PacketWorker implements WorkerContext, IoEvents {
 
   private readonly routeChecks = new TokenBucket(50, 1);
   private readonly icmpErrors = new TokenBucket(100, 20);
+  private readonly usageRows: PeerUsageRow[] = [];
   private readonly icmp = new Packet();
   private readonly icmpBytes = new Uint8Array(MINIMUM_MTU);
 
@@ -80,12 +83,16 @@ export class PacketWorker implements WorkerContext, IoEvents {
       (peer, i) => this.peers.named(peer.name) ?? new PeerPipeline(this, peer, counters[i]),
     );
     const staying = new Set(peers);
+    this.collectUsage(); // its rows name peers by their places, which may change
     this.run(() => {
       for (const peer of this.peers.all) if (!staying.has(peer)) peer.close();
       this.config = config;
       peers.forEach((peer, i) => peer.configure(config.peers[i], coders, routes.get(peer.config.name)));
+      peers.forEach((peer, i) => (peer.usage = { peer: i, hosts: chooseHosts(config, peer.config) }));
       this.usePeers(peers);
     });
+    this.counters.usage =
+      config.stateDir === undefined ? undefined : (this.counters.usage ?? new UsageCounter());
   }
 
   /** Takes the routes that have changed. */
@@ -107,6 +114,12 @@ export class PacketWorker implements WorkerContext, IoEvents {
 
   report(): Report {
     return this.counters.report();
+  }
+
+  /** Returns each peer's bytes by host and by service since the last call. */
+  takeUsage(): PeerUsageRow[] {
+    this.collectUsage();
+    return this.usageRows.splice(0);
   }
 
   stop(): void {
@@ -165,6 +178,13 @@ export class PacketWorker implements WorkerContext, IoEvents {
   failed(error: unknown): void {
     this.events.failed(`${this.config.interface.name}: cannot go on: ${messageOf(error)}`);
     this.stop();
+  }
+
+  private collectUsage(): void {
+    const taken = this.counters.usage?.take();
+    for (const kind of BREAKDOWNS)
+      for (const row of taken?.[kind] ?? [])
+        this.usageRows.push({ ...row, kind, peer: this.config.peers[row.peer].name });
   }
 
   private usePeers(peers: readonly PeerPipeline[]): void {

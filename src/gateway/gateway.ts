@@ -73,6 +73,7 @@ export class Gateway {
       roamingMessage: (message, from) => queueMicrotask(() => this.roaming.receive(message, from)),
       probeAnswered: (peer, size) =>
         queueMicrotask(() => config.workers > 1 && void this.workers.all('probeAnswered', peer, size)),
+      quotaReached: () => queueMicrotask(() => this.monitoring.updateQuotas()),
       linkChanged: () => this.reroute(true),
       failed,
     });
@@ -128,9 +129,13 @@ export class Gateway {
       const { metrics, workers } = old;
       if (
         workers > 1 &&
-        wanted.peers.some((peer) => peer.ppp || peer.rate !== 0 || peer.history !== 'off' || peer.encrypt)
+        wanted.peers.some(
+          (peer) => peer.ppp || peer.rate !== 0 || peer.history !== 'off' || peer.encrypt || peer.quota,
+        )
       )
-        throw new InputError('a peer with PPP, a rate, history or encrypt needs a restart with "workers: 1"');
+        throw new InputError(
+          'a peer with PPP, a rate, history, encrypt or a quota needs a restart with "workers: 1"',
+        );
       try {
         await this.apply({
           ...wanted,
@@ -179,7 +184,9 @@ export class Gateway {
     this.endpointsFile.noteChange();
     this.config = config;
     this.log.level = config.logLevel;
-    await this.workers.all('configure', config, this.resolver.routes);
+    const configured = this.workers.all('configure', config, this.resolver.routes);
+    this.monitoring.updateQuotas(); // before any packet can cross
+    await configured;
     await this.reconciler.establish();
     await this.sockets.listen(config);
     this.roaming.tick();

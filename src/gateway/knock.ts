@@ -9,11 +9,11 @@ import { address } from '../config/values.js';
 import { codeOf } from '../errors.js';
 import { requireAddon } from '../native/addon.js';
 import type { Knock } from '../path/silence.js';
+import { KNOCK_PORT } from '../stats/services.js';
 import { formatAddress, likelyHost, versionOf } from '../wire/address.js';
 import * as ip from '../wire/ip.js';
 import * as udp from '../wire/udp.js';
 
-const PORT = 33434;
 const TIMEOUT_MS = 6000;
 /** The payload is zeros: enough of them that compressing pays, and few enough for any path. */
 const MIN_BYTES = 64;
@@ -36,7 +36,7 @@ export function knock(device: string, peer: PeerConfig, kind: Knock, answered: (
   try {
     // Where the routes are another's to keep, they might take an encrypted peer's knock outside the tunnel.
     if (peer.encrypt) socket.bind({ fd: requireAddon().openDeviceSocket(version, device) });
-    socket.connect(PORT, formatAddress(target));
+    socket.connect(KNOCK_PORT, formatAddress(target));
   } catch {
     return 0;
   }

@@ -1,10 +1,11 @@
 /** Watches a running gateway: its problems, totals and samples, and the server that shows them. */
 import { hostname } from 'node:os';
+import { join } from 'node:path';
 import { deflateLibraries } from '../codec/deflate.js';
-import type { Config } from '../config/config.js';
+import { type Config, resetDaysOf } from '../config/config.js';
 import type { WorkerPool } from '../datapath/worker-pool.js';
 import { messageOf } from '../errors.js';
-import type { Finding } from '../health/finding.js';
+import { type Finding, urgencyOf } from '../health/finding.js';
 import type { Log } from '../health/log-limiter.js';
 import { Digest } from '../monitor/digest.js';
 import { Problems } from '../monitor/problems.js';
@@ -12,12 +13,15 @@ import { Samples } from '../monitor/samples.js';
 import { Monitor } from '../monitor/server.js';
 import type { Snapshot } from '../monitor/snapshot.js';
 import { NO_BYTES, combine } from '../monitor/totals.js';
+import { usageReport } from '../monitor/usage-report.js';
 import { type Report, mergeReports } from '../stats/counters.js';
 import type { Bytes } from '../stats/peer-counters.js';
 import { VERSION } from '../version.js';
 import { formatAddress } from '../wire/address.js';
 import { describePeer } from './peer-facts.js';
 import { PeerWatches } from './peer-watches.js';
+import { QuotaFile } from './quota-file.js';
+import { Quotas } from './quotas.js';
 import { TotalsFile } from './totals-file.js';
 
 const MIN_CLOCK_JUMP_MS = 200;
@@ -48,6 +52,7 @@ export class Monitoring {
   private readonly digest: Digest;
   private monitor: Monitor | undefined;
   private totalsFile: TotalsFile | undefined;
+  private quotas: { path: string; file: QuotaFile; keeper: Quotas } | undefined;
   private ticking: Promise<void> | undefined;
 
   constructor(private readonly gateway: Monitored) {
@@ -62,6 +67,7 @@ export class Monitoring {
   async start(): Promise<string | undefined> {
     const { config } = this.gateway.workers.first;
     await this.followStateDir(config);
+    this.quotas?.keeper.update(this.totalsFile?.totals);
     this.listProblems();
     this.monitor =
       config.metrics &&
@@ -79,8 +85,21 @@ export class Monitoring {
     await this.ticking;
     if (this.totalsFile === undefined) return;
     await this.count();
-    await this.totalsFile.close();
+    this.quotas?.keeper.update(undefined, true);
+    await Promise.all([this.totalsFile.close(), this.quotas?.file.close()]);
     this.totalsFile = undefined;
+  }
+
+  /** To be called as soon as the workers have new settings, and when one of them reports on a quota. */
+  updateQuotas(): void {
+    const worker = this.gateway.workers.first;
+    const { stateDir, interface: device } = worker.config;
+    const path = stateDir && join(stateDir, `quota-${device.name}.json`);
+    if (path && path !== this.quotas?.path) {
+      const file = new QuotaFile(path, (message) => this.log('warn', {}, message));
+      this.quotas = { path, file, keeper: new Quotas(worker, file, () => Date.now()) };
+    }
+    this.quotas?.keeper.update();
   }
 
   /** To be called once a second. */
@@ -115,14 +134,19 @@ export class Monitoring {
   /** Returns the bytes of all peers since the last call. */
   private async count(): Promise<Bytes> {
     const { workers } = this.gateway;
-    const report = mergeReports(await workers.all('report'));
+    const [reports, usage] = await Promise.all([workers.all('report'), workers.all('takeUsage')]);
+    const report = mergeReports(reports);
     const now = Date.now();
     let total = NO_BYTES;
     const { peers, config } = workers.first;
-    for (const [peer, bytes] of this.watches.tick(peers.all, config.interface.name, report, this.now)) {
-      this.totalsFile?.add(now, peer, bytes);
-      total = combine(total, bytes);
+    const ownBytes = new Map<string, number>();
+    for (const [peer, growth] of this.watches.tick(peers.all, config.interface.name, report, this.now)) {
+      this.totalsFile?.add(now, peer, growth.bytes);
+      ownBytes.set(peer, growth.ownBytes);
+      total = combine(total, growth.bytes);
     }
+    this.totalsFile?.addBreakdowns(now, config, usage.flat(), ownBytes);
+    this.quotas?.keeper.update(this.totalsFile?.totals);
     this.gateway.counted(report);
     return total;
   }
@@ -131,9 +155,8 @@ export class Monitoring {
     const { gateway } = this;
     const { peers, config } = gateway.workers.first;
     const ofPeers = this.watches.findings(peers.all, config.givenAs);
-    const all = [...gateway.findings(), ...ofPeers];
-    const isCost = ({ kind }: Finding): number => Number(kind === 'not_saving');
-    all.sort((a, b) => isCost(a) - isCost(b));
+    const all = [...gateway.findings(), ...ofPeers, ...(this.quotas?.keeper.findings() ?? [])];
+    all.sort((a, b) => urgencyOf(b) - urgencyOf(a));
     this.problems.update(all, Date.now());
   }
 
@@ -167,7 +190,12 @@ export class Monitoring {
       lost_log_lines: this.gateway.lostLogLines(),
       totals: this.totalsFile?.totals,
       samplesSince: (time) => this.samples.since(time),
-      peers: () => peers.all.map((peer) => describePeer(peer, io.readClock())),
+      peers: () =>
+        peers.all.map((peer) =>
+          describePeer(peer, this.quotas?.keeper.status(peer.config) ?? null, io.readClock()),
+        ),
+      usage: (query) =>
+        this.totalsFile && usageReport(this.totalsFile.totals, resetDaysOf(config), query, Date.now()),
       report,
     };
   }

@@ -2,7 +2,7 @@ import type { Association } from '../channel/policy.js';
 import type { PeerConfig } from '../config/config.js';
 import { formatEndpoint } from '../config/describe.js';
 import type { PeerPipeline } from '../datapath/peer-pipeline.js';
-import type { CodecStatus, PeerFacts } from '../monitor/status.js';
+import type { CodecStatus, PeerFacts, QuotaStatus } from '../monitor/status.js';
 import { formatRemote } from '../path/endpoint.js';
 import type { Route } from '../path/path.js';
 import { formatAddress, formatPrefix } from '../wire/address.js';
@@ -22,6 +22,7 @@ function endpointOf({ endpoint, ppp }: PeerConfig, route: Route | undefined): st
 /** What `status` says about a peer, apart from its counters. */
 export function describePeer(
   { config, mtu, channel, session, queue, path: { route } }: PeerPipeline,
+  quota: QuotaStatus | null,
   now: number,
 ): PeerFacts {
   const { link, history } = channel.status?.() ?? {};
@@ -42,5 +43,6 @@ export function describePeer(
     queue: queue?.status(now) ?? null,
     history: history ?? null,
     encryption: session.status?.(now) ?? null,
+    quota,
   };
 }

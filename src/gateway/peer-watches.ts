@@ -5,11 +5,11 @@ import { formatEndpoint } from '../config/describe.js';
 import { formatSetting } from '../config/flags.js';
 import type { PeerPipeline } from '../datapath/peer-pipeline.js';
 import type { Finding } from '../health/finding.js';
-import { PeerWatch } from '../health/peer-watch.js';
+import { type Growth, PeerWatch } from '../health/peer-watch.js';
 import { type Facts, explainSymptom } from '../health/peers.js';
 import { formatCodec } from '../monitor/words.js';
 import type { Report } from '../stats/counters.js';
-import type { Bytes, PeerCounters } from '../stats/peer-counters.js';
+import type { PeerCounters } from '../stats/peer-counters.js';
 import { formatAddress } from '../wire/address.js';
 import { knock } from './knock.js';
 
@@ -40,8 +40,8 @@ export class PeerWatches {
   private readonly entries = new WeakMap<PeerCounters, { watch: PeerWatch; config: PeerConfig }>();
 
   /** To be called once a second, with the first worker's peers. Returns the bytes that each has newly carried. */
-  tick(peers: readonly PeerPipeline[], device: string, report: Report, now: number): Map<string, Bytes> {
-    const carried = new Map<string, Bytes>();
+  tick(peers: readonly PeerPipeline[], device: string, report: Report, now: number): Map<string, Growth> {
+    const carried = new Map<string, Growth>();
     for (const peer of peers) {
       const { config, path } = peer;
       const counters = report.peers.get(config.name);
@@ -50,9 +50,14 @@ export class PeerWatches {
       const refusedAt =
         path.route && report.refusals.size > 0 && report.refusals.get(formatAddress(path.route.remote));
       const refused = Math.abs(now - (refusedAt || 0)) < REFUSAL_MS;
-      const { bytes, knocks } = watch.tick(counters, path.liveness, refused, config.mode === 'transport');
+      const { bytes, ownBytes, knocks } = watch.tick(
+        counters,
+        path.liveness,
+        refused,
+        config.mode === 'transport',
+      );
       for (const kind of knocks) watch.knocked(knock(device, config, kind, () => watch.answer(kind)));
-      if (bytes.some(Boolean)) carried.set(config.name, bytes);
+      if (bytes.some(Boolean)) carried.set(config.name, { bytes, ownBytes });
     }
     return carried;
   }
@@ -65,7 +70,7 @@ export class PeerWatches {
       if (problem) return [{ ...problem, peer: config.name }];
       const watch = this.watchOf(peer);
       return watch
-        .symptoms(path.liveness)
+        .symptoms(path.liveness, config)
         .map((symptom) =>
           explainSymptom(symptom, factsOf(config, watch, path.liveness.silence.refused, givenAs)),
         );

@@ -7,10 +7,14 @@
 import { readFile, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { type Config, resetDaysOf } from '../config/config.js';
 import { fileFault, messageOf } from '../errors.js';
 import { LogLimiter } from '../health/log-limiter.js';
-import { LaterFormat, Totals, dayOf } from '../monitor/totals.js';
+import type { Breakdown } from '../monitor/breakdowns.js';
+import { dayOf, periodAt, startOf } from '../monitor/period.js';
+import { LaterFormat, Totals } from '../monitor/totals.js';
 import type { Bytes } from '../stats/peer-counters.js';
+import type { PeerUsageRow } from '../stats/usage.js';
 import { ignoring, replaceDurably } from './durable.js';
 
 /** The wait between writes doubles up to the longest, so that a gateway that keeps crashing soon after its start still counts. */
@@ -24,6 +28,10 @@ export interface TotalsLocation {
   readonly runtimeDir: string | undefined;
   /** Gateways with different devices may share the folders. */
   readonly device: string;
+}
+
+export function totalsPath(stateDir: string, device: string): string {
+  return join(stateDir, `totals-${device}.json`);
 }
 
 export class TotalsFile {
@@ -45,7 +53,7 @@ export class TotalsFile {
   ) {
     const { stateDir, runtimeDir, device } = location;
     this.totals = new Totals(new Date().toISOString());
-    this.path = join(stateDir, `totals-${device}.json`);
+    this.path = totalsPath(stateDir, device);
     this.copyPath = runtimeDir && join(runtimeDir, `today-${device}.json`);
   }
 
@@ -60,6 +68,28 @@ export class TotalsFile {
     this.uncopiedDay = dayOf(time);
     this.totals.add(this.uncopiedDay, peer, bytes);
     this.unsaved = true;
+  }
+
+  /** Adds to the present periods what the peers' bytes were spent on. `ownBytes` are by peer. */
+  addBreakdowns(
+    time: number,
+    config: Config,
+    rows: readonly PeerUsageRow[],
+    ownBytes: ReadonlyMap<string, number>,
+  ): void {
+    const { breakdowns } = this.totals;
+    const resetDays = resetDaysOf(config);
+    const starts = new Map<number, string>();
+    const open = (peer: string): Breakdown => {
+      const resetDay = resetDays.get(peer) ?? 1;
+      if (!starts.has(resetDay)) starts.set(resetDay, dayOf(startOf(periodAt(time, resetDay), resetDay)));
+      return breakdowns.open(peer, starts.get(resetDay) as string, resetDay);
+    };
+    breakdowns.setPeerCount(config.peers.length);
+    for (const [peer, bytes] of ownBytes) open(peer).ownBytes += bytes;
+    for (const { peer, kind, name, innerBytes, wireBytes } of rows)
+      breakdowns.add(open(peer)[kind], name, innerBytes, wireBytes);
+    if (config.usageHosts === 'off') breakdowns.eraseHosts();
   }
 
   /** Writes what is due. `now` is a steady clock's. */

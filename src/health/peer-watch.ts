@@ -4,13 +4,13 @@ import type { Knock } from '../path/silence.js';
 import {
   type Bytes,
   type Direction,
-  type PeerCounters,
   type DirectionCounters,
+  type PeerCounters,
   newPeerCounters,
 } from '../stats/peer-counters.js';
 import { isIcmp } from '../stats/services.js';
 import { OUTCOMES, Verdict } from '../stats/verdict.js';
-import { type Symptom, isRefusedHistory } from './peers.js';
+import { type Facts, type Symptom, isRefusedHistory, keepalivesDominate } from './peers.js';
 
 interface DropRule {
   readonly way: Direction;
@@ -51,6 +51,14 @@ const COST_MIN_BYTES = 50_000;
 const COST_MIN_SHARE = 0.005;
 const COST_S = 10;
 const COST_IDLE_S = 600;
+/** With fewer bytes, the traffic must have gone on this long, and cost this much more. */
+const SPARSE = { seconds: 150, share: 0.25 };
+
+/** What a peer has newly carried, and how much of the wire bytes was the tunnel's own. */
+export interface Growth {
+  readonly bytes: Bytes;
+  readonly ownBytes: number;
+}
 
 /** How much one direction's counters grew in a second. */
 class Delta {
@@ -59,7 +67,7 @@ class Delta {
     private readonly before: DirectionCounters,
   ) {}
 
-  of(counter: 'innerBytes' | 'wireBytes' | 'questions'): number {
+  of(counter: 'innerBytes' | 'wireBytes' | 'ownBytes' | 'questions'): number {
     return Math.max(this.now[counter] - this.before[counter], 0);
   }
 
@@ -88,10 +96,12 @@ export class PeerWatch {
   /** The CPI of the last drops that counted as a fault. */
   cpi = 0;
   /** Sums over both directions, which decay. */
-  recent = { inner: 0, wire: 0, packets: 0 };
+  recent = { inner: 0, wire: 0, own: 0, packets: 0 };
   private readonly runs = new Map<DropSymptom, Run>();
   private costlySeconds = 0;
   private idleSeconds = 0;
+  /** Since traffic began, after the last long pause. */
+  private activeSeconds = 0;
   private answered: Knock[] = [];
   private knockBytes = 0;
 
@@ -107,7 +117,8 @@ export class PeerWatch {
   /** Forgets what was seen under the old settings. */
   reconfigured(): void {
     this.runs.clear();
-    this.recent = { inner: 0, wire: 0, packets: 0 };
+    this.recent = { inner: 0, wire: 0, own: 0, packets: 0 };
+    this.activeSeconds = 0;
   }
 
   /** `counters` must be a copy. `refused` says that our outer packets draw ICMP errors. Returns the new bytes, and the knocks to send. */
@@ -116,13 +127,14 @@ export class PeerWatch {
     { silence, acknowledgements }: Liveness,
     refused: boolean,
     transportMode: boolean,
-  ): { bytes: Bytes; knocks: Knock[] } {
+  ): Growth & { knocks: Knock[] } {
     const tx = new Delta(counters.tx, this.counters.tx);
     const rx = new Delta(counters.rx, this.counters.rx);
     this.counters = counters;
     const bytes: Bytes = [tx.of('innerBytes'), tx.of('wireBytes'), rx.of('innerBytes'), rx.of('wireBytes')];
     for (const [reason, rule] of RULES) this.followDrops(reason, rule, rule.way === 'tx' ? tx : rx);
-    this.followCost(bytes, tx.carried + rx.carried);
+    const ownBytes = tx.of('ownBytes') + rx.of('ownBytes');
+    this.followCost(bytes, ownBytes, tx.carried + rx.carried);
 
     const knocks = silence.tick({
       sentBytes: Math.max(bytes[0] - this.knockBytes, 0),
@@ -137,17 +149,19 @@ export class PeerWatch {
     });
     this.answered = [];
     this.knockBytes = 0;
-    return { bytes, knocks };
+    return { bytes, ownBytes, knocks };
   }
 
   /** The most serious come first. */
-  symptoms({ silence }: Liveness): Symptom[] {
+  symptoms({ silence }: Liveness, peer?: Facts['peer']): Symptom[] {
     const symptoms: Symptom[] = [];
     for (const [reason, { seconds }] of this.runs)
       if (seconds >= DROP_RULES[reason].seconds) symptoms.push(reason);
     // Drops of our own may be why a knock goes unanswered, and say more.
     if (symptoms.length === 0 && silence.fault) symptoms.push(silence.fault);
-    if (symptoms.length === 0 && this.costlySeconds >= COST_S) symptoms.push('not_saving');
+    // What encryption costs is the price of privacy, so it counts only while a setting would lower it.
+    const isCurable = !peer?.encrypt || peer.history === 'off' || keepalivesDominate(peer, this.recent);
+    if (symptoms.length === 0 && this.costlySeconds >= COST_S && isCurable) symptoms.push('not_saving');
     return symptoms;
   }
 
@@ -168,16 +182,23 @@ export class PeerWatch {
     }
   }
 
-  private followCost([txInner, txWire, rxInner, rxWire]: Bytes, packets: number): void {
+  private followCost([txInner, txWire, rxInner, rxWire]: Bytes, ownBytes: number, packets: number): void {
     const { recent } = this;
     recent.inner = recent.inner * COST_DECAY + txInner + rxInner;
     recent.wire = recent.wire * COST_DECAY + txWire + rxWire;
+    recent.own = recent.own * COST_DECAY + ownBytes;
     recent.packets = recent.packets * COST_DECAY + packets;
     this.idleSeconds = packets > 0 ? 0 : this.idleSeconds + 1;
     // It is harder to start than to stay, so that a tunnel at the edge does not fill the log.
     const [minBytes, minShare] =
       this.costlySeconds >= COST_S ? [COST_MIN_BYTES / 2, 0] : [COST_MIN_BYTES, COST_MIN_SHARE];
-    const costly = recent.inner >= minBytes && recent.wire > recent.inner * (1 + minShare);
+    this.activeSeconds = this.idleSeconds >= COST_IDLE_S || recent.packets === 0 ? 0 : this.activeSeconds + 1;
+    const isSteady = this.activeSeconds - this.idleSeconds >= SPARSE.seconds;
+    const costly =
+      recent.inner >= minBytes
+        ? recent.wire > recent.inner * (1 + minShare)
+        : isSteady &&
+          recent.wire > recent.inner * (1 + (this.costlySeconds >= COST_S ? SPARSE.share / 2 : SPARSE.share));
     this.costlySeconds = costly && this.idleSeconds < COST_IDLE_S ? this.costlySeconds + 1 : 0;
   }
 }

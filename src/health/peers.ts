@@ -17,6 +17,8 @@ export interface Facts {
     readonly mode: string;
     readonly history: string;
     readonly holdMs: number;
+    readonly encrypt: boolean;
+    readonly keepaliveSeconds: number;
     readonly endpoint?: { readonly address?: Uint8Array };
     readonly ppp?: { readonly device?: string };
     readonly send?: { readonly cpi: number; readonly codec: string };
@@ -30,7 +32,12 @@ export interface Facts {
   /** Whether our outer packets draw ICMP errors. */
   readonly refused: boolean;
   /** Recent traffic, in both directions. */
-  readonly recent: { readonly inner: number; readonly wire: number; readonly packets: number };
+  readonly recent: {
+    readonly inner: number;
+    readonly wire: number;
+    readonly own: number;
+    readonly packets: number;
+  };
   readonly inFile: boolean;
   /** Words a setting as this gateway was configured: as a key, a flag or a variable. */
   readonly set: (key: string, value?: string | number) => string;
@@ -264,16 +271,28 @@ function accept({ peer, cpi, inFile, set }: Facts): string {
   return `${here}${dictionary}${accepted.length > 0 ? `; or have it send CPI ${either(accepted)}` : ''}`;
 }
 
+export function keepalivesDominate(
+  { keepaliveSeconds }: Facts['peer'],
+  { inner, wire, own }: Facts['recent'],
+): boolean {
+  return keepaliveSeconds > 0 && own > (wire - inner) / 2;
+}
+
 /** The one setting that would save most. */
 function bestSaving({ peer, recent, set }: Facts): string {
   const short = recent.inner / recent.packets < SHORT_PACKET_BYTES;
   const bypass = `take what does not compress out of ${set('allowed_ips')}`;
+  if (keepalivesDominate(peer, recent)) {
+    const history =
+      peer.history === 'off' && !peer.ppp ? `; and set ${set('history', 'full')} at both ends` : '';
+    return `most of the excess is keepalives, so raise ${set('keepalive')} as far as the site's NAT allows, or set it to 0 if the site always speaks first${history}`;
+  }
   if (peer.ppp) return `${bypass}, if it has another way`;
   if (peer.send === undefined) return `compress, with ${set('send.codec', 'deflate')}`;
   if (peer.history === 'off') {
     return short
       ? `the packets are short, so set ${set('history', 'full')} at both ends`
-      : `the traffic looks encrypted, so shrink its headers with ${set('history', 'headers')} at both ends, or ${bypass}`;
+      : `the traffic looks encrypted, so shrink its headers with ${set('history', 'headers')} at both ends${peer.encrypt ? '' : `, or ${bypass}`}`;
   }
   if (short && peer.holdMs === 0)
     return `let short packets share an outer header, with ${set('hold', '20ms')}`;

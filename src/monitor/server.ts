@@ -1,16 +1,22 @@
 /** The read-only HTTP side: metrics, health, status and the dashboard. */
+import { createHash } from 'node:crypto';
 import { once } from 'node:events';
 import { readFile } from 'node:fs/promises';
 import { type IncomingMessage, type Server, type ServerResponse, createServer } from 'node:http';
 import { createRequire } from 'node:module';
 import type { Socket } from 'node:net';
+import { gzipSync } from 'node:zlib';
 import { codeOf, messageOf } from '../errors.js';
 import { formatHostPort, reachableHost } from '../wire/address.js';
+import { feed } from './live-feed.js';
 import { METRICS_CONTENT_TYPE, renderMetrics } from './metrics.js';
+import { parsePeriod } from './period.js';
 import { type Snapshot, statusOf } from './snapshot.js';
 import { Throttle } from './throttle.js';
 
 const MAX_CONNECTIONS = 64;
+const FEED = '/dashboard/feed';
+const MAX_FEEDS = 8;
 const MAX_PIPELINED = 8;
 const IDLE_MS = 30_000;
 
@@ -35,19 +41,32 @@ const FILES: Record<string, Route> = {
   '/dashboard/chart.js': [SCRIPT, own('dashboard/chart.js')],
   '/dashboard/uplot.js': [SCRIPT, uplot('uPlot.iife.min.js')],
   '/dashboard/uplot.css': [STYLE, uplot('uPlot.min.css')],
+  '/dashboard/peers.js': [SCRIPT, own('dashboard/peers.js')],
+  '/dashboard/month.js': [SCRIPT, own('dashboard/month.js')],
+  '/dashboard/page.js': [SCRIPT, own('dashboard/page.js')],
+  '/patch.js': [SCRIPT, own('patch.js')],
   '/words.js': [SCRIPT, own('words.js')],
 };
 
 /** Returns the reason why the gateway cannot carry packets, if there is one. */
 type HealthCheck = () => Promise<string | undefined>;
 
-class Unhealthy extends Error {}
+class Refusal extends Error {
+  constructor(
+    readonly status: number,
+    message: string,
+  ) {
+    super(message);
+  }
+}
 
 export class Monitor {
   private readonly server: Server;
   private readonly throttle = new Throttle<Buffer>();
   /** The responses pending on each connection. The connection that has been idle longest comes first. */
   private readonly connections = new Map<Socket, number>();
+  private readonly snapshots = new Throttle<Snapshot>();
+  private feeds = 0;
   private readonly routes: Map<string, Route>;
 
   static async start(
@@ -72,22 +91,32 @@ export class Monitor {
 
   private constructor(
     readonly url: string,
-    snapshot: () => Promise<Snapshot>,
+    private readonly snapshot: () => Promise<Snapshot>,
     checkHealth: HealthCheck,
   ) {
     const health = async (): Promise<string> => {
       await snapshot(); // every thread has answered
       const reason = await checkHealth();
-      if (reason) throw new Unhealthy(reason);
+      if (reason) throw new Refusal(503, reason);
       return 'ok\n';
     };
     const history = async (query: URLSearchParams): Promise<string> =>
       JSON.stringify((await snapshot()).samplesSince(Number(query.get('since'))));
+    const usage = async (query: URLSearchParams): Promise<string> => {
+      const [period, peer] = [query.get('period') ?? undefined, query.get('peer') ?? undefined];
+      if (period !== undefined && period !== 'last' && parsePeriod(period) === undefined)
+        throw new Refusal(400, 'period must be a month, such as 2026-03, or last');
+      const report = (await snapshot()).usage({ period, peer });
+      if (report === undefined)
+        throw new Refusal(409, 'this gateway keeps no totals; set state_dir, and reload it');
+      return JSON.stringify(report);
+    };
     this.routes = new Map<string, Route>([
       ...Object.entries(FILES),
       ['/healthz', [TEXT, health]],
       ['/metrics', [METRICS_CONTENT_TYPE, () => snapshot().then(renderMetrics)]],
       ['/status', ['application/json', async () => JSON.stringify(statusOf(await snapshot(), Date.now()))]],
+      ['/usage', ['application/json', usage]],
       ['/dashboard/history', ['application/json', history]],
     ]);
     this.server = createServer((request, response) => {
@@ -129,18 +158,48 @@ export class Monitor {
     return true;
   }
 
-  private async answer({ method, url = '' }: IncomingMessage, response: ServerResponse): Promise<void> {
-    const send = (status: number, type: string, body: string | Buffer): void =>
-      void response.writeHead(status, { ...HEADERS, allow: 'GET, HEAD', 'content-type': type }).end(body);
+  private async answer(
+    { method, url = '', headers }: IncomingMessage,
+    response: ServerResponse,
+  ): Promise<void> {
+    const begin = (status: number, type: string, more: object = {}): ServerResponse =>
+      response.writeHead(status, { ...HEADERS, allow: 'GET, HEAD', 'content-type': type, ...more });
+    const refuse = (status: number, text: string): void => void begin(status, TEXT).end(`${text}\n`);
     const [path, query] = url.split('?');
     const route = this.routes.get(path);
-    if (route === undefined) return send(404, TEXT, 'not found; try /, /status, /metrics or /healthz\n');
-    if (method !== 'GET' && method !== 'HEAD') return send(405, TEXT, 'this server is read-only\n');
+    const compress = /\bgzip\b(?!;\s*q=0(?![.\d]*[1-9]))/.test(headers['accept-encoding'] ?? '');
+    const encoding = { vary: 'accept-encoding', ...(compress && { 'content-encoding': 'gzip' }) };
+    if (route === undefined && path !== FEED)
+      return refuse(404, 'not found; try /, /status, /usage, /metrics or /healthz');
+    if (method !== 'GET' && method !== 'HEAD') return refuse(405, 'this server is read-only');
+    if (route === undefined)
+      return this.feeds < MAX_FEEDS
+        ? this.feed(begin(200, 'text/event-stream', encoding), compress)
+        : refuse(503, 'too many dashboards are open');
     try {
-      const make = async (): Promise<Buffer> => Buffer.from(await route[1](new URLSearchParams(query)));
-      send(200, route[0], await this.throttle.take(url, make));
+      const make = async (): Promise<Buffer> => {
+        const body = Buffer.from(await route[1](new URLSearchParams(query)));
+        return compress ? gzipSync(body) : body;
+      };
+      const body = await this.throttle.take(`${compress} ${url}`, make);
+      // The page's own files change only with the release, so a browser that has them is not sent them again.
+      const etag =
+        Object.hasOwn(FILES, path) &&
+        `"${createHash('sha256').update(body).digest('base64url').slice(0, 16)}"`;
+      const caching = etag ? { etag, 'cache-control': 'no-cache' } : {};
+      if (etag && headers['if-none-match'] === etag) begin(304, route[0], caching).end();
+      else begin(200, route[0], { ...encoding, ...caching }).end(body);
     } catch (error) {
-      send(error instanceof Unhealthy ? 503 : 500, TEXT, `${messageOf(error)}\n`);
+      refuse(error instanceof Refusal ? error.status : 500, messageOf(error));
     }
+  }
+
+  private async feed(response: ServerResponse, compress: boolean): Promise<void> {
+    if (response.req.method === 'HEAD') return void response.end();
+    this.feeds++;
+    response.on('close', () => this.feeds--);
+    await feed(response, () => this.snapshots.take('', this.snapshot), compress).catch(() =>
+      response.destroy(),
+    );
   }
 }

@@ -1,11 +1,18 @@
 /** From what a gateway gives its monitor to the document at /status. */
 import { NO_PEER, type Report } from '../stats/counters.js';
-import type { Bytes, DirectionCounters, PeerCounters } from '../stats/peer-counters.js';
-import { addPeerCounters, newPeerCounters } from '../stats/peer-counters.js';
+import {
+  type Bytes,
+  type DirectionCounters,
+  type PeerCounters,
+  addPeerCounters,
+  newPeerCounters,
+} from '../stats/peer-counters.js';
 import { mergeServices } from '../stats/services.js';
 import { DROP_REASONS, OUTCOMES, Verdict, type VerdictName } from '../stats/verdict.js';
+import { dayOf } from './period.js';
 import type { Billing, GatewayFacts, PeerFacts, Sample, Status, Traffic, Usage } from './status.js';
-import { NO_BYTES, type Totals, combine, dayOf } from './totals.js';
+import { NO_BYTES, type Totals, combine } from './totals.js';
+import type { UsageQuery, UsageReport } from './usage-report.js';
 import { bothWays, savings } from './words.js';
 
 const MAX_LISTED_SERVICES = 20;
@@ -17,6 +24,8 @@ export interface Snapshot extends Readonly<GatewayFacts> {
   readonly clockOffset: number;
   readonly report: Report;
   readonly peers: () => PeerFacts[];
+  /** Undefined without `state_dir`. */
+  readonly usage: (query: UsageQuery) => UsageReport | undefined;
 }
 
 function traffic(counters: DirectionCounters): Traffic {
@@ -27,6 +36,7 @@ function traffic(counters: DirectionCounters): Traffic {
     ...savings(counters.innerBytes, counters.wireBytes),
     packets: Object.fromEntries(counts(OUTCOMES)),
     outcome_bytes: Object.fromEntries(OUTCOMES.map((name) => [name, counters.outcomeBytes[Verdict[name]]])),
+    little_gain_bytes: counters.littleGainBytes,
     drops: Object.fromEntries(drops),
   };
 }
@@ -54,7 +64,7 @@ export function billing(totals: Totals | undefined, now: number): (peer?: string
 }
 
 export function statusOf(
-  { report, totals, samplesSince: _, peers, clockOffset, ...gateway }: Snapshot,
+  { report, totals, samplesSince: _, usage: _usage, peers, clockOffset, ...gateway }: Snapshot,
   now: number,
 ): Status {
   const countersOf = (name: string): PeerCounters => report.peers.get(name) ?? newPeerCounters();

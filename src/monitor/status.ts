@@ -12,6 +12,18 @@ export interface CodecStatus extends NegotiatedCodec {
   dictionary: string | null;
 }
 
+export interface QuotaStatus {
+  bytes: number;
+  /** Wire bytes and `overhead`, both ways, in this billing period. */
+  used_bytes: number;
+  /** `warn`, `stop`, or a speed. */
+  then: string;
+  resets_on: string;
+  /** At the pace of the last days: what will have been used by the reset, and the day on which it is spent, if before. */
+  forecast_bytes: number;
+  runs_out_on: string | null;
+}
+
 export interface PeerFacts {
   name: string;
   /** Empty for a peer that roams, until it calls. */
@@ -31,6 +43,7 @@ export interface PeerFacts {
   history: HistoryStatus | null;
   /** Null for a peer whose packets cross in the clear. */
   encryption: EncryptionStatus | null;
+  quota: QuotaStatus | null;
 }
 
 export interface Savings {
@@ -46,6 +59,8 @@ export interface Traffic extends Savings {
   packets: Counts;
   /** Inner bytes, by outcome. */
   outcome_bytes: Counts;
+  /** Those of `outcome_bytes.compressed` whose packets shrank by under a tenth. */
+  little_gain_bytes: number;
   /** Only the reasons that occurred. */
   drops: Counts;
 }

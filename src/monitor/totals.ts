@@ -1,10 +1,13 @@
 /** Each peer's bytes by day, and their stored form. Days are those of the host's time zone. */
 import { z } from 'zod';
 import type { Bytes } from '../stats/peer-counters.js';
+import { Breakdowns, STORED_BREAKDOWNS } from './breakdowns.js';
 
 export const FORMAT_VERSION = 1;
-/** This month and the two before it, so that a bill can be checked when it comes. */
-export const MAX_DAYS = 93;
+/** Thirteen months are kept; or on a large hub as many rows as this, and three months at least. */
+export const MAX_DAYS = 400;
+const MAX_ROWS = 100_000;
+const MIN_DAYS = 93;
 
 export const NO_BYTES: Bytes = [0, 0, 0, 0];
 
@@ -12,16 +15,12 @@ export function combine(a: Bytes, b: Bytes, how = (x: number, y: number) => x + 
   return [how(a[0], b[0]), how(a[1], b[1]), how(a[2], b[2]), how(a[3], b[3])];
 }
 
-/** Such as 2026-03-09. */
-export function dayOf(time: number): string {
-  return new Date(time - 60_000 * new Date(time).getTimezoneOffset()).toISOString().slice(0, 10);
-}
-
 const count = z.number().nonnegative();
 const STORED = z.object({
   version: z.literal(FORMAT_VERSION),
   since: z.iso.datetime(),
   rows: z.array(z.tuple([z.iso.date(), z.string(), count, count, count, count])),
+  periods: STORED_BREAKDOWNS.optional(), // version 0.1 writes none, and ignores them
 });
 const COLUMNS = ['day', 'peer', 'tx_inner_bytes', 'tx_wire_bytes', 'rx_inner_bytes', 'rx_wire_bytes'];
 
@@ -29,6 +28,7 @@ const COLUMNS = ['day', 'peer', 'tx_inner_bytes', 'tx_wire_bytes', 'rx_inner_byt
 export class LaterFormat extends Error {}
 
 export class Totals {
+  readonly breakdowns = new Breakdowns();
   private readonly days = new Map<string, Map<string, Bytes>>();
   /** A cache of each day's formatted rows: a hub has many, and packets wait while they are formatted. */
   private readonly texts = new Map<string, string>();
@@ -41,9 +41,10 @@ export class Totals {
     const document = JSON.parse(text) as { version?: unknown } | null;
     if (typeof document?.version === 'number' && document.version > FORMAT_VERSION)
       throw new LaterFormat(`it has format ${document.version}, from a later release`);
-    const { since, rows } = STORED.parse(document);
+    const { since, rows, periods = [] } = STORED.parse(document);
     const totals = new Totals(since);
     for (const [day, peer, ...bytes] of rows) totals.add(day, peer, bytes);
+    totals.breakdowns.load(periods);
     return totals;
   }
 
@@ -53,7 +54,9 @@ export class Totals {
       .filter(([day]) => day === (onlyDay ?? day))
       .map(([day, peers]) => this.rowsOf(day, peers));
     const head = JSON.stringify({ version: FORMAT_VERSION, since: this.since, columns: COLUMNS });
-    return `${head.slice(0, -1)},"rows":[\n${rows.join(',\n')}\n]}\n`;
+    const periods = onlyDay ? [] : this.breakdowns.format();
+    const tail = periods.length > 0 ? `,"periods":[\n${periods.join(',\n')}\n]` : '';
+    return `${head.slice(0, -1)},"rows":[\n${rows.join(',\n')}\n]${tail}}\n`;
   }
 
   add(day: string, peer: string, bytes: Bytes, how?: (x: number, y: number) => number): void {
@@ -65,6 +68,22 @@ export class Totals {
   /** Adds other totals to these; or, with `Math.max`, takes in a later copy of them. */
   merge(other: Totals, how?: (x: number, y: number) => number): void {
     for (const [day, peers] of other.days) for (const [peer, bytes] of peers) this.add(day, peer, bytes, how);
+    this.breakdowns.load(other.breakdowns.format().map((line) => JSON.parse(line) as never));
+  }
+
+  /** The days that have bytes, with each peer's. */
+  get byDay(): ReadonlyMap<string, ReadonlyMap<string, Bytes>> {
+    return this.days;
+  }
+
+  /** A peer's wire bytes from this day on, up to and with `last`. */
+  wireBytes(peer: string, first: string, last: string): number {
+    let total = 0;
+    for (const [day, peers] of this.days) {
+      const bytes = day >= first && day <= last ? peers.get(peer) : undefined;
+      if (bytes) total += bytes[1] + bytes[3];
+    }
+    return total;
   }
 
   /** Each peer's bytes in a day, or in a month such as 2026-03. */
@@ -87,8 +106,10 @@ export class Totals {
 
   /** Adds a day. Only the oldest is evicted, not all before a date, so a wrong clock cannot wipe the rest. */
   private begin(day: string): Map<string, Bytes> {
-    if (this.days.size >= MAX_DAYS) {
-      const [oldest] = [...this.days.keys()].sort();
+    const rows = (): number => [...this.days.values()].reduce((total, { size }) => total + size, 0);
+    while (this.days.size >= MAX_DAYS || (this.days.size >= MIN_DAYS && rows() > MAX_ROWS)) {
+      const [oldest, next] = [...this.days.keys()].sort();
+      this.breakdowns.forgetBefore(next);
       this.days.delete(oldest);
       this.texts.delete(oldest);
     }

@@ -3,7 +3,7 @@ import type { HistoryStatus } from '../channel/channel.js';
 import type { QueueStatus } from '../queue/shaper.js';
 import type { EncryptionStatus } from '../session/session.js';
 import type { Counts } from '../stats/verdict.js';
-import type { CodecStatus, PeerFacts, Savings } from './status.js';
+import type { CodecStatus, PeerFacts, PeerStatus, QuotaStatus, Savings, Status } from './status.js';
 
 /** How far back the charts go, at one sample a second. */
 export const CHART_SECONDS = 600;
@@ -123,6 +123,58 @@ export function formatEncryption(encryption: EncryptionStatus | null | undefined
   const { key_age_seconds: age } = encryption;
   if (age === null) return 'waiting for a handshake, so nothing is sent';
   return `ChaCha20-Poly1305, keys made ${formatDuration(1000 * age)} ago`;
+}
+
+export function formatQuota({
+  bytes,
+  used_bytes: used,
+  then,
+  resets_on: resets,
+  runs_out_on: runsOut,
+}: QuotaStatus): string {
+  const outlook = used >= bytes ? `spent (then: ${then}), ` : runsOut ? `runs out on ${runsOut}, ` : '';
+  return `${formatBytes(used)} of ${formatBytes(bytes)}, ${outlook}resets on ${resets}`;
+}
+
+/** The problems under which nothing reaches a peer. */
+const PEER_DOWN = [
+  'never_answered',
+  'peer_silent',
+  'handshake_unanswered',
+  'encrypt_mismatch',
+  'wrong_key',
+  'unreachable',
+  'name_unresolved',
+  'link_down',
+];
+/** A peer that sends keepalives is heard more often than this. */
+const QUIET_MS = 150_000;
+
+export interface PeerState {
+  readonly label: 'down' | 'problem' | 'never heard' | 'quiet' | 'up';
+  /** For sorting, with the most troubled first. */
+  readonly rank: number;
+}
+
+/** Returns the function that tells how a peer is doing. The first release's status has no `problems`. */
+export function peerStates({ problems = [], now }: Status): (peer: PeerStatus) => PeerState {
+  const troubled = new Set(problems.filter(({ kind }) => kind !== 'not_saving').map(({ peer }) => peer));
+  const down = new Set(problems.filter(({ kind }) => PEER_DOWN.includes(kind)).map(({ peer }) => peer));
+  return ({ name, last_heard: heard }) => {
+    if (down.has(name)) return { label: 'down', rank: 0 };
+    if (troubled.has(name)) return { label: 'problem', rank: 1 };
+    if (heard === null) return { label: 'never heard', rank: 2 };
+    return Date.parse(now) - Date.parse(heard) > QUIET_MS
+      ? { label: 'quiet', rank: 3 }
+      : { label: 'up', rank: 4 };
+  };
+}
+
+/** What a row of hosts or services stands for, where its name does not say. */
+export function explainRow(name: string): string | undefined {
+  if (name === 'udp/33434') return "the gateways' checks of each other, or traceroute";
+  if (name === '(tunnel)') return 'keepalives, acknowledgements, handshakes and probes';
+  return name === '(other)' ? 'too small to list, or not recorded' : undefined;
 }
 
 /** The counts above zero, largest first. */

@@ -3,14 +3,15 @@ import { formatAddress } from '../wire/address.js';
 import {
   DIRECTIONS,
   type Direction,
-  type PeerCounters,
   type DirectionCounters,
+  type PeerCounters,
   addInto,
   addPeerCounters,
   newPeerCounters,
 } from './peer-counters.js';
 import { type ServiceRow, ServiceTable, isQuestion, mergeServices } from './services.js';
-import type { Verdict } from './verdict.js';
+import type { UsageCounter } from './usage.js';
+import { Verdict } from './verdict.js';
 
 /** The upper bounds of the histograms' buckets. One more bucket takes what lies above. */
 export const SIZE_BOUNDS = [64, 89, 128, 256, 512, 1024, 1500, 9000];
@@ -19,6 +20,7 @@ export const RATIO_BOUNDS = [0.75, 0.9, 1, 1.1, 1.25, 1.5, 2, 3, 5, 10];
 /** The name under which packets of no known peer are counted. */
 export const NO_PEER = '';
 
+const MIN_GAIN_RATIO = 1.1;
 const MAX_ICMP_SOURCES = 1024;
 
 export function bucketOf(bounds: readonly number[], value: number): number {
@@ -65,6 +67,8 @@ export class Counters {
   readonly unattributed = newPeerCounters();
   /** The time that is stamped on what is counted. The worker keeps it current. */
   now = 0;
+  /** Only where the totals are kept. */
+  usage: UsageCounter | undefined = undefined;
   private peers = new Map([[NO_PEER, this.unattributed]]);
   private former = this.peers;
   private readonly services = new ServiceTable();
@@ -92,6 +96,7 @@ export class Counters {
     service: number,
     innerBytes: number,
     wireBytes: number,
+    usageSlots = 0,
   ): void {
     const counters = direction === 'tx' ? peer.tx : peer.rx;
     const profile = direction === 'tx' ? this.profiles.tx : this.profiles.rx;
@@ -101,7 +106,10 @@ export class Counters {
     counters.outcomeBytes[outcome] += innerBytes;
     counters.service = service;
     if (isQuestion(service)) counters.questions++;
-    this.countOverhead(counters, wireBytes);
+    if (outcome === Verdict.compressed && ratio < MIN_GAIN_RATIO) counters.littleGainBytes += innerBytes;
+    counters.wireBytes += wireBytes;
+    counters.lastAt = this.now;
+    this.usage?.count(usageSlots, innerBytes, wireBytes);
     profile.sizes[bucketOf(SIZE_BOUNDS, innerBytes)]++;
     profile.ratios[bucketOf(RATIO_BOUNDS, ratio)]++;
     profile.sizeSum += innerBytes;
@@ -112,6 +120,7 @@ export class Counters {
   /** Counts bytes on the link that carry no inner packet, such as a keepalive. */
   countOverhead(counters: DirectionCounters, wireBytes: number): void {
     counters.wireBytes += wireBytes;
+    counters.ownBytes += wireBytes;
     counters.lastAt = this.now;
   }
 

@@ -10,6 +10,10 @@ export type Bytes = readonly [txInner: number, txWire: number, rxInner: number, 
 export interface DirectionCounters {
   innerBytes: number;
   wireBytes: number;
+  /** The wire bytes that carried no inner packet: keepalives, acknowledgements, handshakes and probes. */
+  ownBytes: number;
+  /** The inner bytes of packets that count as compressed, and saved under a tenth; as with history's headers alone. */
+  littleGainBytes: number;
   /** When bytes were last counted, on the steady clock; 0 for never. */
   lastAt: number;
   /** Packets, by verdict. */
@@ -30,6 +34,8 @@ function newDirectionCounters(): DirectionCounters {
   return {
     innerBytes: 0,
     wireBytes: 0,
+    ownBytes: 0,
+    littleGainBytes: 0,
     lastAt: 0,
     verdicts: new Float64Array(VERDICT_NAMES.length),
     outcomeBytes: new Float64Array(OUTCOMES.length),
@@ -51,6 +57,8 @@ function addDirection(total: DirectionCounters, part: DirectionCounters): void {
   if (part.lastAt > total.lastAt) [total.lastAt, total.service] = [part.lastAt, part.service];
   total.innerBytes += part.innerBytes;
   total.wireBytes += part.wireBytes;
+  total.ownBytes += part.ownBytes;
+  total.littleGainBytes += part.littleGainBytes;
   total.questions += part.questions;
   total.cpi ||= part.cpi;
   addInto(total.verdicts, part.verdicts);

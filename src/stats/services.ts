@@ -6,11 +6,17 @@ const WAYS = 4;
 export const MAX_SERVICES = SETS * WAYS;
 
 const NO_PORT = 0x10000;
+const FIRST_EPHEMERAL_PORT = 32768;
 /** The service that stands for those pushed out of the table. */
 const OTHER = -1;
 
+/** Traceroute's port, which gateways use to check each other. A socket's own port may be lower. */
+export const KNOCK_PORT = 33434;
+
 /** A packet's protocol, and the lower of its ports, which is nearly always the server's. */
 export function serviceOf({ protocol, sourcePort, destinationPort }: Packet): number {
+  if (destinationPort === KNOCK_PORT && protocol === UDP && sourcePort >= FIRST_EPHEMERAL_PORT)
+    return (UDP << 17) | KNOCK_PORT;
   return (protocol << 17) | (sourcePort < 0 ? NO_PORT : Math.min(sourcePort, destinationPort));
 }
 
@@ -25,7 +31,7 @@ export function isQuestion(service: number): boolean {
   return service >> 17 === TCP || service >> 17 === SCTP || service === DNS || isIcmp(service);
 }
 
-function serviceName(service: number): string {
+export function serviceName(service: number): string {
   if (service === OTHER) return 'other';
   return protocolName(service >> 17) + (service & NO_PORT ? '' : `/${service & 0xffff}`);
 }

@@ -31,6 +31,7 @@ export enum Verdict {
   out_of_sync,
   looped,
   merged,
+  over_quota,
 
   // The drops of an encrypted session. Anyone can cause them, so they do not show that the peer is there.
   no_session,

@@ -18,6 +18,7 @@ const OF_PEER = {
   keepalive: [{ keepalive: 7 }, { keepalive: 0 }],
   rate: [{ rate: '2mbit' }, { rate: '1mbit' }, { rate: 'none' }],
   overhead: [{ rate: '1mbit', overhead: 40 }],
+  quota: [{ quota: '5GB' }, { quota: { bytes: '1GB', then: 'stop', allow: 'tcp/22' } }],
   threshold: [{ threshold: 200 }],
   adaptive: [{ adaptive: false }],
   exclude: [{ exclude: { port: 7000 } }, { exclude: [] }],
@@ -34,6 +35,7 @@ const OF_GATEWAY = {
   'interface.routes': [{ interface: { routes: false } }],
   'interface.addresses': [{ interface: { addresses: [`${INNER[4].from}/24`, '10.8.0.1/24'] } }],
   deflate_library: [{ deflate_library: 'zlib' }],
+  usage: [{ usage: { hosts: 'off' } }],
   log_level: [{ log_level: 'warn' }],
   state_dir: [{ state_dir: '/var/lib/ipcomp' }],
 };
@@ -83,7 +85,7 @@ const merging = ({ a }, changes) =>
 test('no key is left out of these tests', () => {
   const config = siteConfig('a', {
     state_dir: '/x',
-    peer: { carrier: 'udp', key: keyOf(1), local_address: OUTER[4].from },
+    peer: { carrier: 'udp', key: keyOf(1), quota: '1GB', local_address: OUTER[4].from },
   });
   const { peers, interface: device, ...top } = parse(describeConfig(configFrom(config)));
   const keys = [

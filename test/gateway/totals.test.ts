@@ -3,7 +3,8 @@ import { existsSync, mkdirSync, readFileSync, rmSync, statSync, writeFileSync } 
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { TotalsFile } from '../../src/gateway/totals-file.js';
 import { billing } from '../../src/monitor/snapshot.js';
-import { MAX_DAYS, Totals, dayOf } from '../../src/monitor/totals.js';
+import { dayOf } from '../../src/monitor/period.js';
+import { MAX_DAYS, Totals } from '../../src/monitor/totals.js';
 import { scratch } from '../support/cli.js';
 
 const at = (text) => new Date(`${text}T12:00`).getTime();
@@ -53,9 +54,9 @@ test("a day is the time zone's", () => {
 
 test('old days give way, and a wrong clock costs one of them', () => {
   const totals = new Totals(new Date(0).toISOString());
-  for (let i = 0; i < 200; i++) totals.add(dayOf(NOW + i * 86_400_000), 'b', [1, 0, 0, 0]);
+  for (let i = 0; i < 500; i++) totals.add(dayOf(NOW + i * 86_400_000), 'b', [1, 0, 0, 0]);
   for (const day of ['1970-01-01', '2099-01-01']) totals.add(day, 'b', [1, 0, 0, 0]);
-  expect(totals.during('2026').get('b')[0]).toBe(MAX_DAYS - 1);
+  expect(totals.during('202').get('b')[0]).toBe(MAX_DAYS - 1);
 });
 
 test('a busy hour takes a dozen writes, an idle one none, and a stop or a crash loses nothing', async () => {

@@ -246,6 +246,16 @@ describe('remedies', () => {
     expect(remedy('not_saving', s, 'variables', flags)).toMatch(words);
     expect(s.run(1, () => s.count('rx', TCP, 1e6))).toEqual(['']);
   });
+
+  test('one reading a minute, which costs more in keepalives than it carries', () => {
+    const s = scene();
+    const symptoms = s.run(600, (second) => {
+      if (second % 60 === 0) s.count('tx', LOG, 120, 148, Verdict.plain);
+      if (second % 25 === 0) for (const way of ['tx', 'rx']) s.counters.countOverhead(s.peer[way], 29);
+    });
+    expect([symptoms[100], symptoms[240], symptoms.at(-1)]).toEqual(['', 'not_saving', 'not_saving']);
+    expect(remedy('not_saving', s, 'flags', { carrier: 'udp' })).toMatch(/keepalives, so raise --keepalive/);
+  });
 });
 
 test('the log notes each start and end once, and is not flooded', () => {

@@ -1,5 +1,5 @@
 # For "promtool test rules": the peers "good", "transport", "offering" and "paced" are well, and each other one has
-# the fault in its name. Series without an instance are those of a gateway of the first release.
+# the fault in its name. Series without an instance are those of a gateway that lists no problems.
 rule_files: [../../deploy/prometheus/alerts.yml]
 tests:
   - interval: 1m
@@ -21,6 +21,16 @@ tests:
       - { series: 'ipcomp_problem{instance="new",peer="silent",kind="peer_silent"}', values: '1x130' }
       - { series: 'ipcomp_problem{instance="new",peer="mode",kind="wrong_mode"}', values: '1x130' }
       - { series: 'ipcomp_problem{instance="new",kind="device_down"}', values: '1x130' }
+      - { series: 'ipcomp_problem{instance="new",peer="low",kind="quota_low"}', values: '1x130' }
+      - { series: 'ipcomp_problem{instance="new",peer="spent",kind="quota_spent"}', values: '1x130' }
+      - {
+          series: 'ipcomp_packets_total{instance="new",peer="spent",direction="tx",outcome="plain"}',
+          values: '0+9x130',
+        }
+      - {
+          series: 'ipcomp_dropped_total{instance="new",peer="spent",direction="tx",reason="over_quota"}',
+          values: '0+90x130',
+        }
       - {
           series: 'ipcomp_inner_bytes_total{instance="new",peer="transport",direction="tx"}',
           values: '0+900x130',
@@ -51,3 +61,5 @@ tests:
           - { labels: '{alertname="IpcompSettingsDisagree",peer="cpi"}', value: 1 }
           - { labels: '{alertname="IpcompDropping",peer="full"}', value: 1 }
           - { labels: '{alertname="IpcompNotSaving",peer="costly"}', value: 1 }
+          - { labels: '{alertname="IpcompQuotaLow",instance="new",peer="low"}', value: 1 }
+          - { labels: '{alertname="IpcompQuotaSpent",instance="new",peer="spent"}', value: 1 }

@@ -3,12 +3,14 @@ import { chmodSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { chromium } from 'playwright-core';
 import { expect, onTestFinished } from 'vitest';
+import { dayOf } from '../../src/monitor/period.js';
+import { Totals } from '../../src/monitor/totals.js';
 import { noise, prose } from '../support/data.js';
 import { testWith } from '../support/interop.js';
 import { until } from '../support/lab.js';
-import { transfer, tunnel } from '../support/live.js';
+import { network, transfer, tunnel } from '../support/live.js';
 import { udp } from '../support/packets.js';
-import { INNER } from '../support/sites.js';
+import { INNER, siteConfig } from '../support/sites.js';
 
 const NAME = '<img src=x onerror="document.title=1"> & co';
 
@@ -115,4 +117,78 @@ test("a banner comes within 15 s of a CPI mismatch and of the peer's death, and 
     [],
     ['problem', 'problem ended', 'problem', 'problem ended'],
   ]);
+});
+
+/** A hub with a month behind it, whose peers are all addresses of site b, and are all sent something each second. */
+async function busyHub(count) {
+  const net = await network({ wire: false });
+  const peers = Array.from({ length: count }, (_, i) => ({
+    name: `site-${i + 1}`,
+    endpoint: `203.0.113.${i + 2}`,
+    allowed_ips: [`198.51.100.${i + 2}`],
+    history: i === 0 ? 'full' : 'off',
+    quota: { bytes: i === 150 ? '100MB' : '2GB' },
+  }));
+  const totals = new Totals(new Date(0).toISOString());
+  for (let ago = 0; ago < 31; ago++)
+    for (const { name } of peers)
+      totals.add(dayOf(Date.now() - ago * 86_400_000), name, [3e8, 1e8 / (1 + (ago % 7)), 9e6, 4e6]);
+  net.lab.file('totals-ipcomp0.json', totals.format());
+  await net.b.sh('for i in $(seq 3 201); do echo address add 203.0.113.$i/24 dev eth0; done | ip -batch -');
+  net.gb = await net.b.gateway(siteConfig('b', { peer: { history: 'full' } }));
+  net.ga = await net.a.gateway({
+    ...siteConfig('a'),
+    peers,
+    state_dir: net.lab.folder,
+    usage: { hosts: 'remote' },
+  });
+  const packets = () =>
+    peers.map(({ allowed_ips: [to] }, i) => udp(noise(600 + (i % 600), Date.now() + i), { to }));
+  const timer = setInterval(() => void net.a.call('inject', packets()), 700);
+  onTestFinished(() => clearInterval(timer));
+  return net;
+}
+
+/** The bytes that cross site a's loopback in this time, with every header, as megabytes an hour. */
+async function megabytesAnHour({ a }, seconds) {
+  const read = async () => JSON.parse(await a.sh('ip -json -stats link show lo'))[0].stats64.tx.bytes;
+  const before = await read();
+  await sleep(1000 * seconds);
+  return (((await read()) - before) * 3600) / seconds / 1e6;
+}
+
+test.each([
+  [1, 1],
+  [200, 10],
+])('with %i peers the month is shown, at two widths, for under %i MB an hour', async (count, limit) => {
+  const net = await busyHub(count);
+  const { page, errors, shows, shoot } = await browse(net);
+  await shows('#quotas', /site-\d+: .* of .*\n+Forecast/);
+  await shows('#hosts', '198.51.100.');
+  expect(await page.locator('#days .day').count()).toBe(new Date().getDate());
+  await sleep(20_000); // a page that was just opened may spend ahead
+  const cost = await megabytesAnHour(net, 40);
+  console.log(`The dashboard with ${count} peers costs ${cost.toFixed(2)} MB an hour.`);
+  expect(cost).toBeLessThan(limit);
+
+  for (const width of [1280, 360]) {
+    await page.setViewportSize({ width, height: 800 });
+    await until(async () => (await page.evaluate('document.documentElement.scrollWidth')) <= width);
+    await shoot(`${count}-peers-${width}`);
+  }
+  if (count === 1) {
+    await shows('#outcomes', /^[^]{0,40}Little gain/);
+    await shows('#peers', /\bheard /);
+  } else {
+    await page.fill('#search', 'site-151');
+    await shows('#peers', /site-151[^]*spent/);
+    await page.fill('#search', '');
+    await page.selectOption('#order', 'name');
+    await shows('#peers', /site-1\n[^]*site-2\n[^]*and 175 more/);
+  }
+
+  await page.evaluate(`Object.defineProperty(document, 'hidden', { value: true });
+    document.dispatchEvent(new Event('visibilitychange'))`);
+  await sleep(1000);
+  expect([await megabytesAnHour(net, 5), errors]).toEqual([0, []]);
 });

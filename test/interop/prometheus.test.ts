@@ -12,6 +12,11 @@ testWith(
   'socat',
 )("Prometheus scrapes a gateway, and the rules and Grafana's queries work on it", async () => {
   const net = await tunnel({ wire: false, a: { name: 'b "\\ é' } });
+  await net.ga.reload({
+    ...net.ga.config,
+    state_dir: 'state',
+    peers: [{ ...net.ga.config.peers[0], quota: '100GB' }],
+  });
   await transfer(net, prose(100_000));
   await net.a.sh(`promtool check metrics < ${net.lab.file('metrics', (await net.ga.get('/metrics')).body)}
     promtool test rules ${ROOT}test/interop/alerts.test.yml`);

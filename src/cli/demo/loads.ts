@@ -66,7 +66,13 @@ export async function measure({ content, codec }: Fetch): Promise<Measurement> {
   return { seconds, innerBytes, wireBytes };
 }
 
+function historyAgreed(): Promise<void> {
+  const agreed = async (): Promise<boolean> => (await fetchStatus(STATUS)).peers[0].history?.active ?? true;
+  return until(agreed, 'the gateways did not agree on history');
+}
+
 export async function pingBeside({ downloads }: Pings): Promise<RoundTrips> {
+  await historyAgreed();
   const load = Array.from({ length: downloads }, () =>
     get(`http://198.51.100.${FAR}/random`, (response) => response.resume()).on('error', () => {}),
   );
@@ -84,8 +90,7 @@ export async function pingBeside({ downloads }: Pings): Promise<RoundTrips> {
 }
 
 export async function sendReadings(arrival: () => Promise<void>): Promise<Measurement> {
-  const agreed = async (): Promise<boolean> => (await fetchStatus(STATUS)).peers[0].history?.active ?? true;
-  await until(agreed, 'the gateways did not agree on history');
+  await historyAgreed();
   const socket = createSocket('udp4');
   const [before, began] = [await tunnelBytes(), performance.now()];
   for (const reading of readings()) {

@@ -46,14 +46,15 @@ export function telemetry(history: HistoryMode): Telemetry[] {
 
 export interface Pings {
   readonly downloads: number;
-  readonly paced: boolean;
+  readonly rate: typeof RATE | 'auto' | 'none';
 }
 
 /** These come last, since the last of them leaves the link's buffer full. */
 export const PINGS: readonly Pings[] = [
-  { downloads: 0, paced: true },
-  { downloads: DOWNLOADS, paced: true },
-  { downloads: DOWNLOADS, paced: false },
+  { downloads: 0, rate: RATE },
+  { downloads: DOWNLOADS, rate: RATE },
+  { downloads: DOWNLOADS, rate: 'auto' },
+  { downloads: DOWNLOADS, rate: 'none' },
 ];
 
 export interface RoundTrips {

@@ -12,10 +12,6 @@ export function load({ downloads }: Pings): string {
   return downloads > 0 ? `${downloads} downloads` : 'idle';
 }
 
-export function rate({ paced }: Pings): string {
-  return paced ? RATE : 'none';
-}
-
 export function fetchReport(measurements: Measurement[]): string {
   const rows = measurements
     .map(({ seconds, innerBytes, wireBytes }, i) => [
@@ -35,12 +31,12 @@ export function fetchReport(measurements: Measurement[]): string {
 export function pingReport(results: RoundTrips[]): string {
   const rows = results.map(({ medianMs, worstMs }, i) => [
     load(PINGS[i]),
-    rate(PINGS[i]),
+    PINGS[i].rate,
     ...[medianMs, worstMs].map((ms) => `${ms.toFixed(ms < 10 ? 1 : 0)} ms`),
   ]);
   return [
     table([['load', 'rate', 'median ping', 'worst'], ...rows], 2),
-    `The link buffers a second, as many modems do. With --rate ${RATE}, which the fetches had too,\npackets wait in the gateway instead, where a ping can pass the downloads.`,
+    `The link buffers a second, as many modems do. With --rate ${RATE}, which the fetches had too,\npackets wait in the gateway instead, where a ping can pass the downloads.\nWith --history, --rate auto finds the link's speed by itself.`,
   ].join('\n\n');
 }
 

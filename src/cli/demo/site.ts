@@ -68,7 +68,7 @@ async function near(mode: HistoryMode): Promise<void> {
     console.log(JSON.stringify(await measure(step)));
   }
   for (const step of PINGS) {
-    await use(step.paced ? running : '--codec lzs');
+    await use({ auto: '--history full --rate auto', none: '--codec lzs' }[step.rate] ?? running);
     console.log(JSON.stringify(await pingBeside(step)));
   }
 }

@@ -1,18 +1,24 @@
 /// <reference lib="dom" />
-/** The dashboard. Everything from the gateway enters the page as text, never as markup. */
+/** The dashboard. */
 import type { Counts } from '../../stats/verdict.js';
-import type { PeerStatus, Sample, Status, Traffic, Usage } from '../status.js';
+import type { FeedEvent, View } from '../live-feed.js';
+import { patched } from '../patch.js';
+import type { Sample, Status, Traffic, Usage } from '../status.js';
 import * as words from '../words.js';
 import { createCharts } from './chart.js';
+import { showMonth } from './month.js';
+import { type Cell, byId, element, fillTable } from './page.js';
+import { showPeers } from './peers.js';
 
-const REFRESH_MS = 1000;
-const TIMEOUT_MS = 4000;
+const RETRY_MS = { min: 1000, max: 30_000 };
+/** The feed says something well within this. */
+const TIMEOUT_MS = 30_000;
 const MAX_PROBLEMS = 4;
-const MAX_PEERS = 50;
 const MAX_LISTED_SERVICES = 8;
 
 const OUTCOMES: Record<string, [label: string, why: string]> = {
-  compressed: ['Compressed', 'crossed smaller'],
+  compressed: ['Compressed', 'a tenth smaller, or more'],
+  little_gain: ['Little gain', 'under a tenth smaller, as when only headers shrink'],
   below_threshold: ['Too short', 'under the threshold, so not tried'],
   no_gain: ['No gain', 'tried, and did not shrink'],
   skipped: ['Skipped', 'its flow does not compress, or the CPU is short'],
@@ -20,39 +26,11 @@ const OUTCOMES: Record<string, [label: string, why: string]> = {
   plain: ['Plain', 'came uncompressed, or no codec applies'],
 };
 
+/** The problems under which traffic flows as usual. */
+const WARNINGS = ['not_saving', 'quota_low'];
 const ORDINARY_DROPS = ['congestion', 'queue_full'];
 
-const byId = (id: string): HTMLElement => document.getElementById(id) as HTMLElement;
 const drawCharts = createCharts(byId('chart-tx'), byId('chart-rx'), byId('chart-ratio'));
-
-function element(tag: string, textContent: string, className = ''): HTMLElement {
-  return Object.assign(document.createElement(tag), { textContent, className });
-}
-
-/** Text, perhaps with notes beneath it. */
-type Cell = string | [text: string, ...notes: (string | null)[]];
-
-function fillTable(id: string, headings: string[], rows: Cell[][], whenEmpty: string): void {
-  const table = byId(id) as HTMLTableElement;
-  table.replaceChildren();
-  if (rows.length === 0)
-    return void Object.assign(table.insertRow().insertCell(), { textContent: whenEmpty, className: 'quiet' });
-  table
-    .createTHead()
-    .insertRow()
-    .append(...headings.map((heading) => element('th', heading)));
-  const body = table.createTBody();
-  for (const cells of rows) {
-    const row = body.insertRow();
-    cells.forEach((content, i) => {
-      const cell = row.insertCell();
-      cell.dataset.heading = headings[i];
-      if (cells.length === 1) cell.colSpan = headings.length;
-      const [text, ...notes] = typeof content === 'string' ? [content] : content;
-      cell.append(text, ...notes.flatMap((note) => (note ? [element('small', note)] : [])));
-    });
-  }
-}
 
 function setFigure(id: string, figure: string, note: string, bad = false): void {
   byId(id).textContent = figure;
@@ -69,7 +47,7 @@ function showProblems({ problems }: Status): void {
   if (shown === shownProblems) return;
   shownProblems = shown;
   const banners = problems.slice(0, MAX_PROBLEMS).map(({ kind, cause, remedy, since }) => {
-    const banner = element('div', '', kind === 'not_saving' ? 'notice warn' : 'notice bad');
+    const banner = element('div', '', WARNINGS.includes(kind) ? 'notice warn' : 'notice bad');
     const time = new Date(since).toLocaleString('en-GB', { dateStyle: 'medium', timeStyle: 'medium' });
     banner.append(
       element('strong', `Problem: ${cause}`),
@@ -81,7 +59,7 @@ function showProblems({ problems }: Status): void {
   const more = problems.length - banners.length;
   if (more > 0) banners.push(element('p', `And ${more} more, which "ipcomp status" lists.`, 'notice bad'));
   byId('problems').replaceChildren(...banners);
-  const troubled = problems.some(({ kind }) => kind !== 'not_saving');
+  const troubled = problems.some(({ kind }) => !WARNINGS.includes(kind));
   document.body.classList.toggle('troubled', troubled);
   byId('problems').hidden = problems.length === 0;
 }
@@ -107,56 +85,30 @@ function showFigures(status: Status, latest: Sample | undefined): void {
   byId('empty').hidden = inner > 0 || status.problems.length > 0;
 }
 
-function showPeers({ peers, now, this_month: month }: Status): void {
-  const size = (peer: PeerStatus): number => words.bothWays(peer).inner_bytes;
-  const busiest =
-    peers.length > MAX_PEERS ? peers.toSorted((a, b) => size(b) - size(a)).slice(0, MAX_PEERS) : peers;
-  const usage = ({ this_month: total, today }: PeerStatus): Cell[] =>
-    total && today
-      ? [[words.formatBytes(total.wire_bytes), `${words.formatBytes(today.wire_bytes)} today`]]
-      : [];
-  const figures = (peer: PeerStatus): Cell[] => [
-    [peer.name, words.formatPath(peer)],
-    [
-      words.formatCodec(peer.send, peer.send.level),
-      `accepts ${peer.receive.map((each) => words.formatCodec(each)).join(', ')}`,
-    ],
-    words.formatHeard(peer.last_heard, now),
-    ...[peer.tx, peer.rx].map((way): Cell => [
-      words.formatRatio(way.ratio),
-      `${words.formatBytes(way.inner_bytes)} as ${words.formatBytes(way.wire_bytes)}`,
-    ]),
-    ...usage(peer),
-  ];
-  const notes = ({ encryption, history, queue }: PeerStatus): Cell[] => [
-    [
-      '',
-      encryption && `Encryption: ${words.formatEncryption(encryption)}`,
-      history && `History: ${words.formatHistory(history)}`,
-      queue && `Queue: ${words.formatQueue(queue)}`,
-    ],
-  ];
-  const rows = busiest.flatMap((peer) =>
-    peer.encryption || peer.history || peer.queue ? [figures(peer), notes(peer)] : [figures(peer)],
-  );
-  if (peers.length > busiest.length) rows.push([`and ${peers.length - busiest.length} quieter peers`]);
-  const headings = ['Peer', 'Sends', 'Last heard', 'Ratio sent', 'Ratio received'];
-  fillTable('peers', month ? [...headings, 'Wire this month'] : headings, rows, 'None');
+function outcomesOf({
+  outcome_bytes: bytes,
+  little_gain_bytes: little,
+}: Traffic): Record<string, number | undefined> {
+  return { ...bytes, compressed: (bytes.compressed ?? 0) - little, little_gain: little };
 }
 
 function showDetails({ tx, rx, services, peers, unattributed_drops: unattributed }: Status): void {
   const share = (way: Traffic, outcome: string): Cell => {
-    const bytes = way.outcome_bytes[outcome as keyof Counts];
+    const bytes = outcomesOf(way)[outcome];
     return bytes ? [words.formatShare(bytes, way.inner_bytes), words.formatBytes(bytes)] : '-';
   };
   const outcomeRows = words
-    .ranked(tx.outcome_bytes, rx.outcome_bytes)
+    .ranked(outcomesOf(tx), outcomesOf(rx))
     .map(([name]) => [OUTCOMES[name], share(tx, name), share(rx, name)]);
   fillTable('outcomes', ['Outcome', 'Sent', 'Received'], outcomeRows, 'Nothing has crossed yet');
 
   const serviceRows = services
     .slice(0, MAX_LISTED_SERVICES)
-    .map((row) => [row.service, words.formatBytes(row.inner_bytes), words.formatRatio(row.ratio)]);
+    .map((row): Cell[] => [
+      [row.service, words.explainRow(row.service) ?? null],
+      words.formatBytes(row.inner_bytes),
+      words.formatRatio(row.ratio),
+    ]);
   fillTable('services', ['Service', 'Inner bytes', 'Ratio'], serviceRows, 'None seen yet');
 
   const dropsOf = (counts: Counts, note: string): { count: number; cells: Cell[] }[] =>
@@ -187,7 +139,7 @@ function titleOf({ host, addresses, peers }: Status): string {
   return `${addresses[0] ?? host} ⇄ ${peers.length === 1 ? peers[0].name : `${peers.length} peers`}`;
 }
 
-function show(status: Status, samples: Sample[]): void {
+function show({ status, usage }: View, samples: Sample[]): void {
   const uptime = words.formatDuration(Date.parse(status.now) - Date.parse(status.started_at));
   document.title = `${status.problems.length > 0 ? '⚠ ' : ''}${titleOf(status)} · ${status.interface}`;
   byId('name').textContent = titleOf(status);
@@ -203,40 +155,48 @@ function show(status: Status, samples: Sample[]): void {
   showFigures(status, samples.at(-1));
   drawCharts(samples);
   byId('chart').dataset.samples = String(samples.length);
+  showMonth(status, usage);
   showPeers(status);
   showDetails(status);
 }
 
-async function get<Body>(path: string): Promise<Body> {
-  const response = await fetch(path, { signal: AbortSignal.timeout(TIMEOUT_MS) });
-  if (!response.ok) throw new Error(`${path}: ${response.status}`);
-  return (await response.json()) as Body;
-}
-
-let samples: Sample[] = [];
+let source: EventSource | undefined;
+let timer: ReturnType<typeof setTimeout> | undefined;
 let heardAt: Date | undefined;
 
-async function refresh(): Promise<void> {
-  // The link to the gateway may be the metered one, so only new samples are asked for.
-  const since = samples.at(-1)?.time ?? 0;
-  const answer = await Promise.all([
-    get<Status>('status'),
-    get<Sample[]>(`dashboard/history?since=${since}`),
-  ]).catch(() => undefined);
-  document.body.classList.toggle('stale', !answer);
-  byId('lost').hidden = answer !== undefined;
-  if (answer === undefined) {
-    const age = heardAt ? ` These figures are from ${heardAt.toLocaleTimeString('en-GB')}.` : '';
-    byId('lost').textContent = `Lost the connection to the gateway; trying again.${age}`;
-    samples = [];
-    return;
-  }
-  heardAt = new Date();
-  samples = [...samples, ...answer[1]].slice(-words.CHART_SECONDS);
-  show(answer[0], samples);
+function showLost(lost: boolean): void {
+  const age = heardAt ? ` These figures are from ${heardAt.toLocaleTimeString('en-GB')}.` : '';
+  document.body.classList.toggle('stale', lost);
+  Object.assign(byId('lost'), {
+    hidden: !lost,
+    textContent: `Lost the connection to the gateway; trying again.${age}`,
+  });
 }
 
-for (;;) {
-  if (!document.hidden) await refresh();
-  await new Promise((resolve) => setTimeout(resolve, REFRESH_MS));
+/** Follows the gateway's feed, unless the tab is hidden: the link to it may be the metered one. */
+function connect(retryMs = RETRY_MS.min): void {
+  source?.close();
+  clearTimeout(timer);
+  if (document.hidden) return;
+  let [view, samples] = [undefined as View | undefined, [] as Sample[]];
+  const lose = (): void => {
+    source?.close();
+    clearTimeout(timer);
+    showLost(true);
+    timer = setTimeout(() => connect(view ? RETRY_MS.min : Math.min(1.5 * retryMs, RETRY_MS.max)), retryMs);
+  };
+  timer = setTimeout(lose, TIMEOUT_MS);
+  source = Object.assign(new EventSource('dashboard/feed'), { onerror: lose });
+  source.onmessage = ({ data }) => {
+    const event = JSON.parse(data as string) as FeedEvent;
+    clearTimeout(timer);
+    [timer, heardAt, retryMs] = [setTimeout(lose, TIMEOUT_MS), new Date(), RETRY_MS.min];
+    view = patched(view, event.change) as View;
+    samples = [...samples, ...event.samples].slice(-words.CHART_SECONDS);
+    showLost(false);
+    show(view, samples);
+  };
 }
+
+document.addEventListener('visibilitychange', () => connect());
+connect();

@@ -10,5 +10,7 @@ test('the demo fetches through real gateways, encrypted', async () => {
   expect(demo.stdout).toMatch(
     /^Two gateways[^]*text +tunnel, deflate .* [34]\.\d\d\n[^]*random +tunnel, lzs .* 0\.9\d\n/,
   );
-  expect(demo.stdout).toMatch(/4 downloads +3800kbit .* ms\n4 downloads +none .* ms\n/);
+  expect(demo.stdout).toMatch(
+    /4 downloads +3800kbit .* ms\n4 downloads +auto .* ms\n4 downloads +none .* ms\n/,
+  );
 });

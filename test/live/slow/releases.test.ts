@@ -64,6 +64,25 @@ withReleases.each(RELEASES)('the $name release', (release) => {
     for (const gateway of [net.ga, net.gb]) expect((await gateway.peer()).rx.drops).toEqual({});
   });
 
+  test.runIf(release.history)(
+    'leaves totals that this tree opens whole, and can open them again',
+    async () => {
+      const config = siteConfig('a', { state_dir: `${net.lab.folder}/upgraded` });
+      await start(net.b, siteConfig('b'));
+      let month = 0;
+      for (const each of [cliOf(release), CLI, cliOf(release)]) {
+        const gateway = await start(net.a, config, each);
+        expect((await gateway.status()).this_month.wire_bytes).toBe(month);
+        await transfer(net, TEXT);
+        await gateway.process.stop();
+        const usage = await net.a.ipcomp('usage', '-c', gateway.file, '--json');
+        const { total } = JSON.parse(usage.stdout);
+        expect(total.wire_bytes).toBeGreaterThan(month + 50_000);
+        month = total.wire_bytes;
+      }
+    },
+  );
+
   test('gets nothing in the clear from an end that encrypts, and gives it nothing', async () => {
     await connect(encrypted(), { carrier: 'udp', ...(release.roaming && { key: encrypted().key }) });
     const ping = (host, to) => host.run('ping', ['-c5', '-i0.2', '-W0.2', '-s500', to]);

@@ -1,0 +1,171 @@
+import { readFileSync, readdirSync } from 'node:fs';
+import { basename, join } from 'node:path';
+import { Option } from 'commander';
+import { refuse } from '../config/values.js';
+import { cleanVariable } from '../config/variables.js';
+import { withFileErrors } from '../errors.js';
+import { totalsPath } from '../gateway/totals-file.js';
+import { parsePeriod } from '../monitor/period.js';
+import { LaterFormat, Totals } from '../monitor/totals.js';
+import { type UsageQuery, type UsageReport, type UsageRow, usageReport } from '../monitor/usage-report.js';
+import * as words from '../monitor/words.js';
+import type { CliCommand } from './command.js';
+import { parsedBy, peerNamed, readLocations } from './options.js';
+import { type StatusAddress, addStatusAddress, ask, fetchStatus, statusUrl } from './status-client.js';
+import { bold, table } from './terminal.js';
+
+const DEFAULT_STATE_DIR = '/var/lib/ipcomp';
+const MAX_LISTED_ROWS = 15;
+const LISTS = { day: 'days', peer: 'peers', host: 'hosts', service: 'services' } as const;
+
+type Options = StatusAddress & UsageQuery & { stateDir?: string; json?: boolean; csv?: boolean };
+
+function period(text: string): string {
+  return text === 'last' || parsePeriod(text) !== undefined
+    ? text
+    : refuse('give the month in which it starts, such as 2026-03, or last');
+}
+
+export function define(command: CliCommand): void {
+  addStatusAddress(command)
+    .summary("show the billing period's bytes, and who spent them")
+    .description(
+      "Show a billing period's wire bytes by day, peer, inner host and service. It asks the running gateway, or reads the stored totals if none runs.",
+    )
+    .argument('[peer]', "only this peer's bytes")
+    .option(
+      '--period <month>',
+      'the period that starts in this month, such as 2026-03; or last',
+      parsedBy(period),
+    )
+    .addOption(
+      new Option(
+        '--state-dir <folder>',
+        `where the totals are, if no gateway runs (default: ${DEFAULT_STATE_DIR})`,
+      ).env('IPCOMP_STATE_DIR'),
+    )
+    .option('--json', 'print JSON, for scripts')
+    .addOption(new Option('--csv', 'print CSV, for spreadsheets').conflicts('json'))
+    .examples({
+      'this period': 'ipcomp usage',
+      'to check a bill': 'ipcomp usage vessel --period last --csv > vessel.csv',
+    })
+    .action(async (peer: string | undefined, options: Options) => {
+      const query = { period: options.period, peer };
+      const isNamed = command.getOptionValueSource('stateDir') === 'cli';
+      const report =
+        (isNamed ? undefined : await askGateway(options, query)) ?? readStored(options, isNamed, query);
+      process.stdout.write(
+        options.json ? `${JSON.stringify(report, null, 2)}\n` : options.csv ? csv(report) : render(report),
+      );
+    });
+}
+
+/** Undefined if no gateway answers. */
+async function askGateway(address: StatusAddress, query: UsageQuery): Promise<UsageReport | undefined> {
+  let url, answer;
+  try {
+    url = new URL('/usage', statusUrl(address));
+    for (const [key, value] of Object.entries(query))
+      if (value !== undefined) url.searchParams.set(key, value as string);
+    answer = await ask(url.href);
+  } catch {
+    return undefined;
+  }
+  if (answer.code === 404) return undefined; // version 0.1 has no such route, but keeps totals
+  if (answer.code !== 200) throw new Error(answer.body.trim());
+  const report = JSON.parse(answer.body) as UsageReport;
+  if (query.peer !== undefined && report.peers.length === 0)
+    peerNamed((await fetchStatus(statusUrl(address))).peers, query.peer);
+  return report;
+}
+
+/** `isNamed` says that the folder was given by its flag, and so counts before the file's. */
+function readStored(options: Options, isNamed: boolean, query: UsageQuery): UsageReport {
+  const file = cleanVariable(options.config);
+  const config = file ? readLocations(file) : undefined;
+  const folder =
+    (isNamed ? undefined : config?.stateDir) ?? cleanVariable(options.stateDir) ?? DEFAULT_STATE_DIR;
+  const pattern = config ? basename(totalsPath('', config.interface.name)) : /^totals-.+\.json$/;
+  const found = withFileErrors(`no gateway answers, and ${folder}`, () => findFiles(folder, pattern));
+  if (found.length === 0)
+    refuse(`no gateway answers, and ${folder} has no totals; say where they are with -c FILE or --state-dir`);
+  if (found.length > 1)
+    refuse(`there are several gateways' totals (${found.join(', ')}); pick one with -c FILE or --state-dir`);
+  const text = withFileErrors(found[0], () => readFileSync(found[0], 'utf8'));
+  let totals;
+  try {
+    totals = Totals.parse(text);
+  } catch (error) {
+    refuse(`${found[0]}: ${error instanceof LaterFormat ? `${error.message}; upgrade` : 'it is damaged'}`);
+  }
+  const names = new Set([...totals.byDay.values()].flatMap((peers) => [...peers.keys()]));
+  if (query.peer !== undefined)
+    peerNamed(
+      [...names].map((name) => ({ name })),
+      query.peer,
+    );
+  return usageReport(totals, totals.breakdowns.resetDays(), query, Date.now());
+}
+
+/** Looks one folder down if need be, since the systemd unit gives each gateway its own. */
+function findFiles(folder: string, pattern: string | RegExp, deeper = true): string[] {
+  const entries = readdirSync(folder, { withFileTypes: true });
+  const here = entries.filter(({ name }) =>
+    typeof pattern === 'string' ? name === pattern : pattern.test(name),
+  );
+  if (here.length > 0 || !deeper) return here.map(({ name }) => join(folder, name));
+  return entries
+    .filter((entry) => entry.isDirectory() || entry.isSymbolicLink())
+    .flatMap(({ name }) => findFiles(join(folder, name), pattern, false));
+}
+
+function render(report: UsageReport): string {
+  const { from, to, total, peers } = report;
+  const head = `${bold(`From ${from} to ${to}`)}: ${words.formatBytes(total.wire_bytes)} on the wire`;
+  if (peers.length === 0) return `${head}.\n`;
+  const tables = Object.entries(LISTS).map(([heading, key]) => {
+    const rows = key === 'days' ? report.days : shortened(report[key]);
+    const cells = rows.map(({ name, peer, wire_bytes: wire, saved_bytes: saved }) => [
+      peer !== undefined && peers.length > 1 ? `${name} (${peer})` : name,
+      words.formatBytes(wire),
+      words.formatShare(wire, total.wire_bytes),
+      words.formatBytes(saved),
+    ]);
+    return table([[heading, 'wire', 'share', 'saved'], ...cells]);
+  });
+  const names = new Set([...report.hosts, ...shortened(report.services)].map(({ name }) => name));
+  const notes = [...names].flatMap((name) =>
+    words.explainRow(name) ? `${name}: ${words.explainRow(name)}.\n` : [],
+  );
+  return `${head}; ${words.formatSaving(total)}.\n\n${tables.join('\n\n')}\n\n${notes.join('')}`;
+}
+
+/** The largest rows, and one for all the rest. */
+function shortened(rows: readonly UsageRow[]): readonly UsageRow[] {
+  const rest = rows.slice(MAX_LISTED_ROWS);
+  if (rest.length < 2) return rows;
+  const sum = (key: 'inner_bytes' | 'wire_bytes'): number => rest.reduce((total, row) => total + row[key], 0);
+  return [
+    ...rows.slice(0, MAX_LISTED_ROWS),
+    { name: `${rest.length} more`, ...words.savings(sum('inner_bytes'), sum('wire_bytes')) },
+  ];
+}
+
+/** A spreadsheet would run a name that starts like a formula, so that gets an apostrophe. */
+function csvText(text: string): string {
+  const safe = /^\s*[=+\-@]|^[\t\r]/.test(text) ? `'${text}` : text;
+  return /[",;\r\n]/.test(safe) ? `"${safe.replaceAll('"', '""')}"` : safe;
+}
+
+function csv(report: UsageReport): string {
+  const line = (
+    kind: string,
+    { name, peer = '', inner_bytes: inner, wire_bytes: wire, saved_bytes: saved }: UsageRow,
+  ): string => `${kind},${csvText(name)},${csvText(peer)},${inner},${wire},${saved}\n`;
+  return [
+    'by,name,peer,inner_bytes,wire_bytes,saved_bytes\n',
+    line('total', { name: `${report.from} to ${report.to}`, ...report.total }),
+    ...Object.entries(LISTS).flatMap(([kind, key]) => report[key].map((row) => line(kind, row))),
+  ].join('');
+}

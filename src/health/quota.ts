@@ -1,0 +1,42 @@
+/** The problems of a peer's quota. */
+import type { Finding } from './finding.js';
+
+export interface QuotaFacts {
+  readonly peer: string;
+  /** The quota, in words, and the share of it that is used. */
+  readonly size: string;
+  readonly share: number;
+  /** `warn`, `stop`, or a speed. */
+  readonly action: string;
+  readonly resetsOn: string;
+  readonly runsOutOn: string | null;
+  /** How the quota's size is set. */
+  readonly setting: string;
+}
+
+export function quotaLow({ peer, size, share, resetsOn, runsOutOn, setting }: QuotaFacts): Finding {
+  const outlook = runsOutOn
+    ? `at this pace it runs out on ${runsOutOn}, before the reset on ${resetsOn}`
+    : `it is reset on ${resetsOn}`;
+  return {
+    kind: 'quota_low',
+    peer,
+    cause: `${peer} has used ${Math.floor(100 * share)}% of its quota of ${size}, and ${outlook}`,
+    remedy: `see who spends it with "ipcomp usage"; or raise ${setting}, and reload`,
+  };
+}
+
+export function quotaSpent({ peer, size, action, resetsOn, setting }: QuotaFacts): Finding {
+  const effect =
+    action === 'warn'
+      ? 'traffic goes on'
+      : action === 'stop'
+        ? 'its traffic is stopped'
+        : `it is slowed to ${action}`;
+  return {
+    kind: 'quota_spent',
+    peer,
+    cause: `${peer} has spent its quota of ${size}, and ${effect}`,
+    remedy: `wait for the reset on ${resetsOn}, or raise ${setting} and reload; "ipcomp usage" shows who spent it`,
+  };
+}

@@ -1,0 +1,74 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect } from 'vitest';
+import { noise, prose } from '../support/data.js';
+import { encrypted } from '../support/encryption.js';
+import { until } from '../support/lab.js';
+import { network, test, transfer, wire } from '../support/live.js';
+import { INNER, siteConfig } from '../support/sites.js';
+
+/** Only site `a` keeps totals. `device` and `own` are keys for its interface and its peer. */
+async function metered(peer, own, device) {
+  const net = await network();
+  const stateDir = `${net.lab.folder}/state`;
+  net.gb = await net.b.gateway(siteConfig('b', { peer: { ...peer, allowed_ips: ['198.51.100.0/24'] } }));
+  net.ga = await net.a.gateway(
+    siteConfig('a', { peer: { ...peer, ...own }, interface: device, state_dir: stateDir }),
+  );
+  const usage = async () => JSON.parse((await net.a.ipcomp('usage', '-c', net.ga.file, '--json')).stdout);
+  return { ...net, usage };
+}
+
+test('a quota of 2 MB stops a 20 MB upload, and is still spent after a kill', async () => {
+  const net = await metered({ carrier: 'udp' }, { quota: { bytes: '2MB', then: 'stop' } });
+  const { a, b, ga, lab } = net;
+  await b.call('serve', 8000, '');
+  lab.file('upload', noise(20_000_000));
+  const upload = () => a.spawn('socat', ['-u', 'open:upload', `tcp:${INNER[4].to}:8000`]);
+  upload();
+  await ga.process.says('has spent its quota of 2.00 MB, and its traffic is stopped');
+  const { bytes } = await wire(net);
+  expect(bytes).toBeGreaterThan(1_950_000);
+  expect(bytes).toBeLessThan(2_100_000);
+
+  await ga.process.stop('SIGKILL');
+  await wire(net);
+  await ga.start();
+  upload();
+  await until(async () => (await ga.peer()).tx.drops.over_quota > 1);
+  expect((await wire(net)).packets.filter(({ length }) => length > 60)).toEqual([]);
+  expect((await a.ipcomp('status')).stdout).toMatch(/quota: 2\.\d\d MB of 2\.00 MB, spent \(then: stop\)/);
+  expect((await ga.get('/metrics')).body).toMatch(/^ipcomp_quota_used_bytes\{peer="b"\} 20\d{5}$/m);
+
+  await ga.change({ quota: { bytes: '1GB', then: 'stop' } });
+  await b.call('serve', 8001, '');
+  await a.call('exchange', INNER[4].to, 8001, prose(10_000));
+});
+
+test.each([
+  ['stateless', { carrier: 'udp' }],
+  ['encrypted, with history and hold', { ...encrypted(), history: 'full', hold: '5ms' }],
+])(
+  "usage agrees with the link's bytes and ranks the hosts, also from the stored totals: %s",
+  async (_, peer) => {
+    const hosts = ['198.51.100.11', '198.51.100.12', '198.51.100.13'];
+    const net = await metered(peer, {}, { addresses: [INNER[4].from, ...hosts].map((each) => `${each}/24`) });
+    // The second sends the most inner bytes, and the fewest on the wire.
+    const loads = [noise(300_000), Buffer.alloc(900_000), prose(400_000)];
+    await Promise.all(loads.map((content, i) => transfer(net, content, INNER[4].to, hosts[i])));
+    await sleep(1200);
+    const live = await net.usage();
+    expect(live.hosts.slice(0, 3).map(({ name }) => name)).toEqual([hosts[0], hosts[2], hosts[1]]);
+    expect((await net.ga.get('/metrics')).body).not.toContain(hosts[0]);
+
+    await net.ga.process.stop();
+    const stored = await net.usage();
+    const { bytes } = await wire(net);
+    expect(Math.abs(stored.total.wire_bytes / bytes - 1)).toBeLessThan(0.01);
+    expect(stored.hosts.slice(0, 3)).toEqual(live.hosts.slice(0, 3));
+    expect(stored.hosts.find(({ name }) => name === '(other)')?.wire_bytes ?? 0).toBeLessThan(0.01 * bytes);
+
+    net.ga.write({ ...net.ga.config, usage: { hosts: 'off' } });
+    await (await net.ga.start()).process.stop();
+    expect(await net.a.sh('cat state/*')).not.toContain(hosts[0]);
+  },
+);
