@@ -6,7 +6,7 @@ import { Lab } from '../test/support/lab.js';
 import { sized } from '../test/support/packets.js';
 import { sites, startGateways } from '../test/support/sites.js';
 import { ROUNDS, inTurn, median, printTable, spread, times } from './figures.js';
-import { FAR, equip, fileOf, goodput, iperf, openvpn, ours, shape, through, withRig } from './rig.js';
+import { FAR, bare, equip, fileOf, goodput, iperf, openvpn, ours, shape, through, withRig } from './rig.js';
 
 const WARM_UP_SECONDS = 3;
 const LOADED_SECONDS = 15;

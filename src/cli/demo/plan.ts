@@ -46,7 +46,8 @@ export function telemetry(history: HistoryMode): Telemetry[] {
 
 export interface Pings {
   readonly downloads: number;
-  readonly rate: typeof RATE | 'auto' | 'none';
+  /** RATE, `auto` or `none`. */
+  readonly rate: string;
 }
 
 /** These come last, since the last of them leaves the link's buffer full. */

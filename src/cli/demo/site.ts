@@ -68,7 +68,9 @@ async function near(mode: HistoryMode): Promise<void> {
     console.log(JSON.stringify(await measure(step)));
   }
   for (const step of PINGS) {
-    await use({ auto: '--history full --rate auto', none: '--codec lzs' }[step.rate] ?? running);
+    await use(
+      step.rate === RATE ? running : step.rate === 'auto' ? '--history full --rate auto' : '--codec lzs',
+    );
     console.log(JSON.stringify(await pingBeside(step)));
   }
 }
