@@ -2,6 +2,7 @@
 //
 //     a  192.0.2.1 ══ veth, shaped or not ══ 192.0.2.2  b
 //        198.51.100.1   ...the tunnel...   198.51.100.2
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Lab, until } from '../test/support/lab.js';
 import { calgary, noise } from '../test/support/data.js';
 import { wireguard } from '../test/support/wireguard.js';
@@ -89,6 +90,7 @@ export const through = (rig, tunnel, load) => async () => {
   try {
     return await load(rig, running);
   } finally {
+    await sleep(200); // iperf3's server stays busy if the tunnel goes before the client's closing packets
     await Promise.all(running.processes.map((each) => each.stop()));
   }
 };
