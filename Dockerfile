@@ -9,20 +9,20 @@ RUN npm ci --ignore-scripts
 COPY tsconfig.json ./
 COPY scripts scripts
 COPY src src
-COPY deploy/entrypoint.sh ./
+COPY deploy/*.sh ./
 # What is copied keeps the clone's modes, which may shut out the gateway's user.
-RUN node scripts/build.js && npm prune --omit=dev --ignore-scripts && chmod -R a+rX dist package.json && chmod 755 entrypoint.sh
+RUN node scripts/build.js && npm prune --omit=dev --ignore-scripts && chmod -R a+rX dist package.json && chmod 755 *.sh
 
 FROM ${RUNTIME_IMAGE}
 RUN apt-get update \
  && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends iproute2 libdeflate0 \
  && rm -rf /var/lib/apt/lists/* \
- && ln -s /app/dist/cli/main.js /usr/local/bin/ipcomp \
  && groupadd --gid 10108 ipcomp \
  && useradd --uid 10108 --gid ipcomp --groups dialout --no-log-init --home-dir /var/lib/ipcomp ipcomp \
  && install --directory --owner ipcomp --group root --mode 770 /var/lib/ipcomp
 COPY --from=build /app/entrypoint.sh /usr/local/bin/ipcomp-entrypoint
-COPY --from=build /app/package.json /app/
+COPY --from=build /app/ipcomp.sh /usr/local/bin/ipcomp
+COPY --from=build /app/package.json /app/settings.sh /app/
 COPY --from=build /app/node_modules /app/node_modules
 COPY --from=build /app/prebuilds /app/prebuilds
 COPY --from=build /app/dist /app/dist

@@ -1,21 +1,32 @@
-# One gateway on a real host. Run it on each of the two, from this folder, with the addresses swapped:
+# One gateway on a real host; docs/first-tunnel.md goes through it. From this folder:
+#
+#     docker compose run --rm init                   # once, at the hub: writes the files of both ends here
+#     IPCOMP_CONFIG=hub.yaml docker compose up -d    # at each end, with its own file
+#
+# Variables can stand in for the file, and "ipcomp run --help" explains each:
 #
 #     IPCOMP_ENDPOINT=192.0.2.2 IPCOMP_ADDRESSES=198.51.100.1/24 IPCOMP_ALLOWED_IPS=198.51.100.2 docker compose up -d
 #
-# To encrypt, add IPCOMP_CARRIER=udp IPCOMP_ENCRYPT=true IPCOMP_KEY_FILE=tunnel.key, with one key from "ipcomp genkey".
-# The variables may also be in a file named .env here. "ipcomp run --help" explains each.
-# A configuration file, a dictionary or a key file goes in this folder, or in CONFIG_DIR, and is named from there:
-#
-#     IPCOMP_CONFIG=gateway.yaml docker compose up -d
+# A later "up" that gives no tunnel keeps the last one's variables. To keep the files in another folder, name it as
+# CONFIG_DIR in a file .env here.
 
 services:
+  init:
+    build: { context: .., args: [BUILD_IMAGE, RUNTIME_IMAGE] }
+    profiles: [init]
+    entrypoint: [ipcomp-entrypoint, init]
+    network_mode: none
+    working_dir: /etc/ipcomp
+    volumes: ['${CONFIG_DIR:-.}:/etc/ipcomp']
+    environment: [RUN_AS=owner]
+
   gateway:
     build: { context: .., args: [BUILD_IMAGE, RUNTIME_IMAGE] }
     network_mode: host # the TUN device and its routes belong to the host
     uts: host # so that the dashboard names it
     read_only: true
     cap_drop: [ALL]
-    cap_add: [NET_ADMIN, NET_RAW, SETUID, SETGID] # the last two only to become RUN_AS
+    cap_add: [NET_ADMIN, NET_RAW, SETUID, SETGID, DAC_OVERRIDE] # entrypoint.sh says what the last three are for
     security_opt: ['no-new-privileges:true']
     devices: [/dev/net/tun] # for PPP on a serial line, add its device
     restart: unless-stopped
@@ -27,6 +38,7 @@ services:
     environment:
       - RUN_AS=${RUN_AS:-ipcomp}
       - RUNTIME_DIRECTORY=/run/ipcomp/totals
+      - SAVED_SETTINGS=/var/lib/ipcomp/settings
       - TZ # where a day begins; UTC by default
       - IPCOMP_STATE_DIR=${IPCOMP_STATE_DIR:-/var/lib/ipcomp}
       - IPCOMP_CONFIG

@@ -1,5 +1,5 @@
 // Compiles the addon with the system's C compiler. It is a few files of C, so it needs neither
-// node-gyp nor Python. CC and CFLAGS are honoured.
+// node-gyp nor Python. CC and CFLAGS are honoured; with a cross compiler, ADDON_ARCH names its processor.
 import { spawnSync } from 'node:child_process';
 import { existsSync, mkdirSync, readdirSync, renameSync } from 'node:fs';
 import { dirname, join } from 'node:path';
@@ -8,7 +8,10 @@ import { fileURLToPath } from 'node:url';
 const root = fileURLToPath(new URL('..', import.meta.url));
 const sources = join(root, 'src/native');
 const libc = existsSync('/etc/alpine-release') ? 'musl' : 'glibc';
-const output = join(root, `prebuilds/${process.platform}-${process.arch}/ipcomp.napi.${libc}.node`);
+const output = join(
+  root,
+  `prebuilds/${process.platform}-${process.env.ADDON_ARCH ?? process.arch}/ipcomp.napi.${libc}.node`,
+);
 
 function findHeaders() {
   const prefixes = [process.env.npm_config_nodedir, dirname(dirname(process.execPath)), '/usr/local', '/usr'];

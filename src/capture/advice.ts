@@ -26,6 +26,8 @@ export interface Advice {
   advice: string;
   /** The lines to put under the peer, at both ends. */
   settings: string[];
+  /** The result that they give. */
+  choice?: Result;
 }
 
 interface Context {
@@ -106,6 +108,7 @@ function adviseEncrypted(
     worth_compressing: times >= WORTHWHILE_RATIO,
     advice: sentences.join(' '),
     settings: ['carrier: udp', 'encrypt: true', ...settings],
+    choice,
   };
 }
 
@@ -147,6 +150,7 @@ export function advise(all: readonly Result[], caveats: readonly Caveat[], conte
     sentences.push('The packets resemble each other, so a dictionary from "ipcomp train" may pay.');
   return {
     worth_compressing: choice !== undefined,
+    choice,
     advice: sentences.join(' '),
     settings: choice
       ? [

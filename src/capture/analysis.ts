@@ -48,6 +48,7 @@ function bytesOf(inner: number, wire: number): Bytes {
 interface Row {
   readonly what: Omit<Result, keyof Bytes | 'estimated'>;
   readonly trial: Trial;
+  readonly services: ServiceTable;
   wireBytes: number;
   lastWireBytes: number;
   /** For `best`: the bytes by which it beat `default` on the sample. */
@@ -58,7 +59,6 @@ export class Analysis {
   private readonly rows: Row[] = [];
   private readonly histories: { what: Row['what']; trial: HistoryTrial }[] = [];
   private readonly reference: Row;
-  private readonly services = new ServiceTable();
   private readonly sizes = [...SIZE_BOUNDS, Infinity].map(() => ({ packets: 0, inner: 0, wire: 0 }));
   private packets = 0;
   private wireGuardBytes = 0;
@@ -69,7 +69,14 @@ export class Analysis {
   constructor(dictionary: Dictionary | undefined, conditions: Conditions, mtu: number) {
     const coders = new CoderPool();
     const add = (what: Row['what'], trial: Trial): number =>
-      this.rows.push({ what, trial, wireBytes: 0, lastWireBytes: 0, sampledGain: 0 });
+      this.rows.push({
+        what,
+        trial,
+        services: new ServiceTable(),
+        wireBytes: 0,
+        lastWireBytes: 0,
+        sampledGain: 0,
+      });
     const { framing } = conditions;
     const preloads = dictionary ? [undefined, dictionary] : [undefined];
     for (const preload of preloads) {
@@ -108,12 +115,13 @@ export class Analysis {
     for (const { trial } of this.histories) trial.add(packet, nowMs);
     const exact = this.innerBytes < EXACT_BYTES;
     const sampled = !exact && Math.imul(this.packets, 0x9e3779b1) >>> 16 < 65536 / SAMPLE_ONE_IN;
+    const service = serviceOf(packet);
     this.rows.forEach((row, i) => {
-      if (exact || row.what.level !== 'best')
-        return void (row.wireBytes += row.lastWireBytes = row.trial(packet));
-      const atDefault = this.rows[i - 1].lastWireBytes;
-      row.wireBytes += atDefault;
-      if (sampled) row.sampledGain += atDefault - row.trial(packet);
+      const isEstimated = !exact && row.what.level === 'best';
+      row.lastWireBytes = isEstimated ? this.rows[i - 1].lastWireBytes : row.trial(packet);
+      row.wireBytes += row.lastWireBytes;
+      row.services.count(service, packet.length, row.lastWireBytes);
+      if (isEstimated && sampled) row.sampledGain += row.lastWireBytes - row.trial(packet);
     });
     this.packets++;
     this.wireGuardBytes += wireGuardBytes(packet);
@@ -126,7 +134,17 @@ export class Analysis {
     size.packets++;
     size.inner += packet.length;
     size.wire += wire;
-    this.services.count(serviceOf(packet), packet.length, wire);
+  }
+
+  /** The services under the settings of one of the `results` of `findings`, by its index. */
+  servicesOf(index: number): Findings['services'] {
+    const rows =
+      this.rows[index]?.services.rows() ?? this.histories[index - this.rows.length].trial.services();
+    return mergeServices(rows, MAX_LISTED_SERVICES).map(({ service, packets, innerBytes, wireBytes }) => ({
+      service,
+      packets,
+      ...bytesOf(innerBytes, wireBytes),
+    }));
   }
 
   findings(): Findings {
@@ -146,13 +164,7 @@ export class Analysis {
     return {
       wireguard_wire_bytes: this.wireGuardBytes,
       results: [...alone, ...withHistory],
-      services: mergeServices(this.services.rows(), MAX_LISTED_SERVICES).map(
-        ({ service, packets, innerBytes, wireBytes }) => ({
-          service,
-          packets,
-          ...bytesOf(innerBytes, wireBytes),
-        }),
-      ),
+      services: this.servicesOf(this.rows.indexOf(this.reference)),
       sizes: this.sizes.flatMap(({ packets, inner, wire }, i) =>
         packets ? [{ size: sizeName(i), packets, ...bytesOf(inner, wire) }] : [],
       ),

@@ -18,6 +18,7 @@ import type { Mode } from '../config/config.js';
 import { SimulatedPair, encrypting } from '../datapath/simulated-pair.js';
 import { TAG_BYTES } from '../session/encrypted/cipher.js';
 import { LONG_HEADER_BYTES, SHORT_HEADER_BYTES } from '../session/encrypted/messages.js';
+import type { ServiceRow } from '../stats/services.js';
 import * as ipv4 from '../wire/ipv4.js';
 import type { Packet } from '../wire/packet.js';
 import * as udp from '../wire/udp.js';
@@ -131,6 +132,11 @@ export class HistoryTrial {
   /** All that both ends sent once they were running, with acknowledgements and what was lost. */
   get wireBytes(): number {
     return this.pair.wireBytes + this.correction;
+  }
+
+  /** What one end sent and received, which is all the traffic but for what was lost on the way to it. */
+  services(): readonly ServiceRow[] {
+    return this.pair.workers[0].counters.report().services;
   }
 
   add(packet: Packet, nowMs: number): void {

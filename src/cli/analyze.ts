@@ -101,7 +101,7 @@ async function analyze(file: string, options: Options): Promise<void> {
     ...survey.timingCaveats(options.rtt),
     ...(overlap?.caveats() ?? []),
   ];
-  const advice = advise(findings.results, caveats, {
+  const { choice, ...advice } = advise(findings.results, caveats, {
     dictionaryFile: options.dictionary,
     meanPacketBytes: survey.meanPacketBytes,
     framing,
@@ -116,7 +116,12 @@ async function analyze(file: string, options: Options): Promise<void> {
     for (const note of notes) console.error(note);
   } else {
     const head = summary(counters, findings, options.mtu);
-    console.log([head, ...tables(findings, options), ...notes, verdict(advice)].join('\n\n'));
+    const services = choice && analysis.servicesOf(findings.results.indexOf(choice));
+    const details =
+      findings.results[0].inner_bytes > 0
+        ? [...breakdowns(findings, services), ...tables(findings, options)]
+        : [];
+    console.log([verdict(advice), ...notes, head, ...details].join('\n\n'));
   }
 }
 
@@ -165,8 +170,20 @@ function historyTable(results: readonly Result[], { rtt, loss, hold }: Options):
   ];
 }
 
-function tables({ results, services, sizes }: Findings, options: Options): string[] {
-  if (results[0].inner_bytes === 0) return [];
+/** `advised` are the services under the advised settings, if there are any. */
+function breakdowns(
+  { results, services, sizes }: Findings,
+  advised: Findings['services'] | undefined,
+): string[] {
+  if (advised) return ['With the advised settings:', trafficTable('service', 'service', advised)];
+  return [
+    `In a tunnel without history, with deflate${results.some(({ dictionary }) => dictionary) ? ' and the dictionary' : ''}:`,
+    trafficTable('service', 'service', services),
+    trafficTable('packet bytes', 'size', sizes),
+  ];
+}
+
+function tables({ results }: Findings, options: Options): string[] {
   const rows = results
     .filter(({ mode }) => mode === 'tunnel' || mode === 'ppp')
     .map((result) => {
@@ -183,13 +200,11 @@ function tables({ results, services, sizes }: Findings, options: Options): strin
   const columns = results.some(({ mode }) => mode === 'transport') ? 6 : 4;
   const headings = ['codec', 'level', 'tunnel wire', 'ratio', 'transport wire', 'ratio'];
   return [
+    ...historyTable(results, options),
+    'Without history:',
     table(
       [headings, ...rows].map((row) => row.slice(0, columns)),
       2,
     ) + (results.some(({ estimated }) => estimated) ? '\n* Partly scaled up from a sample.' : ''),
-    ...historyTable(results, options),
-    `In a tunnel without history, with deflate${results.some(({ dictionary }) => dictionary) ? ' and the dictionary' : ''}:`,
-    trafficTable('service', 'service', services),
-    trafficTable('packet bytes', 'size', sizes),
   ];
 }

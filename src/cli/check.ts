@@ -1,4 +1,5 @@
-import type { Config } from '../config/config.js';
+import { defaultAssociation } from '../channel/policy.js';
+import type { Config, PeerConfig } from '../config/config.js';
 import { describeConfig } from '../config/describe.js';
 import { quote } from '../config/values.js';
 import { InputError, messageOf } from '../errors.js';
@@ -6,6 +7,7 @@ import type { Finding } from '../health/finding.js';
 import { checkHost } from '../host/checks.js';
 import { NoIproute2 } from '../host/iproute.js';
 import { surveyHost } from '../host/survey.js';
+import { HISTORY_CPI } from '../wire/ipcomp.js';
 import type { CliCommand } from './command.js';
 import { addSettings, configFile, readSettings } from './options.js';
 
@@ -28,8 +30,22 @@ export function define(command: CliCommand): void {
       for (const warning of warnings) console.error(warning);
       for (const { peer, cause, remedy } of await findings(config))
         console.error(`on this host: ${peer ? `peer ${quote(peer)}: ` : ''}${cause}; ${remedy}`);
+      for (const note of config.peers.flatMap(cpiNote)) console.error(note);
       process.stdout.write(describeConfig(config));
     });
+}
+
+/** Says which CPI is in use, where one that was set by hand mostly is not. */
+function cpiNote({ name, history, send }: PeerConfig): string[] {
+  if (
+    history === 'off' ||
+    send === undefined ||
+    send.cpi === defaultAssociation(send.codec, send.dictionary).cpi
+  )
+    return [];
+  return [
+    `note: peer ${quote(name)} is sent CPI ${HISTORY_CPI} while history is active, and CPI ${send.cpi} only while it is not; "ipcomp probe" tests both`,
+  ];
 }
 
 /** Checks this host. A file is often checked on one host and run on another, so no finding is an error. */

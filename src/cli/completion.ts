@@ -7,7 +7,7 @@ const SHELLS = { bash, zsh, fish };
 export function define(command: CliCommand): void {
   command
     .summary('print a script that completes commands and flags')
-    .description('Print a script that has the shell complete commands, flags and file names.')
+    .description('Print a script that has the shell complete commands, flags, their values and file names.')
     .addArgument(new Argument('<shell>', 'whose script to print').choices(Object.keys(SHELLS)))
     .examples({
       'in ~/.bashrc': 'source <(ipcomp completion bash)',
@@ -21,6 +21,41 @@ const optionsOf = (command: Command): Option[] => command.createHelp().visibleOp
 const flagsOf = (command: Command): string[] => optionsOf(command).flatMap(({ long }) => long ?? []);
 const choicesOf = (command: Command): string[] =>
   command.registeredArguments.flatMap(({ argChoices }) => argChoices ?? []);
+
+/** The values to offer for a flag, by its name; or by its command's and its own, where a command takes fewer. */
+const VALUES: Record<string, string> = {
+  carrier: 'ip udp ppp',
+  'init carrier': 'ip udp',
+  mode: 'tunnel transport',
+  history: 'off headers full',
+  codec: 'deflate lzs none',
+  'receive-codec': 'deflate lzs',
+  level: 'fast default best auto',
+  rate: 'auto',
+  uplink: 'auto',
+  downlink: 'auto',
+  period: 'last',
+  'quota-then': 'warn stop',
+  'usage-hosts': 'auto local remote off',
+  'auth-require': 'none pap chap',
+  'log-level': 'debug info warn error',
+};
+
+function valuesOf(command: Command, option: Option): string {
+  const name = option.name();
+  if (option.flags.endsWith('[boolean]')) return 'true false';
+  return option.argChoices?.join(' ') ?? VALUES[`${command.name()} ${name}`] ?? VALUES[name] ?? '';
+}
+
+/** The arms of a `case` on the command and the word before, which set `choices`. */
+function valueArms(program: Command): string {
+  const arms = program.commands.flatMap((command) =>
+    optionsOf(command)
+      .filter((option) => valuesOf(command, option))
+      .map((option) => `    '${command.name()} ${option.long}') choices='${valuesOf(command, option)}' ;;`),
+  );
+  return arms.join('\n');
+}
 
 /** The arms of a `case` on the command's name, which set `flags` and `choices`. Bash and zsh read them alike. */
 function arms(program: Command): string {
@@ -40,6 +75,9 @@ function bash(program: Command): string {
   case $command in
 ${arms(program)}
   esac
+  case "$command \${COMP_WORDS[COMP_CWORD - 1]}" in
+${valueArms(program)}
+  esac
   [[ $word != -* ]] || choices=$flags
   COMPREPLY=($(compgen -W "$choices" -- "$word"))
 }
@@ -52,6 +90,9 @@ function zsh(program: Command): string {
   (( CURRENT == 2 )) || command=$words[2]
   case $command in
 ${arms(program)}
+  esac
+  case "$command $words[CURRENT-1]" in
+${valueArms(program)}
   esac
   [[ $PREFIX != -* ]] || choices=$flags
   if [[ -n $choices ]]; then compadd -- \${=choices}; else _files; fi
@@ -68,7 +109,7 @@ function fish(program: Command): string {
       ...choicesOf(command).map((choice) => `${within} -f -a ${choice}`),
       ...optionsOf(command).map(
         (option) =>
-          `${within} -l ${option.name()}${option.required ? ' -r' : ''} -d ${quoted(option.description)}`,
+          `${within} -l ${option.name()}${valuesOf(command, option) ? ` -f -a '${valuesOf(command, option)}'` : ''}${option.required ? ' -r' : ''} -d ${quoted(option.description)}`,
       ),
     ];
   });

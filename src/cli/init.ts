@@ -1,6 +1,6 @@
 import { dirname, join, parse, resolve } from 'node:path';
 import { Option } from 'commander';
-import type { EndpointConfig } from '../config/config.js';
+import type { EndpointConfig, PeerConfig } from '../config/config.js';
 import { loadConfig } from '../config/load.js';
 import { rateOrAuto } from '../config/quantities.js';
 import { boolean, network, oneOf, peerEndpoint, quote, refuse } from '../config/values.js';
@@ -12,7 +12,9 @@ import { generateKey } from './genkey.js';
 import { type NewFile, isTaken, writeAll } from './init/files.js';
 import { type Answers, DEFAULT_SUBNET, type Plan, planOf } from './init/plan.js';
 import { Questions, canAsk } from './init/questions.js';
-import { fileText, instructions, withSite } from './init/text.js';
+import { type HubFacts, recallHub } from './init/recall.js';
+import { instructions } from './init/steps.js';
+import { fileText, withSite } from './init/text.js';
 import { parsedBy, readConfig } from './options.js';
 
 type Options = Partial<Answers> & { addTo?: string; out?: string; force?: boolean };
@@ -36,11 +38,17 @@ function endpointOrNone(text: string): EndpointConfig | undefined {
   return /^none$/i.test(text) ? undefined : peerEndpoint(text);
 }
 
+const historyMode = oneOf(['off', 'headers', 'full']);
+
+function yesOrNo(text: string): boolean {
+  return boolean(text.replace(/^y$/i, 'yes').replace(/^n$/i, 'no'));
+}
+
 export function define(command: CliCommand): void {
   command
     .summary("write both ends' files for a tunnel")
     .description(
-      'Write the configuration of a hub and of a site, with a fresh key if the tunnel is encrypted or the site has no fixed address, and say what to run on each. On a terminal it asks for what is missing. It needs no privileges.',
+      'Write the configuration of a hub and of a site, with a fresh key if the tunnel is encrypted or the site has no fixed address, and say what to run on each. On a terminal it asks for what is missing, and proposes encryption, history and rate auto. It needs no privileges.',
     )
     .optionsGroup('The two ends:')
     .option(
@@ -73,7 +81,7 @@ export function define(command: CliCommand): void {
       'encrypt the tunnel, with a fresh key; implies --carrier udp',
       parsedBy(boolean),
     )
-    .option('--history <mode>', 'off, headers or full', parsedBy(oneOf(['off', 'headers', 'full'])))
+    .option('--history <mode>', 'off, headers or full', parsedBy(historyMode))
     .option(
       '--rate <rate>',
       'auto, which needs --history; or the most to send each way, such as 1900kbit',
@@ -88,9 +96,9 @@ export function define(command: CliCommand): void {
     .examples({
       'answer a few questions': 'ipcomp init',
       'encrypted, with the site behind NAT':
-        'ipcomp init --encrypt --history full --hub-endpoint hub.example.net --hub-networks 10.1.0.0/16 --site vessel --site-networks 10.2.0.0/24',
+        'ipcomp init --encrypt --history full --rate auto --hub-endpoint hub.example.net --hub-networks 10.1.0.0/16 --site vessel --site-networks 10.2.0.0/24',
       'another for the same hub':
-        'ipcomp init --add-to hub.yaml --hub-endpoint hub.example.net --hub-networks 10.1.0.0/16 --site truck --site-networks 10.3.0.0/24',
+        'ipcomp init --add-to hub.yaml --encrypt --history full --rate auto --site truck --site-networks 10.3.0.0/24',
     })
     .action(async (options: Options) => {
       const questions = canAsk() ? new Questions() : undefined;
@@ -102,24 +110,72 @@ export function define(command: CliCommand): void {
     });
 }
 
-async function gather(options: Options, questions: Questions | undefined): Promise<Answers> {
+async function askAboutTheEnds(
+  options: Options,
+  known: HubFacts | undefined,
+  questions: Questions,
+): Promise<Options> {
   let { hubEndpoint, siteEndpoint, hubNetworks, siteNetworks, site } = options;
-  if (questions) {
-    // Whoever gives the hub's endpoint as a flag, and not the site's, means that the site roams.
-    if (hubEndpoint === undefined) {
-      hubEndpoint = await questions.ask("The hub's public address or host name", peerEndpoint);
-      siteEndpoint ??= await questions.ask("The site's, if it has a fixed one", endpointOrNone, 'none');
-    }
-    site ??= await questions.ask('A name for the site', name, 'site');
-    hubNetworks ??= await questions.ask('The networks behind the hub, such as 10.1.0.0/16', networks, 'none');
-    siteNetworks ??= await questions.ask('The networks behind the site', networks, 'none');
+  // Whoever gives the hub's endpoint as a flag, and not the site's, means that the site roams.
+  if (hubEndpoint === undefined) {
+    hubEndpoint =
+      known?.endpoint ?? (await questions.ask("The hub's public address or host name", peerEndpoint));
+    siteEndpoint ??= await questions.ask(
+      "The site's public address, if it has a fixed one",
+      endpointOrNone,
+      'none',
+    );
   }
-  hubEndpoint ??= refuse(
-    '--hub-endpoint is missing; give the address or host name at which the site can reach the hub',
+  site ??= await questions.ask('A name for the site', name, 'site');
+  hubNetworks ??= await questions.ask(
+    'The networks behind the hub, such as 10.1.0.0/16',
+    networks,
+    known?.networks.map(formatPrefix).join(', ') || 'none',
   );
+  siteNetworks ??= await questions.ask('The networks behind the site', networks, 'none');
+  return { ...options, hubEndpoint, siteEndpoint, hubNetworks, siteNetworks, site };
+}
+
+async function askAboutTheTunnel(options: Options, questions: Questions): Promise<Options> {
+  let { encrypt, history, rate } = options;
+  if (options.carrier !== 'ip') encrypt ??= await questions.ask('Encrypt the tunnel?', yesOrNo, 'yes');
+  history ??= await questions.ask(
+    'History, which saves most of the bytes: full, headers or off',
+    historyMode,
+    'full',
+  );
+  if ((options.uplink ?? options.downlink) === undefined) {
+    const usable = (text: string): PeerConfig['rate'] =>
+      history === 'off' && rateOrAuto(text) === 'auto'
+        ? refuse('auto needs history; give a speed, or none')
+        : rateOrAuto(text);
+    const choices = `${history === 'off' ? '' : 'auto, '}a speed such as 1900kbit, or none`;
+    rate ??= await questions.ask(
+      `Rate, which keeps ping low on a full link: ${choices}`,
+      usable,
+      history === 'off' ? 'none' : 'auto',
+    );
+  }
+  return { ...options, encrypt, history, rate };
+}
+
+/** `known` is what the hub's file of `--add-to` tells. */
+async function gather(
+  given: Options,
+  known: HubFacts | undefined,
+  questions: Questions | undefined,
+): Promise<Answers> {
+  const options = questions
+    ? await askAboutTheTunnel(await askAboutTheEnds(given, known, questions), questions)
+    : given;
+  const hubEndpoint =
+    options.hubEndpoint ??
+    known?.endpoint ??
+    refuse('--hub-endpoint is missing; give the address or host name at which the site can reach the hub');
+  const hubNetworks = options.hubNetworks ?? (options.hubEndpoint ? undefined : known?.networks);
   const ofFile = parse(options.addTo ?? '').name;
   const hub = options.hub ?? (NAME.test(ofFile) ? ofFile : 'hub');
-  return { ...options, hub, site: site ?? 'site', hubEndpoint, siteEndpoint, hubNetworks, siteNetworks };
+  return { ...options, hub, site: options.site ?? 'site', hubEndpoint, hubNetworks };
 }
 
 /** Validates a file as the gateway will load it, but with the key inline, since that is not on disk yet. */
@@ -141,8 +197,7 @@ async function confirmOverwrite(
     .map(({ path }) => path)
     .join(', ');
   if (paths === '' || options.force) return;
-  const yes = (text: string): boolean => boolean(text.replace(/^y$/i, 'yes').replace(/^n$/i, 'no'));
-  if (await questions?.ask(`Overwrite ${paths}?`, yes, 'no')) return;
+  if (await questions?.ask(`Overwrite ${paths}?`, yesOrNo, 'no')) return;
   const adding = options.addTo ? '' : "add the site to a hub's file with --add-to, ";
   refuse(
     `${paths}: already there, so nothing was written; ${adding}write elsewhere with --out, or overwrite with --force`,
@@ -152,7 +207,10 @@ async function confirmOverwrite(
 async function init(options: Options, questions: Questions | undefined): Promise<void> {
   const { addTo } = options;
   const existing = addTo === undefined ? undefined : readConfig(addTo);
-  const plan = planOf(await gather(options, questions), existing);
+  const plan = planOf(
+    await gather(options, addTo && existing ? recallHub(addTo, existing) : undefined, questions),
+    existing,
+  );
   const { hub, site, keyFile } = plan;
   const folder = options.out ?? dirname(addTo ?? '.');
 
@@ -174,6 +232,6 @@ async function init(options: Options, questions: Questions | undefined): Promise
 
   const added = addTo ? `Added ${site.name} to ${addTo}. ` : '';
   process.stdout.write(
-    `${added}Wrote ${files.map(({ path }) => path).join(', ')}.\n\n${instructions(plan, addTo)}`,
+    `${added}Wrote ${files.map(({ path }) => path).join(', ')}.\n\n${instructions(plan, folder, addTo)}`,
   );
 }

@@ -4,7 +4,7 @@ import { InputError } from '../errors.js';
 import { HOST_KINDS, OUTAGES } from '../health/host.js';
 import { keyDiagnosis } from '../health/keys.js';
 import { type Diagnosis, type Evidence, diagnose } from '../health/probe.js';
-import { Pinger, smallestEcho } from '../io/pinger.js';
+import { type Content, Pinger, smallestEcho } from '../io/pinger.js';
 import type { PeerStatus, Problem } from '../monitor/status.js';
 import { requireAddon } from '../native/addon.js';
 import { either } from '../suggest.js';
@@ -18,7 +18,6 @@ const TRIES = 3;
 /** Long enough to be compressed, and short enough for any path. */
 const MEDIUM_BYTES = 400;
 
-type Content = 'zeros' | 'random';
 type Options = StatusAddress & { to?: Uint8Array; from?: Uint8Array; timeout: number };
 
 export function define(command: CliCommand): void {
@@ -53,7 +52,7 @@ async function examine(url: string, asked: string | undefined, options: Options)
     throw new InputError(`the gateway has ${status.peers.length} peers; name one, such as ${either(names)}`);
   }
   const { name } = asked === undefined ? status.peers[0] : peerNamed(status.peers, asked);
-  // The first release lists no problems.
+  // A gateway of version 0.1 may list no problems.
   const problems = (): Problem[] => status.problems ?? [];
   const ofHost = (): string[] =>
     problems()
@@ -126,6 +125,8 @@ async function probe(look: () => Promise<PeerStatus>, options: Options): Promise
       test('medium, compressible', medium, 'zeros'),
       test('medium, random', medium, 'random'),
     ]);
+    const fallback =
+      !(await look()).history?.active || (await test('medium, without history', medium, 'cpi probe'));
     let size = before.mtu ?? medium;
     let [, full] = await Promise.all([
       test('large, compressible', size, 'zeros'),
@@ -143,7 +144,7 @@ async function probe(look: () => Promise<PeerStatus>, options: Options): Promise
         else largest = middle;
       }
     }
-    return { before, after: await look(), from, to, small, compressible, random, full, largest };
+    return { before, after: await look(), from, to, small, compressible, random, fallback, full, largest };
   } finally {
     pinger.close();
     progress.clear();

@@ -5,7 +5,7 @@ import { deflateLibraries } from '../codec/deflate.js';
 import { type Config, resetDaysOf } from '../config/config.js';
 import type { WorkerPool } from '../datapath/worker-pool.js';
 import { messageOf } from '../errors.js';
-import { type Finding, urgencyOf } from '../health/finding.js';
+import { type Finding, inOrderOfUrgency } from '../health/finding.js';
 import type { Log } from '../health/log-limiter.js';
 import { Digest } from '../monitor/digest.js';
 import { Problems } from '../monitor/problems.js';
@@ -156,8 +156,7 @@ export class Monitoring {
     const { peers, config } = gateway.workers.first;
     const ofPeers = this.watches.findings(peers.all, config.givenAs);
     const all = [...gateway.findings(), ...ofPeers, ...(this.quotas?.keeper.findings() ?? [])];
-    all.sort((a, b) => urgencyOf(b) - urgencyOf(a));
-    this.problems.update(all, Date.now());
+    this.problems.update(inOrderOfUrgency(all), Date.now());
   }
 
   private async followStateDir({ stateDir, interface: { name } }: Config): Promise<void> {

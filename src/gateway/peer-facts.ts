@@ -6,6 +6,7 @@ import type { CodecStatus, PeerFacts, QuotaStatus } from '../monitor/status.js';
 import { formatRemote } from '../path/endpoint.js';
 import type { Route } from '../path/path.js';
 import { formatAddress, formatPrefix } from '../wire/address.js';
+import { HISTORY_CPI } from '../wire/ipcomp.js';
 
 const NONE: CodecStatus = { codec: 'none', cpi: null, dictionary: null };
 
@@ -39,6 +40,7 @@ export function describePeer(
     threshold,
     allowed_ips: config.allowedIps.map(formatPrefix),
     send: { ...NONE, ...send, level },
+    cpi_in_use: history?.active ? HISTORY_CPI : { ...NONE, ...send }.cpi,
     receive: link ? [{ ...NONE, ...link.receiving }] : config.receive.map(ofAssociation),
     queue: queue?.status(now) ?? null,
     history: history ?? null,

@@ -8,6 +8,7 @@ import type { Finding } from '../health/finding.js';
 import { type Growth, PeerWatch } from '../health/peer-watch.js';
 import { type Facts, explainSymptom } from '../health/peers.js';
 import { formatCodec } from '../monitor/words.js';
+import type { Expectation } from '../path/first-contact.js';
 import type { Report } from '../stats/counters.js';
 import type { PeerCounters } from '../stats/peer-counters.js';
 import { formatAddress } from '../wire/address.js';
@@ -35,6 +36,14 @@ export function factsOf(
   };
 }
 
+/** PPP and an encrypted session report a silent peer themselves. */
+function expectationOf(config: PeerConfig): Expectation | undefined {
+  if (config.endpoint === undefined || config.ppp || config.encrypt) return undefined;
+  if (config.key) return 'key';
+  if (config.history !== 'off') return 'history';
+  return config.keepaliveSeconds > 0 ? 'keepalive' : undefined;
+}
+
 export class PeerWatches {
   /** A watch reads how its counters grow, so it lasts exactly as long as they do. */
   private readonly entries = new WeakMap<PeerCounters, { watch: PeerWatch; config: PeerConfig }>();
@@ -56,6 +65,8 @@ export class PeerWatches {
         refused,
         config.mode === 'transport',
       );
+      const heard = counters.rx.wireBytes > 0 || counters.rx.verdicts.some(Boolean);
+      knocks.push(...watch.firstContact.tick(expectationOf(config), heard, refused));
       for (const kind of knocks) watch.knocked(knock(device, config, kind, () => watch.answer(kind)));
       if (bytes.some(Boolean)) carried.set(config.name, { bytes, ownBytes });
     }

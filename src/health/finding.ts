@@ -18,7 +18,24 @@ export interface Finding {
   readonly harmless?: boolean;
 }
 
-/** Problems are listed by this, the highest first: a peer that has never answered leads, and what only costs money ends. */
-export function urgencyOf({ kind }: Finding): number {
-  return { not_saving: -2, quota_low: -1 }[kind] ?? 0;
+/** The problems that say only that a peer does not answer, and those that say why. */
+const UNANSWERED = ['never_answered', 'handshake_unanswered'];
+const REASONS = ['wrong_key', 'encrypt_mismatch', 'name_unresolved'];
+const URGENCY: Record<string, number> = {
+  never_answered: 2,
+  handshake_unanswered: 2,
+  peer_silent: 1,
+  quota_low: -1,
+  not_saving: -2,
+};
+
+/** A peer that has never answered comes first, unless the reason is known, and what only costs money comes last. */
+export function inOrderOfUrgency(findings: readonly Finding[]): Finding[] {
+  const explained = new Set(findings.filter(({ kind }) => REASONS.includes(kind)).map(({ peer }) => peer));
+  const hostIsDown = findings.some(({ kind }) => kind === 'device_down' || kind === 'routing_failed');
+  const urgencyOf = ({ kind, peer }: Finding): number =>
+    Math.min(URGENCY[kind] ?? 0, hostIsDown || explained.has(peer) ? 0 : Infinity);
+  return findings
+    .filter(({ kind, peer }) => !(UNANSWERED.includes(kind) && explained.has(peer)))
+    .sort((a, b) => urgencyOf(b) - urgencyOf(a));
 }

@@ -1,4 +1,5 @@
 /** Reads one peer's counters once a second, and says what is wrong. It does no I/O and reads no clock. */
+import { FirstContact } from '../path/first-contact.js';
 import type { Liveness } from '../path/liveness.js';
 import type { Knock } from '../path/silence.js';
 import {
@@ -92,6 +93,7 @@ interface Run {
 }
 
 export class PeerWatch {
+  readonly firstContact = new FirstContact();
   private counters: PeerCounters = newPeerCounters();
   /** The CPI of the last drops that counted as a fault. */
   cpi = 0;
@@ -159,6 +161,8 @@ export class PeerWatch {
       if (seconds >= DROP_RULES[reason].seconds) symptoms.push(reason);
     // Drops of our own may be why a knock goes unanswered, and say more.
     if (symptoms.length === 0 && silence.fault) symptoms.push(silence.fault);
+    if (this.firstContact.overdue && !symptoms.some((each) => each in DROP_RULES))
+      symptoms.unshift('never_answered');
     // What encryption costs is the price of privacy, so it counts only while a setting would lower it.
     const isCurable = !peer?.encrypt || peer.history === 'off' || keepalivesDominate(peer, this.recent);
     if (symptoms.length === 0 && this.costlySeconds >= COST_S && isCurable) symptoms.push('not_saving');

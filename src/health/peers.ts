@@ -4,7 +4,7 @@ import { either } from '../suggest.js';
 import { FIRST_NEGOTIATED_CPI, FIRST_PRIVATE_CPI, HISTORY_CPI, WELL_KNOWN_CPIS } from '../wire/ipcomp.js';
 import type { Finding } from './finding.js';
 
-export type Symptom = VerdictName | 'peer_silent' | 'compressed_unanswered' | 'not_saving';
+export type Symptom = VerdictName | 'never_answered' | 'peer_silent' | 'compressed_unanswered' | 'not_saving';
 
 /** Below this mean size, the headers are most of what a packet costs. */
 const SHORT_PACKET_BYTES = 300;
@@ -178,6 +178,12 @@ export const PEER_PROBLEMS: Partial<Record<Symptom, Entry>> = {
   },
   auth_failed: { drop: () => 'it fails authentication: it is damaged or forged, or of an earlier session' },
   unencrypted: { drop: () => 'it is not encrypted, and this peer has encrypt' },
+  never_answered: {
+    problem: (facts) => [
+      `${facts.peer.name} has not answered since this gateway started`,
+      `check that its gateway is running${whatElseToCheck(facts)}; "ipcomp status" there says if it drops our packets`,
+    ],
+  },
   peer_silent: {
     problem: (facts) => [
       `we send to ${facts.peer.name} and hear no answer${facts.refused ? ' but ICMP errors' : ''}`,

@@ -25,6 +25,8 @@ export interface Evidence {
   readonly compressible: boolean;
   readonly random: boolean;
   readonly full: boolean;
+  /** Whether a compressible one was answered that crossed without history. True where history is not active. */
+  readonly fallback: boolean;
   /** The largest random echo that was answered. */
   readonly largest: number;
 }
@@ -37,7 +39,17 @@ export interface Diagnosis {
 const MAX_ECHO_HEADER_BYTES = 48;
 const USE_UDP = 'or set "carrier: udp" at both ends';
 
-function fault({ before, after, from, to, small, compressible, random, largest }: Evidence): string {
+function fault({
+  before,
+  after,
+  from,
+  to,
+  small,
+  compressible,
+  random,
+  fallback,
+  largest,
+}: Evidence): string {
   // Drops at this end leave no doubt.
   for (const [kind, { probe }] of Object.entries(PEER_PROBLEMS)) {
     const drops = (peer: PeerStatus): number => (probe && peer[probe[0]].drops[kind as VerdictName]) ?? 0;
@@ -57,9 +69,11 @@ function fault({ before, after, from, to, small, compressible, random, largest }
       `  - If it receives but sends nothing, ${formatAddress(to)} does not answer pings; try another with --to.`,
     ].join('\n');
   }
+  const refused = `the peer does not accept CPI ${send.cpi}`;
+  const accept = `add "- { cpi: ${send.cpi}, codec: ${send.codec} }"${send.dictionary ? ', with the dictionary,' : ''} to its receive list for us`;
+  if (compressible && !fallback)
+    return `Packets cross while history is active, and would be lost whenever it is not: ${refused}. There, ${accept}.`;
   if (!compressible) {
-    const refused = `the peer does not accept CPI ${send.cpi}`;
-    const accept = `add "- { cpi: ${send.cpi}, codec: ${send.codec} }"${send.dictionary ? ', with the dictionary,' : ''} to its receive list for us`;
     if (carrier === 'ppp')
       return 'Plain packets cross, and compressed ones do not. Look for out_of_sync drops at both ends.';
     if (carrier === 'udp')
@@ -86,8 +100,9 @@ function fault({ before, after, from, to, small, compressible, random, largest }
 }
 
 export function diagnose(evidence: Evidence): Diagnosis {
-  const { before, after, small, compressible, random, full, largest } = evidence;
-  if (!(small && compressible && random && full)) return { healthy: false, text: fault(evidence) };
+  const { before, after, small, compressible, random, fallback, full, largest } = evidence;
+  if (!(small && compressible && random && fallback && full))
+    return { healthy: false, text: fault(evidence) };
   const compressed = (way: 'tx' | 'rx'): boolean =>
     after[way].packets.compressed !== before[way].packets.compressed;
   const notes = [

@@ -1,9 +1,10 @@
 /** ICMP echoes of a chosen size and content. */
 import { randomBytes, randomInt } from 'node:crypto';
 import { closeSync } from 'node:fs';
-import { allocate, read32 } from '../bytes.js';
+import { allocate, read32, write32 } from '../bytes.js';
 import { type Handle, requireAddon } from '../native/addon.js';
 import { type IpVersion, versionOf } from '../wire/address.js';
+import * as cpiProbe from '../wire/cpi-probe.js';
 import * as icmp from '../wire/icmp.js';
 import * as ip from '../wire/ip.js';
 import * as ipv4 from '../wire/ipv4.js';
@@ -12,6 +13,8 @@ import { Batch, Space } from './batch.js';
 import { ANY_PROTOCOL, explainSocketError } from './sockets.js';
 
 const ROOM_BYTES = 1 << 17;
+
+export type Content = 'zeros' | 'random' | 'cpi probe';
 
 export function smallestEcho(version: IpVersion): number {
   return ip.headerBytes(version) + icmp.HEADER_BYTES;
@@ -45,7 +48,7 @@ export class Pinger {
   }
 
   /** Sends an IP packet of `size` bytes with DF set. Returns the RTT in ms, or undefined on timeout. */
-  echo(size: number, content: 'zeros' | 'random', timeoutMs: number): Promise<number | undefined> {
+  echo(size: number, content: Content, timeoutMs: number): Promise<number | undefined> {
     const token = ++this.token;
     const began = performance.now();
     this.send(size, content, token);
@@ -66,10 +69,11 @@ export class Pinger {
     closeSync(this.receiver);
   }
 
-  private send(size: number, content: 'zeros' | 'random', token: number): void {
+  private send(size: number, content: Content, token: number): void {
     const { batch, version } = this;
     const { bytes, roomStart: at } = batch;
-    bytes.set(content === 'zeros' ? new Uint8Array(size) : randomBytes(size), at);
+    bytes.set(content === 'random' ? randomBytes(size) : new Uint8Array(size), at);
+    if (content === 'cpi probe') write32(bytes, at + smallestEcho(version), cpiProbe.MAGIC);
     ip.emit(bytes, at, this.from, this.to, icmp.MESSAGES[version].protocol, 0);
     if (version === 4) bytes[at + ipv4.FRAGMENTATION] = ipv4.DONT_FRAGMENT >> 8;
     icmp.seal(bytes, at, at + size, icmp.MESSAGES[version].echoRequest, 0, token);

@@ -38,6 +38,8 @@ export interface PeerFacts {
   threshold: number;
   allowed_ips: string[];
   send: CodecStatus & { level: string };
+  /** History's own CPI while that is active, and otherwise that of `send`. */
+  cpi_in_use: number | null;
   receive: CodecStatus[];
   queue: QueueStatus | null;
   history: HistoryStatus | null;

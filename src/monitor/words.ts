@@ -70,6 +70,12 @@ export function formatCodec(
   return `${codec} (${terms.filter(Boolean).join(', ')})`;
 }
 
+/** The codec, and the CPI that is in use, which the status of version 0.1 does not give. */
+export function formatSending({ send, cpi_in_use: cpi = send.cpi }: PeerFacts): string {
+  const text = formatCodec({ ...send, cpi }, send.level);
+  return cpi === send.cpi || send.cpi === null ? text : `${text}; CPI ${send.cpi} without history`;
+}
+
 export function formatPath({ endpoint, address, carrier, mode, link, mtu }: PeerFacts): string {
   if (endpoint === '') return `waiting for its call (carrier ${carrier})`;
   const resolved = address && !endpoint.includes(address) ? ` = ${address}` : '';
@@ -117,7 +123,7 @@ export function formatHistory({
   return terms.filter(Boolean).join(', ');
 }
 
-/** An earlier release's status has no such key. */
+/** The status of version 0.1 has no such key. */
 export function formatEncryption(encryption: EncryptionStatus | null | undefined): string {
   if (!encryption) return 'none';
   const { key_age_seconds: age } = encryption;
@@ -156,7 +162,7 @@ export interface PeerState {
   readonly rank: number;
 }
 
-/** Returns the function that tells how a peer is doing. The first release's status has no `problems`. */
+/** Returns the function that tells how a peer is doing. The status of version 0.1 may have no `problems`. */
 export function peerStates({ problems = [], now }: Status): (peer: PeerStatus) => PeerState {
   const troubled = new Set(problems.filter(({ kind }) => kind !== 'not_saving').map(({ peer }) => peer));
   const down = new Set(problems.filter(({ kind }) => PEER_DOWN.includes(kind)).map(({ peer }) => peer));

@@ -55,9 +55,11 @@ describe('analyze', () => {
     const { code, stdout } = ipcomp(['analyze', '-'], { input: pcap(packets) });
     expect([code, stdout]).toEqual([
       0,
-      expect.stringMatching(/Use "history: full" at both ends to save \d+%/),
+      expect.stringMatching(
+        /^Use "history: full" at both ends to save \d+%[^]*With the advised settings:\s+service/,
+      ),
     ]);
-    const lines = stdout.split('Put this under the peer:\n\n')[1];
+    const lines = stdout.split('Put this under the peer:\n\n')[1].split('\n\n')[0];
     expect(ipcomp(['check', '-c', '-'], { input: PEER + lines }).stdout).toContain('history: full');
   });
 

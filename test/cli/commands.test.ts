@@ -80,6 +80,9 @@ test('bash completes commands, flags and choices, and leaves files to itself', (
     'ipcomp help sta',
     'ipcomp completion z',
     'ipcomp analyze ',
+    'ipcomp run --history ',
+    'ipcomp init --carrier ',
+    'ipcomp demo --history f',
   ];
   expect(lines.map(complete)).toEqual([
     'demo decode',
@@ -88,6 +91,9 @@ test('bash completes commands, flags and choices, and leaves files to itself', (
     'status',
     'zsh',
     '',
+    'off headers full',
+    'ip udp',
+    'full',
   ]);
 });
 

@@ -172,7 +172,19 @@ test.skipIf(process.platform !== 'linux' || spawnSync('script', ['--version']).e
   () => {
     const { path, load } = folder();
     path('hub.yaml', 'old');
-    const input = ['not a host', 'hub.example.net', '', 'vessel', '10.1.0.0/16', '', 'y', ''].join('\n');
+    const input = [
+      'not a host',
+      'hub.example.net',
+      '',
+      'vessel',
+      '10.1.0.0/16',
+      '',
+      '',
+      '',
+      '',
+      'y',
+      '',
+    ].join('\n');
     const command = `'${process.execPath}' '${CLI}' init`;
     const { stdout } = spawnSync('script', ['-qec', command, '/dev/null'], {
       input,
@@ -182,7 +194,9 @@ test.skipIf(process.platform !== 'linux' || spawnSync('script', ['--version']).e
     });
     expect(stdout).toMatch(/is not an address or host name[^]*Overwrite hub.yaml\?/);
     expect(load('vessel.yaml').config.peers).toMatchObject([{ endpoint: { host: 'hub.example.net' } }]);
-    expect(load('hub.yaml').config.peers).toMatchObject([{ name: 'vessel', endpoint: undefined }]);
+    expect(load('hub.yaml').config.peers).toMatchObject([
+      { name: 'vessel', endpoint: undefined, encrypt: true, history: 'full', rate: 'auto' },
+    ]);
   },
 );
 
@@ -192,3 +206,35 @@ test('a roaming site is added to a list in brackets, and told of a port that mus
   expect(init('--add-to hub.yaml --hub-endpoint 192.0.2.1:443').stdout).toContain('UDP port 443 forwarded');
   expect(load('hub.yaml').config.peers[1].key).toHaveLength(32);
 });
+
+test('away from a terminal it adds nothing unasked, and says in one line what is missed', () => {
+  const { init, load } = folder();
+  const { stdout } = init('--hub-endpoint 192.0.2.1');
+  expect(load('site.yaml').config).toMatchObject({
+    stateDir: '/var/lib/ipcomp/site',
+    peers: [{ encrypt: false, history: 'off', rate: 0, level: 'auto' }],
+  });
+  expect(stdout).toMatch(/^This tunnel is not encrypted, .*; add --encrypt --history full --rate auto\.$/m);
+  expect(stdout).toMatch(/IPCOMP_CONFIG=hub.yaml docker compose up -d[^]*Copy site.yaml and site.key/);
+  expect(init('--hub-endpoint 192.0.2.1 --encrypt --history full --rate auto --force').stdout).not.toContain(
+    'This tunnel',
+  );
+});
+
+test.each(["the hub's file", "its first site's"])(
+  "--add-to knows the hub's endpoint and networks from %s",
+  (source) => {
+    const { path, init, load, contents } = folder();
+    init('--hub-endpoint [2001:db8::1]:4500 --hub-networks 10.1.0.0/16');
+    if (source === "the hub's file") path('site.yaml', '');
+    else path('hub.yaml', contents()['hub.yaml'].replace(/^x-init.*/m, ''));
+    expect(init('--add-to hub.yaml --site truck').code).toBe(0);
+    const [hub] = load('truck.yaml').config.peers;
+    expect([hub.endpoint.host, hub.endpoint.port, ...texts(hub.allowedIps)]).toEqual([
+      '2001:db8::1',
+      4500,
+      '10.108.0.0/22',
+      '10.1.0.0/16',
+    ]);
+  },
+);

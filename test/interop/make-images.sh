@@ -1,26 +1,33 @@
 #!/bin/bash
 # Makes, in FOLDER, what lets the Dockerfile be built where no image can be pulled and nothing downloaded:
 #   base.tar     a minimal Debian with this machine's Node, and a local apt repository
+#   host.tar     the same with systemd and without Node, as a host for the .deb
+#   arm64/       Debian 13's Node for arm64, with its libraries
 #   builder/     a build context that adds npm, its cache and a C compiler to that
 #   compose-2    Docker Compose 2, from Debian 13
 set -euo pipefail
 root=$(realpath "$(dirname "$0")/../..")
 mkdir -p "$1"
 cd "$1"
+exec 9> lock
+flock 9 # several tests may ask at once
 node=$(realpath "$(command -v node)")
 mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Origin: Debian' 'Label: Debian' | sed -n 1p)
 
-if [ ! -f base.tar ]; then
+if [ ! -f host.tar ]; then
   rm -rf base
   mmdebstrap --quiet --variant=apt --skip=cleanup/apt/lists bookworm base "deb $mirror bookworm main" \
     --customize-hook='mkdir -p "$1/repository/partial"
       APT_CONFIG=$MMDEBSTRAP_APT_CONFIG apt-get -qq -o Dir::Cache::Archives="$1/repository" \
-        install --download-only --no-install-recommends iproute2 libdeflate0 gcc libc6-dev'
+        install --download-only --no-install-recommends iproute2 libdeflate0 gcc libc6-dev systemd sudo iputils-ping'
   (cd base/repository && apt-ftparchive packages . > Packages)
   echo 'deb [trusted=yes] file:/repository ./' > base/etc/apt/sources.list
   rm -rf base/var/lib/apt/lists/*
   cp "$node" base/usr/local/bin/node
   tar -C base -cf base.new . && mv base.new base.tar
+  rm base/usr/local/bin/node
+  chroot base sh -c 'apt-get -qq update; apt-get -qq --no-install-recommends install systemd sudo iputils-ping' > /dev/null 2>&1
+  tar -C base -cf base.new . && mv base.new host.tar
   rm -rf base
 fi
 
@@ -42,6 +49,13 @@ ENV npm_config_offline=true npm_config_cache=/cache npm_config_audit=false npm_c
 END
   mv scratch/package-lock.json builder
   rm -rf scratch
+fi
+
+if [ ! -d arm64 ]; then
+  rm -rf scratch
+  mmdebstrap --quiet --variant=extract --architectures=arm64 --include=nodejs,libdeflate0 trixie scratch "deb $mirror trixie main"
+  [ -e scratch/lib ] || ln -s usr/lib scratch/lib
+  mv scratch arm64
 fi
 
 if [ ! -f compose-2 ]; then

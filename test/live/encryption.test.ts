@@ -6,7 +6,7 @@ import { noise, prose } from '../support/data.js';
 import { encrypted, keyOf, kindOf } from '../support/encryption.js';
 import { until } from '../support/lab.js';
 import { historyActive, newLab, test, transfer, tunnel, wire } from '../support/live.js';
-import { HUB, behindNat, renumber } from '../support/nat.js';
+import { HUB, behindNat, hideStateFolders, renumber } from '../support/nat.js';
 import { bytesOf, payloadOf, protocolOf, udp } from '../support/packets.js';
 import { INNER } from '../support/sites.js';
 
@@ -43,6 +43,7 @@ test.each([4, 6])('a link over IPv%i shows no payload and no inner address, unde
 test('a site is followed with no loss, is back after either end is killed, and shows no key', async () => {
   const net = await behindNat(newLab(), 1);
   const read = (name) => readFileSync(join(net.lab.folder, name), 'utf8');
+  await hideStateFolders(net);
   await net.hub.ipcomp('init', '--encrypt', '--history', 'full', '--hub-endpoint', HUB);
   const [gb, ga] = await Promise.all([
     net.hub.gateway(read('hub.yaml')),

@@ -11,6 +11,7 @@ import {
   HUB,
   STRANGER,
   behindNat,
+  hideStateFolders,
   crowdPeers,
   renumber,
   startCrowd,
@@ -69,6 +70,7 @@ beforeAll(async () => {
   if (!(process.env.CI || canMakeLabs())) return;
   net = await behindNat(new Lab(), 3);
   await net.hub.sh(`ip address add ${HUB_LAN}/16 dev lo`);
+  await hideStateFolders(net);
   for (const [i, name] of NAMES.entries()) {
     const flags = `--hub-endpoint ${HUB} --hub-networks 10.1.0.0/16 --site ${name} --site-networks 10.2.${i}.0/24`;
     const more = i === 0 ? '--history full' : '--add-to hub.yaml';

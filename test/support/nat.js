@@ -68,3 +68,8 @@ export function strangePackets(recorded = []) {
     return udp(payloads[i % payloads.length], { from: STRANGER, to: HUB, sport: 2000 + i, dport: 10108 });
   });
 }
+
+/** The files from `ipcomp init` keep their state under /var/lib, which is this machine's own. */
+export function hideStateFolders({ hub, sites }) {
+  return Promise.all([hub, ...sites].map((host) => host.sh('mount -t tmpfs none /var/lib')));
+}

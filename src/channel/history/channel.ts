@@ -8,6 +8,7 @@ import { MAX_SLIDING_BYTES } from '../../codec/sliding/byte-log.js';
 import { shareOfBundle } from '../../stats/counters.js';
 import { Verdict } from '../../stats/verdict.js';
 import { MAX_OUTER_BYTES, type Payload, UNLABELLED } from '../../transport/transport.js';
+import { isCpiProbe } from '../../wire/cpi-probe.js';
 import { Packet } from '../../wire/packet.js';
 import { IPCOMP } from '../../wire/protocol.js';
 import type { Channel, ChannelContext, ChannelStatus } from '../channel.js';
@@ -63,7 +64,8 @@ export class HistoryChannel implements Channel {
     const session = this.usable;
     if (session === undefined && now >= this.retries.dueAt && this.enabled) this.retry(now);
 
-    const eligible = inner.length <= roomBytes && !(exclude.length > 0 && isExcluded(exclude, inner));
+    const eligible =
+      inner.length <= roomBytes && !(exclude.length > 0 && isExcluded(exclude, inner)) && !isCpiProbe(inner);
     if (bundle.count > 0 && !(session && eligible && bundle.admits(inner, roomBytes))) this.flush(now);
     if (session === undefined || !eligible) return this.stateless.send(inner);
 
@@ -123,7 +125,13 @@ export class HistoryChannel implements Channel {
       mode: session && !session.outbound.full ? 'headers' : mode,
       hold_ms: holdMs,
       active,
-      reason: active ? null : session ? REASONS.silent : reason,
+      reason: active
+        ? null
+        : session
+          ? REASONS.silent
+          : path.liveness.heardAt > -Infinity
+            ? reason
+            : REASONS.unheard,
       round_trip_ms: session && path.rtt.ms !== undefined ? Math.round(10 * path.rtt.ms) / 10 : null,
       loss: path.loss ?? null,
     };

@@ -12,8 +12,9 @@ import { HistorySession } from './session.js';
 
 /** Why history is not active, as `status` says it. */
 export const REASONS = {
+  unheard: 'nothing has come from the peer yet',
   unanswered:
-    'the peer does not answer offers of history; set history there too, which needs a release that has it',
+    'the peer does not answer offers of history; set history there too, and upgrade it if it has none',
   silent: 'the peer has stopped acknowledging; it is down or restarting, or the way back is broken',
   left: 'the peer has stopped, or turned history off',
   refused: "the peer does not accept this end's codec or dictionary; add it to the receive list there",

@@ -1,5 +1,15 @@
 /** Puts the files on disk: all of them, or none. */
-import { lstatSync, mkdirSync, readFileSync, renameSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
+import {
+  chownSync,
+  statSync,
+  lstatSync,
+  mkdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  truncateSync,
+  writeFileSync,
+} from 'node:fs';
 import { dirname } from 'node:path';
 import { InputError, withFileErrors } from '../../errors.js';
 
@@ -42,6 +52,11 @@ export function writeAll(files: readonly NewFile[], changed: NewFile | undefined
       temporaries.push(temporary);
       const mode = secret ? 0o600 : 0o666;
       withFileErrors(path, () => writeFileSync(temporary, text, { flag: 'wx', mode }));
+      // The running hub has to read its new key.
+      if (secret && changed && process.getuid?.() === 0) {
+        const { uid, gid } = statSync(changed.path);
+        withFileErrors(path, () => chownSync(temporary, uid, gid));
+      }
     }
     if (changed) withFileErrors(changed.path, () => rewrite(changed));
     files.forEach(({ path }, i) => withFileErrors(path, () => renameSync(temporaries[i], path)));

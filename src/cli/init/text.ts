@@ -1,12 +1,11 @@
-/** The text of the two files, and of the instructions that go with them. */
+/** The text of the two files. */
 import { type Node, isMap, isSeq, parseDocument, stringify } from 'yaml';
-import { DEFAULT_UDP_PORT } from '../../config/config.js';
 import { formatEndpoint } from '../../config/describe.js';
 import { formatRate } from '../../config/quantities.js';
 import { refuse } from '../../config/values.js';
 import { formatPrefix } from '../../wire/address.js';
-import { bold } from '../terminal.js';
 import type { End, Plan } from './plan.js';
+import { FACTS_KEY } from './recall.js';
 
 const INLINE = {
   schema: 'failsafe',
@@ -26,14 +25,15 @@ const COMMENTS = {
   key_file: 'beside this file, and the same at both ends',
   encrypt: 'at both ends; nothing then crosses in the clear',
   history: 'at both ends, it compresses against earlier packets: see docs/history.md',
-  rate: 'a little under what the link carries toward it',
+  rate: 'keeps ping low: auto, or a little under what the link carries toward it',
+  state_dir: 'for the totals of "ipcomp usage"',
 };
 
 function setting(key: keyof typeof COMMENTS, value: string | string[], comment = COMMENTS[key]): string {
   return `${key}: ${stringify(value, INLINE).trimEnd()} # ${comment}`;
 }
 
-function indent(lines: readonly string[], spaces: number): string {
+export function indent(lines: readonly string[], spaces: number): string {
   return lines.map((line) => `${' '.repeat(spaces)}${line}\n`).join('');
 }
 
@@ -49,9 +49,17 @@ function peerLines({ carrier, history, encrypt, keyFile }: Plan, peer: End): str
     ...(encrypt ? [setting('encrypt', 'true')] : []),
     // A setting that was not asked for is shown as a comment, with an example.
     history ? setting('history', history) : `# ${setting('history', 'full')}`,
-    peer.rate ? setting('rate', formatRate(peer.rate)) : `# ${setting('rate', '1900kbit')}`,
+    peer.rate
+      ? setting('rate', formatRate(peer.rate))
+      : `# ${setting('rate', history && history !== 'off' ? 'auto' : '1900kbit')}`,
+    'send: { level: auto } # compresses as hard as the CPU can afford',
   ];
   return [`- ${setting('name', peer.name)}`, ...lines.map((line) => `  ${line}`)];
+}
+
+function hubFacts({ endpoint, behind }: End): string {
+  const facts = { endpoint: endpoint && formatEndpoint(endpoint), allowed_ips: behind.map(formatPrefix) };
+  return `\n# What "ipcomp init --add-to" gives a new site. The gateway ignores it.\n${FACTS_KEY}: ${stringify(facts, INLINE)}`;
 }
 
 export function fileText(plan: Plan, own: End, peer: End): string {
@@ -65,6 +73,8 @@ export function fileText(plan: Plan, own: End, peer: End): string {
 
 interface:
 ${indent(device, 2)}
+${setting('state_dir', `/var/lib/ipcomp/${own.name}`)}
+${own === plan.hub ? hubFacts(own) : ''}
 peers:
 ${indent(peerLines(plan, peer), 2)}`;
 }
@@ -90,45 +100,4 @@ export function withSite(text: string, plan: Plan): string {
   if (isSeq(peers)) Object.assign(list, { commentBefore: peers.commentBefore, comment: peers.comment });
   document.set('peers', list);
   return document.toString({ lineWidth: 0 });
-}
-
-function forwardingSteps({ routes, behind }: End): string[] {
-  const switches = new Set(
-    behind.map(({ address }) =>
-      address.length === 4 ? 'net.ipv4.ip_forward=1' : 'net.ipv6.conf.all.forwarding=1',
-    ),
-  );
-  return routes ? [`sudo sysctl ${[...switches].join(' ')}`] : [];
-}
-
-function firewallSteps({ carrier }: Plan, { endpoint, listenPort }: End): string[] {
-  if (endpoint === undefined) return [];
-  if (listenPort)
-    return [`# have UDP port ${endpoint.port} forwarded to this gateway's listen_port, ${listenPort}`];
-  return [
-    `# let ${carrier === 'ip' ? 'IP protocols 108, 4 and 41' : `UDP port ${endpoint.port || DEFAULT_UDP_PORT}`} in through the firewall`,
-  ];
-}
-
-/** `addedTo` is the hub's file, if it was there before. */
-export function instructions(plan: Plan, addedTo: string | undefined): string {
-  const { hub, site, keyFile } = plan;
-  const steps = (end: End, file: string, commands: string[]): string => {
-    const heading = `At ${end.name}, with ${file}${keyFile ? ` and ${keyFile} in one folder` : ''}:`;
-    return `${bold(heading)}\n${indent([...firewallSteps(plan, end), ...forwardingSteps(end), ...commands], 2)}`;
-  };
-  const start = (end: End, ...more: string[]): string =>
-    steps(end, `${end.name}.yaml`, [`sudo ipcomp run -c ${end.name}.yaml`, ...more]);
-  const reload = [
-    '# reload the gateway: send it SIGHUP, or under systemd',
-    `sudo systemctl reload ipcomp@${hub.name}`,
-  ];
-  return [
-    addedTo ? steps(hub, addedTo, reload) : start(hub),
-    start(site, `sudo ipcomp probe ${hub.name} # in another terminal, to test the tunnel`),
-    ...(keyFile ? [`${keyFile} is a secret: copy it by a private way, such as "scp -p".\n`] : []),
-    plan.encrypt
-      ? 'Packet lengths show how well data compresses; "history: headers" with "send: { codec: none }" hides that (docs/security.md).\n'
-      : 'This tunnel is not encrypted. On a public link, add --encrypt.\n',
-  ].join('\n');
 }

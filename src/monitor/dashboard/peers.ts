@@ -52,10 +52,10 @@ export function showPeers(status: Status): void {
         ]
       : []),
   ];
-  const details = ({ send, receive, encryption, history, queue, quota }: PeerStatus): Cell[] => [
+  const details = ({ receive, encryption, history, queue, quota }: PeerStatus, sending: string): Cell[] => [
     [
       '',
-      `Sends ${words.formatCodec(send, send.level)}; accepts ${receive.map((each) => words.formatCodec(each)).join(', ')}`,
+      `Sends ${sending}; accepts ${receive.map((each) => words.formatCodec(each)).join(', ')}`,
       encryption && `Encryption: ${words.formatEncryption(encryption)}`,
       history && `History: ${words.formatHistory(history)}`,
       queue && `Queue: ${words.formatQueue(queue)}`,
@@ -64,7 +64,9 @@ export function showPeers(status: Status): void {
   ];
   const rows = found
     .slice(0, MAX_PEERS)
-    .flatMap((peer) => (found.length > FEW_PEERS ? [figures(peer)] : [figures(peer), details(peer)]));
+    .flatMap((peer) =>
+      found.length > FEW_PEERS ? [figures(peer)] : [figures(peer), details(peer, words.formatSending(peer))],
+    );
   if (found.length > MAX_PEERS)
     rows.push([`and ${found.length - MAX_PEERS} more; search for one to see its details`]);
   const headings = ['Peer', 'State', 'Ratio sent', 'Ratio received'];

@@ -1,0 +1,95 @@
+/** What `ipcomp init` says to do with its files. */
+import { basename, dirname, join, resolve } from 'node:path';
+import { DEFAULT_UDP_PORT } from '../../config/config.js';
+import { bold } from '../terminal.js';
+import type { End, Plan } from './plan.js';
+import { indent } from './text.js';
+
+const SERVICE_FOLDER = '/etc/ipcomp';
+
+function forwardingSteps({ routes, behind }: End): string[] {
+  const switches = new Set(
+    behind.map(({ address }) =>
+      address.length === 4 ? 'net.ipv4.ip_forward=1' : 'net.ipv6.conf.all.forwarding=1',
+    ),
+  );
+  return routes ? [`sudo sysctl ${[...switches].join(' ')}`] : [];
+}
+
+function firewallSteps({ carrier }: Plan, { endpoint, listenPort }: End): string[] {
+  if (endpoint === undefined) return [];
+  if (listenPort)
+    return [`# have UDP port ${endpoint.port} forwarded to this gateway's listen_port, ${listenPort}`];
+  return [
+    `# let ${carrier === 'ip' ? 'IP protocols 108, 4 and 41' : `UDP port ${endpoint.port || DEFAULT_UDP_PORT}`} in through the firewall`,
+  ];
+}
+
+function natSteps({ behind }: End): string[] {
+  return behind.some(({ length }) => length === 0)
+    ? ['# masquerade what the site sends to the internet: see docs/deployment.md']
+    : [];
+}
+
+/** Quotes a path for the shell, if it needs that. */
+function quoted(path: string): string {
+  return /^[\w./@+-]+$/.test(path) ? path : `'${path.replaceAll("'", "'\\''")}'`;
+}
+
+/** The ways to start an end whose files are `paths`, the configuration first. */
+function startSteps(paths: string[]): string[] {
+  const [file, all] = [quoted(paths[0]), paths.map(quoted).join(' ')];
+  const inPlace = resolve(dirname(paths[0])) === SERVICE_FOLDER;
+  return [
+    "# in a container, with the files in the clone's deploy folder, and from there:",
+    `IPCOMP_CONFIG=${basename(paths[0])} docker compose up -d`,
+    '# or with the package:',
+    inPlace ? `sudo chown ipcomp ${all}` : `sudo install -o ipcomp -m 600 ${all} ${SERVICE_FOLDER}/`,
+    `sudo systemctl enable --now ipcomp@${basename(paths[0], '.yaml')}`,
+    '# or in this terminal:',
+    `sudo ipcomp run -c ${file}`,
+  ];
+}
+
+/** One line on what the tunnel lacks of the recommended settings. */
+function missedLine({ encrypt, history = 'off', hub, site }: Plan): string[] {
+  const missed = [
+    !encrypt && ['is not encrypted', '--encrypt'],
+    history === 'off' && ['saves little on short packets', '--history full'],
+    !hub.rate && !site.rate && ['is slow to answer when full', '--rate auto'],
+  ].filter((each) => each !== false);
+  if (missed.length === 0) return [];
+  const faults = new Intl.ListFormat('en').format(missed.map(([fault]) => fault));
+  return [`This tunnel ${faults}; add ${missed.map(([, flag]) => flag).join(' ')}.\n`];
+}
+
+/** `folder` has the new files. `addedTo` is the hub's file, if it was there before. */
+export function instructions(plan: Plan, folder: string, addedTo: string | undefined): string {
+  const { hub, site, keyFile } = plan;
+  const filesOf = (end: End, where = folder): string[] =>
+    [`${end.name}.yaml`, ...(keyFile ? [keyFile] : [])].map((file) => join(where, file));
+  const section = (heading: string, lines: string[]): string => `${bold(heading)}\n${indent(lines, 2)}`;
+  const prepare = (end: End): string[] => [
+    ...firewallSteps(plan, end),
+    ...forwardingSteps(end),
+    ...natSteps(end),
+  ];
+  const reload = [
+    '# reload the gateway; in a container:',
+    "docker compose exec --user ipcomp gateway sh -c 'kill -HUP 1'",
+    '# or with the package:',
+    `sudo systemctl reload ipcomp@${hub.name}`,
+  ];
+  return [
+    section(`At ${hub.name}:`, [...prepare(hub), ...(addedTo ? reload : startSteps(filesOf(hub)))]),
+    `Copy ${filesOf(site).join(' and ')} to ${site.name}${keyFile ? ', by a private way such as "scp -p": the key is a secret' : ''}.\n`,
+    section(`At ${site.name}:`, [...prepare(site), ...startSteps(filesOf(site, '.'))]),
+    'Then test it there with "sudo ipcomp probe", or in a container with "docker compose exec gateway ipcomp probe".\n',
+    ...missedLine(plan),
+    ...(plan.encrypt
+      ? [
+          'Packet lengths show how well data compresses; "history: headers" with "send: { codec: none }" hides that (docs/security.md).\n',
+        ]
+      : []),
+  ].join('\n');
+}

@@ -1,0 +1,199 @@
+/** A gateway's status, for people. `before` is an earlier one, from which the present rates are worked out. */
+import type { Billing, PeerStatus, Savings, Status, Traffic } from '../monitor/status.js';
+import * as words from '../monitor/words.js';
+import type { Counts } from '../stats/verdict.js';
+import { bold, table, trafficTable } from './terminal.js';
+
+const MAX_LISTED_SERVICES = 10;
+const MAX_PROBLEMS = 8;
+/** With more peers than this, each gets one line. */
+const FEW_PEERS = 3;
+const MAX_NAME_COLUMNS = 18;
+
+/** Returns an indented line for each field that has a value. */
+function fields(values: Record<string, string | false | null | undefined>): string[] {
+  return Object.entries(values).flatMap(([name, value]) => (value ? `  ${bold(name)}: ${value}` : []));
+}
+
+function counts(...parts: Counts[]): string {
+  return words
+    .ranked(...parts)
+    .map(([name, count]) => `${words.formatCount(count)} ${name}`)
+    .join(', ');
+}
+
+function gain(traffic: Savings): string {
+  return `ratio ${words.formatRatio(traffic.ratio)}, ${words.formatSaving(traffic)}`;
+}
+
+function summary(traffic: Savings): string {
+  const bytes = `${words.formatBytes(traffic.inner_bytes)} inner, ${words.formatBytes(traffic.wire_bytes)} wire`;
+  if (traffic.ratio === null) return traffic.wire_bytes > 0 ? bytes : 'nothing';
+  return `${bytes}, ${gain(traffic)}`;
+}
+
+function billingLines({ today, this_month: month }: Billing): string[] {
+  return today && month ? fields({ today: summary(today), 'this month': summary(month) }) : [];
+}
+
+/** The status of version 0.1 may have no `problems`. */
+function problemBlocks({ problems = [], now }: Status, most = MAX_PROBLEMS): string[] {
+  const blocks = problems
+    .slice(0, most)
+    .map(({ cause, remedy, since }) =>
+      [`${bold('problem')}: ${cause}`, ...fields({ remedy, since: words.formatHeard(since, now) })].join(
+        '\n',
+      ),
+    );
+  const more = problems.length - blocks.length;
+  return more > 0
+    ? [...blocks, `and ${more} more; "ipcomp status NAME" lists a peer's problems, and --json all`]
+    : blocks;
+}
+
+function rates(now: Traffic, before: Traffic, seconds: number): string {
+  const inner = Math.max(now.inner_bytes - before.inner_bytes, 0);
+  const wire = Math.max(now.wire_bytes - before.wire_bytes, 0);
+  const both = `${words.formatRate(inner / seconds)} inner, ${words.formatRate(wire / seconds)} wire`;
+  return inner > 0 ? `${both}, ratio ${words.formatRatio(inner / wire)}` : both;
+}
+
+function trafficLines(name: string, now: Traffic, before: Traffic | undefined, seconds: number): string[] {
+  return fields({
+    [name]: summary(now),
+    '  now': before && rates(now, before, seconds),
+    '  packets': counts(now.packets),
+    '  drops': counts(now.drops),
+  });
+}
+
+function peerLines(peer: PeerStatus, now: string, before: PeerStatus | undefined, seconds: number): string[] {
+  return [
+    `${bold('peer')}: ${peer.name}`,
+    ...fields({
+      endpoint: words.formatPath(peer),
+      encryption: words.formatEncryption(peer.encryption),
+      'allowed ips': peer.allowed_ips.join(', '),
+      sends: words.formatSending(peer),
+      accepts: peer.receive.map((each) => words.formatCodec(each)).join(', ') || 'only plain packets',
+      history: peer.history && words.formatHistory(peer.history),
+      queue: peer.queue && words.formatQueue(peer.queue),
+      quota: peer.quota && words.formatQuota(peer.quota),
+      'last heard': words.formatHeard(peer.last_heard, now),
+    }),
+    ...billingLines(peer),
+    ...trafficLines('sent', peer.tx, before?.tx, seconds),
+    ...trafficLines('received', peer.rx, before?.rx, seconds),
+  ];
+}
+
+function secondsBetween(status: Status, before: Status | undefined): number {
+  return before ? (Date.parse(status.now) - Date.parse(before.now)) / 1000 : 0;
+}
+
+function peerBlocks(status: Status, before: Status | undefined): string[] {
+  const earlier = new Map(before?.peers.map((peer) => [peer.name, peer]));
+  return status.peers.map((peer) =>
+    peerLines(peer, status.now, earlier.get(peer.name), secondsBetween(status, before)).join('\n'),
+  );
+}
+
+/** A line for each peer, with the troubled ones first. With `before` it has wire rates, and fits 80 columns. */
+function peerTable(status: Status, before: Status | undefined): string {
+  const stateOf = words.peerStates(status);
+  const earlier = new Map(before?.peers.map((peer) => [peer.name, peer]));
+  const rate = (peer: PeerStatus, way: 'tx' | 'rx'): string => {
+    const bytes = peer[way].wire_bytes - (earlier.get(peer.name) ?? peer)[way].wire_bytes;
+    return words.formatRate(Math.max(bytes, 0) / secondsBetween(status, before));
+  };
+  const rows = status.peers
+    .toSorted((a, b) => stateOf(a).rank - stateOf(b).rank)
+    .map((peer) => {
+      const total = peer.this_month ?? words.bothWays(peer);
+      const name =
+        before && peer.name.length > MAX_NAME_COLUMNS
+          ? `${peer.name.slice(0, MAX_NAME_COLUMNS - 1)}…`
+          : peer.name;
+      return [
+        name,
+        stateOf(peer).label,
+        ...(before ? [rate(peer, 'tx'), rate(peer, 'rx')] : [words.formatHeard(peer.last_heard, status.now)]),
+        words.formatBytes(total.wire_bytes),
+        words.formatRatio(total.ratio),
+      ];
+    });
+  const headings = [
+    'peer',
+    'state',
+    ...(before ? ['sending', 'receiving'] : ['last heard']),
+    status.this_month ? 'this month' : 'wire',
+    'ratio',
+  ];
+  return table([headings, ...rows], 2);
+}
+
+/** For a status that has been narrowed to one peer. */
+export function renderPeer(status: Status, before?: Status): string {
+  return [...problemBlocks(status), ...peerBlocks(status, before)].join('\n\n');
+}
+
+/** For a small screen: the first problem, and a line for each peer. */
+export function renderBriefly(status: Status, before?: Status): string {
+  const [peer] = status.peers;
+  const details =
+    status.peers.length > 1
+      ? []
+      : fields({
+          encryption: words.formatEncryption(peer.encryption),
+          sends: words.formatSending(peer),
+          history: peer.history && words.formatHistory(peer.history),
+          queue: peer.queue && words.formatQueue(peer.queue),
+          quota: peer.quota && words.formatQuota(peer.quota),
+          sent: summary(peer.tx),
+          received: summary(peer.rx),
+          drops: counts(peer.tx.drops, peer.rx.drops),
+        });
+  return [...problemBlocks(status, 1), [peerTable(status, before), ...details].join('\n')].join('\n\n');
+}
+
+export function render(status: Status, before?: Status): string {
+  const total = words.bothWays(status);
+  const workers = `${status.workers} ${status.workers === 1 ? 'worker' : 'workers'}`;
+  const uptime = words.formatDuration(Date.parse(status.now) - Date.parse(status.started_at));
+  const head = [
+    `${bold('interface')}: ${status.interface}`,
+    ...fields({
+      running: `ipcomp ${status.version}, for ${uptime}`,
+      using: `MTU ${status.mtu}, ${status.deflate_library}, offloads ${status.offloads ? 'on' : 'off'}, ${workers}`,
+      overall: total.ratio === null ? 'no traffic yet' : gain(total),
+    }),
+    ...(status.peers.length > 1 ? billingLines(status) : []),
+    ...fields({
+      totals:
+        status.totals_since === null
+          ? 'since the start only; set state_dir to keep them by day and month'
+          : status.totals_since && `kept since ${status.totals_since.slice(0, 10)}`,
+      'lost log lines': status.lost_log_lines > 0 && words.formatCount(status.lost_log_lines),
+      'outbound drops of no peer': counts(status.unattributed_drops.tx),
+      'inbound drops of no peer': counts(status.unattributed_drops.rx),
+    }),
+  ];
+  const services = status.services.slice(0, MAX_LISTED_SERVICES);
+  return [
+    ...problemBlocks(status),
+    head.join('\n'),
+    ...(status.peers.length > FEW_PEERS
+      ? [`${peerTable(status, before)}\n"ipcomp status NAME" shows one peer in full.`]
+      : peerBlocks(status, before)),
+    ...(services.length > 0
+      ? [
+          [
+            trafficTable('service', 'service', services),
+            ...services.flatMap(({ service }) =>
+              words.explainRow(service) ? `${service}: ${words.explainRow(service)}.` : [],
+            ),
+          ].join('\n'),
+        ]
+      : []),
+  ].join('\n\n');
+}
