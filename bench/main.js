@@ -1,4 +1,4 @@
-// npm run bench [-- SUITE...]. docs/performance.md has the method and the current figures.
+// npm run bench [-- SUITE...]. docs/reference/performance.md has the method and the current figures.
 import { spawnSync } from 'node:child_process';
 import { cpus } from 'node:os';
 import { DATA } from '../test/support/data.js';

@@ -8,14 +8,14 @@ import { scratch } from './support/cli.js';
 
 const PAGES = [
   'README.md',
-  ...readdirSync('docs')
+  ...readdirSync('docs', { recursive: true })
     .filter((name) => name.endsWith('.md'))
     .map((name) => `docs/${name}`),
 ];
 const read = (file) => readFileSync(file, 'utf8');
 
 test('every requirement names a test that exists', () => {
-  const rows = [...read('docs/requirements.md').matchAll(/\| `([\w/]+)` \| ([^|]+) \|$/gm)];
+  const rows = [...read('docs/reference/requirements.md').matchAll(/\| `([\w/]+)` \| ([^|]+) \|$/gm)];
   expect(rows.length).toBeGreaterThan(40);
   expect(
     rows.filter(([, file, title]) => !read(`test/${file}.test.ts`).includes(title)).map(([row]) => row),
@@ -23,7 +23,9 @@ test('every requirement names a test that exists', () => {
 });
 
 test('every outcome and drop reason is documented', () => {
-  expect(VERDICT_NAMES.filter((name) => !read('docs/metrics.md').includes(`| \`${name}\` |`))).toEqual([]);
+  expect(
+    VERDICT_NAMES.filter((name) => !read('docs/reference/metrics.md').includes(`| \`${name}\` |`)),
+  ).toEqual([]);
 });
 
 test.each(PAGES)('the links and configurations in %s are valid', (page) => {
@@ -35,4 +37,9 @@ test.each(PAGES)('the links and configurations in %s are valid', (page) => {
   for (const [, text] of read(page).matchAll(/```yaml\n([^`]*peers:[^`]*)```/g)) {
     expect(loadConfig(yamlSource(scratch()('page.yaml', text))).warnings).toEqual([]);
   }
+});
+
+test("the operator's pages total under 12,000 words", () => {
+  const pages = PAGES.filter((page) => !page.startsWith('docs/reference/'));
+  expect(pages.flatMap((page) => read(page).match(/\S+/g)).length).toBeLessThan(12_000);
 });

@@ -74,7 +74,7 @@ test("the docs' examples compile under --strict against the built package, and r
   symlinkSync(resolve('.'), file('node_modules/ipcomp-gateway'));
   const pages = [
     'README.md',
-    ...readdirSync('docs')
+    ...readdirSync('docs', { recursive: true })
       .filter((name) => name.endsWith('.md'))
       .map((name) => `docs/${name}`),
   ];

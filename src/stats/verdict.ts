@@ -1,4 +1,4 @@
-/** What became of a packet. Each name is also its label in the metrics; docs/metrics.md explains them. */
+/** What became of a packet. Each name is also its label in the metrics; docs/reference/metrics.md explains them. */
 export enum Verdict {
   // Outcomes: the packet goes on.
   compressed,

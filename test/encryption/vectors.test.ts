@@ -146,5 +146,5 @@ test('the published vectors are what is sent', () => {
       credentials.sign(Type.notice, Buffer.of(), bytes(packets[2].packet).subarray(-16)),
     ),
   };
-  expect(vectors).toEqual(JSON.parse(readFileSync('docs/encryption-vectors.json', 'utf8')));
+  expect(vectors).toEqual(JSON.parse(readFileSync('docs/reference/encryption-vectors.json', 'utf8')));
 });

@@ -50,7 +50,10 @@ function checkAcknowledgements({ frames, receivers }) {
 }
 
 const sessions = [];
-for (const line of readFileSync('docs/history-vectors.jsonl', 'utf8').trim().split('\n').map(JSON.parse)) {
+for (const line of readFileSync('docs/reference/history-vectors.jsonl', 'utf8')
+  .trim()
+  .split('\n')
+  .map(JSON.parse)) {
   if (line.session) sessions.push({ ...line, messages: [] });
   else
     sessions.at(-1).messages.push({ ...line, bytes: Buffer.from(line.message, 'hex'), pinned: line.packets });

@@ -7,7 +7,10 @@ import { PassiveDecoder } from '../../src/channel/history/passive-decoder.js';
 import { defaultAssociation } from '../../src/channel/policy.js';
 
 const sessions = [];
-for (const line of readFileSync('docs/history-vectors.jsonl', 'utf8').trim().split('\n').map(JSON.parse)) {
+for (const line of readFileSync('docs/reference/history-vectors.jsonl', 'utf8')
+  .trim()
+  .split('\n')
+  .map(JSON.parse)) {
   if (line.session) sessions.push({ ...line, messages: [] });
   else sessions.at(-1).messages.push(line);
 }

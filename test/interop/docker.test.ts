@@ -1,19 +1,18 @@
 // A Docker engine of the test's own runs in site a's namespaces.
-import { execFile } from 'node:child_process';
 import { cpSync, mkdirSync, readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { promisify } from 'node:util';
 import { afterAll, expect, onTestFinished } from 'vitest';
 import { stringify } from 'yaml';
 import { CONTENT_BYTES, contentOf } from '../../src/cli/demo/plan.js';
 import { prose, sha256 } from '../support/data.js';
+import { COPY_TREE, IMAGES, makeImages } from '../support/images.js';
 import { testWith } from '../support/interop.js';
 import { ENV, Lab, ROOT, until } from '../support/lab.js';
 import { transfer } from '../support/live.js';
+import { HOSTS_FILE, follow, measureAndSetCpis, natBeforeSite, scpFrom } from '../support/manual.js';
 import { OUTER, siteConfig, sites } from '../support/sites.js';
 
 const test = testWith('dockerd', 'docker-compose', 'mmdebstrap', 'apt-ftparchive');
-const IMAGES = `${ROOT}.cache/images`;
 const COMPOSE = { 1.29: 'docker-compose', 2: `${IMAGES}/compose-2` };
 const BASES = { BUILD_IMAGE: 'test-build', RUNTIME_IMAGE: 'test-runtime' };
 const PROJECT = 'test';
@@ -28,29 +27,34 @@ const env = {
   DOCKER_BUILDKIT: '0',
   COMPOSE_PROJECT_NAME: PROJECT,
 };
-let started, engine;
+const engines = [];
+let started;
 afterAll(async () => {
-  await engine?.stop();
+  await Promise.all(engines.map((engine) => engine.stop()));
   await lab.close();
 });
 
+/** Returns the engine's address. */
+async function startEngine(host, name) {
+  const address = `unix://${lab.folder}/${name}.sock`;
+  await host.sh(
+    `mount -t tmpfs none /run; mkdir ${name}; mount -t tmpfs none ${name}; mount --bind ${lab.file('hosts', HOSTS_FILE)} /etc/hosts`,
+  );
+  const flags = Object.entries({
+    'data-root': `${lab.folder}/${name}`,
+    'exec-root': '/run/docker',
+    'config-file': lab.file('daemon.json', '{}'),
+    host: address,
+    'exec-opt': 'native.cgroupdriver=cgroupfs',
+  }).map(([flag, value]) => `--${flag}=${value}`);
+  engines.push(await host.spawn('dockerd', flags, { env }).says('API listen on', { timeoutMs: 60_000 }));
+  return address;
+}
+
 async function start() {
-  await promisify(execFile)('bash', [`${ROOT}test/interop/make-images.sh`, IMAGES], { env: ENV });
+  await makeImages();
   const net = await sites(lab, { wire: false });
-  await net.a.sh('mount -t tmpfs none /run; mkdir data; mount -t tmpfs none data');
-  const flags = [
-    '--data-root',
-    `${lab.folder}/data`,
-    '--exec-root',
-    '/run/docker',
-    '--config-file',
-    lab.file('daemon.json', '{}'),
-    '--host',
-    env.DOCKER_HOST,
-    '--exec-opt',
-    'native.cgroupdriver=cgroupfs',
-  ];
-  engine = await net.a.spawn('dockerd', flags, { env }).says('API listen on', { timeoutMs: 60_000 });
+  await startEngine(net.a, 'docker');
   const sh = (script, extra) => net.a.sh(script, { cwd: ROOT, env: { ...env, ...extra } });
   await sh(`docker import ${IMAGES}/base.tar test-runtime; docker build -t test-build ${IMAGES}/builder`);
   return { ...net, sh };
@@ -184,6 +188,7 @@ test(
       IPCOMP_ALLOWED_IPS: '198.51.100.2',
       IPCOMP_DICTIONARY: 'site.dict',
     };
+    onTestFinished(() => far.process.stop());
     let month = 0;
     for (const settings of [variables, { IPCOMP_CONFIG: 'site.yaml' }]) {
       const compose = (args) =>
@@ -196,6 +201,9 @@ test(
         expect(status.peers[0].send.dictionary).toBe((await far.peer()).send.dictionary);
         await transfer(net, prose((month = 200_000)));
         expect((await far.peer()).rx.ratio).toBeGreaterThan(1.5);
+        const again = `cd deploy; ${COMPOSE[2]} up -d --wait; ${COMPOSE[2]} exec -T gateway ipcomp status --json`;
+        const kept = JSON.parse(await net.sh(again, { CONFIG_DIR: folder })); // without the settings
+        expect(kept.peers[0].send.dictionary).toBe(status.peers[0].send.dictionary);
         await compose(`exec -T --user ipcomp gateway sh -c 'kill -HUP 1'`);
         await until(async () => (await compose('logs')).includes('reloaded the configuration'));
         expect(await compose('logs')).not.toContain('"warn"');
@@ -204,6 +212,46 @@ test(
       }
       expect(await net.a.sh('ip link')).not.toContain('ipcomp0');
     }
+  },
+  PATIENCE_MS,
+);
+
+test(
+  'the first-tunnel page works with containers, whose keys belong to another user',
+  async () => {
+    const net = await (started ??= start());
+    onTestFinished(await natBeforeSite(net));
+    const siteEngine = await startEngine(net.b, 'site');
+    const hostOf = async (name, host, DOCKER_HOST) => {
+      const HOME = `${lab.folder}/home-${name}`;
+      const folder = `${HOME}/ipcomp-gateway/deploy`;
+      await host.sh(`mkdir -p ${folder}; cd ${folder}/..; ${COPY_TREE}; chown -R 1000:1000 .`);
+      const commands = `${scpFrom(`${lab.folder}/home-hub`)}
+      docker() { shift; ${COMPOSE[2]} "$@"; }
+      sudo() { "$@"; }
+      ipcomp() { docker compose exec gateway ipcomp "$@"; }`;
+      const sh = (script) =>
+        host.sh(`${commands}\n${script}`, { cwd: folder, env: { ...env, ...BASES, HOME, DOCKER_HOST } });
+      onTestFinished(() => sh('docker compose down --volumes'), PATIENCE_MS);
+      return {
+        folder,
+        sh,
+        reload: () => sh(`docker compose exec --user ipcomp gateway sh -c 'kill -HUP 1'`),
+      };
+    };
+    const hosts = {
+      hub: await hostOf('hub', net.a, env.DOCKER_HOST),
+      site: await hostOf('site', net.b, siteEngine),
+    };
+    // The site is given the image, which its own engine would take as long to build again.
+    await hosts.hub.sh(
+      `docker compose build gateway; command docker save ${PROJECT}-gateway | command docker --host ${siteEngine} load`,
+    );
+
+    await follow(hosts, 'With containers');
+    expect(await hosts.hub.sh('stat -c "%u %a" vessel.key')).toBe('1000 600\n');
+    await measureAndSetCpis(hosts);
+    await hosts.site.sh('docker compose up -d --wait; ping -c 1 -w 10 10.108.0.1; ipcomp status --health');
   },
   PATIENCE_MS,
 );

@@ -1,4 +1,4 @@
-// A peer in Python, written from docs/encryption-format.md alone, is site a. The gateway is site b.
+// A peer in Python, written from docs/reference/encryption-format.md alone, is site a. The gateway is site b.
 import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { createInterface } from 'node:readline';
@@ -12,7 +12,7 @@ const PYTHON = '/usr/bin/python3';
 const hasNoise = spawnSync(PYTHON, ['-c', 'import dissononce']).status === 0;
 const test = hasNoise || process.env.CI ? testWith(PYTHON) : base.skip;
 
-const vectors = JSON.parse(readFileSync(`${ROOT}/docs/encryption-vectors.json`, 'utf8'));
+const vectors = JSON.parse(readFileSync(`${ROOT}/docs/reference/encryption-vectors.json`, 'utf8'));
 const key = Buffer.from(vectors.key, 'hex').toString('base64');
 const HUB = { endpoint: undefined };
 

@@ -1,4 +1,4 @@
-"""An encrypting peer written from docs/encryption-format.md alone, on dissononce's Noise.
+"""An encrypting peer written from docs/reference/encryption-format.md alone, on dissononce's Noise.
 
 Usage: noise_peer.py KEY. Each line of input is a JSON list of a method of Peer and its arguments, and each
 line of output is the result. It holds one session at a time, and fails on any message that does not verify.

@@ -4,6 +4,7 @@ import { tmpdir } from 'node:os';
 import { promisify } from 'node:util';
 import { afterAll, expect } from 'vitest';
 import { prose } from '../support/data.js';
+import { COPY_TREE } from '../support/images.js';
 import { testWith } from '../support/interop.js';
 import { ENV, ROOT } from '../support/lab.js';
 import { pcap, udp } from '../support/packets.js';
@@ -47,7 +48,7 @@ let packed;
 const pack = () =>
   (packed ??= sh(
     'source',
-    `(cd ${ROOT} && git ls-files -z --cached --others --exclude-standard | tar --null --ignore-failed-read -cT -) | tar -x
+    `${COPY_TREE}
     git init -q; git add .; git -c user.name=test -c user.email=test@example.net commit -qm copy
     cp -al ${ROOT}node_modules . 2> /dev/null || cp -a ${ROOT}node_modules .
     npm pack --silent; mv *.tgz ../package.tgz`,

@@ -24,7 +24,7 @@ const bytesOf = (datagrams) => datagrams.reduce((total, { payload }) => total + 
 const sentBy = (world, from, type) =>
   world.wire.filter((each) => each.from === from && (!type || each.type === type));
 
-test('the messages are as docs/roaming.md specifies', () => {
+test('the messages are as docs/reference/formats.md specifies', () => {
   const [nonce, cookie] = [noise(8, 1), noise(16, 2)];
   const join = (...parts) => Buffer.concat(parts.map((part) => Buffer.from(part)));
   const mac = (...parts) =>

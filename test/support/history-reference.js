@@ -1,4 +1,4 @@
-// A receiver of the history format, written from docs/history-format.md. It shares nothing with the product,
+// A receiver of the history format, written from docs/reference/history-format.md. It shares nothing with the product,
 // forgets nothing, and throws at whatever it cannot read.
 import { createHash } from 'node:crypto';
 import { crc32, inflateRawSync } from 'node:zlib';

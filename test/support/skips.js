@@ -11,7 +11,7 @@ const addonLoads = () =>
 const NEEDS = [
   [
     () => DATA,
-    'Tests of the Calgary corpus and public captures need IPCOMP_TEST_DATA, a folder that holds them; see docs/architecture.md.',
+    'Tests of the Calgary corpus and public captures need IPCOMP_TEST_DATA, a folder that holds them; see docs/reference/architecture.md.',
   ],
   [addonLoads, 'Tests of the addon need Linux, and "npm run build" with a C compiler.'],
   [canMakeLabs, 'Tests of live gateways need iproute2, /dev/net/tun, and root or user namespaces.'],

@@ -1,5 +1,5 @@
 /**
- * What a channel with history sends: version 1 of docs/history-format.md. Both kinds of message start with
+ * What a channel with history sends: version 1 of docs/reference/history-format.md. Both kinds of message start with
  * an IPComp header under one private CPI, and no stateless packet starts as either does.
  *
  *     frame      0 | 1, A, K, distance (5) | base, low byte | CPI |     A: it holds an acknowledgement

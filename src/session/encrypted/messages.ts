@@ -1,5 +1,5 @@
 /**
- * What an encrypted session sends: version 1 of docs/encryption-format.md. Each message is a whole UDP payload.
+ * What an encrypted session sends: version 1 of docs/reference/encryption-format.md. Each message is a whole UDP payload.
  *
  *     short         | 7, counter's low 12 bits (2) |            ciphertext | tag (16) |
  *     long, query   | type | identifier (4) | counter (4) |     ciphertext | tag (16) |

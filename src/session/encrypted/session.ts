@@ -1,6 +1,6 @@
 /**
  * The session of a peer with `encrypt`. Every payload is encrypted, and whatever else comes is dropped. The peer is
- * wherever its newest authentic packet came from. docs/encryption-format.md specifies it.
+ * wherever its newest authentic packet came from. docs/reference/encryption-format.md specifies it.
  *
  *     initiator                            responder
  *       │ ─ initiation ───────────────────────▶ │   its keys are pending

@@ -1,5 +1,5 @@
 /**
- * The messages of the exchange, each a whole UDP payload. docs/roaming.md specifies them.
+ * The messages of the exchange, each a whole UDP payload. docs/reference/formats.md specifies them.
  *
  *     initiator                                  responder
  *       │ ── anything, from an unknown endpoint ────▶ │
