@@ -22,7 +22,11 @@ test.each(LINKS)('%s', (_, linkType, wrap) => {
 });
 
 test('Cisco HDLC is read in a capture of link type PPP', () => {
-  expect(read(9, join('0f000800', V4), join('8f0086dd', V6), join('ff030021', V4)).packets).toEqual([V4, V6, V4]);
+  expect(read(9, join('0f000800', V4), join('8f0086dd', V6), join('ff030021', V4)).packets).toEqual([
+    V4,
+    V6,
+    V4,
+  ]);
 });
 
 test('a Wi-Fi aggregate gives each of its packets', () => {

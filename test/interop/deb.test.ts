@@ -1,41 +1,46 @@
 // The Debian package, on two Debian 12 systems that have systemd and no Node.
 import { readFileSync } from 'node:fs';
 import { expect, onTestFinished } from 'vitest';
-import { noise, prose } from '../support/data.js';
-import { encrypted } from '../support/encryption.js';
+import { noise } from '../support/data.js';
 import { IMAGES, makeImages } from '../support/images.js';
 import { testWith } from '../support/interop.js';
 import { ENV, ROOT, until } from '../support/lab.js';
-import { network, transfer } from '../support/live.js';
+import { network, newLab } from '../support/live.js';
 import { HOSTS_FILE, follow, measureAndSetCpis, natBeforeSite, scpFrom } from '../support/manual.js';
-import { siteConfig } from '../support/sites.js';
 
-const test = testWith('systemd-nspawn', 'mmdebstrap', 'dpkg-deb', 'qemu-aarch64', 'aarch64-linux-gnu-gcc');
+const test = testWith(
+  'systemd-nspawn',
+  'mmdebstrap',
+  'dpkg-deb',
+  'qemu-system-aarch64',
+  'aarch64-linux-gnu-gcc',
+);
 const PATIENCE_MS = 400_000;
 const UNCOMPRESSED = { ...ENV, DPKG_DEB_COMPRESSOR_TYPE: 'none' };
 
 const build = ({ a }, flags) => a.sh(`node ${ROOT}scripts/build-deb.js ${flags}`, { env: UNCOMPRESSED });
+
+const childOf = (pid) => readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').trim();
 
 /** Boots a system on the host's network, in a cgroup of its own. `unit` is its gateway's. */
 async function boot(host, name, unit) {
   const { folder } = host.lab;
   const [root, group] = [`${folder}/${name}`, `/sys/fs/cgroup/${folder.split('/').at(-1)}-${name}`];
   await host.sh(`mkdir ${name}; tar -C ${name} -xf ${IMAGES}/host.tar; cp *.deb ${name}/root
-    cp ${host.lab.file('hosts', HOSTS_FILE)} ${name}/etc/hosts
+    cp ${host.lab.file('hosts', HOSTS_FILE)} ${name}/etc/hosts; echo localhost > ${name}/etc/hostname; : > ${name}/etc/resolv.conf
     mount -t tmpfs none /run; mount -t cgroup2 none /sys/fs/cgroup; mkdir ${group}`);
-  const nspawn = `systemd-nspawn --boot --directory ${root} --register=no --keep-unit --console=pipe --hostname localhost --capability=CAP_NET_ADMIN --bind-ro ${folder}/hub/root:/mnt`;
+  const nspawn = `systemd-nspawn --boot --directory ${root} --register=no --keep-unit --console=pipe --resolv-conf=off --capability=CAP_NET_ADMIN --bind-ro ${folder}/hub/root:/mnt`;
   const system = host.spawn('sh', [
     '-ec',
     `echo $$ > ${group}/cgroup.procs
-     exec unshare --cgroup --mount sh -ec 'umount /sys/fs/cgroup; mount -t cgroup2 none /sys/fs/cgroup; exec ${nspawn}'`,
+     exec unshare --cgroup --pid --fork --mount-proc sh -ec 'umount /sys/fs/cgroup; mount -t cgroup2 none /sys/fs/cgroup; exec ${nspawn}'`,
   ]);
   onTestFinished(async () => {
     await host.sh(`echo 1 > ${group}/cgroup.kill`);
     await until(async () => (await host.run('find', [group, '-type', 'd', '-delete'])).code === 0);
   });
   const sh = async (script) => {
-    const { pid } = system.child;
-    const init = readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').trim();
+    const init = childOf(childOf(system.child.pid));
     const file = host.lab.file(`script-${name}`, `cd /root; ${scpFrom('/mnt')}\n${script}`);
     return host.sh(
       `nsenter --target ${init} --all env -i PATH=/usr/sbin:/usr/bin:/sbin:/bin HOME=/root sh -ec "$(cat ${file})"`,
@@ -46,6 +51,7 @@ async function boot(host, name, unit) {
     () => `the boot: ${system.stdout}${system.stderr}`,
     60_000,
   );
+  await sh('chmod 666 /dev/net/tun'); // its own node, as udev would have it
   return { sh, folder: `${root}/etc/ipcomp`, reload: () => sh(`systemctl reload ${unit}`) };
 }
 
@@ -87,23 +93,45 @@ test(
   PATIENCE_MS,
 );
 
+const IN_THE_GUEST = `#!/usr/bin/busybox sh
+export PATH=/usr/bin:/usr/sbin:/applets
+busybox mkdir -p /applets /proc /sys /dev /run /tmp /var/run; /usr/bin/busybox --install -s /applets
+mount -t proc none /proc; mount -t sysfs none /sys; mount -t devtmpfs none /dev
+for module in /modules/*; do insmod $module; done
+ip netns add far; ip link add eth0 type veth peer name eth0 netns far
+export IPCOMP_CARRIER=udp IPCOMP_ENCRYPT=true IPCOMP_HISTORY=full IPCOMP_KEY=${noise(32).toString('base64')}
+start() {
+  $3 sh -c "ip link set lo up; ip address add 192.0.2.$1/24 dev eth0; ip link set eth0 up
+    ipcomp run --addresses 198.51.100.$1/24 --endpoint 192.0.2.$2 --allowed-ips 198.51.100.$2" &
+}
+start 1 2; start 2 1 'ip netns exec far'
+until ping -c 1 -W 2 198.51.100.2 > /dev/null 2>&1; do sleep 1; done
+ping -c 5 -s 1000 198.51.100.2
+echo "$(uname -m) $(wget -qO - http://127.0.0.1:10108/status)"
+poweroff -f
+`;
+
 test(
-  "the arm64 package's gateway carries an encrypted tunnel, under QEMU",
+  'the arm64 package carries an encrypted tunnel, on an arm64 kernel in QEMU',
   async () => {
     await makeImages();
-    const net = await network({ wire: false });
-    expect(await build(net, '--arch arm64')).toContain('depends on nodejs');
-    expect(await net.a.sh('dpkg-deb -x *.deb arm; dpkg-deb -f *.deb Architecture')).toBe('arm64\n');
-    const peer = { ...encrypted(), history: 'full' };
-    const far = await net.b.gateway(siteConfig('b', { peer }));
-    const file = net.lab.file('arm.yaml', JSON.stringify(siteConfig('a', { peer })));
-    const node = ['-L', `${IMAGES}/arm64`, `${IMAGES}/arm64/usr/bin/node`];
-    await net.a
-      .spawn('qemu-aarch64', [...node, 'arm/usr/lib/ipcomp-gateway/dist/cli/main.js', 'run', '-c', file])
-      .says('the gateway is up', { timeoutMs: 120_000 });
-    await transfer(net, Buffer.concat([prose(100_000), noise(20_000)]));
-    const { rx, encryption } = await far.peer();
-    expect([encryption.active, rx.ratio > 1.3]).toEqual([true, true]);
+    const a = await newLab().host();
+    expect(await build({ a }, '--arch arm64')).toContain('depends on nodejs');
+    await a.sh(`cp -a ${IMAGES}/arm64/root guest; dpkg-deb -x *.deb package; cp -a package/usr guest
+    install ${a.lab.file('init', IN_THE_GUEST)} guest; cd guest; find . | cpio --quiet -o -H newc > ../initrd`);
+    const flags = `-M virt -cpu cortex-a72 -smp 2 -m 1500 -nographic -nic none -no-reboot -kernel ${IMAGES}/arm64/kernel -initrd initrd`;
+    const guest = a.spawn('qemu-system-aarch64', [...flags.split(' '), '-append', 'quiet panic=-1']);
+    await guest.says('Power down', { timeoutMs: 120_000 });
+    expect(guest.stdout).toMatch(/ 0% packet loss[^]*^aarch64 \{/m);
+    const {
+      peers: [peer],
+      ...status
+    } = JSON.parse(/^aarch64 (.*)/m.exec(guest.stdout)[1]);
+    expect([status.deflate_library, peer.encryption.active, peer.rx.ratio > 2]).toEqual([
+      'libdeflate',
+      true,
+      true,
+    ]);
   },
   PATIENCE_MS,
 );

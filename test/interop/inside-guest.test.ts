@@ -27,7 +27,9 @@ test("with the kernel's catch-all tunnels loaded and down, a plain packet draws 
   for (const version of [4, 6]) await a.sh(`ping -c2 -i0.2 -w20 ${INNER[version].to}`);
   await a.call('inject', [ip(41, udp(noise(100), { ...INNER[6], from: '2001:db8:100::6' }), OUTER[6])]);
   await guest.sh('sleep 1');
-  expect(await a.sh('nstat -asz IcmpInDestUnreachs Icmp6InDestUnreachs')).toMatch(/Unreachs +0 [^]*Unreachs +0 /);
+  expect(await a.sh('nstat -asz IcmpInDestUnreachs Icmp6InDestUnreachs')).toMatch(
+    /Unreachs +0 [^]*Unreachs +0 /,
+  );
 }, 300_000);
 
 test("with the kernel's catch-all tunnels up, a plain packet is delivered once, and others' tunnels work", async () => {

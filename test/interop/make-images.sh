@@ -2,7 +2,7 @@
 # Makes, in FOLDER, what lets the Dockerfile be built where no image can be pulled and nothing downloaded:
 #   base.tar     a minimal Debian with this machine's Node, and a local apt repository
 #   host.tar     the same with systemd and without Node, as a host for the .deb
-#   arm64/       Debian 13's Node for arm64, with its libraries
+#   arm64/       Debian 13's kernel for arm64, and a root with its Node
 #   builder/     a build context that adds npm, its cache and a C compiler to that
 #   compose-2    Docker Compose 2, from Debian 13
 set -euo pipefail
@@ -53,8 +53,18 @@ fi
 
 if [ ! -d arm64 ]; then
   rm -rf scratch
-  mmdebstrap --quiet --variant=extract --architectures=arm64 --include=nodejs,libdeflate0 trixie scratch "deb $mirror trixie main"
-  [ -e scratch/lib ] || ln -s usr/lib scratch/lib
+  mkdir scratch
+  mmdebstrap --quiet --variant=extract --architectures=arm64 trixie scratch/root "deb $mirror trixie main" \
+    --include=nodejs,libdeflate0,iproute2,busybox,linux-image-cloud-arm64
+  (
+    cd scratch/root
+    mv boot/vmlinuz-* ../kernel
+    mkdir modules
+    for name in tun veth; do xz -dc usr/lib/modules/*/kernel/drivers/net/$name.ko.xz > modules/$name.ko; done
+    rm -rf boot usr/lib/modules usr/share/{doc,man,locale}
+    for name in bin lib; do [ -e $name ] || ln -s usr/$name $name; done
+    ln -sf busybox usr/bin/sh
+  )
   mv scratch arm64
 fi
 

@@ -23,14 +23,26 @@ test('connections to the public address are answered the way that they came', as
   const session = router.spawn('socat', ['-', `TCP:${OUTER[4].from}:22,bind=${CLIENT[4]}`]);
   await server.says('starting data transfer');
 
-  await startGateways(net, { outer: 6, a: { allowed_ips: EVERYTHING }, b: { allowed_ips: [INNER[4].from, OUTER[4].from] } });
+  await startGateways(net, {
+    outer: 6,
+    a: { allowed_ips: EVERYTHING },
+    b: { allowed_ips: [INNER[4].from, OUTER[4].from] },
+  });
   server.child.stdin.write('still here\n');
   await session.says('still here');
 
-  await a.sh(`nft 'table ip host { chain in { type nat hook prerouting priority -100; tcp dport 8080 dnat to 10.1.0.2:80; }; }'`);
+  await a.sh(
+    `nft 'table ip host { chain in { type nat hook prerouting priority -100; tcp dport 8080 dnat to 10.1.0.2:80; }; }'`,
+  );
   await Promise.all([a, container].map((host) => host.call('serve', 80, TEXT)));
-  for (const [version, port] of [[4, 80], [6, 80], [4, 8080]])
-    expect(await router.call('exchange', OUTER[version].from, port, TEXT, CLIENT[version])).toBe(sha256(TEXT));
+  for (const [version, port] of [
+    [4, 80],
+    [6, 80],
+    [4, 8080],
+  ])
+    expect(await router.call('exchange', OUTER[version].from, port, TEXT, CLIENT[version])).toBe(
+      sha256(TEXT),
+    );
   expect((await net.ga.peer()).tx.packets.compressed).toBe(0);
 
   // Only the tunnel leads to this address.
@@ -66,15 +78,18 @@ test("two gateways with default routes leave each other's packets alone, and so 
 test('a host that does not forward for its LAN says so, and the remedy works', async () => {
   const net = await network({ wire: false });
   await behind(net, 'a');
-  await net.a.sh(`nft 'table ip filter { chain forward { type filter hook forward priority 0; policy drop; }; }'
+  await net.a
+    .sh(`nft 'table ip filter { chain forward { type filter hook forward priority 0; policy drop; }; }'
     echo 0 > /proc/sys/net/ipv4/ip_forward`);
   const ga = await net.a.gateway(siteConfig('a'));
   await net.b.gateway(siteConfig('b', { peer: { allowed_ips: [INNER[4].from, '10.1.0.0/24'] } }));
   const ping = net.b.spawn('ping', ['-i0.2', '10.1.0.2']);
-  const problem = (cause) => until(async () => (await ga.status()).problems.find((each) => each.cause.includes(cause)));
+  const problem = (cause) =>
+    until(async () => (await ga.status()).problems.find((each) => each.cause.includes(cause)));
   expect((await problem('does not forward')).remedy).toContain('net.ipv4.ip_forward=1');
   await net.a.sh('echo 1 > /proc/sys/net/ipv4/ip_forward');
-  for (const [, command] of (await problem('drops by default')).remedy.matchAll(/"(.*?)"/g)) await net.a.sh(command);
+  for (const [, command] of (await problem('drops by default')).remedy.matchAll(/"(.*?)"/g))
+    await net.a.sh(command);
   await ping.says('bytes from');
   await until(async () => (await ga.status()).problems.length === 0);
 });

@@ -26,7 +26,9 @@ async function useNameServer(net, host, server, ...addresses) {
 async function siteBehindNat(peer, hubSettings = {}) {
   const net = await behindNat(newLab(), 1, { wire: false });
   const [site] = net.sites;
-  const gb = await net.hub.gateway(siteConfig('b', { peer: { ...peer, endpoint: undefined }, ...hubSettings }));
+  const gb = await net.hub.gateway(
+    siteConfig('b', { peer: { ...peer, endpoint: undefined }, ...hubSettings }),
+  );
   const ga = await site.gateway(siteConfig('a', { peer }));
   await answersWithin(site, 5);
   return { ...net, site, ga, gb };
@@ -36,7 +38,11 @@ describe.each([false, true])('with encrypt: %s', (encrypt) => {
   test('a name is not looked up while the hub answers, and its other address is used when one fails', async () => {
     const net = await network({ wire: false });
     await useNameServer(net, net.a, NAME_SERVER, OUTER[6].to, OUTER[4].to);
-    await startGateways(net, { peer: keyed(encrypt), a: { endpoint: 'hub.test' }, b: { endpoint: undefined } });
+    await startGateways(net, {
+      peer: keyed(encrypt),
+      a: { endpoint: 'hub.test' },
+      b: { endpoint: undefined },
+    });
     await answersWithin(net.a, 5);
     await net.router.call('take', 'queries');
     await sleep(11_000);
@@ -49,18 +55,26 @@ describe.each([false, true])('with encrypt: %s', (encrypt) => {
 
   test('a dead NAT mapping is left for another port, and a new address is announced', async () => {
     const { nat, router, site, hub, ga, gb } = await siteBehindNat(keyed(encrypt));
-    await nat.sh(`ip address add 192.0.2.7/24 dev eth0; nft insert rule ip nat out oifname eth0 snat to 192.0.2.7`);
+    await nat.sh(
+      `ip address add 192.0.2.7/24 dev eth0; nft insert rule ip nat out oifname eth0 snat to 192.0.2.7`,
+    );
     await router.sh(`ip route add blackhole ${OUTER[4].from}`);
     await answersWithin(site, 20);
     await transfer({ a: site, b: hub }, prose(100_000));
-    await site.sh('ip -4 address flush dev eth0; ip address add 100.64.0.9/24 dev eth0; ip route add default via 100.64.0.1');
+    await site.sh(
+      'ip -4 address flush dev eth0; ip address add 100.64.0.9/24 dev eth0; ip route add default via 100.64.0.1',
+    );
     await answersWithin(hub, 3, INNER[4].from);
     expect(gb.log + ga.log).not.toContain('dropped a packet: 192');
   });
 
   test('a hub that is killed remembers its idle site, and starts with no warning', async () => {
     const { hub, gb } = await siteBehindNat(keyed(encrypt), { state_dir: 'state' });
-    await until(async () => (await hub.run('grep', ['-rq', OUTER[4].from, 'state'])).code === 0, undefined, 5000);
+    await until(
+      async () => (await hub.run('grep', ['-rq', OUTER[4].from, 'state'])).code === 0,
+      undefined,
+      5000,
+    );
     await gb.process.stop('SIGKILL');
     await gb.start();
     await answersWithin(hub, 2, INNER[4].from);
@@ -69,7 +83,7 @@ describe.each([false, true])('with encrypt: %s', (encrypt) => {
 
   test('with keepalive: 0, a NAT that forgets loses no reading', async () => {
     const { nat, site, hub } = await siteBehindNat({ ...keyed(encrypt), keepalive: 0 });
-    await nat.sh("nft flush chain ip nat out; nft add rule ip nat out oifname eth0 masquerade random");
+    await nat.sh('nft flush chain ip nat out; nft add rule ip nat out oifname eth0 masquerade random');
     await hub.call('sink', 7000);
     for (let i = 0; i < 3; i++) {
       await nat.sh('conntrack -F');
@@ -82,7 +96,9 @@ describe.each([false, true])('with encrypt: %s', (encrypt) => {
     const net = await tunnel({ peer: encrypt ? keyed(true) : {} });
     await net.router.call('impair', { mtu: 1300 });
     await transfer(net, noise(200_000));
-    expect([(await net.ga.peer()).mtu, (await net.gb.peer()).mtu]).toEqual(Array(2).fill(encrypt ? 1247 : 1280));
+    expect([(await net.ga.peer()).mtu, (await net.gb.peer()).mtu]).toEqual(
+      Array(2).fill(encrypt ? 1247 : 1280),
+    );
     await net.b.call('sink', 7000);
     await net.a.call('inject', [udp(noise(1232), INNER[6])]);
     expect(await net.b.collect('udp7000', 1)).toEqual([noise(1232)]);
@@ -96,9 +112,15 @@ test.each([
   const net = await network({ wire: false });
   await useNameServer(net, net.a, server, OUTER[4].to);
   await net.a.call('stubResolver', NAME_SERVER);
-  await startGateways(net, { peer: keyed(false), a: { endpoint: 'hub.test', allowed_ips: allowed }, b: { endpoint: undefined } });
+  await startGateways(net, {
+    peer: keyed(false),
+    a: { endpoint: 'hub.test', allowed_ips: allowed },
+    b: { endpoint: undefined },
+  });
   await answersWithin(net.a, 5);
-  await net.b.sh('ip -4 address flush dev eth0; ip address add 203.0.113.9/24 dev eth0; ip route add default via 203.0.113.254');
+  await net.b.sh(
+    'ip -4 address flush dev eth0; ip address add 203.0.113.9/24 dev eth0; ip route add default via 203.0.113.254',
+  );
   await net.router.call('nameServer', NAME_SERVER, '203.0.113.9');
   await answersWithin(net.a, 20);
   await until(async () => !(await net.a.sh('ip rule')).includes('dport'));
