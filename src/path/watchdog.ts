@@ -60,14 +60,15 @@ export class Watchdog {
   private tryAt = -Infinity;
   private steps = 0;
 
-  /** A keyed peer is called at once, so it starts in doubt. */
+  /** A peer starts in doubt. One with a key is called at once; any other is given time to speak. */
   constructor(
     readonly keyed: boolean,
     private readonly actions: Actions,
     now: number,
   ) {
     this.heardAt = now;
-    if (keyed) this.doubt = { since: now, idle: false };
+    this.doubt = { since: now, idle: false };
+    if (!keyed) this.resolveAt = now + RESOLVE_MS.min;
   }
 
   /** To be called once a second. */

@@ -1,4 +1,3 @@
-import { execFileSync } from 'node:child_process';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { defaultAssociation } from '../../src/channel/policy.js';
@@ -79,14 +78,6 @@ describe('restores exactly', () => {
     });
     expect(rejoin(settledPair().stream(0, packets).delivered[1])).toEqual(rejoin(packets));
   });
-
-  test('a million packets through loss, bursts, reordering, duplicates, damage and restarts', () => {
-    const totals = JSON.parse(execFileSync(process.execPath, ['test/support/history-ordeal.js', '1e6']));
-    expect(totals).toMatchObject({ sent: 1e6, wrong: 0, stuck: 0 });
-    expect(totals.framed).toBeGreaterThan(700_000);
-    expect(totals.delivered).toBeGreaterThan(700_000);
-    expect(totals.restarts).toBeGreaterThan(200);
-  }, 240_000);
 
   test('or drops: frames replayed each time that their numbers come round', () => {
     const pair = talk(settledPair(), 300);

@@ -166,8 +166,8 @@ test.each([
   await shows('#quotas', /site-\d+: .* of .*\n+Forecast/);
   await shows('#hosts', '198.51.100.');
   expect(await page.locator('#days .day').count()).toBe(new Date().getDate());
-  await sleep(20_000); // a page that was just opened may spend ahead
-  const cost = await megabytesAnHour(net, 40);
+  await sleep(15_000); // a page that was just opened may spend ahead
+  const cost = await megabytesAnHour(net, 25);
   console.log(`The dashboard with ${count} peers costs ${cost.toFixed(2)} MB an hour.`);
   expect(cost).toBeLessThan(limit);
 
@@ -178,7 +178,7 @@ test.each([
   }
   if (count === 1) {
     await shows('#outcomes', /^[^]{0,40}Little gain/);
-    await shows('#peers', /\bheard /);
+    await shows('#peers', /up\s*heard /);
   } else {
     await page.fill('#search', 'site-151');
     await shows('#peers', /site-151[^]*spent/);

@@ -4,6 +4,9 @@ import { tmpdir } from 'node:os';
 import { promisify } from 'node:util';
 import { afterAll, expect } from 'vitest';
 import { prose } from '../support/data.js';
+import { encrypted } from '../support/encryption.js';
+import { network, transfer } from '../support/live.js';
+import { siteConfig } from '../support/sites.js';
 import { COPY_TREE } from '../support/images.js';
 import { testWith } from '../support/interop.js';
 import { ENV, ROOT } from '../support/lab.js';
@@ -43,6 +46,21 @@ async function libraryWorks(project, node = 'node') {
   expect(await sh(project, `${node} use.mjs`)).toBe('lzs 500 7\ndeflate 500 7\n253\n');
 }
 
+/** Runs the installed command as one end of a tunnel: stateless with each codec, and then encrypted. */
+async function gatewayWorks(command, ...args) {
+  const net = await network({ wire: false });
+  for (const peer of [{ send: { codec: 'lzs' } }, {}, { ...encrypted(), history: 'full' }]) {
+    const file = net.lab.file('a.yaml', JSON.stringify(siteConfig('a', { peer })));
+    const [near, far] = await Promise.all([
+      net.a.spawn(command, [...args, 'run', '-c', file]).says('the gateway is up'),
+      net.b.gateway(siteConfig('b', { peer })),
+    ]);
+    await transfer(net, prose(200_000));
+    expect((await far.peer()).rx.ratio).toBeGreaterThan(1.5);
+    expect(await Promise.all([near.stop(), far.process.stop()])).toEqual([0, 0]);
+  }
+}
+
 let packed;
 /** Commits a copy of the working tree, and packs that. */
 const pack = () =>
@@ -64,7 +82,7 @@ test.each([20, 22, 24])('the tarball works on Node %i, with install scripts off'
   const node = `node_modules/node-linux-${process.arch}/bin/node`;
   expect(await sh(project, `${node} --version`)).toMatch(`v${version}.`);
   await libraryWorks(project, node);
-  expect(await sh(project, `${node} node_modules/.bin/ipcomp demo`)).toMatch(/^Two gateways[^]*tunnel, lzs/);
+  await gatewayWorks(`${folder}/${project}/${node}`, `${folder}/${project}/node_modules/.bin/ipcomp`);
 });
 
 test("the manual's commands install it from git, and find the unit without a clone", async () => {
@@ -75,7 +93,7 @@ test("the manual's commands install it from git, and find the unit without a clo
   const global = { npm_config_prefix: `${folder}/git`, npm_config_prefer_offline: 'true' };
   await sh('git', `${command} git+file://${folder}/source; test -f ${unit}`, global);
   await libraryWorks('git/lib');
-  expect(await sh('git', 'bin/ipcomp demo')).toMatch(/^Two gateways/);
+  await gatewayWorks(`${folder}/git/bin/ipcomp`);
 }, 240_000);
 
 test('on another platform it builds from source; if it cannot, it says why, and all but the gateway works', async () => {

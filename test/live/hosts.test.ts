@@ -37,7 +37,8 @@ test('what others take away comes back by itself, and health follows the device'
       .split('\n')
       .sort();
   const whole = await routing();
-  expect(whole.filter((line) => /fwmark.* proto kernel/.test(line))).toHaveLength(4);
+  // Two for each default route, and one each for the endpoint and for the host's two outer addresses.
+  expect(whole.filter((line) => /fwmark.* proto kernel/.test(line))).toHaveLength(7);
   const restored = async (times) => {
     await until(() => count(net.ga.log, 'restored the') >= times);
     await until(async () => (await routing()).join() === whole.join());

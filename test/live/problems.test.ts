@@ -116,8 +116,8 @@ test.concurrent(
   },
 );
 
-test('uptime and the last time heard are right after the clock is set', async () => {
-  const net = await network({ wire: false });
+test('uptime and the last time heard are right after the clock is set', async (context) => {
+  const net = await network(context);
   const file = net.lab.file('a.yaml', JSON.stringify(siteConfig('a')));
   const gateway = net.a.spawn(process.execPath, [
     '--import',

@@ -7,26 +7,31 @@ import { INNER, OUTER, behind, siteConfig, startGateways } from '../support/site
 
 const MIXED = Buffer.concat(Array.from({ length: 100 }, (_, i) => (i % 2 ? noise : prose)(10_000, i)));
 
+// The ratio counts TCP's acknowledgements, and on a busy machine a run now and then has several times as many.
 (DATA ? test : test.skip).each([
   ['lzs', 1.55],
   ['deflate', 1.75],
-])('Calgary arrives with %s at a ratio of %f, and the counters agree with the link', async (codec, ratio) => {
-  const [net, corpus] = [await tunnel({ peer: { send: { codec } } }), calgary()];
-  await net.b.call('serve', 80, corpus);
-  expect(await net.a.call('exchange', INNER[4].to, 80)).toBe(sha256(corpus));
-  let [bytes, compressed] = [0, 0];
-  await until(async () => {
-    const more = await wire(net);
-    [bytes, compressed] = [bytes + more.bytes, compressed + more.count(108)];
-    const peers = [await net.ga.peer(), await net.gb.peer()];
-    return peers.every(
-      ({ tx, rx }) =>
-        tx.wire_bytes + rx.wire_bytes === bytes &&
-        tx.packets.compressed + rx.packets.compressed === compressed,
-    );
-  });
-  expect(corpus.length / bytes).toBeGreaterThanOrEqual(ratio);
-});
+])(
+  'Calgary arrives with %s at a ratio of %f, and the counters agree with the link',
+  { retry: 1 },
+  async (codec, ratio) => {
+    const [net, corpus] = [await tunnel({ peer: { send: { codec } } }), calgary()];
+    await net.b.call('serve', 80, corpus);
+    expect(await net.a.call('exchange', INNER[4].to, 80)).toBe(sha256(corpus));
+    let [bytes, compressed] = [0, 0];
+    await until(async () => {
+      const more = await wire(net);
+      [bytes, compressed] = [bytes + more.bytes, compressed + more.count(108)];
+      const peers = [await net.ga.peer(), await net.gb.peer()];
+      return peers.every(
+        ({ tx, rx }) =>
+          tx.wire_bytes + rx.wire_bytes === bytes &&
+          tx.packets.compressed + rx.packets.compressed === compressed,
+      );
+    });
+    expect(corpus.length / bytes).toBeGreaterThanOrEqual(ratio);
+  },
+);
 
 test.each([
   [4, 'ip'],

@@ -45,7 +45,7 @@ export function pair({ outer = 4, mtu = 65535, receiver = {}, ...settings } = {}
   const verdictOf = ({ counters }, direction, job) => {
     const counts = () =>
       VERDICT_NAMES.map((_, i) =>
-        [...counters.report().peers.values()].reduce((total, each) => total + each[direction].verdicts[i], 0),
+        [...counters.peers.values()].reduce((total, each) => total + each[direction].verdicts[i], 0),
       );
     const before = counts();
     output = undefined;

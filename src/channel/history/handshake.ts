@@ -12,7 +12,7 @@ import { HistorySession } from './session.js';
 
 /** Why history is not active, as `status` says it. */
 export const REASONS = {
-  unheard: 'nothing has come from the peer yet',
+  unheard: 'the peer does not answer, and nothing has come from it yet',
   unanswered:
     'the peer does not answer offers of history; set history there too, and upgrade it if it has none',
   silent: 'the peer has stopped acknowledging; it is down or restarting, or the way back is broken',

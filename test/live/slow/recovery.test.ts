@@ -71,9 +71,7 @@ describe.each([false, true])('with encrypt: %s', (encrypt) => {
   test('a hub that is killed remembers its idle site, and starts with no warning', async () => {
     const { hub, gb } = await siteBehindNat(keyed(encrypt), { state_dir: 'state' });
     await until(
-      async () => (await hub.run('grep', ['-rq', OUTER[4].from, 'state'])).code === 0,
-      undefined,
-      5000,
+      async () => (await hub.run('grep', ['-q', OUTER[4].from, 'state/endpoints-ipcomp0.json'])).code === 0,
     );
     await gb.process.stop('SIGKILL');
     await gb.start();

@@ -87,7 +87,7 @@ withReleases.each(RELEASES)('the $name release', (release) => {
     await connect(encrypted(), { carrier: 'udp', ...(release.roaming && { key: encrypted().key }) });
     const ping = (host, to) => host.run('ping', ['-c5', '-i0.2', '-W0.2', '-s500', to]);
     await Promise.all([ping(net.a, INNER[4].to), ping(net.b, INNER[4].from)]);
-    await net.ga.process.says('without encrypt');
+    await net.ga.process.says('b sends in the clear, and this end encrypts');
     const sent = (await wire(net)).packets.filter((each) => isFromA(each) && protocolOf(each) === 17);
     expect(new Set(sent.map((each) => kindOf(payloadOf(each).subarray(8))))).toEqual(new Set(['initiation']));
     for (const gateway of [net.ga, net.gb]) expect((await gateway.peer()).rx.inner_bytes).toBe(0);

@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
-import { noise } from '../support/data.js';
-import { sizeOf } from '../support/loaded-link.js';
-import { tcp } from '../support/packets.js';
-import { INNER } from '../support/sites.js';
-import { MODES, fromHub, roamingPair, secondsToAnswer } from './support.js';
+import { noise } from '../../support/data.js';
+import { sizeOf } from '../../support/loaded-link.js';
+import { tcp } from '../../support/packets.js';
+import { INNER } from '../../support/sites.js';
+import { MODES, fromHub, roamingPair, secondsToAnswer } from '../../recovery/support.js';
 
 const DAY_MS = 86_400_000;
 const FIRST_SEED = Number(process.env.IPCOMP_TEST_SEED ?? 1);
