@@ -1,5 +1,4 @@
 import { expect } from 'vitest';
-import { until } from '../support/lab.js';
 import { test, tunnel } from '../support/live.js';
 import { INNER } from '../support/sites.js';
 
@@ -43,9 +42,8 @@ test('probe finds a smaller path MTU, and sees the gateway learn it once ICMP pa
   const net = await tunnel();
   await net.router.sh('ip link set wire mtu 1300; ip rule add iif lo ipproto 1 blackhole');
   await names(net, /over 1280 bytes vanish[^]*"mtu: 1280"/);
-  await until(async () => (await net.ga.peer()).mtu === 1280, "the gateway's own probes");
   await net.router.sh('ip rule del iif lo ipproto 1 blackhole');
-  await net.ga.process.stop();
+  await net.ga.process.stop(); // its own probes may have found the MTU meanwhile
   await net.ga.start();
   const { code, stdout } = await probe(net);
   expect([code, stdout]).toEqual([

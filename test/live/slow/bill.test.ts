@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'vitest';
-import { noise, prose } from '../support/data.js';
-import { encrypted } from '../support/encryption.js';
-import { until } from '../support/lab.js';
-import { network, test, transfer, wire } from '../support/live.js';
-import { INNER, siteConfig } from '../support/sites.js';
+import { noise, prose } from '../../support/data.js';
+import { encrypted } from '../../support/encryption.js';
+import { until } from '../../support/lab.js';
+import { network, test, transfer, wire } from '../../support/live.js';
+import { INNER, siteConfig } from '../../support/sites.js';
 
 /** Only site `a` keeps totals. `device` and `own` are keys for its interface and its peer. */
 async function metered(peer, own, device) {

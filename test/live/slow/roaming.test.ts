@@ -4,9 +4,9 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, beforeEach, expect, onTestFinished } from 'vitest';
 import { parse } from 'yaml';
-import { prose, sha256 } from '../support/data.js';
-import { Lab, canMakeLabs, until } from '../support/lab.js';
-import { test, transfer } from '../support/live.js';
+import { prose, sha256 } from '../../support/data.js';
+import { Lab, canMakeLabs, until } from '../../support/lab.js';
+import { test, transfer } from '../../support/live.js';
 import {
   HUB,
   STRANGER,
@@ -16,8 +16,8 @@ import {
   renumber,
   startCrowd,
   strangePackets,
-} from '../support/nat.js';
-import { payloadOf, protocolOf, udp } from '../support/packets.js';
+} from '../../support/nat.js';
+import { payloadOf, protocolOf, udp } from '../../support/packets.js';
 
 const NAMES = ['vessel', 'truck', 'mast'];
 const HUB_LAN = '10.1.0.1';

@@ -2,11 +2,11 @@
 import { writeFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'vitest';
-import { noise, prose } from '../support/data.js';
-import { CLI, until } from '../support/lab.js';
-import { network, newLab, test, transfer } from '../support/live.js';
-import { ip, udp } from '../support/packets.js';
-import { INNER, OUTER, siteConfig, startGateways } from '../support/sites.js';
+import { noise, prose } from '../../support/data.js';
+import { CLI, until } from '../../support/lab.js';
+import { network, newLab, test, transfer } from '../../support/live.js';
+import { ip, udp } from '../../support/packets.js';
+import { INNER, OUTER, siteConfig, startGateways } from '../../support/sites.js';
 
 const EVERYTHING = ['0.0.0.0/0', '::/0'];
 const FAR = '10.99.0.1';
