@@ -1,6 +1,7 @@
 import { readFileSync, readdirSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { Option } from 'commander';
+import { decodeText } from '../config/files.js';
 import { refuse } from '../config/values.js';
 import { cleanVariable } from '../config/variables.js';
 import { withFileErrors } from '../errors.js';
@@ -92,12 +93,14 @@ function readStored(options: Options, isNamed: boolean, query: UsageQuery): Usag
     refuse(`no gateway answers, and ${folder} has no totals; say where they are with -c FILE or --state-dir`);
   if (found.length > 1)
     refuse(`there are several gateways' totals (${found.join(', ')}); pick one with -c FILE or --state-dir`);
-  const text = withFileErrors(found[0], () => readFileSync(found[0], 'utf8'));
+  const text = withFileErrors(found[0], () => decodeText(readFileSync(found[0])));
   let totals;
   try {
     totals = Totals.parse(text);
   } catch (error) {
-    refuse(`${found[0]}: ${error instanceof LaterFormat ? `${error.message}; upgrade` : 'it is damaged'}`);
+    refuse(
+      `${found[0]}: ${error instanceof LaterFormat ? `${error.message}; upgrade` : 'it is damaged, or is not a file of totals'}`,
+    );
   }
   const names = new Set([...totals.byDay.values()].flatMap((peers) => [...peers.keys()]));
   if (query.peer !== undefined)

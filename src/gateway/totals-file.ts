@@ -8,6 +8,7 @@ import { readFile, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Config, resetDaysOf } from '../config/config.js';
+import { decodeText } from '../config/files.js';
 import { fileFault, messageOf } from '../errors.js';
 import { LogLimiter } from '../health/log-limiter.js';
 import type { Breakdown } from '../monitor/breakdowns.js';
@@ -153,7 +154,7 @@ export class TotalsFile {
     const found = await stat(this.path).catch(ignoring('ENOENT'));
     if (found === undefined) return undefined;
     if (!found.isFile()) throw new Error('it is not an ordinary file');
-    const text = await readFile(this.path, 'utf8');
+    const text = decodeText(await readFile(this.path));
     try {
       return Totals.parse(text);
     } catch (error) {

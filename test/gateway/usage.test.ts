@@ -20,7 +20,7 @@ function usageOf() {
   totals.breakdowns.add(march.hosts, '10.2.0.9', 5000, 1500);
   totals.breakdowns.add(march.services, 'tcp/443', 6000, 1900);
   const file = scratch();
-  file('totals-ipcomp0.json', totals.format());
+  file('totals-ipcomp0.json', `\ufeff${totals.format()}`); // as an editor may save it
   return (...args) => ipcomp(['usage', '--state-dir', file(''), '--period', '2026-03', ...args]);
 }
 
