@@ -146,7 +146,11 @@ function summary(
 function verdict({ advice, settings }: Advice): string {
   const lines = settings.map((line) => `\n    ${line}`).join('');
   return (
-    bold(advice.replaceAll(/(?<=\.) (?=[A-Z])/g, '\n')) + (lines && `\n\nPut this under the peer:\n${lines}`)
+    bold(advice.replaceAll(/(?<=\.) (?=[A-Z])/g, '\n')) +
+    (lines && `\n\nPut this under the peer:\n${lines}`) +
+    (settings.includes('encrypt: true')
+      ? '\n\nThe peer also needs a key_file; "ipcomp init --encrypt" makes one.'
+      : '')
   );
 }
 

@@ -9,7 +9,7 @@ export function generateKey(): string {
 
 export function define(command: CliCommand): void {
   command
-    .summary('make a key for a peer with no fixed address')
+    .summary('make a key, to encrypt a tunnel or let a site roam')
     .description(
       'Print a new key: 32 random bytes, in base64. Give it to both ends of one tunnel, as key or key_file.',
     )

@@ -151,7 +151,7 @@ async function askAboutTheTunnel(options: Options, questions: Questions): Promis
         : rateOrAuto(text);
     const choices = `${history === 'off' ? '' : 'auto, '}a speed such as 1900kbit, or none`;
     rate ??= await questions.ask(
-      `Rate, which keeps ping low on a full link: ${choices}`,
+      `Rate, for a low ping: ${choices}`,
       usable,
       history === 'off' ? 'none' : 'auto',
     );

@@ -32,7 +32,9 @@ process.stdout.on('error', (error) => {
 process.stderr.on('error', () => {}); // with nobody to tell, carry on
 
 const program = new CliCommand('ipcomp')
-  .description('A compressing tunnel for slow or metered links: IPComp and PPP, with LZS and DEFLATE.')
+  .description(
+    'An encrypted, compressing tunnel for slow or metered links: IPComp and PPP, with LZS and DEFLATE.',
+  )
   .version(VERSION)
   .exitOverride()
   .examples({

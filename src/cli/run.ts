@@ -57,9 +57,12 @@ async function reload(gateway: Gateway, read: () => Loaded, log: Logger): Promis
     for (const warning of warnings) log.warn(warning);
     for (const key of await gateway.reload(config))
       log.warn(`the change to ${key} needs a restart; the old value stays until then`);
+    gateway.reloadError = undefined;
     log.info({ peers: config.peers.length }, 'reloaded the configuration');
   } catch (error) {
-    for (const line of messageOf(error).split('\n')) log.error(line);
+    const lines = messageOf(error).split('\n');
+    gateway.reloadError = lines[0];
+    for (const line of lines) log.error(line);
     log.error('the reload failed, so the old settings stay');
   }
 }

@@ -12,6 +12,7 @@ import {
   statusUrl,
 } from './status-client.js';
 import { render, renderBriefly, renderPeer } from './status-text.js';
+import { wrap } from './terminal.js';
 
 const WATCH_MS = 1000;
 const CONTROL_C = '\x03';
@@ -68,7 +69,7 @@ function fitToScreen(texts: string[]): string {
   const height = (line: string): number => Math.ceil(stripVTControlCharacters(line).length / columns) || 1;
   const cuts = texts.map((text) => {
     let room = rows - 2;
-    const lines = text.split('\n');
+    const lines = text.split('\n').flatMap((line) => wrap(line, columns || Infinity));
     const shown = room > 0 && columns > 0 ? lines.filter((line) => (room -= height(line)) >= 0) : lines;
     return { shown, hidden: lines.length - shown.length };
   });

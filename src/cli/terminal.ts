@@ -3,8 +3,23 @@ import { stripVTControlCharacters } from 'node:util';
 import type { Savings } from '../monitor/status.js';
 import { formatBytes, formatCount, formatRatio } from '../monitor/words.js';
 
+const CONTINUATION = '    ';
+
 export function bold(text: string): string {
   return process.stdout.isTTY && !process.env.NO_COLOR ? `\x1b[1m${text}\x1b[0m` : text;
+}
+
+/** Breaks a line that is wider than `columns` at its spaces, and indents the rest. */
+export function wrap(line: string, columns: number): string[] {
+  const lines = [];
+  let rest = line;
+  while (stripVTControlCharacters(rest).length > columns) {
+    const at = rest.lastIndexOf(' ', columns);
+    if (at <= CONTINUATION.length) break;
+    lines.push(rest.slice(0, at));
+    rest = CONTINUATION + rest.slice(at + 1);
+  }
+  return [...lines, rest];
 }
 
 /** The first row is the headings. The first `textColumns` align left, and the rest right. */

@@ -110,7 +110,8 @@ function report(
       `    send: { ${association} }`,
       '    receive:',
       `      - { ${association} }`,
-      '      - { cpi: 2, codec: deflate }',
+      '      - 2',
+      '      - 3',
     );
   }
   return lines.join('\n');

@@ -6,7 +6,7 @@ import { refuse } from '../config/values.js';
 import { cleanVariable } from '../config/variables.js';
 import { withFileErrors } from '../errors.js';
 import { totalsPath } from '../gateway/totals-file.js';
-import { parsePeriod } from '../monitor/period.js';
+import { DAY_MS, parsePeriod } from '../monitor/period.js';
 import { LaterFormat, Totals } from '../monitor/totals.js';
 import { type UsageQuery, type UsageReport, type UsageRow, usageReport } from '../monitor/usage-report.js';
 import * as words from '../monitor/words.js';
@@ -94,6 +94,9 @@ function readStored(options: Options, isNamed: boolean, query: UsageQuery): Usag
   if (found.length > 1)
     refuse(`there are several gateways' totals (${found.join(', ')}); pick one with -c FILE or --state-dir`);
   const text = withFileErrors(found[0], () => decodeText(readFileSync(found[0])));
+  console.error(
+    `${isNamed ? 'These' : 'No gateway answers, so these'} are the totals stored in ${found[0]}.`,
+  );
   let totals;
   try {
     totals = Totals.parse(text);
@@ -141,6 +144,8 @@ function render(report: UsageReport): string {
   const notes = [...names].flatMap((name) =>
     words.explainRow(name) ? `${name}: ${words.explainRow(name)}.\n` : [],
   );
+  if (Date.parse(to) - Date.parse(from) > 30 * DAY_MS)
+    notes.push("The peers' quotas reset on different days, so each is counted over its own period.\n");
   return `${head}; ${words.formatSaving(total)}.\n\n${tables.join('\n\n')}\n\n${notes.join('')}`;
 }
 

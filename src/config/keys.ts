@@ -43,44 +43,43 @@ const interfaceKeys = {
   routes: yesOrNo,
 };
 
-export const peerSection = section(
-  {
-    name: value(read.peerName, 'name: branch'),
-    endpoint: value(read.peerEndpoint, '192.0.2.2').optional(),
-    allowed_ips: list(value(read.network), { mayBeBlank: true }).optional(),
-    local_address: value(read.address).optional(),
-    carrier: value(read.oneOf(CARRIERS)).optional(),
-    mode: value(read.oneOf(MODES)).optional(),
-    threshold: value(read.integer(0, 65535)).optional(),
-    adaptive: yesOrNo,
-    keepalive: value(keepalive).optional(),
-    rate: value(rateOrAuto).optional(),
-    overhead: value(read.integer(0, 1024)).optional(),
-    history: value((text) => (read.isOff(text) ? 'off' : read.oneOf(HISTORY_MODES)(text))).optional(),
-    hold: value(duration(0, MAX_HOLD_MS)).optional(),
-    key: secretText(read.sharedKey),
-    key_file: secretFile(read.sharedKey),
-    encrypt: yesOrNo,
-    send: sendSection.optional(),
-    receive: list(receiveSection).optional(),
-    exclude: list(trafficRule, { mayBeBlank: true }).optional(),
-    quota: quotaSection.optional(),
-    ppp: pppSection.optional(),
+const peerKeys = {
+  name: value(read.peerName, 'name: branch'),
+  endpoint: value(read.peerEndpoint, '192.0.2.2').optional(),
+  allowed_ips: list(value(read.network), { mayBeBlank: true }).optional(),
+  local_address: value(read.address).optional(),
+  carrier: value(read.oneOf(CARRIERS)).optional(),
+  mode: value(read.oneOf(MODES)).optional(),
+  threshold: value(read.integer(0, 65535)).optional(),
+  adaptive: yesOrNo,
+  keepalive: value(keepalive).optional(),
+  rate: value(rateOrAuto).optional(),
+  overhead: value(read.integer(0, 1024)).optional(),
+  history: value((text) => (read.isOff(text) ? 'off' : read.oneOf(HISTORY_MODES)(text))).optional(),
+  hold: value(duration(0, MAX_HOLD_MS)).optional(),
+  key: secretText(read.sharedKey),
+  key_file: secretFile(read.sharedKey),
+  encrypt: yesOrNo,
+  send: sendSection.optional(),
+  receive: list(receiveSection).optional(),
+  exclude: list(trafficRule, { mayBeBlank: true }).optional(),
+  quota: quotaSection.optional(),
+  ppp: pppSection.optional(),
+};
+
+export const peerSection = section(peerKeys, {
+  misplaced: {
+    codec: 'send',
+    level: 'send',
+    cpi: 'send or receive',
+    dictionary: 'send or receive',
+    device: 'ppp',
+    mtu: 'interface',
+    addresses: 'interface',
+    auth: 'ppp',
+    speed: 'ppp, or is rate for other carriers',
   },
-  {
-    misplaced: {
-      codec: 'send',
-      level: 'send',
-      cpi: 'send or receive',
-      dictionary: 'send or receive',
-      device: 'ppp',
-      mtu: 'interface',
-      addresses: 'interface',
-      auth: 'ppp',
-      speed: 'ppp, or is rate for other carriers',
-    },
-  },
-);
+});
 
 export const topKeys = {
   state_dir: value((text) => stateFolder(text)).optional(),
@@ -98,16 +97,12 @@ export const topKeys = {
 };
 
 export const MISPLACED_AT_TOP = {
+  ...Object.fromEntries(Object.keys(peerKeys).map((key) => [key, 'a peer in peers'])),
   mtu: 'interface',
   addresses: 'interface',
   offloads: 'interface',
-  endpoint: 'a peer in peers',
   listen: 'metrics',
   routes: 'interface',
-  rate: 'a peer in peers',
-  quota: 'a peer in peers',
-  history: 'a peer in peers',
-  encrypt: 'a peer in peers',
 };
 
 export type PeerEntry = z.output<typeof peerSection>;

@@ -19,7 +19,9 @@ export interface QuotaConfig {
 }
 
 function action(text: string): QuotaConfig['action'] {
-  if (!/^[\d.]/.test(text)) return read.oneOf(['warn', 'stop'])(text);
+  if (/^(warn|stop)$/i.test(text)) return read.oneOf(['warn', 'stop'])(text);
+  if (!/^[\d.]/.test(text))
+    read.refuse(`${read.quote(text)} is not known; use warn, stop, or a speed such as 64kbit`);
   return rate(text) || read.refuse('a speed of 0 carries nothing; write stop');
 }
 

@@ -4,6 +4,7 @@ import type { Config } from '../config/config.js';
 import { RoamingDriver } from '../datapath/roaming-driver.js';
 import { WorkerPool } from '../datapath/worker-pool.js';
 import { InputError, messageOf } from '../errors.js';
+import { HOST_PROBLEMS } from '../health/host.js';
 import { type Log, LogLimiter } from '../health/log-limiter.js';
 import { KERNEL_NETWORK } from '../host/host-network.js';
 import { PathResolver } from '../host/path-resolver.js';
@@ -30,6 +31,8 @@ export class Gateway {
   private readonly sockets: SocketSet;
   private readonly reconnector: Reconnector;
   private readonly endpointsFile: EndpointsFile;
+  /** Why the last reload failed, if it did. It is listed as a problem. */
+  reloadError: string | undefined;
   private readonly roaming: RoamingDriver;
   private readonly monitoring: Monitoring;
   private timer: NodeJS.Timeout | undefined;
@@ -93,6 +96,7 @@ export class Gateway {
       offloads: tun.offloads,
       mtu: () => this.reconciler.mtu,
       findings: () => [
+        ...(this.reloadError ? [HOST_PROBLEMS.reloadFailed(this.reloadError)] : []),
         ...this.reconciler.findings(),
         ...this.reconnector.problems(),
         ...this.roaming.exchange.problems(),

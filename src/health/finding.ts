@@ -22,6 +22,7 @@ export interface Finding {
 const UNANSWERED = ['never_answered', 'handshake_unanswered'];
 const REASONS = ['wrong_key', 'encrypt_mismatch', 'name_unresolved'];
 const URGENCY: Record<string, number> = {
+  wrong_key: 3,
   never_answered: 2,
   handshake_unanswered: 2,
   peer_silent: 1,
@@ -29,7 +30,7 @@ const URGENCY: Record<string, number> = {
   not_saving: -2,
 };
 
-/** A peer that has never answered comes first, unless the reason is known, and what only costs money comes last. */
+/** A peer that has never answered comes first, or the reason if that is known, and what only costs money comes last. */
 export function inOrderOfUrgency(findings: readonly Finding[]): Finding[] {
   const explained = new Set(findings.filter(({ kind }) => REASONS.includes(kind)).map(({ peer }) => peer));
   const hostIsDown = findings.some(({ kind }) => kind === 'device_down' || kind === 'routing_failed');

@@ -33,6 +33,11 @@ export const HOST_PROBLEMS = {
     cause,
     remedy: 'see what else manages this interface, and reload the gateway',
   }),
+  reloadFailed: (error: string) => ({
+    kind: 'reload_failed',
+    cause: `the last reload failed, so the old settings stay: ${error}`,
+    remedy: 'correct the file, and reload; until then, a restart may fail too',
+  }),
   ipv6Disabled: (prefixes: string) => ({
     kind: 'ipv6_disabled',
     cause: `IPv6 is disabled on this host, so only IPv4 is carried, and not ${prefixes}`,

@@ -56,11 +56,12 @@ export function keyDiagnosis(
   if (wrong.some(({ peer }) => peer === name))
     return `The path works, and the key is wrong: the two ends hold different ones. ${PROBE_REMEDY}`;
   const ofEncryption = problems.find(({ kind, peer }) => peer === name && ENCRYPTION_KINDS.includes(kind));
-  if (ofEncryption) return `${ofEncryption.cause}.\nRemedy: ${ofEncryption.remedy}.`;
+  const offer = wrong.find(({ peer }) => !peer);
+  const guess = offer ? `\nIt may be that ${offer.cause}. ${PROBE_REMEDY}` : '';
+  if (ofEncryption) return `${ofEncryption.cause}.${guess || `\nRemedy: ${ofEncryption.remedy}.`}`;
   if (hasCalled) return undefined;
 
   const waiting = `${name} has not proved where it is, so nothing can be sent to it.`;
-  const offer = wrong.find(({ peer }) => !peer);
-  if (offer) return `${waiting}\nIt may be that ${offer.cause}. ${PROBE_REMEDY}`;
+  if (guess) return waiting + guess;
   return `${waiting}\nNo call has come from it. Check that its gateway runs, that its endpoint is this host, and that our UDP port is open.`;
 }

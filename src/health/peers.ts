@@ -135,9 +135,9 @@ export const PEER_PROBLEMS: Partial<Record<Symptom, Entry>> = {
   },
   corrupt: {
     drop: (_, cpi) => `it does not decompress; check that CPI ${cpi} means the same codec at both ends`,
-    problem: ({ peer, cpi, set }) => [
+    problem: ({ peer, cpi, inFile, set }) => [
       `what ${peer.name} sends${peer.ppp ? '' : ` on CPI ${cpi}`} does not decompress`,
-      `set ${set('receive.codec')} to the codec that it sends, and use the same dictionary at both ends or at neither`,
+      `set ${inFile ? "that CPI's codec in receive" : set('receive.codec')} to the codec that it sends, and use the same dictionary at both ends or at neither`,
     ],
     probe: [
       'rx',
@@ -164,6 +164,12 @@ export const PEER_PROBLEMS: Partial<Record<Symptom, Entry>> = {
     probe: [
       'rx',
       "The peer sends from an inner address that is not in its allowed_ips here. This gateway's log names it.",
+    ],
+  },
+  over_quota: {
+    probe: [
+      'tx',
+      'The quota for this peer is spent, so its traffic is stopped. "ipcomp status" says when it is reset.',
     ],
   },
   truncated: { drop: () => 'it ends within its headers' },
@@ -269,9 +275,13 @@ function accept({ peer, cpi, inFile, set }: Facts): string {
   const known = wellKnownCodec(cpi);
   if (known === undefined && cpi < FIRST_NEGOTIATED_CPI)
     return 'that is reserved by RFC 3173, so change it at the sender';
+  // A packet does not say which codec a manual CPI stands for, and the wrong one would restore nothing.
+  const entries = (known ? [known] : Object.keys(WELL_KNOWN_CPIS)).map(
+    (codec) => `"{ cpi: ${cpi}, codec: ${codec} }"`,
+  );
   const here = inFile
-    ? `add "{ cpi: ${cpi}, codec: ${known ?? peer.send?.codec ?? 'deflate'} }" to this peer's receive list`
-    : `set ${set('receive.cpi', cpi)}`;
+    ? `add ${entries.join(' or ')}${known ? '' : ', whichever it sends,'} to this peer's receive list, which is [2, 3] by default`
+    : `set ${set('receive.cpi', cpi)}, and ${set('receive.codec')} to the codec that it sends`;
   const dictionary = cpi >= FIRST_PRIVATE_CPI ? ', with its dictionary if it has one' : '';
   const accepted = peer.receive.map((each) => String(each.cpi));
   return `${here}${dictionary}${accepted.length > 0 ? `; or have it send CPI ${either(accepted)}` : ''}`;

@@ -70,7 +70,7 @@ function fault({
     ].join('\n');
   }
   const refused = `the peer does not accept CPI ${send.cpi}`;
-  const accept = `add "- { cpi: ${send.cpi}, codec: ${send.codec} }"${send.dictionary ? ', with the dictionary,' : ''} to its receive list for us`;
+  const accept = `add "- { cpi: ${send.cpi}, codec: ${send.codec} }"${send.dictionary ? ', with the dictionary,' : ''} to its receive list for us, which is [2, 3] by default`;
   if (compressible && !fallback)
     return `Packets cross while history is active, and would be lost whenever it is not: ${refused}. There, ${accept}.`;
   if (!compressible) {

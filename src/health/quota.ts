@@ -21,7 +21,7 @@ export function quotaLow({ peer, size, share, resetsOn, runsOutOn, setting }: Qu
   return {
     kind: 'quota_low',
     peer,
-    cause: `${peer} has used ${Math.floor(100 * share)}% of its quota of ${size}, and ${outlook}`,
+    cause: `${Math.floor(100 * share)}% of the quota of ${size} for ${peer} is used, and ${outlook}`,
     remedy: `see who spends it with "ipcomp usage"; or raise ${setting}, and reload`,
   };
 }
@@ -36,7 +36,7 @@ export function quotaSpent({ peer, size, action, resetsOn, setting }: QuotaFacts
   return {
     kind: 'quota_spent',
     peer,
-    cause: `${peer} has spent its quota of ${size}, and ${effect}`,
+    cause: `the quota of ${size} for ${peer} is spent, and ${effect}`,
     remedy: `wait for the reset on ${resetsOn}, or raise ${setting} and reload; "ipcomp usage" shows who spent it`,
   };
 }

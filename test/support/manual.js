@@ -51,10 +51,7 @@ export async function measureAndSetCpis(hosts) {
   for (const [file, lines] of blocksOf('first-tunnel.md', 'Set a CPI by hand', 'yaml')) {
     const where = file === 'hub.yaml' ? 'hub' : 'site';
     const path = `${hosts[where].folder}/${file}`;
-    writeFileSync(
-      path,
-      readFileSync(path, 'utf8').replace(/^ {4}send:.*\n/m, lines.replace(/^(?=.)/gm, '    ')),
-    );
+    writeFileSync(path, readFileSync(path, 'utf8').replace(/^ {4}send:.*\n/m, lines));
     await hosts[where].reload();
     await until(async () => (await status(where)).peers[0].send.cpi > 3, 'the reload');
     if (where === 'hub')

@@ -70,6 +70,6 @@ export function strangePackets(recorded = []) {
 }
 
 /** The files from `ipcomp init` keep their state under /var/lib, which is this machine's own. */
-export function hideStateFolders({ hub, sites }) {
-  return Promise.all([hub, ...sites].map((host) => host.sh('mount -t tmpfs none /var/lib')));
+export function hideStateFolders({ hub, nat, sites }) {
+  return Promise.all([hub, nat, ...sites].map((host) => host.sh('mount -t tmpfs none /var/lib')));
 }

@@ -36,18 +36,24 @@ function quoted(path: string): string {
   return /^[\w./@+-]+$/.test(path) ? path : `'${path.replaceAll("'", "'\\''")}'`;
 }
 
+/** Gives the package's service an end's files. */
+function installStep(paths: string[]): string {
+  const all = paths.map(quoted).join(' ');
+  return resolve(dirname(paths[0])) === SERVICE_FOLDER
+    ? `sudo chown ipcomp ${all}`
+    : `sudo install -o ipcomp -m 600 ${all} ${SERVICE_FOLDER}/`;
+}
+
 /** The ways to start an end whose files are `paths`, the configuration first. */
 function startSteps(paths: string[]): string[] {
-  const [file, all] = [quoted(paths[0]), paths.map(quoted).join(' ')];
-  const inPlace = resolve(dirname(paths[0])) === SERVICE_FOLDER;
   return [
     "# in a container, with the files in the clone's deploy folder, and from there:",
     `IPCOMP_CONFIG=${basename(paths[0])} docker compose up -d`,
     '# or with the package:',
-    inPlace ? `sudo chown ipcomp ${all}` : `sudo install -o ipcomp -m 600 ${all} ${SERVICE_FOLDER}/`,
+    installStep(paths),
     `sudo systemctl enable --now ipcomp@${basename(paths[0], '.yaml')}`,
     '# or in this terminal:',
-    `sudo ipcomp run -c ${file}`,
+    `sudo ipcomp run -c ${quoted(paths[0])}`,
   ];
 }
 
@@ -78,7 +84,9 @@ export function instructions(plan: Plan, folder: string, addedTo: string | undef
     '# reload the gateway; in a container:',
     "docker compose exec --user ipcomp gateway sh -c 'kill -HUP 1'",
     '# or with the package:',
+    ...(addedTo ? [installStep([addedTo, ...filesOf(hub, dirname(addedTo)).slice(1)])] : []),
     `sudo systemctl reload ipcomp@${hub.name}`,
+    '# or in a terminal: kill -HUP PID',
   ];
   return [
     section(`At ${hub.name}:`, [...prepare(hub), ...(addedTo ? reload : startSteps(filesOf(hub)))]),

@@ -25,7 +25,7 @@ test('a quota of 2 MB stops a 20 MB upload, and is still spent after a kill', as
   lab.file('upload', noise(20_000_000));
   const upload = () => a.spawn('socat', ['-u', 'open:upload', `tcp:${INNER[4].to}:8000`]);
   upload();
-  await ga.process.says('has spent its quota of 2.00 MB, and its traffic is stopped');
+  await ga.process.says('the quota of 2.00 MB for b is spent, and its traffic is stopped');
   const { bytes } = await wire(net);
   expect(bytes).toBeGreaterThan(1_950_000);
   expect(bytes).toBeLessThan(2_100_000);
@@ -39,6 +39,7 @@ test('a quota of 2 MB stops a 20 MB upload, and is still spent after a kill', as
   expect((await a.ipcomp('status')).stdout).toMatch(/quota: 2\.\d\d MB of 2\.00 MB, spent \(then: stop\)/);
   expect((await ga.get('/metrics')).body).toMatch(/^ipcomp_quota_used_bytes\{peer="b"\} 20\d{5}$/m);
 
+  expect((await a.ipcomp('probe', '--timeout', '100')).stdout).toContain('The quota for this peer is spent');
   await ga.change({ quota: { bytes: '1GB', then: 'stop' } });
   await b.call('serve', 8001, '');
   await a.call('exchange', INNER[4].to, 8001, prose(10_000));

@@ -51,6 +51,9 @@ test('a CPI that history hides is named by check and status, and found by probe 
     code: 1,
     stdout: expect.stringContaining('a CPI that this gateway does not accept'),
   });
+  await net.gb.process.says(
+    '\\"{ cpi: 4097, codec: deflate }\\" or \\"{ cpi: 4097, codec: lzs }\\", whichever it sends',
+  );
   await net.gb.change({ receive: [2, { cpi: 4097, codec: 'deflate' }] });
   expect((await net.a.ipcomp('probe')).code).toBe(0);
 });
@@ -107,4 +110,14 @@ test("a site reaches the internet through its hub, by the manual's recipe", asyn
   await transfer({ a: site, b: router }, prose(100_000), '198.18.0.53');
   const { services, rx } = await gateway.status();
   expect([services.some(({ service }) => service === 'udp/53'), rx.ratio > 1.5]).toEqual([true, true]);
+});
+
+test('a reload that fails is a problem until one succeeds', async () => {
+  const { ga } = await tunnel({ wire: false });
+  const { config } = ga;
+  await ga.reload({ ...config, receive: [2] }, 'problem: the last reload failed');
+  expect((await ga.status()).problems).toMatchObject([
+    { kind: 'reload_failed', cause: expect.stringContaining('it belongs under a peer') },
+  ]);
+  await ga.reload(config, 'problem ended');
 });
