@@ -15,7 +15,7 @@ x-settings: &settings
   IPCOMP_ENCRYPT: ${IPCOMP_ENCRYPT:-} # true to encrypt, over UDP, with a key that is made at the first start
   IPCOMP_HISTORY: ${IPCOMP_HISTORY:-} # off if empty; headers or full
   IPCOMP_HOLD: ${IPCOMP_HOLD:-} # such as 20ms; needs history
-  IPCOMP_RATE: ${IPCOMP_RATE:-} # 95% of LINK_RATE if empty
+  IPCOMP_RATE: ${IPCOMP_RATE:-} # 95% of LINK_RATE if empty; or auto, with IPCOMP_HISTORY
   IPCOMP_OVERHEAD: 14 # Ethernet's header
   IPCOMP_STATE_DIR: /var/lib/ipcomp
   RUNTIME_DIRECTORY: /dev/shm/ipcomp # the site's memory, where the latest totals outlive a kill
