@@ -146,6 +146,8 @@ async function busyHub(count) {
     peers.map(({ allowed_ips: [to] }, i) => udp(noise(600 + (i % 600), Date.now() + i), { to }));
   const timer = setInterval(() => void net.a.call('inject', packets()), 700);
   onTestFinished(() => clearInterval(timer));
+  // An open page renews its list of hosts only every 15 s, so they must be counted before it is opened.
+  await until(async () => (await net.a.ipcomp('usage', '-c', net.ga.file)).stdout.includes('198.51.100.'));
   return net;
 }
 
@@ -166,7 +168,7 @@ test.each([
   await shows('#quotas', /site-\d+: .* of .*\n+Forecast/);
   await shows('#hosts', '198.51.100.');
   expect(await page.locator('#days .day').count()).toBe(new Date().getDate());
-  await sleep(15_000); // a page that was just opened may spend ahead
+  await sleep(30_000); // a page that was just opened may spend this much of its allowance ahead
   const cost = await megabytesAnHour(net, 25);
   console.log(`The dashboard with ${count} peers costs ${cost.toFixed(2)} MB an hour.`);
   expect(cost).toBeLessThan(limit);
