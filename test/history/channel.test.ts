@@ -354,6 +354,14 @@ describe('settings', () => {
     expect(pair.status(1).reason).toContain("does not accept the peer's codec or dictionary");
   });
 
+  test('once a reload adds the missing dictionary, history starts at once, even on an idle link', () => {
+    const send = defaultAssociation('deflate', dictionaryFor('north'));
+    const pair = settledPair({ a: { send } }).wait(60_000);
+    pair.reload(1, { receive: [send] });
+    pair.wait(1000);
+    expect([pair.status(0), pair.status(1)]).toMatchObject(Array(2).fill({ active: true, reason: null }));
+  });
+
   test('a reload that takes the codec off the list ends the session, and one that excludes a held packet keeps it out', () => {
     const pair = talk(settledPair({ holdMs: 20 }), 20)
       .wait(100)

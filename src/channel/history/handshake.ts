@@ -38,6 +38,8 @@ export class Handshake {
   candidate: HistorySession | undefined;
   private former: HistorySession | undefined;
   private retiredAt = 0;
+  /** The peer's latest greeting, if we refused it for its codec or dictionary. */
+  private refused: Greeting | undefined;
   private nonce = 0;
   private offered = false;
   private greetedAt = 0;
@@ -77,6 +79,7 @@ export class Handshake {
       return false;
     }
     const session = this.candidate?.inbound.sender === theirs ? this.candidate : this.sessionFor(greeting);
+    this.refused = session ? undefined : greeting;
     if (session === undefined) {
       this.reason = REASONS.unaccepted;
       this.candidate = undefined;
@@ -123,7 +126,10 @@ export class Handshake {
     this.end(reason, now);
   }
 
-  /** Ends a session that a reload has outdated. Returns true if the peer is to be offered a new one at once. */
+  /**
+   * Ends a session that a reload has outdated. Returns true if the peer is to be offered a new one at once, as it
+   * also is when the reload accepts a codec that we had refused.
+   */
   followSettings(now: number): boolean {
     const { policy } = this.context.codecs;
     const isAccepted = (session: HistorySession | undefined): boolean => {
@@ -135,8 +141,10 @@ export class Handshake {
     if (!isAccepted(this.session)) this.leave(REASONS.unaccepted, now);
     if (!isAccepted(this.candidate)) this.candidate = undefined;
     if (!isAccepted(this.former)) this.former = undefined;
-    if (announced(policy) === this.settings) return false;
+    const isNowAccepted = this.refused && associationFor(this.refused, policy.receive);
+    if (announced(policy) === this.settings && !isNowAccepted) return false;
 
+    this.refused = undefined;
     this.settings = announced(policy);
     this.session ??= this.candidate; // the peer may already have begun it
     this.leave(REASONS.unanswered, now);
