@@ -1,4 +1,4 @@
-import { defaultAssociation } from '../channel/policy.js';
+import { defaultCpi } from '../channel/policy.js';
 import type { Config, PeerConfig } from '../config/config.js';
 import { describeConfig } from '../config/describe.js';
 import { quote } from '../config/values.js';
@@ -37,11 +37,7 @@ export function define(command: CliCommand): void {
 
 /** Says which CPI is in use, where one that was set by hand mostly is not. */
 function cpiNote({ name, history, send }: PeerConfig): string[] {
-  if (
-    history === 'off' ||
-    send === undefined ||
-    send.cpi === defaultAssociation(send.codec, send.dictionary).cpi
-  )
+  if (history === 'off' || send === undefined || send.cpi === defaultCpi(send.codec, send.dictionary))
     return [];
   return [
     `note: peer ${quote(name)} is sent CPI ${HISTORY_CPI} while history is active, and CPI ${send.cpi} only while it is not; "ipcomp probe" tests both`,

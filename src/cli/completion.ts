@@ -1,5 +1,9 @@
 /** Shell completion, written out from the commands' own definitions. */
 import { Argument, type Command, type Option } from 'commander';
+import { HISTORY_MODES } from '../channel/policy.js';
+import { AUTH_METHODS } from '../channel/ppp/settings.js';
+import { CODEC_NAMES, LEVELS } from '../codec/coder.js';
+import { CARRIERS, LOG_LEVELS, MODES, USAGE_HOSTS } from '../config/config.js';
 import type { CliCommand } from './command.js';
 
 const SHELLS = { bash, zsh, fish };
@@ -23,28 +27,28 @@ const choicesOf = (command: Command): string[] =>
   command.registeredArguments.flatMap(({ argChoices }) => argChoices ?? []);
 
 /** The values to offer for a flag, by its name; or by its command's and its own, where a command takes fewer. */
-const VALUES: Record<string, string> = {
-  carrier: 'ip udp ppp',
-  'init carrier': 'ip udp',
-  mode: 'tunnel transport',
-  history: 'off headers full',
-  codec: 'deflate lzs none',
-  'receive-codec': 'deflate lzs',
-  level: 'fast default best auto',
-  rate: 'auto',
-  uplink: 'auto',
-  downlink: 'auto',
-  period: 'last',
-  'quota-then': 'warn stop',
-  'usage-hosts': 'auto local remote off',
-  'auth-require': 'none pap chap',
-  'log-level': 'debug info warn error',
+const VALUES: Record<string, readonly string[]> = {
+  carrier: CARRIERS,
+  'init carrier': ['ip', 'udp'],
+  mode: MODES,
+  history: HISTORY_MODES,
+  codec: [...CODEC_NAMES, 'none'],
+  'receive-codec': CODEC_NAMES,
+  level: [...LEVELS, 'auto'],
+  rate: ['auto'],
+  uplink: ['auto'],
+  downlink: ['auto'],
+  period: ['last'],
+  'quota-then': ['warn', 'stop'],
+  'usage-hosts': USAGE_HOSTS,
+  'auth-require': ['none', ...AUTH_METHODS],
+  'log-level': LOG_LEVELS,
 };
 
 function valuesOf(command: Command, option: Option): string {
   const name = option.name();
   if (option.flags.endsWith('[boolean]')) return 'true false';
-  return option.argChoices?.join(' ') ?? VALUES[`${command.name()} ${name}`] ?? VALUES[name] ?? '';
+  return (option.argChoices ?? VALUES[`${command.name()} ${name}`] ?? VALUES[name] ?? []).join(' ');
 }
 
 /** The arms of a `case` on the command and the word before, which set `choices`. */

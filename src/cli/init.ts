@@ -1,5 +1,6 @@
 import { dirname, join, parse, resolve } from 'node:path';
 import { Option } from 'commander';
+import { HISTORY_MODES } from '../channel/policy.js';
 import type { EndpointConfig, PeerConfig } from '../config/config.js';
 import { loadConfig } from '../config/load.js';
 import { rateOrAuto } from '../config/quantities.js';
@@ -38,7 +39,7 @@ function endpointOrNone(text: string): EndpointConfig | undefined {
   return /^none$/i.test(text) ? undefined : peerEndpoint(text);
 }
 
-const historyMode = oneOf(['off', 'headers', 'full']);
+const historyMode = oneOf(HISTORY_MODES);
 
 function yesOrNo(text: string): boolean {
   return boolean(text.replace(/^y$/i, 'yes').replace(/^n$/i, 'no'));

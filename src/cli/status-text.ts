@@ -189,9 +189,7 @@ export function render(status: Status, before?: Status): string {
       ? [
           [
             trafficTable('service', 'service', services),
-            ...services.flatMap(({ service }) =>
-              words.explainRow(service) ? `${service}: ${words.explainRow(service)}.` : [],
-            ),
+            ...words.rowNotes(services.map(({ service }) => service)),
           ].join('\n'),
         ]
       : []),

@@ -1,5 +1,5 @@
 import { readFileSync, readdirSync } from 'node:fs';
-import { basename, join } from 'node:path';
+import { join } from 'node:path';
 import { Option } from 'commander';
 import { decodeText } from '../config/files.js';
 import { refuse } from '../config/values.js';
@@ -87,7 +87,7 @@ function readStored(options: Options, isNamed: boolean, query: UsageQuery): Usag
   const config = file ? readLocations(file) : undefined;
   const folder =
     (isNamed ? undefined : config?.stateDir) ?? cleanVariable(options.stateDir) ?? DEFAULT_STATE_DIR;
-  const pattern = config ? basename(totalsPath('', config.interface.name)) : /^totals-.+\.json$/;
+  const pattern = config ? totalsPath('', config.interface.name) : /^totals-.+\.json$/;
   const found = withFileErrors(`no gateway answers, and ${folder}`, () => findFiles(folder, pattern));
   if (found.length === 0)
     refuse(`no gateway answers, and ${folder} has no totals; say where they are with -c FILE or --state-dir`);
@@ -140,24 +140,17 @@ function render(report: UsageReport): string {
     ]);
     return table([[heading, 'wire', 'share', 'saved'], ...cells]);
   });
-  const names = new Set([...report.hosts, ...shortened(report.services)].map(({ name }) => name));
-  const notes = [...names].flatMap((name) =>
-    words.explainRow(name) ? `${name}: ${words.explainRow(name)}.\n` : [],
-  );
+  const notes = words.rowNotes([...report.hosts, ...shortened(report.services)].map(({ name }) => name));
   if (Date.parse(to) - Date.parse(from) > 30 * DAY_MS)
-    notes.push("The peers' quotas reset on different days, so each is counted over its own period.\n");
-  return `${head}; ${words.formatSaving(total)}.\n\n${tables.join('\n\n')}\n\n${notes.join('')}`;
+    notes.push("The peers' quotas reset on different days, so each is counted over its own period.");
+  return `${head}; ${words.formatSaving(total)}.\n\n${tables.join('\n\n')}\n\n${notes.map((note) => `${note}\n`).join('')}`;
 }
 
 /** The largest rows, and one for all the rest. */
 function shortened(rows: readonly UsageRow[]): readonly UsageRow[] {
   const rest = rows.slice(MAX_LISTED_ROWS);
   if (rest.length < 2) return rows;
-  const sum = (key: 'inner_bytes' | 'wire_bytes'): number => rest.reduce((total, row) => total + row[key], 0);
-  return [
-    ...rows.slice(0, MAX_LISTED_ROWS),
-    { name: `${rest.length} more`, ...words.savings(sum('inner_bytes'), sum('wire_bytes')) },
-  ];
+  return [...rows.slice(0, MAX_LISTED_ROWS), { name: `${rest.length} more`, ...words.totalOf(rest) }];
 }
 
 /** A spreadsheet would run a name that starts like a formula, so that gets an apostrophe. */

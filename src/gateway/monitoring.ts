@@ -52,7 +52,8 @@ export class Monitoring {
   private readonly digest: Digest;
   private monitor: Monitor | undefined;
   private totalsFile: TotalsFile | undefined;
-  private quotas: { path: string; file: QuotaFile; keeper: Quotas } | undefined;
+  private quotaFile: QuotaFile | undefined;
+  private quotas: Quotas | undefined;
   private ticking: Promise<void> | undefined;
 
   constructor(private readonly gateway: Monitored) {
@@ -67,7 +68,7 @@ export class Monitoring {
   async start(): Promise<string | undefined> {
     const { config } = this.gateway.workers.first;
     await this.followStateDir(config);
-    this.quotas?.keeper.update(this.totalsFile?.totals);
+    this.quotas?.update(this.totalsFile?.totals);
     this.listProblems();
     this.monitor =
       config.metrics &&
@@ -85,8 +86,8 @@ export class Monitoring {
     await this.ticking;
     if (this.totalsFile === undefined) return;
     await this.count();
-    this.quotas?.keeper.update(undefined, true);
-    await Promise.all([this.totalsFile.close(), this.quotas?.file.close()]);
+    this.quotas?.update(undefined, true);
+    await Promise.all([this.totalsFile.close(), this.quotaFile?.close()]);
     this.totalsFile = undefined;
   }
 
@@ -95,11 +96,11 @@ export class Monitoring {
     const worker = this.gateway.workers.first;
     const { stateDir, interface: device } = worker.config;
     const path = stateDir && join(stateDir, `quota-${device.name}.json`);
-    if (path && path !== this.quotas?.path) {
-      const file = new QuotaFile(path, (message) => this.log('warn', {}, message));
-      this.quotas = { path, file, keeper: new Quotas(worker, file, () => Date.now()) };
+    if (path && path !== this.quotaFile?.path) {
+      this.quotaFile = new QuotaFile(path, (message) => this.log('warn', {}, message));
+      this.quotas = new Quotas(worker, this.quotaFile, () => Date.now());
     }
-    this.quotas?.keeper.update();
+    this.quotas?.update();
   }
 
   /** To be called once a second. */
@@ -146,7 +147,7 @@ export class Monitoring {
       total = combine(total, growth.bytes);
     }
     this.totalsFile?.addBreakdowns(now, config, usage.flat(), ownBytes);
-    this.quotas?.keeper.update(this.totalsFile?.totals);
+    this.quotas?.update(this.totalsFile?.totals);
     this.gateway.counted(report);
     return total;
   }
@@ -155,7 +156,7 @@ export class Monitoring {
     const { gateway } = this;
     const { peers, config } = gateway.workers.first;
     const ofPeers = this.watches.findings(peers.all, config.givenAs);
-    const all = [...gateway.findings(), ...ofPeers, ...(this.quotas?.keeper.findings() ?? [])];
+    const all = [...gateway.findings(), ...ofPeers, ...(this.quotas?.findings() ?? [])];
     this.problems.update(inOrderOfUrgency(all), Date.now());
   }
 
@@ -190,9 +191,7 @@ export class Monitoring {
       totals: this.totalsFile?.totals,
       samplesSince: (time) => this.samples.since(time),
       peers: () =>
-        peers.all.map((peer) =>
-          describePeer(peer, this.quotas?.keeper.status(peer.config) ?? null, io.readClock()),
-        ),
+        peers.all.map((peer) => describePeer(peer, this.quotas?.status(peer.config) ?? null, io.readClock())),
       usage: (query) =>
         this.totalsFile && usageReport(this.totalsFile.totals, resetDaysOf(config), query, Date.now()),
       report,

@@ -31,7 +31,7 @@ export class QuotaFile implements QuotaStore {
   private readonly warnings = new LogLimiter();
 
   constructor(
-    private readonly path: string,
+    readonly path: string,
     private readonly warn: (message: string) => void,
   ) {}
 

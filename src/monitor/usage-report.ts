@@ -3,11 +3,7 @@ import { BREAKDOWNS } from '../stats/usage.js';
 import { dayOf, parsePeriod, periodAt, startOf } from './period.js';
 import type { Savings } from './status.js';
 import type { Totals } from './totals.js';
-import { savings } from './words.js';
-
-/** The rows that complete the lists of hosts and of services. */
-export const OWN_ROW = '(tunnel)';
-export const OTHER_ROW = '(other)';
+import { OTHER_ROW, OWN_ROW, savings, totalOf } from './words.js';
 
 export interface UsageRow extends Savings {
   name: string;
@@ -102,15 +98,13 @@ export function usageReport(
   const covered = (
     peerRows.length > 0 ? peerRows.map(({ name }) => name) : [query.peer ?? [...resetDays.keys()][0]]
   ).map(spanOf);
-  const sum = (key: 'inner_bytes' | 'wire_bytes'): number =>
-    peerRows.reduce((total, row) => total + row[key], 0);
   return {
     from: covered.map(({ first }) => first).sort()[0],
     to: covered
       .map(({ last }) => last)
       .sort()
       .at(-1) as string,
-    total: savings(sum('inner_bytes'), sum('wire_bytes')),
+    total: totalOf(peerRows),
     days: days.largestFirst.sort((a, b) => a.name.localeCompare(b.name)),
     peers: peerRows,
     hosts,

@@ -176,11 +176,23 @@ export function peerStates({ problems = [], now }: Status): (peer: PeerStatus) =
   };
 }
 
+/** The rows that complete the lists of hosts and of services. */
+export const OWN_ROW = '(tunnel)';
+export const OTHER_ROW = '(other)';
+
 /** What a row of hosts or services stands for, where its name does not say. */
 export function explainRow(name: string): string | undefined {
   if (name === 'udp/33434') return "the gateways' checks of each other, or traceroute";
-  if (name === '(tunnel)') return 'keepalives, acknowledgements, handshakes and probes';
-  return name === '(other)' ? 'too small to list, or not recorded' : undefined;
+  if (name === OWN_ROW) return 'keepalives, acknowledgements, handshakes and probes';
+  return name === OTHER_ROW ? 'too small to list, or not recorded' : undefined;
+}
+
+/** A footnote for each of these rows that needs one. */
+export function rowNotes(names: readonly string[]): string[] {
+  return [...new Set(names)].flatMap((name) => {
+    const meaning = explainRow(name);
+    return meaning ? `${name}: ${meaning}.` : [];
+  });
 }
 
 /** The counts above zero, largest first. */
@@ -196,6 +208,12 @@ export function savings(inner: number, wire: number): Savings {
   return { inner_bytes: inner, wire_bytes: wire, saved_bytes: inner - wire, ratio };
 }
 
+export function totalOf(parts: readonly Savings[]): Savings {
+  const sum = (key: 'inner_bytes' | 'wire_bytes'): number =>
+    parts.reduce((total, part) => total + part[key], 0);
+  return savings(sum('inner_bytes'), sum('wire_bytes'));
+}
+
 export function bothWays({ tx, rx }: { tx: Savings; rx: Savings }): Savings {
-  return savings(tx.inner_bytes + rx.inner_bytes, tx.wire_bytes + rx.wire_bytes);
+  return totalOf([tx, rx]);
 }

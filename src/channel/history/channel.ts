@@ -116,7 +116,7 @@ export class HistoryChannel implements Channel {
   }
 
   status(): ChannelStatus {
-    const { session, reason } = this.handshake;
+    const { session } = this.handshake;
     const { path, codecs } = this.context;
     const { history: mode, holdMs } = codecs.policy;
     if (mode === 'off') return {};
@@ -125,13 +125,7 @@ export class HistoryChannel implements Channel {
       mode: session && !session.outbound.full ? 'headers' : mode,
       hold_ms: holdMs,
       active,
-      reason: active
-        ? null
-        : session
-          ? REASONS.silent
-          : path.liveness.heardAt > -Infinity
-            ? reason
-            : REASONS.unheard,
+      reason: active ? null : this.handshake.whyInactive,
       round_trip_ms: session && path.rtt.ms !== undefined ? Math.round(10 * path.rtt.ms) / 10 : null,
       loss: path.loss ?? null,
     };

@@ -55,6 +55,12 @@ export class Handshake {
     this.renewNonce();
   }
 
+  /** For `status`, while frames cannot be sent. */
+  get whyInactive(): string {
+    if (this.session) return REASONS.silent;
+    return this.context.path.liveness.heardAt > -Infinity ? this.reason : REASONS.unheard;
+  }
+
   offer(now: number): void {
     this.offered = true;
     this.greetedAt = now;
