@@ -111,7 +111,7 @@ export const PEER_PROBLEMS: Partial<Record<Symptom, Entry>> = {
       `${address} is not the endpoint of any peer with this carrier, nor where a keyed peer has proved to be`,
   },
   unknown_cpi: {
-    drop: (_, cpi) => `CPI ${cpi} is not accepted; ${acceptInLog(cpi)}`,
+    drop: (_, cpi) => `CPI ${cpi} is not accepted; ${howToAccept(cpi, addToReceive(cpi, '- '))}`,
     problem: (facts) => [
       `${facts.peer.name} sends CPI ${facts.cpi}, which this end does not accept`,
       accept(facts),
@@ -263,28 +263,28 @@ function wellKnownCodec(cpi: number): string | undefined {
   return Object.entries(WELL_KNOWN_CPIS).find(([, each]) => each === cpi)?.[0];
 }
 
-function acceptInLog(cpi: number): string {
+/** A packet does not say which codec a manual CPI stands for, and the wrong one would restore nothing. */
+function addToReceive(cpi: number, listMarker = ''): string {
   const known = wellKnownCodec(cpi);
-  const add = `add "- { cpi: ${cpi}, codec: ${known ?? 'deflate'} }" to this peer's receive list`;
-  if (known) return add;
-  if (cpi < FIRST_NEGOTIATED_CPI) return 'it is reserved by RFC 3173, so change it at the sender';
-  return `${add}, with the sender's codec${cpi >= FIRST_PRIVATE_CPI ? ', and its dictionary if it has one' : ''}`;
+  const entries = (known ? [known] : Object.keys(WELL_KNOWN_CPIS)).map(
+    (codec) => `"${listMarker}{ cpi: ${cpi}, codec: ${codec} }"`,
+  );
+  return `add ${entries.join(' or ')}${known ? '' : ', whichever it sends,'} to this peer's receive list`;
+}
+
+/** `change` is what to do at this end, if the CPI can be accepted at all. */
+function howToAccept(cpi: number, change: string, alternative = ''): string {
+  if (wellKnownCodec(cpi) === undefined && cpi < FIRST_NEGOTIATED_CPI)
+    return 'it is reserved by RFC 3173, so change it at the sender';
+  return `${change}${cpi >= FIRST_PRIVATE_CPI ? ', with its dictionary if it has one' : ''}${alternative}`;
 }
 
 function accept({ peer, cpi, inFile, set }: Facts): string {
-  const known = wellKnownCodec(cpi);
-  if (known === undefined && cpi < FIRST_NEGOTIATED_CPI)
-    return 'that is reserved by RFC 3173, so change it at the sender';
-  // A packet does not say which codec a manual CPI stands for, and the wrong one would restore nothing.
-  const entries = (known ? [known] : Object.keys(WELL_KNOWN_CPIS)).map(
-    (codec) => `"{ cpi: ${cpi}, codec: ${codec} }"`,
-  );
-  const here = inFile
-    ? `add ${entries.join(' or ')}${known ? '' : ', whichever it sends,'} to this peer's receive list, which is [2, 3] by default`
+  const change = inFile
+    ? `${addToReceive(cpi)}, which is [2, 3] by default`
     : `set ${set('receive.cpi', cpi)}, and ${set('receive.codec')} to the codec that it sends`;
-  const dictionary = cpi >= FIRST_PRIVATE_CPI ? ', with its dictionary if it has one' : '';
   const accepted = peer.receive.map((each) => String(each.cpi));
-  return `${here}${dictionary}${accepted.length > 0 ? `; or have it send CPI ${either(accepted)}` : ''}`;
+  return howToAccept(cpi, change, accepted.length > 0 ? `; or have it send CPI ${either(accepted)}` : '');
 }
 
 export function keepalivesDominate(

@@ -3,7 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { flagSource } from '../../src/config/flag-source.js';
 import { loadConfig } from '../../src/config/load.js';
 import { factsOf } from '../../src/gateway/peer-watches.js';
-import { explainSymptom } from '../../src/health/peers.js';
+import { explainDrop, explainSymptom } from '../../src/health/peers.js';
 import { Liveness } from '../../src/path/liveness.js';
 import { Digest } from '../../src/monitor/digest.js';
 import { PeerWatch } from '../../src/health/peer-watch.js';
@@ -230,6 +230,18 @@ describe('remedies', () => {
     const s = scene();
     s.run(2, (second) => ((s.peer.rx.cpi = second ? HISTORY_CPI : 401), s.drop('rx', 'unknown_cpi')));
     expect(remedy('unknown_cpi', s, givenAs)).toMatch(new RegExp(`sends CPI 401.*${words}`));
+  });
+
+  test.each([
+    [3, /add "(- )?{ cpi: 3, codec: lzs }" to this/],
+    [4, /reserved by RFC 3173/],
+    [4097, /codec: deflate }" or "(- )?{ cpi: 4097, codec: lzs }", whichever it sends/],
+    [61441, /whichever it sends.*with its dictionary/],
+  ])('for CPI %i, the problem and the line about the drop guess no codec', (cpi, words) => {
+    const s = scene();
+    s.run(1, () => ((s.peer.rx.cpi = cpi), s.drop('rx', 'unknown_cpi')));
+    expect(remedy('unknown_cpi', s, 'file')).toMatch(words);
+    expect(explainDrop('unknown_cpi', '', cpi)).toMatch(words);
   });
 
   test.each([

@@ -51,9 +51,8 @@ test('a CPI that history hides is named by check and status, and found by probe 
     code: 1,
     stdout: expect.stringContaining('a CPI that this gateway does not accept'),
   });
-  await net.gb.process.says(
-    '\\"{ cpi: 4097, codec: deflate }\\" or \\"{ cpi: 4097, codec: lzs }\\", whichever it sends',
-  );
+  // The line about the drop always comes. A problem is raised only in a second with more drops than traffic.
+  expect(net.gb.log).toContain('"- { cpi: 4097, codec: deflate }" or "- { cpi: 4097, codec: lzs }"');
   await net.gb.change({ receive: [2, { cpi: 4097, codec: 'deflate' }] });
   expect((await net.a.ipcomp('probe')).code).toBe(0);
 });
