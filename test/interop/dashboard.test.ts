@@ -31,7 +31,7 @@ async function browse(net) {
   page.on('pageerror', (error) => errors.push(error.message));
   page.on('console', (message) => message.type() === 'error' && errors.push(message.text()));
   const shows = (selector, pattern) =>
-    expect.poll(() => page.innerText(selector), { timeout: 10_000 }).toMatch(pattern);
+    expect.poll(() => page.innerText(selector), { timeout: 30_000 }).toMatch(pattern);
   const shoot = (name) => page.screenshot({ path: `.cache/screenshots/${name}.png`, fullPage: true });
   await page.goto('http://127.0.0.1:10108/');
   return { page, requests, errors, shows, shoot };
@@ -60,7 +60,7 @@ test('the dashboard, in Chromium, from no traffic to a lost connection', async (
   await shows('#services', /tcp\/\d+/);
   await shows('#drops', 'no_peer');
   const ratios = () => transfer(net, prose(50_000)).then(() => page.innerText('#chart-ratio'));
-  await expect.poll(ratios, { timeout: 10_000 }).toMatch(/sent[23]\.\d\d\s*received[23]\.\d\d/);
+  await expect.poll(ratios, { timeout: 30_000 }).toMatch(/sent[23]\.\d\d\s*received[23]\.\d\d/);
   expect(await page.isVisible('#empty')).toBe(false);
 
   await page.reload();

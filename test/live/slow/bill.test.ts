@@ -4,7 +4,8 @@ import { noise, prose } from '../../support/data.js';
 import { encrypted } from '../../support/encryption.js';
 import { until } from '../../support/lab.js';
 import { network, test, transfer, wire } from '../../support/live.js';
-import { INNER, siteConfig } from '../../support/sites.js';
+import { protocolOf } from '../../support/packets.js';
+import { INNER, OUTER, siteConfig } from '../../support/sites.js';
 
 /** Only site `a` keeps totals. `device` and `own` are keys for its interface and its peer. */
 async function metered(peer, own, device) {
@@ -26,16 +27,21 @@ test('a quota of 2 MB stops a 20 MB upload, and is still spent after a kill', as
   const upload = () => a.spawn('socat', ['-u', 'open:upload', `tcp:${INNER[4].to}:8000`]);
   upload();
   await ga.process.says('the quota of 2.00 MB for b is spent, and its traffic is stopped');
+  // The log does not wait for the disk, and a kill in between may forget the last 1%.
+  const stored = async () => JSON.parse(await a.sh('cat state/quota-ipcomp0.json')).peers[0].used_bytes;
+  await until(async () => (await stored().catch(() => 0)) >= 2_000_000);
+  await ga.process.stop('SIGKILL');
+  await a.sh(`ping -c1 -w20 ${OUTER[4].to}`); // it follows whatever still waits at the router
   const { bytes } = await wire(net);
   expect(bytes).toBeGreaterThan(1_950_000);
   expect(bytes).toBeLessThan(2_100_000);
 
-  await ga.process.stop('SIGKILL');
-  await wire(net);
   await ga.start();
   upload();
   await until(async () => (await ga.peer()).tx.drops.over_quota > 1);
-  expect((await wire(net)).packets.filter(({ length }) => length > 60)).toEqual([]);
+  // The other end has no quota, and may knock; until the gateway is back, this end's kernel refuses that.
+  const sent = (await wire(net)).packets.filter((packet) => packet[12] === 192 && protocolOf(packet) !== 1);
+  expect(sent.filter(({ length }) => length > 60)).toEqual([]);
   expect((await a.ipcomp('status')).stdout).toMatch(/quota: 2\.\d\d MB of 2\.00 MB, spent \(then: stop\)/);
   expect((await ga.get('/metrics')).body).toMatch(/^ipcomp_quota_used_bytes\{peer="b"\} 20\d{5}$/m);
 
