@@ -3,9 +3,9 @@ import { expect } from 'vitest';
 import { ipcomp } from '../support/cli.js';
 import { noise, prose, reading } from '../support/data.js';
 import { until } from '../support/lab.js';
-import { historyActive, isHistoryFrame, test, transfer, tunnel, wire } from '../support/live.js';
+import { historyActive, isHistoryFrame, network, test, transfer, tunnel, wire } from '../support/live.js';
 import { pcap, protocolOf, udp } from '../support/packets.js';
-import { INNER } from '../support/sites.js';
+import { INNER, startGateways } from '../support/sites.js';
 
 const readings = (count, first = 0) => Array.from({ length: count }, (_, i) => reading(first + i));
 
@@ -16,8 +16,10 @@ test.each([
 ])(
   '%j carries TCP under loss, reordering and duplication, and across a kill of either end',
   async ({ outer, ...peer }) => {
-    const net = await tunnel({ outer, peer });
-    await historyActive(net);
+    const net = await network();
+    // The round trip is an average that includes the first exchange, so that is delayed too.
+    await net.router.call('impair', { delay: 5 });
+    await historyActive(await startGateways(net, { outer, peer }));
     await net.router.call('impair', { delay: 5, loss: 0.02, reorder: 0.02, duplicate: 0.02 });
     await transfer(net, Buffer.concat([prose(200_000), noise(50_000)]));
     await transfer(net, prose(100_000), INNER[6].to);

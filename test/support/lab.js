@@ -57,6 +57,12 @@ export async function until(check, what = String(check), timeoutMs = 20_000) {
   throw new Error(`timed out waiting for ${typeof what === 'function' ? what() : what}`);
 }
 
+/** With IPCOMP_TEST_JITTER_MS, waits up to that long, so that a step may fall anywhere in a gateway's second. */
+export async function jitter() {
+  const maxMs = Number(process.env.IPCOMP_TEST_JITTER_MS ?? 0);
+  if (maxMs > 0) await sleep(Math.random() * maxMs);
+}
+
 class Process {
   stdout = '';
   stderr = '';
@@ -162,7 +168,8 @@ class Host {
     return stdout;
   }
 
-  ipcomp(...args) {
+  async ipcomp(...args) {
+    await jitter();
     return this.run(process.execPath, [CLI, ...args]);
   }
 
@@ -190,8 +197,10 @@ class Gateway {
   }
 
   async start() {
+    await jitter();
     this.process = this.host.spawn(process.execPath, [this.cli, 'run', '-c', this.file]);
     await this.process.says('the gateway is up');
+    await jitter();
     return this;
   }
 
@@ -200,6 +209,7 @@ class Gateway {
     this.write(config);
     this.process.child.kill('SIGHUP');
     await this.process.says(expected, { skip });
+    await jitter();
   }
 
   /** Reloads with these keys changed in the first peer. */

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { test as base, expect, onTestFinished } from 'vitest';
 import { sha256 } from './data.js';
-import { GRO, Lab, canMakeLabs, until } from './lab.js';
+import { GRO, Lab, canMakeLabs, jitter, until } from './lab.js';
 import { payloadOf, protocolOf } from './packets.js';
 import { INNER, sites, startGateways } from './sites.js';
 
@@ -25,6 +25,7 @@ let nextPort = 8000;
 /** Sends the content from a to b over TCP, and back, and checks both by hash. */
 export async function transfer({ a, b }, content, to = INNER[4].to, from = undefined) {
   const port = nextPort++;
+  await jitter();
   await b.call('serve', port, content);
   expect(await a.call('exchange', to, port, content, from)).toBe(sha256(content));
   expect(await b.call('take', `tcp${port}`)).toEqual([sha256(content)]);
