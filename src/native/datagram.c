@@ -7,6 +7,7 @@
 #include <linux/errqueue.h>
 
 #define MAX_RECEIVE_PACKETS 64
+#define MAX_SEND_TRIES 32
 #define IPV6_HEADER_BYTES 40
 #define HEADROOM_BYTES 1024 /* before each received payload, for the IPv6 headers that the kernel strips */
 
@@ -49,6 +50,14 @@ static void add_send_controls(struct msghdr *message, int version, const Slot *s
   }
 }
 
+/*
+ * A UDP socket reports an ICMP error by refusing the next datagram, whichever peer that is for. Such errors
+ * come in bursts, so the datagram may need many tries. No ICMP error gives one of these three codes.
+ */
+static bool may_be_icmp_error(const Slot *refused) {
+  return refused->port != 0 && errno != EAGAIN && errno != ENOBUFS && errno != EPERM;
+}
+
 /* A slot with a port is a UDP payload; one without is for a raw socket. */
 static void send_batch(int fd, int version, Batch batch) {
   struct mmsghdr messages[batch.count];
@@ -69,12 +78,12 @@ static void send_batch(int fd, int version, Batch batch) {
     add_send_controls(&messages[i].msg_hdr, version, slot);
   }
 
-  /* A UDP socket reports an earlier datagram's ICMP error by refusing the next, which gets a second try. */
-  for (int next = 0, retried = -1; next < batch.count;) {
+  for (int next = 0, tries = 0; next < batch.count;) {
     int sent = sendmmsg(fd, messages + next, batch.count - next, 0);
     if (sent > 0) next += sent;
-    else if (errno != EAGAIN && errno != ENOBUFS && retried != next) retried = next;
+    else if (may_be_icmp_error(&batch.slots[next]) && ++tries < MAX_SEND_TRIES) continue;
     else batch.slots[next++].error = errno;
+    tries = 0;
   }
 }
 

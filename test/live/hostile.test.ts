@@ -4,7 +4,7 @@ import { badPackets } from '../support/hostile.js';
 import { until } from '../support/lab.js';
 import { test, transfer, tunnel } from '../support/live.js';
 import { checksum, ip, ipcomp, join, sized, udp } from '../support/packets.js';
-import { OUTER } from '../support/sites.js';
+import { INNER, OUTER } from '../support/sites.js';
 
 test.each([4, 6])(
   'over IPv%i, each bad packet is counted under its reason, and logged sparingly, while traffic goes on',
@@ -41,18 +41,32 @@ test.each([4, 6])(
   },
 );
 
+const PORTS = { sport: 10108, dport: 10108 };
+
+/** Tells site b that a datagram of its gateway's found no open port at this address. */
+function portUnreachable(to) {
+  const message = join('0303 0000 00000000', udp(noise(9), { ...PORTS, from: OUTER[4].to, to }));
+  message.writeUInt16BE(checksum(message), 2);
+  return ip(1, message, OUTER[4]);
+}
+
+test("bursts of ICMP errors about another address cost a peer's packets nothing", async () => {
+  const net = await tunnel({ wire: false, peer: { carrier: 'udp' } });
+  await net.a.call('sink', 7000);
+  const packet = udp(prose(300), { from: INNER[4].to, to: INNER[4].from });
+  await net.a.call('flood', Array(50).fill(portUnreachable('192.0.2.77')), 1.5);
+  await net.b.call('inject', [packet], { rounds: 1000, burst: 1 });
+  await expect
+    .poll(async () => (await net.gb.peer()).tx, { timeout: 10_000 })
+    .toMatchObject({ packets: { compressed: 1000 } });
+  await net.a.collect('udp7000', 1000);
+});
+
 test('an ICMP error that finds the socket full does not stop the gateway reading', async () => {
   const net = await tunnel({ wire: false, peer: { carrier: 'udp' } });
-  const ports = { sport: 10108, dport: 10108 };
-  const unreachable = join(
-    '0303 0000 00000000',
-    udp(noise(9), { ...ports, from: OUTER[4].to, to: OUTER[4].from }),
-  );
-  unreachable.writeUInt16BE(checksum(unreachable), 2);
-
   net.gb.process.child.kill('SIGSTOP');
-  await net.a.call('inject', [udp(join('ff'), { ...ports, ...OUTER[4] })], { rounds: 20_000, burst: 500 });
-  await net.a.call('inject', [ip(1, unreachable, OUTER[4])]);
+  await net.a.call('inject', [udp(join('ff'), { ...PORTS, ...OUTER[4] })], { rounds: 20_000, burst: 500 });
+  await net.a.call('inject', [portUnreachable(OUTER[4].from)]);
   net.gb.process.child.kill('SIGCONT');
   await until(async () => (await net.gb.peer()).rx.wire_bytes > 1000);
   await transfer(net, prose(50_000));

@@ -42,9 +42,10 @@ test('probe finds a smaller path MTU, and sees the gateway learn it once ICMP pa
   const net = await tunnel();
   await net.router.sh('ip link set wire mtu 1300; ip rule add iif lo ipproto 1 blackhole');
   await names(net, /over 1280 bytes vanish[^]*"mtu: 1280"/);
+  // Either gateway's own probes may have found the MTU meanwhile, or may be about to.
+  await Promise.all([net.ga.process.stop(), net.gb.process.stop()]);
   await net.router.sh('ip rule del iif lo ipproto 1 blackhole');
-  await net.ga.process.stop(); // its own probes may have found the MTU meanwhile
-  await net.ga.start();
+  await Promise.all([net.ga.start(), net.gb.start()]);
   const { code, stdout } = await probe(net);
   expect([code, stdout]).toEqual([
     0,
