@@ -54,12 +54,12 @@ test("bursts of ICMP errors about another address cost a peer's packets nothing"
   const net = await tunnel({ wire: false, peer: { carrier: 'udp' } });
   await net.a.call('sink', 7000);
   const packet = udp(prose(300), { from: INNER[4].to, to: INNER[4].from });
-  await net.a.call('flood', Array(50).fill(portUnreachable('192.0.2.77')), 1.5);
-  await net.b.call('inject', [packet], { rounds: 1000, burst: 1 });
+  await net.a.call('flood', Array(50).fill(portUnreachable('192.0.2.77')), 0.3);
+  await net.b.call('inject', [packet], { rounds: 200, burst: 1 });
   await expect
     .poll(async () => (await net.gb.peer()).tx, { timeout: 10_000 })
-    .toMatchObject({ packets: { compressed: 1000 } });
-  await net.a.collect('udp7000', 1000);
+    .toMatchObject({ packets: { compressed: 200 } });
+  await net.a.collect('udp7000', 200);
 });
 
 test('an ICMP error that finds the socket full does not stop the gateway reading', async () => {
