@@ -3,7 +3,16 @@ import { expect } from 'vitest';
 import { ipcomp } from '../support/cli.js';
 import { noise, prose, reading } from '../support/data.js';
 import { until } from '../support/lab.js';
-import { historyActive, isHistoryFrame, network, test, transfer, tunnel, wire } from '../support/live.js';
+import {
+  historyActive,
+  isFromA,
+  isHistoryFrame,
+  network,
+  test,
+  transfer,
+  tunnel,
+  wire,
+} from '../support/live.js';
 import { pcap, protocolOf, udp } from '../support/packets.js';
 import { INNER, startGateways } from '../support/sites.js';
 
@@ -63,7 +72,7 @@ test('short packets shrink, the counters are exact, a full packet fits, and deco
   // An acknowledgement or a knock may cross between two looks, so look until all three agree to the byte.
   const packets = [];
   // Until its gateway is up, a's kernel answers b's offer with an ICMP error, which is not the tunnel's.
-  const outbound = () => packets.filter((packet) => packet[12] === 192 && protocolOf(packet) !== 1);
+  const outbound = () => packets.filter((packet) => isFromA(packet) && protocolOf(packet) !== 1);
   const [near, far] = await until(async () => {
     const ends = [await net.ga.peer(), await net.gb.peer()];
     packets.push(...(await wire(net)).packets);

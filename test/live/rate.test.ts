@@ -1,7 +1,7 @@
 import { expect } from 'vitest';
 import { noise, prose, reading } from '../support/data.js';
 import { until } from '../support/lab.js';
-import { test, transfer, tunnel, wire } from '../support/live.js';
+import { isFromA, test, transfer, tunnel, wire } from '../support/live.js';
 import { tosOf, udp } from '../support/packets.js';
 
 const CE = 3;
@@ -43,7 +43,7 @@ test('rate is never exceeded, counting the overhead, by TCP on a lossy link or b
     const began = performance.now();
     await wire(net);
     await load();
-    const fromA = (await wire(net)).packets.filter((packet) => packet[12] === 192);
+    const fromA = (await wire(net)).packets.filter(isFromA);
     const seconds = (performance.now() - began) / 1000;
     return (8 * fromA.reduce((total, { length }) => total + length + 200, 0)) / seconds;
   };
@@ -74,5 +74,5 @@ test('with history and no hold, short packets that wait together share outer pac
     { burst: 40 },
   );
   expect(await net.b.collect('udp7000', 40)).toEqual(readings);
-  expect((await wire(net)).packets.filter((packet) => packet[12] === 192).length).toBeLessThan(20);
+  expect((await wire(net)).packets.filter(isFromA).length).toBeLessThan(20);
 });

@@ -61,5 +61,8 @@ export function historyActive({ ga, gb }) {
   return until(async () => (await ga.peer()).history.active && (await gb.peer()).history.active);
 }
 
+/** For an outer IPv4 packet on the router's wire. */
+export const isFromA = (packet) => packet[12] === 192;
+
 export const isHistoryFrame = (packet) =>
   payloadOf(packet).readUInt16BE(protocolOf(packet) === 17 ? 10 : 2) === 65352;

@@ -3,7 +3,7 @@ import { expect } from 'vitest';
 import { noise, prose } from '../../support/data.js';
 import { encrypted } from '../../support/encryption.js';
 import { until } from '../../support/lab.js';
-import { network, test, transfer, wire } from '../../support/live.js';
+import { isFromA, network, test, transfer, wire } from '../../support/live.js';
 import { protocolOf } from '../../support/packets.js';
 import { INNER, OUTER, siteConfig } from '../../support/sites.js';
 
@@ -40,7 +40,7 @@ test('a quota of 2 MB stops a 20 MB upload, and is still spent after a kill', as
   upload();
   await until(async () => (await ga.peer()).tx.drops.over_quota > 1);
   // The other end has no quota, and may knock; until the gateway is back, this end's kernel refuses that.
-  const sent = (await wire(net)).packets.filter((packet) => packet[12] === 192 && protocolOf(packet) !== 1);
+  const sent = (await wire(net)).packets.filter((packet) => isFromA(packet) && protocolOf(packet) !== 1);
   expect(sent.filter(({ length }) => length > 60)).toEqual([]);
   expect((await a.ipcomp('status')).stdout).toMatch(/quota: 2\.\d\d MB of 2\.00 MB, spent \(then: stop\)/);
   expect((await ga.get('/metrics')).body).toMatch(/^ipcomp_quota_used_bytes\{peer="b"\} 20\d{5}$/m);

@@ -4,7 +4,16 @@ import { noise, prose } from '../../support/data.js';
 import { encrypted, kindOf } from '../../support/encryption.js';
 import { testWith } from '../../support/interop.js';
 import { CLI, Lab, until } from '../../support/lab.js';
-import { cable, historyActive, isHistoryFrame, pppUp, test, transfer, wire } from '../../support/live.js';
+import {
+  cable,
+  historyActive,
+  isFromA,
+  isHistoryFrame,
+  pppUp,
+  test,
+  transfer,
+  wire,
+} from '../../support/live.js';
 import { HUB, behindNat, renumber } from '../../support/nat.js';
 import { payloadOf, protocolOf } from '../../support/packets.js';
 import { RELEASES, cliOf, hasReleases } from '../../support/releases.js';
@@ -12,7 +21,6 @@ import { INNER, OUTER, siteConfig, sites } from '../../support/sites.js';
 
 const TEXT = prose(100_000);
 const withReleases = describe.skipIf(!process.env.CI && !hasReleases());
-const isFromA = (packet) => packet[12] === 192;
 
 async function start(host, config, cli) {
   const gateway = await host.gateway(config, cli);
