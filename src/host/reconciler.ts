@@ -1,11 +1,13 @@
 /** Keeps the host's addresses, routes and rules as the gateway needs them while others change them. */
 import { isDeepStrictEqual } from 'node:util';
-import { type Config, socketKindOf } from '../config/config.js';
+import { type Config, type PeerConfig, socketKindOf } from '../config/config.js';
 import { MAX_MTU, address } from '../config/values.js';
 import type { PacketWorker } from '../datapath/worker.js';
 import type { Finding } from '../health/finding.js';
 import { HOST_PROBLEMS } from '../health/host.js';
 import { MAX_BURST_LINES } from '../health/log-limiter.js';
+import { sameAddress } from '../path/endpoint.js';
+import type { Route } from '../path/path.js';
 import { type Prefix, covers, formatAddress, hostPrefix, versionOf } from '../wire/address.js';
 import { MINIMUM_MTU } from '../wire/ipv6.js';
 import {
@@ -23,7 +25,7 @@ import { type Failure, explainFailure } from './iproute.js';
 import { Netfilter } from './netfilter.js';
 import { Notifications } from './notifications.js';
 import type { PathResolver } from './path-resolver.js';
-import { type DesiredRouting, isDefault } from './routing-plan.js';
+import { type DesiredRouting, type PeerAddress, isDefault } from './routing-plan.js';
 import { Routing } from './routing.js';
 import { type Survey, nameServers, surveyHost } from './survey.js';
 
@@ -238,10 +240,10 @@ export class HostReconciler {
     const { config, host } = this;
     const { routes: outerRoutes } = this.resolver;
     const usable = ({ address }: Prefix): boolean => host.ipv6 || versionOf(address) === 4;
-    const routes = config.peers.flatMap(({ name, mode, allowedIps }) => {
+    const routes = config.peers.flatMap(({ name, mode, allowedIps, encrypt }) => {
       const path = outerRoutes.get(name);
       const source = mode === 'transport' && path?.mtu ? path.local : undefined;
-      return allowedIps.filter(usable).map((prefix) => ({ prefix, source }));
+      return allowedIps.filter(usable).map((prefix) => ({ prefix, source, encrypted: encrypt }));
     });
     const assigned = this.assigned().flatMap(({ address, clash }) => (clash ? [] : [address]));
     const known = [...outerRoutes.values()].flatMap((path) => path ?? []);
@@ -250,7 +252,7 @@ export class HostReconciler {
       mtu: this.deviceMtu(),
       addresses: [...config.interface.addresses, ...assigned.map(hostPrefix)].filter(usable),
       routes: config.interface.routes ? routes : [],
-      endpoints: known.map(({ remote }) => remote),
+      peers: config.peers.flatMap((peer) => addressOf(peer, outerRoutes.get(peer.name)) ?? []),
       resolvers: this.resolvers.map(address),
       uplinkAddresses: this.hasFullTunnel ? this.uplinks.addresses : [],
       dnsOutside: this.resolver.names.bypassesTunnel,
@@ -267,4 +269,14 @@ export class HostReconciler {
     // Below IPv6's minimum, the kernel would strip the device of its IPv6 addresses and routes.
     return Math.min(Math.max(widest || this.routing.mtu || FALLBACK_MTU, ipv6 ? MINIMUM_MTU : 0), MAX_MTU);
   }
+}
+
+function addressOf(peer: PeerConfig, route: Route | undefined): PeerAddress | undefined {
+  const { endpoint } = peer;
+  if (route === undefined) return undefined;
+  return {
+    address: route.remote,
+    isConfigured: endpoint?.address !== undefined && sameAddress(endpoint.address, route.remote),
+    port: endpoint && (socketKindOf(peer) === 'raw' ? 0 : endpoint.port),
+  };
 }

@@ -7,6 +7,9 @@
  * table win, so the outcome is still the longest match.
  *
  * A prefix that covers a name server goes there too, so that a look-up can bypass it while the tunnel is down.
+ *
+ * An endpoint itself stays outside the tunnel. But anyone on the link can forge an answer from DNS, or the source
+ * address of a peer's packet. So an address that was learned in either way stays inside an encrypted peer's prefix.
  */
 import {
   type IpVersion,
@@ -18,7 +21,7 @@ import {
   isHost,
   versionOf,
 } from '../wire/address.js';
-import { TCP, UDP } from '../wire/protocol.js';
+import { IPCOMP, IPV4, IPV6, TCP, UDP } from '../wire/protocol.js';
 import { SOCKET_MARK, markTest, tableOf } from './marks.js';
 
 const FIRST_RULE_PRIORITY = 10108;
@@ -34,12 +37,25 @@ export const DNS_SERVICES = [
 /** Network managers flush the rules that they do not know, except those of this protocol. */
 const RULE_PROTOCOL = 'protocol kernel';
 
+/** Where a peer is now. */
+export interface PeerAddress {
+  readonly address: Uint8Array;
+  /** Whether the configuration gives this very address. */
+  readonly isConfigured: boolean;
+  /** The UDP port of its `endpoint`; or 0 for `carrier: ip`. Undefined if it has no `endpoint`. */
+  readonly port: number | undefined;
+}
+
 export interface DesiredRouting {
   readonly mtu: number;
   readonly addresses: readonly Prefix[];
   /** `source` is for sockets that do not choose their own. */
-  readonly routes: readonly { readonly prefix: Prefix; readonly source?: Uint8Array }[];
-  readonly endpoints: readonly Uint8Array[];
+  readonly routes: readonly {
+    readonly prefix: Prefix;
+    readonly source?: Uint8Array;
+    readonly encrypted: boolean;
+  }[];
+  readonly peers: readonly PeerAddress[];
   /** The name servers that endpoints depend on. They stay reachable while a default route's tunnel is down. */
   readonly resolvers: readonly Uint8Array[];
   /** Our outer addresses at which strict reverse-path filtering is to let routers' ICMP errors in. */
@@ -69,6 +85,10 @@ export function needsOwnTable(prefix: Prefix, endpoints: readonly Uint8Array[]):
   return isDefault(prefix) || endpoints.some((each) => covers(prefix, each));
 }
 
+function addressesOf(peers: readonly PeerAddress[]): Uint8Array[] {
+  return peers.map(({ address }) => address);
+}
+
 /** Returns the steps in order, keyed by their `set` command. */
 export function plan(name: string, wanted: DesiredRouting, version: IpVersion): Map<string, Step> {
   const steps = new Map<string, Step>();
@@ -81,19 +101,25 @@ export function plan(name: string, wanted: DesiredRouting, version: IpVersion): 
   const table = tableOf(name);
   const [unlessOurs, anyMark] = [`not ${markTest(table, SOCKET_MARK)}`, markTest(table, 0, 0)];
   const ours = (address: Uint8Array): boolean => versionOf(address) === version;
-  const endpoints = wanted.endpoints.filter(ours);
+  const peers = wanted.peers.filter(({ address }) => ours(address));
   const routes = wanted.routes.filter(({ prefix }) => ours(prefix.address));
+  const isEncrypted = (address: Uint8Array): boolean =>
+    routes.some(({ prefix, encrypted }) => encrypted && covers(prefix, address));
+  const staysInside = (peer: PeerAddress): boolean => !peer.isConfigured && isEncrypted(peer.address);
+  const endpoints = addressesOf(peers);
+  const configured = addressesOf(peers.filter(({ isConfigured }) => isConfigured));
 
   for (const address of wanted.addresses.filter(({ address }) => ours(address))) {
     step('address', 'replace', `${formatPrefix(address)} dev ${name}${version === 6 ? ' nodad' : ''}`);
   }
   const resolvers = wanted.resolvers.filter(ours);
   const hidden = routes.filter(({ prefix }) => needsOwnTable(prefix, [...endpoints, ...resolvers]));
-  const outside = [...resolvers, ...endpoints];
+  const outside = [...resolvers, ...addressesOf(peers.filter((peer) => !staysInside(peer)))];
   for (const endpoint of outside) {
     // Unless it is asked for by name, the endpoint itself stays outside the tunnel, for ARP and rp_filter.
     const covering = hidden.filter(
-      ({ prefix }) => covers(prefix, endpoint) && needsOwnTable(prefix, endpoints),
+      ({ prefix }) =>
+        covers(prefix, endpoint) && needsOwnTable(prefix, isEncrypted(endpoint) ? configured : endpoints),
     );
     if (covering.length > 0 && !covering.some(({ prefix }) => isHost(prefix))) {
       step('route', 'replace', `throw ${formatPrefix(hostPrefix(endpoint))} table ${table}`);
@@ -121,6 +147,11 @@ export function plan(name: string, wanted: DesiredRouting, version: IpVersion): 
         `from ${formatAddress(local)} ${anyMark} ipproto 1 table main`,
       );
   }
+  // rp_filter looks up the route back to the peer, so where its address stays inside, the tunnel's own port does not.
+  const called = peers.filter((peer) => peer.port !== undefined && staysInside(peer));
+  for (const { address, port } of called.slice(0, MAX_OUTSIDE_RULES))
+    for (const protocol of port ? [`${UDP} dport ${port}`] : [IPCOMP, IPV4, IPV6])
+      rule(FIRST_RULE_PRIORITY - 1, `to ${formatAddress(address)} ${anyMark} ipproto ${protocol} table main`);
   if (hidden.some(({ prefix }) => isDefault(prefix))) {
     // Rules, and not only the throw routes, since another gateway's full tunnel may come after ours.
     for (const endpoint of outside.slice(0, MAX_OUTSIDE_RULES))
