@@ -81,7 +81,7 @@ export class Compressor {
     const original = packet.end - from;
     if (send === undefined || packet.protocol === IPCOMP) return Verdict.plain;
     if (original < threshold) return Verdict.below_threshold;
-    if (exclude.length > 0 && isExcluded(exclude, packet)) return Verdict.excluded;
+    if (isExcluded(exclude, packet)) return Verdict.excluded;
     if (send.dictionary && !this.trustChecksums && !packet.checksumsValid()) return Verdict.plain;
     const coder = coders[this.effort];
     if (coder === undefined || (adaptive && !this.skips.shouldTry(packet))) return Verdict.skipped;

@@ -1,10 +1,15 @@
 import { covers } from '../wire/address.js';
+import { isError } from '../wire/icmp.js';
 import type { Packet } from '../wire/packet.js';
 import { hasPorts } from '../wire/protocol.js';
 import type { ExcludeRule } from './policy.js';
 
-/** Whether any rule forbids compressing the packet. */
+/** Whether the rules forbid compressing the packet. Any ICMP error counts, since it may quote an excluded one. */
 export function isExcluded(rules: readonly ExcludeRule[], packet: Packet): boolean {
+  return rules.length > 0 && (isError(packet) || matchesAny(rules, packet));
+}
+
+export function matchesAny(rules: readonly ExcludeRule[], packet: Packet): boolean {
   for (const { protocols, ports, prefixes } of rules) {
     if (protocols && !protocols.includes(packet.protocol)) continue;
     if (ports && !hasPort(ports, packet)) continue;

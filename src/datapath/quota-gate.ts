@@ -1,5 +1,5 @@
 /** Holds one peer's traffic to what is left of its quota. gateway/quotas.ts keeps the count, and says what is left. */
-import { isExcluded } from '../channel/exclude.js';
+import { matchesAny } from '../channel/exclude.js';
 import type { PeerConfig } from '../config/config.js';
 import type { QuotaConfig } from '../config/quota.js';
 import type { PeerCounters } from '../stats/peer-counters.js';
@@ -48,7 +48,7 @@ export class QuotaGate {
     return (
       billed < this.spentAt ||
       quota.action !== 'stop' ||
-      (!inner.isLaterFragment && isExcluded(quota.allow, inner))
+      (!inner.isLaterFragment && matchesAny(quota.allow, inner))
     );
   }
 }

@@ -35,23 +35,32 @@ const FIRST_IPV6_INFORMATIONAL_TYPE = 128;
 
 const REDIRECTS = { 4: 5, 6: 137 };
 
+/** The ICMP message's type; or -1, if the packet does not start one. */
+function typeOf({ bytes, version, protocol, transportStart, end, isLaterFragment }: Packet): number {
+  const hasType = protocol === MESSAGES[version].protocol && !isLaterFragment && transportStart < end;
+  return hasType ? bytes[transportStart + TYPE] : -1;
+}
+
 /** A redirect names a better router on the same link, so it means nothing at the far end of a tunnel. */
 export function isRedirect(packet: Packet): boolean {
-  const { bytes, version, protocol, transportStart, end, isLaterFragment } = packet;
-  const hasType = protocol === MESSAGES[version].protocol && !isLaterFragment && transportStart < end;
-  return hasType && bytes[transportStart + TYPE] === REDIRECTS[version];
+  return typeOf(packet) === REDIRECTS[packet.version];
+}
+
+/** An error quotes the start of the packet that caused it. */
+export function isError(packet: Packet): boolean {
+  const type = typeOf(packet);
+  return packet.version === 4
+    ? IPV4_ERROR_TYPES.includes(type)
+    : type >= 0 && type < FIRST_IPV6_INFORMATIONAL_TYPE;
 }
 
 /** False for an ICMP error, a later fragment, or a packet with no single sender (RFC 1122, 3.2.2). */
 export function mayAnswer(packet: Packet): boolean {
-  const { bytes, protocol, sourceAt } = packet;
-  const type = bytes[packet.transportStart + TYPE];
-  if (packet.version === 6) {
-    const isError = protocol === ICMPV6 && !packet.isLaterFragment && type < FIRST_IPV6_INFORMATIONAL_TYPE;
-    return !isError && bytes[sourceAt] !== 0xff && sum(bytes, sourceAt, sourceAt + 16) !== 0;
-  }
+  const { bytes, sourceAt } = packet;
+  if (isError(packet)) return false;
+  if (packet.version === 6) return bytes[sourceAt] !== 0xff && sum(bytes, sourceAt, sourceAt + 16) !== 0;
   const unicast = bytes[sourceAt] !== 0 && bytes[sourceAt] < 224 && bytes[packet.destinationAt] < 224;
-  return unicast && !packet.isLaterFragment && !(protocol === ICMP && IPV4_ERROR_TYPES.includes(type));
+  return unicast && !packet.isLaterFragment;
 }
 
 /**

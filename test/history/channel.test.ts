@@ -5,7 +5,7 @@ import { anyBytes, damaged } from '../support/arbitrary.js';
 import { noise, prose, reading, seeded } from '../support/data.js';
 import { dictionaryFor } from '../support/dictionaries.js';
 import { Pair, settledPair } from '../support/history.js';
-import { ip, sized, tcp, udp } from '../support/packets.js';
+import { ADDRESSES, ip, join, sized, tcp, udp } from '../support/packets.js';
 
 const range = (count, make) => Array.from({ length: count }, (_, i) => make(i));
 const readings = (count, first = 0) => range(count, (i) => udp(reading(first + i), { id: first + i }));
@@ -330,6 +330,17 @@ describe('settings', () => {
     const pair = settledPair({ exclude, holdMs: 20 }).stream(0, packets, 1).wait(20);
     expect(rejoin(pair.delivered[1])).toEqual(rejoin(packets));
     expect(pair.wire[0][1]).toEqual(packets[1]);
+  });
+
+  test.each([
+    [4, 1, 3],
+    [6, 58, 1],
+  ])('nor does an IPv%i error that quotes it', (version, protocol, type) => {
+    const quoted = udp(prose(300), { ...ADDRESSES[version], dport: 22 });
+    const message = (first) => ip(protocol, join([first, 0], '0000 00000000', quoted), ADDRESSES[version]);
+    const [error, echo] = [message(type), message(version === 4 ? 8 : 128)];
+    const [sent] = settledPair({ exclude: [{ ports: [[22, 22]] }] }).stream(0, [error, echo], 1).wire;
+    expect([sent[0], sent[1].length < echo.length]).toEqual([error, true]);
   });
 
   test('long payloads that do not compress do not push text out of the history', () => {

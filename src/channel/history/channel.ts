@@ -64,8 +64,7 @@ export class HistoryChannel implements Channel {
     const session = this.usable;
     if (session === undefined && now >= this.retries.dueAt && this.enabled) this.retry(now);
 
-    const eligible =
-      inner.length <= roomBytes && !(exclude.length > 0 && isExcluded(exclude, inner)) && !isCpiProbe(inner);
+    const eligible = inner.length <= roomBytes && !isExcluded(exclude, inner) && !isCpiProbe(inner);
     if (bundle.count > 0 && !(session && eligible && bundle.admits(inner, roomBytes))) this.flush(now);
     if (session === undefined || !eligible) return this.stateless.send(inner);
 
