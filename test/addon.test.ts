@@ -1,3 +1,4 @@
+import { execFileSync } from 'node:child_process';
 import { expect, test } from 'vitest';
 import { optionalAddon as addon } from '../src/native/addon.js';
 
@@ -46,4 +47,16 @@ withAddon('a handle of another kind, or a name too long, is refused', () => {
     expect(() => addon.deflateBlock(handle, bytes, 0, 9, bytes, 9, 99)).toThrow('a handle of the right kind');
   }
   expect(() => addon.openTun('a'.repeat(16), 1, true)).toThrow('a string that fits');
+});
+
+withAddon('with core dumps off, the kernel takes the process for one that it must not dump', () => {
+  // The files of such a process under /proc belong to root's group.
+  const script = `import { statSync } from 'node:fs';
+    import { requireAddon } from './dist/native/addon.js';
+    const group = () => statSync('/proc/self/environ').gid;
+    const before = group();
+    requireAddon().disableCoreDumps();
+    process.stdout.write(String(group() !== before));`;
+  const options = { encoding: 'utf8', gid: process.getuid() === 0 ? 65534 : undefined };
+  expect(execFileSync(process.execPath, ['--input-type=module', '-e', script], options)).toBe('true');
 });

@@ -2,6 +2,7 @@
 #include "addon.h"
 
 #include <openssl/evp.h>
+#include <sys/prctl.h>
 #include <sys/resource.h>
 
 #define KEY_BYTES 32
@@ -78,8 +79,9 @@ FUNCTION(decryptPacket) {
   return int_result(env, authentic);
 }
 
-/* A core dump would hold every key. */
+/* A core dump would hold every key. The limit alone does not stop one that is piped to a program. */
 FUNCTION(disableCoreDumps) {
   (void)info;
-  return setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0}) ? throw_errno(env, "disable core dumps", -1) : NULL;
+  bool failed = setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0}) || prctl(PR_SET_DUMPABLE, 0L);
+  return failed ? throw_errno(env, "disable core dumps", -1) : NULL;
 }
