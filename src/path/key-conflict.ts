@@ -35,9 +35,6 @@ export class KeyConflict {
 
   /** Whether to ignore a caller that would take the tunnel from the machine at `present`, last heard at `heardAt`. */
   refuses(caller: Endpoint, present: Endpoint | undefined, heardAt: number, now: number): boolean {
-    if (this.rivalAt(now) === undefined || now - heardAt >= HOLD_MS || sameEndpoint(caller, present))
-      return false;
-    this.note(caller, now);
-    return true;
+    return this.rivalAt(now) !== undefined && now - heardAt < HOLD_MS && !sameEndpoint(caller, present);
   }
 }

@@ -2,7 +2,17 @@
 import { expect, test } from 'vitest';
 import { kindOf } from '../support/encryption.js';
 import { OUTER } from '../support/sites.js';
-import { BACK, STRANGER, carries, fresh, handshakesOf, kinds, siteAndHub } from './support.js';
+import {
+  BACK,
+  STRANGER,
+  carries,
+  count,
+  fresh,
+  handshakesOf,
+  kinds,
+  problemsOf,
+  siteAndHub,
+} from './support.js';
 
 const HOUR = 3_600_000;
 const is = (kind, packet) => kindOf(packet.bytes) === kind;
@@ -119,4 +129,60 @@ test('a packet that comes just as the handshake ends does not start another', ()
   net.a.send(fresh());
   net.b.send(fresh(BACK));
   expect([handshakesOf(net.wait(5000).a), net.b.delivered.length]).toEqual([1, 2]);
+});
+
+test.each([
+  ['notice', () => siteAndHub(), (net) => net.b.start(), 'auth_failed'],
+  ['challenge', underReplay, (net) => net.a.start(), 'replayed'],
+])(
+  'a replayed %s is dropped: it is not billed, and is not taken for the hub',
+  (kind, begin, restart, reason) => {
+    const net = begin();
+    let recorded;
+    net.fate = (packet) => {
+      if (recorded) return [];
+      if (is(kind, packet) && packet.port !== STRANGER.port) recorded = packet;
+      return [50];
+    };
+    restart(net);
+    net.a.send(fresh());
+    net.wait(200).forget();
+    const { counters, path } = net.a.peer;
+    const before = [counters.rx.wireBytes, path.liveness.heardAt];
+    for (let i = 0; i < 50; i++) net.wait(100).deliver({ ...recorded, source: STRANGER });
+    net.wait(1);
+    expect([counters.rx.wireBytes, path.liveness.heardAt]).toEqual(before);
+    expect(count(net.a.drops, reason)).toBe(50);
+  },
+);
+
+test('replayed initiations do not prolong the conflict that a late packet seems to show', () => {
+  const net = siteAndHub();
+  net.a.start();
+  const old = net.wait(1000).wire.find((packet) => is('initiation', packet));
+  net.b.start(); // which forgets the initiations that it has confirmed
+  net.a.send(fresh());
+  net.wait(3 * HOUR + 5000);
+  let held;
+  net.fate = (packet) =>
+    packet.from === net.a && !held && !is('initiation', packet) ? ((held = packet), []) : [50];
+  net.a.send(fresh()); // the last packet under the old keys
+  net.wait(3000).deliver({ ...held, source: STRANGER });
+  expect(problemsOf(net.wait(1000).b)).toEqual(['duplicate_key']);
+  for (let second = 0; second < 62; second++) {
+    net.a.send(fresh());
+    net.wait(1000).deliver({ ...old, source: STRANGER });
+  }
+  expect(problemsOf(net.b)).toEqual([]);
+});
+
+test('an end that only receives erases its keys too, when their renewal is blocked', () => {
+  const net = siteAndHub({ peer: { keepalive: 0 } }).wait(4 * HOUR);
+  net.forget().fate = () => [];
+  const packets = [fresh(), fresh()];
+  for (const packet of packets) net.a.send(packet);
+  const [first, second] = net.wire.filter((packet) => !is('initiation', packet));
+  net.deliver(first);
+  net.wait(181_000).deliver(second);
+  expect([net.wait(1).b.peer.session.ready, net.b.delivered]).toEqual([false, [packets[0]]]);
 });

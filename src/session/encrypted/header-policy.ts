@@ -62,6 +62,10 @@ export class HeaderPolicy {
   /** The peer has shown that it holds a session, so a notice for any earlier query is out of date. */
   heard(current: SessionKeys): void {
     this.sentWhenHeard = current.sent;
+    this.forgetQueries();
+  }
+
+  forgetQueries(): void {
     this.queries = 0;
   }
 

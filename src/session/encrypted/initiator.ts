@@ -45,6 +45,11 @@ export class Initiator {
     return Math.max(2 * (this.context.path.rtt.ms ?? 0), RETRY_MS.min);
   }
 
+  /** Whether the initiation that we sent has had a challenge. */
+  get hasCookie(): boolean {
+    return this.initiation?.cookie !== undefined;
+  }
+
   /** Asks for a handshake at that time, if none is under way. A persistent one is tried until it is answered. */
   start(at: number, persistent = false): void {
     if (this.triesLeft === 0) this.wakeAt = Math.max(at, this.sentAt + this.timeoutMs);
@@ -95,7 +100,7 @@ export class Initiator {
     const initiation = this.initiation as Initiation;
     if (type === Type.challenge) {
       // Only the first cookie is sent at once, so a challenge that is replayed costs us nothing.
-      if (initiation.cookie === undefined) [this.wakeAt, this.triesLeft] = [now, this.triesLeft + 1];
+      if (!this.hasCookie) [this.wakeAt, this.triesLeft] = [now, this.triesLeft + 1];
       initiation.cookie = Uint8Array.from(bodyOf(message));
       return undefined;
     }

@@ -81,8 +81,13 @@ export function bodyOf(message: Uint8Array): Uint8Array {
   return message.subarray(BODY_AT, -MAC_BYTES);
 }
 
-/** The cookie is empty if there is none. */
-export function parseInitiation(message: Uint8Array): { noise: Uint8Array; cookie: Uint8Array } {
+export interface InitiationParts {
+  readonly noise: Uint8Array;
+  /** Empty if there is none. */
+  readonly cookie: Uint8Array;
+}
+
+export function parseInitiation(message: Uint8Array): InitiationParts {
   const rest = bodyOf(message).subarray(1);
   return { noise: rest.subarray(0, NOISE_BYTES), cookie: rest.subarray(NOISE_BYTES) };
 }

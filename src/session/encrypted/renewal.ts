@@ -11,10 +11,16 @@ const BUSY = { ageMs: 120_000, packets: 1024 };
 const MAX_AGE_MS = 3 * 3_600_000;
 /** The responder waits this long before it begins, so that the two ends seldom do so at once. */
 const RESPONDER_DELAY_MS = 10_000;
+/** The sender renews the keys. The receiver takes them to be due this much later, in case the sender has not. */
+const RECEIVER_LAG_MS = 60_000;
 /** Keys that are due are erased this much later, so that blocking the handshake does not keep them in use. */
 const GRACE_MS = 180_000;
 /** Traffic that goes unanswered this long draws a ping. Each answer doubles it, as a flow may simply go one way. */
 const SILENCE_MS = { min: 15_000, max: 3_600_000 };
+
+function isDue(packets: number, ageMs: number): boolean {
+  return ageMs >= (packets >= BUSY.packets ? BUSY.ageMs : MAX_AGE_MS) || packets >= MAX_PACKETS / 2;
+}
 
 export class Renewal {
   /** When the keys must be erased. */
@@ -36,14 +42,16 @@ export class Renewal {
 
   /** Notes a packet of the channel's. */
   sent(keys: SessionKeys, now: number): void {
-    const ageMs = now - keys.createdAt;
-    if (ageMs >= (keys.sent >= BUSY.packets ? BUSY.ageMs : MAX_AGE_MS) || keys.sent >= MAX_PACKETS / 2) {
-      this.expiresAt = Math.min(this.expiresAt, now + GRACE_MS);
-      this.initiator.start(keys.initiated ? now : now + RESPONDER_DELAY_MS);
-    }
+    if (isDue(keys.sent, now - keys.createdAt)) this.renew(now, keys.initiated ? 0 : RESPONDER_DELAY_MS);
     if (this.unansweredSince > now) this.unansweredSince = now;
     else if (now - this.unansweredSince >= this.silenceMs && this.pingAt === Infinity)
       this.pingAt = now + 2 * this.initiator.timeoutMs; // by when this very packet may have been answered
+  }
+
+  /** Notes a packet for the channel, so that an end which only receives does not keep its keys for ever. */
+  received(keys: SessionKeys, now: number): void {
+    if (isDue(keys.window.newest, now - keys.createdAt - RECEIVER_LAG_MS))
+      this.renew(now, 2 * RESPONDER_DELAY_MS);
   }
 
   /** Notes a packet under the keys that we send with. */
@@ -64,5 +72,10 @@ export class Renewal {
     this.pings = 0;
     this.initiator.start(now, true);
     return false;
+  }
+
+  private renew(now: number, delayMs: number): void {
+    this.expiresAt = Math.min(this.expiresAt, now + GRACE_MS);
+    this.initiator.start(now + delayMs);
   }
 }

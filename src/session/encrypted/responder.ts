@@ -12,7 +12,7 @@ import { ANYWHERE, Cookies } from '../cookies.js';
 import { same } from '../roaming/messages.js';
 import type { HandshakeContext } from './handshake-context.js';
 import { SessionKeys } from './keys.js';
-import { Type } from './messages.js';
+import { type InitiationParts, Type } from './messages.js';
 import { ephemeralIn, readInitiation, writeResponse } from './noise.js';
 
 /** With the allowance below, replays take 10 s at least to push pending keys out. */
@@ -52,24 +52,21 @@ export class Responder {
 
   /** Takes the parts of an initiation whose MAC is right. Returns a response or a challenge. */
   answer(
-    { noise, cookie }: { noise: Uint8Array; cookie: Uint8Array },
+    parts: InitiationParts,
     sizes: Pick<Pending, 'wireBytes' | 'overheadBytes'>,
     now: number,
   ): Uint8Array | undefined {
-    const { context, pending, cookies } = this;
+    const { context, pending } = this;
     const { credentials } = context;
-    const ephemeralKey = Uint8Array.from(ephemeralIn(noise));
+    const ephemeralKey = Uint8Array.from(ephemeralIn(parts.noise));
     const repeated = pending.find((each) => same(each.ephemeralKey, ephemeralKey));
     if (repeated) {
       repeated.answeredAt = now;
       return repeated.response;
     }
-    const proven =
-      cookie.length > 0 && cookies.spend(ephemeralKey, ANYWHERE, now, (due) => same(due, cookie));
-    if (!proven && !this.allowance.take(now))
-      return credentials.sign(Type.challenge, cookies.make(ephemeralKey, ANYWHERE, now), ephemeralKey);
+    if (!this.spendCookie(parts, now) && !this.allowance.take(now)) return this.challenge(parts, now);
 
-    const read = readInitiation(credentials.noise, noise);
+    const read = readInitiation(credentials.noise, parts.noise);
     const written = read && writeResponse(read.state, context.newEphemeral(), ephemeralKey, context.flags);
     if (!read || !written) return undefined;
     const response = credentials.sign(Type.response, written.message, ephemeralKey);
@@ -77,6 +74,19 @@ export class Responder {
     if (pending.push({ keys, ephemeralKey, response, answeredAt: now, ...sizes }) > MAX_PENDING)
       this.eraseOldest(1);
     return response;
+  }
+
+  challenge({ noise }: InitiationParts, now: number): Uint8Array {
+    const ephemeralKey = ephemeralIn(noise);
+    const cookie = this.cookies.make(ephemeralKey, ANYWHERE, now);
+    return this.context.credentials.sign(Type.challenge, cookie, ephemeralKey);
+  }
+
+  /** Whether the initiation answers a recent challenge, and so is no replay. */
+  spendCookie({ noise, cookie }: InitiationParts, now: number): boolean {
+    return (
+      cookie.length > 0 && this.cookies.spend(ephemeralIn(noise), ANYWHERE, now, (due) => same(due, cookie))
+    );
   }
 
   /** Returns the pending handshake whose keys decrypt the packet. */

@@ -201,7 +201,9 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     if (type === Type.notice ? !this.answersQuery(message) : !this.initiator.isAnswer(message))
       return this.drop(Verdict.auth_failed);
 
-    this.context.countOverhead(datagram.wireBytes);
+    // A later challenge may be a replay, so it does not show that the peer is there; though its cookie is kept.
+    if (type === Type.challenge && this.initiator.hasCookie) this.drop(Verdict.replayed);
+    else this.context.countOverhead(datagram.wireBytes);
     if (type === Type.notice) this.end(0, now);
     const keys = type === Type.notice ? undefined : this.initiator.receive(type, message, now);
     if (keys) this.establish(keys, now);
@@ -241,6 +243,7 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
 
     const { bytes, length } = decrypted;
     if (length === 0 || bytes[0] < format.CONTROL_LIMIT) return this.receiveControl(keys, datagram, now);
+    if (keys === ring.current) this.renewal.received(keys, now);
     datagram.bytes = bytes;
     datagram.start = 0;
     datagram.end = length;
@@ -273,7 +276,12 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
       return this.drop(Verdict.replayed);
     if (!context.mayReply(from, read32(ephemeralKey, 0), now)) return this.drop(Verdict.replayed);
     const { conflict, route, liveness } = this.path;
-    if (conflict.refuses(from, route, liveness.heardAt, now)) return this.drop(Verdict.no_session);
+    if (conflict.refuses(from, route, liveness.heardAt, now)) {
+      // A replay must not prolong the conflict, so the caller has to show with a cookie that it holds the key.
+      if (responder.spendCookie(parts, now)) conflict.note(from, now);
+      else context.reply(responder.challenge(parts, now), from);
+      return this.drop(Verdict.no_session);
+    }
     const answer = responder.answer(parts, { wireBytes, overheadBytes: wireBytes - message.length }, now);
     if (answer === undefined) return this.drop(Verdict.auth_failed);
     context.reply(answer, from);
@@ -317,6 +325,7 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     this.ring.eraseFrom(count);
     if (this.ready) return;
     this.renewal.restart(undefined, now);
+    this.headers.forgetQueries();
     if (this.calls) this.initiator.start(now, true);
   }
 }

@@ -121,7 +121,10 @@ export class RoamingExchange {
     if (typeOf(message) === Type.hello || !party.responder.accepts(message, nonce, from, now))
       return party.responder.challenge(nonce, from, now);
     const { conflict, route, liveness } = party.path;
-    if (conflict.refuses(from, route, liveness.heardAt, now)) return undefined;
+    if (conflict.refuses(from, route, liveness.heardAt, now)) {
+      conflict.note(from, now);
+      return undefined;
+    }
     if (route && !sameEndpoint(from, route)) conflict.moved(route, from, now);
     this.move(party.name, from);
     return party.signer.welcome(nonce);
