@@ -2,6 +2,7 @@ import { expect, test } from 'vitest';
 import { loadConfig } from '../src/config/load.js';
 import { yamlSource } from '../src/config/yaml-source.js';
 import { checkHost } from '../src/host/checks.js';
+import { encrypted } from './support/encryption.js';
 
 const device = (name, addresses, more) => ({
   name,
@@ -33,6 +34,20 @@ test.each([
   ['transport mode under the filter', { mode: 'transport' }, {}, STRICT, ['rp_filter']],
   ['a subnet under the filter', { allowed_ips: ['10.0.0.0/8'] }, {}, STRICT, []],
   ['everything under the filter', { allowed_ips: ['0.0.0.0/0'] }, ADDRESSED, STRICT, ['rp_filter, harmless']],
+  [
+    'the same with encrypt',
+    { allowed_ips: ['0.0.0.0/0'], ...encrypted() },
+    ADDRESSED,
+    STRICT,
+    ['rp_filter, harmless'],
+  ],
+  [
+    "the endpoint's network with encrypt",
+    { allowed_ips: ['203.0.113.0/24'], ...encrypted() },
+    ADDRESSED,
+    STRICT,
+    ['rp_filter'],
+  ],
   ['the same with no inner address', { allowed_ips: ['0.0.0.0/0'] }, {}, STRICT, ['rp_filter']],
   ['IPv6 where there is none', { allowed_ips: ['::/0'] }, {}, { ipv6: false }, ['ipv6_disabled']],
   ['carrier ip beside tunl0', { allowed_ips: ['10.0.0.0/8'] }, {}, TUNL0, ['kernel_tunnel, harmless']],

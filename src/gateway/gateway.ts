@@ -232,7 +232,7 @@ export class Gateway {
     this.reroute([before, after].some((route) => route && peers.covers(route.remote)));
   }
 
-  /** `moved` says whether an address changed, and not only an MTU or a port. */
+  /** `moved` says whether an address or our port changed, and not only an MTU or the peer's port. */
   private reroute(moved: boolean): void {
     this.endpointsFile.noteChange();
     const follow = async (): Promise<void> => {

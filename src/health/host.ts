@@ -21,6 +21,8 @@ export type NetfilterNeed = keyof typeof WITHOUT_NETFILTER;
 
 const RENUMBER = 'narrow allowed_ips, or renumber one of the two networks';
 const LOOSEN = 'run "sysctl net.ipv4.conf.all.rp_filter=2"';
+const dropsIcmp = (devices: string, prefix: string): string =>
+  `with ${prefix} in the tunnel, strict rp_filter on ${devices} drops the ICMP errors that give the path MTU, and large transfers hang`;
 
 export const HOST_PROBLEMS = {
   deviceDown: (device: string) => ({
@@ -70,11 +72,16 @@ export const HOST_PROBLEMS = {
   }),
   icmpFiltered: (devices: string, prefix: string, exempted: boolean) => ({
     kind: 'rp_filter',
-    cause: `with ${prefix} in the tunnel, strict rp_filter on ${devices} drops the ICMP errors that give the path MTU, and large transfers hang`,
+    cause: dropsIcmp(devices, prefix),
     remedy: exempted
       ? `the gateway lets them in with a rule of its own; to do without it, ${LOOSEN}`
       : `give the interface an IPv4 address, or ${LOOSEN}`,
     harmless: exempted,
+  }),
+  icmpFilteredBesideEncryption: (devices: string, prefix: string) => ({
+    kind: 'rp_filter',
+    cause: dropsIcmp(devices, prefix),
+    remedy: LOOSEN,
   }),
   kernelTunnel: (device: string) => ({
     kind: 'kernel_tunnel',

@@ -13,7 +13,7 @@ import {
   networkOf,
   versionOf,
 } from '../wire/address.js';
-import { needsOwnTable } from './routing-plan.js';
+import { isDefault, needsOwnTable } from './routing-plan.js';
 import { CATCH_ALL_TUNNELS, type Device, type Survey } from './survey.js';
 
 const MAX_UPLINK_ADDRESSES = 64;
@@ -65,6 +65,14 @@ export function strictDevices(config: Config, host: Survey): string[] {
  */
 export function canExemptIcmp(config: Config): boolean {
   return config.interface.addresses.some(({ address }) => versionOf(address) === 4);
+}
+
+/**
+ * A gateway that encrypts does without that rule, since it also takes out our errors about packets that came through
+ * the tunnel, and those quote them. A full tunnel's rules for the uplinks let routers' errors in all the same.
+ */
+export function encrypts({ peers }: Config): boolean {
+  return peers.some(({ encrypt }) => encrypt);
 }
 
 /** The catch-all tunnels that also receive what a peer sends plain. */
@@ -131,9 +139,14 @@ function reversePathFilter(config: Config, host: Survey): Finding[] {
   if (peers.some(({ mode }) => mode === 'transport')) findings.push(HOST_PROBLEMS.transportFiltered(devices));
   const wide = config.peers
     .flatMap(({ allowedIps }) => allowedIps)
-    .find((prefix) => versionOf(prefix.address) === 4 && !isHost(prefix) && needsOwnTable(prefix, endpoints));
-  if (wide && peers.length > 0)
-    findings.push(HOST_PROBLEMS.icmpFiltered(devices, formatPrefix(wide), canExemptIcmp(config)));
+    .filter(
+      (prefix) => versionOf(prefix.address) === 4 && !isHost(prefix) && needsOwnTable(prefix, endpoints),
+    );
+  const unexempted = encrypts(config) ? wide.find((prefix) => !isDefault(prefix)) : undefined;
+  if (unexempted)
+    findings.push(HOST_PROBLEMS.icmpFilteredBesideEncryption(devices, formatPrefix(unexempted)));
+  else if (wide.length > 0 && peers.length > 0)
+    findings.push(HOST_PROBLEMS.icmpFiltered(devices, formatPrefix(wide[0]), canExemptIcmp(config)));
   return findings;
 }
 

@@ -36,7 +36,7 @@ export class PathResolver {
   private innerAddresses: string[] = [];
   private cursor = 0;
 
-  /** `moved` says whether the host's routing may have to change too, as it need not for an MTU or a port. */
+  /** `moved` says whether the host's routing may have to change too, as it need not for an MTU or the peer's port. */
   constructor(
     private readonly network: HostNetwork,
     private readonly log: Log,
@@ -132,7 +132,7 @@ export class PathResolver {
       if (isDeepStrictEqual(before, route)) continue;
       if (route?.mtu && before?.mtu !== route.mtu)
         this.log('info', { peer: state.peer.name }, `the path MTU is ${route.mtu}`);
-      moved ||= !isDeepStrictEqual([before?.remote, before?.local], [route?.remote, route?.local]);
+      moved ||= !isDeepStrictEqual(routedPartsOf(before), routedPartsOf(route));
       changes.set(state.peer.name, (state.route = route));
     }
     if (changes.size > 0) this.onChange(changes, moved);
@@ -201,4 +201,9 @@ export class PathResolver {
       this.log('warn', { peer: state.peer.name }, fault);
     state.fault[about] = fault;
   }
+}
+
+/** What the host's routes and rules depend on. */
+function routedPartsOf(route: Route | undefined): unknown[] {
+  return [route?.remote, route?.local, route?.localPort];
 }

@@ -15,6 +15,7 @@ import {
   canExemptIcmp,
   catchAlls,
   checkHost,
+  encrypts,
   ipv6Prefixes,
   networksOf,
   strictDevices,
@@ -247,12 +248,14 @@ export class HostReconciler {
     });
     const assigned = this.assigned().flatMap(({ address, clash }) => (clash ? [] : [address]));
     const known = [...outerRoutes.values()].flatMap((path) => path ?? []);
-    const exempts = canExemptIcmp(config) && strictDevices(config, host).length > 0;
+    const exempts = canExemptIcmp(config) && !encrypts(config) && strictDevices(config, host).length > 0;
     return {
       mtu: this.deviceMtu(),
       addresses: [...config.interface.addresses, ...assigned.map(hostPrefix)].filter(usable),
       routes: config.interface.routes ? routes : [],
-      peers: config.peers.flatMap((peer) => addressOf(peer, outerRoutes.get(peer.name)) ?? []),
+      peers: config.peers.flatMap(
+        (peer) => addressOf(peer, outerRoutes.get(peer.name), config.interface.listenPort) ?? [],
+      ),
       resolvers: this.resolvers.map(address),
       uplinkAddresses: this.hasFullTunnel ? this.uplinks.addresses : [],
       dnsOutside: this.resolver.names.bypassesTunnel,
@@ -271,12 +274,13 @@ export class HostReconciler {
   }
 }
 
-function addressOf(peer: PeerConfig, route: Route | undefined): PeerAddress | undefined {
-  const { endpoint } = peer;
+function addressOf(peer: PeerConfig, route: Route | undefined, listenPort: number): PeerAddress | undefined {
+  const configured = peer.endpoint?.address;
   if (route === undefined) return undefined;
   return {
     address: route.remote,
-    isConfigured: endpoint?.address !== undefined && sameAddress(endpoint.address, route.remote),
-    port: endpoint && (socketKindOf(peer) === 'raw' ? 0 : endpoint.port),
+    isConfigured: configured !== undefined && sameAddress(configured, route.remote),
+    local: route.mtu > 0 ? route.local : undefined,
+    localPort: socketKindOf(peer) === 'raw' ? 0 : route.localPort || listenPort,
   };
 }

@@ -42,8 +42,9 @@ export interface PeerAddress {
   readonly address: Uint8Array;
   /** Whether the configuration gives this very address. */
   readonly isConfigured: boolean;
-  /** The UDP port of its `endpoint`; or 0 for `carrier: ip`. Undefined if it has no `endpoint`. */
-  readonly port: number | undefined;
+  /** Where we send to it from. There is no address while there is no route, and the port is 0 for `carrier: ip`. */
+  readonly local: Uint8Array | undefined;
+  readonly localPort: number;
 }
 
 export interface DesiredRouting {
@@ -147,11 +148,16 @@ export function plan(name: string, wanted: DesiredRouting, version: IpVersion): 
         `from ${formatAddress(local)} ${anyMark} ipproto 1 table main`,
       );
   }
-  // rp_filter looks up the route back to the peer, so where its address stays inside, the tunnel's own port does not.
-  const called = peers.filter((peer) => peer.port !== undefined && staysInside(peer));
-  for (const { address, port } of called.slice(0, MAX_OUTSIDE_RULES))
-    for (const protocol of port ? [`${UDP} dport ${port}`] : [IPCOMP, IPV4, IPV6])
-      rule(FIRST_RULE_PRIORITY - 1, `to ${formatAddress(address)} ${anyMark} ipproto ${protocol} table main`);
+  // rp_filter looks up the route back to the peer, with no mark. Where the peer's address stays inside, these rules
+  // pick out our own packets in another way. They do not go by the peer's port, which other traffic may use too.
+  for (const { address, local, localPort } of peers.filter(staysInside)) {
+    if (local === undefined) continue;
+    const selectors = localPort
+      ? [`ipproto ${UDP} sport ${localPort}`]
+      : [IPCOMP, IPV4, IPV6].map((protocol) => `to ${formatAddress(address)} ipproto ${protocol}`);
+    for (const each of selectors)
+      rule(FIRST_RULE_PRIORITY - 1, `from ${formatAddress(local)} ${anyMark} ${each} table main`);
+  }
   if (hidden.some(({ prefix }) => isDefault(prefix))) {
     // Rules, and not only the throw routes, since another gateway's full tunnel may come after ours.
     for (const endpoint of outside.slice(0, MAX_OUTSIDE_RULES))
@@ -165,4 +171,15 @@ export function plan(name: string, wanted: DesiredRouting, version: IpVersion): 
     for (const [protocol, port] of DNS_SERVICES)
       rule(FIRST_RULE_PRIORITY - 1, `${anyMark} iif lo ipproto ${protocol} dport ${port} table main`);
   return steps;
+}
+
+/**
+ * A device that loses its last IPv4 address loses its routes, and packets would then leave outside the tunnel. So
+ * while its addresses change, it holds one of the new ones as a /32 as well, which is in no subnet of the others.
+ */
+export function spareAddresses(name: string, { addresses }: DesiredRouting, version: IpVersion): Step[] {
+  const ipv4 = addresses.filter(({ address }) => versionOf(address) === 4);
+  if (version !== 4 || ipv4.length === 0 || ipv4.some(isHost)) return [];
+  const what = `${formatPrefix(hostPrefix(ipv4[0].address))} dev ${name}`;
+  return [{ set: `address replace ${what}`, add: `address add ${what}`, remove: `address del ${what}` }];
 }

@@ -2,7 +2,7 @@
 import type { IpVersion } from '../wire/address.js';
 import { type Failure, ipBatch, ipEach } from './iproute.js';
 import { tableOf } from './marks.js';
-import { type DesiredRouting, type Step, plan } from './routing-plan.js';
+import { type DesiredRouting, type Step, plan, spareAddresses } from './routing-plan.js';
 
 const VERSIONS = [4, 6] as const;
 
@@ -49,11 +49,19 @@ export class Routing {
       const removals = commands(before.values(), 'remove').filter((remove) => !staying.has(remove));
       if (strict) await this.addAllOrNone(version, added);
       else await ipEach(version, commands(added, 'set'));
-      await ipEach(version, removals);
       this.applied[version] = after;
-      // Removing an address also removes the subnet's other addresses, and at times routes.
-      if (removals.some((command) => command.startsWith('address')))
-        await ipEach(version, commands(after.values(), 'add'));
+      if (!removals.some((command) => command.startsWith('address'))) await ipEach(version, removals);
+      else {
+        // Removing an address also removes the subnet's other addresses, and at times routes.
+        const spare = spareAddresses(this.name, wanted, version);
+        const again = commands(after.values(), 'add');
+        await ipEach(version, [
+          ...commands(spare, 'add'),
+          ...removals,
+          ...again,
+          ...commands(spare, 'remove'),
+        ]);
+      }
     }
   }
 

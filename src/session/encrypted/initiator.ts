@@ -50,9 +50,10 @@ export class Initiator {
     return this.initiation?.cookie !== undefined;
   }
 
-  /** Asks for a handshake at that time, if none is under way. A persistent one is tried until it is answered. */
+  /** Asks for a handshake by that time, if none is under way. A persistent one is tried until it is answered. */
   start(at: number, persistent = false): void {
-    if (this.triesLeft === 0) this.wakeAt = Math.max(at, this.sentAt + this.timeoutMs);
+    if (this.triesLeft === 0 || this.since === Infinity)
+      this.wakeAt = Math.min(this.wakeAt, Math.max(at, this.sentAt + this.timeoutMs));
     this.triesLeft = persistent ? Infinity : Math.max(this.triesLeft, TRIES);
   }
 
