@@ -81,10 +81,15 @@ export class TotalsFile {
     const { breakdowns } = this.totals;
     const resetDays = resetDaysOf(config);
     const starts = new Map<number, string>();
+    const opened = new Map<string, Breakdown>();
     const open = (peer: string): Breakdown => {
+      const known = opened.get(peer);
+      if (known) return known;
       const resetDay = resetDays.get(peer) ?? 1;
       if (!starts.has(resetDay)) starts.set(resetDay, dayOf(startOf(periodAt(time, resetDay), resetDay)));
-      return breakdowns.open(peer, starts.get(resetDay) as string, resetDay);
+      const breakdown = breakdowns.open(peer, starts.get(resetDay) as string, resetDay);
+      opened.set(peer, breakdown);
+      return breakdown;
     };
     breakdowns.setPeerCount(config.peers.length);
     for (const [peer, bytes] of ownBytes) open(peer).ownBytes += bytes;

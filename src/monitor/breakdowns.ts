@@ -60,8 +60,12 @@ export class Breakdowns {
   }
 
   add(rows: Rows, name: string, innerBytes: number, wireBytes: number): void {
-    const [inner, wire] = rows.get(name) ?? [0, 0];
-    rows.set(name, [inner + innerBytes, wire + wireBytes]);
+    const row = rows.get(name);
+    if (row === undefined) rows.set(name, [innerBytes, wireBytes]);
+    else {
+      row[0] += innerBytes;
+      row[1] += wireBytes;
+    }
     if (rows.size > 2 * this.maxRows)
       for (const [each] of largestFirst(rows).slice(this.maxRows)) rows.delete(each);
   }

@@ -27,25 +27,22 @@ function hostName(size: number, words: Int32Array): string {
 export class UsageCounter {
   private readonly hosts = new Tally(hostName);
   private readonly services = new Tally((_, [service]) => serviceName(service));
+  /** What the last IPv4 packet was counted under. Packets come in runs, so the next one is mostly the same. */
+  private readonly last = { policy: undefined as UsagePolicy | undefined, address: 0, service: 0, slots: 0 };
 
   /** Returns the packet's two slots in one number, for `count`. */
-  slotsOf({ peer, hosts }: UsagePolicy, packet: Packet, service: number, outbound: boolean): number {
-    const { bytes, addressBytes } = packet;
-    const at = outbound === (hosts === 'local') ? packet.sourceAt : packet.destinationAt;
-    const host =
-      hosts === 'off'
-        ? NO_SLOT
-        : addressBytes === 4
-          ? this.hosts.slotOf(peer, 4, read32(bytes, at))
-          : this.hosts.slotOf(
-              peer,
-              16,
-              read32(bytes, at),
-              read32(bytes, at + 4),
-              read32(bytes, at + 8),
-              read32(bytes, at + 12),
-            );
-    return (host << 14) | this.services.slotOf(peer, 4, service);
+  slotsOf(policy: UsagePolicy, packet: Packet, service: number, outbound: boolean): number {
+    const { last } = this;
+    const at = outbound === (policy.hosts === 'local') ? packet.sourceAt : packet.destinationAt;
+    if (packet.version === 6) return this.findSlots(policy, packet, at, service);
+    const address = read32(packet.bytes, at);
+    if (policy !== last.policy || address !== last.address || service !== last.service) {
+      last.policy = policy;
+      last.address = address;
+      last.service = service;
+      last.slots = this.findSlots(policy, packet, at, service);
+    }
+    return last.slots;
   }
 
   count(slots: number, innerBytes: number, wireBytes: number): void {
@@ -55,6 +52,30 @@ export class UsageCounter {
 
   /** Returns what was counted since the last call. */
   take(): Record<BreakdownKind, TallyRow[]> {
+    this.last.policy = undefined;
     return { hosts: this.hosts.take(), services: this.services.take() };
+  }
+
+  private findSlots(
+    { peer, hosts }: UsagePolicy,
+    { bytes, version }: Packet,
+    at: number,
+    service: number,
+  ): number {
+    const first = read32(bytes, at);
+    const host =
+      hosts === 'off'
+        ? NO_SLOT
+        : version === 4
+          ? this.hosts.slotOf(peer, 4, first)
+          : this.hosts.slotOf(
+              peer,
+              16,
+              first,
+              read32(bytes, at + 4),
+              read32(bytes, at + 8),
+              read32(bytes, at + 12),
+            );
+    return (host << 14) | this.services.slotOf(peer, 4, service);
   }
 }

@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { Totals } from '../../src/monitor/totals.js';
 import { difference, patched } from '../../src/monitor/patch.js';
+import { serviceOf } from '../../src/stats/services.js';
 import { UsageCounter } from '../../src/stats/usage.js';
 import { ipcomp, scratch } from '../support/cli.js';
 import { udp } from '../support/packets.js';
@@ -85,5 +86,29 @@ test("the dashboard's patches turn any document into any other", () => {
       (before, after) =>
         void expect(patched(sent(before), sent(difference(before, after)))).toEqual(sent(after)),
     ),
+  );
+});
+
+test('each packet is counted under its own peer, host and service, in any order and across a take', () => {
+  const policies = [0, 1].map((peer) => ({ peer, hosts: 'remote' }));
+  const small = fc.integer({ min: 0, max: 1 });
+  const hosts = ['10.2.0.1', '10.2.0.2', 'a02:1::'];
+  fc.assert(
+    fc.property(fc.array(fc.array(fc.tuple(small, fc.constantFrom(...hosts), small))), (seconds) => {
+      const counter = new UsageCounter();
+      for (const packets of seconds) {
+        const expected = {};
+        for (const [peer, to, port] of packets) {
+          const packet = parsed(udp(Buffer.alloc(0), { from: to, to, dport: port }));
+          counter.count(counter.slotsOf(policies[peer], packet, serviceOf(packet), true), 1, 1);
+          for (const name of [to, `udp/${port}`])
+            expected[`${peer} ${name}`] = (expected[`${peer} ${name}`] ?? 0) + 1;
+        }
+        const rows = Object.values(counter.take()).flat();
+        expect(Object.fromEntries(rows.map((row) => [`${row.peer} ${row.name}`, row.wireBytes]))).toEqual(
+          expected,
+        );
+      }
+    }),
   );
 });
