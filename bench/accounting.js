@@ -1,33 +1,48 @@
-// What `ipcomp usage` and quotas cost: time for each packet, and the size of a large hub's totals.
-import { QuotaGate } from '../dist/datapath/quota-gate.js';
+// What `ipcomp usage` and quotas cost: speed, and the size of a large hub's totals.
+import { readFileSync, readdirSync } from 'node:fs';
 import { dayOf } from '../dist/monitor/period.js';
 import { Totals } from '../dist/monitor/totals.js';
-import { newPeerCounters } from '../dist/stats/peer-counters.js';
-import { serviceOf } from '../dist/stats/services.js';
-import { UsageCounter } from '../dist/stats/usage.js';
-import { Packet } from '../dist/wire/packet.js';
-import { udp } from '../test/support/packets.js';
-import { ROUNDS, median, printTable } from './figures.js';
+import { ROUNDS, meanAndError, printTable } from './figures.js';
+import { config, ours, smallPackets, through, withRig } from './rig.js';
 
-const PACKETS = 2_000_000;
 const PEERS = 1000;
 
-function nanosecondsAPacket() {
-  const packets = Array.from({ length: 1024 }, (_, i) => {
-    const [packet, bytes] = [new Packet(), udp(Buffer.alloc(36), { to: `10.2.0.${i % 200}`, dport: i % 50 })];
-    return packet.parse(bytes, 0, bytes.length) && packet;
-  });
-  const [usage, policy] = [new UsageCounter(), { peer: 0, hosts: 'remote' }];
-  const gate = new QuotaGate({ config: { linkOverheadBytes: 0 }, counters: newPeerCounters() });
-  const quota = { action: 'stop', allow: [] };
-  const began = performance.now();
-  for (let i = 0; i < PACKETS; i++) {
-    const packet = packets[i & 1023];
-    if (gate.admits(quota, packet, true))
-      usage.count(usage.slotsOf(policy, packet, serviceOf(packet), true), 64, 84);
-    if (i % 65_536 === 0) usage.take();
-  }
-  return (1e6 * (performance.now() - began)) / PACKETS;
+/** `state_dir` turns on the totals and the counts by host and service. The quota is never reached. */
+const counting = (end) =>
+  config(end, { state_dir: `state-${end}`, peer: { quota: { bytes: '100000GB', then: 'stop' } } });
+
+function cpuNanoseconds({ child: { pid } }) {
+  const of = (task) => Number(readFileSync(`/proc/${pid}/task/${task}/schedstat`, 'utf8').split(' ')[0]);
+  return readdirSync(`/proc/${pid}/task`).reduce((total, task) => total + of(task), 0);
+}
+
+/** The speed of a flood of 64-byte packets, and the CPU time that the two gateways take for each byte that arrives. */
+async function speedAndCpu(rig, running) {
+  const read = async () => {
+    const { rx } = await running.gateways[1].status();
+    const [near, far] = running.processes.map(cpuNanoseconds);
+    return { cpu: near + far, bytes: rx.inner_bytes };
+  };
+  await smallPackets(rig, running); // so that the code is compiled
+  const before = await read();
+  const speed = await smallPackets(rig, running);
+  const after = await read();
+  return { speed, cpu: (after.cpu - before.cpu) / (after.bytes - before.bytes) };
+}
+
+/**
+ * A shared machine's speed drifts by more than this cost. So two tunnels carry the load at the same time, one with
+ * accounting and one without, and change places every round.
+ */
+async function cost(rigs) {
+  const rounds = [];
+  for (let round = 0; round < ROUNDS; round++, rigs.reverse())
+    rounds.push(
+      await Promise.all([config, counting].map((each, i) => through(rigs[i], ours({}, each), speedAndCpu)())),
+    );
+  return ['speed', 'cpu'].map((key) =>
+    meanAndError(rounds.map(([without, counted]) => counted[key] / without[key])),
+  );
 }
 
 function yearOfTotals() {
@@ -51,12 +66,15 @@ function yearOfTotals() {
   return [(fileBytes / 1e6).toFixed(1), ((heap() - before) / 1e6).toFixed(0), totals.byDay.size];
 }
 
-export function accounting() {
-  const ns = median(Array.from({ length: ROUNDS }, nanosecondsAPacket));
-  printTable('Counting a packet by host, service and quota', ['ns'], [[ns.toFixed(0)]]);
+export async function accounting() {
   printTable(
     'The totals of 1,000 peers after a year',
     ['file, MB', 'memory, MB', 'days kept'],
     [yearOfTotals()],
+  );
+  printTable(
+    '64-byte packets with state_dir and a quota at both ends, over the same without',
+    ['speed', 'CPU time for a packet'],
+    [await withRig((one) => withRig((other) => cost([one, other])))],
   );
 }

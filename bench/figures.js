@@ -21,6 +21,14 @@ export function times(values, baseline) {
   )}`;
 }
 
+/** The geometric mean of ratios, and twice its standard error. */
+export function meanAndError(ratios) {
+  const logs = ratios.map(Math.log);
+  const mean = logs.reduce((total, each) => total + each) / logs.length;
+  const variance = logs.reduce((total, each) => total + (each - mean) ** 2, 0) / (logs.length - 1);
+  return `${Math.exp(mean).toFixed(3)} ± ${(2 * Math.sqrt(variance / logs.length)).toFixed(3)}`;
+}
+
 export function printTable(title, headings, rows) {
   const line = (cells) => `| ${cells.join(' | ')} |`;
   console.log(`\n${title}\n\n${[headings, headings.map(() => '---'), ...rows].map(line).join('\n')}`);

@@ -36,6 +36,7 @@ const SLOW = [
   'intact',
   'privately',
   'idle',
+  'accounting',
   ...Object.keys(auto),
 ];
 const USUAL = Object.keys(SUITES).filter((name) => !SLOW.includes(name));
@@ -48,7 +49,9 @@ function refuse(message) {
 const names = process.argv.length > 2 ? process.argv.slice(2) : USUAL;
 if (names.some((name) => !(name in SUITES))) refuse(`the suites are: ${Object.keys(SUITES).join(', ')}`);
 if (!DATA) refuse('set IPCOMP_TEST_DATA to a folder that holds the Calgary corpus in calgary/');
-for (const tool of names.some((name) => name in tunnels || name in rate || name in hosts || name === 'mqtt')
+for (const tool of names.some(
+  (name) => name in tunnels || name in rate || name in hosts || ['mqtt', 'accounting'].includes(name),
+)
   ? ['iperf3', 'openvpn', 'wg', 'ping']
   : []) {
   if (spawnSync(tool, ['-h'], { env: ENV }).error) refuse(`the tunnel suites need ${tool}`);
