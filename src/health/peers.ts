@@ -52,6 +52,9 @@ interface Entry {
   readonly probe?: [direction: 'tx' | 'rx', text: string];
 }
 
+export const NO_ROUTE =
+  'This gateway has no route to the endpoint, or its name does not resolve. Its log says which.';
+
 /** A reason for a drop that has no entry is part of normal running, and is logged only at level `debug`. */
 export const PEER_PROBLEMS: Partial<Record<Symptom, Entry>> = {
   no_peer: { drop: (address) => `no peer has ${address} in its allowed_ips` },
@@ -68,10 +71,7 @@ export const PEER_PROBLEMS: Partial<Record<Symptom, Entry>> = {
             `there are packets for ${peer.name}, which has not called`,
             'start its gateway, with this end as its endpoint and the same key',
           ],
-    probe: [
-      'tx',
-      'This gateway has no route to the endpoint, or its name does not resolve. Its log says which.',
-    ],
+    probe: ['tx', NO_ROUTE],
   },
   link_down: {
     problem: ({ peer }) => [

@@ -3,7 +3,7 @@ import { MIN_PATH_MTU } from '../path/mtu-search.js';
 import type { Counts, VerdictName } from '../stats/verdict.js';
 import { formatAddress } from '../wire/address.js';
 import { MINIMUM_MTU } from '../wire/ipv6.js';
-import { PEER_PROBLEMS } from './peers.js';
+import { NO_ROUTE, PEER_PROBLEMS } from './peers.js';
 
 /** The part of a peer's entry in /status that is needed. */
 interface PeerStatus extends Record<'tx' | 'rx', { packets: Counts; drops: Counts }> {
@@ -56,6 +56,8 @@ function fault({
     if (probe && drops(after) > drops(before)) return probe[1];
   }
   const { carrier, endpoint, send, mode } = after;
+  // An encrypted peer's packets wait for the handshake, so none has been dropped yet.
+  if (after.mtu === null && carrier === 'udp') return NO_ROUTE;
   const plainProtocol = to.length === 4 ? 4 : 41;
 
   if (!small && !compressible && !random) {

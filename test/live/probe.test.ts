@@ -1,6 +1,7 @@
 import { expect } from 'vitest';
-import { test, tunnel } from '../support/live.js';
-import { INNER } from '../support/sites.js';
+import { encrypted } from '../support/encryption.js';
+import { network, test, tunnel } from '../support/live.js';
+import { INNER, siteConfig } from '../support/sites.js';
 
 const probe = (net, ...args) => net.a.ipcomp('probe', 'b', '--timeout', '400', ...args);
 
@@ -36,6 +37,16 @@ test('probe names a CPI that either end does not accept, and a peer that is gone
   await names(net, /a CPI that this gateway does not accept/);
   await net.gb.process.stop();
   await names(net, /No answer from the peer at 203.0.113.2/);
+});
+
+test.each([
+  ['plain', {}],
+  ['encrypted', encrypted()],
+])('probe does not blame a peer to which this host has no route: %s', async (_, peer) => {
+  const net = await network({ wire: false });
+  await net.a.sh('ip route del default');
+  await net.a.gateway(siteConfig('a', { peer }));
+  await names(net, /This gateway has no route to the endpoint/);
 });
 
 test('probe finds a smaller path MTU, and sees the gateway learn it once ICMP passes', async () => {
