@@ -66,7 +66,7 @@ test('fq_codel reorders the plain and the compressed packets of a flow, but not 
     return arrived.map((each) => payloads.findIndex((payload) => payload.equals(each)));
   };
   expect(await order()).not.toEqual([...payloads.keys()]);
-  const [filter] = /^tc filter .*/m.exec(readFileSync(`${ROOT}docs/hosts.md`, 'utf8'));
+  const [, filter] = /^sudo (tc filter .*)/m.exec(readFileSync(`${ROOT}docs/hosts.md`, 'utf8'));
   await guest.run(filter);
   expect(await order()).toEqual([...payloads.keys()]);
 }, 300_000);
