@@ -33,9 +33,13 @@ export function canMakeLabs() {
   );
 }
 
-/** Whether links merge what they receive, as real cards do. IPCOMP_TEST_GRO=off leaves veth as it comes. */
+/**
+ * Whether links merge what they receive, as real cards do. IPCOMP_TEST_GRO=off leaves veth as it comes. The root of
+ * a user namespace may not set the timeout that this needs.
+ */
 export const GRO =
   process.env.IPCOMP_TEST_GRO !== 'off' &&
+  AS_ROOT.length === 0 &&
   (Boolean(process.env.CI) || spawnSync('ethtool', ['--version'], { env: ENV }).status === 0);
 
 // A veth merges only what its other end sends with TSO off, and only if it waits a moment for more.

@@ -9,7 +9,9 @@ import { INNER, sites, startGateways } from './sites.js';
 export const test = process.env.CI || canMakeLabs() ? base : base.skip;
 
 if (!GRO)
-  console.warn('The links have GRO off, unlike real cards, and its tests are skipped: they need ethtool.');
+  console.warn(
+    'The links have GRO off, unlike real cards, and its tests are skipped: they need root and ethtool.',
+  );
 
 export function newLab() {
   const lab = new Lab();
