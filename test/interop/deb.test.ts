@@ -107,7 +107,9 @@ start() {
 start 1 2; start 2 1 'ip netns exec far'
 until ping -c 1 -W 2 198.51.100.2 > /dev/null 2>&1; do sleep 1; done
 ping -c 5 -s 1000 198.51.100.2
-echo "$(uname -m) $(wget -qO - http://127.0.0.1:10108/status)"
+status=$(wget -qO - http://127.0.0.1:10108/status)
+# Neither a gateway's log nor the kernel's last message may cut into this long line.
+kill -STOP -1; echo "$(uname -m) $status"; sleep 2
 poweroff -f
 `;
 
