@@ -59,6 +59,12 @@ export interface Config {
     readonly offloads: boolean;
     /** False to add no route and no rule. */
     readonly routes: boolean;
+    /** Whether what an encrypted peer's `allowedIps` cover is kept from leaving outside the tunnel. */
+    readonly killSwitch: boolean;
+    /** The prefixes that bypass the tunnel. */
+    readonly outside: readonly Prefix[];
+    /** The host's name servers while the tunnel is set up. Empty leaves the host's own. */
+    readonly dns: readonly Uint8Array[];
   };
   readonly metrics: HostPort | undefined;
   readonly workers: number;

@@ -49,7 +49,8 @@ function peer(config: PeerConfig): object {
 }
 
 export function describeConfig(config: Config): string {
-  const { name, addresses, mtu, listenPort, clampMss, offloads, routes } = config.interface;
+  const { name, addresses, mtu, listenPort, clampMss, offloads, routes, killSwitch, outside, dns } =
+    config.interface;
   const entries = {
     interface: {
       name,
@@ -59,6 +60,9 @@ export function describeConfig(config: Config): string {
       clamp_mss: clampMss,
       offloads,
       routes,
+      kill_switch: killSwitch,
+      outside: outside.map(formatPrefix),
+      dns: dns.map((address) => formatAddress(address)),
     },
     metrics: { listen: config.metrics ? formatHostPort(config.metrics.host, config.metrics.port) : false },
     state_dir: config.stateDir,

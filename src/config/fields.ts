@@ -75,14 +75,17 @@ export const yesOrNo = value(boolean).optional();
 
 /**
  * The schema of a list. Also takes one item alone, and values separated by commas or spaces. An empty key is
- * refused unless `mayBeBlank`, which suits a list whose default is empty.
+ * refused unless `mayBeBlank`, which suits a list whose default is empty, and so is a list of more than `max`.
  */
-export function list<Item>(item: z.ZodType<Item>, { mayBeBlank = false } = {}): z.ZodType<Item[]> {
+export function list<Item>(
+  item: z.ZodType<Item>,
+  { mayBeBlank = false, max = Infinity } = {},
+): z.ZodType<Item[]> {
   const items = (input: unknown, context: z.RefinementCtx): unknown[] => {
     if (hasTooManyProblems() || input === undefined) return [];
-    if (Array.isArray(input)) return input;
-    const found = isBlank(input) ? [] : typeof input === 'string' ? splitList(input) : [input];
-    return found.length > 0 || mayBeBlank
+    const found = isBlank(input) ? [] : typeof input === 'string' ? splitList(input) : [input].flat();
+    if (found.length > max) return rejectField(context, `there are ${found.length}; list at most ${max}`);
+    return found.length > 0 || mayBeBlank || Array.isArray(input)
       ? found
       : rejectField(context, 'the value is missing; list at least one, or remove the key');
   };

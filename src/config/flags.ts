@@ -123,6 +123,12 @@ export const FLAG_GROUPS: Record<string, readonly Flag[]> = {
     peerFlag('auth-name name', 'ppp.auth.name', 'our name, if the peer asks for PAP or CHAP', 'none'),
     peerFlag('auth-secret-file file', 'ppp.auth.secret_file', 'the secret that goes with our name', 'none'),
     peerFlag('auth-secret secret', 'ppp.auth.secret', 'the secret that goes with --auth-name'),
+    peerFlag(
+      'auth-allow-pap boolean',
+      'ppp.auth.allow_pap',
+      'true to send our secret in the clear to a peer that asks for PAP',
+      'false',
+    ),
     peerFlag('auth-require name', 'ppp.auth.require', 'what we ask of the peer: none, pap or chap', 'none'),
     peerFlag('auth-peer-name name', 'ppp.auth.peer_name', 'the name that the peer must give', 'none'),
     peerFlag('auth-peer-secret-file file', 'ppp.auth.peer_secret_file', "the peer's secret", 'none'),
@@ -131,6 +137,24 @@ export const FLAG_GROUPS: Record<string, readonly Flag[]> = {
   'This gateway': [
     flag('interface name', 'interface.name', "the TUN device's name", 'ipcomp0'),
     flag('routes boolean', 'interface.routes', 'true, or false to add no route and no rule', 'true'),
+    flag(
+      'kill-switch boolean',
+      'interface.kill_switch',
+      "true, or false to let an encrypted peer's traffic leave outside the tunnel",
+      'true',
+    ),
+    flag(
+      'outside list',
+      'interface.outside',
+      'the prefixes that bypass the tunnel, parted by commas',
+      'none',
+    ),
+    flag(
+      'dns list',
+      'interface.dns',
+      "the host's name servers while the tunnel is set up, at most 3",
+      'none',
+    ),
     flag('listen-port port', 'interface.listen_port', 'for carriers udp and ppp, 1 to 65535', '10108'),
     flag('metrics address', 'metrics.listen', 'where to serve HTTP, or false', '127.0.0.1:10108'),
     flag('state-dir folder', 'state_dir', 'where to keep the daily totals; also beside a file', 'none'),

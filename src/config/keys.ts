@@ -14,6 +14,10 @@ import * as read from './values.js';
 
 export const MAX_HOLD_MS = 1000;
 
+/** The C library's resolver reads no more than this many. */
+export const MAX_NAME_SERVERS = 3;
+
+const MAX_OUTSIDE_PREFIXES = 256;
 const MAX_KEEPALIVE_SECONDS = 3600;
 
 /** In seconds, with or without a unit. True asks for the carrier's usual interval. */
@@ -41,6 +45,9 @@ const interfaceKeys = {
   clamp_mss: yesOrNo,
   offloads: yesOrNo,
   routes: yesOrNo,
+  kill_switch: yesOrNo,
+  outside: list(value(read.network), { mayBeBlank: true, max: MAX_OUTSIDE_PREFIXES }).optional(),
+  dns: list(value(read.nameServer), { mayBeBlank: true, max: MAX_NAME_SERVERS }).optional(),
 };
 
 const peerKeys = {
@@ -76,6 +83,9 @@ export const peerSection = section(peerKeys, {
     device: 'ppp',
     mtu: 'interface',
     addresses: 'interface',
+    kill_switch: 'interface',
+    outside: 'interface',
+    dns: 'interface',
     auth: 'ppp',
     speed: 'ppp, or is rate for other carriers',
   },
@@ -103,6 +113,9 @@ export const MISPLACED_AT_TOP = {
   offloads: 'interface',
   listen: 'metrics',
   routes: 'interface',
+  kill_switch: 'interface',
+  outside: 'interface',
+  dns: 'interface',
 };
 
 export type PeerEntry = z.output<typeof peerSection>;

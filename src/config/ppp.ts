@@ -47,6 +47,7 @@ const authSection = section({
   name: value(credential).optional(),
   secret: secretText(credential),
   secret_file: secretFile(credential),
+  allow_pap: yesOrNo,
   require: value(read.oneOf(['none', ...AUTH_METHODS])).optional(),
   peer_name: value(credential).optional(),
   peer_secret: secretText(credential),
@@ -119,6 +120,7 @@ function authOf(auth: AuthEntry): AuthConfig {
     name: auth.name,
     secret: secret?.value,
     secretFile: secret?.file,
+    allowPap: auth.allow_pap ?? false,
     require: method === 'none' ? undefined : peerSecret && { method, name, secret: peerSecret.value },
     peerSecretFile: peerSecret?.file,
   };
@@ -145,10 +147,10 @@ export function pppOf(ppp: PppEntry = {}): PppConfig {
   };
 }
 
-function describeAuth({ name, secret, secretFile, require, peerSecretFile }: AuthConfig): object {
+function describeAuth({ name, secret, secretFile, allowPap, require, peerSecretFile }: AuthConfig): object {
   return {
     name,
-    ...(secret === undefined ? {} : describeSecret('secret', secretFile)),
+    ...(secret === undefined ? {} : { ...describeSecret('secret', secretFile), allow_pap: allowPap }),
     require: require?.method ?? 'none',
     ...(require && { peer_name: require.name, ...describeSecret('peer_secret', peerSecretFile) }),
   };

@@ -88,6 +88,16 @@ export function address(text: string): Uint8Array {
   );
 }
 
+/** Whether the address is unspecified, multicast or broadcast. */
+function isNoHost(bytes: Uint8Array): boolean {
+  return bytes.every((byte) => byte === 0) || (bytes.length === 4 ? bytes[0] >= 224 : bytes[0] === 0xff);
+}
+
+export function nameServer(text: string): Uint8Array {
+  const bytes = address(text);
+  return isNoHost(bytes) ? refuse(`${text} is not one host's address; give the name server's`) : bytes;
+}
+
 /** An address with a prefix length or a mask. Without one it is a single host. */
 export function addressWithLength(text: string): Prefix {
   const [whole, ...others] = splitList(text);
@@ -178,7 +188,7 @@ export function peerEndpoint(text: string): EndpointConfig {
     );
   const result = endpoint(text);
   const bytes = result.address;
-  if (bytes?.every((byte) => byte === 0) || (bytes?.length === 4 ? bytes[0] >= 224 : bytes?.[0] === 0xff)) {
+  if (bytes && isNoHost(bytes)) {
     refuse(`${text} is not one host's address; give the address that the peer's packets come from`);
   }
   if (bytes?.length === 16 && Buffer.from(bytes).toString('hex').startsWith('ffff'.padStart(24, '0'))) {

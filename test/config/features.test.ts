@@ -33,6 +33,39 @@ afterEach(() => vi.unstubAllEnvs());
 const VARIABLES = { IPCOMP_ENDPOINT: '192.0.2.2', IPCOMP_ALLOWED_IPS: '198.51.100.2', IPCOMP_PEER_NAME: 'b' };
 const fromVariables = (more) => settings([], { ...VARIABLES, ...more });
 
+describe('what stays inside the tunnel', () => {
+  const device = (keys) => `interface: { ${keys} }\n${PEER}`;
+
+  test('a list or a single value is read, from a file or a variable, and is written out', () => {
+    const { config } = load(device('kill_switch: no, outside: 203.0.113.0/24, dns: [10.1.0.53, "fd00::53"]'));
+    expect(config.interface).toMatchObject({
+      killSwitch: false,
+      outside: [{ address: Uint8Array.of(203, 0, 113, 0), length: 24 }],
+      dns: [Uint8Array.of(10, 1, 0, 53), expect.objectContaining({ length: 16 })],
+    });
+    expect(load(describeConfig(config)).config).toEqual(config);
+    const variables = {
+      IPCOMP_KILL_SWITCH: 'false',
+      IPCOMP_OUTSIDE: '203.0.113.0/24',
+      IPCOMP_DNS: '10.1.0.53,fd00::53',
+    };
+    expect(fromVariables(variables).config.interface).toEqual(config.interface);
+  });
+
+  test.each([
+    ['dns: [10.0.0.1, 10.0.0.2, 10.0.0.3, 10.0.0.4]', 'interface.dns: there are 4; list at most 3'],
+    ['dns: 0.0.0.0', "0.0.0.0 is not one host's address"],
+    ['dns: ns.example.net', 'is not an IP address'],
+    ['outside: 10.0.0.1/8', 'has host bits set'],
+  ])('%s is refused', (keys, message) => expect(problems(device(keys))).toContain(message));
+
+  test('outside holds at most 256 prefixes', () => {
+    const outside = (length) => device(`outside: [${Array.from({ length }, (_, i) => `"fd00:${i}::/32"`)}]`);
+    expect(problems(outside(256))).toBe('accepted');
+    expect(problems(outside(257))).toContain('interface.outside: there are 257; list at most 256');
+  });
+});
+
 test('the keys are read, and mean the same when written out', () => {
   const { config } = load(
     `state_dir: /var/lib/x\ninterface: { routes: no }\n${withPeer('rate: 1900k', 'overhead: 14', 'history: full', 'hold: 20ms')}`,

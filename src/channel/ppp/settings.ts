@@ -20,6 +20,8 @@ export interface AuthSettings {
   /** What we call ourselves, and with `secret` what we answer a peer that asks. */
   readonly name?: string;
   readonly secret?: string;
+  /** Whether `secret` may be sent by PAP, which shows it to the peer and to the line. */
+  readonly allowPap?: boolean;
   /** What the peer must prove, and how. */
   readonly require?: Credentials & { readonly method: AuthMethod };
 }
