@@ -17,6 +17,7 @@ peers:
       # auth:
       #   name: site # what we answer with, if the peer asks
       #   secret_file: /etc/ipcomp/site.secret
+      #   allow_pap: false # true sends that secret in the clear to a peer that asks for PAP
       #   require: chap # what we ask of the peer
       #   peer_name: office
       #   peer_secret_file: /etc/ipcomp/office.secret

@@ -34,7 +34,14 @@ export const NO_CREDENTIALS: LinkProblem = {
 export const UNKNOWN_METHOD: LinkProblem = {
   kind: 'ppp_authentication',
   cause: 'the peer insists on a kind of authentication that is not supported',
-  remedy: 'let it accept CHAP with MD5, or PAP',
+  remedy: 'let it accept CHAP with MD5',
+};
+
+export const PAP_NOT_ALLOWED: LinkProblem = {
+  kind: 'ppp_authentication',
+  cause: 'the peer insists on PAP, which would send our secret in the clear',
+  remedy:
+    'let it accept CHAP (pppd: require-chap); or, if you trust the line, set {ppp.auth.allow_pap} to true',
 };
 
 function failure(method: string, cause: string, remedy: string): LinkProblem {

@@ -169,7 +169,7 @@ const THEIRS = { peer_name: 'office', peer_secret: 'their-secret' };
 const SECRETS = ['site * our-secret', 'office * their-secret'];
 
 test.each(['pap', 'chap'])('%s succeeds with pppd in both roles', async (method) => {
-  const auth = { ...OURS, ...THEIRS, require: method };
+  const auth = { ...OURS, ...THEIRS, require: method, allow_pap: method === 'pap' };
   const net = await up(await peerWithPppd({ auth }, `name office require-${method}`, { secrets: SECRETS }));
   await net.guest.transfer(net.a, prose(3000), INNER[4].from);
   const verdict = { pap: 'PAP AuthAck', chap: 'CHAP Success' }[method];
@@ -177,7 +177,7 @@ test.each(['pap', 'chap'])('%s succeeds with pppd in both roles', async (method)
 });
 
 test.each([
-  ['PAP', 'our', { ...OURS, secret: 'wrong-secret' }, 'require-pap'],
+  ['PAP', 'our', { ...OURS, secret: 'wrong-secret', allow_pap: true }, 'require-pap'],
   ['CHAP', 'our', { ...OURS, secret: 'wrong-secret' }, 'require-chap'],
   ['PAP', 'its', { ...THEIRS, require: 'pap', peer_secret: 'wrong-secret' }, 'noauth'],
   ['CHAP', 'its', { ...THEIRS, require: 'chap', peer_secret: 'wrong-secret' }, 'noauth'],
@@ -190,6 +190,13 @@ test.each([
   expect(status.problems).toMatchObject([{ kind: 'ppp_authentication', peer: 'b', cause }]);
   expect(net.gateway.process.stderr + JSON.stringify(status)).not.toMatch(/(wrong|their)-secret|link is up/);
   expect(await net.log()).not.toContain('IPCP');
+});
+
+test('pppd that insists on PAP gets no secret, and the log names the key', async () => {
+  const net = await peerWithPppd({ auth: OURS }, 'name office require-pap', { secrets: SECRETS });
+  await net.gateway.process.says('set ppp.auth.allow_pap to true');
+  await until(async () => (await net.log()).includes('peer refused to authenticate'));
+  expect(await net.log()).not.toContain('PAP AuthReq');
 });
 
 test('pppd asks for EAP, settles for CHAP, challenges again, and assigns our address', async () => {

@@ -21,8 +21,8 @@ import { simulation } from '../support/ppp.js';
 
 const [ASK_PAP, ASK_CHAP] = ['0304c023', '0305c22305'];
 const [CHALLENGE, RESPONSE, SUCCESS, FAILURE] = [1, 2, 3, 4];
-const SITE = { name: 'site', secret: 'first-secret' };
-const OFFICE = { name: 'office', secret: 'zweites Geheimnis, ä' };
+const SITE = { name: 'site', secret: 'first-secret', allowPap: true };
+const OFFICE = { name: 'office', secret: 'zweites Geheimnis, ä', allowPap: true };
 const TEXT = udp(prose(400));
 
 const hex = (text) => Buffer.from(text).toString('hex');
@@ -127,6 +127,42 @@ test('CHAP may stand in for PAP, and PAP never for CHAP', () => {
     expect(optionsOf(peer.answer(LCP, NAK, suggested)[0].data)).toContain(ASK_CHAP);
     expect(respond(peer, peer.open(LCP).last(CHAP))[0].code).toBe(SUCCESS);
   }
+});
+
+describe('unless PAP is allowed', () => {
+  const auth = { name: SITE.name, secret: SITE.secret };
+  const asksForKey = { kind: 'ppp_authentication', remedy: expect.stringContaining('ppp.auth.allow_pap') };
+
+  test('a peer that asks for it is offered CHAP, and comes up by that with no warning', () => {
+    const { a, b } = simulation({ auth }, { auth: { require: { method: 'pap', ...SITE } } }).run(200);
+    expect([a.link.status.state, b.link.status.state, a.warnings]).toEqual(['up', 'up', []]);
+    expect(a.sent.map((frame) => read(frame).protocol)).toContain(CHAP);
+    expect(Buffer.concat(a.sent).includes(SITE.secret)).toBe(false);
+  });
+
+  test.each([
+    ['keeps asking', (peer) => Array.from({ length: 12 }, () => peer.say(LCP, REQUEST, ASK_PAP))],
+    ['hangs up at once', (peer) => peer.say(LCP, TERMINATE)],
+    ['opens the link without, and hangs up', (peer) => peer.open(LCP).say(LCP, TERMINATE)],
+    ['opens the link without, and carries nothing', (peer) => peer.open(LCP).wait(40_000)],
+  ])('a peer that %s gets no secret, and the problem names the key', (_, insist) => {
+    const peer = facing({ auth });
+    expect(peer.say(LCP, REQUEST, ASK_PAP)).toMatchObject([{ code: NAK, data: ASK_CHAP }]);
+    insist(peer);
+    expect([peer.all(PAP), peer.link.status.problem]).toMatchObject([[], asksForKey]);
+  });
+
+  test.each([
+    ['nothing', '', ASK_PAP],
+    ['CHAP', ASK_CHAP, ASK_PAP],
+    ['CHAP', ASK_CHAP, ASK_PAP + ASK_CHAP],
+    ['CHAP', ASK_CHAP, ASK_CHAP + ASK_PAP],
+  ])('a peer that asked for %s cannot negotiate again for it: %#', (_, first, second) => {
+    const peer = facing({ auth }).open(LCP, first);
+    expect(peer.say(LCP, REQUEST, second).at(-1)).toMatchObject({ code: NAK, data: ASK_CHAP });
+    peer.answer(LCP, ACK, peer.all(LCP).findLast(({ code }) => code === REQUEST).data);
+    expect(peer.wait(10_000).all(PAP)).toEqual([]);
+  });
 });
 
 describe('on the wire', () => {

@@ -25,6 +25,11 @@ test('secrets are read as text or from a file, and are never written out', () =>
   expect(describeConfig(config)).not.toMatch(/from a file|0071/);
 });
 
+test('PAP is allowed only by its key', () => {
+  const configs = ['', ', allow_pap: true'].map((more) => load(`auth: { name: a, secret: s${more} }`));
+  expect(configs.map(({ peers }) => peers[0].ppp.auth.allowPap)).toEqual([false, true]);
+});
+
 test('Van Jacobson compression is on for a device, unless turned off', () => {
   const configs = [load(''), load('van_jacobson: false'), load('', 'endpoint: 192.0.2.2')];
   expect(configs.map(({ peers }) => peers[0].ppp.vanJacobson)).toEqual([true, false, false]);

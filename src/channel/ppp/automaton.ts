@@ -72,6 +72,8 @@ export abstract class Automaton {
   protected closed?(): void;
   /** Called when the negotiation has used up MAX_FRAMES. */
   protected deadlocked?(): void;
+  /** Called when the peer has sent a Terminate-Request. */
+  protected terminatedByPeer?(): void;
 
   get isOpen(): boolean {
     return this.state === 'opened';
@@ -146,6 +148,7 @@ export abstract class Automaton {
       case Code.TerminateAck:
         this.declined = true;
         this.on(message.code === Code.TerminateAck ? 'RTA' : 'RTR', message);
+        if (message.code === Code.TerminateRequest) this.terminatedByPeer?.();
         return true;
       case Code.CodeReject:
         return this.receiveCodeReject(message.data[0]);

@@ -1,6 +1,13 @@
 /** The link control protocol (RFC 1661, sections 5 and 6; RFC 1662, section 7.1). */
 import { read16, read32 } from '../../bytes.js';
-import { LOOPED, NO_AGREEMENT, NO_CREDENTIALS, UNKNOWN_METHOD, peerWillNot } from '../../health/ppp.js';
+import {
+  LOOPED,
+  NO_AGREEMENT,
+  NO_CREDENTIALS,
+  PAP_NOT_ALLOWED,
+  UNKNOWN_METHOD,
+  peerWillNot,
+} from '../../health/ppp.js';
 import { MAX_UNANSWERED } from '../../path/liveness.js';
 import { MINIMUM_MTU } from '../../wire/ipv6.js';
 import type { AuthTerms } from './authentication.js';
@@ -30,6 +37,8 @@ function methodOf(value: Uint8Array | undefined): AuthMethod | undefined {
 
 export const MIN_MRU = 128;
 const MAX_MAGIC_COLLISIONS = 3;
+/** A peer may repeat its request before our Nak reaches it, so a second demand is not yet insistence. */
+const MAX_PAP_DEMANDS = 2;
 const MAGIC_BYTES = 4;
 const NO_MAGIC = new Uint8Array(MAGIC_BYTES);
 const MIN_HOLD_OFF_MS = 1000;
@@ -57,6 +66,8 @@ export class Lcp extends Automaton {
   private echoData: Uint8Array = NO_MAGIC;
   private collisions = 0;
   private refusals = 0;
+  /** How often we have declined PAP, since the peer last settled for CHAP or carried traffic. */
+  private papDemands = 0;
 
   override get wakeAt(): number {
     return Math.min(super.wakeAt, this.echoAt);
@@ -67,9 +78,14 @@ export class Lcp extends Automaton {
     return { prove, verify };
   }
 
+  /** Whether the peer asked for PAP in vain, and has agreed to nothing in its place. */
+  get declinedPap(): boolean {
+    return this.papDemands > 0;
+  }
+
   /** The link carries traffic, so the back-off starts afresh. */
   succeeded(): void {
-    this.refusals = 0;
+    this.refusals = this.papDemands = 0;
   }
 
   /** LCP never stops trying, but it asks a peer that turns it away ever less often. */
@@ -117,13 +133,24 @@ export class Lcp extends Automaton {
   }
 
   private checkAuthentication(value: Uint8Array): OptionVerdict {
-    if (this.host.settings.auth?.secret === undefined) {
+    const { secret, allowPap = false } = this.host.settings.auth ?? {};
+    if (secret === undefined) {
       this.host.report(NO_CREDENTIALS);
       return 'reject';
     }
-    if (methodOf(value)) return 'ack';
-    if (this.maxFailureReached) this.host.report(UNKNOWN_METHOD);
+    const method = methodOf(value);
+    if (method === 'pap' && !allowPap) {
+      if (++this.papDemands > MAX_PAP_DEMANDS) this.host.report(PAP_NOT_ALLOWED);
+    } else if (method) {
+      this.papDemands = 0;
+      return 'ack';
+    } else if (this.maxFailureReached) this.host.report(UNKNOWN_METHOD);
     return AUTH_OPTIONS.chap;
+  }
+
+  /** pppd does not repeat its demand for PAP: it opens the link without, and then ends it. */
+  protected override terminatedByPeer(): void {
+    if (this.declinedPap) this.host.report(PAP_NOT_ALLOWED);
   }
 
   /** Section 6.4. */

@@ -6,7 +6,14 @@
  *                                                  └─ CCP    ─ each direction that agreed on a method is compressed
  */
 import { randomBytes } from 'node:crypto';
-import { LOOPED, type LinkProblem, NO_AGREEMENT, NO_NETWORK, weAreRefused } from '../../health/ppp.js';
+import {
+  LOOPED,
+  type LinkProblem,
+  NO_AGREEMENT,
+  NO_NETWORK,
+  PAP_NOT_ALLOWED,
+  weAreRefused,
+} from '../../health/ppp.js';
 import { Path } from '../../path/path.js';
 import { Verdict } from '../../stats/verdict.js';
 import type { Packet } from '../../wire/packet.js';
@@ -217,7 +224,7 @@ export class PppLink implements Host {
     if (this.isUp) this.lcp.succeeded();
     if (this.isUp || (this.problem === LOOPED && !this.lcp.looped)) this.problem = undefined;
     const stranded = this.inNetworkPhase && [...this.networks.values()].every(({ hasGivenUp }) => hasGivenUp);
-    if (stranded) this.report(NO_NETWORK);
+    if (stranded) this.report(this.lcp.declinedPap ? PAP_NOT_ALLOWED : NO_NETWORK);
     this.events.changed();
   }
 
