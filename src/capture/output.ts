@@ -5,10 +5,44 @@ import { basename, dirname, join, resolve } from 'node:path';
 import { isatty } from 'node:tty';
 import { InputError, codeOf, fileFault } from '../errors.js';
 import { readBounded, whenReady } from '../files.js';
-import { SNIFF_BYTES, mayBeCapture } from './magic.js';
+import { mayBeCapture } from './magic.js';
 
 const [STANDARD_INPUT, STANDARD_OUTPUT] = [0, 1];
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+/** More than any magic number. */
+const HEAD_BYTES = 16;
+const OWNER_ONLY = 0o600;
+const OPEN_TO_OTHERS = 0o006;
+
+interface OutputOptions {
+  readonly inputs: readonly (string | undefined)[];
+  /** Whether to replace any file that is not an input. */
+  readonly force?: boolean;
+  /** The kind of file that is replaced without `force`, told by its first bytes. */
+  readonly replaces?: { readonly name: string; matches(head: Buffer): boolean };
+}
+
+/** A file that is closed to other users keeps its mode, since a service may read it through its group. */
+function privateMode({ mode }: fs.Stats): number {
+  return mode & OPEN_TO_OTHERS ? OWNER_ONLY : mode;
+}
+
+/** Closes an open file to other users. Throws if that is needed and the file is another user's. */
+function makePrivate(fd: number): void {
+  const stats = fs.fstatSync(fd);
+  if (privateMode(stats) !== stats.mode) fs.fchmodSync(fd, privateMode(stats));
+}
+
+/** If the shell has just made a file for standard output, closes it to other users, or warns that it cannot. */
+export function protectStandardOutput(): void {
+  const stats = statOf(STANDARD_OUTPUT);
+  if (!stats?.isFile() || stats.size > 0) return;
+  try {
+    makePrivate(STANDARD_OUTPUT);
+  } catch {
+    console.error('warning: other users can read the file of standard output; run chmod 600 on it');
+  }
+}
 
 function statOf(file: string | number): fs.Stats | undefined {
   try {
@@ -35,7 +69,8 @@ function targetOf(file: string): string {
 
 /**
  * An existing file is replaced only once the new one is complete, so that a failure loses nothing and a
- * reloading gateway never reads half a file. The file keeps its mode, its owner and the links to it.
+ * reloading gateway never reads half a file. The file keeps its owner and the links to it.
+ * What is written holds users' traffic, so other users cannot read it.
  */
 export class Output {
   /** Whether this is standard output, in which case messages belong on standard error. */
@@ -45,10 +80,10 @@ export class Output {
   /** The file that we created, which is removed unless it is completed. */
   private unfinished: string | undefined;
 
-  /** Throws if writing would destroy a capture or an input. Nothing is touched before the first write. */
+  /** Throws if writing would destroy an input, or a file of another kind. Nothing is touched before the first write. */
   constructor(
     private readonly file: string,
-    { inputs, force }: { inputs: readonly (string | undefined)[]; force?: boolean },
+    { inputs, force, replaces }: OutputOptions,
   ) {
     this.existing = statOf(file === '-' ? STANDARD_OUTPUT : file);
     this.isStandard = file === '-' || isSame(this.existing, statOf(STANDARD_OUTPUT));
@@ -61,9 +96,11 @@ export class Output {
       inputs.some((input) => input && isSame(this.existing, statOf(input === '-' ? STANDARD_INPUT : input)))
     )
       throw new InputError(`${this.name} is also an input, and would be lost; write to another file`);
-    if (this.isStandard || force) return;
-    if (mayBeCapture(this.attempt(() => readBounded(file, SNIFF_BYTES))))
-      throw new InputError(`${file} is a capture, and would be lost; write to another file, or add --force`);
+    if (this.isStandard || force || this.existing.size === 0) return;
+    const head = this.attempt(() => readBounded(file, HEAD_BYTES));
+    if (replaces?.matches(head)) return;
+    const what = mayBeCapture(head) ? 'a capture' : replaces ? `not ${replaces.name}` : 'already there';
+    throw new InputError(`${file} is ${what}, and would be lost; write to another file, or add --force`);
   }
 
   get name(): string {
@@ -106,23 +143,26 @@ export class Output {
   }
 
   private open(): number {
-    if (this.isStandard) return STANDARD_OUTPUT;
+    if (this.isStandard) {
+      protectStandardOutput();
+      return STANDARD_OUTPUT;
+    }
     if (this.existing && !this.existing.isFile()) return fs.openSync(this.file, 'w');
     const target = targetOf(this.file);
-    if (!this.existing) return this.create(target, 0o666);
+    if (!this.existing) return this.create(target);
 
     fs.accessSync(target, fs.constants.W_OK);
     const name = `.ipcomp-${process.pid}-${basename(target).slice(0, 64)}`;
     try {
-      return this.create(join(dirname(target), name), 0o600);
+      return this.create(join(dirname(target), name));
     } catch (error) {
       if (codeOf(error) !== 'EACCES' && codeOf(error) !== 'EROFS') throw error;
-      return this.create(join(tmpdir(), name), 0o600);
+      return this.create(join(tmpdir(), name));
     }
   }
 
-  private create(file: string, mode: number): number {
-    const fd = fs.openSync(file, 'wx', mode);
+  private create(file: string): number {
+    const fd = fs.openSync(file, 'wx', OWNER_ONLY);
     this.unfinished = file;
     return fd;
   }
@@ -136,7 +176,7 @@ export class Output {
     if (existing.nlink === 1) {
       try {
         fs.fchownSync(fd, existing.uid, existing.gid);
-        fs.fchmodSync(fd, existing.mode);
+        fs.fchmodSync(fd, privateMode(existing));
         return fs.renameSync(unfinished, target);
       } catch {
         // The target is another user's, or is bind-mounted into a container.
@@ -152,10 +192,18 @@ export class Output {
   }
 }
 
-/** Unlike `copyFileSync`, this leaves the target's mode alone. */
+/** Unlike `copyFileSync`, this changes the target's mode only to make it private. */
 function copyInto(source: string, target: string): void {
-  const [from, to] = [fs.openSync(source, 'r'), fs.openSync(target, 'w')];
+  const [from, to] = [fs.openSync(source, 'r'), fs.openSync(target, fs.constants.O_WRONLY)];
   try {
+    try {
+      makePrivate(to);
+    } catch (error) {
+      throw new Error('other users can read it, and only its owner can change that; write to another file', {
+        cause: error,
+      });
+    }
+    fs.ftruncateSync(to);
     const chunk = Buffer.allocUnsafe(1 << 16);
     for (let read; (read = fs.readSync(from, chunk)) > 0;) fs.writeFileSync(to, chunk.subarray(0, read));
   } finally {

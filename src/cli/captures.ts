@@ -8,7 +8,6 @@ import type { Packet } from '../wire/packet.js';
 import { Progress } from './terminal.js';
 
 export const CAPTURE_HELP = 'pcap or pcapng, perhaps gzipped; - for standard input';
-export const FORCE_HELP = 'replace the output even if it is a capture';
 
 /** Reads a capture with a progress bar, and prints its warning. `afterChunk` is called after each chunk. */
 export async function readWithProgress(

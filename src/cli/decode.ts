@@ -8,7 +8,7 @@ import { readDictionary } from '../config/files.js';
 import { nameOf } from '../files.js';
 import { formatCount } from '../monitor/words.js';
 import { Verdict, isDrop } from '../stats/verdict.js';
-import { CAPTURE_HELP, FORCE_HELP, checkOneStandardInput, readWithProgress } from './captures.js';
+import { CAPTURE_HELP, checkOneStandardInput, readWithProgress } from './captures.js';
 import type { CliCommand } from './command.js';
 import { configFile, configOption, readConfig, warnOfRepeats } from './options.js';
 
@@ -22,7 +22,7 @@ export function define(command: CliCommand): void {
     .argument('<out>', 'written in the same format; - for standard output')
     .addOption(configOption("a gateway's configuration, for its CPIs, dictionaries and UDP ports"))
     .option('--dictionary <file>', 'a dictionary in use on its default CPI')
-    .option('-f, --force', FORCE_HELP)
+    .option('-f, --force', 'replace the output if it is already there')
     .examples({
       'CPIs 2 and 3': 'ipcomp decode link.pcap inner.pcap',
       'other CPIs': 'ipcomp decode -c gateway.yaml link.pcap - | tshark -r -',

@@ -6,12 +6,12 @@ import { Sampler } from '../capture/sampler.js';
 import { type Training, train } from '../capture/training.js';
 import { defaultCpi } from '../channel/policy.js';
 import { CODEC_NAMES } from '../codec/coder.js';
-import { MAX_DICTIONARY_BYTES, formatDictionary } from '../codec/dictionary.js';
+import { MAX_DICTIONARY_BYTES, formatDictionary, hasDictionaryMagic } from '../codec/dictionary.js';
 import { integer } from '../config/values.js';
 import { nameOf } from '../files.js';
 import { formatCount, formatRatio } from '../monitor/words.js';
 import * as ipv4 from '../wire/ipv4.js';
-import { CAPTURE_HELP, FORCE_HELP, checkOneStandardInput, readPackets } from './captures.js';
+import { CAPTURE_HELP, checkOneStandardInput, readPackets } from './captures.js';
 import type { CliCommand } from './command.js';
 import { parsedBy, warnOfRepeats } from './options.js';
 import { Progress, table } from './terminal.js';
@@ -34,7 +34,7 @@ export function define(command: CliCommand): void {
     )
     .argument('<capture...>', CAPTURE_HELP)
     .requiredOption('-o, --output <file>', 'where to write the dictionary; - for standard output')
-    .option('-f, --force', FORCE_HELP)
+    .option('-f, --force', 'replace the output even if it is not a dictionary')
     .option(
       '--size <bytes>',
       'the most that it may hold, such as 16k; LZS uses the last 2k',
@@ -53,7 +53,11 @@ async function run(
   options: { output: string; size: number; force?: boolean },
 ): Promise<void> {
   checkOneStandardInput(files);
-  const output = new Output(options.output, { inputs: files, force: options.force });
+  const output = new Output(options.output, {
+    inputs: files,
+    force: options.force,
+    replaces: { name: 'a dictionary', matches: hasDictionaryMagic },
+  });
   const [sampler, progress] = [new Sampler(), new Progress()];
   for (const [i, file] of files.entries()) await sample(file, (packet) => sampler.add(i, packet));
   const training = train(
@@ -106,6 +110,7 @@ function report(
     lines.push('There is nothing to gain: these packets have too little in common for a dictionary to help.');
   } else {
     lines.push(
+      'Other users cannot read the file; for the package\'s service, use "sudo install -o ipcomp -m 600".',
       'Copy the file to both ends, and at each put this under the peer:\n',
       `    send: { ${association} }`,
       '    receive:',

@@ -43,13 +43,18 @@ export function formatDictionary({ content, hash }: Dictionary): Uint8Array {
   return Buffer.concat([header, content]);
 }
 
+/** Whether the bytes start as a dictionary file does. */
+export function hasDictionaryMagic(bytes: Uint8Array): boolean {
+  return MAGIC.equals(bytes.subarray(0, MAGIC.length));
+}
+
 /** Reads the bytes of a file made by `ipcomp train`. Throws an error that says what is wrong with it. */
 export function parseDictionary(bytes: Uint8Array): Dictionary {
   const file = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
   const damaged = (how: string): Error =>
     new Error(`the dictionary is damaged: ${how}; copy it again, as a binary file`);
 
-  if (!file.subarray(0, MAGIC.length).equals(MAGIC)) {
+  if (!hasDictionaryMagic(file)) {
     if (file.subarray(0, MAGIC.length).includes('IPCD')) throw damaged('its magic number was altered');
     throw new Error('this is not a dictionary; make one with "ipcomp train"');
   }

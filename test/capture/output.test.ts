@@ -10,6 +10,8 @@ import { CLI } from '../support/lab.js';
 import { pcap, udp } from '../support/packets.js';
 
 const CAPTURE = pcap(Array.from({ length: 20 }, (_, i) => udp(reading(i))));
+const FORCE = { force: true };
+const modeOf = (file) => fs.statSync(file).mode & 0o777;
 const text = (file) => fs.readFileSync(file, 'utf8');
 
 async function put(file, options = {}, after = () => {}) {
@@ -18,11 +20,11 @@ async function put(file, options = {}, after = () => {}) {
 }
 
 describe('a file that is replaced', () => {
-  test('keeps its mode, and the links to it', async () => {
+  test('keeps a private mode, and the links to it', async () => {
     const file = scratch();
     fs.chmodSync(file('real', 'old'), 0o640);
     fs.symlinkSync('real', file('link'));
-    await put(file('link'));
+    await put(file('link'), FORCE);
     expect([
       text(file('real')),
       fs.statSync(file('real')).mode & 0o777,
@@ -30,7 +32,7 @@ describe('a file that is replaced', () => {
     ]).toEqual(['new', 0o640, 'real']);
 
     fs.linkSync(file('twin', 'old'), file('hard'));
-    await put(file('hard'));
+    await put(file('hard'), FORCE);
     fs.symlinkSync('absent', file('dangling'));
     await put(file('dangling'));
     expect([text(file('twin')), text(file('absent')), fs.readdirSync(file('.')).length]).toEqual([
@@ -43,7 +45,7 @@ describe('a file that is replaced', () => {
   test('is left alone by a failure, which leaves no new file either', async () => {
     const file = scratch();
     for (const name of [file('old', 'old'), file('fresh')])
-      await expect(put(name, {}, () => expect.fail('midway'))).rejects.toThrow('midway');
+      await expect(put(name, FORCE, () => expect.fail('midway'))).rejects.toThrow('midway');
     expect([fs.readdirSync(file('.')), text(file('old'))]).toEqual([['old'], 'old']);
   });
 
@@ -59,6 +61,46 @@ describe('a file that is replaced', () => {
     },
   );
 });
+
+test.each([
+  ['train', ['-o'], 'is not a dictionary'],
+  ['decode', [], 'is already there'],
+])('%s replaces a file of another kind only by force', (command, flag, cause) => {
+  const file = scratch();
+  const args = [command, file('in.pcap', CAPTURE), ...flag];
+  for (const content of ['peers: []\n', 'x']) {
+    expect(ipcomp([...args, file('kept', content)])).toMatchObject({
+      code: 2,
+      stderr: expect.stringMatching(`kept ${cause}.*--force`),
+    });
+    expect(text(file('kept'))).toBe(content);
+  }
+  expect([
+    ipcomp([...args, file('kept'), '--force']).code,
+    ipcomp([...args, file('empty', '')]).code,
+  ]).toEqual([0, 0]);
+});
+
+test('train replaces a dictionary, and closes it to other users under each of its names', () => {
+  const file = scratch();
+  const old = fs.readFileSync('test/fixtures/version-1.dict');
+  fs.linkSync(file('twin', old), file('linked'));
+  for (const output of [file('single', old), file('linked')]) {
+    fs.chmodSync(output, 0o644);
+    expect([ipcomp(['train', file('in', CAPTURE), '-o', output]).code, modeOf(output)]).toEqual([0, 0o600]);
+    expect(parseDictionary(fs.readFileSync(output)).hash).not.toBe(parseDictionary(old).hash);
+  }
+});
+
+test.each(['train in -o out', 'train in -o - > out', 'decode in out', 'decode in - > out', 'genkey > out'])(
+  '"%s" makes a file that only its owner can read',
+  (line) => {
+    const file = scratch();
+    file('in', CAPTURE);
+    const args = ['-c', `umask 022; "$0" "$1" ${line}`, process.execPath, CLI];
+    expect([spawnSync('sh', args, { cwd: file('.') }).status, modeOf(file('out'))]).toEqual([0, 0o600]);
+  },
+);
 
 test('a glob does not make a capture the output', () => {
   const file = scratch();
