@@ -9,6 +9,7 @@ import { type Prefix, formatAddress, formatPrefix, networkOf } from '../wire/add
 import { PROTOCOL_NUMBERS } from '../wire/protocol.js';
 import { DEFAULT_METRICS, type EndpointConfig, type HostPort } from './endpoint.js';
 import { maskLength, splitList } from './masks.js';
+import { weaknessOf } from './weak-key.js';
 
 export type Reader<Value> = (text: string) => Value;
 
@@ -225,8 +226,13 @@ export function peerName(text: string): string {
     : refuse('use up to 128 characters, and no control characters');
 }
 
-/** A key of 32 bytes in base64. The text is a secret, so it is not quoted. */
+/** A key of 32 random bytes in base64. The text is a secret, so it is not quoted. */
 export function sharedKey(text: string): Uint8Array {
-  if (/^[\w+/-]{43}=?$/.test(text)) return Uint8Array.from(Buffer.from(text, 'base64'));
-  return refuse('this is not 32 bytes in base64, which take 44 characters; "ipcomp genkey" makes a key');
+  if (!/^[\w+/-]{43}=?$/.test(text))
+    refuse('this is not 32 bytes in base64, which take 44 characters; "ipcomp genkey" makes a key');
+  const key = Uint8Array.from(Buffer.from(text, 'base64'));
+  const weakness = weaknessOf(key);
+  return weakness
+    ? refuse(`this key is not random: ${weakness}; make one with "ipcomp genkey", and give it to both ends`)
+    : key;
 }
