@@ -2,25 +2,24 @@ import { Option } from 'commander';
 import type { HistoryMode } from '../channel/policy.js';
 import { formatBytes } from '../monitor/words.js';
 import type { CliCommand } from './command.js';
-import { fetchInMemory, telemetryInMemory } from './demo/in-memory.js';
+import { inMemory } from './demo/in-memory.js';
 import { live, whyUnavailable } from './demo/live.js';
-import type { Measurement, RoundTrips } from './demo/plan.js';
-import { CONTENT_BYTES, FETCHES, LINK_MBITS, PINGS, telemetry } from './demo/plan.js';
-import { fetchReport, hold, load, pingReport, route, telemetryReport } from './demo/report.js';
+import { CONTENT_BYTES, LINK_MBITS, type Step, stepsOf } from './demo/plan.js';
+import { type Result, labelOf, reportsOf } from './demo/report.js';
 import { Progress } from './terminal.js';
 
-const ENCRYPTED = 'The tunnel was encrypted, with a key made for this run.';
-const PLAIN = 'The tunnel was not encrypted. To see what that costs: ipcomp demo --encrypt';
+const PLAIN = 'The plain tunnel is IPComp as in RFC 3173, which anyone on the path can read.';
+const ENCRYPTED = 'The encrypted tunnel, which "ipcomp init" sets up, used a key made for this run.';
 const ADVICE = 'To learn what your own traffic would save: ipcomp analyze CAPTURE';
 
 export function define(command: CliCommand): void {
   command
     .summary('see two gateways at work')
     .description(
-      'Start two gateways joined by a slow link, send files, readings and pings through them, and show the result. It all happens in network namespaces of its own, and needs no root.',
+      'Start two gateways joined by a slow link, send files, readings and pings through a plain tunnel and an encrypted one, and show the result. It all happens in network namespaces of its own, and needs no root.',
     )
     .option('--in-memory', 'run the packet path without a TUN device, as it does where there is none')
-    .option('--encrypt', 'encrypt the tunnel, and count those bytes too')
+    .option('--encrypt', 'leave out the plain tunnel, and encrypt with every setting')
     .addOption(
       new Option('--history <mode>', 'the history to try on short readings')
         .choices(['headers', 'full'])
@@ -35,36 +34,22 @@ export function define(command: CliCommand): void {
           : `Two gateways, joined by a ${LINK_MBITS} Mbit/s link. The first table is of HTTP fetches of ${formatBytes(CONTENT_BYTES)}.\n`,
       );
       const { history, encrypt = false } = options;
-      const reports = why ? runInMemory(history, encrypt) : await runLive(history, encrypt);
-      console.log([...reports, encrypt ? ENCRYPTED : PLAIN, ADVICE].join('\n\n'));
+      const steps = stepsOf(history, encrypt);
+      const reports = reportsOf(why ? runInMemory(steps) : await runLive(steps));
+      console.log([...reports, encrypt ? ENCRYPTED : `${PLAIN}\n${ENCRYPTED}`, ADVICE].join('\n\n'));
     });
 }
 
-function runInMemory(mode: HistoryMode, encrypt: boolean): string[] {
-  const runs = telemetry(mode);
-  return [
-    fetchReport(FETCHES.map((step) => fetchInMemory(step, encrypt))),
-    telemetryReport(
-      runs,
-      runs.map((step) => telemetryInMemory(step, encrypt)),
-    ),
-  ];
+function runInMemory(steps: readonly Step[]): Result[] {
+  return steps.filter((step) => step.kind !== 'pings').map((step) => ({ ...step, ...inMemory(step) }));
 }
 
-async function runLive(mode: HistoryMode, encrypt: boolean): Promise<string[]> {
-  const runs = telemetry(mode);
-  const labels = [
-    ...runs.map((step) => `sending readings, history ${step.history}, hold ${hold(step)}`),
-    ...FETCHES.map((step) => `fetching ${step.content}, ${route(step)}`),
-    ...PINGS.map((step) => `pinging, ${load(step)}, rate ${step.rate}`),
-  ];
+async function runLive(steps: readonly Step[]): Promise<Result[]> {
   const progress = new Progress();
-  const announce = (step: number): void => {
-    if (process.stderr.isTTY) progress.show(labels[step], step / labels.length);
-    else console.error(`[${step + 1}/${labels.length}] ${labels[step]}`);
+  const announce = (at: number): void => {
+    if (process.stderr.isTTY) progress.show(labelOf(steps[at]), at / steps.length);
+    else console.error(`[${at + 1}/${steps.length}] ${labelOf(steps[at])}`);
   };
-  const results = await live(mode, encrypt, labels.length, announce).finally(() => progress.clear());
-  const sent = results.splice(0, runs.length) as Measurement[];
-  const fetched = results.splice(0, FETCHES.length) as Measurement[];
-  return [fetchReport(fetched), telemetryReport(runs, sent), pingReport(results as RoundTrips[])];
+  const measured = await live(steps, announce).finally(() => progress.clear());
+  return steps.map((step, i) => ({ ...step, ...(measured[i] as object) }) as Result);
 }

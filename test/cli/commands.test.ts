@@ -61,7 +61,7 @@ test('variables stand in for a file, and an empty one is unset', () => {
 
 test('the demo runs in memory, and says so', () => {
   expect(ipcomp(['demo', '--in-memory']).stdout).toMatch(
-    /in memory[^]*text +tunnel, deflate .* 4\.\d\d\n[^]*random +tunnel, lzs .* 0\.99\n/,
+    /in memory[^]*text +plain tunnel, deflate .* 4\.\d\d\n[^]*random +plain tunnel, lzs .* 0\.99\n/,
   );
 });
 

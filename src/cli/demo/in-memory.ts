@@ -32,8 +32,7 @@ function datagram(payload: Uint8Array): Buffer {
 function carry(
   payloads: Uint8Array[],
   codec: CodecName,
-  { history, holdMs }: plan.Telemetry,
-  encrypt: boolean,
+  { history, holdMs, encrypt }: Omit<plan.Telemetry, 'kind'>,
 ): plan.Measurement {
   const packets = payloads.map(datagram);
   let intact = 0;
@@ -72,17 +71,17 @@ function overLink(innerBytes: number, wireBytes: number): plan.Measurement {
   return { seconds: (8 * wireBytes) / (plan.LINK_MBITS * 1e6), innerBytes, wireBytes };
 }
 
-export function fetchInMemory({ content, codec }: plan.Fetch, encrypt: boolean): plan.Measurement {
+function fetchInMemory({ content, codec, encrypt }: plan.Fetch): plan.Measurement {
   const body = plan.contentOf(content);
   const payloads = Array.from({ length: Math.ceil(body.length / PAYLOAD_BYTES) }, (_, i) =>
     body.subarray(i * PAYLOAD_BYTES, (i + 1) * PAYLOAD_BYTES),
   );
   const bareBytes = innerBytesOf(payloads);
   return codec
-    ? carry(payloads, codec, { history: 'off', holdMs: 0 }, encrypt)
+    ? carry(payloads, codec, { history: 'off', holdMs: 0, encrypt })
     : overLink(bareBytes, bareBytes);
 }
 
-export function telemetryInMemory(step: plan.Telemetry, encrypt: boolean): plan.Measurement {
-  return carry(plan.readings(), 'deflate', step, encrypt);
+export function inMemory(step: plan.Fetch | plan.Telemetry): plan.Measurement {
+  return step.kind === 'fetch' ? fetchInMemory(step) : carry(plan.readings(), 'deflate', step);
 }

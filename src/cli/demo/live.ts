@@ -15,6 +15,7 @@ import { promisify } from 'node:util';
 import { codeOf, messageOf } from '../../errors.js';
 import { SYSTEM_PATH } from '../../host/iproute.js';
 import { generateKey } from '../genkey.js';
+import type { Step } from './plan.js';
 
 const SITE = fileURLToPath(new URL('./site.js', import.meta.url));
 const TIMEOUT_MS = 90_000;
@@ -40,14 +41,9 @@ export async function whyUnavailable(): Promise<string | undefined> {
 }
 
 /** Returns a result for each step. `announce` is called as each step begins. */
-export async function live(
-  history: string,
-  encrypt: boolean,
-  steps: number,
-  announce: (step: number) => void,
-): Promise<unknown[]> {
-  const site = spawn('unshare', inNamespaces('near', history), {
-    env: encrypt ? { ...env, IPCOMP_CARRIER: 'udp', IPCOMP_ENCRYPT: 'true', IPCOMP_KEY: generateKey() } : env,
+export async function live(steps: readonly Step[], announce: (step: number) => void): Promise<unknown[]> {
+  const site = spawn('unshare', inNamespaces('near', JSON.stringify(steps)), {
+    env: { ...env, DEMO_KEY: generateKey() },
     stdio: ['pipe', 'pipe', 'inherit'],
     timeout: TIMEOUT_MS,
     killSignal: 'SIGKILL',
@@ -57,10 +53,10 @@ export async function live(
   announce(0);
   for await (const line of createInterface(site.stdout)) {
     results.push(JSON.parse(line));
-    if (results.length < steps) announce(results.length);
+    if (results.length < steps.length) announce(results.length);
   }
   await closed;
-  if (results.length < steps)
+  if (results.length < steps.length)
     throw new Error('the demo did not finish; "ipcomp demo --in-memory" needs nothing of the kernel');
   return results;
 }

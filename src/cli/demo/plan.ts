@@ -12,14 +12,12 @@ export const CONTENT_BYTES = 800_000;
 export type Content = 'text' | 'random';
 
 export interface Fetch {
+  readonly kind: 'fetch';
   readonly content: Content;
   /** Undefined for the bare link. */
   readonly codec: CodecName | undefined;
+  readonly encrypt: boolean;
 }
-
-export const FETCHES: readonly Fetch[] = ([undefined, 'deflate', 'lzs'] as const).flatMap((codec) =>
-  (['text', 'random'] as const).map((content) => ({ content, codec })),
-);
 
 export interface Measurement {
   readonly seconds: number;
@@ -32,31 +30,52 @@ export const READINGS = { count: 500, gapMs: 3 };
 
 /** A run of readings, each in a UDP packet of its own. */
 export interface Telemetry {
+  readonly kind: 'readings';
   readonly history: HistoryMode | 'off';
   readonly holdMs: number;
-}
-
-export function telemetry(history: HistoryMode): Telemetry[] {
-  return [
-    { history: 'off', holdMs: 0 },
-    { history, holdMs: 0 },
-    { history, holdMs: 20 },
-  ];
+  readonly encrypt: boolean;
 }
 
 export interface Pings {
+  readonly kind: 'pings';
   readonly downloads: number;
   /** RATE, `auto` or `none`. */
   readonly rate: string;
+  readonly encrypt: boolean;
 }
 
-/** These come last, since the last of them leaves the link's buffer full. */
-export const PINGS: readonly Pings[] = [
-  { downloads: 0, rate: RATE },
-  { downloads: DOWNLOADS, rate: RATE },
-  { downloads: DOWNLOADS, rate: 'auto' },
-  { downloads: DOWNLOADS, rate: 'none' },
-];
+export type Step = Fetch | Telemetry | Pings;
+
+function fetches(codec: Fetch['codec'], encrypt: boolean): Fetch[] {
+  return (['text', 'random'] as const).map((content) => ({ kind: 'fetch', content, codec, encrypt }));
+}
+
+function telemetry(history: Telemetry['history'], holdMs: number, encrypt: boolean): Telemetry {
+  return { kind: 'readings', history, holdMs, encrypt };
+}
+
+function pings(downloads: number, rate: string): Pings {
+  return { kind: 'pings', downloads, rate, encrypt: true };
+}
+
+/**
+ * The plain tunnel comes first, so that it never meets the kill switch that an encrypted one leaves behind.
+ * The pings come last, since the last of them leaves the link's buffer full.
+ */
+export function stepsOf(history: HistoryMode, encryptAll: boolean): Step[] {
+  const withHistory = (encrypt: boolean): Step[] => [0, 20].map((ms) => telemetry(history, ms, encrypt));
+  return [
+    ...fetches(undefined, false),
+    ...fetches('deflate', encryptAll),
+    ...fetches('lzs', encryptAll),
+    telemetry('off', 0, encryptAll),
+    ...(encryptAll ? [] : withHistory(false)),
+    ...withHistory(true),
+    ...(encryptAll ? [] : fetches('deflate', true)),
+    pings(0, RATE),
+    ...[RATE, 'auto', 'none'].map((rate) => pings(DOWNLOADS, rate)),
+  ];
+}
 
 export interface RoundTrips {
   readonly medianMs: number;

@@ -3,15 +3,15 @@ import { type ChildProcess, execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
-import type { HistoryMode } from '../../channel/policy.js';
 import { messageOf } from '../../errors.js';
 import { ipBatch } from '../../host/iproute.js';
 import { openTun } from '../../io/tun.js';
 import { ETHERNET_BYTES, FAR, NEAR, measure, pingBeside, sendReadings, serve } from './loads.js';
-import { FETCHES, LINK_MBITS, PINGS, RATE, telemetry } from './plan.js';
+import { LINK_MBITS, RATE, type Step } from './plan.js';
 
 const CLI = fileURLToPath(new URL('../main.js', import.meta.url));
 const PACED = `--rate ${RATE} --overhead ${ETHERNET_BYTES}`;
+const ENCRYPTED = '--carrier udp --encrypt true';
 
 function shape(device: string): void {
   const queue = ['tbf', 'rate', `${LINK_MBITS}mbit`, 'burst', '4k', 'latency', '1s'];
@@ -35,14 +35,29 @@ async function restartGateway(end: number, settings: string): Promise<void> {
   const other = NEAR + FAR - end;
   const flags = `--addresses 198.51.100.${end}/24 --endpoint 192.0.2.${other} --allowed-ips 198.51.100.${other}`;
   const args = [CLI, 'run', ...flags.split(' '), ...settings.split(' ')];
-  const child = (gateway = spawn(process.execPath, args, { stdio: ['ignore', 'ignore', 'pipe'] }));
+  const env = { ...process.env, IPCOMP_KEY: settings.includes(ENCRYPTED) ? process.env.DEMO_KEY : undefined };
+  const child = (gateway = spawn(process.execPath, args, { env, stdio: ['ignore', 'ignore', 'pipe'] }));
   let last = '';
   for await (last of createInterface(child.stderr))
     if (last.includes('the gateway is up')) return void child.stderr.resume();
   throw new Error(`a gateway did not start: ${last}`);
 }
 
-async function near(mode: HistoryMode): Promise<void> {
+/** The gateways' flags for a step; undefined if it uses the bare link. */
+function settingsOf(step: Step): string | undefined {
+  const carrier = step.encrypt ? ENCRYPTED : '--carrier ip';
+  switch (step.kind) {
+    case 'fetch':
+      return step.codec && `${carrier} --codec ${step.codec} ${PACED}`;
+    case 'readings':
+      return `${carrier} --history ${step.history} --hold ${step.holdMs}ms`;
+    case 'pings':
+      if (step.rate === 'auto') return `${carrier} --history full --rate auto`;
+      return `${carrier} --codec deflate${step.rate === RATE ? ` ${PACED}` : ''}`;
+  }
+}
+
+async function near(steps: readonly Step[]): Promise<void> {
   const far = spawn('unshare', ['--net', process.execPath, process.argv[1], 'far'], {
     stdio: ['pipe', 'pipe', 'inherit'],
   });
@@ -55,23 +70,19 @@ async function near(mode: HistoryMode): Promise<void> {
   await ipBatch(4, [`link add link${NEAR} type veth peer name link${FAR} netns ${far.pid}`]);
   await Promise.all([joinLink(NEAR), tell('join')]);
   let running = '';
-  const use = async (settings: string): Promise<void> => {
-    if (settings !== running) await Promise.all([restartGateway(NEAR, settings), tell(settings)]);
-    running = settings;
-  };
-  for (const step of telemetry(mode)) {
-    await use(`--history ${step.history}${step.holdMs > 0 ? ` --hold ${step.holdMs}ms` : ''}`);
-    console.log(JSON.stringify(await sendReadings(() => tell('check'))));
-  }
-  for (const step of FETCHES) {
-    if (step.codec) await use(`--codec ${step.codec} ${PACED}`);
-    console.log(JSON.stringify(await measure(step)));
-  }
-  for (const step of PINGS) {
-    await use(
-      step.rate === RATE ? running : step.rate === 'auto' ? '--history full --rate auto' : '--codec lzs',
-    );
-    console.log(JSON.stringify(await pingBeside(step)));
+  for (const step of steps) {
+    const settings = settingsOf(step);
+    if (settings && settings !== running) {
+      await Promise.all([restartGateway(NEAR, settings), tell(settings)]);
+      running = settings;
+    }
+    const result =
+      step.kind === 'fetch'
+        ? measure(step)
+        : step.kind === 'pings'
+          ? pingBeside(step)
+          : sendReadings(() => tell('check'));
+    console.log(JSON.stringify(await result));
   }
 }
 
@@ -95,7 +106,7 @@ const role = process.argv[2];
 // Standard input closes when the demo's process ends. We are PID 1, so our exit kills all the others.
 if (role === 'near') process.stdin.on('end', () => process.exit(1)).resume();
 try {
-  await (role === 'near' ? near(process.argv[3] as HistoryMode) : role === 'far' ? far() : trial());
+  await (role === 'near' ? near(JSON.parse(process.argv[3]) as Step[]) : role === 'far' ? far() : trial());
   process.exit(0);
 } catch (error) {
   console.error(messageOf(error));
