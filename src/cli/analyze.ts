@@ -148,9 +148,7 @@ function verdict({ advice, settings }: Advice): string {
   return (
     bold(advice.replaceAll(/(?<=\.) (?=[A-Z])/g, '\n')) +
     (lines && `\n\nPut this under the peer:\n${lines}`) +
-    (settings.includes('encrypt: true')
-      ? '\n\nThe peer also needs a key_file; "ipcomp init --encrypt" makes one.'
-      : '')
+    (settings.includes('encrypt: true') ? '\n\nThe peer also needs a key_file; "ipcomp init" makes one.' : '')
   );
 }
 

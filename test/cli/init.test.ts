@@ -6,15 +6,25 @@ import { withSite } from '../../src/cli/init/text.js';
 import { loadConfig } from '../../src/config/load.js';
 import { network, peerEndpoint } from '../../src/config/values.js';
 import { yamlSource } from '../../src/config/yaml-source.js';
-import { formatPrefix } from '../../src/wire/address.js';
+import { formatAddress, formatPrefix } from '../../src/wire/address.js';
 import { ipcomp, scratch } from '../support/cli.js';
 import { CLI } from '../support/lab.js';
+
+const terminalTest = test.skipIf(process.platform !== 'linux' || spawnSync('script', ['--version']).error);
 
 function folder() {
   const path = scratch();
   return {
     path,
     init: (flags) => ipcomp(['init', ...flags.split(' ')], { cwd: path('.') }),
+    /** Runs init on a terminal, and types the lines. */
+    answer: (flags, lines) =>
+      spawnSync('script', ['-qec', `'${process.execPath}' '${CLI}' init ${flags}`, '/dev/null'], {
+        input: `${lines.join('\n')}\n`,
+        cwd: path('.'),
+        encoding: 'utf8',
+        timeout: 50_000,
+      }).stdout,
     load: (name) => loadConfig(yamlSource(path(name))),
     contents: () =>
       Object.fromEntries(readdirSync(path('.')).map((name) => [name, readFileSync(path(name), 'utf8')])),
@@ -61,9 +71,9 @@ test('the two files mirror each other, and share a key that is private and not p
   expect(stdout).not.toContain(Buffer.from(vessel.key).toString('base64'));
 });
 
-test('two fixed addresses need no key', () => {
+test('a plain tunnel between two fixed addresses needs no key', () => {
   const { init, load, contents } = folder();
-  init('--hub-endpoint 192.0.2.1 --site-endpoint 192.0.2.2');
+  init('--encrypt false --hub-endpoint 192.0.2.1 --site-endpoint 192.0.2.2');
   expect(Object.keys(contents())).toEqual(['hub.yaml', 'site.yaml']);
   expect(load('hub.yaml').config.peers).toMatchObject([{ carrier: 'ip', endpoint: { host: '192.0.2.2' } }]);
 });
@@ -98,9 +108,9 @@ test('a hub that the site would make invalid is left alone', () => {
     'interface: { addresses: 10.0.0.1/24 }\npeers: [{ name: a, endpoint: 192.0.2.2, allowed_ips: 10.0.0.2 }]\n',
   );
   const before = contents();
-  expect(init('--add-to hub.yaml --hub-endpoint 192.0.2.1 --site-endpoint 192.0.2.2').stderr).toContain(
-    'already belongs',
-  );
+  expect(
+    init('--add-to hub.yaml --carrier ip --hub-endpoint 192.0.2.1 --site-endpoint 192.0.2.2').stderr,
+  ).toContain('already belongs');
   expect(contents()).toEqual(before);
 });
 
@@ -167,38 +177,27 @@ test('away from a terminal, a missing fact is an error', () => {
   });
 });
 
-test.skipIf(process.platform !== 'linux' || spawnSync('script', ['--version']).error)(
-  'on a terminal it asks, and asks again after a bad answer',
-  () => {
-    const { path, load } = folder();
-    path('hub.yaml', 'old');
-    const input = [
-      'not a host',
-      'hub.example.net',
-      '',
-      'vessel',
-      '10.1.0.0/16',
-      '',
-      '',
-      '',
-      '',
-      'y',
-      '',
-    ].join('\n');
-    const command = `'${process.execPath}' '${CLI}' init`;
-    const { stdout } = spawnSync('script', ['-qec', command, '/dev/null'], {
-      input,
-      cwd: path('.'),
-      encoding: 'utf8',
-      timeout: 50_000,
-    });
-    expect(stdout).toMatch(/is not an address or host name[^]*Overwrite hub.yaml\?/);
-    expect(load('vessel.yaml').config.peers).toMatchObject([{ endpoint: { host: 'hub.example.net' } }]);
-    expect(load('hub.yaml').config.peers).toMatchObject([
-      { name: 'vessel', endpoint: undefined, encrypt: true, history: 'full', rate: 'auto' },
-    ]);
-  },
-);
+terminalTest('on a terminal it asks, and asks again after a bad answer', () => {
+  const { path, load, answer } = folder();
+  path('hub.yaml', 'old');
+  const stdout = answer('', [
+    'not a host',
+    'hub.example.net',
+    '',
+    'vessel',
+    '10.1.0.0/16',
+    '',
+    '',
+    '',
+    '',
+    'y',
+  ]);
+  expect(stdout).toMatch(/is not an address or host name[^]*Overwrite hub.yaml\?/);
+  expect(load('vessel.yaml').config.peers).toMatchObject([{ endpoint: { host: 'hub.example.net' } }]);
+  expect(load('hub.yaml').config.peers).toMatchObject([
+    { name: 'vessel', endpoint: undefined, encrypt: true, history: 'full', rate: 'auto' },
+  ]);
+});
 
 test('a roaming site is added to a list in brackets, and told of a port that must be forwarded', () => {
   const { path, init, load } = folder();
@@ -207,18 +206,94 @@ test('a roaming site is added to a list in brackets, and told of a port that mus
   expect(load('hub.yaml').config.peers[1].key).toHaveLength(32);
 });
 
-test('away from a terminal it adds nothing unasked, and says in one line what is missed', () => {
+const RECOMMENDED = { carrier: 'udp', encrypt: true, history: 'full', rate: 'auto', level: 'auto' };
+
+test('away from a terminal it makes the recommended tunnel, also for a site that is added', () => {
   const { init, load } = folder();
-  const { stdout } = init('--hub-endpoint 192.0.2.1');
-  expect(load('site.yaml').config).toMatchObject({
-    stateDir: '/var/lib/ipcomp/site',
-    peers: [{ encrypt: false, history: 'off', rate: 0, level: 'auto' }],
-  });
-  expect(stdout).toMatch(/^This tunnel is not encrypted, .*; add --encrypt --history full --rate auto\.$/m);
+  const { stdout } = init('--hub-endpoint hub.example.net');
+  init('--add-to hub.yaml --site truck --site-endpoint 192.0.2.2');
+  const peers = ['hub.yaml', 'site.yaml', 'truck.yaml'].flatMap((name) => load(name).config.peers);
+  expect(peers).toMatchObject(Array(4).fill(RECOMMENDED));
+  expect(load('site.yaml').config.stateDir).toBe('/var/lib/ipcomp/site');
   expect(stdout).toMatch(/IPCOMP_CONFIG=hub.yaml docker compose up -d[^]*Copy site.yaml and site.key/);
-  expect(init('--hub-endpoint 192.0.2.1 --encrypt --history full --rate auto --force').stdout).not.toContain(
-    'This tunnel',
-  );
+  expect(stdout).toContain('This tunnel is encrypted');
+  expect(stdout).not.toContain('name server');
+});
+
+terminalTest.each([
+  ['--hub-endpoint hub.example.net'],
+  ['--hub-endpoint 192.0.2.1 --site-endpoint 192.0.2.2 --carrier ip --uplink 1mbit'],
+  [
+    '--hub-endpoint 192.0.2.1 --hub-networks ::/0 --dns fd00::53',
+    '--add-to hub.yaml --hub-endpoint 192.0.2.1 --site truck',
+  ],
+])('Enter on a terminal writes what is written without one: %s', (...runs) => {
+  const [asked, unasked] = [folder(), folder()];
+  for (const flags of runs) {
+    asked.answer(flags, Array(10).fill(''));
+    unasked.init(flags);
+  }
+  const files = ({ contents }) =>
+    Object.entries(contents()).map(([name, text]) => (name.endsWith('.key') ? name : text));
+  expect(files(asked).length).toBeGreaterThan(1);
+  expect(files(unasked)).toEqual(files(asked));
+});
+
+test.each([
+  ['--encrypt false', { carrier: 'udp', history: 'full', rate: 'auto' }],
+  ['--carrier ip --site-endpoint 192.0.2.2', { carrier: 'ip', key: undefined }],
+  ['--encrypt false --history off', { history: 'off', rate: 0 }],
+])('%s makes a plain tunnel, and both the output and the files say so', (flags, peer) => {
+  const { init, load, contents } = folder();
+  expect(init(`--hub-endpoint 192.0.2.1 ${flags}`).stdout).toContain('This tunnel is not encrypted');
+  for (const name of ['hub.yaml', 'site.yaml']) {
+    expect(load(name).config.peers).toMatchObject([{ ...peer, encrypt: false }]);
+    expect(contents()[name]).toContain('# Not encrypted');
+  }
+});
+
+test('a hub with several workers gains a plain site only when that is asked for', () => {
+  const { path, init } = folder();
+  path('hub.yaml', `workers: 2\ninterface: { addresses: 10.0.0.1/24 }\npeers: [${PEER}]\n`);
+  const flags = '--add-to hub.yaml --hub-endpoint 192.0.2.1';
+  expect(init(flags)).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining('--encrypt false --history off'),
+  });
+  expect(init(`${flags} --encrypt false --history off`).code).toBe(0);
+});
+
+const FULL = '--hub-endpoint 192.0.2.1 --hub-networks 0.0.0.0/0';
+const dnsOf = ({ config }) => config.interface.dns.map((address) => formatAddress(address));
+
+test("--dns goes in the site's file and not the hub's, and a later site gets it too", () => {
+  const { init, load } = folder();
+  expect(init(`${FULL} --dns 10.1.0.53,10.1.0.54`).stdout).not.toContain('name server');
+  expect(init('--add-to hub.yaml --site truck').stdout).not.toContain('name server');
+  const both = ['10.1.0.53', '10.1.0.54'];
+  expect(['hub.yaml', 'site.yaml', 'truck.yaml'].map(load).map(dnsOf)).toEqual([[], both, both]);
+});
+
+test.each(['0.0.0.0/0', '::/0', '0.0.0.0/1,128.0.0.0/1'])(
+  'a tunnel for %s with no --dns says how to set one',
+  (networks) => {
+    const { init, load } = folder();
+    const { stdout } = init(`--hub-endpoint 192.0.2.1 --hub-networks ${networks}`);
+    expect(stdout).toMatch(/site needs a name server that it can reach through the tunnel.*dns: .*--dns/);
+    expect(dnsOf(load('site.yaml'))).toEqual([]);
+  },
+);
+
+test('a name server that the tunnel does not reach is pointed out, and a fourth is refused', () => {
+  const { init } = folder();
+  expect(init(`${FULL} --dns 10.0.0.1,10.0.0.2,10.0.0.3,10.0.0.4`).stderr).toMatch(/--dns.*at most 3/);
+  expect(init(`${FULL} --dns fd00::53`).stdout).toContain("fd00::53 is not in the hub's networks");
+});
+
+terminalTest('on a terminal it asks for the name server of a full tunnel', () => {
+  const { answer, load } = folder();
+  expect(answer(`${FULL} --site site`, ['10.1.0.53', '', '', '', ''])).toContain("The site's name servers");
+  expect(dnsOf(load('site.yaml'))).toEqual(['10.1.0.53']);
 });
 
 test.each(["the hub's file", "its first site's"])(

@@ -44,7 +44,7 @@ test('a site is followed with no loss, is back after either end is killed, and s
   const net = await behindNat(newLab(), 1);
   const read = (name) => readFileSync(join(net.lab.folder, name), 'utf8');
   await hideStateFolders(net);
-  await net.hub.ipcomp('init', '--encrypt', '--history', 'full', '--hub-endpoint', HUB);
+  await net.hub.ipcomp('init', '--rate', 'none', '--hub-endpoint', HUB);
   const [gb, ga] = await Promise.all([
     net.hub.gateway(read('hub.yaml')),
     net.sites[0].gateway(read('site.yaml')),

@@ -14,6 +14,7 @@ export interface Answers {
   readonly siteEndpoint?: EndpointConfig;
   readonly hubNetworks?: readonly Prefix[];
   readonly siteNetworks?: readonly Prefix[];
+  readonly dns?: readonly Uint8Array[];
   readonly subnet?: Prefix;
   readonly carrier?: 'ip' | 'udp';
   readonly encrypt?: boolean;
@@ -42,11 +43,19 @@ export interface End {
 export interface Plan {
   readonly hub: End;
   readonly site: End;
+  /** The site's name servers. */
+  readonly dns: readonly Uint8Array[];
   readonly carrier: 'ip' | 'udp';
-  readonly history: PeerConfig['history'] | undefined;
+  readonly history: PeerConfig['history'];
   readonly encrypt: boolean;
   /** Undefined for a plain tunnel where neither end roams. */
   readonly keyFile: string | undefined;
+}
+
+/** Whether the networks hold a default route, whole or as its two halves. */
+export function isFullTunnel(networks: readonly Prefix[]): boolean {
+  const halves = networks.filter(({ length }) => length === 1).map(({ address }) => address.length);
+  return networks.some(({ length }) => length === 0) || new Set(halves).size < halves.length;
 }
 
 function successor(address: Uint8Array): Uint8Array {
@@ -141,6 +150,13 @@ function carrierOf({ carrier, encrypt, hubEndpoint, siteEndpoint }: Answers): Pl
   return carrier ?? (needsUdp ? 'udp' : 'ip');
 }
 
+function checkWorkers({ encrypt, history = 'off', rate }: Answers, { workers }: Config): void {
+  if (workers > 1 && (encrypt || history !== 'off' || rate))
+    refuse(
+      `--add-to: the hub has ${workers} workers, and encryption, history and a rate need one; set "workers: 1" there, or add a plain site with --encrypt false --history off`,
+    );
+}
+
 /** `existing` is the configuration of a hub that is to gain the site. */
 export function planOf(answers: Answers, existing?: Config): Plan {
   const { hubEndpoint, siteEndpoint, hubNetworks = [], siteNetworks = [] } = answers;
@@ -148,6 +164,7 @@ export function planOf(answers: Answers, existing?: Config): Plan {
     refuse(`--site: ${quote(answers.site)} is the hub's name too; give each its own`);
   if (existing?.peers.some(({ name }) => name === answers.site))
     refuse(`--site: the hub already has a peer ${quote(answers.site)}; give this one another name`);
+  if (existing) checkWorkers(answers, existing);
   const { encrypt = false } = answers;
   const keyFile = siteEndpoint && !encrypt ? undefined : `${answers.site}.key`;
   const sharer = existing?.peers.find((peer) => peer.keyFile && basename(peer.keyFile) === keyFile);
@@ -178,7 +195,8 @@ export function planOf(answers: Answers, existing?: Config): Plan {
       rate: answers.downlink ?? answers.rate,
     },
     carrier,
-    history: answers.history,
+    dns: answers.dns ?? [],
+    history: answers.history ?? 'off',
     encrypt,
     keyFile,
   };

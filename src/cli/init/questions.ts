@@ -3,11 +3,9 @@ import { type Interface, createInterface } from 'node:readline/promises';
 import type { Reader } from '../../config/values.js';
 import { InputError } from '../../errors.js';
 
-export function canAsk(): boolean {
-  return process.stdin.isTTY && process.stderr.isTTY;
-}
-
 export class Questions {
+  /** Without a terminal nothing is asked, and each question takes its proposal. */
+  readonly canAsk: boolean = process.stdin.isTTY && process.stderr.isTTY;
   /** Opened at the first question, since it swallows whatever has been typed ahead. */
   private terminal: Interface | undefined;
   /** Buffers the lines that are typed, or pasted, before their question. */
@@ -15,6 +13,7 @@ export class Questions {
 
   /** Asks until the answer parses. An empty answer stands for `byDefault`. */
   async ask<Value>(question: string, read: Reader<Value>, byDefault?: string): Promise<Value> {
+    if (!this.canAsk) return read(byDefault ?? '');
     this.terminal ??= createInterface({ input: process.stdin, output: process.stderr });
     this.lines ??= this.terminal[Symbol.asyncIterator]();
     this.terminal.setPrompt(`${question}${byDefault ? ` [${byDefault}]` : ''}: `);

@@ -2,7 +2,7 @@
 import { dirname, join } from 'node:path';
 import { parse } from 'yaml';
 import type { Config, EndpointConfig } from '../../config/config.js';
-import { network, peerEndpoint } from '../../config/values.js';
+import { nameServer, network, peerEndpoint } from '../../config/values.js';
 import { readYamlText } from '../../config/yaml-source.js';
 import { type Prefix, covers } from '../../wire/address.js';
 
@@ -12,11 +12,14 @@ export const FACTS_KEY = 'x-init';
 export interface HubFacts {
   readonly endpoint: EndpointConfig;
   readonly networks: readonly Prefix[];
+  /** The name servers that its first site was given. */
+  readonly dns: readonly Uint8Array[];
 }
 
 interface Entry {
   endpoint: string;
   allowed_ips: string[];
+  dns?: string[];
 }
 
 /** Undefined if the file is missing, or does not say. */
@@ -26,9 +29,11 @@ function factsIn(
   hub: Config,
 ): HubFacts | undefined {
   try {
-    const { endpoint, allowed_ips: prefixes } = pick(
-      parse(readYamlText(file), { schema: 'failsafe' }) as never,
-    );
+    const {
+      endpoint,
+      allowed_ips: prefixes,
+      dns = [],
+    } = pick(parse(readYamlText(file), { schema: 'failsafe' }) as never);
     const isSubnet = (prefix: Prefix): boolean =>
       hub.interface.addresses.some(
         ({ address, length }) => length === prefix.length && covers(prefix, address),
@@ -36,6 +41,7 @@ function factsIn(
     return {
       endpoint: peerEndpoint(endpoint),
       networks: prefixes.map(network).filter((prefix) => !isSubnet(prefix)),
+      dns: dns.map(nameServer),
     };
   } catch {
     return undefined;

@@ -1,8 +1,9 @@
 /** What `ipcomp init` says to do with its files. */
 import { basename, dirname, join, resolve } from 'node:path';
 import { DEFAULT_UDP_PORT } from '../../config/config.js';
+import { covers, formatAddress } from '../../wire/address.js';
 import { bold } from '../terminal.js';
-import type { End, Plan } from './plan.js';
+import { type End, type Plan, isFullTunnel } from './plan.js';
 import { indent } from './text.js';
 
 const SERVICE_FOLDER = '/etc/ipcomp';
@@ -26,7 +27,7 @@ function firewallSteps({ carrier }: Plan, { endpoint, listenPort }: End): string
 }
 
 function natSteps({ behind }: End): string[] {
-  return behind.some(({ length }) => length === 0)
+  return isFullTunnel(behind)
     ? ['# masquerade what the site sends to the internet: see docs/deployment.md']
     : [];
 }
@@ -57,16 +58,38 @@ function startSteps(paths: string[]): string[] {
   ];
 }
 
-/** One line on what the tunnel lacks of the recommended settings. */
-function missedLine({ encrypt, history = 'off', hub, site }: Plan): string[] {
+/** What the site's lookups need, or where they go if that is not through the tunnel. */
+function dnsNotes({ hub, site, dns, encrypt }: Plan): string[] {
+  if (dns.length === 0 && isFullTunnel(hub.behind)) {
+    const why = encrypt ? ", since DNS to its uplink's router is blocked" : '';
+    return [
+      `${site.name} needs a name server that it can reach through the tunnel${why}. Add "dns: [ADDRESS]" under "interface:" in ${site.name}.yaml; init writes that line when given --dns ADDRESS.\n`,
+    ];
+  }
+  return dns
+    .filter((address) => !hub.behind.some((prefix) => covers(prefix, address)))
+    .map(
+      (address) =>
+        `The name server ${formatAddress(address)} is not in the hub's networks, so lookups do not reach it through the tunnel.\n`,
+    );
+}
+
+/** One line on what the tunnel lacks of the recommended history and rate. */
+function missedLine({ history, hub, site }: Plan): string[] {
   const missed = [
-    !encrypt && ['is not encrypted', '--encrypt'],
     history === 'off' && ['saves little on short packets', '--history full'],
     !hub.rate && !site.rate && ['is slow to answer when full', '--rate auto'],
   ].filter((each) => each !== false);
   if (missed.length === 0) return [];
-  const faults = new Intl.ListFormat('en').format(missed.map(([fault]) => fault));
-  return [`This tunnel ${faults}; add ${missed.map(([, flag]) => flag).join(' ')}.\n`];
+  const faults = missed.map(([fault]) => fault).join(' and ');
+  return [`This tunnel ${faults}; use ${missed.map(([, flag]) => flag).join(' ')}.\n`];
+}
+
+function privacyLine({ encrypt, carrier }: Plan): string {
+  if (encrypt)
+    return 'This tunnel is encrypted. Packet lengths show how well data compresses; "history: headers" with "send: { codec: none }" hides that (docs/security.md).\n';
+  const flags = carrier === 'ip' ? '--encrypt true --carrier udp' : '--encrypt true';
+  return `${bold('This tunnel is not encrypted')}: anyone on the path can read and forge its traffic. To encrypt it, use ${flags}.\n`;
 }
 
 /** `folder` has the new files. `addedTo` is the hub's file, if it was there before. */
@@ -93,11 +116,8 @@ export function instructions(plan: Plan, folder: string, addedTo: string | undef
     `Copy ${filesOf(site).join(' and ')} to ${site.name}${keyFile ? ', by a private way such as "scp -p": the key is a secret' : ''}.\n`,
     section(`At ${site.name}:`, [...prepare(site), ...startSteps(filesOf(site, '.'))]),
     'Then test it there with "sudo ipcomp probe", or in a container with "docker compose exec gateway ipcomp probe".\n',
+    ...dnsNotes(plan),
     ...missedLine(plan),
-    ...(plan.encrypt
-      ? [
-          'Packet lengths show how well data compresses; "history: headers" with "send: { codec: none }" hides that (docs/security.md).\n',
-        ]
-      : []),
+    privacyLine(plan),
   ].join('\n');
 }

@@ -3,7 +3,7 @@ import { type Node, isMap, isSeq, parseDocument, stringify } from 'yaml';
 import { formatEndpoint } from '../../config/describe.js';
 import { formatRate } from '../../config/quantities.js';
 import { refuse } from '../../config/values.js';
-import { formatPrefix } from '../../wire/address.js';
+import { formatAddress, formatPrefix } from '../../wire/address.js';
 import type { End, Plan } from './plan.js';
 import { FACTS_KEY } from './recall.js';
 
@@ -18,12 +18,13 @@ const INLINE = {
 const COMMENTS = {
   addresses: 'this end, inside the tunnel',
   listen_port: 'the UDP port that peers send to',
+  dns: "this host's name servers while the tunnel is set up",
   name: 'in status, logs and metrics',
   endpoint: 'where it is, outside the tunnel',
   allowed_ips: 'routed to it, and the only sources accepted from it',
-  carrier: 'the fewest bytes; through NAT, use udp at both ends',
+  carrier: 'the fewest bytes; to encrypt or to pass NAT, use udp at both ends',
   key_file: 'beside this file, and the same at both ends',
-  encrypt: 'at both ends; nothing then crosses in the clear',
+  encrypt: 'at both ends; docs/security.md lists what may still leave outside the tunnel',
   history: 'at both ends, it compresses against earlier packets: see docs/history.md',
   rate: 'keeps ping low: auto, or a little under what the link carries toward it',
   state_dir: 'for the totals of "ipcomp usage"',
@@ -46,27 +47,40 @@ function peerLines({ carrier, history, encrypt, keyFile }: Plan, peer: End): str
     setting('allowed_ips', peer.behind.map(formatPrefix)),
     carrier === 'udp' ? setting('carrier', 'udp', 'passes NAT') : setting('carrier', 'ip'),
     ...(keyFile ? [setting('key_file', keyFile)] : []),
-    ...(encrypt ? [setting('encrypt', 'true')] : []),
-    // A setting that was not asked for is shown as a comment, with an example.
-    history ? setting('history', history) : `# ${setting('history', 'full')}`,
+    encrypt
+      ? setting('encrypt', 'true')
+      : '# Not encrypted: anyone on the path can read and forge its traffic. See docs/encryption.md.',
+    // A setting that is off is shown as a comment, with an example.
+    history !== 'off' ? setting('history', history) : `# ${setting('history', 'full')}`,
     peer.rate
       ? setting('rate', formatRate(peer.rate))
-      : `# ${setting('rate', history && history !== 'off' ? 'auto' : '1900kbit')}`,
+      : `# ${setting('rate', history !== 'off' ? 'auto' : '1900kbit')}`,
     'send: { level: auto } # compresses as hard as the CPU can afford',
   ];
   return [`- ${setting('name', peer.name)}`, ...lines.map((line) => `  ${line}`)];
 }
 
-function hubFacts({ endpoint, behind }: End): string {
-  const facts = { endpoint: endpoint && formatEndpoint(endpoint), allowed_ips: behind.map(formatPrefix) };
+function nameServersOf({ dns }: Plan): string[] | undefined {
+  return dns.length > 0 ? dns.map((address) => formatAddress(address)) : undefined;
+}
+
+function hubFacts(plan: Plan): string {
+  const { endpoint, behind } = plan.hub;
+  const facts = {
+    endpoint: endpoint && formatEndpoint(endpoint),
+    allowed_ips: behind.map(formatPrefix),
+    dns: nameServersOf(plan),
+  };
   return `\n# What "ipcomp init --add-to" gives a new site. The gateway ignores it.\n${FACTS_KEY}: ${stringify(facts, INLINE)}`;
 }
 
 export function fileText(plan: Plan, own: End, peer: End): string {
   const port = own.endpoint?.port;
+  const dns = own === plan.site && nameServersOf(plan);
   const device = [
     setting('addresses', own.address ? [formatPrefix(own.address)] : []),
     ...(port ? [setting('listen_port', String(port))] : []),
+    ...(dns ? [setting('dns', dns)] : []),
   ];
   return `# The gateway at ${own.name}. Check this file with "ipcomp check -c ${own.name}.yaml".
 # docs/configuration.md lists every key.
@@ -74,7 +88,7 @@ export function fileText(plan: Plan, own: End, peer: End): string {
 interface:
 ${indent(device, 2)}
 ${setting('state_dir', `/var/lib/ipcomp/${own.name}`)}
-${own === plan.hub ? hubFacts(own) : ''}
+${own === plan.hub ? hubFacts(plan) : ''}
 peers:
 ${indent(peerLines(plan, peer), 2)}`;
 }

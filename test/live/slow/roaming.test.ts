@@ -4,7 +4,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, beforeEach, expect, onTestFinished } from 'vitest';
 import { parse } from 'yaml';
-import { prose, sha256 } from '../../support/data.js';
+import { noise, prose, sha256 } from '../../support/data.js';
 import { Lab, canMakeLabs, until } from '../../support/lab.js';
 import { test, transfer } from '../../support/live.js';
 import {
@@ -73,8 +73,10 @@ beforeAll(async () => {
   await hideStateFolders(net);
   for (const [i, name] of NAMES.entries()) {
     const flags = `--hub-endpoint ${HUB} --hub-networks 10.1.0.0/16 --site ${name} --site-networks 10.2.${i}.0/24`;
-    const more = i === 0 ? '--history full' : '--add-to hub.yaml';
-    expect(await net.hub.ipcomp('init', ...`${flags} ${more}`.split(' '))).toMatchObject({ code: 0 });
+    const more = i === 0 ? '--history full' : '--history off --add-to hub.yaml';
+    expect(
+      await net.hub.ipcomp('init', ...`${flags} --encrypt false --rate none ${more}`.split(' ')),
+    ).toMatchObject({ code: 0 });
     await net.sites[i].sh(`ip address add ${lanOf(i)}/24 dev lo`);
   }
   [hub, ...gateways] = await Promise.all([
@@ -217,7 +219,7 @@ test('a wrong key is refused and named, and probe tells it from a dead path', as
   await truck.process.stop();
   const before = await hub.peer(1);
   await renumber(net, '192.0.2.11');
-  truck.write(read('truck.yaml').replace(/key_file: \S+/, `key: ${Buffer.alloc(32, 7).toString('base64')}`));
+  truck.write(read('truck.yaml').replace(/key_file: \S+/, `key: ${noise(32, 'another').toString('base64')}`));
   await net.router.call('impair', { block: [17] });
   await truck.start();
   onTestFinished(async () => {
