@@ -1,7 +1,18 @@
-/** Files in `state_dir`, which must outlast a power cut. */
-import { mkdir, open, rename, stat } from 'node:fs/promises';
-import { dirname } from 'node:path';
+/** The files that a gateway writes. They are for its user alone, and those in `state_dir` must outlast a power cut. */
+import { constants } from 'node:fs';
+import { chmod, mkdir, open, readdir, rename, rm, stat } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
 import { codeOf } from '../errors.js';
+
+export const DEFAULT_STATE_DIR = '/var/lib/ipcomp';
+
+const FILE_MODE = 0o600;
+const FOLDER_MODE = 0o700;
+const SHARED_FOLDER_MODE = 0o755;
+const OWN_FILE = /^(totals|today|quota|endpoints)-.+\.json(\.new|\.damaged)?$/;
+
+/** For `open`: it neither follows a link nor waits for a pipe. */
+export const READ_IN_PLACE = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
 
 export function ignoring(code: string): (error: unknown) => undefined {
   return (error) => {
@@ -9,22 +20,51 @@ export function ignoring(code: string): (error: unknown) => undefined {
   };
 }
 
+/** A file system without modes, such as FAT, refuses to change them, and can still keep the files. */
+const ignoreModeError = (): void => {};
+
 /** Node's own recursive mkdir never returns where the parent exists and refuses, as /proc does. */
-async function makeFolder(path: string): Promise<void> {
+async function makeFolder(path: string, mode = FOLDER_MODE): Promise<void> {
   if (await stat(path).catch(ignoring('ENOENT'))) return;
-  await makeFolder(dirname(path));
-  await mkdir(path).catch(ignoring('EEXIST'));
+  const parent = dirname(path);
+  // Every service has its folder in the default one, so the services' user must be able to pass through that.
+  await makeFolder(parent, parent === DEFAULT_STATE_DIR ? SHARED_FOLDER_MODE : FOLDER_MODE);
+  await mkdir(path, mode).then(() => chmod(path, mode).catch(ignoreModeError), ignoring('EEXIST'));
 }
 
-/** The bytes reach the disk before the name does, and the name before this returns. */
+/** Replaces a file whole. With `sync`, the bytes reach the disk before the name does. */
+export async function replaceFile(path: string, text: string, sync = false): Promise<void> {
+  const temporary = `${path}.new`;
+  await rm(temporary, { force: true }); // one that was left behind may be a link, or open in another process
+  const file = await open(temporary, 'wx', FILE_MODE);
+  try {
+    await file.chmod(FILE_MODE).catch(ignoreModeError); // the umask may have taken the owner's bits
+    await file.writeFile(text);
+    if (sync) await file.sync();
+  } finally {
+    await file.close();
+  }
+  await rename(temporary, path);
+}
+
+/** Makes the folder if need be. The bytes and the name have reached the disk when this returns. */
 export async function replaceDurably(path: string, text: string): Promise<void> {
   await makeFolder(dirname(path));
-  const file = await open(`${path}.new`, 'w');
-  await file
-    .writeFile(text)
-    .then(() => file.sync())
-    .finally(() => file.close());
-  await rename(`${path}.new`, path);
+  await replaceFile(path, text, true);
   const folder = await open(dirname(path), 'r');
   await folder.sync().finally(() => folder.close());
+}
+
+/** Closes a folder's gateway files to other users. The folder may be shared, so it and its other files stay as they are. */
+export async function tightenFiles(folder: string): Promise<void> {
+  const names = await readdir(folder).catch(() => []);
+  for (const name of names.filter((each) => OWN_FILE.test(each))) {
+    const file = await open(join(folder, name), READ_IN_PLACE).catch(() => undefined);
+    if (file === undefined) continue;
+    await file
+      .stat()
+      .then((found) => (found.isFile() ? file.chmod(FILE_MODE) : undefined))
+      .catch(ignoreModeError)
+      .finally(() => file.close());
+  }
 }

@@ -4,7 +4,7 @@
  * The file is replaced whole and seldom, so a power cut leaves the old one or the new. Where the service
  * manager gives a folder in memory, today's rows go there every second, and so outlive a crash.
  */
-import { readFile, rename, rm, stat, writeFile } from 'node:fs/promises';
+import { readFile, rename, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Config, resetDaysOf } from '../config/config.js';
@@ -16,7 +16,7 @@ import { dayOf, periodAt, startOf } from '../monitor/period.js';
 import { LaterFormat, Totals } from '../monitor/totals.js';
 import type { Bytes } from '../stats/peer-counters.js';
 import type { PeerUsageRow } from '../stats/usage.js';
-import { ignoring, replaceDurably } from './durable.js';
+import { ignoring, replaceDurably, replaceFile, tightenFiles } from './durable.js';
 
 /** The wait between writes doubles up to the longest, so that a gateway that keeps crashing soon after its start still counts. */
 const FIRST_WAIT_MS = 5000;
@@ -60,7 +60,11 @@ export class TotalsFile {
 
   /** Reads the file, or makes it; so a folder that cannot be used is known at once. */
   async open(): Promise<void> {
-    const opened = this.unlessBusy(() => this.save());
+    const { stateDir, runtimeDir } = this.location;
+    const opened = this.unlessBusy(async () => {
+      for (const folder of [stateDir, runtimeDir]) if (folder) await tightenFiles(folder);
+      await this.save();
+    });
     await Promise.race([opened, sleep(OPEN_TIMEOUT_MS, undefined, { ref: false })]);
   }
 
@@ -122,9 +126,7 @@ export class TotalsFile {
     const { copyPath, uncopiedDay } = this;
     if (!copyPath || !uncopiedDay) return;
     this.uncopiedDay = undefined;
-    await writeFile(`${copyPath}.new`, this.totals.format(uncopiedDay))
-      .then(() => rename(`${copyPath}.new`, copyPath))
-      .catch(() => {}); // the file itself is at most a few minutes behind
+    await replaceFile(copyPath, this.totals.format(uncopiedDay)).catch(() => {}); // the file itself is at most a few minutes behind
   }
 
   private async save(): Promise<void> {

@@ -1,5 +1,14 @@
 import { execFileSync } from 'node:child_process';
-import { existsSync, mkdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import {
+  chmodSync,
+  existsSync,
+  mkdirSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { TotalsFile } from '../../src/gateway/totals-file.js';
 import { billing } from '../../src/monitor/snapshot.js';
@@ -28,7 +37,7 @@ function place(content) {
     await totals.open();
     return totals;
   };
-  return { stateDir, file, warnings, open };
+  return { stateDir, runtimeDir, file, warnings, open };
 }
 
 const today = ({ totals }) => billing(totals, NOW)('b').today.tx.inner_bytes;
@@ -95,6 +104,30 @@ test('half a write, as a power cut leaves it, is ignored', async () => {
   const { file, open, warnings } = place(VERSION_1);
   writeFileSync(`${file}.new`, VERSION_1.slice(0, 99));
   expect([today(await open()), warnings, existsSync(`${file}.new`)]).toEqual([4, [], false]);
+});
+
+test('files that others can read are closed at the start and open whole; the rest of the folder is left alone', async () => {
+  const { stateDir, runtimeDir, file, open, warnings } = place();
+  const own = [
+    ...[file, `${file}.new`, `${file}.damaged`, `${runtimeDir}/today-ipcomp0.json`],
+    ...['quota-ipcomp0', 'endpoints-ipcomp0', 'totals-renamed'].map((name) => `${stateDir}/${name}.json`),
+  ];
+  const other = `${stateDir}/notes.json`;
+  for (const path of [...own, other]) writeFileSync(path, VERSION_1);
+  for (const path of [...own, other]) chmodSync(path, 0o644);
+  chmodSync(stateDir, 0o755);
+  symlinkSync(other, `${stateDir}/quota-link.json`);
+  await open();
+  const modes = (paths) => new Set(paths.filter(existsSync).map((path) => statSync(path).mode & 0o777));
+  expect([modes(own), modes([other, stateDir])]).toEqual([new Set([0o600]), new Set([0o644, 0o755])]);
+  expect([readFileSync(file, 'utf8'), warnings]).toEqual([VERSION_1, []]);
+});
+
+test('a link in place of the temporary file is not written through', async () => {
+  const { stateDir, file, open } = place(VERSION_1);
+  writeFileSync(`${stateDir}/other`, 'kept');
+  symlinkSync(`${stateDir}/other`, `${file}.new`);
+  expect([today(await open()), readFileSync(`${stateDir}/other`, 'utf8')]).toEqual([4, 'kept']);
 });
 
 test.each([
