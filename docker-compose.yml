@@ -1,4 +1,5 @@
 # Two gateways as a compressing tunnel, over a slow link. Watch its ends at http://127.0.0.1:10108/ and :10109/.
+# "docker compose exec near ipcomp status" prints a link that also shows who used how much.
 #
 #     client ─ near ─ 10.108.0.11 ══ 10 Mbit/s ══ 10.108.0.12 ─ far ─ web
 #                198.51.100.1                        198.51.100.2

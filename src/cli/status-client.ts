@@ -1,12 +1,13 @@
 /** Finding a running gateway, and asking for its status. */
 import { once } from 'node:events';
-import { type IncomingMessage, get } from 'node:http';
+import { type IncomingHttpHeaders, type IncomingMessage, type RequestOptions, get } from 'node:http';
 import { text } from 'node:stream/consumers';
 import { Option } from 'commander';
 import { DEFAULT_METRICS, type HostPort } from '../config/config.js';
 import { listen } from '../config/values.js';
 import { cleanVariable } from '../config/variables.js';
 import { InputError, codeOf, messageOf } from '../errors.js';
+import { LINK_HEADER, SOCKET_HEADER, socketPath } from '../monitor/local-socket.js';
 import type { Status } from '../monitor/status.js';
 import { formatHostPort, reachableHost } from '../wire/address.js';
 import type { CliCommand } from './command.js';
@@ -43,12 +44,22 @@ export function statusUrl({ config, metrics }: StatusAddress): string {
   return `http://${formatHostPort(reachableHost(where.host), where.port)}/status`;
 }
 
+export interface Answer {
+  code: number | undefined;
+  headers: IncomingHttpHeaders;
+  body: string;
+  /** The dashboard's link with its token, for root and the gateway's user. */
+  link?: string;
+}
+
 /** Uses `node:http`, because `fetch` refuses the ports that browsers block. */
-export async function ask(url: string): Promise<{ code: number | undefined; body: string }> {
+async function request(url: string, options: RequestOptions): Promise<Answer> {
   const signal = AbortSignal.timeout(TIMEOUT_MS);
   try {
-    const [response] = (await once(get(url, { signal, agent: false }), 'response')) as [IncomingMessage];
-    return { code: response.statusCode, body: await text(response) };
+    const [response] = (await once(get(url, { ...options, signal, agent: false }), 'response')) as [
+      IncomingMessage,
+    ];
+    return { code: response.statusCode, headers: response.headers, body: await text(response) };
   } catch (error) {
     const cause = signal.aborted
       ? `nothing came in ${TIMEOUT_MS / 1000} s`
@@ -60,8 +71,33 @@ export async function ask(url: string): Promise<{ code: number | undefined; body
   }
 }
 
+/** A gateway may refuse the name that the user knows it by, and always answers to localhost. */
+async function ask(url: string, headers: Record<string, string> = {}): Promise<Answer> {
+  const answer = await request(url, { headers });
+  return answer.code === 403 ? request(url, { headers: { ...headers, host: 'localhost' } }) : answer;
+}
+
+/**
+ * Asks for the answer that shows who used how much, and settles for the public one. The only token that it ever sends is
+ * the user's IPCOMP_TOKEN, and only where the gateway's Unix socket does not serve this user.
+ */
+export async function askForUsage(url: string): Promise<Answer> {
+  const answer = await ask(url);
+  const path = socketPath(answer.headers[SOCKET_HEADER]);
+  if (path === undefined) return answer;
+  const local = await request(url, { socketPath: path }).catch(() => undefined);
+  const link = local?.headers[LINK_HEADER];
+  if (local && typeof link === 'string') return { ...local, link };
+  const token = cleanVariable(process.env.IPCOMP_TOKEN);
+  if (token === undefined) return answer;
+  return ask(url, { authorization: `Bearer ${encodeURIComponent(token)}` });
+}
+
 export async function fetchStatus(url: string): Promise<Status> {
-  const { body } = await ask(url);
+  return readStatus(url, await ask(url));
+}
+
+export function readStatus(url: string, { body }: Answer): Status {
   try {
     const status = JSON.parse(body) as Status;
     if (Array.isArray(status.peers)) return status;

@@ -156,7 +156,8 @@ export function renderBriefly(status: Status, before?: Status): string {
   return [...problemBlocks(status, 1), [peerTable(status, before), ...details].join('\n')].join('\n\n');
 }
 
-export function render(status: Status, before?: Status): string {
+/** `link` is the dashboard's, with its token. */
+export function render(status: Status, before?: Status, link?: string): string {
   const total = words.bothWays(status);
   const workers = `${status.workers} ${status.workers === 1 ? 'worker' : 'workers'}`;
   const uptime = words.formatDuration(Date.parse(status.now) - Date.parse(status.started_at));
@@ -173,6 +174,9 @@ export function render(status: Status, before?: Status): string {
         status.totals_since === null
           ? 'since the start only; set state_dir to keep them by day and month'
           : status.totals_since && `kept since ${status.totals_since.slice(0, 10)}`,
+      dashboard: link,
+      services:
+        status.usage_hidden && "for root and the gateway's user; run this with sudo on the gateway's host",
       'lost log lines': status.lost_log_lines > 0 && words.formatCount(status.lost_log_lines),
       'outbound drops of no peer': counts(status.unattributed_drops.tx),
       'inbound drops of no peer': counts(status.unattributed_drops.rx),

@@ -7,8 +7,9 @@ import { peerNamed } from './options.js';
 import {
   type StatusAddress,
   addStatusAddress,
+  askForUsage,
   fetchHealth,
-  fetchStatus,
+  readStatus,
   statusUrl,
 } from './status-client.js';
 import { render, renderBriefly, renderPeer } from './status-text.js';
@@ -38,8 +39,13 @@ export function define(command: CliCommand): void {
     .action(async (name: string | undefined, options: Options) => {
       const url = statusUrl(options);
       if (options.health) return fetchHealth(url);
-      const fetch = async (): Promise<Status> => narrowed(await fetchStatus(url), name);
-      const renderer = name === undefined ? render : renderPeer;
+      let link: string | undefined;
+      const fetch = async (): Promise<Status> => {
+        const answer = await askForUsage(url);
+        link = answer.link;
+        return narrowed(readStatus(url, answer), name);
+      };
+      const renderer: Renderer = name === undefined ? (now, before) => render(now, before, link) : renderPeer;
       const status = await fetch();
       if (options.watch) await watch(fetch, status, options.json ? undefined : renderer);
       else console.log(options.json ? JSON.stringify(status, null, 2) : renderer(status));

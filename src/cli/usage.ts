@@ -4,7 +4,8 @@ import { Option } from 'commander';
 import { decodeText } from '../config/files.js';
 import { refuse } from '../config/values.js';
 import { cleanVariable } from '../config/variables.js';
-import { withFileErrors } from '../errors.js';
+import { InputError, codeOf, fileFault } from '../errors.js';
+import { DEFAULT_STATE_DIR } from '../gateway/durable.js';
 import { totalsPath } from '../gateway/totals-file.js';
 import { DAY_MS, parsePeriod } from '../monitor/period.js';
 import { LaterFormat, Totals } from '../monitor/totals.js';
@@ -12,10 +13,15 @@ import { type UsageQuery, type UsageReport, type UsageRow, usageReport } from '.
 import * as words from '../monitor/words.js';
 import type { CliCommand } from './command.js';
 import { parsedBy, peerNamed, readLocations } from './options.js';
-import { type StatusAddress, addStatusAddress, ask, fetchStatus, statusUrl } from './status-client.js';
+import {
+  type StatusAddress,
+  addStatusAddress,
+  askForUsage,
+  fetchStatus,
+  statusUrl,
+} from './status-client.js';
 import { bold, table } from './terminal.js';
 
-const DEFAULT_STATE_DIR = '/var/lib/ipcomp';
 const MAX_LISTED_ROWS = 15;
 const LISTS = { day: 'days', peer: 'peers', host: 'hosts', service: 'services' } as const;
 
@@ -31,7 +37,7 @@ export function define(command: CliCommand): void {
   addStatusAddress(command)
     .summary("show the billing period's bytes, and who spent them")
     .description(
-      "Show a billing period's wire bytes by day, peer, inner host and service. It asks the running gateway, or reads the stored totals if none runs.",
+      "Show a billing period's wire bytes by day, peer, inner host and service. It asks the running gateway, or reads the stored totals if none runs. Only root and the gateway's user may see them; from another host, set IPCOMP_TOKEN to the gateway's token.",
     )
     .argument('[peer]', "only this peer's bytes")
     .option(
@@ -48,37 +54,60 @@ export function define(command: CliCommand): void {
     .option('--json', 'print JSON, for scripts')
     .addOption(new Option('--csv', 'print CSV, for spreadsheets').conflicts('json'))
     .examples({
-      'this period': 'ipcomp usage',
-      'to check a bill': 'ipcomp usage vessel --period last --csv > vessel.csv',
+      'this period': 'sudo ipcomp usage',
+      'to check a bill': 'sudo ipcomp usage vessel --period last --csv > vessel.csv',
     })
     .action(async (peer: string | undefined, options: Options) => {
       const query = { period: options.period, peer };
       const isNamed = command.getOptionValueSource('stateDir') === 'cli';
-      const report =
-        (isNamed ? undefined : await askGateway(options, query)) ?? readStored(options, isNamed, query);
+      const live = isNamed ? undefined : await askGateway(options, query);
+      const report = live?.report ?? readStored(options, isNamed, query);
+      const link = live?.link ? `${bold('Dashboard')}: ${live.link}\n` : '';
       process.stdout.write(
-        options.json ? `${JSON.stringify(report, null, 2)}\n` : options.csv ? csv(report) : render(report),
+        options.json
+          ? `${JSON.stringify(report, null, 2)}\n`
+          : options.csv
+            ? csv(report)
+            : render(report) + link,
       );
     });
 }
 
 /** Undefined if no gateway answers. */
-async function askGateway(address: StatusAddress, query: UsageQuery): Promise<UsageReport | undefined> {
+async function askGateway(
+  address: StatusAddress,
+  query: UsageQuery,
+): Promise<{ report: UsageReport; link?: string } | undefined> {
   let url, answer;
   try {
     url = new URL('/usage', statusUrl(address));
     for (const [key, value] of Object.entries(query))
       if (value !== undefined) url.searchParams.set(key, value as string);
-    answer = await ask(url.href);
+    answer = await askForUsage(url.href);
   } catch {
     return undefined;
   }
   if (answer.code === 404) return undefined; // version 0.1 has no such route, but keeps totals
+  if (answer.code === 401)
+    throw new Error(
+      `the gateway at ${url.host} shows who used how much only to root and its own user; run "sudo ipcomp usage" on its host or in its container, or set IPCOMP_TOKEN to its ${process.env.IPCOMP_TOKEN ? 'present ' : ''}token`,
+    );
   if (answer.code !== 200) throw new Error(answer.body.trim());
   const report = JSON.parse(answer.body) as UsageReport;
   if (query.peer !== undefined && report.peers.length === 0)
     peerNamed((await fetchStatus(statusUrl(address))).peers, query.peer);
-  return report;
+  return { report, link: answer.link };
+}
+
+/** Like `withFileErrors`, with the remedy for files that are closed to this user. */
+function reading<Result>(name: string, read: () => Result): Result {
+  try {
+    return read();
+  } catch (error) {
+    const remedy =
+      codeOf(error) === 'EACCES' ? "; the totals are for root and the gateway's user, so use sudo" : '';
+    throw new InputError(`${name}: ${fileFault(error)}${remedy}`);
+  }
 }
 
 /** `isNamed` says that the folder was given by its flag, and so counts before the file's. */
@@ -88,12 +117,12 @@ function readStored(options: Options, isNamed: boolean, query: UsageQuery): Usag
   const folder =
     (isNamed ? undefined : config?.stateDir) ?? cleanVariable(options.stateDir) ?? DEFAULT_STATE_DIR;
   const pattern = config ? totalsPath('', config.interface.name) : /^totals-.+\.json$/;
-  const found = withFileErrors(`no gateway answers, and ${folder}`, () => findFiles(folder, pattern));
+  const found = reading(`no gateway answers, and ${folder}`, () => findFiles(folder, pattern));
   if (found.length === 0)
     refuse(`no gateway answers, and ${folder} has no totals; say where they are with -c FILE or --state-dir`);
   if (found.length > 1)
     refuse(`there are several gateways' totals (${found.join(', ')}); pick one with -c FILE or --state-dir`);
-  const text = withFileErrors(found[0], () => decodeText(readFileSync(found[0])));
+  const text = reading(found[0], () => decodeText(readFileSync(found[0])));
   console.error(
     `${isNamed ? 'These' : 'No gateway answers, so these'} are the totals stored in ${found[0]}.`,
   );

@@ -79,6 +79,8 @@ export class LogDestination {
   }
 }
 
+export const logIsOnTerminal = (): boolean => process.stderr.isTTY;
+
 /** Readable lines on a terminal, JSON anywhere else. */
 export async function createLogger(level: string): Promise<Logger> {
   // Node's own warnings use this stream. Opening it also makes a pipe non-blocking.
@@ -86,7 +88,7 @@ export async function createLogger(level: string): Promise<Logger> {
   const destination = new LogDestination((bytes) => promisify(write)(2, bytes));
   const options = { level, base: undefined };
   let log: Pino;
-  if (process.stderr.isTTY) {
+  if (logIsOnTerminal()) {
     const { prettyFactory } = await import('pino-pretty');
     const pretty = prettyFactory({ singleLine: true, colorize: !process.env.NO_COLOR });
     log = pino(options, { write: (line) => destination.write(pretty(line)) });

@@ -1,6 +1,7 @@
 /** Watches a running gateway: its problems, totals and samples, and the server that shows them. */
 import { hostname } from 'node:os';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { deflateLibraries } from '../codec/deflate.js';
 import { type Config, resetDaysOf } from '../config/config.js';
 import type { WorkerPool } from '../datapath/worker-pool.js';
@@ -18,13 +19,17 @@ import { type Report, mergeReports } from '../stats/counters.js';
 import type { Bytes } from '../stats/peer-counters.js';
 import { VERSION } from '../version.js';
 import { formatAddress } from '../wire/address.js';
+import { logIsOnTerminal } from './log.js';
 import { describePeer } from './peer-facts.js';
 import { PeerWatches } from './peer-watches.js';
 import { QuotaFile } from './quota-file.js';
 import { Quotas } from './quotas.js';
+import { keepToken } from './token-file.js';
 import { TotalsFile } from './totals-file.js';
 
 const MIN_CLOCK_JUMP_MS = 200;
+/** How long the start waits for a disk that does not answer. */
+const TOKEN_WAIT_MS = 500;
 const [BEST_LIBRARY] = deflateLibraries();
 
 /** What monitoring needs of the gateway. */
@@ -64,7 +69,7 @@ export class Monitoring {
     this.digest = new Digest(this.log);
   }
 
-  /** Returns the dashboard's address, if there is one. */
+  /** Returns the dashboard's address for the log, if there is one. Only a terminal is given the token. */
   async start(): Promise<string | undefined> {
     const { config } = this.gateway.workers.first;
     await this.followStateDir(config);
@@ -72,12 +77,14 @@ export class Monitoring {
     this.listProblems();
     this.monitor =
       config.metrics &&
-      (await Monitor.start(
-        config.metrics,
-        () => this.snapshot(),
-        () => this.gateway.unhealthy(),
-      ));
-    return this.monitor?.url;
+      (await Monitor.start(config.metrics, {
+        snapshot: () => this.snapshot(),
+        checkHealth: () => this.gateway.unhealthy(),
+        names: () => [],
+        log: this.log,
+      }));
+    await Promise.race([this.followToken(), sleep(TOKEN_WAIT_MS, undefined, { ref: false })]);
+    return logIsOnTerminal() ? this.monitor?.link : this.monitor?.url;
   }
 
   /** Comes before the workers stop, since the totals need their last counts. */
@@ -168,6 +175,16 @@ export class Monitoring {
       ? new TotalsFile({ stateDir, runtimeDir, device: name }, (message) => this.log('warn', {}, message))
       : undefined;
     await this.totalsFile?.open();
+    void this.followToken();
+  }
+
+  /** The totals are in the same folder, and warn if it cannot be written. */
+  private async followToken(): Promise<void> {
+    const { monitor, totalsFile } = this;
+    if (monitor === undefined) return;
+    const location = totalsFile?.location;
+    const token = location && (await keepToken(location.stateDir, location.device).catch(() => undefined));
+    if (totalsFile === this.totalsFile) monitor.access.storedToken = token;
   }
 
   private async snapshot(): Promise<Snapshot> {

@@ -24,7 +24,7 @@ const MAX_LISTED_HOSTS = 8;
 
 export interface View {
   status: Status;
-  /** This billing period's days and largest hosts; null without `state_dir`. */
+  /** This billing period's days and, unless `status.usage_hidden`, its largest hosts; null without `state_dir`. */
   usage: Pick<UsageReport, 'from' | 'to' | 'days' | 'hosts'> | null;
 }
 
@@ -44,6 +44,7 @@ export async function feed(
   response: ServerResponse,
   snapshot: () => Promise<Snapshot>,
   compress: boolean,
+  showsUsage: boolean,
 ): Promise<void> {
   const gzip = compress ? createGzip() : undefined;
   gzip?.pipe(response);
@@ -53,8 +54,10 @@ export async function feed(
     const now = performance.now();
     let usage = view?.usage ?? null;
     if (now - usageAt >= USAGE_EVERY_MS || !usage?.days.length)
-      [usage, usageAt] = [summary(taken.usage({})), now];
-    const next = JSON.parse(JSON.stringify({ status: statusOf(taken, Date.now()), usage }, rounded)) as View;
+      [usage, usageAt] = [summary(taken.usage({}), showsUsage), now];
+    const next = JSON.parse(
+      JSON.stringify({ status: statusOf(taken, Date.now(), showsUsage), usage }, rounded),
+    ) as View;
     const samples = taken.samplesSince(sampledAt);
     const text = `data: ${JSON.stringify({ change: difference(view, next), samples } satisfies FeedEvent, rounded)}\n\n`;
 
@@ -74,8 +77,8 @@ export async function feed(
   gzip?.destroy();
 }
 
-function summary(report: UsageReport | undefined): View['usage'] {
-  return report
-    ? { from: report.from, to: report.to, days: report.days, hosts: report.hosts.slice(0, MAX_LISTED_HOSTS) }
-    : null;
+function summary(report: UsageReport | undefined, showsUsage: boolean): View['usage'] {
+  if (report === undefined) return null;
+  const { from, to, days, hosts } = report;
+  return { from, to, days, hosts: showsUsage ? hosts.slice(0, MAX_LISTED_HOSTS) : [] };
 }

@@ -4,11 +4,15 @@ import { once } from 'node:events';
 import { readFile } from 'node:fs/promises';
 import { type IncomingMessage, type Server, type ServerResponse, createServer } from 'node:http';
 import { createRequire } from 'node:module';
-import type { Socket } from 'node:net';
+import { type AddressInfo, type Socket, createServer as createSocketServer } from 'node:net';
 import { gzipSync } from 'node:zlib';
 import { codeOf, messageOf } from '../errors.js';
+import type { Log } from '../health/log-limiter.js';
 import { formatHostPort, reachableHost } from '../wire/address.js';
+import { Access } from './access.js';
+import { acceptsHost, ownNames } from './host-check.js';
 import { feed } from './live-feed.js';
+import { LINK_HEADER, SOCKET_HEADER, socketPath } from './local-socket.js';
 import { METRICS_CONTENT_TYPE, renderMetrics } from './metrics.js';
 import { parsePeriod } from './period.js';
 import { type Snapshot, statusOf } from './snapshot.js';
@@ -29,7 +33,14 @@ const HEADERS = {
   'x-content-type-options': 'nosniff',
 };
 
-type Route = readonly [type: string, body: (query: URLSearchParams) => Promise<string | Buffer>];
+const UNKNOWN_HOST =
+  "the request's Host is not a name of this gateway, so it may come from a web page by DNS rebinding; use the gateway's address or localhost, or add the name to metrics.names";
+const NO_TOKEN =
+  'who used how much is for root and the gateway\'s user; run "sudo ipcomp usage" on its host, or send its token as "Authorization: Bearer TOKEN"';
+
+/** `showsUsage` says whether the client may see which hosts and services used how much. */
+type Body = (query: URLSearchParams, showsUsage: boolean) => Promise<string | Buffer>;
+type Route = readonly [type: string, body: Body];
 
 const own = (name: string) => () => readFile(new URL(name, import.meta.url));
 const uplot = (name: string) => () => readFile(createRequire(import.meta.url).resolve(`uplot/dist/${name}`));
@@ -42,14 +53,22 @@ const FILES: Record<string, Route> = {
   '/dashboard/uplot.js': [SCRIPT, uplot('uPlot.iife.min.js')],
   '/dashboard/uplot.css': [STYLE, uplot('uPlot.min.css')],
   '/dashboard/peers.js': [SCRIPT, own('dashboard/peers.js')],
+  '/dashboard/feed.js': [SCRIPT, own('dashboard/feed.js')],
   '/dashboard/month.js': [SCRIPT, own('dashboard/month.js')],
   '/dashboard/page.js': [SCRIPT, own('dashboard/page.js')],
   '/patch.js': [SCRIPT, own('patch.js')],
   '/words.js': [SCRIPT, own('words.js')],
 };
 
-/** Returns the reason why the gateway cannot carry packets, if there is one. */
-type HealthCheck = () => Promise<string | undefined>;
+/** What the server needs of the gateway. */
+export interface Served {
+  readonly snapshot: () => Promise<Snapshot>;
+  /** Returns the reason why the gateway cannot carry packets, if there is one. */
+  readonly checkHealth: () => Promise<string | undefined>;
+  /** The names that the configuration gives the server. */
+  readonly names: () => readonly string[];
+  readonly log: Log;
+}
 
 class Refusal extends Error {
   constructor(
@@ -61,7 +80,11 @@ class Refusal extends Error {
 }
 
 export class Monitor {
+  readonly access = new Access();
   private readonly server: Server;
+  private readonly localServer = createSocketServer({ allowHalfOpen: true });
+  private readonly ownNames = ownNames();
+  private isLoopback = true;
   private readonly throttle = new Throttle<Buffer>();
   /** The responses pending on each connection. The connection that has been idle longest comes first. */
   private readonly connections = new Map<Socket, number>();
@@ -69,14 +92,11 @@ export class Monitor {
   private feeds = 0;
   private readonly routes: Map<string, Route>;
 
-  static async start(
-    { host, port }: { host: string; port: number },
-    snapshot: () => Promise<Snapshot>,
-    checkHealth: HealthCheck,
-  ): Promise<Monitor> {
+  static async start({ host, port }: { host: string; port: number }, gateway: Served): Promise<Monitor> {
     const where = formatHostPort(host, port);
     const url = `http://${formatHostPort(reachableHost(host), port)}/`;
-    const monitor = new Monitor(url, snapshot, checkHealth);
+    const monitor = new Monitor(url, gateway);
+    monitor.ownNames.push(host);
     try {
       await once(monitor.server.listen(port, host), 'listening');
     } catch (error) {
@@ -86,14 +106,23 @@ export class Monitor {
         { cause: error },
       );
     }
+    monitor.isLoopback = /^(::ffff:)?127\.|^::1$/.test((monitor.server.address() as AddressInfo).address);
+    await once(monitor.localServer.listen(socketPath(monitor.access.socketName)), 'listening').catch(
+      (error) =>
+        gateway.log(
+          'warn',
+          {},
+          `cannot open an abstract Unix socket (${codeOf(error)}), so "ipcomp usage" needs IPCOMP_TOKEN; allow the gateway such sockets, and use Node 20.8 or later`,
+        ),
+    );
     return monitor;
   }
 
   private constructor(
     readonly url: string,
-    private readonly snapshot: () => Promise<Snapshot>,
-    checkHealth: HealthCheck,
+    private readonly gateway: Served,
   ) {
+    const { snapshot, checkHealth } = gateway;
     const health = async (): Promise<string> => {
       await snapshot(); // every thread has answered
       const reason = await checkHealth();
@@ -102,7 +131,10 @@ export class Monitor {
     };
     const history = async (query: URLSearchParams): Promise<string> =>
       JSON.stringify((await snapshot()).samplesSince(Number(query.get('since'))));
-    const usage = async (query: URLSearchParams): Promise<string> => {
+    const status: Body = async (_, showsUsage) =>
+      JSON.stringify(statusOf(await snapshot(), Date.now(), showsUsage));
+    const usage: Body = async (query, showsUsage) => {
+      if (!showsUsage) throw new Refusal(401, NO_TOKEN);
       const [period, peer] = [query.get('period') ?? undefined, query.get('peer') ?? undefined];
       if (period !== undefined && period !== 'last' && parsePeriod(period) === undefined)
         throw new Refusal(400, 'period must be a month, such as 2026-03, or last');
@@ -115,7 +147,7 @@ export class Monitor {
       ...Object.entries(FILES),
       ['/healthz', [TEXT, health]],
       ['/metrics', [METRICS_CONTENT_TYPE, () => snapshot().then(renderMetrics)]],
-      ['/status', ['application/json', async () => JSON.stringify(statusOf(await snapshot(), Date.now()))]],
+      ['/status', ['application/json', status]],
       ['/usage', ['application/json', usage]],
       ['/dashboard/history', ['application/json', history]],
     ]);
@@ -123,11 +155,21 @@ export class Monitor {
       if (this.trackRequest(request.socket, response)) void this.answer(request, response);
     });
     this.server.on('connection', (socket) => this.admit(socket));
-    this.server.on('error', () => {}); // a connection that could not be accepted
+    this.localServer.on('connection', (socket) => {
+      this.access.identify(socket);
+      this.server.emit('connection', socket);
+    });
+    for (const each of [this.server, this.localServer]) each.on('error', () => {}); // a connection that could not be accepted
     this.server.timeout = IDLE_MS;
   }
 
+  /** The dashboard's address with its token, which is in the fragment, so that no log or Referer gets it. */
+  get link(): string {
+    return `${this.url}#token=${this.access.linkToken}`;
+  }
+
   stop(): void {
+    this.localServer.close();
     this.server.close();
     this.server.closeAllConnections();
   }
@@ -158,14 +200,18 @@ export class Monitor {
     return true;
   }
 
-  private async answer(
-    { method, url = '', headers }: IncomingMessage,
-    response: ServerResponse,
-  ): Promise<void> {
+  private async answer(request: IncomingMessage, response: ServerResponse): Promise<void> {
+    const { method, url = '', headers, socket } = request;
     const begin = (status: number, type: string, more: object = {}): ServerResponse =>
       response.writeHead(status, { ...HEADERS, allow: 'GET, HEAD', 'content-type': type, ...more });
-    const refuse = (status: number, text: string): void => void begin(status, TEXT).end(`${text}\n`);
+    const refuse = (status: number, text: string): void =>
+      void begin(status, TEXT, status === 401 ? { 'www-authenticate': 'Bearer' } : {}).end(`${text}\n`);
     const [path, query] = url.split('?');
+    const showsUsage = this.access.allows(request);
+    const listener = { isLoopback: this.isLoopback, names: [...this.ownNames, ...this.gateway.names()] };
+    if (!showsUsage && !acceptsHost(listener, path, headers)) return refuse(403, UNKNOWN_HOST);
+    response.setHeader(SOCKET_HEADER, this.access.socketName);
+    if (this.access.isOwner(socket)) response.setHeader(LINK_HEADER, this.link);
     const route = this.routes.get(path);
     const compress = /\bgzip\b(?!;\s*q=0(?![.\d]*[1-9]))/.test(headers['accept-encoding'] ?? '');
     const encoding = { vary: 'accept-encoding', ...(compress && { 'content-encoding': 'gzip' }) };
@@ -174,14 +220,14 @@ export class Monitor {
     if (method !== 'GET' && method !== 'HEAD') return refuse(405, 'this server is read-only');
     if (route === undefined)
       return this.feeds < MAX_FEEDS
-        ? this.feed(begin(200, 'text/event-stream', encoding), compress)
+        ? this.feed(begin(200, 'text/event-stream', encoding), compress, showsUsage)
         : refuse(503, 'too many dashboards are open');
     try {
       const make = async (): Promise<Buffer> => {
-        const body = Buffer.from(await route[1](new URLSearchParams(query)));
+        const body = Buffer.from(await route[1](new URLSearchParams(query), showsUsage));
         return compress ? gzipSync(body) : body;
       };
-      const body = await this.throttle.take(`${compress} ${url}`, make);
+      const body = await this.throttle.take(`${compress} ${showsUsage} ${url}`, make);
       // The page's own files change only with the release, so a browser that has them is not sent them again.
       const etag =
         Object.hasOwn(FILES, path) &&
@@ -194,12 +240,12 @@ export class Monitor {
     }
   }
 
-  private async feed(response: ServerResponse, compress: boolean): Promise<void> {
+  private async feed(response: ServerResponse, compress: boolean, showsUsage: boolean): Promise<void> {
     if (response.req.method === 'HEAD') return void response.end();
     this.feeds++;
     response.on('close', () => this.feeds--);
-    await feed(response, () => this.snapshots.take('', this.snapshot), compress).catch(() =>
-      response.destroy(),
+    await feed(response, () => this.snapshots.take('', this.gateway.snapshot), compress, showsUsage).catch(
+      () => response.destroy(),
     );
   }
 }

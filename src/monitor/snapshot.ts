@@ -66,6 +66,7 @@ export function billing(totals: Totals | undefined, now: number): (peer?: string
 export function statusOf(
   { report, totals, samplesSince: _, usage: _usage, peers, clockOffset, ...gateway }: Snapshot,
   now: number,
+  showsUsage: boolean,
 ): Status {
   const countersOf = (name: string): PeerCounters => report.peers.get(name) ?? newPeerCounters();
   const total = [...report.peers.values()].reduce(addPeerCounters, newPeerCounters());
@@ -89,7 +90,8 @@ export function statusOf(
         rx: traffic(rx),
       };
     }),
-    services: mergeServices(report.services, MAX_LISTED_SERVICES).map((row) => ({
+    usage_hidden: !showsUsage,
+    services: (showsUsage ? mergeServices(report.services, MAX_LISTED_SERVICES) : []).map((row) => ({
       service: row.service,
       packets: row.packets,
       ...savings(row.innerBytes, row.wireBytes),

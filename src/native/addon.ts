@@ -27,6 +27,8 @@ export interface Addon {
   openDeviceSocket(version: 4 | 6, device: string): number;
   /** Four words make an instruction of the filter. */
   openTap(filter: Int32Array): number;
+  /** The id of the user at the other end of a Unix socket, as a signed number. */
+  peerUser(fd: number): number;
   openNetlink(protocol: number, groups: number): number;
   /** Returns the path MTU. If `local` is all zeros, it receives the source address that the route gives. */
   lookUpRoute(remote: Uint8Array, local: Uint8Array, mark: number): number;

@@ -118,6 +118,18 @@ FUNCTION(openTap) {
   return int_result(env, fd);
 }
 
+/* The user at the other end of a Unix socket. */
+FUNCTION(peerUser) {
+  Call call = begin_call(env, info);
+  int fd = int_argument(&call, 0);
+  if (call.failed) return NULL;
+
+  struct ucred peer;
+  socklen_t size = sizeof peer;
+  if (getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &size)) return throw_errno(env, "identify a socket's peer", -1);
+  return int_result(env, (int32_t)peer.uid);
+}
+
 /* `groups` is the bit mask of the multicast groups to join. */
 FUNCTION(openNetlink) {
   Call call = begin_call(env, info);

@@ -16,14 +16,19 @@ const NAME = '<img src=x onerror="document.title=1"> & co';
 
 const test = testWith('chromium', 'ping');
 
-/** Opens site a's dashboard. */
+const linkOf = async ({ a }) => /http:\S+/.exec((await a.ipcomp('status')).stdout)[0];
+
+/** Opens site a's dashboard, by the link that has its token. */
 async function browse(net) {
   const executablePath = net.lab.file(
     'chromium',
     `#!/bin/sh\nexec nsenter ${net.a.entry('--net').join(' ')} chromium "$@"\n`,
   );
   chmodSync(executablePath, 0o755);
-  const browser = await chromium.launch({ executablePath });
+  const browser = await chromium.launch({
+    executablePath,
+    args: ['--host-resolver-rules=MAP evil.example 127.0.0.1'],
+  });
   onTestFinished(() => browser.close());
   const page = await browser.newPage({ viewport: { width: 1100, height: 800 } });
   const [requests, errors] = [[], []];
@@ -33,7 +38,7 @@ async function browse(net) {
   const shows = (selector, pattern) =>
     expect.poll(() => page.innerText(selector), { timeout: 30_000 }).toMatch(pattern);
   const shoot = (name) => page.screenshot({ path: `.cache/screenshots/${name}.png`, fullPage: true });
-  await page.goto('http://127.0.0.1:10108/');
+  await page.goto(await linkOf(net));
   return { page, requests, errors, shows, shoot };
 }
 
@@ -81,7 +86,39 @@ test('the dashboard, in Chromium, from no traffic to a lost connection', async (
   await shoot('lost');
   await net.ga.start();
   await page.waitForSelector('#lost', { state: 'hidden' });
+  for (const table of ['#hosts', '#services']) await shows(table, 'sudo ipcomp status');
 });
+
+test('without the token, the dashboard says how to get the link; and the link sends it in no address', async () => {
+  const net = await tunnel({ wire: false });
+  await net.ga.reload({ ...net.ga.config, state_dir: `${net.lab.folder}/state` });
+  const { page, requests, errors, shows, shoot } = await browse(net);
+  await transfer(net, prose(100_000));
+  await page.goto('http://127.0.0.1:10108/');
+  await shows('#ratio', /^[23]\.\d\d$/);
+  for (const table of ['#hosts', '#services']) await shows(table, 'sudo ipcomp status');
+  await shoot('no-token');
+  await page.goto(await linkOf(net)); // only the fragment changes
+  await shows('#hosts', '198.51.100.');
+  await shows('#services', /tcp\/\d+/);
+  expect([errors, requests.filter((url) => /^[^#]*token/.test(url))]).toEqual([[], []]);
+});
+
+test.each(['127.0.0.1:10108', ':10108'])(
+  'a page whose name leads to %s reads nothing, even posing as Prometheus',
+  async (listen) => {
+    const net = await network({ wire: false });
+    await net.a.gateway({ ...siteConfig('a'), metrics: { listen } });
+    const { page } = await browse(net);
+    await page.goto('http://evil.example:10108/'); // the refusal has the origin that such a page would have
+    const codes =
+      await page.evaluate(`Promise.all(['/status', '/usage', '/metrics', '/healthz', '/dashboard/feed'].map(async (path) => {
+    const headers = { 'user-agent': 'Prometheus/2', 'x-prometheus-scrape-timeout-seconds': '5', 'accept-language': '', 'accept-encoding': 'gzip' };
+    return (await fetch(path, { headers })).status;
+  }))`);
+    expect(codes).toEqual([403, 403, 403, 403, 403]);
+  },
+);
 
 test("a banner comes within 15 s of a CPI mismatch and of the peer's death, and goes when each is mended", async () => {
   const net = await tunnel({

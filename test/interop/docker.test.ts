@@ -122,7 +122,8 @@ test(
 
     await until(async () => (await inspect('far')).State.Health.Status === 'healthy', 'health', 40_000);
     await until(async () => /ratio \d\.\d\d in the last/.test(await compose('logs far')), 'a ratio');
-    expect(await compose('logs far')).toContain('http://127.0.0.1:10109/');
+    expect(await compose('logs far')).toContain('"http://127.0.0.1:10109/"');
+    expect(await compose('exec -T far ipcomp usage')).toMatch(/tcp\/80[^]*:10109\/#token=/);
 
     for (const end of ['near', 'far']) {
       for (const how of ['restart', 'kill']) {

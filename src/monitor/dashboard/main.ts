@@ -1,13 +1,14 @@
 /// <reference lib="dom" />
 /** The dashboard. */
 import type { Counts } from '../../stats/verdict.js';
-import type { FeedEvent, View } from '../live-feed.js';
+import type { View } from '../live-feed.js';
 import { patched } from '../patch.js';
 import type { Sample, Status, Traffic, Usage } from '../status.js';
 import * as words from '../words.js';
 import { createCharts } from './chart.js';
+import { readFeed } from './feed.js';
 import { showMonth } from './month.js';
-import { type Cell, byId, element, fillTable } from './page.js';
+import { type Cell, NEEDS_LINK, byId, element, fillTable } from './page.js';
 import { showPeers } from './peers.js';
 
 const RETRY_MS = { min: 1000, max: 30_000 };
@@ -92,7 +93,8 @@ function outcomesOf({
   return { ...bytes, compressed: (bytes.compressed ?? 0) - little, little_gain: little };
 }
 
-function showDetails({ tx, rx, services, peers, unattributed_drops: unattributed }: Status): void {
+function showDetails(status: Status): void {
+  const { tx, rx, services, peers, unattributed_drops: unattributed } = status;
   const share = (way: Traffic, outcome: string): Cell => {
     const bytes = outcomesOf(way)[outcome];
     return bytes ? [words.formatShare(bytes, way.inner_bytes), words.formatBytes(bytes)] : '-';
@@ -109,7 +111,12 @@ function showDetails({ tx, rx, services, peers, unattributed_drops: unattributed
       words.formatBytes(row.inner_bytes),
       words.formatRatio(row.ratio),
     ]);
-  fillTable('services', ['Service', 'Inner bytes', 'Ratio'], serviceRows, 'None seen yet');
+  fillTable(
+    'services',
+    ['Service', 'Inner bytes', 'Ratio'],
+    serviceRows,
+    status.usage_hidden ? NEEDS_LINK : 'None seen yet',
+  );
 
   const dropsOf = (counts: Counts, note: string): { count: number; cells: Cell[] }[] =>
     words.ranked(counts).map(([reason, count]) => ({
@@ -160,7 +167,7 @@ function show({ status, usage }: View, samples: Sample[]): void {
   showDetails(status);
 }
 
-let source: EventSource | undefined;
+let reading: AbortController | undefined;
 let timer: ReturnType<typeof setTimeout> | undefined;
 let heardAt: Date | undefined;
 
@@ -175,28 +182,29 @@ function showLost(lost: boolean): void {
 
 /** Follows the gateway's feed, unless the tab is hidden: the link to it may be the metered one. */
 function connect(retryMs = RETRY_MS.min): void {
-  source?.close();
+  reading?.abort();
   clearTimeout(timer);
   if (document.hidden) return;
+  const { signal } = (reading = new AbortController());
   let [view, samples] = [undefined as View | undefined, [] as Sample[]];
   const lose = (): void => {
-    source?.close();
+    if (signal.aborted) return;
+    reading?.abort();
     clearTimeout(timer);
     showLost(true);
     timer = setTimeout(() => connect(view ? RETRY_MS.min : Math.min(1.5 * retryMs, RETRY_MS.max)), retryMs);
   };
   timer = setTimeout(lose, TIMEOUT_MS);
-  source = Object.assign(new EventSource('dashboard/feed'), { onerror: lose });
-  source.onmessage = ({ data }) => {
-    const event = JSON.parse(data as string) as FeedEvent;
+  readFeed(signal, (event) => {
     clearTimeout(timer);
     [timer, heardAt, retryMs] = [setTimeout(lose, TIMEOUT_MS), new Date(), RETRY_MS.min];
     view = patched(view, event.change) as View;
     samples = [...samples, ...event.samples].slice(-words.CHART_SECONDS);
     showLost(false);
     show(view, samples);
-  };
+  }).then(lose, lose);
 }
 
 document.addEventListener('visibilitychange', () => connect());
+window.addEventListener('hashchange', () => connect());
 connect();

@@ -3,7 +3,7 @@
 import type { View } from '../live-feed.js';
 import type { QuotaStatus, Status } from '../status.js';
 import * as words from '../words.js';
-import { type Cell, byId, element, fillTable } from './page.js';
+import { type Cell, NEEDS_LINK, byId, element, fillTable } from './page.js';
 
 const DAY_MS = 86_400_000;
 const MAX_QUOTAS = 4;
@@ -47,7 +47,7 @@ function quotaView(name: string, quota: QuotaStatus): HTMLElement {
   return view;
 }
 
-export function showMonth({ peers }: Status, usage: View['usage']): void {
+export function showMonth({ peers, usage_hidden: isHidden }: Status, usage: View['usage']): void {
   byId('period').hidden = usage === null;
   if (usage === null) return;
   showDays(usage);
@@ -62,5 +62,5 @@ export function showMonth({ peers }: Status, usage: View['usage']): void {
     words.formatBytes(wire),
     words.formatRatio(ratio),
   ]);
-  fillTable('hosts', ['Host', 'Wire bytes', 'Ratio'], rows, 'None yet');
+  fillTable('hosts', ['Host', 'Wire bytes', 'Ratio'], rows, isHidden ? NEEDS_LINK : 'None yet');
 }

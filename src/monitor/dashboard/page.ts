@@ -1,6 +1,10 @@
 /// <reference lib="dom" />
 /** Building blocks of the dashboard. Everything from the gateway enters the page as text, never as markup. */
 
+/** Stands in for a table of who used how much. */
+export const NEEDS_LINK =
+  'To see this, run "sudo ipcomp status" on the gateway, and open the link that it prints. Each start makes a new link.';
+
 export const byId = (id: string): HTMLElement => document.getElementById(id) as HTMLElement;
 
 export function element(tag: string, textContent: string, className = ''): HTMLElement {
