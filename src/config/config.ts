@@ -67,6 +67,8 @@ export interface Config {
     readonly dns: readonly Uint8Array[];
   };
   readonly metrics: HostPort | undefined;
+  /** More names that the HTTP server answers to. */
+  readonly metricsNames: readonly string[];
   readonly workers: number;
   readonly deflateLibrary: DeflateLibrary;
   readonly logLevel: (typeof LOG_LEVELS)[number];

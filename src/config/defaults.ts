@@ -72,6 +72,7 @@ export function configOf(entry: FileEntry, givenAs: GivenAs): Config {
       dns: tun.dns ?? [],
     },
     metrics: (entry.metrics?.listen ?? DEFAULT_METRICS) || undefined,
+    metricsNames: entry.metrics?.names ?? [],
     workers: entry.workers ?? 1,
     deflateLibrary: entry.deflate_library === 'zlib' ? 'zlib' : 'libdeflate',
     logLevel: entry.log_level ?? 'info',

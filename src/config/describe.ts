@@ -64,7 +64,10 @@ export function describeConfig(config: Config): string {
       outside: outside.map(formatPrefix),
       dns: dns.map((address) => formatAddress(address)),
     },
-    metrics: { listen: config.metrics ? formatHostPort(config.metrics.host, config.metrics.port) : false },
+    metrics: {
+      listen: config.metrics ? formatHostPort(config.metrics.host, config.metrics.port) : false,
+      names: config.metricsNames,
+    },
     state_dir: config.stateDir,
     usage: { hosts: config.usageHosts },
     workers: config.workers,

@@ -97,7 +97,16 @@ export const topKeys = {
     shorthand: () => 'name',
     misplaced: { workers: 'no section, at the top level' },
   }).optional(),
-  metrics: section({ listen: value(read.listen).optional() }, { shorthand: () => 'listen' }).optional(),
+  metrics: section(
+    {
+      listen: value(read.listen).optional(),
+      names: list(
+        value((text) => read.endpoint(text).host),
+        { mayBeBlank: true },
+      ).optional(),
+    },
+    { shorthand: () => 'listen' },
+  ).optional(),
   usage: section({
     hosts: value((text) => (read.isOff(text) ? 'off' : read.oneOf(USAGE_HOSTS)(text))).optional(),
   }).optional(),

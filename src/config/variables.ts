@@ -32,7 +32,7 @@ const KNOWN = ['config', ...FLAGS.map(({ name }) => name)].map((name) =>
 );
 
 /** Read by other commands and by the tests, or set by Kubernetes and Docker for a service named ipcomp. */
-const NOT_SETTINGS = /^(TEST_|BENCH_|(\w+_)?SERVICE_(HOST|PORT)|(\w+_)?PORT_\d+_)/;
+const NOT_SETTINGS = /^(TOKEN$|TEST_|BENCH_|(\w+_)?SERVICE_(HOST|PORT)|(\w+_)?PORT_\d+_)/;
 
 /** Returns only warnings, as an orchestrator may add variables. No value is shown: it may be a secret. */
 export function unknownVariableWarnings(environment: Environment): string[] {

@@ -80,7 +80,7 @@ export class Monitoring {
       (await Monitor.start(config.metrics, {
         snapshot: () => this.snapshot(),
         checkHealth: () => this.gateway.unhealthy(),
-        names: () => [],
+        names: () => this.gateway.workers.first.config.metricsNames,
         log: this.log,
       }));
     await Promise.race([this.followToken(), sleep(TOKEN_WAIT_MS, undefined, { ref: false })]);

@@ -210,6 +210,8 @@ test('a Host that a rebinding page could have is refused on every route', async 
     expect(await code('/status', host, BROWSER), host).toBe(200);
   expect(await code('/metrics', 'bastion.example.net:9000', PROMETHEUS)).toBe(200);
   expect(await code('/metrics', 'evil.example', { ...PROMETHEUS, ...BROWSER })).toBe(403);
+  await ga.reload({ ...ga.config, metrics: { names: ['Proxy.example.net'] } });
+  expect(await code('/', 'proxy.example.net', BROWSER)).toBe(200);
 
   await ga.process.stop();
   ga.write({ ...ga.config, metrics: { listen: ':10108' } });
