@@ -1,4 +1,5 @@
 /** Watches a running gateway: its problems, totals and samples, and the server that shows them. */
+import type { Socket } from 'node:net';
 import { hostname } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -15,6 +16,7 @@ import { Monitor } from '../monitor/server.js';
 import type { Snapshot } from '../monitor/snapshot.js';
 import { NO_BYTES, combine } from '../monitor/totals.js';
 import { usageReport } from '../monitor/usage-report.js';
+import { requireAddon } from '../native/addon.js';
 import { type Report, mergeReports } from '../stats/counters.js';
 import type { Bytes } from '../stats/peer-counters.js';
 import { VERSION } from '../version.js';
@@ -31,6 +33,11 @@ const MIN_CLOCK_JUMP_MS = 200;
 /** How long the start waits for a disk that does not answer. */
 const TOKEN_WAIT_MS = 500;
 const [BEST_LIBRARY] = deflateLibraries();
+
+/** Node has no public way to a socket's descriptor. */
+function userOf(socket: Socket): number {
+  return requireAddon().peerUser((socket as Socket & { _handle: { fd: number } })._handle.fd) >>> 0;
+}
 
 /** What monitoring needs of the gateway. */
 export interface Monitored {
@@ -81,6 +88,7 @@ export class Monitoring {
         snapshot: () => this.snapshot(),
         checkHealth: () => this.gateway.unhealthy(),
         names: () => this.gateway.workers.first.config.metricsNames,
+        userOf,
         log: this.log,
       }));
     await Promise.race([this.followToken(), sleep(TOKEN_WAIT_MS, undefined, { ref: false })]);

@@ -8,7 +8,6 @@
 import { createHash, randomBytes, timingSafeEqual } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
-import { requireAddon } from '../native/addon.js';
 import { newSocketName } from './local-socket.js';
 
 const TOKEN_BYTES = 32;
@@ -26,10 +25,8 @@ export class Access {
   storedToken: string | undefined;
   private readonly owners = new WeakSet<Socket>();
 
-  /** To be called with each connection to the Unix socket. */
-  identify(socket: Socket): void {
-    const { fd } = (socket as Socket & { _handle: { fd: number } })._handle;
-    const user = requireAddon().peerUser(fd) >>> 0;
+  /** To be called with each connection to the Unix socket, and the user who made it. */
+  identify(socket: Socket, user: number): void {
     if (user === 0 || user === process.geteuid?.()) this.owners.add(socket);
   }
 

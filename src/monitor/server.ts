@@ -5,6 +5,7 @@ import { readFile } from 'node:fs/promises';
 import { type IncomingMessage, type Server, type ServerResponse, createServer } from 'node:http';
 import { createRequire } from 'node:module';
 import { type AddressInfo, type Socket, createServer as createSocketServer } from 'node:net';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { gzipSync } from 'node:zlib';
 import { codeOf, messageOf } from '../errors.js';
 import type { Log } from '../health/log-limiter.js';
@@ -67,6 +68,8 @@ export interface Served {
   readonly checkHealth: () => Promise<string | undefined>;
   /** The names that the configuration gives the server. */
   readonly names: () => readonly string[];
+  /** The id of the user at the other end of a Unix socket. */
+  readonly userOf: (socket: Socket) => number;
   readonly log: Log;
 }
 
@@ -156,7 +159,7 @@ export class Monitor {
     });
     this.server.on('connection', (socket) => this.admit(socket));
     this.localServer.on('connection', (socket) => {
-      this.access.identify(socket);
+      this.access.identify(socket, gateway.userOf(socket));
       this.server.emit('connection', socket);
     });
     for (const each of [this.server, this.localServer]) each.on('error', () => {}); // a connection that could not be accepted
@@ -209,7 +212,10 @@ export class Monitor {
     const [path, query] = url.split('?');
     const showsUsage = this.access.allows(request);
     const listener = { isLoopback: this.isLoopback, names: [...this.ownNames, ...this.gateway.names()] };
-    if (!showsUsage && !acceptsHost(listener, path, headers)) return refuse(403, UNKNOWN_HOST);
+    if (!showsUsage && !acceptsHost(listener, path, headers)) {
+      await nextTurn(); // a client that pipelines too many requests is cut off before anything is written to it
+      return refuse(403, UNKNOWN_HOST);
+    }
     response.setHeader(SOCKET_HEADER, this.access.socketName);
     if (this.access.isOwner(socket)) response.setHeader(LINK_HEADER, this.link);
     const route = this.routes.get(path);
