@@ -5,7 +5,8 @@ import { quote } from '../config/values.js';
 import { InputError, messageOf } from '../errors.js';
 import type { Finding } from '../health/finding.js';
 import { checkHost } from '../host/checks.js';
-import { NoIproute2 } from '../host/iproute.js';
+import { planHost } from '../host/plan/plan.js';
+import { situationAtRest } from '../host/plan/situation.js';
 import { surveyHost } from '../host/survey.js';
 import { HISTORY_CPI } from '../wire/ipcomp.js';
 import type { CliCommand } from './command.js';
@@ -48,10 +49,9 @@ function cpiNote({ name, history, send }: PeerConfig): string[] {
 async function findings(config: Config): Promise<Finding[]> {
   if (process.platform !== 'linux') return [];
   try {
-    return checkHost(config, await surveyHost(config.interface.name, config.interface.routes));
+    const host = await surveyHost(config.interface.name, config);
+    return [...checkHost(config, host), ...planHost(situationAtRest(config, host)).problems];
   } catch (error) {
-    if (error instanceof NoIproute2)
-      return [{ kind: 'no_iproute2', cause: error.what, remedy: NoIproute2.remedy }];
     return [
       { kind: 'not_checked', cause: messageOf(error), remedy: 'check again where the gateway will run' },
     ];

@@ -1,3 +1,4 @@
+import { isatty } from 'node:tty';
 import type { Config } from '../config/config.js';
 import type { Loaded } from '../config/load.js';
 import { messageOf } from '../errors.js';
@@ -9,11 +10,17 @@ import { addSettings, readSettings } from './options.js';
 
 const LINGER_MS = 200;
 
+interface Ending {
+  /** Whether the kill switch goes with the gateway. */
+  readonly lift: boolean;
+  readonly failure?: string;
+}
+
 export function define(command: CliCommand): void {
   addSettings(command)
     .summary('run the gateway')
     .description(
-      'Run the gateway until SIGTERM or SIGINT. SIGHUP reloads the file. It needs NET_ADMIN and NET_RAW.',
+      'Run the gateway until SIGTERM or SIGINT. SIGHUP reloads the file. It needs NET_ADMIN and NET_RAW. An encrypted tunnel leaves its kill switch in place, unless Ctrl-C or "ipcomp down" stops it.',
     )
     .examples({
       'from a file': 'ipcomp run -c /etc/ipcomp/gateway.yaml',
@@ -36,8 +43,10 @@ async function run(read: () => Loaded): Promise<void> {
 
 async function serve(config: Config, read: () => Loaded, log: Logger): Promise<void> {
   // The handlers come first, so that a signal during the start still ends in a clean stop.
-  const signalled = new Promise<undefined>((resolve) => {
-    for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => resolve(undefined));
+  const signalled = new Promise<Ending>((resolve) => {
+    process.on('SIGTERM', () => resolve({ lift: false }));
+    // A supervisor may send SIGINT too, and means a restart by it.
+    process.on('SIGINT', () => resolve({ lift: [0, 1, 2].some(isatty) }));
   });
   const starting = Gateway.start(config, log);
   process.on('SIGHUP', () => {
@@ -45,8 +54,12 @@ async function serve(config: Config, read: () => Loaded, log: Logger): Promise<v
   });
 
   const gateway = await starting;
-  const failure = await Promise.race([signalled, gateway.failure]);
-  await gateway.stop();
+  const { lift, failure } = await Promise.race<Ending>([
+    signalled,
+    gateway.takenDown.then(() => ({ lift: true })),
+    gateway.failure.then((message) => ({ lift: false, failure: message })),
+  ]);
+  await gateway.stop({ lift });
   if (failure) throw new Error(failure);
   log.info('the gateway has stopped');
 }

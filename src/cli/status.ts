@@ -1,7 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { stripVTControlCharacters } from 'node:util';
 import { messageOf } from '../errors.js';
+import { blockedPrefixes, findGateways } from '../host/kill-switch.js';
 import type { Status } from '../monitor/status.js';
+import { optionalAddon } from '../native/addon.js';
+import { formatPrefix } from '../wire/address.js';
 import type { CliCommand } from './command.js';
 import { peerNamed } from './options.js';
 import {
@@ -16,6 +19,7 @@ import { render, renderBriefly, renderPeer } from './status-text.js';
 import { wrap } from './terminal.js';
 
 const WATCH_MS = 1000;
+const MAX_PREFIXES_SHOWN = 8;
 const CONTROL_C = '\x03';
 
 type Options = StatusAddress & { json?: boolean; watch?: boolean; health?: boolean };
@@ -46,10 +50,29 @@ export function define(command: CliCommand): void {
         return narrowed(readStatus(url, answer), name);
       };
       const renderer: Renderer = name === undefined ? (now, before) => render(now, before, link) : renderPeer;
-      const status = await fetch();
+      const status = await fetch().catch(async (error: Error) => {
+        throw new Error([error.message, ...(await killSwitchNotes())].join('\n'), { cause: error });
+      });
       if (options.watch) await watch(fetch, status, options.json ? undefined : renderer);
       else console.log(options.json ? JSON.stringify(status, null, 2) : renderer(status));
     });
+}
+
+/** What each gateway that has stopped on this host still blocks. */
+async function killSwitchNotes(): Promise<string[]> {
+  const gateways = optionalAddon ? findGateways() : [];
+  const notes: string[] = [];
+  for (const { name } of gateways.filter(({ running }) => !running)) {
+    const prefixes = (await blockedPrefixes(name)).map(formatPrefix);
+    const more = prefixes.length - MAX_PREFIXES_SHOWN;
+    const listed = prefixes.slice(0, MAX_PREFIXES_SHOWN).join(', ') + (more > 0 ? ` and ${more} more` : '');
+    const down = `sudo ipcomp down${gateways.length > 1 ? ` --interface ${name}` : ''}`;
+    if (prefixes.length > 0)
+      notes.push(
+        `The kill switch of ${name} blocks ${listed}. Start its gateway, or lift it with "${down}".`,
+      );
+  }
+  return notes;
 }
 
 /** Keeps only this peer, with its problems and the host's. */

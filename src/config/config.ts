@@ -9,6 +9,8 @@ import type { QuotaConfig } from './quota.js';
 
 export { DEFAULT_METRICS, type EndpointConfig, type HostPort } from './endpoint.js';
 
+export const DEFAULT_INTERFACE = 'ipcomp0';
+
 export const CARRIERS = ['ip', 'udp', 'ppp'] as const;
 export type Carrier = (typeof CARRIERS)[number];
 export const MODES = ['tunnel', 'transport'] as const;

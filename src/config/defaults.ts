@@ -2,7 +2,14 @@
 import { WELL_KNOWN_ASSOCIATIONS, defaultThreshold } from '../channel/policy.js';
 import { type Prefix, hostPrefix } from '../wire/address.js';
 import { associationOf } from './association.js';
-import { type Config, DEFAULT_METRICS, DEFAULT_UDP_PORT, type GivenAs, type PeerConfig } from './config.js';
+import {
+  type Config,
+  DEFAULT_INTERFACE,
+  DEFAULT_METRICS,
+  DEFAULT_UDP_PORT,
+  type GivenAs,
+  type PeerConfig,
+} from './config.js';
 import type { FileEntry, PeerEntry } from './keys.js';
 import { pppOf } from './ppp.js';
 import { quotaOf } from './quota.js';
@@ -54,7 +61,13 @@ function peerOf(entry: PeerEntry): PeerConfig {
 }
 
 export function configOf(entry: FileEntry, givenAs: GivenAs): Config {
-  const { name = 'ipcomp0', addresses = [], mtu = 'auto', offloads = true, ...tun } = entry.interface ?? {};
+  const {
+    name = DEFAULT_INTERFACE,
+    addresses = [],
+    mtu = 'auto',
+    offloads = true,
+    ...tun
+  } = entry.interface ?? {};
   return {
     givenAs,
     stateDir: entry.state_dir,

@@ -6,9 +6,11 @@ import { WorkerPool } from '../datapath/worker-pool.js';
 import { InputError, messageOf } from '../errors.js';
 import { HOST_PROBLEMS } from '../health/host.js';
 import { type Log, LogLimiter } from '../health/log-limiter.js';
-import { KERNEL_NETWORK } from '../host/host-network.js';
+import { KernelNetwork } from '../host/host-network.js';
+import { block } from '../host/kill-switch.js';
 import { PathResolver } from '../host/path-resolver.js';
 import { HostReconciler } from '../host/reconciler.js';
+import { type Survey, surveyHost } from '../host/survey.js';
 import { type Tun, closeTun, openTun } from '../io/tun.js';
 import { requireAddon } from '../native/addon.js';
 import type { Endpoint } from '../path/endpoint.js';
@@ -25,6 +27,9 @@ const REROUTE_DELAY_MS = 50;
 export class Gateway {
   /** Settles with a message if the gateway cannot go on. */
   readonly failure: Promise<string>;
+  /** Settles if someone runs `ipcomp down`. */
+  readonly takenDown: Promise<void>;
+  private readonly network: KernelNetwork;
   private readonly reconciler: HostReconciler;
   private readonly resolver: PathResolver;
   private readonly workers: WorkerPool;
@@ -44,13 +49,18 @@ export class Gateway {
   private stopped = false;
 
   static async start(config: Config, log: Logger): Promise<Gateway> {
-    const tun = openTun(config.interface.name, config.workers, config.interface.offloads);
-    const gateway = new Gateway(config, tun, log);
+    const { name, offloads } = config.interface;
+    const host = await surveyHost(name, config);
+    // A start that fails leaves a kill switch only where it found one, and then one that suits the host as it is now.
+    const wasBlocked = host.own.routes.some(({ type }) => type === 'unreachable');
+    let gateway: Gateway | undefined;
     try {
-      await gateway.serially(() => gateway.bringUp());
-      return gateway;
+      const opened = (gateway = new Gateway(config, openTun(name, config.workers, offloads), log, host));
+      await opened.serially(() => opened.bringUp());
+      return opened;
     } catch (error) {
-      await gateway.stop();
+      if (gateway) await gateway.stop({ lift: !wasBlocked });
+      else if (wasBlocked) await block(config).catch(() => {}); // the first error says why
       throw error;
     }
   }
@@ -59,11 +69,15 @@ export class Gateway {
     private config: Config,
     private readonly tun: Tun,
     private readonly log: Logger,
+    host: Survey,
   ) {
     let failed!: (message: string) => void;
     this.failure = new Promise((resolve) => (failed = resolve));
+    let takenDown!: () => void;
+    this.takenDown = new Promise((resolve) => (takenDown = resolve));
+    this.network = new KernelNetwork(config, () => this.reconciler.routers);
     const logLine: Log = (level, fields, message) => log[level](fields, message);
-    this.resolver = new PathResolver(KERNEL_NETWORK, logLine, (routes, moved) => {
+    this.resolver = new PathResolver(this.network, logLine, (routes, moved) => {
       void this.workers.all('follow', routes);
       this.reroute(moved);
     });
@@ -80,7 +94,10 @@ export class Gateway {
       linkChanged: () => this.reroute(true),
       failed,
     });
-    this.reconciler = new HostReconciler(this.workers.first, this.resolver);
+    this.reconciler = new HostReconciler(this.workers.first, this.resolver, this.network, host, {
+      changed: () => void this.inspect(),
+      takenDown,
+    });
     this.roaming = new RoamingDriver(this.workers.first, (name, to) => this.move(name, to));
     this.sockets = new SocketSet(this.workers);
     this.endpointsFile = new EndpointsFile(this.resolver);
@@ -111,7 +128,7 @@ export class Gateway {
     const { interface: device } = this.config;
     if (device.offloads && !this.tun.offloads)
       this.log.info('the kernel refuses TUN offloads; running without');
-    await this.reconciler.prepare();
+    this.reconciler.prepare();
     await this.apply(this.config, true);
     const dashboard = await this.monitoring.start();
     this.timer = setInterval(() => this.tick(), TICK_MS);
@@ -164,7 +181,8 @@ export class Gateway {
     });
   }
 
-  async stop(): Promise<void> {
+  /** The kill switch stays in place, unless `lift`. */
+  async stop({ lift }: { lift: boolean }): Promise<void> {
     await this.serially(async () => {
       this.stopped = true;
       clearInterval(this.timer);
@@ -173,7 +191,9 @@ export class Gateway {
       this.roaming.stop();
       clearTimeout(this.rerouting?.timer);
       await this.workers.all('stop');
-      await this.reconciler.close();
+      if (await this.reconciler.close(lift))
+        this.log.info('the kill switch stays in place; "ipcomp down" lifts it');
+      this.network.direct.close();
       this.sockets.close();
       closeTun(this.tun);
     });
@@ -182,6 +202,7 @@ export class Gateway {
   private async apply(config: Config, atStart = false): Promise<void> {
     await this.sockets.open(config);
     if (config.peers.some(({ encrypt }) => encrypt)) requireAddon().disableCoreDumps();
+    this.network.config = config;
     await this.resolver.names.prepare(config.peers);
     this.resolver.configure(config);
     if (atStart) this.endpointsFile.restore(config);
@@ -235,17 +256,17 @@ export class Gateway {
   /** `moved` says whether an address or our port changed, and not only an MTU or the peer's port. */
   private reroute(moved: boolean): void {
     this.endpointsFile.noteChange();
-    const follow = async (): Promise<void> => {
+    const follow = (): void => {
       const needed = this.rerouting?.moved || this.reconciler.mtuIsStale;
       this.rerouting = undefined;
-      if (needed) await this.reconciler.follow();
+      if (needed) this.reconciler.follow();
     };
     this.rerouting ??= { timer: setTimeout(() => void this.inBackground(follow), REROUTE_DELAY_MS), moved };
     this.rerouting.moved ||= moved;
   }
 
   /** A failure that repeats is logged once. */
-  private async inBackground(job: () => Promise<void>): Promise<void> {
+  private async inBackground(job: () => Promise<void> | void): Promise<void> {
     try {
       await this.serially(async () => this.stopped || job());
       this.errors.clear('routing');

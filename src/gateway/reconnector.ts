@@ -136,11 +136,11 @@ export class Reconnector {
       probe: () => this.probe(peer),
       resolve: () => {
         const hostName = resolver.names.of(peer.config);
-        if (hostName) resolver.names.request(hostName, watchdog.lost);
+        if (hostName) resolver.names.request(hostName);
       },
       tryAnother: (step) => resolver.tryAnother(name, step, (version) => openPort(name, version)),
     };
-    const watchdog: Watchdog = new Watchdog(keyed, actions, now);
+    const watchdog = new Watchdog(keyed, actions, now);
     const entry = {
       watchdog,
       endpoint,

@@ -1,4 +1,6 @@
 /** The problems of the host that the gateway runs on. host/ detects them. */
+import type { GivenAs } from '../config/config.js';
+import { formatSetting } from '../config/flags.js';
 import type { Finding } from './finding.js';
 
 /** The kinds under which no packet is carried. */
@@ -7,12 +9,17 @@ export const HOST_KINDS = [
   ...OUTAGES,
   'ipv6_disabled',
   'lan_overlap',
+  'route_taken',
+  'route_ignored',
+  'dns_blocked',
+  'dns_not_set',
   'rp_filter',
   'netfilter_refused',
   'forwarding_blocked',
 ];
 
 const WITHOUT_NETFILTER = {
+  guard: 'a program that binds itself to an uplink can get round the kill switch',
   nat: "transport mode breaks the connections that this host's NAT translates",
   catchAll: "the kernel's own tunnel delivers plain packets twice, or answers them with ICMP errors",
   returnPath: "connections through the tunnel to this host's outer address are answered outside it",
@@ -20,9 +27,6 @@ const WITHOUT_NETFILTER = {
 export type NetfilterNeed = keyof typeof WITHOUT_NETFILTER;
 
 const RENUMBER = 'narrow allowed_ips, or renumber one of the two networks';
-const LOOSEN = 'run "sysctl net.ipv4.conf.all.rp_filter=2"';
-const dropsIcmp = (devices: string, prefix: string): string =>
-  `with ${prefix} in the tunnel, strict rp_filter on ${devices} drops the ICMP errors that give the path MTU, and large transfers hang`;
 
 export const HOST_PROBLEMS = {
   deviceDown: (device: string) => ({
@@ -68,20 +72,39 @@ export const HOST_PROBLEMS = {
   transportFiltered: (devices: string) => ({
     kind: 'rp_filter',
     cause: `strict rp_filter on ${devices} drops transport mode's packets`,
-    remedy: LOOSEN,
+    remedy: 'run "sysctl net.ipv4.conf.all.rp_filter=2"',
   }),
-  icmpFiltered: (devices: string, prefix: string, exempted: boolean) => ({
-    kind: 'rp_filter',
-    cause: dropsIcmp(devices, prefix),
-    remedy: exempted
-      ? `the gateway lets them in with a rule of its own; to do without it, ${LOOSEN}`
-      : `give the interface an IPv4 address, or ${LOOSEN}`,
-    harmless: exempted,
+  routeTaken: (peer: string, prefix: string, device: string) => ({
+    kind: 'route_taken',
+    peer,
+    cause: `${device} already routes ${prefix}, so this tunnel does not`,
+    remedy: `remove that route, or stop ${device}; the gateway then takes the prefix by itself`,
   }),
-  icmpFilteredBesideEncryption: (devices: string, prefix: string) => ({
-    kind: 'rp_filter',
-    cause: dropsIcmp(devices, prefix),
-    remedy: LOOSEN,
+  blockedByOther: (prefix: string, device: string) => ({
+    kind: 'route_taken',
+    cause: `the kill switch of ${device}, whose gateway does not run, also covers ${prefix}`,
+    remedy: `run "ipcomp down --interface ${device}"`,
+  }),
+  routeIgnored: (route: string, prefix: string, others: number, givenAs: GivenAs) => ({
+    kind: 'route_ignored',
+    cause: `the route "${route}"${others > 0 ? ` and ${others} more` : ''} would take encrypted traffic out of the tunnel, and ${others > 0 ? 'are' : 'is'} ignored`,
+    remedy: `if you did not add it, distrust this network; to use it, set ${formatSetting(givenAs, 'interface.outside', prefix)}`,
+  }),
+  tooManyRoutes: () => ({
+    kind: 'route_ignored',
+    cause: "the host has too many routes within the tunnel's prefixes, so some of them are ignored",
+    remedy: 'set "interface.routes: false", and leave the routes to your routing daemon',
+  }),
+  nameServerBlocked: (servers: string, givenAs: GivenAs) => ({
+    kind: 'dns_blocked',
+    cause: `DNS to ${servers} would leave outside the tunnel, and is blocked`,
+    remedy: `name a server that the tunnel reaches, with ${formatSetting(givenAs, 'interface.dns')} ("ipcomp init --dns" writes it)`,
+  }),
+  nameServersNotSet: (error: string) => ({
+    kind: 'dns_not_set',
+    cause: `the host's name servers are not as interface.dns says (${error})`,
+    remedy:
+      'run "sudo ipcomp dns" with the gateway\'s settings, or set them in the host\'s own configuration',
   }),
   kernelTunnel: (device: string) => ({
     kind: 'kernel_tunnel',
@@ -92,7 +115,7 @@ export const HOST_PROBLEMS = {
   netfilterRefused: (error: string, need: NetfilterNeed) => ({
     kind: 'netfilter_refused',
     cause: `the kernel refuses the gateway's nftables table (${error}), so ${WITHOUT_NETFILTER[need]}`,
-    remedy: `load the kernel's nf_tables and nft_ct modules${need === 'returnPath' ? '' : ', or use tunnel mode on carrier udp'}`,
+    remedy: `load the kernel's nf_tables, nft_ct and nft_fib_inet modules${need === 'nat' || need === 'catchAll' ? ', or use tunnel mode on carrier udp' : ''}`,
   }),
   forwardingOff: (setting: string, address: string) => ({
     kind: 'forwarding_blocked',

@@ -1,12 +1,12 @@
 /** Notices that this host is meant to route between the tunnel and other hosts, and does not. */
 import type { Config } from '../config/config.js';
-import { addressWithLength } from '../config/values.js';
 import type { LocalHostSample } from '../datapath/local-hosts.js';
 import type { Finding } from '../health/finding.js';
 import { HOST_PROBLEMS } from '../health/host.js';
+import { sameAddress } from '../path/endpoint.js';
 import { covers, formatAddress } from '../wire/address.js';
 import { networksOf } from './checks.js';
-import type { DroppingChain } from './nftables.js';
+import type { DroppingChain } from './kernel/nftables.js';
 import { type Survey, setting } from './survey.js';
 
 /** A sample counts for this many seconds. */
@@ -62,10 +62,9 @@ export class ForwardingWatch {
 
 /** Whether the address is this host's, or that of a container on it, for which Docker has rules of its own. */
 function isOwn(address: Uint8Array, { devices }: Survey): boolean {
-  const text = `${formatAddress(address)}/`;
   return devices.some(({ name, addresses }) =>
     addresses.some((own) =>
-      CONTAINER_DEVICES.test(name) ? covers(addressWithLength(own), address) : own.startsWith(text),
+      CONTAINER_DEVICES.test(name) ? covers(own, address) : sameAddress(own.address, address),
     ),
   );
 }

@@ -1,8 +1,12 @@
 /** What finding a peer needs of the host. Simulations supply their own. */
-import { lookup } from 'node:dns';
+import { lookup } from 'node:dns/promises';
+import type { Config } from '../config/config.js';
 import { address } from '../config/values.js';
-import type { IpVersion } from '../wire/address.js';
+import { type IpVersion, covers, formatAddress } from '../wire/address.js';
+import { DirectResolver } from './direct-resolver.js';
 import { SOCKET_MARK } from './marks.js';
+import { readNameServers } from './name-servers.js';
+import { isDefault } from './plan/prefixes.js';
 import { type KernelRoute, routeTo, stableRouteTo } from './source-address.js';
 
 export interface HostNetwork {
@@ -14,12 +18,49 @@ export interface HostNetwork {
   findRoute(remote: Uint8Array, from: Uint8Array | undefined, inUse: Uint8Array | undefined): KernelRoute;
 }
 
-export const KERNEL_NETWORK: HostNetwork = {
-  now: () => performance.now(),
-  lookUpName: (host, family, done) =>
-    lookup(host, { all: true, family }, (error, answers) =>
-      done(error ?? answers.flatMap((each) => (each.address.includes('%') ? [] : [address(each.address)]))),
-    ),
-  findRoute: (remote, from, inUse) =>
-    from ? routeTo(remote, SOCKET_MARK, from) : stableRouteTo(remote, SOCKET_MARK, inUse),
-};
+export class KernelNetwork implements HostNetwork {
+  readonly direct = new DirectResolver();
+
+  /** `routers` gives those of the uplinks, which most often serve names too. */
+  constructor(
+    public config: Config,
+    private readonly routers: () => readonly Uint8Array[],
+  ) {}
+
+  now(): number {
+    return performance.now();
+  }
+
+  lookUpName(host: string, family: IpVersion | 0, done: (result: Uint8Array[] | Error) => void): void {
+    this.lookUp(host, family).then(done, done);
+  }
+
+  findRoute(remote: Uint8Array, from: Uint8Array | undefined, inUse: Uint8Array | undefined): KernelRoute {
+    return from ? routeTo(remote, SOCKET_MARK, from) : stableRouteTo(remote, SOCKET_MARK, inUse);
+  }
+
+  /** Whether the system's resolver may need the tunnel, and so be of no use just when the peer is lost. */
+  get needsDirectLookUps(): boolean {
+    const { interface: device, peers } = this.config;
+    const { upstream, isInContainer } = readNameServers(device.dns);
+    const isInTheWay = peers.some(({ allowedIps }) =>
+      allowedIps.some((prefix) => isDefault(prefix) || upstream.some((server) => covers(prefix, server))),
+    );
+    return isInTheWay || isInContainer || device.dns.length > 0;
+  }
+
+  /** Asks the host's own servers; then those of `interface.dns`, which may be public; then the routers. */
+  lookUpDirectly(host: string, family: IpVersion | 0): Promise<Uint8Array[]> {
+    const { dns } = this.config.interface;
+    const { upstreamHosts, search } = readNameServers(dns);
+    const others = [...dns, ...this.routers().filter(({ length }) => length === 4)].map(formatAddress);
+    return this.direct.lookUp(host, family, [...new Set([...upstreamHosts, ...others])], search);
+  }
+
+  private async lookUp(host: string, family: IpVersion | 0): Promise<Uint8Array[]> {
+    const found = this.needsDirectLookUps ? await this.lookUpDirectly(host, family) : [];
+    if (found.length > 0) return found;
+    const answers = await lookup(host, { all: true, family });
+    return answers.flatMap((each) => (each.address.includes('%') ? [] : [address(each.address)]));
+  }
+}

@@ -20,8 +20,6 @@ export class Name {
   pending = 0;
   failingSince = Infinity;
   retryAt = 0;
-  /** A look-up has been asked for that must not go through the tunnel. */
-  wanted = false;
 
   constructor(
     readonly host: string,
@@ -29,20 +27,12 @@ export class Name {
   ) {}
 }
 
-export interface NameEvents {
-  lookedUp(name: Name): void;
-  /** `Names.bypassesTunnel` has changed. */
-  bypassChanged(): void;
-}
-
 export class Names {
-  /** Whether this host's DNS queries are to stay outside the tunnel for now, since a look-up may depend on them. */
-  bypassesTunnel = false;
   private readonly names = new Map<string, Name>();
 
   constructor(
     private readonly network: HostNetwork,
-    private readonly events: NameEvents,
+    private readonly lookedUp: (name: Name) => void,
   ) {}
 
   /** Undefined unless the peer's endpoint is a name. */
@@ -69,9 +59,8 @@ export class Names {
     for (const [key, name] of this.names) if (!used.has(name)) this.names.delete(key);
   }
 
-  request(name: Name, tunnelIsDown: boolean): void {
-    if (tunnelIsDown) name.wanted = true;
-    else if (name.pending === 0) this.lookUp(name);
+  request(name: Name): void {
+    if (name.pending === 0) this.lookUp(name);
   }
 
   /** The host's network has changed, so a look-up that failed, or still waits for an old server, is made again. */
@@ -83,25 +72,15 @@ export class Names {
       }
   }
 
-  /** To be called about once a second. A look-up that is asked for waits a tick for the bypass. */
+  /** To be called about once a second. */
   tick(): void {
-    const [names, now] = [[...this.names.values()], this.network.now()];
-    const isDue = (name: Name): boolean =>
-      name.wanted || (name.addresses.length === 0 && now >= name.retryAt);
-    if (this.bypassesTunnel)
-      for (const name of names) if (name.pending === 0 && isDue(name)) this.lookUp(name);
-    const bypasses = names.some(
-      ({ wanted, pending, addresses }) =>
-        wanted || addresses.length === 0 || (pending > 0 && this.bypassesTunnel),
-    );
-    if (bypasses === this.bypassesTunnel) return;
-    this.bypassesTunnel = bypasses;
-    this.events.bypassChanged();
+    const now = this.network.now();
+    for (const name of this.names.values())
+      if (name.addresses.length === 0 && now >= name.retryAt) this.request(name);
   }
 
   private lookUp(name: Name, done?: () => void): void {
     name.pending++;
-    name.wanted &&= !this.bypassesTunnel;
     this.network.lookUpName(name.host, name.family, (result) => {
       const now = this.network.now();
       name.pending--;
@@ -109,7 +88,7 @@ export class Names {
       name.failingSince = result instanceof Error ? Math.min(name.failingSince, now) : Infinity;
       name.retryAt = now + Math.min(Math.max((now - name.failingSince) / 4, RETRY_MS.min), RETRY_MS.max);
       if (!(result instanceof Error)) name.addresses = alternating(result);
-      this.events.lookedUp(name);
+      this.lookedUp(name);
       done?.();
     });
   }

@@ -42,10 +42,9 @@ export class PathResolver {
     private readonly log: Log,
     private readonly onChange: (routes: Routes, moved: boolean) => void,
   ) {
-    this.names = new Names(network, {
-      lookedUp: (name) => this.refresh([...this.states.values()].filter((state) => state.name === name)),
-      bypassChanged: () => onChange(new Map(), true),
-    });
+    this.names = new Names(network, (name) =>
+      this.refresh([...this.states.values()].filter((state) => state.name === name)),
+    );
   }
 
   get routes(): Routes {

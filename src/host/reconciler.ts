@@ -1,229 +1,249 @@
-/** Keeps the host's addresses, routes and rules as the gateway needs them while others change them. */
+/** Keeps the host as the plan says, while the gateway's peers move and others change it. */
 import { isDeepStrictEqual } from 'node:util';
-import { type Config, type PeerConfig, socketKindOf } from '../config/config.js';
-import { MAX_MTU, address } from '../config/values.js';
+import { type Config, socketKindOf } from '../config/config.js';
+import { MAX_MTU } from '../config/values.js';
 import type { PacketWorker } from '../datapath/worker.js';
+import { messageOf } from '../errors.js';
 import type { Finding } from '../health/finding.js';
 import { HOST_PROBLEMS } from '../health/host.js';
 import { MAX_BURST_LINES } from '../health/log-limiter.js';
-import { sameAddress } from '../path/endpoint.js';
-import type { Route } from '../path/path.js';
-import { type Prefix, covers, formatAddress, hostPrefix, versionOf } from '../wire/address.js';
+import { covers, formatAddress } from '../wire/address.js';
 import { MINIMUM_MTU } from '../wire/ipv6.js';
-import {
-  type Uplinks,
-  canExemptIcmp,
-  catchAlls,
-  checkHost,
-  encrypts,
-  ipv6Prefixes,
-  networksOf,
-  strictDevices,
-  uplinksOf,
-} from './checks.js';
+import { checkHost, ipv6Prefixes, networksOf } from './checks.js';
+import { ALIASES, setUpDevice } from './device.js';
 import { ForwardingWatch } from './forwarding.js';
-import { type Failure, explainFailure } from './iproute.js';
+import type { KernelNetwork } from './host-network.js';
+import { HostWatch } from './host-watch.js';
+import type { Link } from './kernel/links.js';
+import { setNameServers } from './name-servers.js';
 import { Netfilter } from './netfilter.js';
-import { Notifications } from './notifications.js';
 import type { PathResolver } from './path-resolver.js';
-import { type DesiredRouting, type PeerAddress, isDefault } from './routing-plan.js';
-import { Routing } from './routing.js';
-import { type Survey, nameServers, surveyHost } from './survey.js';
+import { type HostPlan, NOTHING, planHost } from './plan/plan.js';
+import type { PeerAddress } from './plan/situation.js';
+import { RepairLog } from './repair-log.js';
+import { type Holdings, changesBetween, makeChanges } from './routing.js';
+import { type Survey, surveyHost } from './survey.js';
 
 /** The device's MTU while no peer has a path. */
 const FALLBACK_MTU = 1400;
-/** After this many repairs in a row, something is taken to keep changing the host. */
-const MAX_REPAIR_ROUNDS = 4;
-const NOUNS: Record<string, string> = { address: 'addresses', route: 'routes', rule: 'rules' };
+/** A service may not set the name servers itself, and its helper needs a moment to. */
+const NAME_SERVER_GRACE_MS = 5000;
+
+export interface ReconcilerEvents {
+  /** The host has changed, and `inspect` is due. */
+  changed(): void;
+  /** Someone has run `ipcomp down`. */
+  takenDown(): void;
+}
 
 /** The methods that return a promise must run one at a time. */
 export class HostReconciler {
+  /** The device's. */
+  mtu = 0;
   private readonly name: string;
-  private readonly routing: Routing;
   private readonly netfilter: Netfilter;
   private readonly forwarding = new ForwardingWatch();
-  private readonly notifications = new Notifications();
-  private host: Survey = { devices: [], routers: [], ipv6: true };
+  private readonly watch: HostWatch;
+  private readonly repairs: RepairLog;
+  private plan = NOTHING;
+  private held: Holdings = NOTHING;
   private checked: Finding[] = [];
-  private unrepaired: Failure | undefined;
-  private resolvers: string[] = [];
-  private repairs = { rounds: 0, nouns: new Set<string>() };
-  private stale = false;
+  private refusal: string | undefined;
+  private nameServerFault: { error: string; since: number } | undefined;
+  private tracksConnections = false;
 
   /** The settings in force are those of `worker`. */
   constructor(
     private readonly worker: PacketWorker,
     private readonly resolver: PathResolver,
+    private readonly network: KernelNetwork,
+    private host: Survey,
+    private readonly events: ReconcilerEvents,
   ) {
     this.name = worker.config.interface.name;
-    this.routing = new Routing(this.name);
     this.netfilter = new Netfilter(this.name);
-  }
-
-  get mtu(): number {
-    return this.routing.mtu;
+    this.repairs = new RepairLog(this.name, worker.events.log);
+    this.watch = new HostWatch(this.name, () => this.repairs.isFighting || events.changed());
   }
 
   get mtuIsStale(): boolean {
-    return this.deviceMtu() !== this.routing.mtu;
+    return this.deviceMtu() !== this.mtu;
   }
 
   get needsInspection(): boolean {
-    this.stale = this.notifications.take() || this.stale;
-    return this.stale || !isDeepStrictEqual(this.resolvers, this.neededResolvers());
+    return this.watch.hasChanged;
   }
 
-  /** Removes what a crash left. */
-  prepare(): Promise<void> {
-    return this.routing.clear();
+  /** The uplinks' routers. */
+  get routers(): readonly Uint8Array[] {
+    return this.plan.uplinks.routers;
+  }
+
+  /** Before the start's first look-up: puts the kill switch in place, and removes what else a crash left. */
+  prepare(): void {
+    this.held = { ...this.host.own, addresses: [] };
+    this.apply(this.planFor(false));
   }
 
   /** For a start or a reload: sets the device up, and throws if the kernel refuses anything. */
   async establish(): Promise<void> {
-    await this.routing.setMtu(this.deviceMtu());
-    await this.routing.setLinkUp();
+    const before = this.plan.nameServers;
+    const refusal = this.setDevice(true);
+    if (refusal) throw new Error(refusal);
     await this.survey();
-    this.updateNetfilter();
-    await this.routing.apply(this.wanted(), true);
-    await this.survey(); // consumes the notifications of our own changes, which would cause an inspection during the first traffic
-    [this.unrepaired] = (await this.routing.repair()).failed;
+    this.apply(this.planFor(true));
+    if (this.refusal) throw new Error(this.refusal);
+    await this.keepNameServers(!isDeepStrictEqual(before, this.plan.nameServers));
+    // Now, and not during the first traffic, for the notifications of our own changes.
+    await this.inspect();
   }
 
   /** For a change of a peer's path or link. */
-  follow(): Promise<void> {
-    this.check();
-    return this.routing.apply(this.wanted(), false);
+  follow(): void {
+    if (this.mtuIsStale) this.setDevice(false);
+    this.apply(this.planFor(true));
   }
 
-  /** Puts back what others have removed. A device that was set down is taken to be meant so, and stays down. */
+  /** Follows the host's changes, and puts back what others removed. A device that was set down stays down. */
   async inspect(): Promise<void> {
-    const {
-      resolvers,
-      host: { routers },
-    } = this;
+    const { plan: before, host: earlier } = this;
     await this.survey();
-    this.updateNetfilter();
-    const device = this.host.devices.find(({ name }) => name === this.name);
-    if (!device?.up) return;
-    const resized = device.mtu !== this.routing.mtu;
-    if (resized) await this.routing.restoreMtu();
-    await this.follow();
-    const { restored, failed } = await this.routing.repair();
-    // A failure may only mean that the host changed again meanwhile.
-    if (failed.length === 0 || !this.needsInspection) [this.unrepaired] = failed;
-    if (!isDeepStrictEqual([resolvers, routers], [this.resolvers, this.host.routers]))
+    const { device, held } = this;
+    if (device?.alias === ALIASES.stop) return this.events.takenDown();
+    const resized = device?.up === true && device.mtu !== this.mtu;
+    this.setDevice(false);
+    this.apply(this.planFor(true));
+    this.repairs.note(held, before, this.plan, resized);
+    await this.keepNameServers(false);
+    if (!isDeepStrictEqual([earlier.nameServers, before.uplinks], [this.host.nameServers, this.plan.uplinks]))
       this.resolver.names.retry();
-    this.report([...(resized ? ['MTU'] : []), ...restored.map((command) => NOUNS[command.split(' ')[0]])]);
   }
 
-  /** To be called about once a second, since nothing announces that the host has begun to use NAT. */
+  /** To be called about once a second, for what nothing announces, such as that the host has begun to use NAT. */
   tick(): void {
     const { localHosts, peers } = this.worker;
     this.forwarding.tick(localHosts.take(), this.config, this.host, (address) => peers.covers(address));
-    this.updateNetfilter();
-  }
-
-  private updateNetfilter(): void {
-    const endpoints = (mode: string): Uint8Array[] =>
-      this.worker.peers.all.flatMap(({ config, path: { route } }) =>
-        socketKindOf(config) === 'raw' && config.mode === mode && route ? [route.remote] : [],
-      );
-    const tunnels = catchAlls(this.config, this.host);
-    this.netfilter.apply({
-      transport: endpoints('transport'),
-      tunnel: tunnels.length > 0 ? endpoints('tunnel') : [],
-      catchAlls: tunnels,
-      uplinks: this.hasFullTunnel ? this.uplinks : { devices: [], addresses: [] },
-    });
+    this.netfilter.tick();
+    this.watch.tick(this.config, this.host, this.plan);
+    if (this.noticeConntrack()) this.follow();
   }
 
   /** What stops every packet at this end, if anything does. */
   get outage(): Finding | undefined {
-    const { name, unrepaired } = this;
-    if (this.host.devices.some((device) => device.name === name && !device.up))
-      return HOST_PROBLEMS.deviceDown(name);
-    return unrepaired && HOST_PROBLEMS.routingFailed(explainFailure(unrepaired));
+    if (this.device?.up === false) return HOST_PROBLEMS.deviceDown(this.name);
+    return this.refusal === undefined ? undefined : HOST_PROBLEMS.routingFailed(this.refusal);
   }
 
   findings(): Finding[] {
-    const { outage, config, host } = this;
+    const { outage, config, host, nameServerFault: fault } = this;
     const { refusal, blockingChain } = this.netfilter;
-    const forwarding = this.forwarding.finding(
-      config,
-      host,
-      blockingChain ? this.uplinks.devices : [],
-      blockingChain,
-    );
+    const forwarding = this.forwarding.finding(config, host, this.plan.uplinks.devices, blockingChain);
+    const isOverdue = fault !== undefined && performance.now() - fault.since > NAME_SERVER_GRACE_MS;
     return [
       ...(outage ? [outage] : []),
       ...this.checked.filter(({ harmless }) => !harmless),
       ...(refusal ? [HOST_PROBLEMS.netfilterRefused(refusal.error, refusal.need)] : []),
+      ...(isOverdue ? [HOST_PROBLEMS.nameServersNotSet(fault.error)] : []),
       ...(forwarding ? [forwarding] : []),
     ];
   }
 
-  async close(): Promise<void> {
-    this.notifications.close();
-    this.netfilter.close();
-    await this.routing.clear();
+  /** Leaves the host with the kill switch, or with nothing. Returns whether anything is blocked. */
+  async close(lift: boolean): Promise<boolean> {
+    try {
+      await this.survey();
+      this.apply(lift ? NOTHING : this.planFor(false));
+      await this.keepNameServers(false);
+      return this.plan.rules.length > 0;
+    } finally {
+      this.watch.close();
+      this.netfilter.close();
+    }
   }
 
   private get config(): Config {
     return this.worker.config;
   }
 
-  private get hasFullTunnel(): boolean {
-    return (
-      this.config.interface.routes && this.config.peers.some(({ allowedIps }) => allowedIps.some(isDefault))
-    );
-  }
-
-  private get uplinks(): Uplinks {
-    const outer = [...this.resolver.routes.values()].flatMap((route) => route?.local ?? []);
-    return uplinksOf(this.config, this.host, outer);
+  private get device(): Link | undefined {
+    return this.host.devices.find(({ name }) => name === this.name);
   }
 
   private async survey(): Promise<void> {
-    this.notifications.take();
-    this.stale = true; // until the survey has worked
-    this.host = await surveyHost(this.name, this.config.interface.routes);
-    this.stale = false;
-    this.resolvers = this.neededResolvers();
-    this.check();
-  }
-
-  /** Logs one line for one change to the host, though each repair brings on another inspection. */
-  private report(restored: readonly string[]): void {
-    const { repairs } = this;
-    for (const noun of restored) repairs.nouns.add(noun);
-    const over = restored.length === 0;
-    if (
-      over ? repairs.rounds > 0 && repairs.rounds < MAX_REPAIR_ROUNDS : ++repairs.rounds === MAX_REPAIR_ROUNDS
-    ) {
-      const nouns = [...repairs.nouns].join(', ');
-      const how = over ? 'had changed' : 'keeps changing';
-      this.worker.events.log(
-        'warn',
-        {},
-        `restored the ${nouns} of ${this.name}, which something else ${how}`,
+    this.host = await this.watch.during(this.config, () => surveyHost(this.name, this.config));
+    // Others may give the device addresses too, so only those of a plan count as ours.
+    const planned = (address: object): boolean =>
+      [...this.plan.addresses, ...this.config.interface.addresses].some((each) =>
+        isDeepStrictEqual(each, address),
       );
-    }
-    if (over) this.repairs = { rounds: 0, nouns: new Set() };
+    const { addresses = [], linkLocal = [] } = this.device ?? {};
+    this.held = { ...this.host.own, addresses: [...addresses, ...linkLocal].filter(planned) };
   }
 
-  private check(): void {
+  private planFor(running: boolean): HostPlan {
+    const { config, host } = this;
+    const assigned = this.assigned();
+    const hasNames = config.peers.some(({ endpoint }) => endpoint && !endpoint.address);
+    this.noticeConntrack();
+    const plan = planHost({
+      config,
+      host: { ...host, own: this.held },
+      running,
+      peers: this.peerAddresses(),
+      knownUplinks: this.plan.uplinks.devices,
+      lookUpPort: hasNames && this.network.needsDirectLookUps ? this.network.direct.port : undefined,
+      assigned: assigned.flatMap(({ address, clash }) => (clash ? [] : [address])),
+      tracksConnections: this.tracksConnections,
+    });
+    if (running)
+      this.check([
+        ...checkHost(config, host),
+        ...plan.problems,
+        ...assigned.flatMap(({ clash }) => clash ?? []),
+      ]);
+    return plan;
+  }
+
+  private apply(plan: HostPlan): void {
+    this.netfilter.apply(plan.firewall);
+    this.refusal = makeChanges(changesBetween(this.held, plan, this.name, this.host));
+    this.held = this.plan = plan;
+  }
+
+  /** Returns what the kernel refused, if anything. */
+  private setDevice(up: boolean): string | undefined {
+    const before = this.mtu;
+    this.mtu = this.deviceMtu();
+    if (!up && this.device?.mtu === this.mtu && before === this.mtu) return undefined;
+    return setUpDevice(this.name, this.mtu, up);
+  }
+
+  private async keepNameServers(haveChanged: boolean): Promise<void> {
+    const { nameServers } = this.plan;
+    const { hasOurs, changedBy } = this.host.nameServers;
+    try {
+      if (haveChanged || (nameServers.length > 0 ? !hasOurs : changedBy === this.name))
+        await setNameServers(this.name, nameServers, true);
+      this.nameServerFault = undefined;
+    } catch (error) {
+      const since = this.nameServerFault?.since ?? performance.now();
+      this.nameServerFault =
+        hasOurs && nameServers.length > 0 ? undefined : { error: messageOf(error), since };
+    }
+  }
+
+  /** Returns true once, when a gateway in transport mode first sees that the host uses conntrack. */
+  private noticeConntrack(): boolean {
+    if (this.tracksConnections || !this.config.peers.some(({ mode }) => mode === 'transport')) return false;
+    return (this.tracksConnections = this.netfilter.hostTracks());
+  }
+
+  private check(findings: Finding[]): void {
     const known = new Set(this.checked.map(({ cause }) => cause));
-    this.checked = [
-      ...checkHost(this.config, this.host),
-      ...this.assigned().flatMap(({ clash }) => clash ?? []),
-    ];
-    const news = this.checked.filter(({ harmless, cause }) => harmless && !known.has(cause));
+    this.checked = findings;
+    const news = findings.filter(({ harmless, cause }) => harmless && !known.has(cause));
     for (const { peer, cause, remedy } of news.slice(0, MAX_BURST_LINES))
       this.worker.events.log('warn', { peer }, `${cause}; ${remedy}`);
-  }
-
-  private neededResolvers(): string[] {
-    return this.config.peers.some(({ endpoint }) => endpoint && !endpoint.address) ? nameServers() : [];
   }
 
   /** The addresses that PPP peers gave us. One on a network of the host's may be a neighbour's, and is not taken. */
@@ -237,30 +257,17 @@ export class HostReconciler {
     });
   }
 
-  private wanted(): DesiredRouting {
-    const { config, host } = this;
-    const { routes: outerRoutes } = this.resolver;
-    const usable = ({ address }: Prefix): boolean => host.ipv6 || versionOf(address) === 4;
-    const routes = config.peers.flatMap(({ name, mode, allowedIps, encrypt }) => {
-      const path = outerRoutes.get(name);
-      const source = mode === 'transport' && path?.mtu ? path.local : undefined;
-      return allowedIps.filter(usable).map((prefix) => ({ prefix, source, encrypted: encrypt }));
+  private peerAddresses(): PeerAddress[] {
+    const { routes } = this.resolver;
+    return this.config.peers.flatMap((peer) => {
+      const route = routes.get(peer.name);
+      const address = route?.remote ?? peer.endpoint?.address;
+      const localPort =
+        socketKindOf(peer) === 'raw' ? 0 : route?.localPort || this.config.interface.listenPort;
+      return address
+        ? [{ name: peer.name, address, local: route?.mtu ? route.local : undefined, localPort }]
+        : [];
     });
-    const assigned = this.assigned().flatMap(({ address, clash }) => (clash ? [] : [address]));
-    const known = [...outerRoutes.values()].flatMap((path) => path ?? []);
-    const exempts = canExemptIcmp(config) && !encrypts(config) && strictDevices(config, host).length > 0;
-    return {
-      mtu: this.deviceMtu(),
-      addresses: [...config.interface.addresses, ...assigned.map(hostPrefix)].filter(usable),
-      routes: config.interface.routes ? routes : [],
-      peers: config.peers.flatMap(
-        (peer) => addressOf(peer, outerRoutes.get(peer.name), config.interface.listenPort) ?? [],
-      ),
-      resolvers: this.resolvers.map(address),
-      uplinkAddresses: this.hasFullTunnel ? this.uplinks.addresses : [],
-      dnsOutside: this.resolver.names.bypassesTunnel,
-      filtered: known.flatMap(({ local, mtu }) => (exempts && mtu > 0 && local.length === 4 ? [local] : [])),
-    };
   }
 
   /** Under `auto`, that of the widest path. Senders to a narrower one are told by ICMP and the MSS. */
@@ -270,17 +277,6 @@ export class HostReconciler {
     const widest = this.worker.peers.all.reduce((most, { mtu }) => Math.max(most, mtu), 0);
     const ipv6 = ipv6Prefixes(this.config).length > 0;
     // Below IPv6's minimum, the kernel would strip the device of its IPv6 addresses and routes.
-    return Math.min(Math.max(widest || this.routing.mtu || FALLBACK_MTU, ipv6 ? MINIMUM_MTU : 0), MAX_MTU);
+    return Math.min(Math.max(widest || this.mtu || FALLBACK_MTU, ipv6 ? MINIMUM_MTU : 0), MAX_MTU);
   }
-}
-
-function addressOf(peer: PeerConfig, route: Route | undefined, listenPort: number): PeerAddress | undefined {
-  const configured = peer.endpoint?.address;
-  if (route === undefined) return undefined;
-  return {
-    address: route.remote,
-    isConfigured: configured !== undefined && sameAddress(configured, route.remote),
-    local: route.mtu > 0 ? route.local : undefined,
-    localPort: socketKindOf(peer) === 'raw' ? 0 : route.localPort || listenPort,
-  };
 }

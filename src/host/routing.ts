@@ -1,111 +1,97 @@
-/** Carries out the routing plan, follows its changes, and puts back what others remove. */
-import type { IpVersion } from '../wire/address.js';
-import { type Failure, ipBatch, ipEach } from './iproute.js';
-import { tableOf } from './marks.js';
-import { type DesiredRouting, type Step, plan, spareAddresses } from './routing-plan.js';
+/** Brings the device's addresses, the routes and the rules from what the host holds to what a plan says. */
+import { formatPrefix } from '../wire/address.js';
+import { addressRequest } from './kernel/links.js';
+import { withSocket } from './kernel/netlink.js';
+import { MAIN_TABLE, type Route, formatRoute, routeRequest } from './kernel/routes.js';
+import { formatRule, ruleRequest } from './kernel/rules.js';
+import type { HostPlan } from './plan/plan.js';
+import type { Survey } from './survey.js';
 
-const VERSIONS = [4, 6] as const;
+export type Holdings = Pick<HostPlan, 'addresses' | 'routes' | 'rules'>;
 
-export interface RepairResult {
-  /** The commands that put something back. */
-  readonly restored: string[];
-  readonly failed: Failure[];
+export interface Change {
+  readonly verb: 'add' | 'remove' | 'set';
+  readonly noun: 'address' | 'route' | 'rule' | 'device';
+  readonly what: string;
+  readonly request: Buffer;
 }
 
-export class Routing {
-  mtu = 0;
-  private readonly applied = { 4: new Map<string, Step>(), 6: new Map<string, Step>() };
+/** The kernel's answers when a thing is already as we want it. */
+const ALREADY = {
+  add: ['EEXIST'],
+  remove: ['ENOENT', 'ESRCH', 'EADDRNOTAVAIL', 'ENODEV'],
+  set: [] as string[],
+};
 
-  constructor(private readonly name: string) {}
-
-  async setMtu(mtu: number): Promise<void> {
-    await ipBatch(4, [`link set dev ${this.name} mtu ${mtu}`]);
-    // With no link-local address, the kernel sends no router solicitations down a metered link.
-    await ipEach(6, [`link set dev ${this.name} addrgenmode none`]);
-    this.mtu = mtu;
-  }
-
-  /** Restores an MTU that others changed, and removes the link-local address that rising to 1,280 adds. */
-  async restoreMtu(): Promise<void> {
-    await this.setMtu(this.mtu);
-    await ipEach(6, [`address flush dev ${this.name} scope link`]);
-  }
-
-  async setLinkUp(): Promise<void> {
-    await ipBatch(4, [`link set dev ${this.name} up`]);
-  }
-
-  /**
-   * Adds the new before it removes the old, so that no packet meets a gap. If `strict`, a step that the kernel
-   * refuses is an error; otherwise it is left to `repair`.
-   */
-  async apply(wanted: DesiredRouting, strict: boolean): Promise<void> {
-    if (wanted.mtu !== this.mtu) await this.setMtu(wanted.mtu);
-    for (const version of VERSIONS) {
-      const [before, after] = [this.applied[version], plan(this.name, wanted, version)];
-      const added = [...after.values()].filter(({ set }) => !before.has(set));
-      // Compared by their `remove` commands, since a route may be replaced in place.
-      const staying = new Set(commands(after.values(), 'remove'));
-      const removals = commands(before.values(), 'remove').filter((remove) => !staying.has(remove));
-      if (strict) await this.addAllOrNone(version, added);
-      else await ipEach(version, commands(added, 'set'));
-      this.applied[version] = after;
-      if (!removals.some((command) => command.startsWith('address'))) await ipEach(version, removals);
-      else {
-        // Removing an address also removes the subnet's other addresses, and at times routes.
-        const spare = spareAddresses(this.name, wanted, version);
-        const again = commands(after.values(), 'add');
-        await ipEach(version, [
-          ...commands(spare, 'add'),
-          ...removals,
-          ...again,
-          ...commands(spare, 'remove'),
-        ]);
-      }
-    }
-  }
-
-  /** Adds everything again. What the kernel does not refuse as a duplicate was missing. */
-  async repair(): Promise<RepairResult> {
-    const result: RepairResult = { restored: [], failed: [] };
-    for (const version of VERSIONS) {
-      const all = commands(this.applied[version].values(), 'add');
-      const failures = await ipEach(version, all);
-      const refused = new Set(failures.map(({ command }) => command));
-      result.restored.push(...all.filter((command) => !refused.has(command)));
-      result.failed.push(...failures.filter(({ message }) => !/exists|already assigned/.test(message)));
-    }
-    return result;
-  }
-
-  /** Removes what would outlast the device: the rules, and the table. */
-  async clear(): Promise<void> {
-    const table = tableOf(this.name);
-    // Version 0.1 used the table's number as the whole mark.
-    const ours = new RegExp(
-      `^(\\d+):\\s+(not )?from .*?fwmark (0x${table.toString(16)}(?:[\\da-f]{4})?(?:/\\w+)?) `,
-      'gm',
-    );
-    for (const version of VERSIONS) {
-      const rules = await ipBatch(version, ['rule show']).catch(() => '');
-      const removals = [...rules.matchAll(ours)].map(
-        ([, priority, not = '', marked]) => `rule del priority ${priority} ${not}fwmark ${marked}`,
-      );
-      if (removals.length > 0 || this.applied[version].size > 0)
-        await ipEach(version, [...removals, `route flush table ${table}`]);
-    }
-  }
-
-  private async addAllOrNone(version: IpVersion, steps: readonly Step[]): Promise<void> {
-    try {
-      await ipBatch(version, commands(steps, 'set'));
-    } catch (error) {
-      await ipEach(version, commands(steps, 'remove'));
-      throw error;
-    }
-  }
+export function lacking<Item>(
+  items: readonly Item[],
+  others: readonly Item[],
+  keyOf: (item: Item) => string,
+): Item[] {
+  const keys = new Set(others.map(keyOf));
+  return items.filter((item) => !keys.has(keyOf(item)));
 }
 
-function commands(steps: Iterable<Step>, which: keyof Step): string[] {
-  return [...steps].map((step) => step[which]);
+const withSource = (route: Route): string => `${formatRoute(route)} ${route.source?.join()}`;
+
+/** The changes in order: the new comes before the old goes, so that no packet meets a gap. */
+export function changesBetween(
+  held: Holdings,
+  wanted: Holdings,
+  device: string,
+  { devices }: Survey,
+): Change[] {
+  const indexes = new Map(devices.map(({ name, index }) => [name, index]));
+  const heldRoutes = new Set(held.routes.map(formatRoute));
+  const addresses = (verb: 'add' | 'remove', from: Holdings, to: Holdings): Change[] =>
+    lacking(from.addresses, to.addresses, formatPrefix).map((address) => ({
+      verb,
+      noun: 'address',
+      what: formatPrefix(address),
+      request: addressRequest(verb, indexes.get(device) ?? 0, address),
+    }));
+  const routes = (verb: 'add' | 'remove', which: readonly Route[]): Change[] =>
+    which.map((route) => {
+      const what = formatRoute(route);
+      const how = verb === 'add' && heldRoutes.has(what) && route.table !== MAIN_TABLE ? 'replace' : verb;
+      return {
+        verb,
+        noun: 'route',
+        what,
+        request: routeRequest(how, route, indexes.get(route.device ?? '')),
+      };
+    });
+  const rules = (verb: 'add' | 'remove', from: Holdings, to: Holdings): Change[] =>
+    lacking(from.rules, to.rules, formatRule).map((rule) => ({
+      verb,
+      noun: 'rule',
+      what: formatRule(rule),
+      request: ruleRequest(verb, rule),
+    }));
+
+  const oldAddresses = addresses('remove', held, wanted);
+  // Routes can go with an address, so they follow it in the same write. IPv6 keeps one length for an address.
+  const again = oldAddresses.length > 0 ? wanted.routes.filter((route) => route.device === device) : [];
+  return [
+    ...addresses('add', wanted, held),
+    ...routes('add', lacking(wanted.routes, held.routes, withSource)),
+    ...rules('add', wanted, held),
+    ...oldAddresses,
+    ...(oldAddresses.length > 0 ? addresses('add', wanted, { ...held, addresses: [] }) : []),
+    ...routes('add', again),
+    ...rules('remove', held, wanted).toReversed(),
+    ...routes('remove', lacking(held.routes, wanted.routes, formatRoute)),
+  ];
+}
+
+/** Makes all the changes that the kernel takes. Returns why it refused the first that it did not. */
+export function makeChanges(changes: readonly Change[]): string | undefined {
+  if (changes.length === 0) return undefined;
+  const refusal = withSocket((socket) => socket.sendAll(changes.map(({ request }) => request))).find(
+    ({ index, code }) => !ALREADY[changes[index].verb].includes(code),
+  );
+  if (refusal === undefined) return undefined;
+  const { verb, noun, what } = changes[refusal.index];
+  const why = refusal.code === 'EPERM' ? 'that needs root, or the NET_ADMIN capability' : refusal.reason;
+  return `the kernel refuses to ${verb} the ${noun} ${what}: ${why}`;
 }

@@ -1,90 +1,139 @@
 /** Reads the host's network configuration, which needs no privileges. */
-import { existsSync, readFileSync } from 'node:fs';
-import { isIP } from 'node:net';
-import { ipJson } from './iproute.js';
+import { closeSync, existsSync, openSync, readSync } from 'node:fs';
+import type { Config } from '../config/config.js';
+import type { IpVersion } from '../wire/address.js';
+import { type Link, readLinks } from './kernel/links.js';
+import { Netlink, ROUTE } from './kernel/netlink.js';
+import { MAIN_TABLE, PROTOCOLS, type Route, readRoutes } from './kernel/routes.js';
+import { type PortRange, type Rule, readRules } from './kernel/rules.js';
+import { isSignedBy, tablesOf } from './marks.js';
+import { type NameServers, readNameServers, readText } from './name-servers.js';
+import { PrefixIndex, isDefault } from './plan/prefixes.js';
 
-/** The kernel's fallback tunnels, which take packets from any sender, with their outer IP version. */
-export const CATCH_ALL_TUNNELS: Readonly<Record<string, 4 | 6>> = { tunl0: 4, sit0: 4, ip6tnl0: 6 };
-
-/** The later ones list the servers behind a local stub: systemd-resolved's, NetworkManager's and dnsmasq's. */
-const RESOLVER_FILES = [
-  '/etc/resolv.conf',
-  '/run/systemd/resolve/resolv.conf',
-  '/run/NetworkManager/no-stub-resolv.conf',
-  '/run/dnsmasq/resolv.conf',
-];
-
-export interface Device {
-  readonly name: string;
-  readonly up: boolean;
-  readonly mtu: number;
-  /** The addresses of global scope, each with its prefix length. */
-  readonly addresses: readonly string[];
-  /** Whether rp_filter is strict: an IPv4 packet is dropped unless the reply would leave by this device. */
-  readonly strictlyFiltered: boolean;
-}
+/** Of the host's routes by a router that lie within the tunnel's prefixes, this many are heeded. */
+export const MAX_ROUTES = 4096;
+const MAX_HIGH_PORTS = 16;
+const DEFAULT_CLIENT_PORTS = '32768 60999';
+/** The kernel lists the listening sockets first, and this holds some hundreds. */
+const LISTENERS_BYTES = 64 << 10;
+const LOCAL_TABLE = 255;
 
 export interface Survey {
-  readonly devices: readonly Device[];
-  /** The routers of the IPv4 default routes. */
-  readonly routers: readonly { readonly address: string; readonly device: string }[];
+  /** Each `rpFilter` is the one in effect. */
+  readonly devices: readonly Link[];
+  /** Others' default routes, and their routes within the tunnel's prefixes. */
+  readonly routes: readonly Route[];
+  readonly hasTooManyRoutes: boolean;
+  /** Others' rules. */
+  readonly rules: readonly Rule[];
+  /** What the host holds for this gateway. */
+  readonly own: { readonly routes: readonly Route[]; readonly rules: readonly Rule[] };
+  /** The IP versions that the kernel has. */
+  readonly versions: readonly IpVersion[];
   /** Whether the gateway's device has IPv6, or would have. */
   readonly ipv6: boolean;
-}
-
-interface Link {
-  ifname: string;
-  flags: string[];
-  mtu: number;
-  addr_info?: { local?: string; prefixlen: number; scope: string }[];
-}
-
-interface Hop {
-  gateway?: string;
-  dev?: string;
-  nexthops?: Hop[];
-}
-
-function read(file: string): string | undefined {
-  try {
-    return readFileSync(file, 'utf8');
-  } catch {
-    return undefined;
-  }
+  readonly nameServers: NameServers;
+  /** The ports from which this host's servers answer, and its clients do not send. */
+  readonly serverPorts: readonly PortRange[];
 }
 
 /** A number under /proc/sys/net; undefined if there is none, or a hardened service may not see it. */
 export function setting(path: string): number | undefined {
-  const text = read(`/proc/sys/net/${path}`);
+  const text = readText(`/proc/sys/net/${path}`);
   return text === undefined ? undefined : Number(text);
 }
 
-export function nameServers(): string[] {
-  return RESOLVER_FILES.flatMap((file) => [...(read(file) ?? '').matchAll(/^nameserver\s+([^\s#;]+)/gm)])
-    .map(([, server]) => server)
-    .filter((server) => isIP(server) && !server.includes('%'));
+function listeningPorts(file: string): number[] {
+  if (!existsSync(file)) return [];
+  const [fd, bytes] = [openSync(file, 'r'), Buffer.alloc(LISTENERS_BYTES)];
+  const listeners = (end: number): RegExpMatchArray[] => [
+    ...bytes.toString('latin1', 0, end).matchAll(/^ *\d+: (\w+):(\w{4}) \w+:\w{4} (\w\w) /gm),
+  ];
+  const LISTENING = '0A';
+  let end = 0;
+  for (let count = 1; count > 0 && listeners(end).every(([, , , state]) => state === LISTENING); end += count)
+    count = readSync(fd, bytes, end, bytes.length - end, null);
+  closeSync(fd);
+  const isLoopback = /^(\w{6}7F|0{24}01000000)$/;
+  return listeners(end).flatMap(([, host, port, state]) =>
+    state === LISTENING && !isLoopback.test(host) ? [parseInt(port, 16)] : [],
+  );
 }
 
-/** Routes are read only if `withRouters`, since a host that runs BGP may have a million. */
-export async function surveyHost(own: string, withRouters: boolean): Promise<Survey> {
-  const commands = ['address show', ...(withRouters ? ['route show default'] : [])];
-  const [links, routes = []] = (await ipJson(commands)) as [Link[], Hop[]?];
-  const filter = (device: string): number => setting(`ipv4/conf/${device}/rp_filter`) ?? 0;
-  const everywhere = filter('all');
-  const disabled = setting(`ipv6/conf/${own}/disable_ipv6`) ?? setting('ipv6/conf/default/disable_ipv6');
-  return {
-    devices: links.map(({ ifname: name, flags, mtu, addr_info: addresses = [] }) => ({
-      name,
-      up: flags.includes('UP'),
-      mtu,
-      addresses: addresses.flatMap(({ local, prefixlen, scope }) =>
-        local && scope === 'global' ? [`${local}/${prefixlen}`] : [],
-      ),
-      strictlyFiltered: addresses.length > 0 && Math.max(everywhere, filter(name)) === 1,
-    })),
-    routers: routes
-      .flatMap((route) => route.nexthops ?? [route])
-      .flatMap(({ gateway, dev }) => (gateway && dev ? [{ address: gateway, device: dev }] : [])),
-    ipv6: disabled === undefined ? !existsSync('/proc/sys/net/ipv4') : disabled === 0,
-  };
+/** All but the range that the kernel gives clients their ports from, and those within it on which a server listens. */
+export function readServerPorts(): PortRange[] {
+  const range = readText('/proc/sys/net/ipv4/ip_local_port_range') ?? DEFAULT_CLIENT_PORTS;
+  const [low, high] = range.trim().split(/\s+/).map(Number);
+  const listening = new Set(['/proc/net/tcp', '/proc/net/tcp6'].flatMap(listeningPorts));
+  const within = [...listening].filter((port) => port >= low && port <= high).sort((a, b) => a - b);
+  const ranges: PortRange[] = [
+    [1, low - 1],
+    ...within.slice(0, MAX_HIGH_PORTS).map((port) => [port, port] as const),
+    [high + 1, 65534], // a rule takes no higher
+  ];
+  return ranges.filter(([first, last]) => first <= last);
+}
+
+/** Returns a test of whether a route can bear on the gateway of this device. */
+export function routeFilter(name: string, config: Config | undefined): (route: Route) => boolean {
+  const tables = Object.values(tablesOf(name));
+  const peers = config?.interface.routes ? config.peers : [];
+  const prefixes = peers.flatMap(({ allowedIps }) => allowedIps);
+  const claimed = new PrefixIndex(prefixes.map((prefix) => ({ prefix })));
+  const claimsAll = prefixes.some(isDefault);
+  return ({ table, prefix, protocol }) =>
+    tables.includes(table) ||
+    protocol === PROTOCOLS.ipcomp ||
+    (table !== LOCAL_TABLE && (isDefault(prefix) || claimsAll || claimed.containing(prefix).length > 0));
+}
+
+/** With no configuration, it looks only for what a gateway with this device has left. */
+export async function surveyHost(name: string, config?: Config): Promise<Survey> {
+  const socket = new Netlink(ROUTE);
+  try {
+    const everywhere = setting('ipv4/conf/all/rp_filter') ?? 0;
+    const devices = readLinks(socket).map((link) => ({
+      ...link,
+      rpFilter: Math.max(link.rpFilter, everywhere),
+    }));
+    const names = new Map(devices.map((device) => [device.index, device.name]));
+    const [tables, matters] = [tablesOf(name), routeFilter(name, config)];
+    const ownTables = Object.values(tables);
+    const [routes, ownRoutes]: Route[][] = [[], []];
+    let byRouters = 0;
+    await readRoutes(
+      socket,
+      (index) => names.get(index),
+      (route) => {
+        const { table, device, protocol, router, prefix } = route;
+        if (
+          ownTables.includes(table) ||
+          (table === MAIN_TABLE && device === name && protocol === PROTOCOLS.ipcomp)
+        )
+          ownRoutes.push(route);
+        else if (
+          device !== name &&
+          matters(route) &&
+          (!router || isDefault(prefix) || ++byRouters <= MAX_ROUTES)
+        )
+          routes.push(route);
+      },
+    );
+    const rules = readRules(socket);
+    const disabled = setting(`ipv6/conf/${name}/disable_ipv6`) ?? setting('ipv6/conf/default/disable_ipv6');
+    const hasIpv6 = existsSync('/proc/net/if_inet6');
+    return {
+      devices,
+      routes,
+      hasTooManyRoutes: byRouters > MAX_ROUTES,
+      rules: rules.filter(({ mark }) => !isSignedBy(tables, mark)),
+      own: { routes: ownRoutes, rules: rules.filter(({ mark }) => isSignedBy(tables, mark)) },
+      versions: hasIpv6 ? [4, 6] : [4],
+      ipv6: hasIpv6 && !disabled,
+      nameServers: readNameServers(config?.interface.dns),
+      serverPorts: readServerPorts(),
+    };
+  } finally {
+    socket.close();
+  }
 }

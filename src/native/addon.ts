@@ -24,6 +24,7 @@ export interface Addon {
   // socket.c
   openRawSocket(version: 4 | 6, protocol: number, mark: number): number;
   openUdpSocket(version: 4 | 6, port: number, mark: number): number;
+  openMarkedSocket(version: 4 | 6, mark: number): number;
   openDeviceSocket(version: 4 | 6, device: string): number;
   /** Four words make an instruction of the filter. */
   openTap(filter: Int32Array): number;

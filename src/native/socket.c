@@ -80,6 +80,19 @@ FUNCTION(openUdpSocket) {
   return failed ? throw_errno(env, "bind a UDP socket", fd) : int_result(env, fd);
 }
 
+/* A plain UDP socket on a port of the kernel's choice, with a mark, which Node cannot set. */
+FUNCTION(openMarkedSocket) {
+  Call call = begin_call(env, info);
+  int version = int_argument(&call, 0), mark = int_argument(&call, 1);
+  if (call.failed) return NULL;
+
+  int fd = new_socket(version, SOCK_DGRAM, 0, mark);
+  Address any;
+  socklen_t size = pack_address(&any, version, in6addr_any.s6_addr, 0);
+  if (fd < 0 || bind(fd, &any.any, size)) return throw_errno(env, "open a UDP socket", fd);
+  return int_result(env, fd);
+}
+
 /* A UDP socket whose packets leave by one device, whatever the routes say. */
 FUNCTION(openDeviceSocket) {
   Call call = begin_call(env, info);

@@ -10,6 +10,7 @@ const CACHE = join(ROOT, '.cache');
 export const RELEASES = [
   { name: 'first', commit: 'cab4be1', history: false, roaming: false },
   { name: 'second', commit: '8cf2af2', history: true, roaming: true },
+  { name: 'third', commit: '96eed33', history: true, roaming: true },
 ];
 
 /** False in a shallow clone, or outside git. */

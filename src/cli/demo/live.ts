@@ -13,7 +13,7 @@ import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { codeOf, messageOf } from '../../errors.js';
-import { SYSTEM_PATH } from '../../host/iproute.js';
+import { SYSTEM_PATH } from './iproute.js';
 import { generateKey } from '../genkey.js';
 import type { Step } from './plan.js';
 

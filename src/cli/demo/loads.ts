@@ -3,7 +3,7 @@ import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { createServer, get } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ipJson } from '../../host/iproute.js';
+import { ipJson } from './iproute.js';
 import { Pinger } from '../../io/pinger.js';
 import { bothWays } from '../../monitor/words.js';
 import { fetchStatus } from '../status-client.js';

@@ -4,7 +4,7 @@ import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { messageOf } from '../../errors.js';
-import { ipBatch } from '../../host/iproute.js';
+import { ipBatch } from './iproute.js';
 import { openTun } from '../../io/tun.js';
 import { ETHERNET_BYTES, FAR, NEAR, measure, pingBeside, sendReadings, serve } from './loads.js';
 import { LINK_MBITS, RATE, type Step } from './plan.js';

@@ -37,16 +37,14 @@ test('what others take away comes back by itself, and health follows the device'
       .split('\n')
       .sort();
   const whole = await routing();
-  // Two for each default route, and one each for the endpoint and for the host's two outer addresses.
-  expect(whole.filter((line) => /fwmark.* proto kernel/.test(line))).toHaveLength(7);
   const restored = async (times) => {
     await until(() => count(net.ga.log, 'restored the') >= times);
     await until(async () => (await routing()).join() === whole.join());
   };
 
   for (const [i, harm] of [
-    'ip rule del priority 10365',
-    'ip -6 rule del priority 10364',
+    'ip rule del priority 10103',
+    'ip -6 rule del priority 10091',
     `ip route flush table ${/lookup (\d+)/.exec(whole.join())[1]}`,
     'ip -4 address flush dev ipcomp0',
     'ip link set ipcomp0 mtu 1000',
@@ -124,7 +122,7 @@ test('a full tunnel learns the path MTU under strict rp_filter, and carries IPv4
   );
   expect(net.ga.log).toMatch(/IPv6 is disabled on this host[^]*the gateway is up/);
   expect(await kinds(net.ga)).toEqual(['ipv6_disabled']);
-  expect((await net.a.ipcomp('check', net.ga.file)).stderr).toMatch(/IPv6 is disabled[^]*strict rp_filter/);
+  expect((await net.a.ipcomp('check', net.ga.file)).stderr).toMatch(/IPv6 is disabled/);
 
   // The router's ICMP errors come from an address that is routed into the tunnel.
   await net.router.sh(`ip address add 10.8.0.1 dev lo; ip route replace 192.0.2.0/24 dev to-a src 10.8.0.1
@@ -151,7 +149,7 @@ test('an overlap with the LAN is told by check, the log and probe; routes can be
 
   const config = siteConfig('a', { interface: { routes: false }, peer: { allowed_ips: EVERYTHING } });
   await net.ga.reload(config);
-  const routes = () => net.a.sh('ip route show table all dev ipcomp0 proto boot');
+  const routes = () => net.a.sh('ip route show table all dev ipcomp0 | grep -v "proto kernel" || true');
   expect([await net.a.sh('ip rule; ip -6 rule'), await routes()]).toEqual([untouched, '']);
   await net.b.sh(`ip address add ${FAR} dev lo`);
   await net.a.sh(`ip route add ${FAR} dev ipcomp0`);
@@ -168,28 +166,22 @@ test('an overlap with the LAN is told by check, the log and probe; routes can be
   await until(async () => (await net.ga.peer()).tx.drops.looped > 0);
 });
 
-test('a route that the kernel refuses to take back is an outage, until it does', async () => {
+test('what the kernel refuses is an outage, until it takes it', async () => {
   const net = await network({ wire: false });
-  // While the file "refuse" is there, `ip` gives the gateway's route a router that the kernel cannot reach.
-  const { folder } = net.lab;
-  const wrapper = net.lab.file(
-    'wrapper',
-    `#!/bin/sh
-    case "$*" in *-batch*) [ -e ${folder}/refuse ] && {
-      sed 's/^route prepend ${FAR}.*/& via 10.255.0.1/' | ${folder}/ip "$@"; exit; };;
-    esac
-    exec ${folder}/ip "$@"`,
-  );
-  await net.a.sh(`cp "$(command -v ip)" ip; chmod +x ${wrapper}; mount --bind ${wrapper} "$(command -v ip)"`);
-  const gateway = await net.a.gateway(siteConfig('a', { peer: { allowed_ips: [FAR] } }));
-
-  await net.a.sh(`touch refuse; ip route del ${FAR}`);
-  expect(await gateway.get('/healthz')).toMatchObject({ status: 503, body: expect.stringContaining(FAR) });
+  const gateway = await net.a.gateway(siteConfig('a'));
+  // The gateway reads this setting for itself. The copy hides the change, so it asks for an address that is refused.
+  const setting = '/proc/sys/net/ipv6/conf/ipcomp0/disable_ipv6';
+  await net.a.sh(`mount --bind ${net.lab.file('enabled', '0')} ${setting}
+    echo 1 > /proc/sys/net/ipv6/conf/all/disable_ipv6`);
+  expect(await gateway.get('/healthz')).toMatchObject({
+    status: 503,
+    body: expect.stringContaining(INNER[6].from),
+  });
   await until(async () => (await kinds(gateway)).includes('routing_failed'));
 
-  await net.a.sh('rm refuse; ip address add 10.98.0.1 dev lo'); // any change brings another attempt
+  await net.a.sh('echo 0 > /proc/sys/net/ipv6/conf/all/disable_ipv6; ip address add 10.98.0.1 dev lo');
   await until(async () => (await health(gateway)) === 200);
-  expect(await net.a.sh(`ip route get ${FAR}`)).toContain('dev ipcomp0');
+  expect(await net.a.sh(`ip route get ${INNER[6].to}`)).toContain('dev ipcomp0');
   await until(async () => !(await kinds(gateway)).includes('routing_failed'));
 });
 
@@ -213,20 +205,12 @@ test('a hub sends no redirects to the peers that it joins', async () => {
   expect((await gateway.peer()).tx.inner_bytes).toBe(0);
 });
 
-test("BusyBox's ip is named as the cause, and status reaches a port that browsers refuse", async () => {
-  const lab = newLab();
-  const host = await lab.host();
+test('a gateway needs no other program, and status reaches a port that browsers refuse', async () => {
+  const host = await newLab().host();
   const flags = ['--endpoint', '127.0.0.2', '--allowed-ips', INNER[4].to, '--metrics', '127.0.0.1:10080'];
-  await host.sh(`mkdir bin; if command -v busybox; then ln -s "$(command -v busybox)" bin/ip; else
-    printf '#!/bin/sh\\necho BusyBox multi-call binary. >&2; exit 1' > bin/ip; chmod +x bin/ip; fi`);
-  for (const [command, code] of Object.entries({ run: 1, check: 0 })) {
-    expect(
-      await host.run('env', [`PATH=${lab.folder}/bin`, process.execPath, CLI, command, ...flags]),
-    ).toMatchObject({
-      code,
-      stderr: expect.stringMatching(/is BusyBox's.*install iproute2/),
-    });
-  }
-  await host.spawn(process.execPath, [CLI, 'run', ...flags]).says('the gateway is up');
+  await host
+    .spawn('env', ['PATH=/nowhere', process.execPath, CLI, 'run', ...flags])
+    .says('the gateway is up');
+  expect(await host.sh(`ip route get ${INNER[4].to}`)).toContain('dev ipcomp0');
   expect((await host.ipcomp('status', '--metrics', '127.0.0.1:10080')).code).toBe(0);
 });

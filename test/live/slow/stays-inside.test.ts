@@ -1,10 +1,9 @@
 // The host's routes must keep an encrypted peer's traffic inside the tunnel, whatever happens on the link.
-import { readFileSync } from 'node:fs';
 import { expect } from 'vitest';
 import { noise, prose } from '../../support/data.js';
 import { encrypted } from '../../support/encryption.js';
 import { testWith } from '../../support/interop.js';
-import { ROOT, until } from '../../support/lab.js';
+import { until } from '../../support/lab.js';
 import { network, transfer, wire } from '../../support/live.js';
 import { udp } from '../../support/packets.js';
 import { INNER, OUTER, behind, siteConfig, startGateways } from '../../support/sites.js';
@@ -79,10 +78,10 @@ test("under strict rp_filter, a full tunnel still gets routers' ICMP errors", as
     ip route replace 203.0.113.0/24 dev to-b mtu lock 1400`);
   await startGateways(net, { peer: encrypted(), a: { allowed_ips: ['0.0.0.0/0', '::/0'] } });
   await transfer(net, noise(200_000));
-  expect(await net.a.sh(`ip route get ${OUTER[4].to}`)).toContain('mtu 1400'); // the kernel's, which no probe sets
+  expect(await net.a.sh(`ip route get ${OUTER[4].to} mark 0x68`)).toContain('mtu 1400'); // the kernel's, which no probe sets
 });
 
-test('a reload that changes the inner address lets no forwarded packet out in the clear', async () => {
+test('a reload that changes or removes the inner address lets no forwarded packet out in the clear', async () => {
   const net = await network();
   const lan = await behind(net, 'a');
   await startGateways(net, { peer: encrypted(), a: { allowed_ips: ['10.9.0.0/24'] } });
@@ -91,23 +90,10 @@ test('a reload that changes the inner address lets no forwarded packet out in th
     await net.ga.reload({ ...net.ga.config, interface: { addresses: [address] } });
     expect((await net.a.sh('ip -4 address show ipcomp0')).match(/(?<=inet )\S+/g)).toEqual([address]);
   }
+  for (const addresses of [[], ['198.51.100.1/24'], []])
+    await net.ga.reload({ ...net.ga.config, interface: { addresses } });
+  expect(await net.a.sh(`ip route get ${VICTIM[4]}`)).toContain('dev ipcomp0');
   const { packets } = await wire(net);
   expect(packets.length).toBeGreaterThan(100);
   expect(packets.filter((packet) => packet.includes('forwarded'))).toEqual([]);
-});
-
-test("the security page's firewall rule lets the tunnel work, and nothing out once it has stopped", async () => {
-  const net = await network();
-  const [, rule] = /^sudo (nft .*)/m.exec(readFileSync(`${ROOT}docs/security.md`, 'utf8'));
-  await net.b.sh('ip address add 10.2.0.1 dev lo');
-  await net.a.sh(rule);
-  await startGateways(net, { peer: encrypted(), a: { allowed_ips: ['0.0.0.0/0'] } });
-  await transfer(net, prose(1000), '10.2.0.1');
-  await net.ga.process.stop();
-  const probes = ['10.2.0.1', '10.3.0.1'].map((to) =>
-    udp(Buffer.from('after the stop'), { from: OUTER[4].from, to }),
-  );
-  await net.a.call('inject', probes);
-  const [first] = await net.router.collect('wire', 1, (packet) => packet.includes('after the stop'));
-  expect([...first.subarray(16, 20)]).toEqual([10, 3, 0, 1]);
 });

@@ -1,13 +1,13 @@
 /** Runs iproute2's `ip`. Arguments never pass through a shell. */
 import { execFile } from 'node:child_process';
-import { codeOf } from '../errors.js';
-import type { IpVersion } from '../wire/address.js';
+import { codeOf } from '../../errors.js';
+import type { IpVersion } from '../../wire/address.js';
 
 /** `ip` is often outside an ordinary user's PATH. */
 export const SYSTEM_PATH = `${process.env.PATH}:/usr/sbin:/sbin`;
 
 /** There is no `ip`, or it is some other program of that name. */
-export class NoIproute2 extends Error {
+class NoIproute2 extends Error {
   static readonly remedy = 'install iproute2 (Debian: apt install iproute2; Alpine: apk add iproute2)';
 
   constructor(readonly what: string) {
@@ -15,7 +15,7 @@ export class NoIproute2 extends Error {
   }
 }
 
-export interface Failure {
+interface Failure {
   readonly command: string;
   readonly message: string;
 }
@@ -49,7 +49,7 @@ async function batch(
   );
 }
 
-export function explainFailure({ command, message }: Failure): string {
+function explainFailure({ command, message }: Failure): string {
   return `"ip ${command}" failed: ${message}`;
 }
 
@@ -68,9 +68,4 @@ export function ipBatch(version: IpVersion, commands: readonly string[]): Promis
 export async function ipJson(commands: readonly string[], ...flags: string[]): Promise<unknown[]> {
   const lines = (await batchOrThrow(['-json', ...flags], commands)).trim().split('\n');
   return lines.map((line): unknown => JSON.parse(line));
-}
-
-/** Runs all the commands, and returns those that failed. */
-export async function ipEach(version: IpVersion, commands: readonly string[]): Promise<Failure[]> {
-  return (await batch([`-${version}`, '-force'], commands)).failures;
 }

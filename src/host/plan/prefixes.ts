@@ -1,0 +1,94 @@
+/** Sets of prefixes, quick enough for a hub with thousands. */
+import { type IpVersion, type Prefix, networkOf, versionOf } from '../../wire/address.js';
+import type { Interval } from '../kernel/ruleset.js';
+
+export const keyOf = ({ address, length }: Prefix): string => `${address.join()}/${length}`;
+
+/** Whether the prefix is a default route, or half of one. */
+export function isDefault({ length }: Prefix): boolean {
+  return length <= 1;
+}
+
+export function everything(version: IpVersion): Prefix {
+  return { address: new Uint8Array(version === 4 ? 4 : 16), length: 0 };
+}
+
+/** Finds the items whose prefixes contain a given one. */
+export class PrefixIndex<Item extends { readonly prefix: Prefix }> {
+  private readonly items = new Map<string, Item[]>();
+  private readonly lengths = { 4: new Set<number>(), 6: new Set<number>() };
+
+  constructor(items: readonly Item[]) {
+    for (const item of items) {
+      this.items.set(keyOf(item.prefix), [...this.at(item.prefix), item]);
+      this.lengths[versionOf(item.prefix.address)].add(item.prefix.length);
+    }
+  }
+
+  /** Those with just this prefix. */
+  at(prefix: Prefix): Item[] {
+    return this.items.get(keyOf(prefix)) ?? [];
+  }
+
+  /** Those with this prefix, or a shorter one that contains it. */
+  containing(prefix: Prefix): Item[] {
+    return [...this.at(prefix), ...this.around(prefix)];
+  }
+
+  /** Those with a shorter prefix that contains it. */
+  around({ address, length }: Prefix): Item[] {
+    return [...this.lengths[versionOf(address)]].flatMap((shorter) =>
+      shorter < length ? this.at(networkOf({ address, length: shorter })) : [],
+    );
+  }
+}
+
+/**
+ * The addresses whose longest match is in `included` and not in `excluded`, which wins a tie. All the prefixes
+ * are of one IP version.
+ */
+export function intervalsOf(included: readonly Prefix[], excluded: readonly Prefix[] = []): Interval[] {
+  if (included.length === 0) return [];
+  const bits = 8 * included[0].address.length;
+  const spanOf = (
+    { address, length }: Prefix,
+    isIn: boolean,
+  ): { start: bigint; end: bigint; isIn: boolean } => {
+    const start = BigInt(`0x${Buffer.from(address).toString('hex')}`);
+    return { start, end: start + (1n << BigInt(bits - length)), isIn };
+  };
+  const spans = [
+    ...included.map((each) => spanOf(each, true)),
+    ...excluded.map((each) => spanOf(each, false)),
+  ];
+  spans.sort((a, b) => Number(a.start - b.start) || Number(b.end - a.end));
+
+  // Prefixes nest, so one sweep with a stack of those that are open finds each edge. Edges go in and out by turns.
+  const edges: bigint[] = [];
+  const open: typeof spans = [];
+  const turn = (at: bigint, isIn: boolean): void => {
+    if (isIn === (edges.length % 2 === 1)) return;
+    if (edges.at(-1) === at) edges.pop();
+    else edges.push(at);
+  };
+  const closeUpTo = (at: bigint): void => {
+    for (let last = open.at(-1); last && last.end <= at; last = open.at(-1)) {
+      open.pop();
+      turn(last.end, open.at(-1)?.isIn ?? false);
+    }
+  };
+  for (const span of spans) {
+    closeUpTo(span.start);
+    open.push(span);
+    turn(span.start, span.isIn);
+  }
+  const limit = 1n << BigInt(bits);
+  closeUpTo(limit);
+
+  const bytesOf = (value: bigint): Uint8Array =>
+    Uint8Array.from(Buffer.from(value.toString(16).padStart(bits / 4, '0'), 'hex'));
+  return Array.from({ length: edges.length / 2 }, (_, i) => ({
+    start: bytesOf(edges[2 * i]),
+    end: edges[2 * i + 1] === limit ? undefined : bytesOf(edges[2 * i + 1]),
+  }));
+}

@@ -1,0 +1,36 @@
+/** All that the host plan is worked out from. */
+import type { Config } from '../../config/config.js';
+import type { Survey } from '../survey.js';
+
+/** Where a peer is now. */
+export interface PeerAddress {
+  readonly name: string;
+  readonly address: Uint8Array;
+  /** Where we send to it from. There is no address while there is no route, and the port is 0 for `carrier: ip`. */
+  readonly local: Uint8Array | undefined;
+  readonly localPort: number;
+}
+
+export interface Situation {
+  readonly config: Config;
+  readonly host: Survey;
+  /** False for what the host is to hold while no gateway runs, which is the kill switch alone. */
+  readonly running: boolean;
+  readonly peers: readonly PeerAddress[];
+  /** The devices that have been uplinks since the start. */
+  readonly knownUplinks: readonly string[];
+  /** The port from which the gateway looks up its endpoints' names, if it has any to look up. */
+  readonly lookUpPort?: number;
+  /** The addresses that PPP peers gave us. */
+  readonly assigned: readonly Uint8Array[];
+  /** Whether the host is seen to use conntrack. Our NAT rules wait for that, as they would turn it on. */
+  readonly tracksConnections: boolean;
+}
+
+/** What is known from the configuration alone, before a gateway runs. */
+export function situationAtRest(config: Config, host: Survey): Situation {
+  const peers = config.peers.flatMap(({ name, endpoint, localAddress }) =>
+    endpoint?.address ? [{ name, address: endpoint.address, local: localAddress, localPort: 0 }] : [],
+  );
+  return { config, host, running: false, peers, knownUplinks: [], assigned: [], tracksConnections: false };
+}
