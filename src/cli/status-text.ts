@@ -175,8 +175,6 @@ export function render(status: Status, before?: Status, link?: string): string {
           ? 'since the start only; set state_dir to keep them by day and month'
           : status.totals_since && `kept since ${status.totals_since.slice(0, 10)}`,
       dashboard: link,
-      services:
-        status.usage_hidden && "for root and the gateway's user; run this with sudo on the gateway's host",
       'lost log lines': status.lost_log_lines > 0 && words.formatCount(status.lost_log_lines),
       'outbound drops of no peer': counts(status.unattributed_drops.tx),
       'inbound drops of no peer': counts(status.unattributed_drops.rx),

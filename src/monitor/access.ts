@@ -1,5 +1,5 @@
 /**
- * Who may see which hosts and services used how much: root, the gateway's user, and whoever has a token.
+ * Who may see which hosts used how much: root, the gateway's user, and whoever has a token.
  *
  * The commands need no token. Every response names an abstract Unix socket that serves the same routes, and there the
  * kernel says which user is calling. So they read no file and send no secret, whatever answers on the TCP port. The socket

@@ -39,7 +39,7 @@ const UNKNOWN_HOST =
 const NO_TOKEN =
   'who used how much is for root and the gateway\'s user; run "sudo ipcomp usage" on its host, or send its token as "Authorization: Bearer TOKEN"';
 
-/** `showsUsage` says whether the client may see which hosts and services used how much. */
+/** `showsUsage` says whether the client may see which hosts used how much. */
 type Body = (query: URLSearchParams, showsUsage: boolean) => Promise<string | Buffer>;
 type Route = readonly [type: string, body: Body];
 

@@ -91,7 +91,7 @@ export function statusOf(
       };
     }),
     usage_hidden: !showsUsage,
-    services: (showsUsage ? mergeServices(report.services, MAX_LISTED_SERVICES) : []).map((row) => ({
+    services: mergeServices(report.services, MAX_LISTED_SERVICES).map((row) => ({
       service: row.service,
       packets: row.packets,
       ...savings(row.innerBytes, row.wireBytes),

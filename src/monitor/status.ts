@@ -115,7 +115,7 @@ export interface Status extends GatewayFacts, Billing {
   rx: Traffic;
   unattributed_drops: { tx: Counts; rx: Counts };
   peers: PeerStatus[];
-  /** True for a client that may not see who used how much. `services` is then empty. */
+  /** True for a client that may not see who used how much. */
   usage_hidden: boolean;
   services: (Savings & { service: string; packets: number })[];
 }

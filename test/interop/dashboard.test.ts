@@ -86,7 +86,7 @@ test('the dashboard, in Chromium, from no traffic to a lost connection', async (
   await shoot('lost');
   await net.ga.start();
   await page.waitForSelector('#lost', { state: 'hidden' });
-  for (const table of ['#hosts', '#services']) await shows(table, 'sudo ipcomp status');
+  await shows('#hosts', 'sudo ipcomp status');
 });
 
 test('without the token, the dashboard says how to get the link; and the link sends it in no address', async () => {
@@ -96,7 +96,7 @@ test('without the token, the dashboard says how to get the link; and the link se
   await transfer(net, prose(100_000));
   await page.goto('http://127.0.0.1:10108/');
   await shows('#ratio', /^[23]\.\d\d$/);
-  for (const table of ['#hosts', '#services']) await shows(table, 'sudo ipcomp status');
+  await shows('#hosts', 'sudo ipcomp status');
   await shoot('no-token');
   await page.goto(await linkOf(net)); // only the fragment changes
   await shows('#hosts', '198.51.100.');

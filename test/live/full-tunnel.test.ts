@@ -70,7 +70,7 @@ test("two gateways with default routes leave each other's packets alone, and so 
     peers: [{ name: 'other', endpoint: '203.0.113.9', carrier: 'udp', allowed_ips: EVERYTHING }],
   });
   await transfer(net, TEXT);
-  expect((await net.ga.services()).map(({ service }) => service)).not.toContain('udp/10108');
+  expect((await net.ga.status()).services.map(({ service }) => service)).not.toContain('udp/10108');
   await second.process.stop();
   await transfer(net, TEXT);
 });

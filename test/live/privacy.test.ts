@@ -40,7 +40,7 @@ async function firstEvent(host, token) {
   return JSON.stringify(JSON.parse((await host.run(process.execPath, args)).stdout));
 }
 
-test('hosts and services are shown only with a token, on every route', async () => {
+test('hosts are shown only with a token, on every route', async () => {
   const { a, ga, stateDir } = await counted();
   expect(await ga.get('/usage')).toMatchObject({ status: 401, body: expect.stringContaining('sudo') });
   const token = await linkToken(a);
@@ -50,24 +50,23 @@ test('hosts and services are shown only with a token, on every route', async () 
     for (const path of ['/', '/status', '/metrics', '/healthz', '/dashboard/history']) {
       const answer = await ga.get(path, options);
       expect(answer.status).toBe(200);
-      expect(JSON.stringify(answer)).not.toMatch(new RegExp(`${SERVICE.source}|${token}`));
+      expect(JSON.stringify(answer)).not.toMatch(new RegExp(`"host":|${token}`));
     }
   }
   expect(await ga.status()).toMatchObject({
     usage_hidden: true,
-    services: [],
+    services: expect.arrayContaining([expect.objectContaining({ service: expect.stringMatching(SERVICE) })]),
     today: { ratio: expect.any(Number) },
   });
   const shown = await firstEvent(a, 'wrong');
   expect(shown).toContain('"hosts":[]');
-  expect(shown).not.toMatch(SERVICE);
   expect(await firstEvent(a, token)).toMatch(/tcp\/8\d\d\d.*"hosts":\[.*198\.51\.100\.1/);
 
   // Requests that wait together share one answer, which must not cross from one client to another.
   const mixed = await Promise.all(
     Array.from({ length: 12 }, (_, i) => ga.get('/status', i % 2 ? {} : bearer(token))),
   );
-  expect(mixed.map(({ body }) => SERVICE.test(body))).toEqual(mixed.map((_, i) => i % 2 === 0));
+  expect(mixed.map(({ body }) => !JSON.parse(body).usage_hidden)).toEqual(mixed.map((_, i) => i % 2 === 0));
 
   const stored = readFileSync(`${stateDir}/token-ipcomp0`, 'utf8').trim();
   const codes = () =>
@@ -98,8 +97,8 @@ test('each gateway has its own token, with no state_dir, on one host or on the s
   const [ofA, ofB] = await Promise.all([net.a, net.b].map(linkToken));
   const second = (await net.a.ipcomp('status', '--metrics', '10109')).stdout;
   expect(new Set([ofA, ofB, /:10109\/#token=(\w+)/.exec(second)[1]]).size).toBe(3);
-  expect((await net.gb.get('/status', bearer(ofB))).body).toMatch(SERVICE);
-  expect((await net.gb.get('/status', bearer(ofA))).body).not.toMatch(SERVICE);
+  expect((await net.gb.get('/status', bearer(ofB))).body).toContain('"usage_hidden":false');
+  expect((await net.gb.get('/status', bearer(ofA))).body).toContain('"usage_hidden":true');
 });
 
 test('a remote client needs IPCOMP_TOKEN', async () => {
@@ -142,8 +141,8 @@ test.skipIf(process.getuid() !== 0)(
     const refused = { stdout: '', stderr: expect.stringContaining('sudo') };
     expect(await run(4002, 'usage')).toMatchObject({ code: 1, ...refused });
     const status = await run(4002, 'status');
-    expect([status.code, status.stdout]).toEqual([0, expect.stringMatching(/sudo[^]*peer: b/)]);
-    expect(status.stdout).not.toMatch(new RegExp(`token|${SERVICE.source}`));
+    expect([status.code, status.stdout]).toEqual([0, expect.stringMatching(/peer: b/)]);
+    expect(status.stdout).not.toContain('token');
     await gateway.stop();
     expect(await run(4002, 'usage')).toMatchObject({ code: 2, ...refused });
   },

@@ -240,11 +240,6 @@ class Gateway {
     return JSON.parse((await this.get('/status')).body);
   }
 
-  /** Only the command is shown these without a token. */
-  async services() {
-    return JSON.parse((await this.host.ipcomp('status', '--json')).stdout).services;
-  }
-
   async peer(index = 0) {
     return (await this.status()).peers[index];
   }

@@ -8,7 +8,7 @@ import * as words from '../words.js';
 import { createCharts } from './chart.js';
 import { readFeed } from './feed.js';
 import { showMonth } from './month.js';
-import { type Cell, NEEDS_LINK, byId, element, fillTable } from './page.js';
+import { type Cell, byId, element, fillTable } from './page.js';
 import { showPeers } from './peers.js';
 
 const RETRY_MS = { min: 1000, max: 30_000 };
@@ -93,8 +93,7 @@ function outcomesOf({
   return { ...bytes, compressed: (bytes.compressed ?? 0) - little, little_gain: little };
 }
 
-function showDetails(status: Status): void {
-  const { tx, rx, services, peers, unattributed_drops: unattributed } = status;
+function showDetails({ tx, rx, services, peers, unattributed_drops: unattributed }: Status): void {
   const share = (way: Traffic, outcome: string): Cell => {
     const bytes = outcomesOf(way)[outcome];
     return bytes ? [words.formatShare(bytes, way.inner_bytes), words.formatBytes(bytes)] : '-';
@@ -111,12 +110,7 @@ function showDetails(status: Status): void {
       words.formatBytes(row.inner_bytes),
       words.formatRatio(row.ratio),
     ]);
-  fillTable(
-    'services',
-    ['Service', 'Inner bytes', 'Ratio'],
-    serviceRows,
-    status.usage_hidden ? NEEDS_LINK : 'None seen yet',
-  );
+  fillTable('services', ['Service', 'Inner bytes', 'Ratio'], serviceRows, 'None seen yet');
 
   const dropsOf = (counts: Counts, note: string): { count: number; cells: Cell[] }[] =>
     words.ranked(counts).map(([reason, count]) => ({

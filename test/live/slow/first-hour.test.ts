@@ -107,7 +107,7 @@ test("a site reaches the internet through its hub, by the manual's recipe", asyn
   await site.sh(`mount --bind ${net.lab.file('resolv.conf', 'nameserver 198.18.0.53\n')} /etc/resolv.conf`);
   expect(await site.sh('getent ahostsv4 www.example.net')).toContain('198.18.0.53');
   await transfer({ a: site, b: router }, prose(100_000), '198.18.0.53');
-  const [services, { rx }] = [await gateway.services(), await gateway.status()];
+  const { services, rx } = await gateway.status();
   expect([services.some(({ service }) => service === 'udp/53'), rx.ratio > 1.5]).toEqual([true, true]);
 });
 
