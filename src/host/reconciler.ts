@@ -20,7 +20,7 @@ import { Netfilter } from './netfilter.js';
 import type { PathResolver } from './path-resolver.js';
 import { type HostPlan, NOTHING, planHost } from './plan/plan.js';
 import type { PeerAddress } from './plan/situation.js';
-import { RepairLog } from './repair-log.js';
+import { RepairLog, restoredBy } from './repair-log.js';
 import { type Holdings, changesBetween, makeChanges } from './routing.js';
 import { type Survey, surveyHost } from './survey.js';
 
@@ -47,6 +47,8 @@ export class HostReconciler {
   private readonly repairs: RepairLog;
   private plan = NOTHING;
   private held: Holdings = NOTHING;
+  /** Whether the last plan found the host as it should be. */
+  private isSettled = false;
   private checked: Finding[] = [];
   private refusal: string | undefined;
   private nameServerFault: { error: string; since: number } | undefined;
@@ -110,10 +112,16 @@ export class HostReconciler {
     await this.survey();
     const { device, held } = this;
     if (device?.alias === ALIASES.stop) return this.events.takenDown();
+    // Many events, such as a router's advertisement, change nothing, and a large hub's plan takes a while.
+    if (this.isSettled && !this.nameServerFault && isDeepStrictEqual(earlier, this.host))
+      return this.repairs.note([]);
     const resized = device?.up === true && device.mtu !== this.mtu;
     this.setDevice(false);
     this.apply(this.planFor(true));
-    this.repairs.note(held, before, this.plan, resized);
+    this.repairs.note([
+      ...(resized ? ['MTU'] : []),
+      ...(this.isSettled ? [] : restoredBy(held, before, this.plan)),
+    ]);
     await this.keepNameServers(false);
     if (!isDeepStrictEqual([earlier.nameServers, before.uplinks], [this.host.nameServers, this.plan.uplinks]))
       this.resolver.names.retry();
@@ -206,7 +214,9 @@ export class HostReconciler {
 
   private apply(plan: HostPlan): void {
     this.netfilter.apply(plan.firewall);
-    this.refusal = makeChanges(changesBetween(this.held, plan, this.name, this.host));
+    const changes = changesBetween(this.held, plan, this.name, this.host);
+    this.isSettled = changes.length === 0;
+    this.refusal = makeChanges(changes);
     this.held = this.plan = plan;
   }
 

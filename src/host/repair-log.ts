@@ -8,6 +8,22 @@ import { type Holdings, lacking } from './routing.js';
 /** After this many repairs in a row, something is taken to keep changing the host. */
 const MAX_ROUNDS = 4;
 
+/** The kinds of thing that are in the plans both before and after an inspection, and that the host did not hold. */
+export function restoredBy(held: Holdings, before: Holdings, after: Holdings): string[] {
+  const isRestored = <Item>(
+    of: (each: Holdings) => readonly Item[],
+    keyOf: (item: Item) => string,
+  ): boolean => {
+    const missing = lacking(of(after), of(held), keyOf);
+    return lacking(missing, of(before), keyOf).length < missing.length;
+  };
+  return Object.entries({
+    addresses: isRestored(({ addresses }) => addresses, formatPrefix),
+    routes: isRestored(({ routes }) => routes, formatRoute),
+    rules: isRestored(({ rules }) => rules, formatRule),
+  }).flatMap(([noun, isSo]) => (isSo ? [noun] : []));
+}
+
 export class RepairLog {
   private rounds = 0;
   private readonly nouns = new Set<string>();
@@ -21,22 +37,8 @@ export class RepairLog {
     return this.rounds >= MAX_ROUNDS;
   }
 
-  /** What was restored is in the plans both before and after an inspection, and the host did not hold it. */
-  note(held: Holdings, before: Holdings, after: Holdings, resized: boolean): void {
-    const isRestored = <Item>(
-      of: (each: Holdings) => readonly Item[],
-      keyOf: (item: Item) => string,
-    ): boolean => {
-      const missing = lacking(of(after), of(held), keyOf);
-      return lacking(missing, of(before), keyOf).length < missing.length;
-    };
-    const restored = Object.entries({
-      MTU: resized,
-      addresses: isRestored(({ addresses }) => addresses, formatPrefix),
-      routes: isRestored(({ routes }) => routes, formatRoute),
-      rules: isRestored(({ rules }) => rules, formatRule),
-    }).flatMap(([noun, isSo]) => (isSo ? [noun] : []));
-
+  /** To be called after each inspection, with the kinds of thing that it put back. */
+  note(restored: readonly string[]): void {
     for (const noun of restored) this.nouns.add(noun);
     const isOver = restored.length === 0;
     if (isOver ? this.rounds > 0 && !this.isFighting : ++this.rounds === MAX_ROUNDS) {

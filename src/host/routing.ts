@@ -28,11 +28,10 @@ export function lacking<Item>(
   others: readonly Item[],
   keyOf: (item: Item) => string,
 ): Item[] {
+  if (items.length === 0) return [];
   const keys = new Set(others.map(keyOf));
   return items.filter((item) => !keys.has(keyOf(item)));
 }
-
-const withSource = (route: Route): string => `${formatRoute(route)} ${route.source?.join()}`;
 
 /** The changes in order: the new comes before the old goes, so that no packet meets a gap. */
 export function changesBetween(
@@ -42,7 +41,14 @@ export function changesBetween(
   { devices }: Survey,
 ): Change[] {
   const indexes = new Map(devices.map(({ name, index }) => [name, index]));
-  const heldRoutes = new Set(held.routes.map(formatRoute));
+  const [heldRoutes, wantedRoutes] = [held, wanted].map(
+    ({ routes }) => new Map(routes.map((route) => [formatRoute(route), route])),
+  );
+  const newRoutes = [...wantedRoutes].flatMap(([what, route]) => {
+    const old = heldRoutes.get(what);
+    return old && old.source?.join() === route.source?.join() ? [] : [route];
+  });
+  const oldRoutes = [...heldRoutes].flatMap(([what, route]) => (wantedRoutes.has(what) ? [] : [route]));
   const addresses = (verb: 'add' | 'remove', from: Holdings, to: Holdings): Change[] =>
     lacking(from.addresses, to.addresses, formatPrefix).map((address) => ({
       verb,
@@ -74,13 +80,14 @@ export function changesBetween(
   const again = oldAddresses.length > 0 ? wanted.routes.filter((route) => route.device === device) : [];
   return [
     ...addresses('add', wanted, held),
-    ...routes('add', lacking(wanted.routes, held.routes, withSource)),
+    ...routes('add', newRoutes),
     ...rules('add', wanted, held),
     ...oldAddresses,
     ...(oldAddresses.length > 0 ? addresses('add', wanted, { ...held, addresses: [] }) : []),
     ...routes('add', again),
-    ...rules('remove', held, wanted).toReversed(),
-    ...routes('remove', lacking(held.routes, wanted.routes, formatRoute)),
+    // The kernel removes the first rule that has all that a request names, so the fullest go first.
+    ...rules('remove', held, wanted).sort((a, b) => b.what.length - a.what.length),
+    ...routes('remove', oldRoutes),
   ];
 }
 

@@ -1,11 +1,12 @@
 import { existsSync } from 'node:fs';
 import { expect } from 'vitest';
 import { noise, prose } from '../support/data.js';
+import { encrypted } from '../support/encryption.js';
 import { testWith } from '../support/interop.js';
 import { until } from '../support/lab.js';
 import { network, pppUp, transfer, wire } from '../support/live.js';
 import { udp } from '../support/packets.js';
-import { INNER, OUTER, startGateways } from '../support/sites.js';
+import { INNER, OUTER, siteConfig, startGateways } from '../support/sites.js';
 import { wireguard } from '../support/wireguard.js';
 
 testWith('nft')('carrier udp follows a peer through masquerading, from its address only', async () => {
@@ -54,6 +55,32 @@ testWith('wireguard-go', 'wg')('over WireGuard, fewer encrypted bytes cross the 
   expect(await crossing(INNER[4].to, prose(500_000))).toBeLessThan(0.6 * alone);
   await crossing(INNER[4].to, noise(100_000));
 });
+
+testWith('wireguard-go', 'wg')(
+  'a prefix that WireGuard routes stays with it, until its route goes',
+  async () => {
+    const net = await network({ wire: false });
+    const FAR = '10.9.0.1';
+    await wireguard(net, {
+      outer: [OUTER[4].from, OUTER[4].to],
+      inner: ['10.99.0.1', '10.99.0.2'],
+      routed: [[], ['10.9.0.0/16']],
+    });
+    await net.b.sh(`ip address add ${FAR} dev lo`);
+    const ga = await net.a.gateway(
+      siteConfig('a', { peer: { ...encrypted(), allowed_ips: ['10.9.0.0/16'] } }),
+    );
+    const isListed = async () => (await ga.status()).problems.some(({ kind }) => kind === 'route_taken');
+    await transfer(net, prose(10_000), FAR);
+    await until(isListed);
+
+    await net.b.gateway(siteConfig('b', { peer: encrypted() }));
+    await net.a.sh('ip route del 10.9.0.0/16 dev wg0');
+    await until(async () => !(await isListed()));
+    await transfer(net, prose(10_000), FAR);
+    expect((await ga.peer()).tx.packets.compressed).toBeGreaterThan(5);
+  },
+);
 
 testWith('socat').each(['deflate', 'lzs'])(
   'PPP with %s moves a file over a pty pair, and returns when the device does',

@@ -71,7 +71,7 @@ export async function watchUplink({ router, a }, covered = '') {
     `udp dst port 10108 and dst ${OUTER[4].to}`,
     'tcp src port 22 or tcp src port 2222',
     'icmp6 and ip6[40] >= 130',
-    'ip6 multicast',
+    'ip6 multicast or igmp',
   ];
   const filter = `not (${allowed.map((each) => `(${each})`).join(' or ')})`;
   const END = '192.168.1.1.7';

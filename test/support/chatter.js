@@ -14,10 +14,13 @@ const connected = targets.map((to) => {
   return socket;
 });
 const unconnected = targets.map(socketFor);
+// As a telephone's does, from a port that could be a server's.
+const phones = targets.map((to, i) => socketFor(to).bind(5060 + i));
 
 setInterval(() => {
   for (const socket of connected) if (socket.isReady) socket.send(SECRET, ignore);
-  targets.forEach((to, i) => unconnected[i].send(SECRET, 9, to, ignore));
+  for (const sockets of [unconnected, phones])
+    targets.forEach((to, i) => sockets[i].send(SECRET, 5060, to, ignore));
 }, 10);
 
 let count = 0;

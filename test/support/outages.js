@@ -72,10 +72,11 @@ export async function liveThroughOutages(net, config, { covered, alsoCheck } = {
   await after('the device down', () => a.sh('ip link set ipcomp0 down').then(() => routes('del')));
   await after('the device up', () => a.sh('ip link set ipcomp0 up').then(carries));
   await after('a stop', () => site.process.stop());
+  await after('a new lease with no gateway', renew);
   await after('a restart', () => site.start().then(carries));
   await after('the hub goes', () => hub.process.stop('SIGKILL'));
   await after('a kill', () => site.process.stop('SIGKILL'));
-  await after('a lease and routes with no gateway', () => renew().then(() => routes('add')));
+  await after('new routes with no gateway', () => routes('add'));
   await after('a flush with no gateway', () => a.sh('nft flush ruleset'));
   await after('a start after all that', () => Promise.all([site.start(), hub.start()]).then(carries));
   return site;

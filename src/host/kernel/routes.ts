@@ -47,16 +47,9 @@ export interface Route {
 
 /** As `ip route` would show it. Two routes that differ only in their source are the same route to the kernel. */
 export function formatRoute({ type, prefix, router, device, table, metric }: Route): string {
-  return [
-    type !== 'unicast' && type,
-    formatPrefix(prefix),
-    router && `via ${formatAddress(router)}`,
-    device && `dev ${device}`,
-    table !== MAIN_TABLE && `table ${table}`,
-    metric > 0 && `metric ${metric}`,
-  ]
-    .filter(Boolean)
-    .join(' ');
+  const how = `${router ? ` via ${formatAddress(router)}` : ''}${device ? ` dev ${device}` : ''}`;
+  const where = `${table === MAIN_TABLE ? '' : ` table ${table}`}${metric > 0 ? ` metric ${metric}` : ''}`;
+  return `${type === 'unicast' ? '' : `${type} `}${formatPrefix(prefix)}${how}${where}`;
 }
 
 const copy = (bytes: Buffer | undefined): Uint8Array | undefined => bytes && Uint8Array.from(bytes);

@@ -18,7 +18,7 @@ import {
   versionOf,
 } from '../../wire/address.js';
 import { catchAlls } from '../checks.js';
-import { type Route, formatRoute } from '../kernel/routes.js';
+import type { Route } from '../kernel/routes.js';
 import { type Rule, formatRule } from '../kernel/rules.js';
 import type { Ruleset } from '../kernel/ruleset.js';
 import { tablesOf } from '../marks.js';
@@ -26,13 +26,14 @@ import { type Claim, type Claims, claimsOf } from './claims.js';
 import { catchAllRules, guardRules, natRules, returnPathRules } from './firewall.js';
 import { PrefixIndex } from './prefixes.js';
 import { guardedAmong, neighbourhoodOf, planRoutes } from './routes.js';
-import { letsAnswersOut, ownerOf, planRules } from './rules.js';
+import { needsConntrack, ownerOf, planRules } from './rules.js';
 import type { Situation } from './situation.js';
 import { MULTICAST_AND_BROADCAST, type Uplinks, isTrusted, otherDevices, uplinksOf } from './uplinks.js';
 
 export interface HostPlan {
   /** The device's. */
   readonly addresses: readonly Prefix[];
+  /** One may be listed twice. */
   readonly routes: readonly Route[];
   readonly rules: readonly Rule[];
   /** The parts of our nftables table, by what each is needed for. */
@@ -67,11 +68,9 @@ export function planHost(situation: Situation): HostPlan {
   const addresses = running ? [...config.interface.addresses, ...assigned.map(hostPrefix)] : [];
   return {
     addresses: addresses.filter(({ address }) => host.ipv6 || versionOf(address) === 4),
-    routes: distinct(routes, formatRoute).filter(({ prefix }) =>
-      host.versions.includes(versionOf(prefix.address)),
-    ),
+    routes: routes.filter(({ prefix }) => host.versions.includes(versionOf(prefix.address))),
     rules: distinct(rules, formatRule),
-    firewall: planFirewall(situation, claims, uplinks, letsAnswersOut(rules)),
+    firewall: planFirewall(situation, claims, uplinks, needsConntrack(rules)),
     nameServers: running || claims.all.length > 0 ? config.interface.dns : [],
     uplinks,
     problems: [
@@ -92,7 +91,7 @@ function planFirewall(
   situation: Situation,
   claims: Claims,
   uplinks: Uplinks,
-  answers: boolean,
+  tracks: boolean,
 ): HostPlan['firewall'] {
   const { config, host, running, peers } = situation;
   const { name, outside } = config.interface;
@@ -121,7 +120,7 @@ function planFirewall(
       uplinks: uplinks.devices,
     });
   }
-  if (answers) firewall.returnPath = returnPathRules(name, uplinks, host.serverPorts);
+  if (tracks) firewall.returnPath = returnPathRules(name, uplinks, host.serverPorts);
   if (!running) return firewall;
 
   const rawEndpoints = (mode: string): Uint8Array[] => {

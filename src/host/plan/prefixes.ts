@@ -1,8 +1,13 @@
 /** Sets of prefixes, quick enough for a hub with thousands. */
+import { read32 } from '../../bytes.js';
 import { type IpVersion, type Prefix, networkOf, versionOf } from '../../wire/address.js';
 import type { Interval } from '../kernel/ruleset.js';
 
-export const keyOf = ({ address, length }: Prefix): string => `${address.join()}/${length}`;
+/** Names the network of this length that holds the address. For IPv4 it is a number, which is far quicker. */
+function keyOf(address: Uint8Array, length: number): number | string {
+  if (address.length === 16) return String.fromCharCode(length, ...networkOf({ address, length }).address);
+  return (length === 0 ? 0 : read32(address, 0) >>> (32 - length)) * 64 + length;
+}
 
 /** Whether the prefix is a default route, or half of one. */
 export function isDefault({ length }: Prefix): boolean {
@@ -15,31 +20,34 @@ export function everything(version: IpVersion): Prefix {
 
 /** Finds the items whose prefixes contain a given one. */
 export class PrefixIndex<Item extends { readonly prefix: Prefix }> {
-  private readonly items = new Map<string, Item[]>();
-  private readonly lengths = { 4: new Set<number>(), 6: new Set<number>() };
+  private readonly items = new Map<number | string, readonly Item[]>();
+  private readonly lengths: Record<IpVersion, number[]> = { 4: [], 6: [] };
 
   constructor(items: readonly Item[]) {
     for (const item of items) {
-      this.items.set(keyOf(item.prefix), [...this.at(item.prefix), item]);
-      this.lengths[versionOf(item.prefix.address)].add(item.prefix.length);
+      const { address, length } = item.prefix;
+      const lengths = this.lengths[versionOf(address)];
+      this.items.set(keyOf(address, length), [...this.at(item.prefix), item]);
+      if (!lengths.includes(length)) lengths.push(length);
     }
   }
 
   /** Those with just this prefix. */
-  at(prefix: Prefix): Item[] {
-    return this.items.get(keyOf(prefix)) ?? [];
+  at({ address, length }: Prefix): readonly Item[] {
+    return this.items.get(keyOf(address, length)) ?? [];
   }
 
   /** Those with this prefix, or a shorter one that contains it. */
-  containing(prefix: Prefix): Item[] {
-    return [...this.at(prefix), ...this.around(prefix)];
+  containing({ address, length }: Prefix): Item[] {
+    const found: Item[] = [];
+    for (const each of this.lengths[versionOf(address)])
+      if (each <= length) found.push(...this.at({ address, length: each }));
+    return found;
   }
 
   /** Those with a shorter prefix that contains it. */
   around({ address, length }: Prefix): Item[] {
-    return [...this.lengths[versionOf(address)]].flatMap((shorter) =>
-      shorter < length ? this.at(networkOf({ address, length: shorter })) : [],
-    );
+    return this.containing({ address, length: length - 1 });
   }
 }
 

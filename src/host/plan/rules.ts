@@ -54,11 +54,13 @@ export function ownerOf({ priority, action, iif }: Rule): string | undefined {
   return priority === priorityOf('end') && action === 'nop' ? iif : undefined;
 }
 
-/** Whether some packets from the uplinks' addresses get past our tables, so that the firewall must sort them. */
-export function letsAnswersOut(rules: readonly Rule[]): boolean {
-  return rules.some(
-    ({ priority }) => priority === priorityOf('outer') || priority === priorityOf('routerErrors'),
-  );
+/**
+ * Whether the rules need conntrack beside them: to sort the packets from the uplinks' addresses that they let past,
+ * or to join fragments, whose ports they cannot see.
+ */
+export function needsConntrack(rules: readonly Rule[]): boolean {
+  const priorities = (['outer', 'routerErrors', 'ownReversed'] as const).map(priorityOf);
+  return rules.some(({ priority }) => priorities.includes(priority));
 }
 
 export function planRules(
@@ -117,7 +119,10 @@ export function planRules(
     const skippable = new PrefixIndex(claims.filter(({ table }) => table !== 'sealed'));
     const isEncrypted = (prefix: Prefix): boolean =>
       skippable.containing(prefix).some(({ encrypted }) => encrypted);
-    for (const selector of ownPackets(situation, sources, isEncrypted)) pass('ownReversed', selector);
+    // A loose filter needs only some route back, which the tunnel is. Before the start there is none.
+    const isStrict = filters.includes(STRICT_FILTER);
+    for (const selector of ownPackets(situation, sources, (to) => isStrict && isEncrypted(to)))
+      pass('ownReversed', selector);
     // ARP has no ports.
     const neighbours = [
       ...uplinks.networks.filter((each) => !isPrivate(each)),
@@ -127,27 +132,35 @@ export function planRules(
     // Routers near the endpoint send the errors that give the path MTU. An encrypted peer's own probes find it too.
     const narrow = claims.filter(({ table }) => table === 'inner');
     const isWide = ({ prefix }: Claim): boolean => !isHost(prefix);
-    if (filters.includes(STRICT_FILTER) && narrow.some(isWide) && !narrow.some(({ encrypted }) => encrypted))
+    if (isStrict && narrow.some(isWide) && !narrow.some(({ encrypted }) => encrypted))
       passFromUplinks('routerErrors', { protocol: ICMP });
   }
 
-  if (used.has('outer')) {
-    // A client's port is none of these, so a connection that this host opened gets no further.
-    for (const sourcePorts of host.serverPorts) {
-      passFromUplinks('tcpAnswers', { protocol: TCP, sourcePorts });
-      passFromUplinks('udpAnswers', { protocol: UDP, sourcePorts, destinationPorts: CLIENT_PORTS });
-    }
-    // IPv6 picks a source and tries again when it finds no route, which would let this host's own pings out.
-    passFromUplinks(
-      'icmpAnswers',
-      version === 4 ? { protocol: ICMP } : { protocol: ICMPV6, destinationPorts: only(ICMPV6_ECHO_REPLY) },
-    );
-  }
+  if (used.has('outer'))
+    for (const [step, selector] of answers(host.serverPorts, version)) passFromUplinks(step, selector);
 
   // Last, so that no table is in force before the ways past it are.
   for (const table of ['sealed', 'inner', 'outer'] as const)
     if (used.has(table)) add(table, 'lookup', tables[table]);
   return rules;
+}
+
+/**
+ * What is an answer, as far as a rule can tell. When IPv6 finds no route it picks an uplink's address and tries
+ * again, so there a rule must not fit a program's own datagrams and pings.
+ */
+function answers(serverPorts: readonly PortRange[], version: IpVersion): [Step, Selector][] {
+  const tcp = serverPorts.map((sourcePorts): [Step, Selector] => [
+    'tcpAnswers',
+    { protocol: TCP, sourcePorts },
+  ]);
+  if (version === 6)
+    return [...tcp, ['icmpAnswers', { protocol: ICMPV6, destinationPorts: only(ICMPV6_ECHO_REPLY) }]];
+  const udp = serverPorts.map((sourcePorts): [Step, Selector] => [
+    'udpAnswers',
+    { protocol: UDP, sourcePorts, destinationPorts: CLIENT_PORTS },
+  ]);
+  return [...tcp, ...udp, ['icmpAnswers', { protocol: ICMP }]];
 }
 
 /** Where DNS would get past a guarded prefix: by an exception for neighbours, or from a socket bound to an uplink. */
