@@ -75,7 +75,7 @@ export class Gateway {
     this.failure = new Promise((resolve) => (failed = resolve));
     let takenDown!: () => void;
     this.takenDown = new Promise((resolve) => (takenDown = resolve));
-    this.network = new KernelNetwork(config, () => this.reconciler.routers);
+    this.network = new KernelNetwork(config, () => this.reconciler.likelyNameServers);
     const logLine: Log = (level, fields, message) => log[level](fields, message);
     this.resolver = new PathResolver(this.network, logLine, (routes, moved) => {
       void this.workers.all('follow', routes);

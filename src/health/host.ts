@@ -20,6 +20,7 @@ export const HOST_KINDS = [
 
 const WITHOUT_NETFILTER = {
   guard: 'a program that binds itself to an uplink can get round the kill switch',
+  askedServers: "an endpoint's name may not be found while the tunnel is down",
   nat: "transport mode breaks the connections that this host's NAT translates",
   catchAll: "the kernel's own tunnel delivers plain packets twice, or answers them with ICMP errors",
   returnPath: "connections through the tunnel to this host's outer address are answered outside it",

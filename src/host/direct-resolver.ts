@@ -25,6 +25,7 @@ type Listener = (message: Buffer, from: string) => void;
 export class DirectResolver {
   private readonly sockets = new Map<IpVersion, Socket>();
   private readonly listeners = new Set<Listener>();
+  private isClosed = false;
 
   /** The port that IPv4's queries come from. It stays the same, so that a rule can let the answers past rp_filter. */
   get port(): number {
@@ -53,6 +54,7 @@ export class DirectResolver {
   }
 
   close(): void {
+    this.isClosed = true;
     for (const socket of this.sockets.values()) socket.close();
     this.sockets.clear();
   }
@@ -77,7 +79,7 @@ export class DirectResolver {
         resolve(found());
       };
       const askNext = (): void => {
-        if (asked === servers.length) return finish();
+        if (asked === servers.length || this.isClosed) return finish();
         const server = servers[asked++];
         answers.clear();
         after(asked < servers.length ? NEXT_SERVER_MS : LAST_WAIT_MS, askNext);

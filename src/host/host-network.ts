@@ -1,5 +1,6 @@
 /** What finding a peer needs of the host. Simulations supply their own. */
 import { lookup } from 'node:dns/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Config } from '../config/config.js';
 import { address } from '../config/values.js';
 import { type IpVersion, covers, formatAddress } from '../wire/address.js';
@@ -8,6 +9,9 @@ import { SOCKET_MARK } from './marks.js';
 import { readNameServers } from './name-servers.js';
 import { isDefault } from './plan/prefixes.js';
 import { type KernelRoute, routeTo, stableRouteTo } from './source-address.js';
+
+/** How long a stub takes to pass a query on. */
+const STUB_MS = 200;
 
 export interface HostNetwork {
   /** On a steady clock. */
@@ -21,10 +25,9 @@ export interface HostNetwork {
 export class KernelNetwork implements HostNetwork {
   readonly direct = new DirectResolver();
 
-  /** `routers` gives those of the uplinks, which most often serve names too. */
   constructor(
     public config: Config,
-    private readonly routers: () => readonly Uint8Array[],
+    private readonly likelyServers: () => readonly Uint8Array[],
   ) {}
 
   now(): number {
@@ -49,18 +52,30 @@ export class KernelNetwork implements HostNetwork {
     return isInTheWay || isInContainer || device.dns.length > 0;
   }
 
-  /** Asks the host's own servers; then those of `interface.dns`, which may be public; then the routers. */
+  /** Asks the host's own servers; then those of `interface.dns`, which may be public; then any likely ones. */
   lookUpDirectly(host: string, family: IpVersion | 0): Promise<Uint8Array[]> {
     const { dns } = this.config.interface;
     const { upstreamHosts, search } = readNameServers(dns);
-    const others = [...dns, ...this.routers().filter(({ length }) => length === 4)].map(formatAddress);
+    const others = [...dns, ...this.likelyServers()].map(formatAddress);
     return this.direct.lookUp(host, family, [...new Set([...upstreamHosts, ...others])], search);
   }
 
   private async lookUp(host: string, family: IpVersion | 0): Promise<Uint8Array[]> {
-    const found = this.needsDirectLookUps ? await this.lookUpDirectly(host, family) : [];
-    if (found.length > 0) return found;
-    const answers = await lookup(host, { all: true, family });
-    return answers.flatMap((each) => (each.address.includes('%') ? [] : [address(each.address)]));
+    if (!this.needsDirectLookUps) return askSystem(host, family);
+    if (readNameServers(this.config.interface.dns).upstream.length > 0) {
+      const found = await this.lookUpDirectly(host, family);
+      return found.length > 0 ? found : askSystem(host, family);
+    }
+    // A stub such as dnsmasq lists its servers nowhere that we know. Once it is asked, the firewall sees where it turns.
+    const system = askSystem(host, family);
+    const direct = sleep(STUB_MS, undefined, { ref: false })
+      .then(() => this.lookUpDirectly(host, family))
+      .then((found) => (found.length > 0 ? found : system));
+    return Promise.any([system, direct]).catch(() => system);
   }
+}
+
+async function askSystem(host: string, family: IpVersion | 0): Promise<Uint8Array[]> {
+  const answers = await lookup(host, { all: true, family });
+  return answers.flatMap((each) => (each.address.includes('%') ? [] : [address(each.address)]));
 }

@@ -59,6 +59,12 @@ export class Netfilter {
     }
   }
 
+  /** The name servers that this host's programs have asked through the tunnel, if the plan notes them. */
+  askedServers(): Uint8Array[] {
+    const sets = this.wanted.askedServers?.sets ?? [];
+    return sets.flatMap(({ name }) => this.kernel?.nftables.elements(this.table, name) ?? []);
+  }
+
   /** Leaves the table as it is. */
   close(): void {
     this.kernel?.nftables.close();

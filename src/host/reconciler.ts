@@ -76,9 +76,12 @@ export class HostReconciler {
     return this.watch.hasChanged;
   }
 
-  /** The uplinks' routers. */
-  get routers(): readonly Uint8Array[] {
-    return this.plan.uplinks.routers;
+  /** The servers that a stub on this host was seen to ask, and the uplinks' routers, which most often serve names too. */
+  get likelyNameServers(): Uint8Array[] {
+    return [
+      ...this.netfilter.askedServers(),
+      ...this.plan.uplinks.routers.filter(({ length }) => length === 4),
+    ];
   }
 
   /** Before the start's first look-up: puts the kill switch in place, and removes what else a crash left. */
@@ -96,6 +99,7 @@ export class HostReconciler {
     this.apply(this.planFor(true));
     if (this.refusal) throw new Error(this.refusal);
     await this.keepNameServers(!isDeepStrictEqual(before, this.plan.nameServers));
+    this.resolver.names.retry();
     // Now, and not during the first traffic, for the notifications of our own changes.
     await this.inspect();
   }

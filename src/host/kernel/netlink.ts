@@ -84,13 +84,17 @@ export function nested(type: number, attributes: readonly Buffer[]): Buffer {
   return attribute(type | NESTED, Buffer.concat(attributes));
 }
 
-/** The values of the attributes in these bytes, by type. */
-export function parseAttributes(bytes: Buffer = Buffer.of()): Map<number, Buffer> {
-  const values = new Map<number, Buffer>();
+/** The type and the value of each attribute in these bytes. */
+export function listAttributes(bytes: Buffer = Buffer.of()): [type: number, value: Buffer][] {
+  const attributes: [number, Buffer][] = [];
   const read = (at: number): number => readNative16(bytes, at);
   for (let at = 0; at + 4 <= bytes.length && read(at) >= 4; at += (read(at) + 3) & ~3)
-    values.set(read(at + 2) & ~NESTED, bytes.subarray(at + 4, at + read(at)));
-  return values;
+    attributes.push([read(at + 2) & ~NESTED, bytes.subarray(at + 4, at + read(at))]);
+  return attributes;
+}
+
+export function parseAttributes(bytes: Buffer | undefined): Map<number, Buffer> {
+  return new Map(listAttributes(bytes));
 }
 
 export function request(type: number, flags: number, parts: readonly Buffer[]): Buffer {

@@ -8,6 +8,7 @@ import {
   NETFILTER,
   Netlink,
   attribute,
+  listAttributes,
   nested,
   parseAttributes,
   request,
@@ -27,6 +28,7 @@ const MESSAGES = {
   getRule: 7,
   newSet: 9,
   newElements: 12,
+  getElements: 13,
 };
 const [BATCH_BEGIN, BATCH_END] = [16, 17];
 const [ANY_FAMILY, INET] = [0, 1];
@@ -130,6 +132,16 @@ export class Nftables {
   /** Whether any table of the host's has a chain that translates addresses. */
   hasNat(): boolean {
     return Array.from(this.dump('getChain'), ({ fields }) => textOf(fields.get(CHAIN_TYPE))).includes('nat');
+  }
+
+  /** The keys that a set holds; none if there is no such set. */
+  elements(table: string, set: string): Uint8Array[] {
+    const which = Buffer.concat([Buffer.of(INET, 0, 0, 0), text(TABLE, table), text(2, set)]);
+    const keyOf = (element: Buffer): Uint8Array =>
+      Uint8Array.from(parseAttributes(parseAttributes(element).get(1)).get(1) ?? []);
+    const keysOf = (body: Buffer): Uint8Array[] =>
+      listAttributes(parseAttributes(body.subarray(4)).get(3)).map(([, element]) => keyOf(element));
+    return Array.from(this.socket.dump((SUBSYSTEM << 8) | MESSAGES.getElements, which), keysOf).flat();
   }
 
   /** The first forward chain that drops by default, and whose table has no rule for this device. */

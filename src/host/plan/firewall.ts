@@ -1,96 +1,35 @@
-/** The rules of the gateway's own nftables table, for the things that routing cannot do. */
-import { type Prefix, versionOf } from '../../wire/address.js';
+/** The rules of the gateway's own nftables table, for the things that routing cannot do. guard.ts has the kill switch's. */
 import * as icmp from '../../wire/icmp.js';
-import * as ipv4 from '../../wire/ipv4.js';
-import * as ipv6 from '../../wire/ipv6.js';
-import { ICMP, ICMPV6, IPV4, IPV6, TCP, UDP } from '../../wire/protocol.js';
+import { IPV4, IPV6, TCP, UDP } from '../../wire/protocol.js';
 import * as tcp from '../../wire/tcp.js';
 import { native32 } from '../kernel/netlink.js';
 import type { PortRange } from '../kernel/rules.js';
 import * as nft from '../kernel/ruleset.js';
 import { INSIDE_MARK, MARK_MASK, SOCKET_MARK } from '../marks.js';
-import { intervalsOf } from './prefixes.js';
-import { DHCP_PORTS, DNS_PORTS } from './rules.js';
+import {
+  FAMILIES,
+  addMark,
+  addressSets,
+  comesBy,
+  connectionMarked,
+  deviceSet,
+  hasProtocol,
+  marked,
+  testsFor,
+} from './matches.js';
+import { DNS_PORTS } from './rules.js';
 import type { Uplinks } from './uplinks.js';
-
-const FAMILIES = [
-  {
-    key: 'ipv4',
-    version: 4,
-    nfproto: 2,
-    bytes: 4,
-    header: ipv4,
-    icmp: ICMP,
-    portUnreachable: [3, 3],
-    protocolAt: ipv4.PROTOCOL,
-  },
-  {
-    key: 'ipv6',
-    version: 6,
-    nfproto: 10,
-    bytes: 16,
-    header: ipv6,
-    icmp: ICMPV6,
-    portUnreachable: [1, 4],
-    protocolAt: ipv6.NEXT_HEADER,
-  },
-] as const;
 
 // Of a tracked connection.
 const SOURCE_NAT = 0x10;
 const DESTINATION_NAT = 0x20;
 const [ORIGINAL, REPLY] = [0, 1];
-const LOCAL_ADDRESS = 2;
-/** ICMPv6's multicast listener and neighbour discovery messages. */
-const LINK_UPKEEP = [130, 131, 132, 133, 134, 135, 136, 143];
 
 const BEFORE_CONNTRACK = -350;
 const BEFORE_NAT = -150;
 const AFTER_NAT = 200;
 
-/** For each IP version, the expressions that match a packet's address against that version's set of this name. */
-function testsFor(name: string, end: 'SOURCE' | 'DESTINATION'): nft.Expression[][] {
-  return FAMILIES.map(({ version, nfproto, bytes, header }) => [
-    nft.meta('nfproto'),
-    nft.is(Uint8Array.of(nfproto)),
-    nft.field('network', header[end], bytes),
-    nft.isIn(name + version),
-  ]);
-}
-
-function addressSets(name: string, addresses: readonly Uint8Array[]): nft.KeySet[] {
-  return FAMILIES.map(({ key, version }) => ({
-    name: name + version,
-    key,
-    elements: addresses.filter((address) => versionOf(address) === version),
-  }));
-}
-
-function prefixSets(name: string, included: readonly Prefix[], excluded: readonly Prefix[]): nft.KeySet[] {
-  return FAMILIES.map(({ key, version }) => {
-    const isOfVersion = ({ address }: Prefix): boolean => versionOf(address) === version;
-    return {
-      name: name + version,
-      key,
-      intervals: intervalsOf(included.filter(isOfVersion), excluded.filter(isOfVersion)),
-    };
-  });
-}
-
-function deviceSet(name: string, devices: readonly string[]): nft.KeySet {
-  return { name, key: 'device', elements: devices.map(nft.deviceKey) };
-}
-
-const holds = (mark: number): nft.Expression[] => [nft.bitwise(native32(MARK_MASK)), nft.is(native32(mark))];
-const marked = (mark: number): nft.Expression[] => [nft.meta('mark'), ...holds(mark)];
-const connectionMarked = (mark: number): nft.Expression[] => [nft.connection('mark'), ...holds(mark)];
-const withBits = (mark: number): nft.Expression => nft.bitwise(native32(~mark), native32(mark));
-const addMark = (mark: number): nft.Expression[] => [nft.meta('mark'), withBits(mark), nft.STORE_MARK];
-const hasProtocol = (protocol: number, negated = false): nft.Expression[] => [
-  nft.meta('l4proto'),
-  nft.is(Uint8Array.of(protocol), negated),
-];
-const comesBy = (device: string): nft.Expression[] => [nft.meta('iifname'), nft.is(nft.deviceKey(device))];
+const ASKED_SERVERS = { maxSize: 4, timeoutMs: 600_000 };
 
 /**
  * NAT beside transport mode. A plain packet passes conntrack on its way to the TUN device, and again when we
@@ -258,64 +197,24 @@ export function returnPathRules(
   };
 }
 
-export interface Guard {
-  readonly guarded: readonly Prefix[];
-  /** What may leave by an uplink, though it lies within a guarded prefix. */
-  readonly open: readonly Prefix[];
-  /** The same, for all but DNS. */
-  readonly neighbourhood: readonly Prefix[];
-  /** The devices by which anything may leave. */
-  readonly trusted: readonly string[];
-  readonly uplinks: readonly string[];
-}
-
-/**
- * The kill switch's second line. It stops what gets round the routing rules: a socket that is bound to an uplink, a
- * rule of the host's that comes before ours, and an exception whose own route has gone.
- */
-export function guardRules({ guarded, open, neighbourhood, trusted, uplinks }: Guard): nft.Ruleset {
-  const hasPort = (field: nft.Expression, port: number): nft.Expression[] => [
-    field,
-    nft.is(nft.portKey(port)),
-  ];
-  const allowed = [
-    marked(SOCKET_MARK),
-    [nft.meta('oifname'), nft.isIn('trusted')],
-    // A device that we do not know yet may be a new bridge, whose containers talk to each other.
-    [
+/** Notes the name servers that this host asks through the tunnel, so that the gateway can ask them outside it. */
+export function askedServerRules(device: string): nft.Ruleset {
+  const queries = [UDP, TCP].flatMap((protocol) =>
+    DNS_PORTS.map((port) => [...hasProtocol(protocol), nft.DESTINATION_PORT, nft.is(nft.portKey(port))]),
+  );
+  const rules = FAMILIES.flatMap(({ version, nfproto, header, bytes }) =>
+    queries.map((query) => [
       nft.meta('oifname'),
-      nft.isIn('untrusted', true),
-      nft.SOURCE_TYPE,
-      nft.is(native32(LOCAL_ADDRESS), true),
-    ],
-    [
-      ...hasProtocol(UDP),
-      ...hasPort(nft.SOURCE_PORT, DHCP_PORTS.client),
-      ...hasPort(nft.DESTINATION_PORT, DHCP_PORTS.server),
-    ],
-    ...LINK_UPKEEP.map((type) => [
-      ...hasProtocol(ICMPV6),
-      nft.field('transport', 0, 1),
-      nft.is(Uint8Array.of(type)),
+      nft.is(nft.deviceKey(device)),
+      nft.meta('nfproto'),
+      nft.is(Uint8Array.of(nfproto)),
+      ...query,
+      nft.field('network', header.DESTINATION, bytes),
+      nft.addToSet(`asked${version}`),
     ]),
-  ];
-  const dns = [UDP, TCP].map((protocol) => [...hasProtocol(protocol), nft.DESTINATION_PORT, nft.isIn('dns')]);
-  const blocked = [
-    ...testsFor('guarded', 'DESTINATION'),
-    ...testsFor('neighbourhood', 'DESTINATION').flatMap((test) => dns.map((query) => [...test, ...query])),
-  ];
-  const rules = [
-    ...allowed.map((test) => [...test, nft.ACCEPT]),
-    ...blocked.map((test) => [...test, nft.DROP]),
-  ];
+  );
   return {
-    sets: [
-      ...prefixSets('guarded', guarded, [...open, ...neighbourhood]),
-      ...prefixSets('neighbourhood', neighbourhood, open),
-      { name: 'dns', key: 'port', elements: DNS_PORTS.map(nft.portKey) },
-      deviceSet('trusted', trusted),
-      deviceSet('untrusted', uplinks),
-    ],
-    chains: [{ name: 'kill-switch', hook: 'postrouting', priority: 0, rules }],
+    sets: FAMILIES.map(({ key, version }) => ({ name: `asked${version}`, key, dynamic: ASKED_SERVERS })),
+    chains: [{ name: 'queries', hook: 'output', priority: 0, rules }],
   };
 }

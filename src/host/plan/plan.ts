@@ -3,7 +3,7 @@
  *
  *     uplinks.ts     which devices are not trusted            routes.ts      the routes, and the exceptions to them
  *     claims.ts      which prefixes are ours, in which table  rules.ts       which packets meet those tables
- *     firewall.ts    the nftables table
+ *     guard.ts       the kill switch's nftables rules         firewall.ts    the other nftables rules
  */
 import { type Config, socketKindOf } from '../../config/config.js';
 import type { Finding } from '../../health/finding.js';
@@ -23,7 +23,8 @@ import { type Rule, formatRule } from '../kernel/rules.js';
 import type { Ruleset } from '../kernel/ruleset.js';
 import { tablesOf } from '../marks.js';
 import { type Claim, type Claims, claimsOf } from './claims.js';
-import { catchAllRules, guardRules, natRules, returnPathRules } from './firewall.js';
+import { askedServerRules, catchAllRules, natRules, returnPathRules } from './firewall.js';
+import { guardRules } from './guard.js';
 import { PrefixIndex } from './prefixes.js';
 import { guardedAmong, neighbourhoodOf, planRoutes } from './routes.js';
 import { needsConntrack, ownerOf, planRules } from './rules.js';
@@ -122,6 +123,8 @@ function planFirewall(
   }
   if (tracks) firewall.returnPath = returnPathRules(name, uplinks, host.serverPorts);
   if (!running) return firewall;
+  if (situation.lookUpPort && host.nameServers.upstream.length === 0)
+    firewall.askedServers = askedServerRules(name);
 
   const rawEndpoints = (mode: string): Uint8Array[] => {
     const raw = new Set(

@@ -104,14 +104,15 @@ describe.each([false, true])('with encrypt: %s', (encrypt) => {
 });
 
 test.each([
-  ['a local stub, in a full tunnel', '127.0.0.1', ['0.0.0.0/0']],
-  ['a server within allowed_ips', NAME_SERVER, [INNER[4].to, '203.0.113.128/25']],
-])('a hub that has moved is found, though DNS goes by %s', async (_, server, allowed) => {
+  ['a local stub, in a full tunnel', '127.0.0.1', ['0.0.0.0/0'], false],
+  ['a local stub, in an encrypted one', '127.0.0.1', ['0.0.0.0/0'], true],
+  ['a server within allowed_ips', NAME_SERVER, [INNER[4].to, '203.0.113.128/25'], false],
+])('a hub that has moved is found, though DNS goes by %s', async (_, server, allowed, encrypt) => {
   const net = await network({ wire: false });
   await useNameServer(net, net.a, server, OUTER[4].to);
   await net.a.call('stubResolver', NAME_SERVER);
   await startGateways(net, {
-    peer: keyed(false),
+    peer: keyed(encrypt),
     a: { endpoint: 'hub.test', allowed_ips: allowed },
     b: { endpoint: undefined },
   });
@@ -121,7 +122,7 @@ test.each([
   );
   await net.router.call('nameServer', NAME_SERVER, '203.0.113.9');
   await answersWithin(net.a, 20);
-  await until(async () => !(await net.a.sh('ip rule')).includes('dport'));
+  expect(await net.a.sh(`ip route get ${NAME_SERVER} ipproto udp dport 53`)).toContain('dev ipcomp0');
 });
 
 test('with the name server silent, a site starts from the address that it knew, and stops at once', async () => {

@@ -1,0 +1,67 @@
+/** The kill switch's nftables rules. */
+import type { Prefix } from '../../wire/address.js';
+import { ICMPV6, TCP, UDP } from '../../wire/protocol.js';
+import * as nft from '../kernel/ruleset.js';
+import { SOCKET_MARK } from '../marks.js';
+import { deviceSet, hasProtocol, isFromHost, marked, prefixSets, testsFor } from './matches.js';
+import { DHCP_PORTS, DNS_PORTS } from './rules.js';
+
+/** ICMPv6's multicast listener and neighbour discovery messages. */
+const LINK_UPKEEP = [130, 131, 132, 133, 134, 135, 136, 143];
+
+export interface Guard {
+  readonly guarded: readonly Prefix[];
+  /** What may leave by an uplink, though it lies within a guarded prefix. */
+  readonly open: readonly Prefix[];
+  /** The same, for all but DNS. */
+  readonly neighbourhood: readonly Prefix[];
+  /** The devices by which anything may leave. */
+  readonly trusted: readonly string[];
+  readonly uplinks: readonly string[];
+}
+
+/**
+ * The kill switch's second line. It stops what gets round the routing rules: a socket that is bound to an uplink, a
+ * rule of the host's that comes before ours, and an exception whose own route has gone.
+ */
+export function guardRules({ guarded, open, neighbourhood, trusted, uplinks }: Guard): nft.Ruleset {
+  const hasPort = (field: nft.Expression, port: number): nft.Expression[] => [
+    field,
+    nft.is(nft.portKey(port)),
+  ];
+  const allowed = [
+    marked(SOCKET_MARK),
+    [nft.meta('oifname'), nft.isIn('trusted')],
+    // A device that we do not know yet may be a new bridge, whose containers talk to each other.
+    [nft.meta('oifname'), nft.isIn('untrusted', true), ...isFromHost(true)],
+    [
+      ...hasProtocol(UDP),
+      ...hasPort(nft.SOURCE_PORT, DHCP_PORTS.client),
+      ...hasPort(nft.DESTINATION_PORT, DHCP_PORTS.server),
+    ],
+    ...LINK_UPKEEP.map((type) => [
+      ...hasProtocol(ICMPV6),
+      nft.field('transport', 0, 1),
+      nft.is(Uint8Array.of(type)),
+    ]),
+  ];
+  const dns = [UDP, TCP].map((protocol) => [...hasProtocol(protocol), nft.DESTINATION_PORT, nft.isIn('dns')]);
+  const blocked = [
+    ...testsFor('guarded', 'DESTINATION'),
+    ...testsFor('neighbourhood', 'DESTINATION').flatMap((test) => dns.map((query) => [...test, ...query])),
+  ];
+  const rules = [
+    ...allowed.map((test) => [...test, nft.ACCEPT]),
+    ...blocked.map((test) => [...test, nft.DROP]),
+  ];
+  return {
+    sets: [
+      ...prefixSets('guarded', guarded, [...open, ...neighbourhood]),
+      ...prefixSets('neighbourhood', neighbourhood, open),
+      { name: 'dns', key: 'port', elements: DNS_PORTS.map(nft.portKey) },
+      deviceSet('trusted', trusted),
+      deviceSet('untrusted', uplinks),
+    ],
+    chains: [{ name: 'kill-switch', hook: 'postrouting', priority: 0, rules }],
+  };
+}
