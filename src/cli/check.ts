@@ -11,6 +11,7 @@ import { surveyHost } from '../host/survey.js';
 import { HISTORY_CPI } from '../wire/ipcomp.js';
 import type { CliCommand } from './command.js';
 import { addSettings, configFile, readSettings } from './options.js';
+import { foreseeUpgrade } from './upgrade.js';
 
 export function define(command: CliCommand): void {
   addSettings(command)
@@ -19,21 +20,37 @@ export function define(command: CliCommand): void {
       'Validate a configuration, say what on this host would hinder it, and print it with every default filled in. It needs no privileges.',
     )
     .argument('[file]', 'the configuration file, as with -c')
+    .option(
+      '--upgrade',
+      'in place of printing it, say what changes if this version takes over from the running gateway, and exit with 1 if the tunnel may be lost; needs NET_ADMIN',
+    )
     .examples({
       'before a start or a reload': 'ipcomp check gateway.yaml',
+      'before a restart into a new version': 'sudo ipcomp check --upgrade gateway.yaml',
       'turn flags into a file': 'ipcomp check --endpoint 192.0.2.2 --allowed-ips 198.51.100.2 > gateway.yaml',
     })
-    .action(async (file: string | undefined) => {
+    .action(async (file: string | undefined, { upgrade }: { upgrade?: boolean }) => {
       const flagged = command.getOptionValueSource('config') === 'cli' ? configFile(command) : undefined;
       if (file && flagged && file !== flagged)
         throw new InputError(`there are two files, ${file} and ${flagged}; check one at a time`);
       const { config, warnings } = readSettings(command, file);
       for (const warning of warnings) console.error(warning);
-      for (const { peer, cause, remedy } of await findings(config))
-        console.error(`on this host: ${peer ? `peer ${quote(peer)}: ` : ''}${cause}; ${remedy}`);
+      if (upgrade) return checkUpgrade(config);
+      for (const finding of await findings(config)) report('on this host', finding);
       for (const note of config.peers.flatMap(cpiNote)) console.error(note);
       process.stdout.write(describeConfig(config));
     });
+}
+
+function report(heading: string, { peer, cause, remedy }: Finding): void {
+  console.error(`${heading}: ${peer ? `peer ${quote(peer)}: ` : ''}${cause}; ${remedy}`);
+}
+
+async function checkUpgrade(config: Config): Promise<void> {
+  const { obstacles, notes } = await foreseeUpgrade(config);
+  for (const finding of notes) report('after the upgrade', finding);
+  for (const finding of obstacles) report('the upgrade may cut the tunnel', finding);
+  if (obstacles.length > 0) process.exitCode = 1;
 }
 
 /** Says which CPI is in use, where one that was set by hand mostly is not. */
