@@ -30,6 +30,7 @@ const COMPLETIONS = {
   zsh: 'usr/share/zsh/vendor-completions/_ipcomp',
   fish: 'usr/share/fish/vendor_completions.d/ipcomp.fish',
 };
+const UNITS = ['ipcomp@.service', 'ipcomp-block@.service', 'ipcomp-dns@.service', 'ipcomp-dns@.path'];
 const APP = 'usr/lib/ipcomp-gateway';
 const DOCS = 'usr/share/doc/ipcomp-gateway';
 
@@ -84,6 +85,7 @@ Section: net
 Priority: optional
 Installed-Size: ${installedKiB}
 Depends: ${depends.join(', ')}
+Recommends: iproute2
 Description: ${description}
  Start with /${DOCS}/docs/first-tunnel.md.
 `;
@@ -106,9 +108,9 @@ function stage(folder, architecture, givenNode) {
   for (const path of ['dist', 'package.json', addon, ...modules.map(([path]) => path)])
     copy(path, `${APP}/${path}`);
   run('find', [join(folder, APP), '-type', 'f', '-regex', '.*\\.\\(map\\|[cm]?ts\\)', '-delete']);
-  for (const path of ['README.md', 'docs', 'config']) copy(path, `${DOCS}/${path}`);
+  for (const path of ['README.md', 'CHANGELOG.md', 'docs', 'config']) copy(path, `${DOCS}/${path}`);
   copy('LICENSE', `${DOCS}/copyright`);
-  copy('deploy/ipcomp@.service', 'lib/systemd/system/ipcomp@.service');
+  for (const unit of UNITS) copy(`deploy/${unit}`, `lib/systemd/system/${unit}`);
   copy('deploy/debian', 'DEBIAN');
   if (node) copy(resolve(node.binary), `${APP}/node`);
   if (node) copy(resolve(node.licence), `${DOCS}/copyright.node`);
@@ -123,13 +125,7 @@ function stage(folder, architecture, givenNode) {
   }
 
   const glibc = glibcFor([join(root, addon), ...(node ? [node.binary] : [])]);
-  const depends = [
-    `libc6 (>= ${glibc})`,
-    node ? 'libstdc++6' : 'nodejs (>= 20)',
-    'iproute2',
-    'libdeflate0',
-    'passwd',
-  ];
+  const depends = [`libc6 (>= ${glibc})`, node ? 'libstdc++6' : 'nodejs (>= 20)', 'libdeflate0', 'passwd'];
   run('chmod', ['-R', 'u=rwX,go=rX', folder]);
   run('chmod', ['-R', '755', join(folder, 'DEBIAN')]);
   write('DEBIAN/control', control(architecture, depends, parseInt(run('du', ['-sk', folder]))));

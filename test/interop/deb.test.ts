@@ -1,12 +1,33 @@
 // The Debian package, on two Debian 12 systems that have systemd and no Node.
 import { readFileSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished } from 'vitest';
+import { stringify } from 'yaml';
+import {
+  HUB_DNS,
+  HUB_HOST,
+  HUB_NAME,
+  HUB_NETWORKS,
+  INSIDE_ANSWER,
+  INTERNET,
+  ROUTER_DNS,
+  branch,
+  chatter,
+  hubConfig,
+  reaches,
+  siteOf,
+  watchUplink,
+} from '../support/branch.js';
 import { noise } from '../support/data.js';
+import { keyOf } from '../support/encryption.js';
 import { IMAGES, makeImages } from '../support/images.js';
 import { testWith } from '../support/interop.js';
 import { ENV, ROOT, until } from '../support/lab.js';
 import { network, newLab } from '../support/live.js';
 import { HOSTS_FILE, follow, measureAndSetCpis, natBeforeSite, scpFrom } from '../support/manual.js';
+import { RELEASES, cliOf } from '../support/releases.js';
+import { siteConfig } from '../support/sites.js';
 
 const test = testWith(
   'systemd-nspawn',
@@ -18,7 +39,8 @@ const test = testWith(
 const PATIENCE_MS = 400_000;
 const UNCOMPRESSED = { ...ENV, DPKG_DEB_COMPRESSOR_TYPE: 'none' };
 
-const build = ({ a }, flags) => a.sh(`node ${ROOT}scripts/build-deb.js ${flags}`, { env: UNCOMPRESSED });
+const build = ({ a }, flags, root = ROOT) =>
+  a.sh(`node ${root}scripts/build-deb.js ${flags}`, { env: UNCOMPRESSED });
 
 const childOf = (pid) => readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').trim();
 
@@ -26,19 +48,11 @@ const childOf = (pid) => readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8
 async function boot(host, name, unit) {
   const { folder } = host.lab;
   const [root, group] = [`${folder}/${name}`, `/sys/fs/cgroup/${folder.split('/').at(-1)}-${name}`];
-  await host.sh(`mkdir ${name}; tar -C ${name} -xf ${IMAGES}/host.tar; cp *.deb ${name}/root
+  await host.sh(`mkdir -p ${name} hub/root; tar -C ${name} -xf ${IMAGES}/host.tar; cp *.deb ${name}/root
     cp ${host.lab.file('hosts', HOSTS_FILE)} ${name}/etc/hosts; echo localhost > ${name}/etc/hostname; : > ${name}/etc/resolv.conf
-    mount -t tmpfs none /run; mount -t cgroup2 none /sys/fs/cgroup; mkdir ${group}`);
+    mount -t tmpfs none /run; mount -t cgroup2 none /sys/fs/cgroup`);
   const nspawn = `systemd-nspawn --boot --directory ${root} --register=no --keep-unit --console=pipe --resolv-conf=off --capability=CAP_NET_ADMIN --bind-ro ${folder}/hub/root:/mnt`;
-  const system = host.spawn('sh', [
-    '-ec',
-    `echo $$ > ${group}/cgroup.procs
-     exec unshare --cgroup --pid --fork --mount-proc sh -ec 'umount /sys/fs/cgroup; mount -t cgroup2 none /sys/fs/cgroup; exec ${nspawn}'`,
-  ]);
-  onTestFinished(async () => {
-    await host.sh(`echo 1 > ${group}/cgroup.kill`);
-    await until(async () => (await host.run('find', [group, '-type', 'd', '-delete'])).code === 0);
-  });
+  let system;
   const sh = async (script) => {
     const init = childOf(childOf(system.child.pid));
     const file = host.lab.file(`script-${name}`, `cd /root; ${scpFrom('/mnt')}\n${script}`);
@@ -46,13 +60,36 @@ async function boot(host, name, unit) {
       `nsenter --target ${init} --all env -i PATH=/usr/sbin:/usr/bin:/sbin:/bin HOME=/root sh -ec "$(cat ${file})"`,
     );
   };
-  await until(
-    () => sh('systemctl is-active multi-user.target').catch(() => false),
-    () => `the boot: ${system.stdout}${system.stderr}`,
-    60_000,
-  );
-  await sh('chmod 666 /dev/net/tun'); // its own node, as udev would have it
-  return { sh, folder: `${root}/etc/ipcomp`, reload: () => sh(`systemctl reload ${unit}`) };
+  const powerOn = async () => {
+    system = host.spawn('sh', [
+      '-ec',
+      `mkdir ${group}; echo $$ > ${group}/cgroup.procs; mount -t tmpfs none /run
+       exec unshare --cgroup --pid --fork --mount-proc sh -ec 'umount /sys/fs/cgroup; mount -t cgroup2 none /sys/fs/cgroup; exec ${nspawn}'`,
+    ]);
+    await until(
+      () => sh('systemctl is-active multi-user.target').catch(() => false),
+      () => `the boot: ${system.stdout}${system.stderr}`,
+      60_000,
+    );
+  };
+  const powerOff = async () => {
+    await host.sh(`[ ! -d ${group} ] || echo 1 > ${group}/cgroup.kill`);
+    await until(
+      async () =>
+        (await host.run('sh', ['-c', `[ ! -d ${group} ] || find ${group} -type d -delete`])).code === 0,
+    );
+  };
+  onTestFinished(powerOff);
+  // The system has its own node, and no udev to open that to all.
+  await host.sh(`echo 'z /dev/net/tun 666' > ${name}/etc/tmpfiles.d/tun.conf`);
+  await powerOn();
+  return {
+    sh,
+    powerOn,
+    powerOff,
+    folder: `${root}/etc/ipcomp`,
+    reload: () => sh(`systemctl reload ${unit}`),
+  };
 }
 
 test(
@@ -89,6 +126,186 @@ test(
     expect(await net.b.sh('ip link')).not.toContain('ipcomp0');
     await site.sh('apt-get purge --yes ipcomp-gateway; test ! -e /var/lib/private/ipcomp');
     expect(await site.sh('sha256sum /etc/ipcomp/*')).toBe(files);
+  },
+  PATIENCE_MS,
+);
+
+const LAST_WITHOUT_KILL_SWITCH = RELEASES.find(({ commit }) => commit === '96eed33');
+const UNIT = 'ipcomp@site';
+const UPLINK = `[Match]
+Name=eth0
+[Network]
+Address=192.0.2.1/24
+Address=192.168.1.2/24
+Address=2001:db8:a::1/64
+Gateway=192.0.2.254
+Gateway=2001:db8:a::fe
+DNS=${ROUTER_DNS}
+LLMNR=no
+IPv6AcceptRA=no
+IPv6DuplicateAddressDetection=0
+`;
+
+/** A branch whose site is a system with the package `deb`, and has no name for its hub but from DNS. */
+async function packagedSite(net, deb) {
+  const site = await boot(net.a, 'site', UNIT);
+  await site.sh(`echo 127.0.0.1 localhost > /etc/hosts; echo nameserver ${ROUTER_DNS} > /etc/resolv.conf
+    apt-get install --yes ./${deb}`);
+  const status = async () => JSON.parse(await site.sh('ipcomp status --json'));
+  return {
+    ...site,
+    status,
+    pid: () => site.sh(`systemctl show --property MainPID --value ${UNIT}`),
+    servers: async () => (await site.sh('cat /etc/resolv.conf')).match(/(?<=^nameserver ).*/gm),
+    async configure(config) {
+      net.lab.file('site/root/site.yaml', stringify(config));
+      await site.sh('install -o ipcomp -m 600 site.yaml /etc/ipcomp/');
+    },
+    /** Runs the script, and waits until another gateway carries traffic. */
+    async restartedBy(script) {
+      const before = await status();
+      const output = await site.sh(script);
+      await until(
+        async () => (await status().catch(() => before)).started_at > before.started_at,
+        'a restart',
+      );
+      await Promise.all([reaches(net.a), reaches(net.lan)]);
+      return output;
+    },
+  };
+}
+
+const fullTunnel = (peer, device) =>
+  siteOf({ endpoint: HUB_NAME, allowed_ips: '0.0.0.0/0', ...peer }, device);
+const talk = ({ a, lan }, targets) => Promise.all([a, lan].map((host) => chatter(host, targets)));
+const isBlocked = async ({ a }) => (await a.sh('ip route show table all')).includes('unreachable');
+
+test(
+  'a site of 0.2.1 is upgraded with no leak, and not while its key is weak; nor does a boot leak, and removal lifts all',
+  async () => {
+    await makeImages();
+    const net = await branch();
+    const { a, b, lab } = net;
+    const oldCli = cliOf(LAST_WITHOUT_KILL_SWITCH);
+    await Promise.all([build(net, '', `${dirname(oldCli)}/../../`), build(net, '')]);
+    await a.sh('mv *_0.2.1_*.deb old.deb; mv ipcomp-gateway_*.deb new.deb');
+    const site = await packagedSite(net, 'old.deb');
+    const hubWith = (key) => ({ ...hubConfig(), peers: [{ ...hubConfig().peers[0], key }] });
+    const siteWith = (key, device) => fullTunnel({ key, quota: { bytes: '5GB' } }, device);
+    const weak = `${'A'.repeat(43)}=`;
+    const hub = await b.gateway(hubWith(weak), oldCli);
+    await site.configure(siteWith(weak));
+    await site.sh(`systemctl enable --now ${UNIT}`);
+    await reaches(a);
+
+    const pid = await site.pid();
+    await expect(site.sh('apt-get install --yes ./new.deb 2>&1')).rejects.toThrow(
+      /site.yaml:\d+: peers\[0\].key: this key is not random[^]*still runs the old version[^]*dpkg --configure -a/,
+    );
+    await site.sh(`systemctl start ${UNIT}`);
+    expect([await site.pid(), await isBlocked(net)]).toEqual([pid, false]);
+    await site.configure(siteWith(keyOf(1)));
+    await Promise.all([site.reload(), hub.reload(hubWith(keyOf(1)))]);
+    await Promise.all([reaches(a), reaches(net.lan)]);
+
+    // Version 0.2.1 leaves DNS and IPv6 outside while it runs.
+    await talk(net, [HUB_HOST[4], INTERNET[4]]);
+    const duringUpgrade = await watchUplink(net, 'port 9 or port 443');
+    expect(await site.restartedBy('dpkg --configure -a 2>&1')).toMatch(
+      /after the upgrade: DNS to 192.168.1.1 .* is blocked.*\nafter the upgrade: IPv6 .* is refused/,
+    );
+    expect(await duringUpgrade.leaks()).toEqual([]);
+    expect((await site.status()).version).not.toBe('0.2.1');
+
+    await talk(net, [HUB_HOST[6], INTERNET[6]]);
+    const uplink = await watchUplink(net);
+    await site.configure(siteWith(keyOf(1), { dns: HUB_DNS }));
+    await site.reload();
+    expect(await site.servers()).toEqual([HUB_DNS]);
+    for (const rewrite of [
+      'cat lease > /etc/resolv.conf',
+      'cp lease /etc/new; mv /etc/new /etc/resolv.conf',
+    ]) {
+      await until(
+        async () => (await site.sh('systemctl is-active ipcomp-dns@site || true')) === 'inactive\n',
+      );
+      await site.sh(`echo nameserver ${ROUTER_DNS} > lease; ${rewrite}`);
+      await until(async () => (await site.servers())?.join() === HUB_DNS, rewrite);
+    }
+    await site.restartedBy('dpkg --install new.deb');
+    expect(await site.sh('getent ahostsv4 intranet.example.org')).toContain(INSIDE_ANSWER);
+    await site.sh(`systemctl stop ${UNIT}; sleep 0.3`);
+    expect([await isBlocked(net), await site.servers()]).toEqual([true, [HUB_DNS]]);
+    expect(await uplink.leaks()).toEqual([]);
+
+    // The gateway is slow to start, so for a while the network is up without it.
+    lab.file('site/etc/systemd/network/uplink.network', UPLINK);
+    await site.sh(`systemctl enable systemd-networkd; cd /etc/systemd/system; mkdir ${UNIT}.service.d
+      printf '[Service]\\nExecStartPre=sleep 2\\n' > ${UNIT}.service.d/slow.conf`);
+    await site.powerOff();
+    await a.sh('ip link set eth0 down; ip address flush dev eth0');
+    await a.ipcomp('down');
+    expect(await isBlocked(net)).toBe(false);
+    await site.powerOn();
+    await Promise.all([reaches(a), reaches(net.lan)]);
+    expect(await uplink.leaks()).toEqual([]);
+    expect((await site.status()).problems).toEqual([]);
+
+    await site.sh(`rm -r /etc/systemd/system/${UNIT}.service.d; systemctl daemon-reload; ipcomp down`);
+    await sleep(3000); // longer than RestartSec
+    expect(await site.sh(`systemctl is-active ${UNIT} || true`)).toBe('inactive\n');
+    expect([await isBlocked(net), await site.servers()]).toEqual([false, [ROUTER_DNS]]);
+    expect(await uplink.leaks()).not.toEqual([]);
+    await site.sh(`systemctl start ${UNIT}`);
+    await reaches(a);
+    expect(await site.servers()).toEqual([HUB_DNS]);
+
+    // This one stands for a gateway in a container.
+    const other = await a.gateway(
+      siteConfig('a', {
+        interface: { name: 'other', listen_port: 10109, addresses: [] },
+        metrics: { listen: false },
+      }),
+    );
+    await site.sh('test -f /usr/share/doc/ipcomp-gateway/CHANGELOG.md; apt-get remove --yes ipcomp-gateway');
+    expect([await isBlocked(net), await site.servers()]).toEqual([false, [ROUTER_DNS]]);
+    expect(await a.sh('ip rule; ip -6 rule; nft list ruleset')).not.toContain('ipcomp0');
+    expect(other.process.code).toBeUndefined();
+  },
+  PATIENCE_MS,
+);
+
+test(
+  "the service gives interface.dns to systemd-resolved, spares an administrator's own, and waits for a late address",
+  async () => {
+    await makeImages();
+    const net = await branch();
+    await build(net, '');
+    const site = await packagedSite(net, 'ipcomp-gateway_*.deb');
+    net.lab.file('site/etc/systemd/network/uplink.network', UPLINK);
+    await site.sh(`apt-get install --yes --no-install-recommends dbus systemd-resolved
+      systemctl start dbus systemd-networkd; systemctl restart systemd-resolved`);
+    await net.b.gateway(hubConfig());
+    const config = (dns) => ({
+      ...siteOf({ endpoint: HUB_NAME, allowed_ips: HUB_NETWORKS }, { dns }),
+      metrics: { listen: '10.1.0.9:10108' },
+    });
+    const servers = async () => (await site.sh('resolvectl dns ipcomp0')).split(':')[1].trim();
+    await site.configure(config(HUB_DNS));
+    await site.sh(`systemctl start ${UNIT} || true`);
+    await until(async () => (await site.sh(`journalctl -u ${UNIT}`)).includes('cannot serve metrics'));
+    await net.a.sh('ip address add 10.1.0.9/24 dev lan');
+    await until(async () => (await site.sh(`systemctl is-active ${UNIT} || true`)) === 'active\n');
+    await reaches(net.a);
+    expect(await servers()).toBe(HUB_DNS);
+    expect(await site.sh('getent ahostsv4 intranet.example.org')).toContain(INSIDE_ANSWER);
+
+    await site.configure(config(undefined));
+    await site.reload();
+    expect(await servers()).toBe('');
+    await site.sh('resolvectl dns ipcomp0 10.9.0.54');
+    await site.reload();
+    expect(await servers()).toBe('10.9.0.54');
   },
   PATIENCE_MS,
 );

@@ -19,7 +19,7 @@ if [ ! -f host.tar ]; then
   mmdebstrap --quiet --variant=apt --skip=cleanup/apt/lists bookworm base "deb $mirror bookworm main" \
     --customize-hook='mkdir -p "$1/repository/partial"
       APT_CONFIG=$MMDEBSTRAP_APT_CONFIG apt-get -qq -o Dir::Cache::Archives="$1/repository" \
-        install --download-only --no-install-recommends iproute2 libdeflate0 gcc libc6-dev systemd sudo iputils-ping'
+        install --download-only --no-install-recommends iproute2 libdeflate0 gcc libc6-dev systemd sudo iputils-ping dbus systemd-resolved'
   (cd base/repository && apt-ftparchive packages . > Packages)
   echo 'deb [trusted=yes] file:/repository ./' > base/etc/apt/sources.list
   rm -rf base/var/lib/apt/lists/*
