@@ -19,10 +19,11 @@ RUN apt-get update \
  && rm -rf /var/lib/apt/lists/* \
  && groupadd --gid 10108 ipcomp \
  && useradd --uid 10108 --gid ipcomp --groups dialout --no-log-init --home-dir /var/lib/ipcomp ipcomp \
- && install --directory --owner ipcomp --group root --mode 770 /var/lib/ipcomp
+ && install --directory --owner ipcomp --group root --mode 770 /var/lib/ipcomp \
+ && install --directory --owner nobody /run/ipcomp-host
 COPY --from=build /app/entrypoint.sh /usr/local/bin/ipcomp-entrypoint
 COPY --from=build /app/ipcomp.sh /usr/local/bin/ipcomp
-COPY --from=build /app/package.json /app/settings.sh /app/
+COPY --from=build /app/package.json /app/settings.sh /app/name-servers.sh /app/
 COPY --from=build /app/node_modules /app/node_modules
 COPY --from=build /app/prebuilds /app/prebuilds
 COPY --from=build /app/dist /app/dist

@@ -7,6 +7,10 @@
 #
 #     IPCOMP_ENDPOINT=192.0.2.2 IPCOMP_ADDRESSES=198.51.100.1/24 IPCOMP_ALLOWED_IPS=198.51.100.2 docker compose up -d
 #
+# An encrypted tunnel's kill switch outlasts its container. To lift it:
+#
+#     docker compose stop gateway && docker compose run --rm gateway down
+#
 # A later "up" that gives no tunnel keeps the last one's variables. To keep the files in another folder, name it as
 # CONFIG_DIR in a file .env here.
 
@@ -30,11 +34,13 @@ services:
     security_opt: ['no-new-privileges:true']
     devices: [/dev/net/tun] # for PPP on a serial line, add its device
     restart: unless-stopped
+    depends_on: [name-servers]
     working_dir: /etc/ipcomp
     volumes:
       - ${CONFIG_DIR:-.}:/etc/ipcomp:ro
       - state:/var/lib/ipcomp
       - /run/ipcomp-docker:/run/ipcomp # the host's memory, where the latest totals outlive a kill
+      - name-servers:/run/ipcomp-host:ro
     environment:
       - RUN_AS=${RUN_AS:-ipcomp}
       - RUNTIME_DIRECTORY=/run/ipcomp/totals
@@ -91,5 +97,24 @@ services:
       - IPCOMP_WORKERS
       - IPCOMP_LOG_LEVEL
 
+  # Tells the gateway the host's current name servers. It is a container of its own, with no privilege and no
+  # network, so that the gateway cannot see the host's /etc or /run.
+  name-servers:
+    build: { context: .., args: [BUILD_IMAGE, RUNTIME_IMAGE] }
+    entrypoint: [sh, /app/name-servers.sh, /host, /run/ipcomp-host/resolv.conf]
+    user: nobody
+    network_mode: none
+    read_only: true
+    cap_drop: [ALL]
+    security_opt: ['no-new-privileges:true']
+    restart: unless-stopped
+    healthcheck: { test: [CMD, test, -w, /run/ipcomp-host] }
+    stop_signal: SIGKILL
+    volumes:
+      - /etc:/host/etc:ro # whole folders, since a mounted file does not follow a rename
+      - /run:/host/run:ro
+      - name-servers:/run/ipcomp-host
+
 volumes:
   state:
+  name-servers:

@@ -4,13 +4,15 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, expect, onTestFinished } from 'vitest';
 import { stringify } from 'yaml';
 import { CONTENT_BYTES, contentOf } from '../../src/cli/demo/plan.js';
+import { reaches } from '../support/branch.js';
 import { prose, sha256 } from '../support/data.js';
+import { encrypted } from '../support/encryption.js';
 import { COPY_TREE, IMAGES, makeImages } from '../support/images.js';
 import { testWith } from '../support/interop.js';
 import { ENV, Lab, ROOT, until } from '../support/lab.js';
 import { transfer } from '../support/live.js';
 import { HOSTS_FILE, follow, measureAndSetCpis, natBeforeSite, scpFrom } from '../support/manual.js';
-import { OUTER, siteConfig, sites } from '../support/sites.js';
+import { INNER, OUTER, siteConfig, sites } from '../support/sites.js';
 
 const test = testWith('dockerd', 'docker-compose', 'mmdebstrap', 'apt-ftparchive');
 const COMPOSE = { 1.29: 'docker-compose', 2: `${IMAGES}/compose-2` };
@@ -218,6 +220,69 @@ test(
 );
 
 test(
+  "a container follows the host's name servers, changes its user, and is upgraded and taken down as the manual says",
+  async () => {
+    const net = await (started ??= start());
+    const { a, b, router } = net;
+    const [SILENT, WORKING, THIRD] = ['198.18.0.1', '198.18.0.2', '198.18.0.3'];
+    await router.sh(`ip address add ${WORKING} dev lo; ip route add blackhole 198.18.0.0/24`);
+    await router.call('nameServer', WORKING, OUTER[4].to);
+    // The host's /etc is an overlay, which takes the changes.
+    await a.sh(`mkdir overlay; mount -t tmpfs none overlay; cd overlay; mkdir upper work
+      mount -t overlay none -o lowerdir=/etc,upperdir=upper,workdir=work /etc
+      rm -f /etc/resolv.conf; echo nameserver ${SILENT} > /etc/resolv.conf`);
+    onTestFinished(() => a.sh('umount --lazy /etc'));
+    const hub = await b.gateway(siteConfig('b', { peer: encrypted() }));
+    onTestFinished(() => hub.process.stop().then(() => b.ipcomp('down')));
+
+    const folder = `${lab.folder}/roaming/deploy`;
+    await a.sh(`mkdir -p ${folder} bin; cd ${folder}/..; ${COPY_TREE}`);
+    const config = siteConfig('a', { peer: { ...encrypted(), endpoint: 'far.example.net' } });
+    lab.file('roaming/deploy/site.yaml', stringify(config));
+    await a.sh(`install ${lab.file('docker.sh', `#!/bin/sh\nshift; exec ${COMPOSE[2]} "$@"\n`)} bin/docker`);
+    const sh = (script) =>
+      a.sh(script, {
+        cwd: folder,
+        env: { ...env, ...BASES, HOME: folder, PATH: `${lab.folder}/bin:${env.PATH}` },
+      });
+    onTestFinished(() => sh('docker compose down --volumes'), PATIENCE_MS);
+    const inGateway = (command) => sh(`docker compose exec -T gateway ${command}`);
+    const status = async () => JSON.parse(await inGateway('ipcomp status --json'));
+    const copied = (text) =>
+      until(async () => (await inGateway('cat /run/ipcomp-host/resolv.conf').catch(() => {})) === text, text);
+
+    await sh('RUN_AS=root IPCOMP_CONFIG=site.yaml docker compose up -d');
+    await copied(`nameserver ${SILENT}\n`);
+    await a.sh(`mkdir -p /run/systemd/resolve; cd /run/systemd/resolve
+      printf 'nameserver 127.0.0.53\\noptions edns0\\nsearch example.org' > stub-resolv.conf; echo nameserver ${WORKING} > resolv.conf
+      ln -sf /run/systemd/resolve/stub-resolv.conf /etc/resolv.conf`);
+    await copied(`search example.org\nnameserver ${WORKING}\n`);
+    await reaches(a, INNER[4].to);
+    await a.sh(
+      `rm -r /run/systemd/resolve; echo nameserver ${THIRD} > /etc/new; mv /etc/new /etc/resolv.conf`,
+    );
+    await copied(`nameserver ${THIRD}\n`);
+    await a.sh(`echo nameserver ${WORKING} > /run/lease.conf; ln -sf ../run/lease.conf /etc/resolv.conf`);
+    await copied(`nameserver ${WORKING}\n`);
+    await transfer(net, prose(100_000));
+
+    // With no variables, the settings are the last ones and the user is ipcomp.
+    const site = { sh };
+    await follow({ site }, 'Upgrading', 'deployment.md');
+    await reaches(a, INNER[4].to);
+    expect((await until(() => status().catch(() => {}))).this_month.tx.inner_bytes).toBeGreaterThan(100_000);
+    expect(await inGateway('stat -c %U /var/lib/ipcomp/totals-ipcomp0.json')).toBe('ipcomp\n');
+    expect(await sh('docker compose logs gateway')).not.toMatch(/permission denied/i);
+
+    await sh('docker compose stop gateway');
+    expect(await a.sh('ip route show table all')).toContain(`unreachable ${INNER[4].to}`);
+    await follow({ site }, 'Containers', 'deployment.md');
+    expect(await a.sh('ip route show table all; ip rule; ip link')).not.toMatch(/unreachable|ipcomp0/);
+  },
+  PATIENCE_MS,
+);
+
+test(
   'the first-tunnel page works with containers, whose keys belong to another user',
   async () => {
     const net = await (started ??= start());
@@ -246,7 +311,7 @@ test(
     };
     // The site is given the image, which its own engine would take as long to build again.
     await hosts.hub.sh(
-      `docker compose build gateway; command docker save ${PROJECT}-gateway | command docker --host ${siteEngine} load`,
+      `docker compose build; command docker save ${PROJECT}-gateway ${PROJECT}-name-servers | command docker --host ${siteEngine} load`,
     );
 
     await follow(hosts, 'With containers');
