@@ -193,7 +193,10 @@ test.each([
   ['a default route in a table of its own', FULL, route('0.0.0.0/0', 'wg0', undefined, { table: 51820 })],
   ['half of one', FULL, route('0.0.0.0/1', 'wg0')],
 ])('another VPN keeps %s that it had first, and not one that was ours', (_, peer, rival) => {
-  const host = withDevice(WIREGUARD, rival);
+  const host = {
+    ...withDevice(WIREGUARD, rival),
+    rules: [{ action: 'lookup', target: 51820, mask: -1, inverted: true }],
+  };
   const yielded = planOf(peer, { host });
   expect([fateOf(yielded, '10.1.0.1'), fateOf(yielded, '2001:db8::1'), ...kinds(yielded)]).toEqual([
     'host',
@@ -201,6 +204,22 @@ test.each([
     'route_taken',
   ]);
   expect(kinds(planOf(peer, { host: { ...host, own: planOf(peer) } }))).toEqual([]);
+});
+
+test.each([
+  ['serves one source', route('0.0.0.0/0', 'wg0', undefined, { table: 200 })],
+  ['is a standby', route('0.0.0.0/0', 'wg0', undefined, { metric: 900 })],
+  ['is the only one of its IP version', route('::/0', 'wg0')],
+])("another VPN's default route that %s takes nothing from a full tunnel", (_, other) => {
+  const rules = [{ action: 'lookup', target: 200, mask: 0, from: addressWithLength('10.7.0.1') }];
+  const plan = planOf(
+    { ...FULL, allowed_ips: ['0.0.0.0/0', '::/0'] },
+    { host: { ...withDevice(WIREGUARD, other), rules } },
+  );
+  expect([fateOf(plan, '198.18.0.1'), fateOf(plan, '2001:db8::1'), ...kinds(plan)]).toEqual([
+    'tunnel',
+    'tunnel',
+  ]);
 });
 
 test('a VPN that is the only way out is an uplink', () => {

@@ -123,6 +123,11 @@ export const HOST_PROBLEMS = {
     cause: `packets for ${address} come through the tunnel, and this host does not forward`,
     remedy: `run "sysctl ${setting}=1"`,
   }),
+  neighboursCutOff: (network: string, givenAs: GivenAs) => ({
+    kind: 'forwarding_blocked',
+    cause: `packets for ${network} come through the tunnel, and the kill switch keeps them off that network, which is an uplink's and not private`,
+    remedy: `if it is your LAN, set ${formatSetting(givenAs, 'interface.outside', network)}`,
+  }),
   forwardingDropped: (
     device: string,
     { family, table, name }: { family: string; table: string; name: string },

@@ -4,9 +4,10 @@ import type { LocalHostSample } from '../datapath/local-hosts.js';
 import type { Finding } from '../health/finding.js';
 import { HOST_PROBLEMS } from '../health/host.js';
 import { sameAddress } from '../path/endpoint.js';
-import { covers, formatAddress } from '../wire/address.js';
+import { covers, formatAddress, formatPrefix } from '../wire/address.js';
 import { networksOf } from './checks.js';
 import type { DroppingChain } from './kernel/nftables.js';
+import type { HostPlan } from './plan/plan.js';
 import { type Survey, setting } from './survey.js';
 
 /** A sample counts for this many seconds. */
@@ -36,22 +37,23 @@ export class ForwardingWatch {
     if (destination && isOthers(destination)) this.inbound = { at: this.now, address: destination };
   }
 
-  /** `uplinks` names the devices that lead to the internet, and so are no sign of a LAN. */
   finding(
     config: Config,
     host: Survey,
-    uplinks: readonly string[],
+    { uplinks, cutOff }: HostPlan,
     chain: DroppingChain | undefined,
   ): Finding | undefined {
     const { now, inbound } = this;
-    if (now - this.outboundAt < MEMORY_S) return undefined;
     const isWanted = now - inbound.at < MEMORY_S;
+    const network = isWanted ? cutOff.find((each) => covers(each, inbound.address)) : undefined;
+    if (network) return HOST_PROBLEMS.neighboursCutOff(formatPrefix(network), config.givenAs);
+    if (now - this.outboundAt < MEMORY_S) return undefined;
     const path = inbound.address.length === 4 ? 'ipv4/ip_forward' : 'ipv6/conf/all/forwarding';
     if (isWanted && setting(path) === 0)
       return HOST_PROBLEMS.forwardingOff(`net.${path.replaceAll('/', '.')}`, formatAddress(inbound.address));
     if (chain === undefined) return undefined;
     const hasLan = networksOf(config, host).some(
-      ({ name }) => !uplinks.includes(name) && !CONTAINER_DEVICES.test(name),
+      ({ name }) => !uplinks.devices.includes(name) && !CONTAINER_DEVICES.test(name),
     );
     const tunnels = config.peers.some(({ mode }) => mode === 'tunnel');
     return isWanted || (hasLan && tunnels && this.outboundAt < 0)

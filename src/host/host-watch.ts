@@ -6,7 +6,8 @@ import { Notifications, ROUTING_GROUPS, isRoutingChange } from './kernel/notific
 import type { Route } from './kernel/routes.js';
 import { readNameServers } from './name-servers.js';
 import type { HostPlan } from './plan/plan.js';
-import { type Survey, readServerPorts, routeFilter } from './survey.js';
+import { readServerPorts } from './ports.js';
+import { type Survey, routeFilter } from './survey.js';
 
 /** Changes come in bursts, and those within this long share a survey. */
 const MIN_DELAY_MS = 20;

@@ -7,10 +7,11 @@ import { type Link, readLinks, setAlias } from './kernel/links.js';
 import { withSocket } from './kernel/netlink.js';
 import { readRules } from './kernel/rules.js';
 import { readNameServers, setNameServers } from './name-servers.js';
-import { Netfilter } from './netfilter.js';
+import { Netfilter, devicesWithTables } from './netfilter.js';
 import { type HostPlan, NOTHING, planHost } from './plan/plan.js';
 import { ownerOf } from './plan/rules.js';
 import { situationAtRest } from './plan/situation.js';
+import { readClientPorts } from './ports.js';
 import { changesBetween, makeChanges } from './routing.js';
 import { type Survey, surveyHost } from './survey.js';
 
@@ -22,9 +23,11 @@ const isGateways = ({ alias = '' }: Link): boolean => Object.values(ALIASES).inc
 /** The devices of the gateways that run on this host, and of those that have stopped and left something. */
 export function findGateways(): { name: string; running: boolean }[] {
   const running = withSocket(readLinks).flatMap((device) => (isGateways(device) ? [device.name] : []));
-  const others = [...withSocket(readRules).map(ownerOf), readNameServers().changedBy].flatMap(
-    (name) => name ?? [],
-  );
+  const others = [
+    ...withSocket(readRules).map(ownerOf),
+    ...devicesWithTables(),
+    readNameServers().changedBy,
+  ].flatMap((name) => name ?? []);
   return [...new Set([...running, ...others])].map((name) => ({ name, running: running.includes(name) }));
 }
 
@@ -49,7 +52,7 @@ export async function block(config: Config): Promise<void> {
   const host = await surveyHost(name, config);
   const device = host.devices.find((each) => each.name === name);
   if (device && isGateways(device)) return;
-  const plan = planHost(situationAtRest(config, host));
+  const plan = planHost({ ...situationAtRest(config, host), clientPorts: readClientPorts() });
   // A gateway of version 0.2 keeps none, and its own routes must stay until it is stopped.
   if (device === undefined) leave(name, plan, host.own, host);
   else if (plan.rules.length > 0) leave(name, plan, NOTHING, host);

@@ -84,7 +84,10 @@ export function readNameServers(dns: readonly Uint8Array[] = []): NameServers {
     upstreamHosts,
     search: valuesOf('(?:search|domain)', own),
     isResolved,
-    hasOurs: ours.every((server) => inForce.includes(server)),
+    hasOurs:
+      isResolved || copy
+        ? ours.every((server) => inForce.includes(server))
+        : String(inForce) === String(ours),
     isInContainer: copy !== undefined,
     changedBy: OUR_LINES.exec(text)?.[1],
   };

@@ -7,6 +7,7 @@ import { NETFILTER } from './kernel/netlink.js';
 import { type DroppingChain, Nftables } from './kernel/nftables.js';
 import { FIREWALL_GROUP, Notifications } from './kernel/notifications.js';
 import { NFT_TABLE_PREFIX } from './marks.js';
+import { GUARD_CHAIN } from './plan/guard.js';
 import type { HostPlan } from './plan/plan.js';
 import { setting } from './survey.js';
 
@@ -105,6 +106,17 @@ export class Netfilter {
     this.isFilled = false;
     if (++this.refills <= MAX_REFILLS_PER_TICK) this.fill();
   }
+}
+
+/** The devices for which the host has a table of ours, as a saved ruleset can bring back. Only root is told. */
+export function devicesWithTables(): string[] {
+  if (!isLoaded()) return [];
+  const nftables = new Nftables();
+  const tables = nftables.tablesWithChain(GUARD_CHAIN);
+  nftables.close();
+  return tables.flatMap((table) =>
+    table.startsWith(NFT_TABLE_PREFIX) ? [table.slice(NFT_TABLE_PREFIX.length)] : [],
+  );
 }
 
 /** Whether asking about nftables would load no module. */

@@ -20,6 +20,7 @@ import { Netfilter } from './netfilter.js';
 import type { PathResolver } from './path-resolver.js';
 import { type HostPlan, NOTHING, planHost } from './plan/plan.js';
 import type { PeerAddress } from './plan/situation.js';
+import { readClientPorts } from './ports.js';
 import { RepairLog, restoredBy } from './repair-log.js';
 import { type Holdings, changesBetween, makeChanges } from './routing.js';
 import { type Survey, surveyHost } from './survey.js';
@@ -52,7 +53,9 @@ export class HostReconciler {
   private checked: Finding[] = [];
   private refusal: string | undefined;
   private nameServerFault: { error: string; since: number } | undefined;
+  private givenNameServers: readonly Uint8Array[] = [];
   private tracksConnections = false;
+  private readonly clientPorts = readClientPorts();
 
   /** The settings in force are those of `worker`. */
   constructor(
@@ -92,13 +95,13 @@ export class HostReconciler {
 
   /** For a start or a reload: sets the device up, and throws if the kernel refuses anything. */
   async establish(): Promise<void> {
-    const before = this.plan.nameServers;
     const refusal = this.setDevice(true);
     if (refusal) throw new Error(refusal);
     await this.survey();
     this.apply(this.planFor(true));
     if (this.refusal) throw new Error(this.refusal);
-    await this.keepNameServers(!isDeepStrictEqual(before, this.plan.nameServers));
+    await this.keepNameServers(!isDeepStrictEqual(this.givenNameServers, this.plan.nameServers));
+    this.givenNameServers = this.plan.nameServers;
     this.resolver.names.retry();
     // Now, and not during the first traffic, for the notifications of our own changes.
     await this.inspect();
@@ -149,7 +152,7 @@ export class HostReconciler {
   findings(): Finding[] {
     const { outage, config, host, nameServerFault: fault } = this;
     const { refusal, blockingChain } = this.netfilter;
-    const forwarding = this.forwarding.finding(config, host, this.plan.uplinks.devices, blockingChain);
+    const forwarding = this.forwarding.finding(config, host, this.plan, blockingChain);
     const isOverdue = fault !== undefined && performance.now() - fault.since > NAME_SERVER_GRACE_MS;
     return [
       ...(outage ? [outage] : []),
@@ -203,6 +206,7 @@ export class HostReconciler {
       running,
       peers: this.peerAddresses(),
       knownUplinks: this.plan.uplinks.devices,
+      clientPorts: this.clientPorts,
       lookUpPort: hasNames && this.network.needsDirectLookUps ? this.network.direct.port : undefined,
       assigned: assigned.flatMap(({ address, clash }) => (clash ? [] : [address])),
       tracksConnections: this.tracksConnections,

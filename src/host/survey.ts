@@ -1,5 +1,5 @@
 /** Reads the host's network configuration, which needs no privileges. */
-import { closeSync, existsSync, openSync, readSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import type { Config } from '../config/config.js';
 import type { IpVersion } from '../wire/address.js';
 import { type Link, readLinks } from './kernel/links.js';
@@ -9,13 +9,10 @@ import { type PortRange, type Rule, readRules } from './kernel/rules.js';
 import { isSignedBy, tablesOf } from './marks.js';
 import { type NameServers, readNameServers, readText } from './name-servers.js';
 import { PrefixIndex, isDefault } from './plan/prefixes.js';
+import { readServerPorts } from './ports.js';
 
 /** Of the host's routes by a router that lie within the tunnel's prefixes, this many are heeded. */
 export const MAX_ROUTES = 4096;
-const MAX_HIGH_PORTS = 16;
-const DEFAULT_CLIENT_PORTS = '32768 60999';
-/** The kernel lists the listening sockets first, and this holds some hundreds. */
-const LISTENERS_BYTES = 64 << 10;
 const LOCAL_TABLE = 255;
 
 export interface Survey {
@@ -41,37 +38,6 @@ export interface Survey {
 export function setting(path: string): number | undefined {
   const text = readText(`/proc/sys/net/${path}`);
   return text === undefined ? undefined : Number(text);
-}
-
-function listeningPorts(file: string): number[] {
-  if (!existsSync(file)) return [];
-  const [fd, bytes] = [openSync(file, 'r'), Buffer.alloc(LISTENERS_BYTES)];
-  const listeners = (end: number): RegExpMatchArray[] => [
-    ...bytes.toString('latin1', 0, end).matchAll(/^ *\d+: (\w+):(\w{4}) \w+:\w{4} (\w\w) /gm),
-  ];
-  const LISTENING = '0A';
-  let end = 0;
-  for (let count = 1; count > 0 && listeners(end).every(([, , , state]) => state === LISTENING); end += count)
-    count = readSync(fd, bytes, end, bytes.length - end, null);
-  closeSync(fd);
-  const isLoopback = /^(\w{6}7F|0{24}01000000)$/;
-  return listeners(end).flatMap(([, host, port, state]) =>
-    state === LISTENING && !isLoopback.test(host) ? [parseInt(port, 16)] : [],
-  );
-}
-
-/** All but the range that the kernel gives clients their ports from, and those within it on which a server listens. */
-export function readServerPorts(): PortRange[] {
-  const range = readText('/proc/sys/net/ipv4/ip_local_port_range') ?? DEFAULT_CLIENT_PORTS;
-  const [low, high] = range.trim().split(/\s+/).map(Number);
-  const listening = new Set(['/proc/net/tcp', '/proc/net/tcp6'].flatMap(listeningPorts));
-  const within = [...listening].filter((port) => port >= low && port <= high).sort((a, b) => a - b);
-  const ranges: PortRange[] = [
-    [1, low - 1],
-    ...within.slice(0, MAX_HIGH_PORTS).map((port) => [port, port] as const),
-    [high + 1, 65534], // a rule takes no higher
-  ];
-  return ranges.filter(([first, last]) => first <= last);
 }
 
 /** Returns a test of whether a route can bear on the gateway of this device. */

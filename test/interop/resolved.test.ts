@@ -40,6 +40,7 @@ const lookUp = async (host) =>
 test('with interface.dns, names resolve through the hub and never by the uplink, until "down"', async () => {
   const net = await branchWithResolved();
   const { a } = net;
+  await a.sh(`resolvectl dns eth0 ${ROUTER_DNS} ${HUB_DNS} 2001:db8:a::fe`); // a network may hand out the same server
   const before = await a.sh('resolvectl dns; resolvectl domain; cat /etc/resolv.conf');
   const config = siteOf({ endpoint: HUB_NAME, allowed_ips: ['0.0.0.0/0'] }, { dns: [HUB_DNS] });
   const alsoCheck = () =>
@@ -49,7 +50,7 @@ test('with interface.dns, names resolve through the hub and never by the uplink,
 
   await site.reload(siteOf({ allowed_ips: ['0.0.0.0/0'] }));
   expect((await problem(site, 'dns_blocked')).cause).toContain(ROUTER_DNS);
-  expect(await a.sh('resolvectl dns')).not.toContain(HUB_DNS);
+  expect(await a.sh('resolvectl dns ipcomp0')).not.toContain(HUB_DNS);
 
   expect((await a.ipcomp('down')).code).toBe(0);
   expect(await a.sh('resolvectl dns; resolvectl domain; cat /etc/resolv.conf')).toBe(before);

@@ -48,6 +48,7 @@ export interface Link {
   readonly mtu: number;
   readonly alias?: string;
   readonly isTunnel: boolean;
+  readonly isBridge: boolean;
   /** The device's own rp_filter: 0 for off, 1 for strict, 2 for loose. */
   readonly rpFilter: number;
   /** The addresses of global scope, each with its prefix length. */
@@ -85,6 +86,7 @@ export function readLinks(socket: Netlink): Link[] {
       mtu: numberOf(fields.get(LINK.mtu)) ?? 0,
       alias: textOf(fields.get(LINK.alias)),
       isTunnel: TUNNEL_KINDS.includes(kind) && readNative16(body, 2) !== ETHERNET,
+      isBridge: kind === 'bridge',
       rpFilter: numberOf(ipv4.get(IPV4_SETTINGS)?.subarray(4 * (RP_FILTER - 1))) ?? 0,
       addresses: own.flatMap(({ prefix, isGlobal }) => (isGlobal ? [prefix] : [])),
       linkLocal: own.flatMap(({ prefix, isGlobal }) => (isGlobal ? [] : [prefix])),

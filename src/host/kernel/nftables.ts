@@ -43,7 +43,7 @@ const [INTERVALS, TIMED_AND_DYNAMIC] = [0x04, 0x30];
 const NAMES_NOTE = Buffer.concat([Buffer.of(0, 4), Buffer.from(Uint32Array.of(1).buffer)]);
 
 const HOOKS = { prerouting: 0, input: 1, forward: 2, output: 3, postrouting: 4 };
-const META = { mark: 3, iifname: 6, oifname: 7, nfproto: 15, l4proto: 16 };
+const META = { mark: 3, iif: 4, iifname: 6, oifname: 7, nfproto: 15, l4proto: 16 };
 const CONNECTION = { state: 0, direction: 1, status: 2, mark: 3 };
 const HEADERS = { network: 1, transport: 2 };
 const KEYS = {
@@ -127,6 +127,12 @@ export class Nftables {
   /** The names of the tables of the family `inet`. */
   tables(): string[] {
     return Array.from(this.dump('getTable', INET), ({ table }) => table);
+  }
+
+  tablesWithChain(name: string): string[] {
+    return Array.from(this.dump('getChain', INET), ({ table, fields }) =>
+      textOf(fields.get(CHAIN_NAME)) === name ? [table] : [],
+    ).flat();
   }
 
   /** Whether any table of the host's has a chain that translates addresses. */

@@ -2,7 +2,7 @@
 import { native32 } from './netlink.js';
 
 export type Expression =
-  | { readonly op: 'meta'; readonly key: 'mark' | 'iifname' | 'oifname' | 'nfproto' | 'l4proto' }
+  | { readonly op: 'meta'; readonly key: 'mark' | 'iif' | 'iifname' | 'oifname' | 'nfproto' | 'l4proto' }
   | { readonly op: 'connection'; readonly key: 'state' | 'direction' | 'status' | 'mark' }
   /** `second` loads the register's second word. */
   | {

@@ -12,11 +12,19 @@
  */
 import type { Finding } from '../../health/finding.js';
 import { HOST_PROBLEMS } from '../../health/host.js';
-import { type Prefix, formatPrefix, hostPrefix, isHost, networkOf, versionOf } from '../../wire/address.js';
+import {
+  type IpVersion,
+  type Prefix,
+  formatPrefix,
+  hostPrefix,
+  isHost,
+  networkOf,
+  versionOf,
+} from '../../wire/address.js';
 import { MAIN_TABLE, PROTOCOLS, type Route } from '../kernel/routes.js';
 import type { Situation } from './situation.js';
 import { PrefixIndex, everything, isDefault } from './prefixes.js';
-import { type Uplinks, isTrusted } from './uplinks.js';
+import { type Uplinks, commonRoutes, isTrusted } from './uplinks.js';
 
 export interface Claim {
   readonly prefix: Prefix;
@@ -87,20 +95,25 @@ function rivalsOf(
   { config, host }: Situation,
   uplinks: Uplinks,
 ): Map<Unplaced, Route> {
-  const isTunnel = ({ device = '' }: Route): boolean => uplinks.tunnels.includes(device);
-  const routes = host.routes.filter(
-    (route) =>
-      route.type === 'unicast' &&
-      (isTunnel(route) || (route.table === MAIN_TABLE && isTrusted(route, uplinks))),
-  );
+  const common = commonRoutes(host, uplinks).filter(({ type }) => type === 'unicast');
+  const routes = common.filter((route) => isTrusted(route, uplinks));
   const others = new PrefixIndex(routes);
   const held = new PrefixIndex(host.own.routes.filter(({ device }) => device === config.interface.name));
   // The route to an endpoint stays in use whatever we claim, since our own packets take it.
   const leadingToPeers = new Set(endpoints.flatMap((endpoint) => others.containing(endpoint)));
 
+  // A VPN's full tunnel lies over an uplink's default route. One that is a standby, or the only way out, does not.
+  const fullTunnel = (version: IpVersion): Route | undefined => {
+    const isWide = ({ prefix }: Route): boolean => isDefault(prefix) && versionOf(prefix.address) === version;
+    const beneath = common.filter((route) => isWide(route) && !isTrusted(route, uplinks));
+    const isOver = ({ table, prefix, metric }: Route): boolean =>
+      table !== MAIN_TABLE ||
+      beneath.every((each) => prefix.length > each.prefix.length || metric <= each.metric);
+    return routes.find((route) => isWide(route) && beneath.length > 0 && isOver(route));
+  };
   const rivalOf = ({ prefix }: Unplaced): Route | undefined =>
     isDefault(prefix)
-      ? routes.find((each) => isDefault(each.prefix) && each.prefix.address.length === prefix.address.length)
+      ? fullTunnel(versionOf(prefix.address))
       : others.at(prefix).find((route) => !leadingToPeers.has(route));
   return new Map(
     claims.flatMap((claim) => {
@@ -124,7 +137,7 @@ function subnetsWithin(claims: readonly Unplaced[], { config }: Situation): Unpl
 
 /** A guarded default route of one IP version covers the other too. */
 function otherVersion(claims: readonly Unplaced[]): Unplaced[] {
-  const isWhole = (version: 4 | 6): boolean => {
+  const isWhole = (version: IpVersion): boolean => {
     const wide = claims.filter(
       ({ prefix, guarded }) => guarded && isDefault(prefix) && versionOf(prefix.address) === version,
     );

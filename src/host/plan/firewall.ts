@@ -24,6 +24,7 @@ import type { Uplinks } from './uplinks.js';
 const SOURCE_NAT = 0x10;
 const DESTINATION_NAT = 0x20;
 const [ORIGINAL, REPLY] = [0, 1];
+const NEW = 8;
 
 const BEFORE_CONNTRACK = -350;
 const BEFORE_NAT = -150;
@@ -131,6 +132,7 @@ export function returnPathRules(
   device: string,
   uplinks: Uplinks,
   serverPorts: readonly PortRange[],
+  clientPorts: readonly number[],
 ): nft.Ruleset {
   const store = (mark: number): nft.Expression[] => [
     nft.connection('mark'),
@@ -138,11 +140,11 @@ export function returnPathRules(
     nft.STORE_CONNECTION_MARK,
   ];
   const remember = (mark: number): nft.Expression[] => [...connectionMarked(0), ...store(mark)];
-  const recall = [SOCKET_MARK, INSIDE_MARK].map((mark) => [
+  const recall = (mark: number): nft.Expression[] => [
     ...connectionMarked(mark),
     ...marked(0),
     ...addMark(mark),
-  ]);
+  ];
   const goes = (direction: number): nft.Expression[] => [
     nft.connection('direction'),
     nft.is(Uint8Array.of(direction)),
@@ -161,19 +163,25 @@ export function returnPathRules(
   ];
 
   const byUplink = [nft.meta('iifname'), nft.isIn('entrances'), ...goes(ORIGINAL)];
+  const opening = [tcpWithSyn(true), isServed(nft.DESTINATION_PORT), hasProtocol(TCP, true)];
   const arriving = testsFor('uplink', 'DESTINATION').flatMap((toHost) => [
     [...toHost, ...comesBy(device), ...store(INSIDE_MARK)],
-    ...[tcpWithSyn(true), isServed(nft.DESTINATION_PORT), hasProtocol(TCP, true)].map((kind) => [
-      ...toHost,
-      ...kind,
-      ...byUplink,
+    [...toHost, ...hasProtocol(UDP), nft.DESTINATION_PORT, nft.isIn('clients'), ...remember(INSIDE_MARK)],
+    ...opening.map((kind) => [...toHost, ...kind, ...byUplink, ...remember(SOCKET_MARK)]),
+  ]);
+  const mayBeTheirs = [goes(REPLY), [nft.connection('state'), ...nft.hasAny(NEW)]];
+  const leaving = testsFor('uplink', 'SOURCE').flatMap((fromHost) => [
+    ...mayBeTheirs.map((test) => [
+      ...fromHost,
+      ...isServed(nft.SOURCE_PORT),
+      ...test,
+      ...marked(0),
       ...remember(SOCKET_MARK),
     ]),
-  ]);
-  const leaving = testsFor('uplink', 'SOURCE').flatMap((fromHost) => [
-    [...fromHost, ...isServed(nft.SOURCE_PORT), ...marked(0), ...remember(SOCKET_MARK)],
     [...fromHost, ...marked(0), ...remember(INSIDE_MARK)],
   ]);
+  // Only the answers go outside: a port may be forwarded to a host behind the tunnel.
+  const forwarded = [[...goes(REPLY), ...recall(SOCKET_MARK)], recall(INSIDE_MARK)];
   const servers = serverPorts.map(([first, last]) => ({
     start: nft.portKey(first),
     end: nft.portKey(last + 1),
@@ -183,15 +191,16 @@ export function returnPathRules(
       ...addressSets('uplink', uplinks.addresses),
       deviceSet('entrances', uplinks.devices),
       { name: 'servers', key: 'port', intervals: servers },
+      { name: 'clients', key: 'port', elements: clientPorts.map(nft.portKey) },
     ],
     chains: [
-      { name: 'arriving', hook: 'prerouting', priority: BEFORE_NAT, rules: [...arriving, ...recall] },
+      { name: 'arriving', hook: 'prerouting', priority: BEFORE_NAT, rules: [...arriving, ...forwarded] },
       {
         name: 'leaving',
         hook: 'output',
         priority: BEFORE_NAT,
         reroutes: true,
-        rules: [...leaving, ...recall],
+        rules: [...leaving, ...[SOCKET_MARK, INSIDE_MARK].map(recall)],
       },
     ],
   };

@@ -9,6 +9,8 @@ import { DHCP_PORTS, DNS_PORTS } from './rules.js';
 /** ICMPv6's multicast listener and neighbour discovery messages. */
 const LINK_UPKEEP = [130, 131, 132, 133, 134, 135, 136, 143];
 
+export const GUARD_CHAIN = 'kill-switch';
+
 export interface Guard {
   readonly guarded: readonly Prefix[];
   /** What may leave by an uplink, though it lies within a guarded prefix. */
@@ -18,13 +20,15 @@ export interface Guard {
   /** The devices by which anything may leave. */
   readonly trusted: readonly string[];
   readonly uplinks: readonly string[];
+  /** The uplinks that are bridges. */
+  readonly bridges: readonly string[];
 }
 
 /**
  * The kill switch's second line. It stops what gets round the routing rules: a socket that is bound to an uplink, a
  * rule of the host's that comes before ours, and an exception whose own route has gone.
  */
-export function guardRules({ guarded, open, neighbourhood, trusted, uplinks }: Guard): nft.Ruleset {
+export function guardRules({ guarded, open, neighbourhood, trusted, uplinks, bridges }: Guard): nft.Ruleset {
   const hasPort = (field: nft.Expression, port: number): nft.Expression[] => [
     field,
     nft.is(nft.portKey(port)),
@@ -34,6 +38,14 @@ export function guardRules({ guarded, open, neighbourhood, trusted, uplinks }: G
     [nft.meta('oifname'), nft.isIn('trusted')],
     // A device that we do not know yet may be a new bridge, whose containers talk to each other.
     [nft.meta('oifname'), nft.isIn('untrusted', true), ...isFromHost(true)],
+    // With br_netfilter, other machines' frames pass here too. Unlike what we route, they came in by no device.
+    ...bridges.map((name) => [
+      nft.meta('oifname'),
+      nft.is(nft.deviceKey(name)),
+      nft.meta('iif'),
+      nft.is(new Uint8Array(4)),
+      ...isFromHost(true),
+    ]),
     [
       ...hasProtocol(UDP),
       ...hasPort(nft.SOURCE_PORT, DHCP_PORTS.client),
@@ -62,6 +74,6 @@ export function guardRules({ guarded, open, neighbourhood, trusted, uplinks }: G
       deviceSet('trusted', trusted),
       deviceSet('untrusted', uplinks),
     ],
-    chains: [{ name: 'kill-switch', hook: 'postrouting', priority: 0, rules }],
+    chains: [{ name: GUARD_CHAIN, hook: 'postrouting', priority: 0, rules }],
   };
 }

@@ -29,7 +29,14 @@ import { PrefixIndex } from './prefixes.js';
 import { guardedAmong, neighbourhoodOf, planRoutes } from './routes.js';
 import { needsConntrack, ownerOf, planRules } from './rules.js';
 import type { Situation } from './situation.js';
-import { MULTICAST_AND_BROADCAST, type Uplinks, isTrusted, otherDevices, uplinksOf } from './uplinks.js';
+import {
+  MULTICAST_AND_BROADCAST,
+  type Uplinks,
+  isPrivate,
+  isTrusted,
+  otherDevices,
+  uplinksOf,
+} from './uplinks.js';
 
 export interface HostPlan {
   /** The device's. */
@@ -42,6 +49,8 @@ export interface HostPlan {
   /** Empty leaves the host's own. */
   readonly nameServers: readonly Uint8Array[];
   readonly uplinks: Uplinks;
+  /** The uplinks' own networks that the kill switch keeps this host from. */
+  readonly cutOff: readonly Prefix[];
   /** What a user would not expect of this plan. */
   readonly problems: readonly Finding[];
 }
@@ -53,6 +62,7 @@ export const NOTHING: HostPlan = {
   rules: [],
   firewall: {},
   nameServers: [],
+  cutOff: [],
   uplinks: { devices: [], addresses: [], networks: [], routers: [], tunnels: [] },
   problems: [],
 };
@@ -74,6 +84,9 @@ export function planHost(situation: Situation): HostPlan {
     firewall: planFirewall(situation, claims, uplinks, needsConntrack(rules)),
     nameServers: running || claims.all.length > 0 ? config.interface.dns : [],
     uplinks,
+    cutOff: guardedAmong(uplinks.networks, claims.all).filter(
+      (each) => !isPrivate(each) && !isOutside(config, each),
+    ),
     problems: [
       ...claims.problems,
       ...problems,
@@ -119,9 +132,12 @@ function planFirewall(
       neighbourhood: guardedAmong(neighbourhoodOf(uplinks), claims.all).filter(isGuarded),
       trusted: ['lo', name, ...trusted],
       uplinks: uplinks.devices,
+      bridges: host.devices.flatMap((device) =>
+        device.isBridge && uplinks.devices.includes(device.name) ? [device.name] : [],
+      ),
     });
   }
-  if (tracks) firewall.returnPath = returnPathRules(name, uplinks, host.serverPorts);
+  if (tracks) firewall.returnPath = returnPathRules(name, uplinks, host.serverPorts, situation.clientPorts);
   if (!running) return firewall;
   if (situation.lookUpPort && host.nameServers.upstream.length === 0)
     firewall.askedServers = askedServerRules(name);

@@ -16,7 +16,14 @@ import { tablesOf } from '../marks.js';
 import type { Claim } from './claims.js';
 import { PrefixIndex, everything } from './prefixes.js';
 import type { Situation } from './situation.js';
-import { LINK_LOCAL, MULTICAST_AND_BROADCAST, type Uplinks, isPrivate, isTrusted } from './uplinks.js';
+import {
+  LINK_LOCAL,
+  MULTICAST_AND_BROADCAST,
+  type Uplinks,
+  commonRoutes,
+  isPrivate,
+  isTrusted,
+} from './uplinks.js';
 
 const METRICS = { throw: 1, unicast: 2, unreachable: 3 };
 /** In the main table, just ahead of the kernel's own routes for IPv6. */
@@ -108,10 +115,9 @@ function exceptionsTo(
   );
   // DHCP and administrators add host routes to these, which are there for our own packets.
   const ours = [...endpoints, ...host.nameServers.upstream.map(hostPrefix)];
-  for (const route of host.routes) {
-    const { prefix, table, device = '', type } = route;
-    if (type === 'throw' || type === 'local' || (table !== MAIN_TABLE && !uplinks.tunnels.includes(device)))
-      continue;
+  for (const route of commonRoutes(host, uplinks)) {
+    const { prefix, type } = route;
+    if (type === 'throw' || type === 'local') continue;
     if (isTrusted(route, uplinks) || !isEncrypted(prefix)) exceptions.push(prefix);
     else if (route.router && needsNoRoute.containing(prefix).length === 0)
       if (!(isHost(prefix) && ours.some((each) => contains(prefix, each)))) ignored.push(route);

@@ -21,6 +21,8 @@ export interface Situation {
   readonly knownUplinks: readonly string[];
   /** The port from which the gateway looks up its endpoints' names, if it has any to look up. */
   readonly lookUpPort?: number;
+  /** The local ports of the UDP flows that were open at the start. Conntrack may not know who opened those. */
+  readonly clientPorts: readonly number[];
   /** The addresses that PPP peers gave us. */
   readonly assigned: readonly Uint8Array[];
   /** Whether the host is seen to use conntrack. Our NAT rules wait for that, as they would turn it on. */
@@ -32,5 +34,14 @@ export function situationAtRest(config: Config, host: Survey): Situation {
   const peers = config.peers.flatMap(({ name, endpoint, localAddress }) =>
     endpoint?.address ? [{ name, address: endpoint.address, local: localAddress, localPort: 0 }] : [],
   );
-  return { config, host, running: false, peers, knownUplinks: [], assigned: [], tracksConnections: false };
+  return {
+    config,
+    host,
+    running: false,
+    peers,
+    knownUplinks: [],
+    clientPorts: [],
+    assigned: [],
+    tracksConnections: false,
+  };
 }

@@ -6,7 +6,7 @@ import { addressWithLength } from '../../config/values.js';
 import { sameAddress } from '../../path/endpoint.js';
 import { type Prefix, contains, isHost, networkOf } from '../../wire/address.js';
 import type { Link } from '../kernel/links.js';
-import { PROTOCOLS, type Route } from '../kernel/routes.js';
+import { MAIN_TABLE, PROTOCOLS, type Route } from '../kernel/routes.js';
 import type { Survey } from '../survey.js';
 import { isDefault } from './prefixes.js';
 
@@ -76,6 +76,16 @@ export function uplinksOf(
     ),
     tunnels: tunnels.map(({ name }) => name),
   };
+}
+
+/** The routes that any packet may take: the main table's, and other VPNs' in tables that a rule sends every packet to. */
+export function commonRoutes({ routes, rules }: Survey, { tunnels }: Uplinks): Route[] {
+  const tables = rules.flatMap(({ action, target, from, iif, oif, mask, inverted }) =>
+    action === 'lookup' && !(from ?? iif ?? oif) && (mask === 0 || inverted) ? [target] : [],
+  );
+  return routes.filter(
+    ({ table, device = '' }) => table === MAIN_TABLE || (tunnels.includes(device) && tables.includes(table)),
+  );
 }
 
 /** Whether a route is of the administrator's choosing, and not a network's. One that leads nowhere has no device. */

@@ -20,7 +20,7 @@ import {
   stateOf,
   watchUplink,
 } from '../../support/branch.js';
-import { noise } from '../../support/data.js';
+import { noise, sha256 } from '../../support/data.js';
 import { testWith } from '../../support/interop.js';
 import { CLI, ROOT, until } from '../../support/lab.js';
 import { transfer } from '../../support/live.js';
@@ -166,6 +166,9 @@ test("the firewall stops a program that is bound to the uplink, and a rule of th
   expect(await uplink.leaks()).toEqual([]);
   await a.ipcomp('down');
   expect(await answered()).toEqual([true, true, true, true]);
+  await a.sh(`sed s/ipcomp0/vpn0/ ${saved} | nft -f -`);
+  expect((await a.ipcomp('down')).stdout).toContain('vpn0 is down');
+  expect(await a.sh('nft list tables')).toBe('');
 });
 
 test('while no gateway runs, pings from outside, a server on a high port and DHCP are answered', async () => {
@@ -186,10 +189,17 @@ test("a connection that the site had opened before the start does not go on outs
   const net = await branch();
   const { a, router } = net;
   const server = await router.spawn('socat', ['-d', '-d', 'TCP-LISTEN:443', '-']).says('listening');
-  const client = a.spawn('socat', ['-', `TCP:${INTERNET[4]}:443`]);
+  const client = a.spawn('socat', ['-', `TCP:${INTERNET[4]}:443,sourceport=790`]);
   await server.says('starting data transfer');
+  const stream = `const socket = require('dgram').createSocket('udp4').bind(443, '${INTERNET[4]}', () => console.log('listening'));
+    socket.once('message', (_, { port, address }) => setInterval(() => socket.send('a stream', port, address), 1))`;
+  await router.spawn(process.execPath, ['-e', stream]).says('listening');
+  const call = a.spawn('socat', ['-', `UDP:${INTERNET[4]}:443`]);
+  call.child.stdin.write('hello\n');
+  await call.says('a stream');
   await a.gateway(siteOf({ endpoint: `${INTERNET[4]}`, allowed_ips: ['203.0.113.0/24'] }));
-  const uplink = await watchUplink(net, 'tcp');
+  const uplink = await watchUplink(net, 'port 443');
+  call.child.stdin.write('a secret\n');
   server.child.stdin.write('the server speaks first\n');
   client.child.stdin.write('a secret\n');
   await (
@@ -289,6 +299,51 @@ test('a name server behind the hub is reached, and the hub is found while it is 
   await reaches(a);
   expect(await a.sh('getent ahostsv4 intranet.example')).toContain(INSIDE_ANSWER);
   expect((await site.peer()).address).toBe(OUTER[4].to);
+});
+
+test('a port that is forwarded to a host behind the hub goes through the tunnel, and is answered outside', async () => {
+  const net = await branch();
+  const { a, b, router } = net;
+  await Promise.all([
+    b.gateway(hubConfig()),
+    b.call('serve', 80, 'hello'),
+    a.gateway(siteOf({ allowed_ips: ['0.0.0.0/0'] })),
+  ]);
+  await a.sh(`nft 'table ip host { chain in { type nat hook prerouting priority -100; tcp dport 8080 dnat to ${HUB_HOST[4]}:80; }
+    chain out { type nat hook postrouting priority 100; oifname ipcomp0 masquerade; }; }'`);
+  await reaches(a);
+  expect(await router.call('exchange', OUTER[4].from, 8080, '', INTERNET[4])).toBe(sha256('hello'));
+});
+
+test("on a bridged uplink, other machines' frames pass; and a LAN there that is not private is a problem until it is listed", async () => {
+  const net = await branch({ filter: 0 });
+  const { a, b, lab } = net;
+  const machine = await lab.host();
+  await lab.link([machine, 'eth0', '192.0.2.7/24'], [a, 'tap0']);
+  await machine.sh(`ip route add default via 192.0.2.254; ip route add ${HUB_HOST[4]} via 192.0.2.1`);
+  await a.sh(`ip link add br0 type bridge nf_call_iptables 1; ip link set eth0 master br0; ip link set tap0 master br0
+    ip address flush dev eth0; ip address add 192.0.2.1/24 dev br0; ip link set br0 up; ip route add default via 192.0.2.254`);
+  const hub = hubConfig();
+  await b.gateway({ ...hub, peers: [{ ...hub.peers[0], allowed_ips: [INNER[4].from, '192.0.2.7'] }] });
+  await b.sh(
+    `ip rule add priority 100 from ${OUTER[4].to} lookup 100; ip route add default via 203.0.113.254 table 100`,
+  );
+  const site = await a.gateway(siteOf({ allowed_ips: ['0.0.0.0/0'] }));
+  await reaches(machine, INTERNET[4]);
+
+  const ping = machine.spawn('ping', ['-i0.2', HUB_HOST[4]]);
+  expect((await problem(site, 'forwarding_blocked')).remedy).toContain('interface.outside: 192.0.2.0/24');
+  await site.reload(siteOf({ allowed_ips: ['0.0.0.0/0'] }, { outside: ['192.0.2.0/24'] }));
+  await ping.says('bytes from');
+});
+
+test('a start drops a name server that the settings have lost, and takes a listener on the last port', async () => {
+  const { a } = await branch();
+  await a.sh('echo 1024 65535 > /proc/sys/net/ipv4/ip_local_port_range');
+  await a.call('serve', 65_535, '');
+  await (await a.gateway(siteOf(FULL, { dns: ['10.9.0.54', HUB_DNS] }))).process.stop();
+  await a.gateway(siteOf(FULL, { dns: [HUB_DNS] }));
+  expect(await a.sh('grep ^nameserver /etc/resolv.conf')).toBe(`nameserver ${HUB_DNS}\n`);
 });
 
 test('name servers that cannot be set are a problem', async () => {
