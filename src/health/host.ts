@@ -1,6 +1,4 @@
 /** The problems of the host that the gateway runs on. host/ detects them. */
-import type { GivenAs } from '../config/config.js';
-import { formatSetting } from '../config/flags.js';
 import type { Finding } from './finding.js';
 
 /** The kinds under which no packet is carried. */
@@ -26,6 +24,9 @@ const WITHOUT_NETFILTER = {
   returnPath: "connections through the tunnel to this host's outer address are answered outside it",
 };
 export type NetfilterNeed = keyof typeof WITHOUT_NETFILTER;
+
+/** Words a setting in the way that this gateway was configured. */
+type Setting = (key: string, value?: string) => string;
 
 const RENUMBER = 'narrow allowed_ips, or renumber one of the two networks';
 
@@ -86,20 +87,20 @@ export const HOST_PROBLEMS = {
     cause: `the kill switch of ${device}, whose gateway does not run, also covers ${prefix}`,
     remedy: `run "ipcomp down --interface ${device}"`,
   }),
-  routeIgnored: (route: string, prefix: string, others: number, givenAs: GivenAs) => ({
+  routeIgnored: (route: string, prefix: string, others: number, set: Setting) => ({
     kind: 'route_ignored',
     cause: `the route "${route}"${others > 0 ? ` and ${others} more` : ''} would take encrypted traffic out of the tunnel, and ${others > 0 ? 'are' : 'is'} ignored`,
-    remedy: `if you did not add it, distrust this network; to use it, set ${formatSetting(givenAs, 'interface.outside', prefix)}`,
+    remedy: `if you did not add it, distrust this network; to use it, set ${set('interface.outside', prefix)}`,
   }),
   tooManyRoutes: () => ({
     kind: 'route_ignored',
     cause: "the host has too many routes within the tunnel's prefixes, so some of them are ignored",
     remedy: 'set "interface.routes: false", and leave the routes to your routing daemon',
   }),
-  nameServerBlocked: (servers: string, givenAs: GivenAs) => ({
+  nameServerBlocked: (servers: string, set: Setting) => ({
     kind: 'dns_blocked',
     cause: `DNS to ${servers} would leave outside the tunnel, and is blocked`,
-    remedy: `name a server that the tunnel reaches, with ${formatSetting(givenAs, 'interface.dns')} ("ipcomp init --dns" writes it)`,
+    remedy: `name a server that the tunnel reaches, with ${set('interface.dns')} ("ipcomp init --dns" writes it)`,
   }),
   nameServersNotSet: (error: string) => ({
     kind: 'dns_not_set',
@@ -123,10 +124,10 @@ export const HOST_PROBLEMS = {
     cause: `packets for ${address} come through the tunnel, and this host does not forward`,
     remedy: `run "sysctl ${setting}=1"`,
   }),
-  neighboursCutOff: (network: string, givenAs: GivenAs) => ({
+  neighboursCutOff: (network: string, set: Setting) => ({
     kind: 'forwarding_blocked',
     cause: `packets for ${network} come through the tunnel, and the kill switch keeps them off that network, which is an uplink's and not private`,
-    remedy: `if it is your LAN, set ${formatSetting(givenAs, 'interface.outside', network)}`,
+    remedy: `if it is your LAN, set ${set('interface.outside', network)}`,
   }),
   forwardingDropped: (
     device: string,

@@ -1,6 +1,7 @@
 /** Notices that this host is meant to route between the tunnel and other hosts, and does not. */
 import type { Config } from '../config/config.js';
 import type { LocalHostSample } from '../datapath/local-hosts.js';
+import { formatSetting } from '../config/flags.js';
 import type { Finding } from '../health/finding.js';
 import { HOST_PROBLEMS } from '../health/host.js';
 import { sameAddress } from '../path/endpoint.js';
@@ -46,7 +47,8 @@ export class ForwardingWatch {
     const { now, inbound } = this;
     const isWanted = now - inbound.at < MEMORY_S;
     const network = isWanted ? cutOff.find((each) => covers(each, inbound.address)) : undefined;
-    if (network) return HOST_PROBLEMS.neighboursCutOff(formatPrefix(network), config.givenAs);
+    if (network)
+      return HOST_PROBLEMS.neighboursCutOff(formatPrefix(network), formatSetting.bind(null, config.givenAs));
     if (now - this.outboundAt < MEMORY_S) return undefined;
     const path = inbound.address.length === 4 ? 'ipv4/ip_forward' : 'ipv6/conf/all/forwarding';
     if (isWanted && setting(path) === 0)

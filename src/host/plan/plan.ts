@@ -6,6 +6,7 @@
  *     guard.ts       the kill switch's nftables rules         firewall.ts    the other nftables rules
  */
 import { type Config, socketKindOf } from '../../config/config.js';
+import { formatSetting } from '../../config/flags.js';
 import type { Finding } from '../../health/finding.js';
 import { HOST_PROBLEMS, type NetfilterNeed } from '../../health/host.js';
 import {
@@ -193,7 +194,12 @@ function blockedNameServers(
   };
   const blocked = (dns.length > 0 ? dns : host.nameServers.upstream).filter(isBlocked);
   return blocked.length > 0
-    ? [HOST_PROBLEMS.nameServerBlocked(blocked.map(formatAddress).join(', '), config.givenAs)]
+    ? [
+        HOST_PROBLEMS.nameServerBlocked(
+          blocked.map(formatAddress).join(', '),
+          formatSetting.bind(null, config.givenAs),
+        ),
+      ]
     : [];
 }
 

@@ -8,6 +8,7 @@
  * Exceptions are listed one by one. So a route that appears in the main table takes nothing out of the tunnel
  * until the gateway has seen that it may, and nothing at all while no gateway runs.
  */
+import { formatSetting } from '../../config/flags.js';
 import type { Finding } from '../../health/finding.js';
 import { HOST_PROBLEMS } from '../../health/host.js';
 import { type Prefix, contains, formatPrefix, hostPrefix, isHost, versionOf } from '../../wire/address.js';
@@ -87,7 +88,7 @@ export function planRoutes(
           formatRoute(route),
           formatPrefix(route.prefix),
           ignored.length - 1,
-          config.givenAs,
+          formatSetting.bind(null, config.givenAs),
         ),
       ),
   };
