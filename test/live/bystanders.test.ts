@@ -11,7 +11,8 @@ test('packets keep moving whatever becomes of the log, or an HTTP client does', 
   await net.b.gateway(siteConfig('b'));
   const good = JSON.stringify(siteConfig('a'));
   const file = lab.file('a.yaml', good);
-  const get = (path) => a.call('get', `http://127.0.0.1:10108${path}`).catch(() => ({}));
+  // On a new connection each time, since the gateway may be closing an idle one.
+  const get = (path) => a.call('get', `http://127.0.0.1:10108${path}`, { agent: false }).catch(() => ({}));
   const lost = async () =>
     Number(/^ipcomp_log_lines_lost_total (\d+)/m.exec((await get('/metrics')).body)[1]);
   const start = async (log) => {

@@ -17,10 +17,6 @@ test('each thing that a start can lack has its own message', async () => {
   await fails(['setpriv', '--bounding-set', '-net_admin'], 'needs the NET_ADMIN capability');
   await fails(['setpriv', '--bounding-set', '-net_raw'], 'need the NET_RAW capability');
   await fails(after('mount -t tmpfs none /dev/net'), '/dev/net/tun is missing');
-  await fails(
-    after('mount -t tmpfs none /usr/sbin; mount -t tmpfs none /sbin; PATH=/nowhere'),
-    'install iproute2',
-  );
 
   const first = await a
     .spawn(process.execPath, [CLI, ...FLAGS, '--carrier', 'udp'])

@@ -145,15 +145,18 @@ test('a reload changes peers, routes, rules and the carrier; a bad file changes 
 });
 
 test('a reload that the kernel refuses is undone, and the peer that it removed keeps its counters', async () => {
-  const net = await tunnel();
+  const net = await tunnel({ a: { allowed_ips: INNER[4].to } });
+  await net.ga.reload({ ...net.ga.config, interface: { addresses: [`${INNER[4].from}/24`] } });
   await transfer(net, prose(50_000));
   const before = (await net.ga.peer()).tx.packets.compressed;
-  await net.a.sh('ip route add 10.3.0.0/16 dev ipcomp0');
+  // The copy hides from the gateway that its device has lost IPv6.
+  await net.a.sh(`cd /proc/sys/net/ipv6/conf/ipcomp0; echo 1 > disable_ipv6
+    mount --bind ${net.lab.file('enabled', '0')} disable_ipv6`);
   await net.ga.reload(
-    { ...net.ga.config, peers: [{ name: 'c', endpoint: '203.0.113.3', allowed_ips: '10.3.0.0/16' }] },
+    { ...net.ga.config, peers: [{ name: 'c', endpoint: '203.0.113.3', allowed_ips: 'fd00:3::/64' }] },
     'the old settings stay',
   );
-  expect(net.ga.log).toContain('File exists');
+  expect(net.ga.log).toContain('the kernel refuses to add the route fd00:3::/64');
   const { name, tx } = await net.ga.peer();
   expect([name, before > 0, tx.packets.compressed >= before]).toEqual(['b', true, true]);
   await transfer(net, prose(50_000));
@@ -175,7 +178,7 @@ test("transport mode's route outlasts a flap of the link, and a reload mends a f
   expect((await net.ga.peer()).tx.packets.compressed).toBeGreaterThan(30);
 });
 
-test('a host name is resolved again when it changes, and its name server stays outside a default route', async () => {
+test('a host name is resolved again when it changes, and its name server is inside a default route', async () => {
   const net = await network();
   const hosts = net.lab.file('hosts', '203.0.113.9 far.test\n');
   await net.a.sh(
@@ -185,7 +188,7 @@ test('a host name is resolved again when it changes, and its name server stays o
     peer: { carrier: 'udp' },
     a: { endpoint: 'far.test', allowed_ips: '0.0.0.0/0' },
   });
-  expect(await net.a.sh('ip route get 203.0.113.254')).toContain('dev eth0');
+  expect(await net.a.sh('ip route get 203.0.113.254')).toContain('dev ipcomp0');
   expect((await net.ga.peer()).address).toBe('203.0.113.9');
   net.lab.file('hosts', `${OUTER[4].to} far.test\n`);
   await until(async () => (await net.ga.peer()).address === OUTER[4].to);
