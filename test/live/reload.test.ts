@@ -6,7 +6,7 @@ import { dictionaryFor } from '../support/dictionaries.js';
 import { until } from '../support/lab.js';
 import { network, test, transfer, tunnel, wire } from '../support/live.js';
 import { payloadOf, protocolOf, udp } from '../support/packets.js';
-import { OUTER, startGateways } from '../support/sites.js';
+import { INNER, OUTER, startGateways } from '../support/sites.js';
 
 const cpisOn = async (net) => [
   ...new Set(
