@@ -20,8 +20,13 @@ export class TokenBucket {
   /** Takes a token if there is one. */
   take(now: number, key = 0): boolean {
     if (!this.has(now, key)) return false;
-    const bucket = key % this.fullAt.length;
-    this.fullAt[bucket] = Math.max(this.fullAt[bucket], now) + this.intervalMs;
+    this.spend(now, 1, key);
     return true;
+  }
+
+  /** Takes tokens, and runs into debt if there are too few. */
+  spend(now: number, tokens: number, key = 0): void {
+    const bucket = key % this.fullAt.length;
+    this.fullAt[bucket] = Math.max(this.fullAt[bucket], now) + tokens * this.intervalMs;
   }
 }

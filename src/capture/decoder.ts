@@ -55,7 +55,7 @@ export class Decoder {
       ...(dictionary ? CODEC_NAMES.map((codec) => defaultAssociation(codec, dictionary)) : []),
       ...peers.flatMap(({ send, receive }) => (send ? [send, ...receive] : receive)),
     ];
-    this.passiveDecoder = new PassiveDecoder(known, coders);
+    this.passiveDecoder = new PassiveDecoder(known);
     this.defaultAcceptors = acceptorsFor(known, coders);
     this.udpPorts = new Set([config?.interface.listenPort ?? DEFAULT_UDP_PORT]);
     for (const { endpoint, send, receive } of peers) {

@@ -52,7 +52,12 @@ export function ipcompTrial(
   dictionary?: Dictionary,
 ): Trial {
   const codecs = new PeerCodecs(
-    policyOf({ level, send: defaultAssociation(codec, dictionary), receive: [] }),
+    policyOf({
+      encrypt: framing === 'encrypted',
+      level,
+      send: defaultAssociation(codec, dictionary),
+      receive: [],
+    }),
     coders,
   );
   const compressor = new Compressor();

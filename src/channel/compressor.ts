@@ -1,6 +1,6 @@
 /** Applies a peer's policy to one packet, and compresses it alone (RFC 3173). */
 import { copy } from '../bytes.js';
-import { LEVELS } from '../codec/coder.js';
+import { LEVELS, type Level } from '../codec/coder.js';
 import { Verdict } from '../stats/verdict.js';
 import * as ip from '../wire/ip.js';
 import * as ipcomp from '../wire/ipcomp.js';
@@ -8,8 +8,10 @@ import { MINIMUM_MTU } from '../wire/ipv6.js';
 import type { Packet } from '../wire/packet.js';
 import { IPCOMP, IPV4, IPV6, isTunnelled } from '../wire/protocol.js';
 import { isExcluded } from './exclude.js';
-import type { PeerCodecs } from './policy.js';
-import { SkipTable } from './skip.js';
+import { Windows } from './history/windows.js';
+import type { ChannelPolicy, PeerCodecs } from './policy.js';
+import { SkipTable, looksCompressible, looksLikeText } from './skip.js';
+import { WordCompressor } from './word-compressor.js';
 
 /** The largest packet like this one that is not refused. IPv6 is owed 1,280 bytes whatever the path. */
 export function sizeLimit(inner: Packet, mtu: number): number {
@@ -33,6 +35,13 @@ export class Compressor {
    */
   trustChecksums = false;
   readonly skips = new SkipTable();
+  readonly words = new WordCompressor();
+  readonly windows = new Windows();
+
+  /** Undefined while `level: auto` has no time to spare. */
+  levelOf({ level }: ChannelPolicy): Level | undefined {
+    return level === 'auto' ? LEVELS[this.effort - 1] : level;
+  }
 
   /** Writes an IPComp header and the whole packet compressed, or else the packet as it is. */
   tunnelMode(codecs: PeerCodecs, inner: Packet, target: Uint8Array, at: number): Verdict {
@@ -77,20 +86,28 @@ export class Compressor {
     target: Uint8Array,
     at: number,
   ): Verdict {
-    const { send, threshold, exclude, adaptive } = policy;
+    const { send, threshold, exclude, adaptive, encrypt } = policy;
     const original = packet.end - from;
     if (send === undefined || packet.protocol === IPCOMP) return Verdict.plain;
-    if (original < threshold) return Verdict.below_threshold;
+    if (original < threshold) {
+      if (encrypt) this.words.streams.follow(packet);
+      return Verdict.below_threshold;
+    }
     if (isExcluded(exclude, packet)) return Verdict.excluded;
     if (send.dictionary && !this.trustChecksums && !packet.checksumsValid()) return Verdict.plain;
     const coder = coders[this.effort];
-    if (coder === undefined || (adaptive && !this.skips.shouldTry(packet))) return Verdict.skipped;
+    const sample = encrypt ? looksLikeText : looksCompressible;
+    if (coder === undefined || (adaptive && !this.skips.shouldTry(packet, sample))) return Verdict.skipped;
 
     // The limit is the non-expansion policy (section 2.2), and lets the coder give up early.
     const dataAt = at + ipcomp.HEADER_BYTES;
     const limit = at + original - 1;
     const written =
-      limit > dataAt ? coder.compress(packet.bytes, from, packet.end, target, dataAt, limit) : -1;
+      limit <= dataAt
+        ? -1
+        : encrypt
+          ? this.words.compressAlone(packet, send, this.levelOf(policy) as Level, target, dataAt, limit)
+          : coder.compress(packet.bytes, from, packet.end, target, dataAt, limit);
     this.length = ipcomp.HEADER_BYTES + written;
     if (adaptive) this.skips.report(packet, written < 0 ? 0 : original - this.length);
     if (written < 0) return Verdict.no_gain;

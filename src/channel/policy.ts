@@ -24,6 +24,8 @@ export interface ExcludeRule {
 
 /** All plain data, so that it can be sent to a worker thread. */
 export interface ChannelPolicy {
+  /** Under encryption, packets are compressed so that their sizes give no secret away. */
+  readonly encrypt: boolean;
   readonly threshold: number;
   readonly adaptive: boolean;
   readonly exclude: readonly ExcludeRule[];
@@ -101,6 +103,7 @@ const USABLE = 'use 2, 3, or 256 to 65535';
 export function policyOf(overrides: Partial<ChannelPolicy>): ChannelPolicy {
   return {
     threshold: defaultThreshold(overrides.send?.dictionary),
+    encrypt: false,
     adaptive: true,
     exclude: [],
     history: 'off',

@@ -28,6 +28,8 @@ export const LONG_BYTES = 256;
 const SAMPLE_BYTES = 32;
 /** Of 32 random bytes, about 30 differ; of 32 bytes of text, about 17. */
 const MAX_DISTINCT = 22;
+/** Of 32 random bytes, about 16 have their top bit set. */
+const MAX_HIGH = 6;
 const lastSeen = new Int32Array(256);
 let samples = 0;
 
@@ -42,15 +44,26 @@ export function looksCompressible({ bytes, end, length }: Packet): boolean {
   return distinct <= MAX_DISTINCT;
 }
 
+/**
+ * The same, for where sizes must give nothing away. A count of distinct bytes would tell whether a secret's byte is
+ * among a guess's. This looks at each byte alone, and only at its top bit, which text has clear.
+ */
+export function looksLikeText({ bytes, end, length }: Packet): boolean {
+  if (length < LONG_BYTES) return false;
+  let high = 0;
+  for (let at = end - (length >> 1), stop = at + SAMPLE_BYTES; at < stop; at++) high += bytes[at] >> 7;
+  return high <= MAX_HIGH;
+}
+
 export class SkipTable {
   private readonly entries = new Int32Array(1 << SLOT_BITS);
   private slot = 0;
   private tag = 0;
 
   /** Whether to try compressing the packet. If so, the caller is to `report` the result. */
-  shouldTry(packet: Packet): boolean {
+  shouldTry(packet: Packet, sample = looksCompressible): boolean {
     const entry = this.find(packet);
-    if ((entry & LEFT) === 0 || ((entry & MISLEADS) === 0 && looksCompressible(packet))) return true;
+    if ((entry & LEFT) === 0 || ((entry & MISLEADS) === 0 && sample(packet))) return true;
     this.entries[this.slot] = entry - 1;
     return false;
   }

@@ -4,7 +4,7 @@
  */
 import { deflateRawSync, inflateRawSync } from 'node:zlib';
 import { type Addon, optionalAddon } from '../native/addon.js';
-import { type Code, type Coder, DOES_NOT_FIT, type Level, MALFORMED } from './coder.js';
+import { type Coder, DOES_NOT_FIT, type Level, MALFORMED } from './coder.js';
 import { ALWAYS_SHORT_BYTES, ShortDeflater } from './deflate-short.js';
 
 export type DeflateLibrary = 'libdeflate' | 'zlib' | 'node:zlib';
@@ -39,22 +39,6 @@ export function createDeflateCoder(
     : portable(level, windowBits, dictionary);
   if (dictionary.length > 0) return withShortPackets(new ShortDeflater(dictionary, level), zlib);
   return addon && library === 'libdeflate' ? withLibdeflate(addon, level, zlib) : zlib;
-}
-
-/** Decompresses as a `Code` does, with `preset[from..to)` as the dictionary. */
-export type Restore = (
-  ...args: [...Parameters<Code>, preset: Uint8Array, from: number, to: number]
-) => number;
-
-export function createInflate(): Restore {
-  const addon = optionalAddon;
-  if (addon === undefined) {
-    return (source, start, end, target, at, limit, preset, from, to) => {
-      const { decompress } = portable('default', FULL_WINDOW_BITS, preset.subarray(from, to));
-      return decompress(source, start, end, target, at, limit);
-    };
-  }
-  return addon.inflateBlock.bind(addon, addon.createInflater());
 }
 
 function withShortPackets(short: ShortDeflater, zlib: Coder): Coder {

@@ -1,4 +1,4 @@
-import { allocate } from '../bytes.js';
+import { allocate, copy } from '../bytes.js';
 import { type CodecName, type Coder, type Level, MAX_BLOCK_BYTES } from './coder.js';
 import { type DeflateLibrary, createDeflateCoder } from './deflate.js';
 import type { Dictionary } from './dictionary.js';
@@ -33,22 +33,30 @@ export class CoderPool {
 
 const unmasked = allocate(MAX_BLOCK_BYTES);
 
+const masks = new WeakMap<Dictionary, Uint8Array>();
+
 /**
- * Ties a coder's output to its dictionary, at no cost in size: the data is XORed with the dictionary's
- * hash, repeated. Without that, the wrong dictionary can restore one of its own packets, with valid
- * checksums; with it, the wrong dictionary is handed noise. It is not encryption.
+ * Ties compressed data to its dictionary, at no cost in size, or undoes that: the data is XORed with the dictionary's
+ * hash, repeated. Without that, the wrong dictionary can restore one of its own packets, with valid checksums; with
+ * it, the wrong dictionary is handed noise. It is not encryption.
  */
-function masked(coder: Coder, { hash }: Dictionary): Coder {
-  const mask = Buffer.from(hash, 'hex');
+export function applyMask(dictionary: Dictionary, bytes: Uint8Array, at: number, length: number): void {
+  if (!masks.has(dictionary)) masks.set(dictionary, Buffer.from(dictionary.hash, 'hex'));
+  const mask = masks.get(dictionary) as Uint8Array;
+  for (let i = 0; i < length; i++) bytes[at + i] ^= mask[i & 31];
+}
+
+function masked(coder: Coder, dictionary: Dictionary): Coder {
   return {
     compress(source, start, end, target, at, limit) {
       const length = coder.compress(source, start, end, target, at, limit);
-      for (let i = 0; i < length; i++) target[at + i] ^= mask[i & 31];
+      applyMask(dictionary, target, at, length);
       return length;
     },
     decompress(source, start, end, target, at, limit) {
       const length = Math.min(end - start, MAX_BLOCK_BYTES);
-      for (let i = 0; i < length; i++) unmasked[i] = source[start + i] ^ mask[i & 31];
+      copy(source, start, start + length, unmasked, 0);
+      applyMask(dictionary, unmasked, 0, length);
       return coder.decompress(unmasked, 0, length, target, at, limit);
     },
   };

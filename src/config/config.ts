@@ -38,8 +38,6 @@ export interface PeerConfig extends ChannelPolicy {
   readonly linkOverheadBytes: number;
   /** The secret of 32 bytes with which a peer proves where it is. */
   readonly key: Uint8Array | undefined;
-  /** Whether the key also encrypts and authenticates all that crosses. */
-  readonly encrypt: boolean;
   /** Where the key was read from, if not from the configuration itself. */
   readonly keyFile: string | undefined;
   readonly quota: QuotaConfig | undefined;

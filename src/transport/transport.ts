@@ -27,6 +27,8 @@ export interface Payload {
   trafficClass: number;
   /** Its size on the link, with all headers. */
   wireBytes: number;
+  /** Set by a private session: how many packets the peer sent after this one, up to the newest that has come. */
+  lateBy?: number;
 }
 
 /** What a socket received. Each stage narrows it in place, so a packet costs no object. */
@@ -36,7 +38,16 @@ export interface Datagram extends Payload {
 
 export function newDatagram(bytes: Uint8Array, protocol: number): Datagram {
   const from = { remote: new Uint8Array(0), port: 0, local: new Uint8Array(0) };
-  return { bytes, start: 0, end: bytes.length, protocol, trafficClass: 0, wireBytes: bytes.length, from };
+  return {
+    bytes,
+    start: 0,
+    end: bytes.length,
+    protocol,
+    trafficClass: 0,
+    wireBytes: bytes.length,
+    lateBy: 0,
+    from,
+  };
 }
 
 /** Takes a stage's outbound payloads. Each is written in place, between a `reserve` and a `commit`. */

@@ -4,7 +4,7 @@
  * cannot go as a frame goes stateless, which is always accepted.
  */
 import { allocate } from '../../bytes.js';
-import { MAX_SLIDING_BYTES } from '../../codec/sliding/byte-log.js';
+import { MAX_PAYLOAD_BYTES } from '../../codec/words/window.js';
 import { shareOfBundle } from '../../stats/counters.js';
 import { Verdict } from '../../stats/verdict.js';
 import { MAX_OUTER_BYTES, type Payload, UNLABELLED } from '../../transport/transport.js';
@@ -17,8 +17,15 @@ import { isExcluded } from '../exclude.js';
 import { TunnelModeChannel } from '../stateless/tunnel-mode.js';
 import { Bundle } from './bundle.js';
 import { frame } from './decoder.js';
-import { FRAME, isFrame, isGreeting, removeCpi, restoreCpi } from './format.js';
-import { GREETING_BYTES, type Greeting, emitGreeting, parseGreeting } from './greeting.js';
+import { FRAME, isFrame, isGreeting, lengthen, shorten } from './format.js';
+import {
+  GREETING_BYTES,
+  type Greeting,
+  VERSION,
+  emitGreeting,
+  parseGreeting,
+  versionOf,
+} from './greeting.js';
 import { Handshake, REASONS } from './handshake.js';
 import { RetrySchedule } from './retry.js';
 import type { HistorySession } from './session.js';
@@ -58,7 +65,7 @@ export class HistoryChannel implements Channel {
   send(inner: Packet, now: number, more: boolean): Verdict | undefined {
     const { bundle, handshake, context } = this;
     const { exclude, holdMs } = context.codecs.policy;
-    const roomBytes = Math.min(context.mtu, MAX_SLIDING_BYTES);
+    const roomBytes = Math.min(context.mtu, MAX_PAYLOAD_BYTES);
     if (handshake.session?.exhausted) handshake.end(REASONS.silent, now);
     if (handshake.session?.polling.hasTimedOut(now)) this.suspend(now);
     const session = this.usable;
@@ -82,7 +89,7 @@ export class HistoryChannel implements Channel {
 
   receive(payload: Payload, now: number): void {
     if (this.context.writer.isPrivate && payload.bytes[payload.start] >= FRAME) {
-      payload.end = restoreCpi(payload.bytes, payload.start, payload.end, wholeFrame);
+      payload.end = lengthen(payload.bytes, payload.start, payload.end, wholeFrame);
       payload.bytes = wholeFrame;
       payload.start = 0;
     }
@@ -186,7 +193,7 @@ export class HistoryChannel implements Channel {
     const length = at < 0 ? -1 : session.write(packets, count, writer.bytes, at, at + mtu, now, polls);
     if (length < 0) return false;
     for (let i = 0; i < count; i++) context.countSent(packets[i], Verdict.compressed);
-    writer.commit(writer.isPrivate ? removeCpi(writer.bytes, at, length) : length, IPCOMP, trafficClass);
+    writer.commit(writer.isPrivate ? shorten(writer.bytes, at, length) : length, IPCOMP, trafficClass);
     session.sent(now);
     return true;
   }
@@ -219,11 +226,14 @@ export class HistoryChannel implements Channel {
 
   private receiveGreeting({ bytes, start, end, wireBytes }: Payload, now: number): void {
     const { context, handshake } = this;
-    const greeting = parseGreeting(bytes, start, end);
-    if (greeting === undefined) {
-      handshake.reason = REASONS.version;
-      return context.dropInbound(Verdict.out_of_sync);
+    const version = versionOf(bytes, start);
+    if (version !== VERSION) {
+      // A peer that has gone back to another version has no session with us.
+      handshake.end(version < VERSION ? REASONS.peerIsOlder : REASONS.peerIsNewer, now);
+      return context.countOverhead(wireBytes);
     }
+    const greeting = parseGreeting(bytes, start, end);
+    if (greeting === undefined) return context.dropInbound(Verdict.out_of_sync);
     context.countOverhead(wireBytes);
     context.confirmSender();
     if (greeting.yours === 0) this.suspend(now);
@@ -236,15 +246,14 @@ export class HistoryChannel implements Channel {
   private receiveFrame(payload: Payload, now: number): void {
     const { handshake, retries } = this;
     const { session, candidate } = handshake;
-    const { bytes, start, end } = payload;
     const former = handshake.formerAt(now);
-    if (session?.read(bytes, start, end, now)) {
+    if (session?.read(payload, now)) {
       handshake.withdrawOffer();
       session.updatePath(now);
-    } else if (candidate?.read(bytes, start, end, now)) {
+    } else if (candidate?.read(payload, now)) {
       handshake.begin(candidate, now);
       retries.reset();
-    } else if (!former?.read(bytes, start, end, now)) {
+    } else if (!former?.read(payload, now)) {
       if (!this.enabled) return this.stateless.receive(payload);
       this.context.dropInbound(Verdict.out_of_sync);
       if (retries.frameFailed(now, session !== undefined)) handshake.offer(now);

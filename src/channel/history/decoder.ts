@@ -1,16 +1,20 @@
 /** Decodes one direction's frames. The caller decides what joins the history. */
 import { allocate, copy, read32 } from '../../bytes.js';
-import type { Coder } from '../../codec/coder.js';
-import { MAX_SLIDING_BYTES } from '../../codec/sliding/byte-log.js';
-import { SLIDING_CODECS } from '../../codec/sliding/index.js';
+import { PAYLOAD_AT, last, space } from '../../codec/words/deflate-reader.js';
+import { WORD_CODECS } from '../../codec/words/index.js';
+import { MAX_PAYLOAD_BYTES } from '../../codec/words/window.js';
 import { crc32 } from '../../wire/crc32.js';
 import { Packet } from '../../wire/packet.js';
 import { MAX_BUNDLE_PACKETS } from '../channel.js';
+import { prefaceOf } from '../word-compressor.js';
 import { Acknowledgement } from './acknowledgement.js';
 import { BitReader } from './bits.js';
+import { Conversation } from './entry.js';
+import { CODED, PLAIN, codingOf, omittedBytesOf, readForm, restoreOmitted } from './form.js';
 import * as format from './format.js';
 import type { Terms } from './greeting.js';
-import { BLANK, Field, MAX_HEADER_BYTES, finishPacket, newHeader } from './header.js';
+import { BLANK, Field, type Header, MAX_HEADER_BYTES, finishPacket, newHeader } from './header.js';
+import { ConversationPast } from './past.js';
 import { readRecord } from './record.js';
 import { newContents } from './unacked.js';
 import { Versions } from './versions.js';
@@ -19,13 +23,15 @@ import { Versions } from './versions.js';
 export const frame = {
   number: 0,
   base: 0,
+  /** Its base could have been misread, had it come after this many later frames. */
+  unambiguousFrames: 0,
   keep: false,
   poll: false,
   acknowledges: false,
   acknowledgement: new Acknowledgement(),
   contents: newContents(),
   /** The frame's inner packets, end to end. */
-  restored: allocate(MAX_SLIDING_BYTES),
+  restored: allocate(MAX_PAYLOAD_BYTES),
   ends: new Int32Array(MAX_BUNDLE_PACKETS),
 };
 
@@ -33,29 +39,25 @@ const { contents, restored } = frame;
 const reader = new BitReader();
 const stored = newHeader();
 const packet = new Packet();
-const padded = allocate(MAX_SLIDING_BYTES + format.TRIMMED_BYTES);
-/** Scratch state for each record. A length of -1 means the rest of the data. */
+const conversation = new Conversation();
+const past = new ConversationPast();
+/** Each record's headers. */
 const records = Array.from({ length: MAX_BUNDLE_PACKETS }, () => ({
   bytes: allocate(MAX_HEADER_BYTES),
-  headerBytes: 0,
-  coded: false,
   length: 0,
-  ownBytes: 0,
 }));
+/** In place of a payload's length: all that is left of the frame. */
+const REST = -1;
 
 export class Decoder {
-  readonly history: Versions;
+  readonly history = new Versions();
+  /** Where in the frame the next payload starts. */
+  private at = 0;
 
-  /** `coder` is that of the terms' association. */
-  constructor(
-    private readonly terms: Terms,
-    private readonly coder: Coder | undefined,
-  ) {
-    this.history = new Versions(terms);
-  }
+  constructor(private readonly terms: Terms) {}
 
-  /** Fills `frame`, and returns whether its check passes. The base is the latest match up to `newest`. */
-  read(bytes: Uint8Array, start: number, end: number, newest: number): boolean {
+  /** Fills `frame`, and returns whether these bits of its check pass. The base is the latest match up to `newest`. */
+  read(bytes: Uint8Array, start: number, end: number, newest: number, checkMask = -1): boolean {
     reader.begin(bytes, start + format.BITS_AT, end);
     let distance = bytes[start] & format.DISTANCE;
     if (distance === 0) distance = format.DISTANCE + reader.number(format.DISTANCE_ORDER);
@@ -63,112 +65,106 @@ export class Decoder {
     const low = (reader.bits(extraBits) << 8) | bytes[start + format.BASE_AT];
     frame.base = newest - ((newest - low) & ((256 << extraBits) - 1));
     frame.number = frame.base + distance;
+    frame.unambiguousFrames = (256 << extraBits) - distance;
     frame.keep = (bytes[start] & format.KEEP) !== 0;
     frame.acknowledges = (bytes[start] & format.HAS_ACK) !== 0;
     frame.poll = reader.flag();
     if (frame.acknowledges) frame.acknowledgement.read(reader);
     if (frame.base < 0 || !this.history.select(frame.base)) return false;
 
-    const shares = this.readRecords();
-    const packed = shares && reader.flag();
-    const payloadsAt = reader.nextByte;
-    contents.payloadBytes = 0;
+    this.readRecords();
+    const payloadsAt = (this.at = reader.nextByte);
     if (reader.failed || (frame.keep && contents.count === 0)) return false;
-    if (shares && !this.readBlock(bytes, payloadsAt, end, packed)) return false;
-    const restoredBytes = this.rebuild(bytes, payloadsAt, end);
+    const restoredBytes = this.rebuild(bytes, end);
     if (restoredBytes < 0) return false;
 
     const begun = format.beginCheck(this.terms.sender, this.terms.receiver, frame.number);
     const check = crc32(format.checkFrame(begun, bytes, start, payloadsAt), restored, 0, restoredBytes);
-    return check === read32(bytes, start + format.CHECK_AT);
+    return ((check ^ read32(bytes, start + format.CHECK_AT)) & checkMask) === 0;
   }
 
-  /** Returns whether there is a shared block. */
-  private readRecords(): boolean {
-    const { full } = this.terms;
+  private readRecords(): void {
     const { headers, headerTotal } = this.history;
-    let shares = false;
     contents.count = 0;
     for (let more = reader.flag(); more && !reader.failed;) {
       const i = contents.count++;
-      const record = records[i];
+      const header = contents.headers[i];
       more = reader.flag();
       if (more && contents.count === MAX_BUNDLE_PACKETS) reader.fail();
       const name = reader.number(format.REFERENCE_ORDER);
       const reference = name === 0 ? BLANK : name <= i ? contents.headers[i - name] : stored;
       if (name > i && !headers.load(headerTotal - (name - i), stored)) reader.fail();
-      record.headerBytes = readRecord(reader, contents.headers[i], reference, record.bytes);
-
-      record.coded = reader.flag();
-      record.length = -1;
-      if (more || (shares && !record.coded))
-        record.length = reader.flag() ? reader.number(format.LENGTH_ORDER) : reference[Field.length];
-      contents.headers[i][Field.length] = record.length;
-      record.ownBytes = record.length;
-      if (record.coded) record.ownBytes = full ? 0 : more ? reader.number(format.LENGTH_ORDER) : -1;
-      shares ||= record.coded && full;
+      records[i].length = readRecord(reader, header, reference, records[i].bytes);
+      const length = !more
+        ? REST
+        : reader.flag()
+          ? reader.number(format.LENGTH_ORDER)
+          : reference[Field.length];
+      header[Field.length] = length;
+      header[Field.form] = length === 0 ? reference[Field.form] : readForm(reader, header, reference);
     }
-    return shares;
-  }
-
-  /** Restores the shared block, which follows the payloads that go by themselves. */
-  private readBlock(bytes: Uint8Array, at: number, end: number, packed: boolean): boolean {
-    const { association } = this.terms;
-    for (let i = 0; i < contents.count; i++) at += records[i].ownBytes;
-    const size = end - at;
-    if (association === undefined || size <= 0 || size > MAX_SLIDING_BYTES) return false;
-    copy(bytes, at, end, packed ? padded : contents.payload, 0);
-    contents.payloadBytes = size;
-    if (!packed) return true;
-
-    const codec = SLIDING_CODECS[association.codec];
-    const { payloads, byteTotal } = this.history;
-    const to = payloads.indexOf(byteTotal);
-    const from = to - Math.min(codec.reachBytes, byteTotal);
-    if (from < 0) return false;
-    const paddedBytes = size + format.TRIMMED_BYTES;
-    padded.fill(0, size, paddedBytes);
-    const { payload } = contents;
-    contents.payloadBytes = codec.restore(
-      padded,
-      0,
-      paddedBytes,
-      payload,
-      0,
-      MAX_SLIDING_BYTES,
-      payloads.bytes,
-      from,
-      to,
-    );
-    return contents.payloadBytes > 0;
   }
 
   /** Joins headers and payloads. Returns the bytes of all the packets, or -1. */
-  private rebuild(bytes: Uint8Array, at: number, end: number): number {
-    let sharedAt = 0;
-    let start = 0;
+  private rebuild(bytes: Uint8Array, end: number): number {
+    let start = (contents.entryBytes = 0);
     for (let i = 0; i < contents.count; i++) {
-      const { bytes: headers, headerBytes, coded, length, ownBytes } = records[i];
-      const payloadAt = start + headerBytes;
-      const ownEnd = ownBytes < 0 ? end : at + ownBytes;
-      let found = ownEnd - at;
-      if (ownEnd > end || payloadAt > MAX_SLIDING_BYTES) return -1;
-      if (coded && !this.terms.full) {
-        found = this.coder?.decompress(bytes, at, ownEnd, restored, payloadAt, MAX_SLIDING_BYTES) ?? -1;
-      } else {
-        if (coded) found = length < 0 ? contents.payloadBytes - sharedAt : length;
-        if (payloadAt + found > MAX_SLIDING_BYTES || (coded && sharedAt + found > contents.payloadBytes))
-          return -1;
-        if (coded) copy(contents.payload, sharedAt, (sharedAt += found), restored, payloadAt);
-        else copy(bytes, at, ownEnd, restored, payloadAt);
-      }
-      if (found < 0 || (length >= 0 && found !== length)) return -1;
-      copy(headers, 0, headerBytes, restored, start);
-      contents.headers[i][Field.length] = found;
-      if (!finishPacket(contents.headers[i], restored, start, payloadAt + found, packet)) return -1;
-      start = frame.ends[i] = payloadAt + found;
-      at = ownEnd;
+      const header = contents.headers[i];
+      const payloadAt = start + records[i].length;
+      const length = payloadAt > MAX_PAYLOAD_BYTES ? -1 : this.restorePayload(header, bytes, end, payloadAt);
+      if (length < 0) return -1;
+      copy(records[i].bytes, 0, records[i].length, restored, start);
+      header[Field.length] = length;
+      if (!finishPacket(header, restored, start, payloadAt + length, packet)) return -1;
+      start = frame.ends[i] = payloadAt + length;
     }
-    return sharedAt === contents.payloadBytes ? start : -1;
+    return this.at === end ? start : -1;
+  }
+
+  /** Restores the next payload to `restored[to..)`. Returns its length, or -1. */
+  private restorePayload(header: Header, bytes: Uint8Array, end: number, to: number): number {
+    const [form, given] = [header[Field.form], header[Field.length]];
+    if (given === 0 || (given === REST && this.at === end)) return 0;
+    const [coding, omitted] = [codingOf(form), omittedBytesOf(form)];
+    const wanted = given === REST ? REST : given - omitted;
+    if (given !== REST && wanted <= 0) return -1;
+    const isKept = coding !== PLAIN && this.terms.full && conversation.identify(header);
+
+    const [source, from] = coding >= CODED ? [space, PAYLOAD_AT] : [bytes, this.at];
+    const length =
+      coding >= CODED
+        ? this.decompress(bytes, end, coding - CODED, wanted, isKept)
+        : wanted === REST
+          ? end - from
+          : wanted;
+    this.at += coding >= CODED ? last.codedBytes : length;
+    if (length <= 0 || this.at > end || to + omitted + length > MAX_PAYLOAD_BYTES) return -1;
+    restoreOmitted(form, omitted + length, restored, to);
+    copy(source, from, from + length, restored, to + omitted);
+    if (isKept)
+      contents.entryBytes = conversation.writeEntry(
+        source,
+        from,
+        from + length,
+        0,
+        contents.entries,
+        contents.entryBytes,
+      );
+    return omitted + length;
+  }
+
+  private decompress(bytes: Uint8Array, end: number, table: number, length: number, isKept: boolean): number {
+    const { association } = this.terms;
+    const codec = association && WORD_CODECS[association.codec];
+    if (codec === undefined || table >= codec.tables) return -1;
+    const { pool, byteTotal } = this.history;
+    past.begin(
+      prefaceOf(association?.dictionary),
+      isKept ? conversation : undefined,
+      pool,
+      byteTotal,
+      contents,
+    );
+    return codec.restoreBare(bytes, this.at, end, table, length, past);
   }
 }

@@ -6,12 +6,14 @@ import type { Packet } from '../../wire/packet.js';
 import { MAX_BUNDLE_PACKETS, type ChannelContext } from '../channel.js';
 import type { Acknowledgement } from './acknowledgement.js';
 import { BitWriter } from './bits.js';
+import { writeForm } from './form.js';
 import * as format from './format.js';
 import type { Terms } from './greeting.js';
 import { HeaderLog, similarity } from './header-log.js';
 import { BLANK, FIELDS, Field, MAX_HEADER_BYTES, newHeader, parseHeader } from './header.js';
 import { Payloads, section } from './payloads.js';
 import { writeRecord } from './record.js';
+import { takeRtp } from './rtp-record.js';
 import { type Contents, type HistorySink, UnackedFrames, newContents } from './unacked.js';
 
 // Scratch space for the frame that is being written. The thread's encoders share it.
@@ -19,8 +21,8 @@ const contents = newContents();
 const references = Array.from({ length: MAX_BUNDLE_PACKETS }, newHeader);
 /** For each record: 0, or how far back its reference is. */
 const names = new Int32Array(MAX_BUNDLE_PACKETS);
-const lengths = new Int32Array(MAX_BUNDLE_PACKETS);
-const positions = new Int32Array(MAX_BUNDLE_PACKETS);
+/** For each record: the row that it is coded against. */
+const chosen = Array.from({ length: MAX_BUNDLE_PACKETS }, () => BLANK);
 const writer = new BitWriter(new Uint8Array(2 * MAX_BUNDLE_PACKETS * MAX_HEADER_BYTES));
 
 /** What a frame says besides its packets. */
@@ -52,7 +54,7 @@ export class Encoder implements HistorySink {
   }
 
   /**
-   * Writes a frame of the first `count` packets, which come to MAX_SLIDING_BYTES at most, and returns its length.
+   * Writes a frame of the first `count` packets, which come to MAX_PAYLOAD_BYTES at most, and returns its length.
    * If it would pass `limit`, it returns -1 and nothing has changed.
    */
   encode(
@@ -68,7 +70,7 @@ export class Encoder implements HistorySink {
     const distance = number - this.base;
     contents.count = count;
     for (let i = 0; i < count; i++) this.chooseReference(packets[i], i);
-    this.payloads.pack(packets, lengths, positions, contents, now);
+    this.payloads.pack(packets, chosen, contents, now);
 
     writer.clear();
     if (distance >= format.DISTANCE) {
@@ -95,7 +97,7 @@ export class Encoder implements HistorySink {
 
     if (keep) this.unacked.add(number, contents);
     this.sent = number;
-    this.novelBytes = writer.length + (contents.payloadBytes > 0 ? section.length : 0);
+    this.novelBytes = writer.length + (contents.entryBytes > 0 ? section.length : 0);
     return payloadsAt + section.length - at;
   }
 
@@ -107,13 +109,9 @@ export class Encoder implements HistorySink {
     return true;
   }
 
-  keep(_: number, { rows, rowsAt, count, payload, payloadAt, payloadBytes }: Contents): void {
-    const history = payloadBytes > 0 ? this.payloads.history : undefined;
-    for (let at = rowsAt; at < rowsAt + count * FIELDS; at += FIELDS) {
-      if (history && rows[at + Field.position] > 0) rows[at + Field.position] += history.total;
-      this.headers.add(rows, at);
-    }
-    history?.append(payload, payloadAt, payloadAt + payloadBytes);
+  keep(_: number, { rows, rowsAt, count, entries, entriesAt, entryBytes }: Contents): void {
+    for (let i = 0; i < count; i++) this.headers.add(rows, rowsAt + i * FIELDS);
+    this.payloads.pool.add(entries, entriesAt, entriesAt + entryBytes);
   }
 
   /** Finds the packet's reference: among the frame's earlier packets, and then in the history. */
@@ -121,7 +119,7 @@ export class Encoder implements HistorySink {
     const header = contents.headers[i];
     parseHeader(packet, header);
     let best = similarity(header, BLANK, 0) >> 2;
-    names[i] = positions[i] = 0;
+    names[i] = 0;
     for (let back = 1; back <= i; back++) {
       const score = similarity(header, contents.rows, (i - back) * FIELDS);
       if (score <= best) continue;
@@ -132,32 +130,23 @@ export class Encoder implements HistorySink {
     if (back >= 0) {
       names[i] = i + 1 + back;
       this.headers.load(this.headers.total - 1 - back, references[i]);
-      positions[i] = references[i][Field.position];
     }
-    lengths[i] = header[Field.length];
+    chosen[i] = names[i] === 0 ? BLANK : names[i] <= i ? contents.headers[i - names[i]] : references[i];
+    // With no codec, nothing of a payload bears on a frame's size.
+    if (this.terms.association) takeRtp(header, chosen[i]);
   }
 
   private writeRecords(packets: readonly Packet[], count: number): void {
-    const { full } = this.terms;
-    let sharedBytes = 0;
     writer.flag(count > 0);
     for (let i = 0; i < count; i++) {
       const header = contents.headers[i];
-      const reference =
-        names[i] === 0 ? BLANK : names[i] <= i ? contents.headers[i - names[i]] : references[i];
+      const length = header[Field.length];
       const more = writer.flag(i < count - 1);
       writer.number(names[i], format.REFERENCE_ORDER);
-      writeRecord(writer, header, reference, packets[i]);
-
-      // The last payload takes what is left, unless the shared block does.
-      const coded = writer.flag(section.coded[i] === 1);
-      if ((more || (sharedBytes > 0 && !coded)) && writer.flag(lengths[i] !== reference[Field.length]))
-        writer.number(lengths[i], format.LENGTH_ORDER);
-      if (more && coded && !full) writer.number(section.ownBytes[i], format.LENGTH_ORDER);
-      if (!(coded && full)) continue;
-      header[Field.position] = 1 + sharedBytes;
-      sharedBytes += lengths[i];
+      writeRecord(writer, header, chosen[i], packets[i]);
+      // The last payload takes what is left.
+      if (more && writer.flag(length !== chosen[i][Field.length])) writer.number(length, format.LENGTH_ORDER);
+      if (!more || length > 0) writeForm(writer, header, chosen[i]);
     }
-    if (sharedBytes > 0) writer.flag(section.packed);
   }
 }

@@ -1,5 +1,5 @@
 /**
- * What a channel with history sends: version 1 of docs/reference/history-format.md. Both kinds of message start with
+ * What a channel with history sends: version 2 of docs/reference/history-format.md. Both kinds of message start with
  * an IPComp header under one private CPI, and no stateless packet starts as either does.
  *
  *     frame      0 | 1, A, K, distance (5) | base, low byte | CPI |     A: it holds an acknowledgement
@@ -25,13 +25,13 @@ export const BITS_AT = 8;
 export const DISTANCE_ORDER = 5;
 export const REFERENCE_ORDER = 2;
 export const LENGTH_ORDER = 4;
-/** A compressed block leaves off up to this many zero bytes at its end. */
-export const TRIMMED_BYTES = 2;
 
 // The window that both ends know.
 
 /** How many of the last headers a record may use as its reference. */
 export const NAMED_HEADERS = 256;
+/** How many of the last bytes of entries a payload may refer to. Its conversations share them. */
+export const POOL_BYTES = 64 << 10;
 /** The most headers and bytes that a sender may have asked to be kept, and not yet seen acknowledged. */
 export const MAX_UNACKED_HEADERS = 128;
 export const MAX_UNACKED_BYTES = 32 << 10;
@@ -54,20 +54,22 @@ export function isGreeting(bytes: Uint8Array, start: number, end: number): boole
   return bytes[start] === IPV4 && bytes[start + ipcomp.FLAGS] !== 0 && hasOurCpi(bytes, start, end);
 }
 
-const CPI_BYTES = 2;
+/** Inside an encrypted session a frame leaves out its CPI and the upper half of its check. This is what is left of that. */
+export const SHORT_CHECK = 0xffff;
+const OMITTED_BYTES = 4;
 
-/** Inside an encrypted session a frame leaves out its CPI, which its check still covers. Returns the new length. */
-export function removeCpi(bytes: Uint8Array, at: number, length: number): number {
-  bytes.copyWithin(at + ipcomp.CPI, at + ipcomp.CPI + CPI_BYTES, at + length);
-  return length - CPI_BYTES;
+/** Makes a frame into such a one. Returns the new length. */
+export function shorten(bytes: Uint8Array, at: number, length: number): number {
+  bytes.copyWithin(at + ipcomp.CPI, at + ipcomp.CPI + OMITTED_BYTES, at + length);
+  return length - OMITTED_BYTES;
 }
 
-/** Writes such a frame to the start of `target`, with its CPI. Returns the length. */
-export function restoreCpi(bytes: Uint8Array, start: number, end: number, target: Uint8Array): number {
+/** Writes such a frame to the start of `target`, with its CPI, and room for the whole check. Returns the length. */
+export function lengthen(bytes: Uint8Array, start: number, end: number, target: Uint8Array): number {
   copy(bytes, start, start + ipcomp.CPI, target, 0);
   write16(target, ipcomp.CPI, ipcomp.HISTORY_CPI);
-  copy(bytes, start + ipcomp.CPI, end, target, ipcomp.CPI + CPI_BYTES);
-  return end - start + CPI_BYTES;
+  copy(bytes, start + ipcomp.CPI, end, target, ipcomp.CPI + OMITTED_BYTES);
+  return end - start + OMITTED_BYTES;
 }
 
 const prefix = new Uint8Array(12);

@@ -6,7 +6,7 @@ import * as ipcomp from '../../wire/ipcomp.js';
 import { IPV4 } from '../../wire/protocol.js';
 import type { Association } from '../policy.js';
 
-export const VERSION = 1;
+export const VERSION = 2;
 
 /** In the order of their numbers. `leaving` ends a session; `refusing` says that the codec is not accepted. */
 const MODES = ['leaving', 'headers', 'full', 'refusing'] as const;
@@ -61,9 +61,13 @@ export function emitGreeting(bytes: Uint8Array, at: number, greeting: Greeting):
   write32(bytes, at + DICTIONARY_AT, greeting.dictionary);
 }
 
+export function versionOf(bytes: Uint8Array, start: number): number {
+  return bytes[start + ipcomp.FLAGS];
+}
+
 /** Returns undefined for one that is malformed, or of another version. What follows it is ignored. */
 export function parseGreeting(bytes: Uint8Array, start: number, end: number): Greeting | undefined {
-  if (end - start < GREETING_BYTES || bytes[start + ipcomp.FLAGS] !== VERSION) return undefined;
+  if (end - start < GREETING_BYTES || versionOf(bytes, start) !== VERSION) return undefined;
   const mode = MODES.at(bytes[start + MODE_AT]);
   const number = bytes[start + CODEC_AT];
   const codec = (['deflate', 'lzs'] as const).find((name) => ipcomp.WELL_KNOWN_CPIS[name] === number);

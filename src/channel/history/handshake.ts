@@ -19,7 +19,8 @@ export const REASONS = {
   left: 'the peer has stopped, or turned history off',
   refused: "the peer does not accept this end's codec or dictionary; add it to the receive list there",
   unaccepted: "this end does not accept the peer's codec or dictionary; add it to this peer's receive list",
-  version: 'the peer speaks another version of the history format; upgrade the older end',
+  peerIsOlder: "the peer's history format is older than this end's; upgrade the peer",
+  peerIsNewer: "the peer's history format is newer than this end's; upgrade this end",
 };
 
 /** A slower handshake gives no round trip: the frame that was to confirm it was probably lost. */
@@ -175,14 +176,13 @@ export class Handshake {
 
   /** Undefined unless the peer's codec is accepted. Where the two ends' modes differ, the one that leaks less holds. */
   private sessionFor(greeting: Greeting): HistorySession | undefined {
-    const { policy, acceptors } = this.context.codecs;
+    const { policy } = this.context.codecs;
     const association = associationFor(greeting, policy.receive);
     if (greeting.codec && association === undefined) return undefined;
     const full = this.mode === 'full' && greeting.mode === 'full';
     return new HistorySession(
       { full, association: policy.send, sender: this.nonce, receiver: greeting.ours },
       { full, association, sender: greeting.ours, receiver: this.nonce },
-      association && acceptors.get(association.cpi)?.coder,
       this.context,
     );
   }

@@ -1,6 +1,7 @@
 import { FIELDS, Field, type Header, IPV6, TRANSPORT } from './header.js';
 
-const SAME_FLOW = 15;
+/** The same addresses, protocol and ports; and then the same source of RTP, of which a flow may carry several. */
+const [SAME_FLOW, SAME_STREAM] = [15, 16];
 
 /** Scores the row at `at` as a reference for the header, by the bytes that need not be sent. */
 export function similarity(header: Header, rows: Int32Array, at: number): number {
@@ -13,12 +14,13 @@ export function similarity(header: Header, rows: Int32Array, at: number): number
     source |= header[Field.source + word] ^ rows[at + Field.source + word];
     destination |= header[Field.destination + word] ^ rows[at + Field.destination + word];
   }
-  return (
+  const score =
     1 +
     (source ? 0 : 4) +
     (destination ? 0 : 4) +
-    (kind & (TRANSPORT | 0xff) ? 0 : 2 + (ports >>> 16 ? 0 : 2) + (ports & 0xffff ? 0 : 2))
-  );
+    (kind & (TRANSPORT | 0xff) ? 0 : 2 + (ports >>> 16 ? 0 : 2) + (ports & 0xffff ? 0 : 2));
+  const isOtherStream = header[Field.rtpKind] !== 0 && header[Field.rtpSource] !== rows[at + Field.rtpSource];
+  return score === SAME_FLOW && !isOtherStream ? SAME_STREAM : score;
 }
 
 /** The latest headers of a history. */
@@ -58,7 +60,7 @@ export class HeaderLog {
     let found = -1;
     let at = this.offsetOf(this.total);
     const count = Math.min(this.total, this.capacity);
-    for (let back = 0; back < count && minScore < SAME_FLOW; back++) {
+    for (let back = 0; back < count && minScore < SAME_STREAM; back++) {
       at = (at || rows.length) - FIELDS;
       const score = similarity(header, rows, at);
       if (score <= minScore) continue;

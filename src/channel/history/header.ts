@@ -9,6 +9,7 @@ import * as ipv4 from '../../wire/ipv4.js';
 import * as ipv6 from '../../wire/ipv6.js';
 import type { Packet } from '../../wire/packet.js';
 import { TCP, UDP } from '../../wire/protocol.js';
+import * as rtp from '../../wire/rtp.js';
 import * as tcp from '../../wire/tcp.js';
 import * as udp from '../../wire/udp.js';
 
@@ -34,10 +35,17 @@ export enum Field {
   acknowledgement = 18,
   timestamp = 20,
   echo = 22,
-  /** Sender only: 1 + where the payload starts in the history or, until it is there, in its frame's block. */
-  position = 24,
+  /** How the payload was sent; see form.ts. */
+  form = 24,
+  // RTP's header. A sender also fills these in for any UDP payload that may be RTP, to compare the next one with.
+  rtpKind,
+  rtpSource,
+  /** Followed by its step. */
+  rtpSequence,
+  /** Followed by how far it moves for each step of the sequence. */
+  rtpTimestamp = 29,
 }
-export const FIELDS = 25;
+export const FIELDS = 31;
 
 // The bits of the shape, in `Field.kind`.
 export const IPV6 = 1 << 24;
@@ -45,6 +53,8 @@ export const IPV6 = 1 << 24;
 export const TRANSPORT = 1 << 25;
 /** TCP's options begin as most stacks write them: two no-operations and the timestamps. */
 export const HAS_TIMESTAMPS = 1 << 26;
+/** The same bit, for UDP: the row also holds an RTP header. */
+export const HAS_RTP = HAS_TIMESTAMPS;
 export const IP_CHECKSUM_SHIFT = 27;
 export const CHECKSUM_SHIFT = 29;
 
@@ -61,6 +71,12 @@ export const TIMESTAMPS_BYTES = 12;
 export const MAX_TCP_BYTES = 60;
 export const MAX_HEADER_BYTES = ipv6.HEADER_BYTES + MAX_TCP_BYTES;
 
+/** Whether two rows have the same value in each field from `first` to `last`. */
+export function agree(a: Header, b: Header, first: number, last: number): boolean {
+  for (let field = first; field <= last; field++) if (a[field] !== b[field]) return false;
+  return true;
+}
+
 export function newHeader(): Header {
   return new Int32Array(FIELDS);
 }
@@ -72,6 +88,10 @@ BLANK[Field.label] = ipv4.DONT_FRAGMENT;
 
 export function holdsTcp(header: Header): boolean {
   return (header[Field.kind] & (TRANSPORT | 0xff)) === (TRANSPORT | TCP);
+}
+
+export function holdsRtp(header: Header): boolean {
+  return (header[Field.kind] & (HAS_RTP | TRANSPORT | 0xff)) === (HAS_RTP | TRANSPORT | UDP);
 }
 
 export function ipHeaderBytes(header: Header): number {
@@ -144,7 +164,7 @@ function parseTransport(packet: Packet, header: Header): void {
   header[Field.kind] |= TRANSPORT | (state << CHECKSUM_SHIFT);
   header[Field.ports] = read32(bytes, at);
   header[Field.length] = end - dataStart;
-  if (isUdp) return;
+  if (isUdp) return parseRtp(bytes, dataStart, end, header);
 
   header[Field.sequence] = read32(bytes, at + tcp.SEQUENCE);
   header[Field.acknowledgement] = read32(bytes, at + tcp.ACKNOWLEDGEMENT);
@@ -155,6 +175,14 @@ function parseTransport(packet: Packet, header: Header): void {
   header[Field.kind] |= HAS_TIMESTAMPS;
   header[Field.timestamp] = read32(bytes, options + 4);
   header[Field.echo] = read32(bytes, options + 8);
+}
+
+function parseRtp(bytes: Uint8Array, at: number, end: number, header: Header): void {
+  if (!rtp.mayStartAt(bytes, at, end)) return;
+  header[Field.rtpKind] = read16(bytes, at);
+  header[Field.rtpSequence] = read16(bytes, at + rtp.SEQUENCE);
+  header[Field.rtpTimestamp] = read32(bytes, at + rtp.TIMESTAMP);
+  header[Field.rtpSource] = read32(bytes, at + rtp.SOURCE);
 }
 
 /**
@@ -184,6 +212,7 @@ export function emitHeader(header: Header, optionBytes: number, bytes: Uint8Arra
   }
   if ((kind & TRANSPORT) === 0) return at;
   write32(bytes, at, header[Field.ports]);
+  if (holdsRtp(header)) return emitRtp(header, bytes, at + udp.HEADER_BYTES);
   if (!holdsTcp(header)) return at + udp.HEADER_BYTES;
 
   const tcpBytes = tcp.HEADER_BYTES + (kind & HAS_TIMESTAMPS ? TIMESTAMPS_BYTES : 0) + optionBytes;
@@ -197,6 +226,14 @@ export function emitHeader(header: Header, optionBytes: number, bytes: Uint8Arra
     write32(bytes, at + tcp.HEADER_BYTES + 8, header[Field.echo]);
   }
   return at + tcpBytes;
+}
+
+function emitRtp(header: Header, bytes: Uint8Array, at: number): number {
+  write16(bytes, at, header[Field.rtpKind]);
+  write16(bytes, at + rtp.SEQUENCE, header[Field.rtpSequence]);
+  write32(bytes, at + rtp.TIMESTAMP, header[Field.rtpTimestamp]);
+  write32(bytes, at + rtp.SOURCE, header[Field.rtpSource]);
+  return at + rtp.HEADER_BYTES;
 }
 
 /** Fills in lengths and checksums once the payload follows the headers. Returns false if it is malformed. */

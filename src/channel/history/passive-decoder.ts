@@ -2,7 +2,6 @@
  * Restores frames from a capture of both directions. It cannot know what reached the receiver, so it builds
  * each history as the sender does, from the acknowledgements.
  */
-import type { CoderPool } from '../../codec/index.js';
 import type { Association } from '../policy.js';
 import { Decoder, frame } from './decoder.js';
 import { type Greeting, associationFor, parseGreeting } from './greeting.js';
@@ -29,10 +28,7 @@ export class PassiveDecoder {
   /** Keyed by sender and receiver, the most recently used last. */
   private readonly routes = new Map<string, Stream[]>();
 
-  constructor(
-    private readonly associations: readonly Association[],
-    private readonly coders: CoderPool,
-  ) {}
+  constructor(private readonly associations: readonly Association[]) {}
 
   /** `from` and `to` name the outer addresses and ports. */
   greet(from: string, to: string, bytes: Uint8Array, start: number, end: number): void {
@@ -78,9 +74,8 @@ export class PassiveDecoder {
 
   private streamOf(sender: Greeting, receiver: Greeting): Stream {
     const association = associationFor(sender, this.associations);
-    const coder = association && this.coders.get(association.codec, 'default', association.dictionary);
     const full = sender.mode === 'full' && receiver.mode === 'full';
-    const decoder = new Decoder({ full, association, sender: sender.ours, receiver: receiver.ours }, coder);
+    const decoder = new Decoder({ full, association, sender: sender.ours, receiver: receiver.ours });
     return { key: `${sender.ours} ${receiver.ours}`, decoder, unacked: new UnackedFrames(), newest: 0 };
   }
 }

@@ -2,7 +2,7 @@
  * A header as its differences from an earlier one, the *reference*. Each part is written by one function,
  * and read by the one that follows it.
  *
- *     what seldom changes | counters | TCP's flags and window | what is not remembered
+ *     what seldom changes | counters | TCP's flags and window, or RTP's header | what is not remembered
  */
 import { read16, read32, write16, write32 } from '../../bytes.js';
 import * as ipv4 from '../../wire/ipv4.js';
@@ -22,9 +22,12 @@ import {
   HAS_TIMESTAMPS,
   TIMESTAMPS_BYTES,
   TRANSPORT,
+  agree,
   checksumState,
+  holdsRtp,
   holdsTcp,
 } from './header.js';
+import { readRtp, writeRtp } from './rtp-record.js';
 
 /** Shape, hop limit, traffic class, protocol and label. */
 const TRAITS = [
@@ -52,6 +55,11 @@ const WINDOW_ORDER = 3;
 const NEAR_EDGE = 1 << 22;
 const EDGE_ORDER = 13;
 const SACK_PREFIX = 0x010105;
+/** What the options of a SYN are mostly made of: segment sizes, window scales, and the words round SACK and timestamps. */
+const COMMON_OPTIONS = [
+  0x020405b4, 0x020405ac, 0x020405a0, 0x02040578, 0x01030302, 0x01030305, 0x01030306, 0x01030307, 0x01030308,
+  0x01030309, 0x0103030a, 0x0402080a, 0x0101080a, 0x01010402, 0x04020000, 0,
+];
 
 export function writeRecord(writer: BitWriter, header: Header, reference: Header, packet: Packet): void {
   const newFlow = !agree(header, reference, Field.source, Field.ports);
@@ -73,13 +81,14 @@ export function writeRecord(writer: BitWriter, header: Header, reference: Header
     writeNear(writer, header[Field.window], reference[Field.window], NEAR_WINDOW, WINDOW_ORDER);
     writeOptions(writer, header, packet);
   }
+  if (holdsRtp(header)) writeRtp(writer, header, reference, newFlow);
   if (checksumState(header, IP_CHECKSUM_SHIFT) === Checksum.other)
     writer.bits(read16(packet.bytes, packet.start + ipv4.CHECKSUM), 16);
   if (checksumState(header, CHECKSUM_SHIFT) === Checksum.other)
     writer.bits(read16(packet.bytes, headers.checksumAt(packet)), 16);
 }
 
-/** Fills in the row except for its length, and writes the headers to `bytes`. Returns their length. */
+/** Fills in the row except for its length and form, and writes the headers to `bytes`. Returns their length. */
 export function readRecord(reader: BitReader, header: Header, reference: Header, bytes: Uint8Array): number {
   header.set(reference);
   header.fill(0, Field.flags);
@@ -103,6 +112,7 @@ export function readRecord(reader: BitReader, header: Header, reference: Header,
     header[Field.window] = readNear(reader, reference[Field.window], WINDOW_ORDER);
     optionBytes = readOptions(reader, header, bytes);
   }
+  if (holdsRtp(header)) readRtp(reader, header, reference, newFlow);
   if (checksumState(header, IP_CHECKSUM_SHIFT) === Checksum.other)
     write16(bytes, ipv4.CHECKSUM, reader.bits(16));
   if (checksumState(header, CHECKSUM_SHIFT) === Checksum.other) {
@@ -110,11 +120,6 @@ export function readRecord(reader: BitReader, header: Header, reference: Header,
     write16(bytes, at, reader.bits(16));
   }
   return headers.emitHeader(header, optionBytes, bytes);
-}
-
-function agree(a: Header, b: Header, first: number, last: number): boolean {
-  for (let field = first; field <= last; field++) if (a[field] !== b[field]) return false;
-  return true;
 }
 
 function writeTraits(writer: BitWriter, header: Header, reference: Header): void {
@@ -224,9 +229,11 @@ function writeOptions(writer: BitWriter, header: Header, packet: Packet): void {
   for (let at = first; at < last; at += 4) {
     const word = read32(bytes, at);
     const edge = (word - header[Field.acknowledgement]) >>> 0;
-    const form = edge < NEAR_EDGE ? 1 : word >> 8 === SACK_PREFIX ? 2 : 0;
-    writer.choice(form, 2);
+    const common = COMMON_OPTIONS.indexOf(word);
+    const form = common >= 0 ? 3 : edge < NEAR_EDGE ? 1 : word >> 8 === SACK_PREFIX ? 2 : 0;
+    writer.choice(form, 3);
     if (form === 1) writer.number(edge, EDGE_ORDER);
+    else if (form === 3) writer.bits(common, 4);
     else writer.bits(word, form === 2 ? 8 : 32);
   }
 }
@@ -240,8 +247,9 @@ function readOptions(reader: BitReader, header: Header, bytes: Uint8Array): numb
   const last = first + 4 * reader.bits(4);
   if (last > tcpAt + headers.MAX_TCP_BYTES) return reader.fail();
   for (let at = first; at < last; at += 4) {
-    const form = reader.choice(2);
+    const form = reader.choice(3);
     if (form === 1) write32(bytes, at, header[Field.acknowledgement] + reader.number(EDGE_ORDER));
+    else if (form === 3) write32(bytes, at, COMMON_OPTIONS[reader.bits(4)]);
     else write32(bytes, at, form === 2 ? (SACK_PREFIX << 8) | reader.bits(8) : reader.bits(32));
   }
   return last - first;

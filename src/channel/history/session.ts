@@ -1,11 +1,12 @@
 /** Both directions' histories between two nonces, and the acknowledgements that pass between them. */
-import type { Coder } from '../../codec/coder.js';
+import type { Payload } from '../../transport/transport.js';
 import type { Packet } from '../../wire/packet.js';
 import type { ChannelContext } from '../channel.js';
 import { AckTracker } from './acknowledgement.js';
 import { type BitWriter, NUMBER_LIMIT } from './bits.js';
 import { Decoder, frame } from './decoder.js';
 import { Encoder, type Signals } from './encoder.js';
+import { SHORT_CHECK } from './format.js';
 import type { Terms } from './greeting.js';
 import { MAX_ACK_DELAY_MS, Polling } from './polling.js';
 
@@ -37,16 +38,14 @@ export class HistorySession implements Signals {
   private newestAt = 0;
   private delayMs = -1;
 
-  /** `coder` is that of the inbound association. */
   constructor(
     readonly outbound: Terms,
     readonly inbound: Terms,
-    coder: Coder | undefined,
     private readonly context: ChannelContext,
   ) {
     this.polling = new Polling(context.path);
     this.encoder = new Encoder(outbound, context);
-    this.decoder = new Decoder(inbound, coder);
+    this.decoder = new Decoder(inbound);
   }
 
   /** Whether the frames' numbers have run further from the last acknowledgement than the format can say. */
@@ -100,13 +99,10 @@ export class HistorySession implements Signals {
   }
 
   /** Returns true if it is a frame of this session, whose packets are then in decoder.ts's `frame`. */
-  read(bytes: Uint8Array, start: number, end: number, now: number): boolean {
+  read(payload: Payload, now: number): boolean {
     const { decoder, receipts, encoder } = this;
     const { acknowledgement, contents } = frame;
-    for (let tries = 1, newest = receipts.newest; !decoder.read(bytes, start, end, newest); tries++) {
-      if (tries === BASES_TRIED || frame.base <= 0) return false;
-      newest = frame.base - 1;
-    }
+    if (!this.decode(payload)) return false;
     const isNewest = frame.number > receipts.newest;
     if (receipts.note(frame.number, frame.base) && frame.keep) decoder.history.keep(frame.number, contents);
     this.progressed = isNewest && frame.acknowledges && encoder.acknowledge(acknowledgement);
@@ -117,6 +113,23 @@ export class HistorySession implements Signals {
     // A sender that polls again before it has its answer is steering by them, and cannot wait.
     if (frame.poll)
       this.ackDueAt = contents.count > 0 && this.ackDueAt === Infinity ? now + MAX_ACK_DELAY_MS : now;
+    return true;
+  }
+
+  /**
+   * A private frame's check is short, and would pass a wrong base too often. So it is read under one base only, and
+   * not if it is so late that another could be meant.
+   */
+  private decode({ bytes, start, end, lateBy = 0 }: Payload): boolean {
+    const { decoder, receipts } = this;
+    if (this.context.writer.isPrivate)
+      return (
+        decoder.read(bytes, start, end, receipts.newest, SHORT_CHECK) && lateBy < frame.unambiguousFrames
+      );
+    for (let tries = 1, newest = receipts.newest; !decoder.read(bytes, start, end, newest); tries++) {
+      if (tries === BASES_TRIED || frame.base <= 0) return false;
+      newest = frame.base - 1;
+    }
     return true;
   }
 

@@ -2,12 +2,10 @@
  * A receiver's history. It runs ahead of what the sender knows, so it can be read as it was at any base
  * that the sender may still use, and some way further back, for frames that come late.
  */
-import { WINDOW_BYTES } from '../../codec/deflate-codes.js';
-import { ByteLog } from '../../codec/sliding/byte-log.js';
-import { NAMED_HEADERS, MAX_UNACKED_BYTES, MAX_UNACKED_HEADERS } from './format.js';
-import type { Terms } from './greeting.js';
+import { NAMED_HEADERS, MAX_UNACKED_BYTES, MAX_UNACKED_HEADERS, POOL_BYTES } from './format.js';
 import { HeaderLog } from './header-log.js';
 import { FIELDS } from './header.js';
+import { Pool } from './pool.js';
 import type { Contents, HistorySink } from './unacked.js';
 
 /** The extra history kept for late frames: a little at first, and more once the link is seen to reorder. */
@@ -17,35 +15,22 @@ const MARKS = MAX_UNACKED_HEADERS + VERY_LATE.headers;
 
 export class Versions implements HistorySink {
   headers = new HeaderLog(NAMED_HEADERS + MAX_UNACKED_HEADERS + LATE.headers);
-  /** Set by `select`: how many headers, and how many bytes of payload, the history held at that base. */
+  /** Set by `select`: how many headers, and how many bytes of entries, the history held at that base. */
   headerTotal = 0;
   byteTotal = 0;
-  private log: ByteLog | undefined;
+  readonly pool = new Pool(POOL_BYTES + MAX_UNACKED_BYTES + LATE.bytes);
   /** For each of the last frames kept: its number, and the two totals before it. */
   private readonly marks = new Float64Array(3 * MARKS);
   private kept = 0;
   private late = LATE;
-  private bytes: number;
 
-  constructor(private readonly terms: Terms) {
-    this.bytes = terms.association?.dictionary?.content.length ?? 0;
-  }
-
-  get payloads(): ByteLog {
-    return (this.log ??= new ByteLog(
-      WINDOW_BYTES + MAX_UNACKED_BYTES + this.late.bytes,
-      this.terms.association?.dictionary?.content,
-    ));
-  }
-
-  keep(frame: number, { rows, rowsAt, count, payload, payloadAt, payloadBytes }: Contents): void {
+  keep(frame: number, { rows, rowsAt, count, entries, entriesAt, entryBytes }: Contents): void {
     const mark = 3 * (this.kept++ % MARKS);
     this.marks[mark] = frame;
     this.marks[mark + 1] = this.headers.total;
-    this.marks[mark + 2] = this.bytes;
+    this.marks[mark + 2] = this.pool.total;
     for (let i = 0; i < count; i++) this.headers.add(rows, rowsAt + i * FIELDS);
-    if (payloadBytes > 0) this.payloads.append(payload, payloadAt, payloadAt + payloadBytes);
-    this.bytes += payloadBytes;
+    this.pool.add(entries, entriesAt, entriesAt + entryBytes);
   }
 
   /** Selects the history as it was at `base`. Returns false if that is no longer kept. */
@@ -60,10 +45,10 @@ export class Versions implements HistorySink {
       else first = middle + 1;
     }
     this.headerTotal = first === kept ? this.headers.total : marks[3 * (first % MARKS) + 1];
-    this.byteTotal = first === kept ? this.bytes : marks[3 * (first % MARKS) + 2];
+    this.byteTotal = first === kept ? this.pool.total : marks[3 * (first % MARKS) + 2];
     if (
       this.headers.total - this.headerTotal > MAX_UNACKED_HEADERS ||
-      this.bytes - this.byteTotal > MAX_UNACKED_BYTES
+      this.pool.total - this.byteTotal > MAX_UNACKED_BYTES
     )
       this.widen();
     return first > oldest || oldest === 0;
@@ -73,6 +58,6 @@ export class Versions implements HistorySink {
     if (this.late === VERY_LATE) return;
     this.late = VERY_LATE;
     this.headers = this.headers.widened(NAMED_HEADERS + MARKS);
-    this.log = this.log?.widened(WINDOW_BYTES + MAX_UNACKED_BYTES + VERY_LATE.bytes);
+    this.pool.widen(POOL_BYTES + MAX_UNACKED_BYTES + VERY_LATE.bytes);
   }
 }

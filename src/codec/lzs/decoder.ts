@@ -30,6 +30,9 @@ const LENGTHS = Uint8Array.of(2, 2, 2, 2, 3, 3, 3, 3, 4, 4, 4, 4, 5, 6, 7, 8);
 /** The 25 bits from a bit position, at the top of a word. */
 const peek = (bit: number): number => inputView.getInt32(bit >> 3) << (bit & 7);
 
+/** How many bytes the last block took, to its end marker. */
+export const last = { streamBytes: 0 };
+
 const arrays = { output, outputView: output.view, LENGTHS };
 
 function decode(endBit: number, oldest: number, limit: number): number {
@@ -59,7 +62,10 @@ function decode(endBit: number, oldest: number, limit: number): number {
       continue;
     }
 
-    if (isMatch && value === 0) return farBits === 0 ? at - BLOCK_START : MALFORMED;
+    if (isMatch && value === 0) {
+      last.streamBytes = (bit - lengthBits + 7) >> 3;
+      return farBits === 0 ? at - BLOCK_START : MALFORMED;
+    }
     if (isMatch && from < oldest) return MALFORMED;
     // The input is followed by zeros, which end this loop.
     for (let nibble = length === LONG_MATCH_BYTES ? 15 : 0; nibble === 15; bit += 4) {

@@ -54,6 +54,14 @@ export class KeyRing {
     return true;
   }
 
+  /** How many packets the peer sent after this one, up to the newest that has come under these keys or newer ones. */
+  packetsSince(keys: SessionKeys, counter: number): number {
+    const { all } = this;
+    let count = keys.window.newest - counter;
+    for (let i = 0; all[i] !== keys; i++) count += all[i].window.newest + 1;
+    return count;
+  }
+
   /** Whether the peer took the newest keys into use so long ago that it can have nothing on its way under others. */
   isLongReplaced(now: number): boolean {
     return now - this.all[0].confirmedAt > MAX_REORDER_MS;

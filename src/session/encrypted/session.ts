@@ -247,6 +247,7 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     datagram.bytes = bytes;
     datagram.start = 0;
     datagram.end = length;
+    datagram.lateBy = ring.packetsSince(keys, decrypted.counter);
     return true;
   }
 

@@ -1,0 +1,79 @@
+/**
+ * Carries the state of codec/words/edges.ts from each TCP segment to the next, so that a word or a credential that is
+ * split between two is known for one. A segment whose predecessor was not seen here starts in the state UNKNOWN.
+ *
+ * Flows share a table of fixed size, and a newcomer takes over the slot that it hashes to.
+ */
+import { equal, read32 } from '../bytes.js';
+import { BETWEEN, LINE_FEED, OPEN, type Setting, UNKNOWN, WORD, stateAfter } from '../codec/words/edges.js';
+import { isError } from '../wire/icmp.js';
+import type { Packet } from '../wire/packet.js';
+import { UDP } from '../wire/protocol.js';
+import * as tcp from '../wire/tcp.js';
+import * as udp from '../wire/udp.js';
+
+const SLOT_BITS = 14;
+/** A slot: the flow's hash; its last segment's first sequence number and the next; the states at those; a count. */
+const [TAG, FIRST, NEXT, STATE_BEFORE, STATE_AFTER, UNKNOWN_BYTES, SLOT_WORDS] = [0, 1, 2, 3, 4, 5, 6];
+/** Servers refuse a longer header. So after this much text with no end of a line, the stream is not within one. */
+const MAX_VALUE_BYTES = 16 << 10;
+
+/** Where the packet's data starts, after any TCP or UDP header. */
+export function dataStart(packet: Packet): number {
+  const { protocol, transportStart, end, isLaterFragment } = packet;
+  if (protocol === UDP && !isLaterFragment) return Math.min(transportStart + udp.HEADER_BYTES, end);
+  return Math.max(tcp.dataStart(packet), transportStart);
+}
+
+const FIRST_WORDS = ['GET /', 'POST /', 'PUT /', 'HEAD /', 'HTTP/1.'].map((text) => Buffer.from(text));
+
+function startsMessage(bytes: Uint8Array, start: number, end: number): boolean {
+  for (const word of FIRST_WORDS)
+    if (end - start >= word.length && equal(word, 0, bytes, start, word.length)) return true;
+  return false;
+}
+
+export class StreamStates {
+  private readonly slots = new Int32Array(SLOT_WORDS << SLOT_BITS);
+
+  /** Returns the setting of the packet's data, and notes what follows it. To be called in the order of sending. */
+  follow(packet: Packet): Setting {
+    if (packet.isFragment) return OPEN | (packet.isLaterFragment ? UNKNOWN : BETWEEN);
+    const start = tcp.dataStart(packet);
+    if (start < 0) return isError(packet) ? OPEN : BETWEEN; // an error quotes the start of a packet
+
+    const { slots } = this;
+    const { bytes, end } = packet;
+    const opens = tcp.hasAnyFlag(packet, tcp.SYN);
+    if (start === end && !opens) return BETWEEN;
+    const hash = packet.flowHash();
+    const at = (hash >>> (32 - SLOT_BITS)) * SLOT_WORDS;
+    const first = (read32(bytes, packet.transportStart + tcp.SEQUENCE) + Number(opens)) | 0;
+    const isNext = slots[at + TAG] === hash && slots[at + NEXT] === first;
+    const isRepeat = slots[at + TAG] === hash && slots[at + FIRST] === first;
+
+    let before = opens
+      ? BETWEEN
+      : isNext
+        ? slots[at + STATE_AFTER]
+        : isRepeat
+          ? slots[at + STATE_BEFORE]
+          : UNKNOWN;
+    // A segment that is sent again may start anywhere, but new data that starts like a request does start a line.
+    const isOld = slots[at + TAG] === hash && ((first - slots[at + NEXT]) | 0) < 0;
+    if (before === UNKNOWN && !isNext && !isOld && startsMessage(bytes, start, end)) before = BETWEEN;
+    const unknownBytes = before === UNKNOWN && isNext ? slots[at + UNKNOWN_BYTES] : 0;
+    if (unknownBytes > MAX_VALUE_BYTES) before = WORD;
+
+    // What comes before the last line has no bearing on the state.
+    let line = end;
+    while (line > start && bytes[line - 1] !== LINE_FEED) line--;
+    slots[at + TAG] = hash;
+    slots[at + FIRST] = first;
+    slots[at + NEXT] = first + end - start;
+    slots[at + STATE_BEFORE] = before;
+    slots[at + STATE_AFTER] = stateAfter(line > start ? BETWEEN : before, bytes, line, end);
+    slots[at + UNKNOWN_BYTES] = unknownBytes + end - start;
+    return OPEN | before;
+  }
+}

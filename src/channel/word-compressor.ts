@@ -1,0 +1,69 @@
+/** What a worker needs to compress with codec/words: its streams' states, its dictionaries, and a window for one packet. */
+import { DOES_NOT_FIT, type Level } from '../codec/coder.js';
+import type { Dictionary } from '../codec/dictionary.js';
+import { applyMask } from '../codec/index.js';
+import { BUILT_IN_DICTIONARY } from '../codec/words/built-in-dictionary.js';
+import type { Setting } from '../codec/words/edges.js';
+import { WORD_CODECS } from '../codec/words/index.js';
+import type { Sources } from '../codec/words/parser.js';
+import { MAX_PAYLOAD_BYTES, Window, windowOf } from '../codec/words/window.js';
+import type { Packet } from '../wire/packet.js';
+import { TCP } from '../wire/protocol.js';
+import * as tcp from '../wire/tcp.js';
+import * as udp from '../wire/udp.js';
+import type { Association } from './policy.js';
+import { StreamStates, dataStart } from './stream-states.js';
+
+/** Makes a function that computes its value once for each dictionary, and once for none. */
+function memoized<Value>(
+  compute: (content: Uint8Array) => Value,
+): (dictionary: Dictionary | undefined) => Value {
+  const values = new WeakMap<object, Value>();
+  return (dictionary) => {
+    const key = dictionary ?? values;
+    if (!values.has(key)) values.set(key, compute(dictionary?.content ?? new Uint8Array(0)));
+    return values.get(key) as Value;
+  };
+}
+
+/** What each conversation of a history starts with. */
+export const prefaceOf = memoized((content): Uint8Array => Buffer.concat([BUILT_IN_DICTIONARY, content]));
+export const prefaceWindowOf = memoized((content) => windowOf(Buffer.concat([BUILT_IN_DICTIONARY, content])));
+const dictionaryWindowOf = memoized(windowOf);
+
+/** The thread's compressors share it. */
+const sources: Sources = { window: new Window(), dictionary: undefined, gapBytes: 0 };
+
+export class WordCompressor {
+  readonly streams = new StreamStates();
+
+  /** Writes the whole packet as the data of a stateless IPComp packet. Returns the bytes written, or DOES_NOT_FIT. */
+  compressAlone(
+    packet: Packet,
+    { codec, dictionary }: Association,
+    level: Level,
+    target: Uint8Array,
+    at: number,
+    limit: number,
+  ): number {
+    if (packet.length > MAX_PAYLOAD_BYTES) return DOES_NOT_FIT;
+    const { window } = sources;
+    window.revert();
+    appendPacket(window, packet, this.streams.follow(packet));
+    sources.dictionary = dictionary && dictionaryWindowOf(dictionary);
+    const length = WORD_CODECS[codec].compress(sources, level, target, at, limit);
+    if (dictionary) applyMask(dictionary, target, at, length);
+    return length;
+  }
+}
+
+/** `setting` is that of the packet's data. */
+function appendPacket(window: Window, packet: Packet, setting: Setting): void {
+  const { bytes, start: from, end, protocol, transportStart } = packet;
+  const start = dataStart(packet);
+  window.lay(bytes, from, end, setting, start - from);
+  // A checksum is a digest of the data, and must not be guessed at.
+  const checksumAt = transportStart + (protocol === TCP ? tcp.CHECKSUM : udp.CHECKSUM);
+  if (checksumAt + 2 <= start) window.isolate(checksumAt - from, 2);
+  window.index();
+}

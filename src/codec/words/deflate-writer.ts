@@ -1,0 +1,115 @@
+/** Writes the parser's tokens in a table's codes: bare, as a history frame has them, or as a whole DEFLATE block. */
+import { allocate, copy } from '../../bytes.js';
+import { DOES_NOT_FIT } from '../coder.js';
+import * as format from '../deflate-codes.js';
+import { MAX_PAYLOAD_BYTES } from './window.js';
+import { canonicalCodes } from './huffman.js';
+import * as parser from './parser.js';
+import { FIXED_TABLE, TABLES, type Table, extraBitsOfDistance } from './tables.js';
+
+// Local constants, which the compiler folds; it reloads an import at every use.
+const { END_OF_BLOCK, MAX_MATCH_BYTES, MIN_MATCH_BYTES, distanceSymbol, lengthExtraBits, lengthSymbol } =
+  format;
+const { tokens } = parser;
+
+const FINAL_FIXED = 0b011;
+const FINAL_DYNAMIC = 0b101;
+
+const output = allocate(2 * MAX_PAYLOAD_BYTES + 256);
+const { view } = output;
+
+/** Adds up to 24 bits at a bit position, and returns the next. What lies beyond it is cleared. */
+function put(bit: number, value: number, count: number): number {
+  view.setInt32(bit >> 3, output[bit >> 3] | (value << (bit & 7)), true);
+  return (bit + count) | 0;
+}
+
+const putCode = (bit: number, code: number): number => put(bit, code >> 5, code & 31);
+
+function putTokens(bit: number, count: number, { symbolCodes, distanceCodes }: Table): number {
+  for (let i = 0; i < count; i++) {
+    const token = tokens[i];
+    if (token < 256) {
+      bit = putCode(bit, symbolCodes[token]);
+      continue;
+    }
+    const symbol = distanceSymbol(token & 0xffff);
+    const distanceBits = extraBitsOfDistance(symbol);
+    for (let rest = token >> 16, length; rest > 0; rest -= length) {
+      length = rest <= MAX_MATCH_BYTES ? rest : Math.min(MAX_MATCH_BYTES, rest - MIN_MATCH_BYTES);
+      const lengthBits = lengthExtraBits(length);
+      bit = putCode(bit, symbolCodes[lengthSymbol(length)]);
+      bit = put(bit, (length - MIN_MATCH_BYTES) & ((1 << lengthBits) - 1), lengthBits);
+      bit = putCode(bit, distanceCodes[symbol]);
+      bit = put(bit, ((token & 0xffff) - 1) & ((1 << distanceBits) - 1), distanceBits);
+    }
+  }
+  return bit;
+}
+
+function deliver(bits: number, target: Uint8Array, at: number, limit: number): number {
+  const length = (bits + 7) >> 3;
+  if (at + length > limit) return DOES_NOT_FIT;
+  copy(output, 0, length, target, at);
+  return length;
+}
+
+/** Writes the tokens alone. Ones fill the last byte, and are too few to be a code. Returns the bytes, or DOES_NOT_FIT. */
+export function writeBare(
+  count: number,
+  table: Table,
+  target: Uint8Array,
+  at: number,
+  limit: number,
+): number {
+  output[0] = 0;
+  const bits = putTokens(0, count, table);
+  put(bits, 0x7f, 0);
+  return deliver(bits, target, at, limit);
+}
+
+// A block describes its codes by their lengths, which are themselves coded (RFC 1951, section 3.2.7).
+const LENGTH_ORDER = [16, 17, 18, 0, 8, 7, 9, 6, 10, 5, 11, 4, 12, 3, 13, 2, 14, 1, 15];
+const [REPEAT, MIN_REPEATS, MAX_REPEATS] = [16, 3, 6];
+/** For the lengths 0 to 15 and REPEAT. It suits the tables, none of whose codes is shorter than 2 or longer than 13. */
+const LENGTH_CODES = canonicalCodes([0, 0, 6, 6, 5, 4, 4, 4, 3, 3, 4, 4, 4, 4, 0, 0, 2, 0, 0]);
+
+/** The start of a final block in this table's codes. */
+function headerOf(table: Table): { bytes: Uint8Array; bits: number } {
+  const lengths = [...table.symbolCodes, ...table.distanceCodes].map((code) => code & 31);
+  output[0] = 0;
+  let bits = put(0, table === FIXED_TABLE ? FINAL_FIXED : FINAL_DYNAMIC, 3);
+  if (table !== FIXED_TABLE) {
+    bits = put(
+      bits,
+      (table.symbolCodes.length - 257) |
+        ((table.distanceCodes.length - 1) << 5) |
+        ((LENGTH_ORDER.length - 4) << 10),
+      14,
+    );
+    for (const symbol of LENGTH_ORDER) bits = put(bits, LENGTH_CODES[symbol] & 31, 3);
+    for (let i = 0, run; i < lengths.length; i += run) {
+      for (run = 0; run < MAX_REPEATS && lengths[i + run] === lengths[i - 1];) run++;
+      if (run >= MIN_REPEATS) bits = put(putCode(bits, LENGTH_CODES[REPEAT]), run - MIN_REPEATS, 2);
+      else [bits, run] = [putCode(bits, LENGTH_CODES[lengths[i]]), 1];
+    }
+  }
+  return { bytes: output.slice(0, (bits >> 3) + 1), bits };
+}
+
+const BLOCKS = [...TABLES, FIXED_TABLE].map((table) => ({ table, ...headerOf(table) }));
+
+/** Writes one final DEFLATE block: in the table of this number if that repays its description, or else in the fixed codes. */
+export function writeBlock(
+  count: number,
+  likely: number,
+  target: Uint8Array,
+  at: number,
+  limit: number,
+): number {
+  const [own, fixed] = [BLOCKS[likely], BLOCKS[TABLES.length]];
+  const repays = own.bits + parser.bitsOf(count, own.table) < fixed.bits + parser.bitsOf(count, fixed.table);
+  const { table, bytes, bits } = repays ? own : fixed;
+  output.set(bytes);
+  return deliver(putCode(putTokens(bits, count, table), table.symbolCodes[END_OF_BLOCK]), target, at, limit);
+}

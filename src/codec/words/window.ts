@@ -1,0 +1,136 @@
+/**
+ * Payloads end to end, with the edges of their units, and an index of those. The last payloads can be taken back.
+ *
+ * The key of a position is the whole units from there that make at least KEY_BYTES. So two words that only begin alike
+ * have different keys, and a search takes the same course whether or not a guess is partly right.
+ */
+import { allocate, copy } from '../../bytes.js';
+import * as codes from '../deflate-codes.js';
+import * as units from './edges.js';
+
+// Local constants, which the compiler folds; it reloads an import at every use.
+const { WINDOW_BYTES } = codes;
+const { BARRIER, ENDS, STARTS } = units;
+
+/** The most that is coded at once: any packet up to a jumbo frame. */
+export const MAX_PAYLOAD_BYTES = 9216;
+export const KEY_BYTES = 4;
+export const HASH_BITS = 13;
+/** Positions take 16 bits, and 0 stands for none. */
+const [FIRST, CAPACITY] = [1, 0xffff];
+const OVERREAD_BYTES = 8;
+/** Keeps a sender from choosing keys that share a chain. It has no bearing on what is written. */
+const SALT = (Math.random() * 2 ** 32) | 1;
+
+/** For each position of the payload that was appended last: the hash of its key, or -1 if it has none. */
+export const hashes = new Int16Array(WINDOW_BYTES);
+
+export class Window {
+  readonly bytes = allocate(CAPACITY + OVERREAD_BYTES);
+  readonly edges = new Uint8Array(CAPACITY + 1);
+  /** The last position with each hash, and for each position the one before it. */
+  readonly heads = new Uint16Array(1 << HASH_BITS);
+  readonly links = new Uint16Array(CAPACITY);
+  /** Where the last payload starts and ends, and where the one before it starts. */
+  start = FIRST;
+  end = FIRST;
+  previous = FIRST;
+  /** No match starts before this. */
+  floor = FIRST;
+  /** How many bytes have been moved out at the front. */
+  dropped = 0;
+  private kept = { start: FIRST, end: FIRST };
+  /** The hashes of what is not kept yet, in order. */
+  private readonly added = new Uint16Array(WINDOW_BYTES);
+  private addedCount = 0;
+
+  clear(): void {
+    this.heads.fill(0);
+    this.start = this.end = this.floor = this.kept.start = this.kept.end = FIRST;
+    this.dropped = this.addedCount = 0;
+  }
+
+  /** Adds a payload, for the time being. Those that are not kept may come to MAX_PAYLOAD_BYTES. */
+  append(source: Uint8Array, start: number, end: number, setting: units.Setting): void {
+    this.lay(source, start, end, setting);
+    this.index();
+  }
+
+  /** The first half of `append`. The setting is that of what follows the first `headerBytes`. */
+  lay(source: Uint8Array, start: number, end: number, setting: units.Setting, headerBytes = 0): void {
+    this.previous = this.start;
+    this.start = this.end;
+    this.end += end - start;
+    copy(source, start, end, this.bytes, this.start);
+    if (headerBytes > 0)
+      units.markEdges(this.bytes, this.edges, this.start, this.start + headerBytes, units.BETWEEN);
+    units.markEdges(this.bytes, this.edges, this.start + headerBytes, this.end, setting);
+  }
+
+  /** Keeps these bytes of the payload that was just laid out of any match. */
+  isolate(offset: number, count: number): void {
+    const at = this.start + offset;
+    this.edges[at] = (this.edges[at] & ENDS) | BARRIER;
+    this.edges.fill(0, at + 1, at + count);
+    this.edges[at + count] = (this.edges[at + count] & STARTS) | BARRIER;
+  }
+
+  /** The second half. */
+  index(): void {
+    const { edges, heads, links, added, start, end } = this;
+    const { view } = this.bytes;
+    let count = this.addedCount | 0;
+    hashes.fill(-1, 0, end - start);
+    for (let at = start | 0, keyEnd = 0; at < end; at++) {
+      if ((edges[at] & STARTS) === 0) continue;
+      if (keyEnd < at + KEY_BYTES) keyEnd = (at + KEY_BYTES) | 0;
+      while (keyEnd <= end && (edges[keyEnd] & ENDS) === 0) keyEnd++;
+      if (keyEnd > end) break;
+      let mixed = Math.imul(view.getInt32(keyEnd - 4, true) ^ SALT, 0x9e3779b1);
+      for (let i = at; i < keyEnd - 4; i += 4)
+        mixed = Math.imul(mixed ^ (mixed >>> 15) ^ view.getInt32(i, true), SALT);
+      const hash = Math.imul(mixed ^ (mixed >>> 15), 0x85ebca6b) >>> (32 - HASH_BITS);
+      links[at] = heads[hash];
+      heads[hash] = at;
+      hashes[at - start] = added[count++] = hash;
+    }
+    this.addedCount = count;
+  }
+
+  /** Keeps all that was appended, and makes room for more. */
+  keep(): void {
+    if (this.end + MAX_PAYLOAD_BYTES > CAPACITY) this.slide(this.end - WINDOW_BYTES - FIRST);
+    this.kept.start = this.start;
+    this.kept.end = this.end;
+    this.addedCount = 0;
+  }
+
+  /** Takes back what was appended and not kept. */
+  revert(): void {
+    const { heads, links, added } = this;
+    for (let i = this.addedCount - 1; i >= 0; i--) heads[added[i]] = links[heads[added[i]]];
+    this.addedCount = 0;
+    this.start = this.kept.start;
+    this.end = this.kept.end;
+  }
+
+  private slide(by: number): void {
+    const { heads, links, end } = this;
+    this.bytes.copyWithin(0, by, end);
+    this.edges.copyWithin(0, by, end + 1);
+    for (let i = 0; i < heads.length; i++) heads[i] = Math.max(heads[i] - by, 0);
+    for (let at = by; at < end; at++) links[at - by] = Math.max(links[at] - by, 0);
+    this.start -= by;
+    this.end -= by;
+    this.floor = Math.max(this.floor - by, FIRST);
+    this.dropped += by;
+  }
+}
+
+/** A window that holds a dictionary, as far as a match can reach it. */
+export function windowOf(dictionary: Uint8Array): Window {
+  const window = new Window();
+  window.append(dictionary, Math.max(dictionary.length - WINDOW_BYTES, 0), dictionary.length, units.BETWEEN);
+  window.keep();
+  return window;
+}
