@@ -16,6 +16,7 @@ const SLACK_BYTES = 16;
 export const PAYLOAD_AT = WINDOW_BYTES;
 export const space = allocate(PAYLOAD_AT + MAX_PAYLOAD_BYTES + SLACK_BYTES);
 const input = allocate(MAX_PAYLOAD_BYTES + SLACK_BYTES);
+const [view, inputView] = [space.view, input.view];
 
 /** Supplies what a payload refers to, as far as that turns out to be needed. */
 export interface Past {
@@ -50,7 +51,7 @@ const DISTANCES = Int32Array.from({ length: DISTANCE_SYMBOLS }, (_, symbol) => {
 });
 
 /** The 25 bits from a bit position. */
-const peek = (bit: number): number => input.view.getInt32(bit >> 3, true) >>> (bit & 7);
+const peek = (bit: number): number => inputView.getInt32(bit >> 3, true) >> (bit & 7);
 
 /**
  * Restores a payload of `length` bytes to `space`; or with a length of -1, all that the source holds. Returns its
@@ -68,9 +69,12 @@ export function readBare(
   const size = Math.min(end - start, MAX_PAYLOAD_BYTES);
   if (length > MAX_PAYLOAD_BYTES) return MALFORMED;
   copy(source, start, start + size, input, 0);
-  input.view.setInt32(size, -1);
-  const [endBit, limit] = [8 * size, PAYLOAD_AT + (length < 0 ? MAX_PAYLOAD_BYTES : length)];
-  let [bit, at, oldest] = [0, PAYLOAD_AT, PAYLOAD_AT];
+  inputView.setInt32(size, -1);
+  const endBit = 8 * size;
+  const limit = PAYLOAD_AT + (length < 0 ? MAX_PAYLOAD_BYTES : length);
+  let bit = 0;
+  let at = PAYLOAD_AT;
+  let oldest = PAYLOAD_AT;
   while (at < limit) {
     const entry = symbols[peek(bit) & ((1 << MAX_CODE_BITS) - 1)];
     if (bit + (entry & 15) > endBit) break;
@@ -87,7 +91,11 @@ export function readBare(
     bit += ofDistance & 15;
     if (count === 0 || bit > endBit || at + count > limit) return MALFORMED;
     if (from < oldest && from < (oldest = PAYLOAD_AT - past.reach(PAYLOAD_AT - from))) return MALFORMED;
-    for (const stop = at + count; at < stop;) space[at++] = space[from++];
+    const stop = (at + count) | 0;
+    if (at - from >= 4)
+      for (; at < stop; at += 4, from += 4) view.setInt32(at, view.getInt32(from, true), true);
+    else while (at < stop) space[at++] = space[from++];
+    at = stop;
   }
   last.codedBytes = (bit + 7) >> 3;
   return length < 0 || at === limit ? at - PAYLOAD_AT : MALFORMED;

@@ -11,8 +11,10 @@ import * as windows from './window.js';
 // Local constants, which the compiler folds; it reloads an import at every use.
 const { MAX_MATCH_BYTES, MIN_MATCH_BYTES, distanceSymbol } = codes;
 const { BARRIER, ENDS, STARTS } = units;
-const { KEY_BYTES, MAX_PAYLOAD_BYTES, hashes } = windows;
+const { KEY_BYTES, MAX_PAYLOAD_BYTES } = windows;
 type Window = windows.Window;
+
+const [BARRIERS, ALL_ENDS] = [BARRIER * 0x01010101, ENDS * 0x01010101];
 
 /** How many candidates with the right key are looked at. Others in a chain are passed over, and do not count. */
 const DEPTHS = { fast: 2, default: 16, best: 256 };
@@ -51,17 +53,21 @@ export function matchBits({ lengths, distances }: Costs, token: number): number 
 
 /** The bytes of the whole units that are the same at `from` in `source` and at `at` in the payload. */
 function matchLength(source: Window, from: number, window: Window, at: number): number {
-  const { bytes: theirs, edges: theirEdges } = source;
-  const { bytes, edges } = window;
-  let length = 0;
-  for (let i = 0; theirs[from + i] === bytes[at + i];) {
-    i = (i + 1) | 0;
-    const their = theirEdges[from + i];
-    const own = edges[at + i];
-    if (their & own & ENDS) length = i;
-    if ((their | own) & BARRIER) break;
+  const theirs = source.bytes.view;
+  const theirEdges = source.edges.view;
+  const bytes = window.bytes.view;
+  const edges = window.edges.view;
+  // Four bytes at a time. The edges are those after each byte, and the first byte is the highest.
+  for (let i = 0, length = 0; ; i = (i + 4) | 0) {
+    const their = theirEdges.getInt32(from + i + 1);
+    const own = edges.getInt32(at + i + 1);
+    const equalBytes = Math.clz32(theirs.getInt32(from + i) ^ bytes.getInt32(at + i)) >> 3;
+    const openBytes = Math.clz32((their | own) & BARRIERS) >> 3;
+    const count = Math.min(equalBytes, openBytes + 1);
+    const ends = count === 0 ? 0 : (their & own & ALL_ENDS) >> (32 - 8 * count);
+    if (ends !== 0) length = (i + count - ((31 - Math.clz32(ends & -ends)) >> 3)) | 0;
+    if (equalBytes < 4 || openBytes < 4) return length;
   }
-  return length;
 }
 
 /** Follows one chain, nearest first. `origin` less a position is its distance. Returns the longest length so far. */
@@ -77,7 +83,7 @@ function searchChain(
 ): number {
   const { links } = source;
   const rest = window.end - at;
-  for (let from = first | 0; from >= lowest && depth > 0 && longest < rest; from = links[from]) {
+  for (let from = first | 0; from >= lowest && depth > 0 && longest < rest; from = (from - links[from]) | 0) {
     const length = matchLength(source, from, window, at);
     if (length < KEY_BYTES) continue;
     depth--;
@@ -103,23 +109,64 @@ function search(
     const length = matchLength(window, at - hint, window, at);
     if (length > longest) found[foundCount++] = ((longest = length) << 16) | hint;
   }
-  const hash = hashes[at - window.start];
+  const hash = window.hashes[at - window.start];
   if (hash < 0) return foundCount;
-  longest = searchChain(window, window.links[at], at, lowest, window, at, depth, longest);
-  if (dictionary === undefined) return foundCount;
-  const origin = dictionary.end + gapBytes + at - window.start;
-  const first = Math.max(dictionary.floor, origin - reachBytes);
-  searchChain(dictionary, dictionary.heads[hash], origin, first, window, at, depth, longest);
+  longest = searchChain(window, at - window.links[at], at, lowest, window, at, depth, longest);
+  if (dictionary) searchDictionary(dictionary, gapBytes, reachBytes, window, at, depth, longest);
   return foundCount;
 }
 
-function parseGreedily(sources: Sources, { reachBytes }: Costs): number {
-  const { bytes, start, end } = sources.window;
+function searchDictionary(
+  dictionary: Window,
+  gapBytes: number,
+  reachBytes: number,
+  window: Window,
+  at: number,
+  depth: number,
+  longest: number,
+): number {
+  const origin = dictionary.end + gapBytes + at - window.start;
+  const lowest = Math.max(dictionary.floor, origin - reachBytes);
+  return searchChain(
+    dictionary,
+    dictionary.heads[window.hashes[at - window.start]],
+    origin,
+    lowest,
+    window,
+    at,
+    depth,
+    longest,
+  );
+}
+
+/** Takes the longest match wherever there is one, and asks the dictionary only where the window has none. */
+function parseGreedily({ window, dictionary, gapBytes }: Sources, { reachBytes }: Costs): number {
+  const { bytes, links, hashes, start, end, floor } = window;
+  const inReach = gapBytes < reachBytes ? dictionary : undefined;
   let count = 0;
   for (let at = start | 0; at < end; count++) {
-    const isFound = hashes[at - start] >= 0 && search(sources, reachBytes, at, 0, DEPTHS.fast) > 0;
-    tokens[count] = isFound ? found[foundCount - 1] : bytes[at];
-    at = (at + (isFound ? tokens[count] >> 16 : 1)) | 0;
+    const hash = hashes[at - start];
+    let token = bytes[at];
+    if (hash >= 0) {
+      const lowest = Math.max(floor, at - reachBytes);
+      for (
+        let from = at - links[at], left = DEPTHS.fast;
+        from >= lowest && left > 0;
+        from = (from - links[from]) | 0
+      ) {
+        const length = matchLength(window, from, window, at);
+        if (length < KEY_BYTES) continue;
+        left--;
+        if (length > token >> 16) token = (length << 16) | (at - from);
+      }
+      if (token < 256 && inReach) {
+        foundCount = 0;
+        if (searchDictionary(inReach, gapBytes, reachBytes, window, at, DEPTHS.fast, 0) > 0)
+          token = found[foundCount - 1];
+      }
+    }
+    tokens[count] = token;
+    at = (at + (token >> 16 || 1)) | 0;
   }
   return count;
 }

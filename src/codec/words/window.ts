@@ -22,15 +22,14 @@ const OVERREAD_BYTES = 8;
 /** Keeps a sender from choosing keys that share a chain. It has no bearing on what is written. */
 const SALT = (Math.random() * 2 ** 32) | 1;
 
-/** For each position of the payload that was appended last: the hash of its key, or -1 if it has none. */
-export const hashes = new Int16Array(WINDOW_BYTES);
-
 export class Window {
   readonly bytes = allocate(CAPACITY + OVERREAD_BYTES);
-  readonly edges = new Uint8Array(CAPACITY + 1);
-  /** The last position with each hash, and for each position the one before it. */
+  readonly edges = allocate(CAPACITY + OVERREAD_BYTES);
+  /** The last position with each hash, and for each position how far back the one before it is. */
   readonly heads = new Uint16Array(1 << HASH_BITS);
   readonly links = new Uint16Array(CAPACITY);
+  /** For each position of the last payload: the hash of its key, or -1 if it has none. */
+  readonly hashes: Int16Array;
   /** Where the last payload starts and ends, and where the one before it starts. */
   start = FIRST;
   end = FIRST;
@@ -41,8 +40,14 @@ export class Window {
   dropped = 0;
   private kept = { start: FIRST, end: FIRST };
   /** The hashes of what is not kept yet, in order. */
-  private readonly added = new Uint16Array(WINDOW_BYTES);
+  private readonly added: Uint16Array;
   private addedCount = 0;
+
+  /** The payloads that are not kept may come to `maxBytes`. */
+  constructor(maxBytes = MAX_PAYLOAD_BYTES) {
+    this.hashes = new Int16Array(maxBytes);
+    this.added = new Uint16Array(maxBytes);
+  }
 
   clear(): void {
     this.heads.fill(0);
@@ -50,7 +55,7 @@ export class Window {
     this.dropped = this.addedCount = 0;
   }
 
-  /** Adds a payload, for the time being. Those that are not kept may come to MAX_PAYLOAD_BYTES. */
+  /** Adds a payload, for the time being. */
   append(source: Uint8Array, start: number, end: number, setting: units.Setting): void {
     this.lay(source, start, end, setting);
     this.index();
@@ -77,7 +82,7 @@ export class Window {
 
   /** The second half. */
   index(): void {
-    const { edges, heads, links, added, start, end } = this;
+    const { edges, heads, links, hashes, added, start, end } = this;
     const { view } = this.bytes;
     let count = this.addedCount | 0;
     hashes.fill(-1, 0, end - start);
@@ -90,7 +95,7 @@ export class Window {
       for (let i = at; i < keyEnd - 4; i += 4)
         mixed = Math.imul(mixed ^ (mixed >>> 15) ^ view.getInt32(i, true), SALT);
       const hash = Math.imul(mixed ^ (mixed >>> 15), 0x85ebca6b) >>> (32 - HASH_BITS);
-      links[at] = heads[hash];
+      links[at] = at - heads[hash];
       heads[hash] = at;
       hashes[at - start] = added[count++] = hash;
     }
@@ -108,7 +113,7 @@ export class Window {
   /** Takes back what was appended and not kept. */
   revert(): void {
     const { heads, links, added } = this;
-    for (let i = this.addedCount - 1; i >= 0; i--) heads[added[i]] = links[heads[added[i]]];
+    for (let i = this.addedCount - 1; i >= 0; i--) heads[added[i]] -= links[heads[added[i]]];
     this.addedCount = 0;
     this.start = this.kept.start;
     this.end = this.kept.end;
@@ -118,8 +123,8 @@ export class Window {
     const { heads, links, end } = this;
     this.bytes.copyWithin(0, by, end);
     this.edges.copyWithin(0, by, end + 1);
-    for (let i = 0; i < heads.length; i++) heads[i] = Math.max(heads[i] - by, 0);
-    for (let at = by; at < end; at++) links[at - by] = Math.max(links[at] - by, 0);
+    links.copyWithin(0, by, end);
+    for (let i = 0; i < heads.length; i++) heads[i] = (heads[i] - by) & ((by - heads[i]) >> 31);
     this.start -= by;
     this.end -= by;
     this.floor = Math.max(this.floor - by, FIRST);
@@ -129,7 +134,7 @@ export class Window {
 
 /** A window that holds a dictionary, as far as a match can reach it. */
 export function windowOf(dictionary: Uint8Array): Window {
-  const window = new Window();
+  const window = new Window(WINDOW_BYTES);
   window.append(dictionary, Math.max(dictionary.length - WINDOW_BYTES, 0), dictionary.length, units.BETWEEN);
   window.keep();
   return window;
