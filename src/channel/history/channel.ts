@@ -228,7 +228,8 @@ export class HistoryChannel implements Channel {
     const { context, handshake } = this;
     const version = versionOf(bytes, start);
     if (version !== VERSION) {
-      // A peer that has gone back to another version has no session with us.
+      // A peer that has gone back to another version has no session with us. If the greeting was a stray, an offer mends that.
+      if (handshake.session) this.retries.reset(true);
       handshake.end(version < VERSION ? REASONS.peerIsOlder : REASONS.peerIsNewer, now);
       return context.countOverhead(wireBytes);
     }
