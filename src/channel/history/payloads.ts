@@ -81,8 +81,9 @@ export class Payloads {
     const { bytes, end } = packet;
     const length = end - start;
     const level = this.levelFor(packet, length, now);
-    // Following a long payload that is not tried would cost more than the next one loses by it.
-    const followed = level || length < LONG_BYTES ? compressor.words.streams.follow(packet) : BETWEEN;
+    // Following a long payload that is not tried would cost more than the next one loses by it, unless it is text.
+    const isFollowed = level || length < LONG_BYTES || looksLikeText(packet);
+    const followed = isFollowed ? compressor.words.streams.follow(packet) : BETWEEN;
     if (level === undefined) return PLAIN;
 
     // A payload starts before the data if the row could not hold all the headers, and after it with TLS and RTP.
