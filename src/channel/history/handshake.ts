@@ -14,7 +14,7 @@ import { HistorySession } from './session.js';
 export const REASONS = {
   unheard: 'the peer does not answer, and nothing has come from it yet',
   unanswered:
-    'the peer does not answer offers of history; set history there too, and upgrade it if it has none',
+    'the peer does not answer offers of history; set history there too, and upgrade the peer if it is older',
   silent: 'the peer has stopped acknowledging; it is down or restarting, or the way back is broken',
   left: 'the peer has stopped, or turned history off',
   refused: "the peer does not accept this end's codec or dictionary; add it to the receive list there",
