@@ -10,6 +10,12 @@ import { loadConfig } from '../dist/config/load.js';
 import { yamlSource } from '../dist/config/yaml-source.js';
 import { InputError } from '../dist/errors.js';
 import { frame } from '../dist/channel/history/decoder.js';
+import { SHORT_CHECK, lengthen, shorten } from '../dist/channel/history/format.js';
+import { PAYLOAD_AT, last, space } from '../dist/codec/words/deflate-reader.js';
+import { OPEN, UNKNOWN } from '../dist/codec/words/edges.js';
+import { WORD_CODECS, chosen } from '../dist/codec/words/index.js';
+import { MAX_PAYLOAD_BYTES, Window, windowOf } from '../dist/codec/words/window.js';
+import { allocate } from '../dist/bytes.js';
 import { createCodec, createDatagramCodec } from '../dist/index.js';
 import { Deframer } from '../dist/channel/ppp/hdlc.js';
 import { PppLink } from '../dist/channel/ppp/link.js';
@@ -21,10 +27,11 @@ import { Packet } from '../dist/wire/packet.js';
 import { clampMss } from '../dist/wire/tcp.js';
 import { prose } from '../test/support/data.js';
 import { encrypted, keyOf } from '../test/support/encryption.js';
+import { inflateBare } from '../test/support/history-reference.js';
 import { settledPair } from '../test/support/history.js';
 import { referenceDecode } from '../test/support/lzs-reference.js';
 import { twoSites } from '../test/support/network.js';
-import { ip, ipcomp, join, pcap, tcp, udp } from '../test/support/packets.js';
+import { be16, be32, ip, ipcomp, join, pcap, tcp, udp } from '../test/support/packets.js';
 
 const [packed, plain] = [Buffer.alloc(1 << 17), Buffer.alloc(1 << 17)];
 const pieces = (data) =>
@@ -195,9 +202,44 @@ export function vanJacobson(data) {
   }
 }
 
+const PAST = prose(3000);
+const past = { reach: () => (space.set(PAST, PAYLOAD_AT - PAST.length), PAST.length) };
+const sources = { window: new Window(), dictionary: windowOf(PAST), gapBytes: 0 };
+const coded = allocate(2 * MAX_PAYLOAD_BYTES);
+
+/** The input is read as a bare payload, as independent decoders read it; and is then written as one, and restored. */
+export function bare(data) {
+  if (data.length < 3) return;
+  const [kind, bytes] = [data[0], data.subarray(2)];
+  const { tables, restoreBare, compressBare } = WORD_CODECS[kind & 4 ? 'lzs' : 'deflate'];
+  const restore = (source, table, length) => {
+    const found = restoreBare(source, 0, source.length, table, length, past);
+    return found < 0 ? undefined : Buffer.from(space.subarray(PAYLOAD_AT, PAYLOAD_AT + found));
+  };
+  const restored = restore(bytes, kind % tables, data[1] || -1);
+  if (restored) {
+    assert.ok(last.codedBytes <= bytes.length);
+    const sent = bytes.subarray(0, last.codedBytes);
+    // The bits that fill the last byte are not read, and may be anything.
+    const expected = unless(
+      (error) => error.code === 'Z_DATA_ERROR' && (data[1] > 0 || restored.length === MAX_PAYLOAD_BYTES),
+      () => (kind & 4 ? referenceDecode(sent, PAST.subarray(-2047)) : inflateBare(sent, kind % tables, PAST)),
+    );
+    if (expected) assert.deepEqual(restored, expected.subarray(0, restored.length));
+  }
+
+  sources.window.revert();
+  sources.window.append(bytes, 0, bytes.length, (kind & OPEN) | (data[1] % (UNKNOWN + 1)));
+  const level = ['fast', 'default', 'best'][(kind >> 3) % 3];
+  const length = compressBare(sources, level, coded, 0, coded.length, 0, 0);
+  assert.deepEqual(restore(coded.subarray(0, length), chosen.table, -1), bytes);
+}
+
 const CHATTER = [0, 1, 2, 3].flatMap((i) => [
   tcp(prose(200, i), { seq: 200 * i, tcpOptions: '0101080a0000000100000002 0101050a0000100000002000' }),
   udp(prose(30, i), { version: 6 }),
+  udp(join('8000', be16(i), be32(160 * i), '00000007', Buffer.alloc(20, i)), { dport: 5004 }),
+  tcp(join('170303 0014', prose(20, i)), { dport: 443, seq: 25 * i, tcpOptions: '020405b4' }),
 ]);
 
 /** The same four sessions at every call, each with a history, and with the frames that made it. */
@@ -213,12 +255,24 @@ function talked(kind) {
 
 const READERS = [0, 1, 2, 3].map((kind) => talked(kind).channel(1).handshake.session);
 
-/** Reading changes nothing, so this needs no new session at each call, and is a hundred times quicker. */
+const SHORT = 4;
+
+/**
+ * Reading changes nothing, so this needs no new session at each call, and is a hundred times quicker. A frame as
+ * encryption carries it has a check that chance can pass; what is restored then must still be whole packets.
+ */
 export function frames(data) {
   const { decoder, receipts } = READERS[data[0] & 3];
-  if (!decoder.read(data, 1, data.length, receipts.newest)) return;
-  for (let i = 0; i < frame.contents.count; i++)
-    assert.ok(CHATTER.some((each) => each.equals(frame.restored.subarray(frame.ends[i - 1], frame.ends[i]))));
+  const isShort = data[0] & SHORT;
+  const isRead = isShort
+    ? decoder.read(packed, 0, lengthen(data, 1, data.length, packed), receipts.newest, SHORT_CHECK)
+    : decoder.read(data, 1, data.length, receipts.newest);
+  for (let i = 0; isRead && i < frame.contents.count; i++) {
+    const packet = frame.restored.subarray(frame.ends[i - 1], frame.ends[i]);
+    assert.ok(
+      isShort ? new Packet().parse(packet, 0, packet.length) : CHATTER.some((each) => each.equals(packet)),
+    );
+  }
 }
 
 /** Each piece arrives as a message, and then is sent as a packet. Nothing may come out that did not go in. */
@@ -267,7 +321,13 @@ export const SEEDS = {
     join('ff03c021 0105000a 05060a0b0c0d 7c 80fd 01070009 1105000103 7c fd01 2090c000 7c 80fd 0e010006 0001'),
   ],
   vanJacobson: [join('01', Buffer.from(tcp(prose(9))).fill(0, 9, 10), '7c 00 0f 1234 61')],
-  frames: [0, 1, 2, 3].flatMap((kind) => talked(kind).wire[0].map((each) => join([kind], each))),
+  bare: [0, 1, 2, 3, 4].map((kind) => join([kind, 0], prose(60), Buffer.from('Cookie: a\r\n'), 'c000')),
+  frames: [0, 1, 2, 3].flatMap((kind) =>
+    talked(kind).wire[0].flatMap((each) => [
+      join([kind], each),
+      join([kind | SHORT], each.subarray(0, shorten(each, 0, each.length))),
+    ]),
+  ),
   history: [0, 1, 2, 3].flatMap((kind) =>
     [...talked(kind).wire[0], join(CHATTER[0], '7c', CHATTER[1], '7c', CHATTER[2])].map((each) =>
       join([kind], each),

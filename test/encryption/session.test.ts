@@ -34,7 +34,7 @@ test.each([
 });
 
 describe('the cost', () => {
-  test('is 16 bytes more than a history frame on carrier udp', () => {
+  test('is 14 bytes more than a history frame on carrier udp', () => {
     const packets = Array.from({ length: 400 }, (_, i) => fresh(i & 1 ? BACK : {}));
     const [plain, sealed] = [
       twoSites({ peer: { carrier: 'udp', ...HISTORY } }),
@@ -45,7 +45,7 @@ describe('the cost', () => {
     });
     // The two histories start from different numbers, which moves a few frames by a byte.
     const sum = (lengths) => lengths.reduce((total, length) => total + length);
-    expect((sum(sealed) - sum(plain)) / 200).toBeCloseTo(16, 1);
+    expect((sum(sealed) - sum(plain)) / 200).toBeCloseTo(14, 1);
   });
 
   test.each([4, 6])('leaves an MTU whose packets fit with either header, over IPv%i', (outer) => {

@@ -239,7 +239,7 @@ describe('a restart', () => {
   test('of both at once ends in one session', () => {
     const pair = talk(new Pair(), 100);
     expect(pair.delivered.map(({ length }) => length)).toEqual([100, 100]);
-    expect(pair.wire[0].filter((bytes) => bytes[0] === 4 && bytes[1] === 1)).toHaveLength(2);
+    expect(pair.wire[0].filter((bytes) => bytes[0] === 4 && bytes[1] === 2)).toHaveLength(2);
   });
 
   test('with history off is noticed at once after a stop, and within seconds after a kill', () => {
@@ -270,6 +270,74 @@ describe('a restart', () => {
   });
 });
 
+describe('a greeting of another version', () => {
+  const greeting = (version) => join([4, version], 'ff48 0202 01020304 00000000 00000000');
+
+  test.each([
+    [1, 'upgrade the peer'],
+    [3, 'upgrade this end'],
+  ])('%i, from a peer that was replaced, ends the session and says: %s', (version, remedy) => {
+    const pair = talk(settledPair(), 50);
+    pair.start(1, { history: 'off' });
+    pair.arrive(0, greeting(version));
+    expect(pair.wait(100).forget().stream(0, readings(50)).delivered[1]).toHaveLength(50);
+    expect(pair.status(0)).toMatchObject({ active: false, reason: expect.stringContaining(remedy) });
+    expect(pair.wait(60_000).forget().wait(864e5).wire).toEqual([[], []]);
+  });
+
+  test.each([0, 50])(
+    'that is a stray costs no packet of %i, and history is back within a second',
+    (count) => {
+      const pair = talk(settledPair(), 50).wait(1000).forget();
+      pair.arrive(0, greeting(1));
+      talk(pair, count).wait(500);
+      expect([pair.delivered.map(({ length }) => length), pair.drops]).toEqual([
+        [count, count],
+        [[], []],
+      ]);
+      expect([pair.status(0), pair.status(1)]).toMatchObject(Array(2).fill({ active: true, reason: null }));
+    },
+  );
+});
+
+describe('memory', () => {
+  /** The bytes of the arrays that can be reached from `root`, but not through the worker's shared parts. */
+  function bytesHeld(root, seen = new Set()) {
+    if (typeof root !== 'object' || root === null || seen.has(root)) return 0;
+    seen.add(root);
+    if (root instanceof ArrayBuffer) return root.byteLength;
+    if (ArrayBuffer.isView(root)) return bytesHeld(root.buffer, seen);
+    const parts =
+      root instanceof Map || root instanceof Set
+        ? [...root]
+        : Object.entries(root).filter(([key]) => key !== 'context');
+    return parts.flat().reduce((total, part) => total + bytesHeld(part, seen), 0);
+  }
+
+  test.each([
+    ['in order', 0, 1],
+    ['reordered', 200, 1],
+  ])('10,000 conversations, %s, stay within the bounds of a peer and a worker', (_, lateMs, peerKiB) => {
+    const pair = settledPair({ delayMs: 5, holdMs: 5 });
+    let count = 0;
+    pair.fate = (from) => [from === 0 && ++count % 50 === 0 ? 5 + lateMs : 5];
+    for (let i = 0; i < 10_000; i++) {
+      const packet = udp(reading(i), { from: `10.0.${i >> 8}.${i & 255}` });
+      pair.send(0, packet);
+      if (i % 8 === 0) pair.send(1, packet);
+      pair.wait(0.5);
+    }
+    expect(pair.wait(1000).delivered[1].length).toBeGreaterThan(9950);
+    for (const side of [0, 1]) {
+      const channel = pair.channel(side);
+      const { windows, words } = channel.context.compressor;
+      console.log(bytesHeld(channel) / 1024, bytesHeld([windows, words]) / 1024, bytesHeld(windows) / 1024);
+      expect(bytesHeld(channel) / 1024).toBeLessThanOrEqual(peerKiB * 1000);
+    }
+    expect(pair.channel(0).handshake.session.encoder.payloads.pool.total).toBeGreaterThan(900_000);
+  });
+});
+
 describe('settings', () => {
   test('toward a peer without history, packets cross stateless, offers are few, and status says why', () => {
     const pair = settledPair({ b: { history: 'off' } }).stream(0, readings(600), 1000);
@@ -280,6 +348,15 @@ describe('settings', () => {
       reason: expect.stringContaining('does not answer'),
     });
   });
+
+  test.each(['deflate', 'lzs'])(
+    'one long line of a stream that was joined midway comes to compress, with %s',
+    (codec) => {
+      const segments = range(80, (i) => tcp(prose(1200, i), { seq: 1200 * i }));
+      const pair = settledPair({ send: defaultAssociation(codec) }).stream(0, segments);
+      expect(meanLength(pair.wire[0].slice(-10))).toBeLessThan(600);
+    },
+  );
 
   test('a full packet of noise still fits, in any flow', () => {
     const pair = settledPair({ carrier: 'ip' });
@@ -298,7 +375,7 @@ describe('settings', () => {
   });
 
   /** The size of a packet that repeats a secret sent well before. */
-  const echoOfSecret = (options, sport = 1) => {
+  const echoOfSecret = (options, sport = 40_001) => {
     const secret = noise(200);
     const pair = settledPair(options);
     pair.send(0, udp(secret, { sport }));
@@ -312,6 +389,7 @@ describe('settings', () => {
   test('payloads reach across packets under full, but not under headers, at either end', () => {
     expect(echoOfSecret({})).toBeLessThan(30);
     expect(echoOfSecret({ send: defaultAssociation('lzs') })).toBeLessThan(30);
+    expect(echoOfSecret({}, 1)).toBeGreaterThan(200); // another conversation
     expect(echoOfSecret({ history: 'headers' })).toBeGreaterThan(200);
     expect(echoOfSecret({ b: { history: 'headers' } })).toBeGreaterThan(200);
   });
@@ -324,8 +402,8 @@ describe('settings', () => {
   });
 
   test('excluded traffic enters no history, and keeps its place in the order', () => {
-    const exclude = [{ ports: [[22, 22]] }];
-    expect(echoOfSecret({ exclude }, 22)).toBeGreaterThan(200);
+    const exclude = [22, 40_001].map((port) => ({ ports: [[port, port]] }));
+    expect(echoOfSecret({ exclude })).toBeGreaterThan(200);
     const packets = [udp(prose(99)), udp(prose(99), { sport: 22 }), udp(prose(99))];
     const pair = settledPair({ exclude, holdMs: 20 }).stream(0, packets, 1).wait(20);
     expect(rejoin(pair.delivered[1])).toEqual(rejoin(packets));
@@ -388,8 +466,8 @@ describe('settings', () => {
     const pair = settledPair({ holdMs: 20 });
     for (let i = 0; i < 200; i++) pair.stream(0, [udp(reading(i)), udp(noise(600, i), { sport: 443 })], 0);
     expect(meanLength(pair.wire[0].slice(-50))).toBeLessThan(635);
-    expect(pair.channel(0).handshake.session.encoder.payloads.history.total).toBeLessThan(
-      200 * 70 + 10 * 600,
+    expect(pair.channel(0).handshake.session.encoder.payloads.pool.total).toBeLessThan(
+      200 * (70 + 32) + 10 * 600,
     );
   });
 

@@ -3,22 +3,25 @@ import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { dictionaryOf } from '../../dist/codec/dictionary.js';
 import { defaultAssociation } from '../../dist/channel/policy.js';
+import { BUILT_IN_DICTIONARY as PRODUCT_DICTIONARY } from '../../dist/codec/words/built-in-dictionary.js';
+import { encrypting } from '../../dist/datapath/simulated-pair.js';
 import { noise, prose, seeded } from '../support/data.js';
-import { ReferenceReceiver, readGreeting } from '../support/history-reference.js';
+import { BUILT_IN_DICTIONARY, ReferenceReceiver, readGreeting } from '../support/history-reference.js';
 import { Pair } from '../support/history.js';
-import { be32, checksum, ip, join, tcp, udp } from '../support/packets.js';
+import { KINDS, traffic } from '../support/history-traffic.js';
+import { udp } from '../support/packets.js';
 
 const hex = (bytes) => bytes.toString('hex');
 
 /** Reads one session's messages as they arrive, and gives its frames and the receiver of each side's. */
-function follow(messages, dictionary) {
+function follow(messages, dictionary, isShort) {
   const [greetings, receivers, frames] = [[], [], []];
   for (const { from, bytes, ...rest } of messages) {
     const greeting = readGreeting(bytes);
     if (greeting) greetings[from] = greeting;
     if (bytes[0] < 0x80) continue;
     receivers[from] ??= new ReferenceReceiver(greetings[from], greetings[1 - from], dictionary);
-    frames.push({ from, ...rest, ...receivers[from].read(bytes) });
+    frames.push({ from, bytes, ...rest, ...receivers[from].read(bytes, { isShort }) });
   }
   return { frames, receivers };
 }
@@ -68,46 +71,42 @@ test.each(sessions)('the page reads the vectors: $session', ({ dictionary = '', 
   checkAcknowledgements(session);
 });
 
-const [CONTENT, NOISE] = [prose(3000), noise(3000)];
+test("the page's dictionary is the product's", () => {
+  expect(hex(BUILT_IN_DICTIONARY)).toBe(hex(Buffer.from(PRODUCT_DICTIONARY)));
+});
+
+const CONTENT = prose(3000);
 const DELAY_MS = 40;
 
-/** Gives a maker of packets in a dozen flows, which between them take every form of a record. */
-function traffic(random) {
-  const below = (limit) => Math.floor(random() * limit);
-  const pick = (...choices) => choices[below(choices.length)];
-  const flows = Array.from({ length: 12 }, (_, i) => ({
-    make: [tcp, tcp, udp, (payload, fields) => ip(50, payload, fields)][i % 4],
-    version: i % 3 ? 4 : 6,
-    options: i === 10 ? '01010100' : '',
-    ...{ sport: pick(1024 + i, below(65536)), ttl: pick(64, 9), flow: below(2 ** 20) },
-    ...{ id: 65500, seq: 2 ** 32 - 900, ack: below(2 ** 32), clock: below(2 ** 32) },
-  }));
-  return () => {
-    const flow = pick(...flows);
-    const from = below(1500);
-    const payload = pick(CONTENT, CONTENT, NOISE).subarray(from, from + pick(0, 40, 40, below(300)));
-    flow.clock += below(50);
-    const stamps = flow.ttl === 64 ? join('0101080a', be32(flow.clock), be32(flow.clock - 77)) : '';
-    const sack = join('0101050a', be32(flow.ack + 1400), be32(below(2 ** 32)));
-    const packet = flow.make(payload, {
-      ...flow,
-      tcpOptions: join(stamps, pick('', '', sack)),
-      tcpFlags: pick(16, 24, 17, 0xc2),
-      window: pick(500, 503, 60_000),
-    });
-    flow.id += pick(1, 1, 2, 9000);
-    flow.seq += payload.length;
-    flow.ack += pick(0, 90);
-    if (below(10) === 0) packet[8 + below(Math.min(packet.length - 8, 40))] ^= 1 << below(8);
-    if (below(4) === 0 && flow.make === udp && packet[0] === 0x45) {
-      // As a sender leaves them for its network card to finish.
-      const pseudo = checksum(join(packet.subarray(12, 20), '0011', packet.subarray(24, 26))) ^ 0xffff;
-      packet.writeUInt16BE(0, 10);
-      packet.writeUInt16BE(pick(0, pseudo), 26);
-    }
-    return packet;
+/** A pair on a link that loses, delays and doubles, and a function that has the page read all that arrived. */
+function watched({ codec = 'deflate', content, loss = 0.05, ...settings }, random) {
+  const send = codec === 'none' ? undefined : defaultAssociation(codec, content && dictionaryOf(content));
+  const pair = new Pair({ ...settings, send });
+  const messages = [];
+  pair.fate = (from, bytes) => {
+    const delays = random() < loss ? [] : [DELAY_MS + (random() < 0.02 ? 30 : 0) + random() / 100];
+    if (random() < 0.02) delays.push(DELAY_MS + 20 * random());
+    for (const delay of delays)
+      messages.push({ from, bytes: Buffer.from(bytes), sent: pair.now, arrived: pair.now + delay });
+    return delays;
   };
+  const readAll = () => {
+    pair.wait(10_000);
+    const session = follow(
+      messages.sort((a, b) => a.arrived - b.arrived),
+      content,
+    );
+    for (const side of [0, 1]) {
+      const restored = session.frames.flatMap((frame) => (frame.from === side ? frame.packets.map(hex) : []));
+      expect(restored).toEqual(pair.delivered[1 - side].map(hex));
+    }
+    checkAcknowledgements(session);
+    return { ...session, parts: session.frames.flatMap(({ parts }) => parts.filter(({ rest }) => rest)) };
+  };
+  return { pair: pair.wait(10_000), readAll };
 }
+
+const valuesOf = (parts, name) => [...new Set(parts.map(({ row }) => row[name]))].sort();
 
 test.each([
   { history: 'full', codec: 'deflate', holdMs: 0, gapMs: 10 },
@@ -116,46 +115,103 @@ test.each([
   { history: 'full', codec: 'lzs', holdMs: 0, gapMs: 0.5, content: CONTENT },
   { history: 'headers', codec: 'deflate', holdMs: 20, gapMs: 5 },
   { history: 'headers', codec: 'lzs', holdMs: 20, gapMs: 5, content: CONTENT },
-])(
-  'the page reads a lossy link: $history, $codec, hold $holdMs',
-  ({ codec, content, gapMs, ...settings }) => {
-    const random = seeded(codec.length + gapMs * 2 + settings.history.length);
-    const pair = new Pair({ ...settings, send: defaultAssociation(codec, content && dictionaryOf(content)) });
-    const messages = [];
-    pair.fate = (from, bytes) => {
-      const delays = random() < 0.05 ? [] : [DELAY_MS + (random() < 0.02 ? 30 : 0) + random() / 100];
-      if (random() < 0.02) delays.push(DELAY_MS + 20 * random());
-      for (const delay of delays)
-        messages.push({ from, bytes: Buffer.from(bytes), sent: pair.now, arrived: pair.now + delay });
-      return delays;
+  { history: 'headers', codec: 'none', holdMs: 20, gapMs: 5 },
+])('the page reads a lossy link: $history, $codec, hold $holdMs', ({ gapMs, ...settings }) => {
+  const { codec, history } = settings;
+  const random = seeded(codec.length + gapMs * 2 + history.length);
+  const { pair, readAll } = watched(settings, random);
+  const next = [0, 1].map((side) => traffic(random, { side, count: 2 * KINDS.length }));
+  for (let i = 0; i < 700; i++) {
+    pair.send(i % 2, next[i % 2]());
+    pair.wait(2 * random() * gapMs);
+  }
+  const session = readAll();
+  for (const delivered of pair.delivered) expect(delivered.length).toBeGreaterThan(300);
+
+  const { parts } = session;
+  const codings = { none: [0], lzs: [0, 1, 2], deflate: [0, 1, 2, 3, 4, 5] }[codec];
+  if (history === 'full' || codec === 'none') expect(valuesOf(parts, 'coding')).toEqual(codings);
+  expect(valuesOf(parts, 'omission')).toEqual(codec === 'none' ? [0] : [0, 1, 2]);
+  expect(parts.some(({ row }) => row.rtp)).toBe(codec !== 'none');
+  const errors = parts.filter(({ row, payload }) => row.protocol === 1 && payload[0] === 3);
+  expect(valuesOf(errors, 'coding')).toEqual([0]);
+
+  const reports = session.frames.filter(({ acknowledgement }) => acknowledgement?.report);
+  expect(reports.length).toBeGreaterThan(0);
+  for (const { from, sent, acknowledgement } of reports) {
+    const came = session.frames.filter((frame) => frame.from !== from && frame.arrived <= sent);
+    const newest = came.reduce((best, frame) => (frame.number > best.number ? frame : best));
+    const loss = 1 - new Set(came.map(({ number }) => number)).size / newest.number;
+    expect(Math.abs(acknowledgement.report.delayMs - (sent - newest.arrived))).toBeLessThanOrEqual(1);
+    expect(Math.abs(acknowledgement.report.loss - loss)).toBeLessThan(0.03);
+  }
+});
+
+const isCoded = ({ row }) => row.coding >= 2;
+
+test.each([
+  { codec: 'deflate', holdMs: 0, level: 'fast' },
+  { codec: 'deflate', holdMs: 5, content: CONTENT },
+  { codec: 'lzs', holdMs: 5 },
+])('the page reads conversations that overflow the pool: $codec, hold $holdMs', (settings) => {
+  const random = seeded(settings.codec + settings.holdMs);
+  const { pair, readAll } = watched({ ...settings, loss: 0.02 }, random);
+  const [long, slow, returning] = [1, 2, 3].map((side) =>
+    traffic(random, { side, count: 1, kinds: ['bulk'] }),
+  );
+  const crowd = traffic(random, { count: 40, kinds: ['http', 'readings', 'polls'] });
+  for (let i = 0; i < 300; i++) {
+    pair.send(0, crowd());
+    if (i < 100 || i % 2) pair.send(0, long());
+    if (i % 25 === 0) pair.send(0, slow());
+    if (i % 140 < 5) pair.send(0, returning());
+    pair.send(1, udp(Buffer.alloc(0)));
+    pair.wait(15);
+  }
+  const { parts, receivers } = readAll();
+  expect(receivers[0].conversations.size).toBeGreaterThan(30);
+  const pasts = parts.filter(isCoded).map(({ past }) => past);
+  expect(pasts.some(({ lostBytes }) => lostBytes > 100_000)).toBe(true);
+  expect(pasts.some(({ lostBytes, held }) => lostBytes > 0 && lostBytes < 10_000 && held.length < 8)).toBe(
+    true,
+  );
+  expect(pasts.some(({ isReturning }) => isReturning)).toBe(true);
+});
+
+test('the page refuses a match in bytes that have left the pool', () => {
+  const { pair, readAll } = watched({ loss: 0 }, seeded(1));
+  for (const payload of [noise(200), prose(99), noise(200)]) {
+    pair.send(0, udp(payload));
+    pair.wait(200).send(1, udp(payload));
+    pair.wait(200);
+  }
+  const { frames, receivers } = readAll();
+  const { bytes, parts } = frames.findLast(({ from, packets }) => from === 0 && packets.length > 0);
+  expect(receivers[0].read(bytes).packets).toEqual([udp(noise(200))]);
+  receivers[0].conversations.get(parts[0].conversation)[0].before -= 65536;
+  expect(() => receivers[0].read(bytes)).toThrow('left the pool');
+});
+
+test('the page reads the shorter frames of an encrypted link', () => {
+  const pair = new Pair({ holdMs: 10, a: encrypting(0), b: encrypting(1) });
+  const messages = [];
+  for (const side of [0, 1]) {
+    const channel = pair.channel(side);
+    const receive = channel.receive.bind(channel);
+    channel.receive = (payload, now) => {
+      messages.push({
+        from: 1 - side,
+        bytes: Buffer.from(payload.bytes.subarray(payload.start, payload.end)),
+      });
+      receive(payload, now);
     };
-    pair.wait(10_000);
-    const next = traffic(random);
-    for (let i = 0; i < 700; i++) {
-      pair.send(i % 2, next());
-      pair.wait(2 * random() * gapMs);
-    }
-    pair.wait(10_000);
-
-    const session = follow(
-      messages.sort((a, b) => a.arrived - b.arrived),
-      content,
-    );
-    for (const side of [0, 1]) {
-      const restored = session.frames.flatMap((frame) => (frame.from === side ? frame.packets.map(hex) : []));
-      expect(restored.length).toBeGreaterThan(300);
-      expect(restored).toEqual(pair.delivered[1 - side].map(hex));
-    }
-    checkAcknowledgements(session);
-
-    const reports = session.frames.filter(({ acknowledgement }) => acknowledgement?.report);
-    expect(reports.length).toBeGreaterThan(0);
-    for (const { from, sent, acknowledgement } of reports) {
-      const came = session.frames.filter((frame) => frame.from !== from && frame.arrived <= sent);
-      const newest = came.reduce((best, frame) => (frame.number > best.number ? frame : best));
-      const loss = 1 - new Set(came.map(({ number }) => number)).size / newest.number;
-      expect(Math.abs(acknowledgement.report.delayMs - (sent - newest.arrived))).toBeLessThanOrEqual(1);
-      expect(Math.abs(acknowledgement.report.loss - loss)).toBeLessThan(0.03);
-    }
-  },
-);
+  }
+  pair.send(0, udp(prose(9)));
+  pair.wait(5000).forget();
+  const next = traffic(seeded(1), { count: KINDS.length, maxBytes: 600 });
+  const packets = Array.from({ length: 100 }, next);
+  pair.stream(0, packets).wait(100);
+  expect(pair.delivered[1]).toEqual(packets);
+  const { frames } = follow(messages, undefined, true);
+  expect(frames.flatMap((frame) => frame.packets).slice(-100)).toEqual(packets);
+});

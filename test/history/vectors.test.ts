@@ -1,7 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { dictionaryOf } from '../../src/codec/dictionary.js';
-import { CoderPool } from '../../src/codec/index.js';
 import { isGreeting } from '../../src/channel/history/format.js';
 import { PassiveDecoder } from '../../src/channel/history/passive-decoder.js';
 import { defaultAssociation } from '../../src/channel/policy.js';
@@ -18,7 +17,7 @@ for (const line of readFileSync('docs/reference/history-vectors.jsonl', 'utf8')
 function watch({ dictionary: content, messages }, names = () => ['a', 'b']) {
   const dictionary = content && dictionaryOf(Buffer.from(content, 'hex'));
   const associations = ['deflate', 'lzs'].map((codec) => defaultAssociation(codec, dictionary));
-  const passiveDecoder = new PassiveDecoder(associations, new CoderPool());
+  const passiveDecoder = new PassiveDecoder(associations);
   return messages.map(({ from, message }, i) => {
     const bytes = Buffer.from(message, 'hex');
     const args = [names(i)[from], names(i)[1 - from], bytes, 0, bytes.length];
@@ -29,7 +28,7 @@ function watch({ dictionary: content, messages }, names = () => ['a', 'b']) {
 
 const packetsOf = (messages) => messages.map(({ packets }) => packets);
 
-test.each(sessions)('version 1 is read as pinned: $session', (session) => {
+test.each(sessions)('version 2 is read as pinned: $session', (session) => {
   expect(packetsOf(session.messages).flat().length).toBeGreaterThan(15);
   expect(watch(session)).toEqual(packetsOf(session.messages));
   const arrived = session.messages.filter(({ lost }) => !lost);

@@ -1,51 +1,17 @@
 // A seeded run of two channels with history through everything that a link and its hosts can do. Each packet
 // that is delivered must be one that the other end sent. `node test/support/history-ordeal.js PACKETS` runs it alone.
+// Every other round is encrypted, so that its frames have the short check.
 import { fileURLToPath } from 'node:url';
 import { dictionaryOf } from '../../dist/codec/dictionary.js';
 import { defaultAssociation } from '../../dist/channel/policy.js';
-import { noise, prose, reading, seeded } from './data.js';
+import { encrypting } from '../../dist/datapath/simulated-pair.js';
+import { prose, reading, seeded } from './data.js';
+import { KINDS, traffic } from './history-traffic.js';
 import { Pair } from './history.js';
-import { ip, tcp, udp } from './packets.js';
+import { udp } from './packets.js';
 
 const ROUND_PACKETS = 50_000;
-const [TEXT, NOISE] = [prose(1 << 16), noise(1 << 16)];
-const DICTIONARY = dictionaryOf(TEXT.subarray(0, 5000));
-
-/** Packets of many flows, in order, some with a byte spoiled. */
-function traffic(random, side, count) {
-  const below = (limit) => Math.floor(random() * limit);
-  const flows = Array.from({ length: 1 + below(40) }, (_, i) => ({
-    version: below(4) ? 4 : 6,
-    sport: 1024 * (side + 1) + i,
-    ttl: 60 + side,
-    seq: 2 ** 32 - below(1e5), // so that it wraps
-    ack: below(2 ** 32),
-    id: below(65536),
-    clock: below(2 ** 32),
-    make: [tcp, tcp, udp, (payload, fields) => ip(50, payload, fields)][below(4)],
-    content: below(5),
-  }));
-  return Array.from({ length: count }, (_, i) => {
-    const flow = flows[below(flows.length)];
-    const [from, size] = [below(60_000), below(20) ? below(120) : below(1380)];
-    const payload = [reading(i), TEXT, TEXT, NOISE, Buffer.alloc(0)][flow.content].subarray(
-      ...(flow.content ? [from, from + size] : []),
-    );
-    const hex = (value) => (value >>> 0).toString(16).padStart(8, '0');
-    const sack = below(20) ? '' : `0101050a${hex(flow.ack + 1400)}${hex(flow.ack + below(1e7))}`;
-    const tcpOptions =
-      (flow.sport % 3 ? `0101080a${hex((flow.clock += below(50)))}${hex(flow.clock - 77)}` : '') + sack;
-    const packet = flow.make(payload, {
-      ...flow,
-      tcpOptions,
-      window: 500 + below(3),
-      tcpFlags: below(2) ? 16 : 24,
-    });
-    Object.assign(flow, { seq: flow.seq + payload.length, ack: flow.ack + below(2) * 90, id: flow.id + 1 });
-    if (below(30) === 0) packet[8 + below(Math.min(packet.length - 8, 60))] ^= 1 << below(8);
-    return packet;
-  });
-}
+const DICTIONARY = dictionaryOf(prose(5000));
 
 class Ordeal extends Pair {
   sent(from, bytes) {
@@ -69,8 +35,13 @@ function round(seed, totals) {
     level: pick('fast', 'default', 'best'),
   });
   const send = defaultAssociation(pick('deflate', 'lzs'), pick(undefined, undefined, DICTIONARY));
-  const pair = new Ordeal({ seed, carrier: pick('ip', 'udp'), send, a: settings(), b: settings() });
-  const packets = [0, 1].map((side) => traffic(random, side, 1500));
+  const isEncrypted = seed % 2 === 0;
+  const [a, b] = [0, 1].map((side) => ({ ...settings(), ...(isEncrypted && encrypting(side)) }));
+  const pair = new Ordeal({ seed, carrier: pick('ip', 'udp'), send, a, b });
+  const packets = [0, 1].map((side) => {
+    const kinds = pick(KINDS, KINDS, KINDS, ['voice'], ['bulk', 'tls', 'acks']);
+    return Array.from({ length: 1500 }, traffic(random, { side, kinds, count: pick(1, 3, 12, 40) }));
+  });
   Object.assign(pair, {
     totals,
     known: packets.map((list) => new Set(list.map((each) => each.toString('latin1')))),
@@ -82,13 +53,13 @@ function round(seed, totals) {
     const { delayMs, jitterMs, loss, bursts, duplicates, late, damage, dead } = weather;
     if (random() < bursts) burst[from] = pick(5, 50, 300, 700);
     if (burst[from]-- > 0 || dead === from || random() < loss) return [];
-    // Nothing guards a stateless packet but its own checksums, so only frames are damaged.
+    // Nothing guards a stateless packet but its own checksums, so in the clear only frames are damaged.
     const at = pair.settings[0].carrier === 'ip' ? 20 : 0;
-    if (random() < damage && bytes[at] >= 0x80 && bytes.length > at + 4)
+    if (random() < damage && (isEncrypted || bytes[at] >= 0x80) && bytes.length > at + 4)
       bytes[at + 4 + Math.floor(random() * (bytes.length - at - 4))] ^= 1 << Math.floor(random() * 8);
     const delays = [delayMs + random() * jitterMs];
     if (random() < duplicates) delays.push(delayMs + random() * 50);
-    if (random() < late) delays.push(pick(1000, 60_000) * (1 + random()));
+    if (random() < late) delays.push(pick(100, 1000, 60_000) * (1 + random()));
     return delays;
   };
   for (let i = 0, next = [0, 0]; i < ROUND_PACKETS; i++) {
@@ -112,12 +83,22 @@ function round(seed, totals) {
       pair.start(side, settings());
       totals.restarts++;
     }
+    if (isEncrypted && random() < 0.0005) {
+      const worker = pair.simulation.workers[0];
+      const [peer] = worker.peers.all;
+      worker.run(() => {
+        peer.session.initiator.start(pair.now);
+        worker.timers.update(peer);
+      });
+      totals.rekeys++;
+    }
     const side = Number(random() < weather.share);
     totals.framed += Number(pair.channel(side).bundles);
     pair.send(side, packets[side][next[side]++ % packets[side].length]);
     pair.wait(2 * random() * weather.gapMs);
   }
   totals.sent += ROUND_PACKETS;
+  if (isEncrypted) totals.encrypted += ROUND_PACKETS;
 
   // Once the weather clears, history must come back and carry everything.
   weather = { delayMs: 20, jitterMs: 0 };
@@ -132,12 +113,22 @@ function round(seed, totals) {
     return totals.delivered - before;
   };
   for (const known of pair.known) known.add(udp(reading(0), { version: 6 }).toString('latin1'));
-  exchange(100);
+  exchange(isEncrypted ? 600 : 100); // a hub that has restarted waits for its site to notice
   if (exchange(20) < 20 || !pair.status(0).active || !pair.status(1).active) totals.stuck++;
 }
 
 export function ordeal(packets, firstSeed = 1) {
-  const totals = { sent: 0, framed: 0, delivered: 0, wrong: 0, stuck: 0, restarts: 0, drops: {} };
+  const totals = {
+    sent: 0,
+    encrypted: 0,
+    framed: 0,
+    delivered: 0,
+    wrong: 0,
+    stuck: 0,
+    restarts: 0,
+    rekeys: 0,
+    drops: {},
+  };
   for (let seed = firstSeed; totals.sent < packets; seed++) round(seed, totals);
   return totals;
 }

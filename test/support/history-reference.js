@@ -1,21 +1,35 @@
 // A receiver of the history format, written from docs/reference/history-format.md. It shares nothing with the product,
 // forgets nothing, and throws at whatever it cannot read.
-import { createHash } from 'node:crypto';
-import { crc32, inflateRawSync } from 'node:zlib';
+import { readFileSync } from 'node:fs';
+import { constants, crc32, inflateRawSync } from 'node:zlib';
 import { referenceDecode } from './lzs-reference.js';
 
-const [TCP, LZS] = [6, 3];
+const documented = (name) => readFileSync(new URL(`../../docs/reference/${name}`, import.meta.url));
+const PAGE = documented('history-format.md').toString();
+export const BUILT_IN_DICTIONARY = documented('history-dictionary.bin');
+/** For each table, the lengths of its codes. */
+const TABLES = [...PAGE.matchAll(/^ {4}table \d\n((?: {4}[\da-f]+\n)+)/gm)].map(([, digits]) =>
+  digits.match(/\S/g).map((digit) => parseInt(digit, 16)),
+);
+const COMMON_WORDS = PAGE.match(/The common words are[^.]+/)[0]
+  .match(/[\da-f]{8}/g)
+  .map((word) => parseInt(word, 16));
+
+const [TCP, UDP] = [6, 17];
+const [DEFLATE, LZS] = [2, 3];
+const POOL_BYTES = 65536;
 const [IPV6, TRANSPORT, STAMPED] = [1, 2, 4];
 const [SYN_OR_FIN, PSH] = [3, 8];
 const [RIGHT, ZERO, PSEUDO, IN_RECORD] = [0, 1, 2, 3];
 const COUNTERS = ['id', 'seq', 'ack', 'stamp', 'echo'];
 const BLANK = {
   ...{ shape: TRANSPORT, hops: 64, trafficClass: 0, protocol: 17, label: 0x4000 },
-  ...{ addresses: Array(8).fill(0), ports: [0, 0], flags: 0, window: 0, length: 0 },
+  ...{ addresses: Array(8).fill(0), ports: [0, 0], flags: 0, window: 0, length: 0, coding: 0, omission: 0 },
   ...Object.fromEntries(COUNTERS.map((name) => [name, { value: 0, step: 0 }])),
 };
 
 const modulo = (value, width) => ((value % 2 ** width) + 2 ** width) % 2 ** width;
+const cut = (move, width) => Number(BigInt.asIntN(width, BigInt(move)));
 const signed = (value) => (value % 2 ? -(value + 1) / 2 : value / 2);
 const u16 = (...values) => Buffer.from(values.flatMap((value) => [(value >> 8) & 255, value & 255]));
 const u32 = (...values) => Buffer.concat(values.map((value) => u16(value >>> 16, value)));
@@ -91,7 +105,7 @@ function readCounter(bits, name, row, reference, newFlow) {
     () => bits.number(0) * (name === 'seq' ? reference.length : step),
     () => bits.bits(width),
   ][bits.choice(4)]();
-  const move = Number(BigInt.asIntN(width, BigInt(uncut)));
+  const move = cut(uncut, width);
   const sent = name === 'seq' ? reference.length + (reference.flags & SYN_OR_FIN ? 1 : 0) : 0;
   return { value: modulo(value + sent + move, width), step: newFlow ? step : move };
 }
@@ -102,9 +116,43 @@ function readTcp(bits, row, reference) {
   row.window = bits.near(3, reference.window);
   if (!bits.flag()) return;
   if (bits.flag()) row.urgent = bits.bits(16);
-  const words = [() => bits.bits(32), () => row.ack.value + bits.number(13), () => 0x01010500 + bits.bits(8)];
-  row.options = Array.from({ length: bits.bits(4) }, () => words[bits.choice(2)]());
+  const words = [
+    () => bits.bits(32),
+    () => row.ack.value + bits.number(13),
+    () => 0x01010500 + bits.bits(8),
+    () => COMMON_WORDS[bits.bits(4)],
+  ];
+  row.options = Array.from({ length: bits.bits(4) }, () => words[bits.choice(3)]());
 }
+
+function readRtp(bits, row, old) {
+  if (!old) {
+    const [first, sequence, timestamp, source] = [16, 16, 32, 32].map((width) => bits.bits(width));
+    return { first, sequence, timestamp, source, step: 0, pace: 0 };
+  }
+  const first = old.first ^ [() => 0, () => 0x80, () => bits.bits(16)][bits.choice(2)]();
+  const steps = [
+    () => old.step,
+    () => bits.number(2),
+    () => signed(bits.number(2)) + row.id.step,
+    () => bits.number(0) * old.step,
+    () => bits.bits(16),
+  ];
+  const step = cut(steps[bits.choice(4)](), 16);
+  const moves = [
+    () => step * old.pace,
+    () => bits.number(8),
+    () => signed(bits.number(2)) + step * old.pace,
+    () => bits.number(0) * old.pace,
+    () => bits.bits(32),
+  ];
+  const move = cut(moves[bits.choice(4)](), 32);
+  const pace = step > 0 && move > 0 && move % step === 0 ? move / step : old.pace;
+  const [sequence, timestamp] = [modulo(old.sequence + step, 16), modulo(old.timestamp + move, 32)];
+  return { first, sequence, timestamp, source: old.source, step, pace };
+}
+
+const isTcp = ({ shape, protocol }) => Boolean(shape & TRANSPORT) && protocol === TCP;
 
 function readRecord(bits, reference) {
   const row = { ...reference, flags: 0, window: 0, urgent: 0, options: [] };
@@ -114,12 +162,14 @@ function readRecord(bits, reference) {
     for (const [name, width] of Object.entries(widths)) if (bits.flag()) row[name] = bits.bits(width);
     if ((newFlow = bits.flag())) readFlow(bits, row);
   }
-  const tcp = row.shape & TRANSPORT && row.protocol === TCP;
+  const tcp = isTcp(row);
   const stamped = tcp && row.shape & STAMPED;
   const has = { id: !(row.shape & IPV6), seq: tcp, ack: tcp, stamp: stamped, echo: stamped };
   for (const name of COUNTERS)
     row[name] = has[name] ? readCounter(bits, name, row, reference, newFlow) : BLANK[name];
   if (tcp) readTcp(bits, row, reference);
+  const rtp = row.shape & TRANSPORT && row.shape & STAMPED && row.protocol === UDP;
+  row.rtp = rtp ? readRtp(bits, row, newFlow ? undefined : reference.rtp) : undefined;
   if (((row.shape >> 3) & 3) === IN_RECORD) row.ipChecksum = bits.bits(16);
   if (row.shape >> 5 === IN_RECORD) row.transportChecksum = bits.bits(16);
   return row;
@@ -134,6 +184,8 @@ function sum(bytes) {
 function segmentOf(row, addresses, payload) {
   if (!(row.shape & TRANSPORT)) return payload;
   const tcp = row.protocol === TCP;
+  const { rtp } = row;
+  if (rtp) payload = join(u16(rtp.first, rtp.sequence), u32(rtp.timestamp, rtp.source), payload);
   const stamps = row.shape & STAMPED ? [0x0101080a, row.stamp.value, row.echo.value] : [];
   const options = [...stamps, ...row.options];
   const rest = tcp
@@ -175,10 +227,61 @@ function packetOf(row, payload) {
   return packet;
 }
 
-/** Gives what hands out `bytes` piece by piece: so many, or all that are left. */
-function dealer(bytes) {
-  let at = 0;
-  return (count = bytes.length - at) => bytes.subarray(at, (at += count));
+/** A name for the row's conversation, if it has one. */
+function conversationOf({ shape, protocol, label, addresses, ports }) {
+  const isHidden = shape & IPV6 ? [0, 43, 44, 60].includes(protocol) : label & 0x3fff;
+  if (!(shape & TRANSPORT) && (isHidden || [TCP, UDP, 132].includes(protocol))) return undefined;
+  const [lower, higher] = [Math.min(...ports), Math.max(...ports)];
+  const isPlain = lower >= 1 && [1023, 32767].some((last) => lower <= last && higher > last);
+  return [
+    shape & IPV6,
+    addresses,
+    protocol,
+    ports.map((port) => (isPlain && port === higher ? 0 : port)),
+  ].join();
+}
+
+/** What makes zlib read a table's codes from a whole byte on: three empty blocks, and the header of a dynamic one. */
+function blockHeaderOf(lengths) {
+  const code = (value, width) => [...value.toString(2).padStart(width, '0')];
+  const field = (value, width) => code(value, width).reverse();
+  const empty = [field(0, 1), field(1, 2), code(0, 7)];
+  const bits = [
+    [empty, empty, empty],
+    [field(0, 1), field(2, 2), field(286 - 257, 5), field(30 - 1, 5), field(19 - 4, 4)],
+    // The three symbols for repeats are unused, and each length is its own code of four bits.
+    Array.from({ length: 19 }, (_, i) => field(i < 3 ? 0 : 4, 3)),
+    lengths.map((length) => code(length, 4)),
+  ].flat(3);
+  const bytes = bits.join('').match(/.{8}/g);
+  return Buffer.from(bytes.map((byte) => parseInt([...byte].reverse().join(''), 2)));
+}
+
+const BLOCK_HEADERS = TABLES.map(blockHeaderOf);
+
+/** All that `bytes` hold in a table's codes. */
+export function inflateBare(bytes, table, past) {
+  const options = {
+    finishFlush: constants.Z_SYNC_FLUSH,
+    ...(past.length > 0 && { dictionary: past.subarray(-32768) }),
+  };
+  return inflateRawSync(join(BLOCK_HEADERS[table], bytes), options);
+}
+
+/** The shortest start of `bytes` that is enough. What follows a payload may be anything, so an error counts as enough. */
+function shortest(bytes, isEnough) {
+  let [low, high] = [1, bytes.length];
+  while (low < high) {
+    const middle = (low + high) >> 1;
+    try {
+      if (isEnough(bytes.subarray(0, middle))) high = middle;
+      else low = middle + 1;
+    } catch (error) {
+      if (error.message === 'no end marker') low = middle + 1;
+      else high = middle;
+    }
+  }
+  return bytes.subarray(0, low);
 }
 
 /** One direction of a session. */
@@ -186,20 +289,23 @@ export class ReferenceReceiver {
   /** The number of the newest frame read, and the numbers of those taken in. */
   newest = 0;
   taken = new Set();
-  /** The history, and how long it was after each frame. */
+  /** The history, and how long it was after each frame: in rows, and in the sizes of its entries. */
   rows = [];
-  lengths = [];
+  lengths = [{ rows: 0, size: 0 }];
+  /** Each conversation's entries. One has the size of all entries before it, and may start its conversation afresh. */
+  conversations = new Map();
 
   /** Takes the two ends' greetings, and the content of the sender's dictionary. */
-  constructor(sender, receiver, dictionary = Buffer.alloc(0)) {
+  constructor(sender, receiver, dictionary) {
     this.nonces = u32(sender.nonce, receiver.nonce);
     this.full = sender.mode === 2 && receiver.mode === 2;
     this.codec = sender.codec;
-    this.dictionary = this.stream = sender.dictionary ? dictionary : Buffer.alloc(0);
-    this.lengths[0] = { rows: 0, stream: this.stream.length };
+    this.preface = join(BUILT_IN_DICTIONARY, ...(sender.dictionary ? [dictionary] : []));
   }
 
-  read(frame) {
+  /** With `isShort`, the frame is as encryption carries it. With `declines`, it is not taken in. */
+  read(frame, { isShort, declines } = {}) {
+    if (isShort) frame = join(frame.subarray(0, 2), u16(65352, 0), frame.subarray(2));
     const bits = new Bits(frame, 8);
     const short = frame[0] & 31;
     const distance = short || 31 + bits.number(5);
@@ -209,64 +315,114 @@ export class ReferenceReceiver {
     const poll = Boolean(bits.flag());
     const acknowledgement = frame[0] & 0x40 ? readAcknowledgement(bits) : undefined;
 
-    const lengths = this.lengths[base];
-    const entries = this.readEntries(bits, this.rows.slice(0, lengths.rows).slice(-256));
-    const compressed = this.full && entries.some(({ coded }) => coded) && bits.flag();
+    const atBase = this.lengths[base];
+    const rows = this.readRows(bits, this.rows.slice(Math.max(atBase.rows - 256, 0), atBase.rows));
     const end = Math.ceil(bits.at / 8);
-    const take = dealer(frame.subarray(end));
-    if (this.full) this.takeShared(entries, take, compressed && this.stream.subarray(0, lengths.stream));
-    else this.takeSeparate(entries, take);
-
-    const packets = entries.map(({ row, payload }) => packetOf(row, payload));
+    const parts = this.readPayloads(rows, frame.subarray(end), atBase.size);
+    const packets = parts.map(({ row, payload }) => packetOf(row, payload));
     const checked = join(this.nonces, u32(number), frame.subarray(0, 4), frame.subarray(8, end), ...packets);
-    if (crc32(checked) !== frame.readUInt32BE(4)) throw new Error(`frame ${number} fails its check`);
-    if (number > this.newest) this.takeIn(number, frame[0] & 0x20 ? entries : []);
-    return { number, base, poll, acknowledgement, packets };
+    if (modulo(crc32(checked), isShort ? 16 : 32) !== frame.readUInt32BE(4))
+      throw new Error(`frame ${number} fails its check`);
+    if (packets.length > 64 || join(...packets).length > 9216)
+      throw new Error(`frame ${number} holds too much`);
+
+    const keep = frame[0] & 0x20;
+    if (number > this.newest && !declines) this.takeIn(number, keep ? parts : []);
+    const after = this.lengths[Math.min(number, this.newest)];
+    if (keep && (after.rows - atBase.rows > 128 || after.size - atBase.size > 32768))
+      throw new Error(`frame ${number} asks for too much to be kept`);
+    return { number, base, poll, acknowledgement, packets, parts };
   }
 
-  readEntries(bits, rows) {
-    const entries = [];
+  /** The last row's length is left undefined. */
+  readRows(bits, named) {
+    const first = named.length;
     for (let another = bits.flag(); another;) {
       another = bits.flag();
       const back = bits.number(2);
-      const reference = back === 0 ? BLANK : rows.at(-back);
-      const row = readRecord(bits, reference);
-      const coded = bits.flag();
-      const afterShared = this.full && entries.some((earlier) => earlier.coded);
-      if (!another && (coded || !afterShared)) row.length = undefined;
+      const row = readRecord(bits, back === 0 ? BLANK : named.at(-back));
+      if (!another) row.length = undefined;
       else if (bits.flag()) row.length = bits.number(4);
-      entries.push({ row, coded, size: another && coded && !this.full ? bits.number(4) : undefined });
-      rows.push(row);
+      if (row.length !== 0 && bits.flag()) {
+        row.coding = bits.bits(3);
+        row.omission = isTcp(row) ? bits.choice(2) : 0;
+      }
+      named.push(row);
     }
-    return entries;
+    return named.slice(first);
   }
 
-  takeShared(entries, take, stream) {
-    for (const entry of entries) if (!entry.coded) entry.payload = take(entry.row.length);
-    const takeCoded = dealer(stream ? this.expand(join(take(), u16(0)), stream) : take());
-    for (const entry of entries) if (entry.coded) entry.payload = takeCoded(entry.row.length);
+  /** Gives each row with its payload, and with its entry and what that could refer to, if it has one. */
+  readPayloads(rows, bytes, size) {
+    const parts = [];
+    for (const row of rows) {
+      if ((row.length ?? bytes.length) === 0) {
+        parts.push({ row, payload: join() });
+        continue;
+      }
+      const omitted = [0, 3, 5][row.omission];
+      const conversation = this.full && row.coding > 0 ? conversationOf(row) : undefined;
+      const past = this.pastOf(conversation, size, parts);
+      const { sent, rest } = this.readRest(row.coding, bytes, row.length && row.length - omitted, past);
+      if (rest.length === 0 || rest.length + omitted !== (row.length ?? rest.length + omitted))
+        throw new Error('a payload has the wrong length');
+      const start = join(Buffer.of(0x17, 3, 3), u16(rest.length)).subarray(0, omitted);
+      parts.push({ row, payload: join(start, rest), conversation, rest, past });
+      bytes = bytes.subarray(sent.length);
+    }
+    if (bytes.length > 0) throw new Error('bytes follow the last payload');
+    return parts;
   }
 
-  takeSeparate(entries, take) {
-    const hash = createHash('sha256').update(this.dictionary).digest();
-    const unmask = (bytes) => bytes.map((byte, i) => (this.dictionary.length ? byte ^ hash[i % 32] : byte));
-    for (const entry of entries)
-      entry.payload = entry.coded
-        ? this.expand(unmask(take(entry.size)), this.dictionary)
-        : take(entry.row.length);
+  /** A conversation's bytes, when the entries' sizes came to `size`: how many have left the pool, and the others. */
+  pastOf(conversation, size, parts) {
+    if (conversation === undefined) return { lostBytes: 0, held: [] };
+    const all = (this.conversations.get(conversation) ?? []).filter(({ before }) => before < size);
+    const held = all.filter(({ before }) => size - before <= POOL_BYTES);
+    const lost =
+      held.length > 0
+        ? all.slice(
+            all.findLastIndex(({ afresh }) => afresh),
+            -held.length,
+          )
+        : [];
+    const inFrame = parts.filter((part) => part.conversation === conversation);
+    return {
+      lostBytes: lost.reduce((total, { rest }) => total + rest.length, 0),
+      held: [...held, ...inFrame].map(({ rest }) => rest),
+      isReturning: all.length > 0 && held.length === 0,
+    };
   }
 
-  expand(bytes, stream) {
-    if (this.codec === LZS) return referenceDecode(bytes, stream.subarray(-2047));
-    return inflateRawSync(bytes, stream.length ? { dictionary: stream.subarray(-32768) } : {});
+  readRest(coding, bytes, length, { lostBytes, held }) {
+    if (coding < 2) return { sent: bytes.subarray(0, length), rest: bytes.subarray(0, length) };
+    if (coding > ({ [LZS]: 2, [DEFLATE]: 5 }[this.codec] ?? 0)) throw new Error(`no coding ${coding}`);
+    const pastWith = (filler) =>
+      join(this.preface, Buffer.alloc(Math.min(lostBytes, 32768), filler), ...held);
+    const expand = (sent, past) =>
+      this.codec === LZS ? referenceDecode(sent, past.subarray(-2047)) : inflateBare(sent, coding - 2, past);
+    const past = pastWith(0);
+    const sent =
+      length === undefined ? bytes : shortest(bytes, (start) => expand(start, past).length >= length);
+    const rest = expand(sent, past);
+    // What has left the pool has no bearing on the payload, unless a match refers to it.
+    if (lostBytes > 0 && !rest.equals(expand(sent, pastWith(255))))
+      throw new Error('a match refers to bytes that have left the pool');
+    return { sent, rest };
   }
 
-  takeIn(number, entries) {
+  takeIn(number, parts) {
     while (++this.newest < number) this.lengths.push(this.lengths.at(-1));
     this.taken.add(number);
-    this.rows.push(...entries.map(({ row, payload }) => ({ ...row, length: payload.length })));
-    const shared = entries.filter(({ coded }) => coded && this.full).map(({ payload }) => payload);
-    this.stream = join(this.stream, ...shared);
-    this.lengths.push({ rows: this.rows.length, stream: this.stream.length });
+    let { size } = this.lengths.at(-1);
+    for (const { row, payload, conversation, rest } of parts) {
+      this.rows.push({ ...row, length: payload.length });
+      if (conversation === undefined) continue;
+      if (!this.conversations.has(conversation)) this.conversations.set(conversation, []);
+      const entries = this.conversations.get(conversation);
+      entries.push({ rest, before: size, afresh: size - (entries.at(-1)?.before ?? -Infinity) > POOL_BYTES });
+      size += rest.length + (row.shape & IPV6 ? 56 : 32);
+    }
+    this.lengths.push({ rows: this.rows.length, size });
   }
 }

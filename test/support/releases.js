@@ -6,11 +6,11 @@ import { ENV, ROOT } from './lab.js';
 
 const CACHE = join(ROOT, '.cache');
 
-/** Oldest first, each with whether it has the features that the first one lacks. */
+/** Oldest first, each with whether it has the features that the first one lacks. Their history is of version 1. */
 export const RELEASES = [
   { name: 'first', commit: 'cab4be1', history: false, roaming: false },
   { name: 'second', commit: '8cf2af2', history: true, roaming: true },
-  { name: 'third', commit: '96eed33', history: true, roaming: true },
+  { name: 'third', commit: '96eed33', history: true, roaming: true, encrypts: true },
 ];
 
 /** False in a shallow clone, or outside git. */

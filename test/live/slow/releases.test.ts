@@ -126,24 +126,72 @@ withReleases.each(RELEASES)('the $name release', (release) => {
   );
 
   if (release.history) {
-    test.each([
-      ['ip', 'full'],
-      ['udp', 'full'],
-      ['ip', 'headers'],
-    ])('shares history on carrier %s, in mode %s', async (carrier, history) => {
-      await connect({ carrier, history });
-      await historyActive(net);
-      await wire(net);
-      for (const version of [4, 6]) await crossesCompressed(net, INNER[version].to);
-      const { packets, bytes } = await wire(net);
-      for (const oneWay of [packets.filter(isFromA), packets.filter((packet) => !isFromA(packet))])
-        expect(oneWay.filter(isHistoryFrame).length).toBeGreaterThan(0.9 * oneWay.length);
-      expect(bytes).toBeLessThan(0.7 * 4 * TEXT.length);
-      for (const gateway of [net.ga, net.gb]) {
-        const peer = await gateway.peer();
-        expect([peer.history.active, peer.rx.drops]).toEqual([true, {}]);
-      }
-    });
+    const LINKS = [
+      ['carrier ip', { carrier: 'ip', history: 'full' }],
+      [
+        'carrier udp, rate auto',
+        { carrier: 'udp', history: 'headers', ...(release.encrypts && { rate: 'auto' }) },
+      ],
+      ...(release.encrypts
+        ? [['encrypt, rate auto', { ...encrypted(), history: 'full', rate: 'auto' }]]
+        : []),
+    ];
+    const BULK = prose(2_000_000);
+
+    /** Even a busy machine takes a fraction of this time, and a link held to a small window far more. */
+    async function crossesFreely() {
+      const began = Date.now();
+      await crossesCompressed(net, INNER[4].to, BULK);
+      expect(Date.now() - began).toBeLessThan(15_000);
+    }
+
+    async function expectAdvice() {
+      await transfer(net, TEXT);
+      await crossesFreely();
+      expect((await net.ga.peer()).history).toMatchObject({
+        active: false,
+        reason: expect.stringContaining("older than this end's; upgrade the peer"),
+      });
+    }
+
+    test.each(LINKS)(
+      'carries traffic without history, and status says to upgrade it: %s',
+      async (_, peer) => {
+        await connect(peer);
+        await expectAdvice();
+        await crossesCompressed(net, INNER[6].to);
+        expect((await net.ga.peer()).rx.drops).toEqual({});
+        expect((await net.gb.peer()).history.active).toBe(false);
+        expect((await net.a.ipcomp('status', '-c', net.ga.file)).stdout).toMatch(/upgrade\s+the\s+peer/);
+      },
+    );
+
+    test.each(LINKS)(
+      'is upgraded and downgraded at each end, while the other runs on: %s',
+      async (_, peer) => {
+        const replace = async (site, cli, signal) => {
+          await net[`g${site}`]?.process.stop(signal);
+          net[`g${site}`] = await start(net[site], siteConfig(site, { peer }), cli);
+        };
+        const expectHistory = async () => {
+          await transfer(net, TEXT);
+          await historyActive(net);
+          await crossesFreely();
+        };
+        const old = cliOf(release);
+        await Promise.all([replace('a', old), replace('b', old)]);
+        await expectHistory();
+        // After a kill, the other end still has a session of its own version.
+        await replace('a', CLI, 'SIGKILL');
+        await expectAdvice();
+        await replace('b', CLI);
+        await expectHistory();
+        await replace('b', old, 'SIGKILL');
+        await expectAdvice();
+        await replace('a', old);
+        await expectHistory();
+      },
+    );
   } else {
     test.each(['ip', 'udp'])(
       'is a peer on carrier %s, with history off or on at this end',
@@ -187,7 +235,6 @@ withReleases.each(RELEASES.filter(({ roaming }) => roaming))('the $name release,
       await renumber(nat, address);
       await crossesCompressed(net, INNER[4].to);
       expect((await net.gb.peer()).address).toBe(address);
-      await historyActive(net);
     }
   });
 });
