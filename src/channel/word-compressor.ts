@@ -48,9 +48,10 @@ export class WordCompressor {
   ): number {
     if (packet.length > MAX_PAYLOAD_BYTES) return DOES_NOT_FIT;
     const { window } = sources;
+    // This comes first, since the parser reads the hashes of whatever was indexed last.
+    sources.dictionary = dictionary && dictionaryWindowOf(dictionary);
     window.revert();
     appendPacket(window, packet, this.streams.follow(packet));
-    sources.dictionary = dictionary && dictionaryWindowOf(dictionary);
     const length = WORD_CODECS[codec].compress(sources, level, target, at, limit);
     if (dictionary) applyMask(dictionary, target, at, length);
     return length;

@@ -92,6 +92,8 @@ export class Payloads {
       headerBytes < 0
         ? (followed & OPEN) | stateAfter(followed & ~OPEN, bytes, start + headerBytes, start)
         : followed;
+    // This comes first, since the parser reads the hashes of whatever was indexed last.
+    sources.dictionary = prefaceWindowOf(association.dictionary);
     const isKept = full && conversation.identify(header);
     const open = isKept ? compressor.windows.open(this.pool, conversation, contents, now) : undefined;
     if (open === undefined) alone.revert();
@@ -120,9 +122,8 @@ export class Payloads {
     return coding;
   }
 
-  private compress({ codec, dictionary }: Association, level: Level, length: number, usual: number): number {
+  private compress({ codec }: Association, level: Level, length: number, usual: number): number {
     const { bytes, length: at } = section;
-    sources.dictionary = prefaceWindowOf(dictionary);
     return WORD_CODECS[codec].compressBare(
       sources,
       level,
