@@ -136,7 +136,7 @@ describe.each(['deflate', 'lzs'])('%s', (codec) => {
   });
 });
 
-test.skipIf(!DATA)('Calgary, 100 kB behind, compresses by RATIO', () => {
+test.skipIf(!DATA)('Calgary, 100 kB behind, comes within 10% of the 2.44 that zlib makes of it', () => {
   const window = new Window();
   const blocks = cut(calgary(), 1400);
   let total = 0;
@@ -148,7 +148,7 @@ test.skipIf(!DATA)('Calgary, 100 kB behind, compresses by RATIO', () => {
     const sources = { window, dictionary: undefined, gapBytes: 0 };
     total += WORD_CODECS.deflate.compressBare(sources, 'default', target, 0, target.length, 0, 0);
   });
-  expect(calgary().length / total).toBeGreaterThan(9);
+  expect(calgary().length / total).toBeGreaterThan(0.9 * 2.44);
 });
 
 test('CRC-32 is that of zlib', () => {

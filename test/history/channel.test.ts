@@ -315,8 +315,8 @@ describe('memory', () => {
   }
 
   test.each([
-    ['in order', 0, 1],
-    ['reordered', 200, 1],
+    ['in order', 0, 365],
+    ['reordered', 200, 660],
   ])('10,000 conversations, %s, stay within the bounds of a peer and a worker', (_, lateMs, peerKiB) => {
     const pair = settledPair({ delayMs: 5, holdMs: 5 });
     let count = 0;
@@ -331,8 +331,8 @@ describe('memory', () => {
     for (const side of [0, 1]) {
       const channel = pair.channel(side);
       const { windows, words } = channel.context.compressor;
-      console.log(bytesHeld(channel) / 1024, bytesHeld([windows, words]) / 1024, bytesHeld(windows) / 1024);
-      expect(bytesHeld(channel) / 1024).toBeLessThanOrEqual(peerKiB * 1000);
+      expect(bytesHeld([windows, words]) / 1024).toBeLessThanOrEqual(4500);
+      expect(bytesHeld(channel) / 1024).toBeLessThanOrEqual(peerKiB);
     }
     expect(pair.channel(0).handshake.session.encoder.payloads.pool.total).toBeGreaterThan(900_000);
   });

@@ -130,7 +130,8 @@ export class Decoder {
     if (given !== REST && wanted <= 0) return -1;
     const isKept = coding !== PLAIN && this.terms.full && conversation.identify(header);
 
-    const [source, from] = coding >= CODED ? [space, PAYLOAD_AT] : [bytes, this.at];
+    const source = coding >= CODED ? space : bytes;
+    const from = coding >= CODED ? PAYLOAD_AT : this.at;
     const length =
       coding >= CODED
         ? this.decompress(bytes, end, coding - CODED, wanted, isKept)
