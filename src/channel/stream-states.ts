@@ -8,7 +8,7 @@ import { equal, read32 } from '../bytes.js';
 import { BETWEEN, LINE_FEED, OPEN, type Setting, UNKNOWN, WORD, stateAfter } from '../codec/words/edges.js';
 import { isError } from '../wire/icmp.js';
 import type { Packet } from '../wire/packet.js';
-import { UDP } from '../wire/protocol.js';
+import { TCP, UDP } from '../wire/protocol.js';
 import * as tcp from '../wire/tcp.js';
 import * as udp from '../wire/udp.js';
 
@@ -22,6 +22,8 @@ const MAX_VALUE_BYTES = 16 << 10;
 export function dataStart(packet: Packet): number {
   const { protocol, transportStart, end, isLaterFragment } = packet;
   if (protocol === UDP && !isLaterFragment) return Math.min(transportStart + udp.HEADER_BYTES, end);
+  if (protocol === TCP && packet.isFragment && !isLaterFragment && transportStart + tcp.HEADER_BYTES <= end)
+    return Math.min(transportStart + 4 * (packet.bytes[transportStart + tcp.DATA_OFFSET] >> 4), end);
   return Math.max(tcp.dataStart(packet), transportStart);
 }
 
@@ -38,7 +40,9 @@ export class StreamStates {
 
   /** Returns the setting of the packet's data, and notes what follows it. To be called in the order of sending. */
   follow(packet: Packet): Setting {
-    if (packet.isFragment) return OPEN | (packet.isLaterFragment ? UNKNOWN : BETWEEN);
+    // Even the first fragment of a TCP segment may start within a credential.
+    if (packet.isFragment)
+      return OPEN | (packet.isLaterFragment || packet.protocol === TCP ? UNKNOWN : BETWEEN);
     const start = tcp.dataStart(packet);
     if (start < 0) return isError(packet) ? OPEN : BETWEEN; // an error quotes the start of a packet
 
