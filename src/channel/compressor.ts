@@ -2,6 +2,7 @@
 import { copy } from '../bytes.js';
 import { LEVELS, type Level } from '../codec/coder.js';
 import { Verdict } from '../stats/verdict.js';
+import { isError } from '../wire/icmp.js';
 import * as ip from '../wire/ip.js';
 import * as ipcomp from '../wire/ipcomp.js';
 import { MINIMUM_MTU } from '../wire/ipv6.js';
@@ -94,6 +95,8 @@ export class Compressor {
       return Verdict.below_threshold;
     }
     if (isExcluded(exclude, packet)) return Verdict.excluded;
+    // An ICMP error quotes a segment that may start within a credential.
+    if (encrypt && isError(packet)) return Verdict.plain;
     if (send.dictionary && !this.trustChecksums && !packet.checksumsValid()) return Verdict.plain;
     const coder = coders[this.effort];
     const sample = encrypt ? looksLikeText : looksCompressible;

@@ -6,7 +6,6 @@
  */
 import { equal, read32 } from '../bytes.js';
 import { BETWEEN, LINE_FEED, OPEN, type Setting, UNKNOWN, WORD, stateAfter } from '../codec/words/edges.js';
-import { isError } from '../wire/icmp.js';
 import type { Packet } from '../wire/packet.js';
 import { TCP, UDP } from '../wire/protocol.js';
 import * as tcp from '../wire/tcp.js';
@@ -44,7 +43,7 @@ export class StreamStates {
     if (packet.isFragment)
       return OPEN | (packet.isLaterFragment || packet.protocol === TCP ? UNKNOWN : BETWEEN);
     const start = tcp.dataStart(packet);
-    if (start < 0) return isError(packet) ? OPEN : BETWEEN; // an error quotes the start of a packet
+    if (start < 0) return BETWEEN;
 
     const { slots } = this;
     const { bytes, end } = packet;
