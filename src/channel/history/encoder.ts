@@ -118,6 +118,8 @@ export class Encoder implements HistorySink {
   private chooseReference(packet: Packet, i: number): void {
     const header = contents.headers[i];
     parseHeader(packet, header);
+    // With no codec, nothing of a payload bears on a frame's size, so none is taken for RTP.
+    if (this.terms.association === undefined) header[Field.rtpKind] = 0;
     let best = similarity(header, BLANK, 0) >> 2;
     names[i] = 0;
     for (let back = 1; back <= i; back++) {
@@ -132,8 +134,7 @@ export class Encoder implements HistorySink {
       this.headers.load(this.headers.total - 1 - back, references[i]);
     }
     chosen[i] = names[i] === 0 ? BLANK : names[i] <= i ? contents.headers[i - names[i]] : references[i];
-    // With no codec, nothing of a payload bears on a frame's size.
-    if (this.terms.association) takeRtp(header, chosen[i]);
+    takeRtp(header, chosen[i]);
   }
 
   private writeRecords(packets: readonly Packet[], count: number): void {
