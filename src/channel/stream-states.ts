@@ -28,9 +28,15 @@ export function dataStart(packet: Packet): number {
 
 const FIRST_WORDS = ['GET /', 'POST /', 'PUT /', 'HEAD /', 'HTTP/1.'].map((text) => Buffer.from(text));
 
+const [QUOTE, SEMICOLON] = [0x22, 0x3b];
+
+/** A chosen part of a credential can start like a message too, but a semicolon or a quote then parts it from the rest. */
 function startsMessage(bytes: Uint8Array, start: number, end: number): boolean {
-  for (const word of FIRST_WORDS)
-    if (end - start >= word.length && equal(word, 0, bytes, start, word.length)) return true;
+  for (const word of FIRST_WORDS) {
+    if (end - start < word.length || !equal(word, 0, bytes, start, word.length)) continue;
+    for (let at = start; at < end && bytes[at] !== SEMICOLON && bytes[at] !== QUOTE; at++)
+      if (bytes[at] === LINE_FEED) return true;
+  }
   return false;
 }
 
