@@ -1,0 +1,24 @@
+// The guessing game at length: this tree gives nothing away, and the last release with history's format 1 does.
+import { dirname, join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { COMPRESSORS, GAMES, leaksIn, loadBuild, play, remembers } from '../../support/guessing-game.js';
+import { ROOT } from '../../support/lab.js';
+import { cliOf, hasReleases } from '../../support/releases.js';
+
+const ROUNDS = 200;
+const CASES = Object.entries(COMPRESSORS);
+
+test.each(CASES)('%s gives nothing away', async (_, compressor) => {
+  const build = await loadBuild(join(ROOT, 'dist'));
+  expect(leaksIn(play(build, compressor, GAMES, ROUNDS))).toEqual([]);
+});
+
+describe.skipIf(!process.env.CI && !hasReleases())('on 96eed33', () => {
+  test.each(CASES)('%s gives the secret away', async (_, compressor) => {
+    const build = await loadBuild(join(dirname(cliOf({ commit: '96eed33' })), '..'));
+    const games = GAMES.filter(({ acrossPackets }) => remembers(compressor) || !acrossPackets);
+    const scores = play(build, compressor, games, ROUNDS);
+    const leaks = leaksIn(scores);
+    expect(scores.filter((score) => !leaks.includes(score) || score.wins < score.losses)).toEqual([]);
+  });
+});
