@@ -48,16 +48,17 @@ function ratioTable(title, ratiosOf) {
 export function traffic() {
   const [headers, full] = ['headers', 'full'].map((history) => ({ history, hold_ms: 0 }));
   const ratio = (results, wanted) => deflateRow(results, wanted).ratio;
-  const usual = (results) => ({
+  const usual = (results, file, ...flags) => ({
     stateless: ratio(results, { mode: 'tunnel' }),
     headers: ratio(results, headers),
     full: ratio(results, full),
+    'full, hold auto': ratio(analyze(file, '--hold', 'auto', ...flags), { history: 'full', hold_auto: true }),
     'full, hold 20 ms': ratio(results, { ...full, hold_ms: 20 }),
   });
   ratioTable('Inner bytes over wire bytes, on carrier ip', (file) => {
     const results = analyze(file, '--hold', '20ms');
     return {
-      ...usual(results),
+      ...usual(results, file),
       'full, 5% loss': ratio(analyze(file, '--loss', '5%'), full),
       'full, 600 ms': ratio(analyze(file, '--rtt', '600ms'), full),
       'full, LZS': ratio(results, { ...full, codec: 'lzs' }),
@@ -68,7 +69,7 @@ export function traffic() {
     return {
       WireGuard: results[0].inner_bytes / wireGuardBytes,
       'headers, codec none': results.find(({ codec, hold_ms: hold }) => codec === 'none' && !hold).ratio,
-      ...usual(results),
+      ...usual(results, file, '--encrypt'),
     };
   });
 }
@@ -114,15 +115,8 @@ async function replayWireGuard(net, name) {
 
 async function replayOne(net, name, { loss = 0, ...peer }) {
   const { packets, file } = await excerpt(net, name);
-  const results = analyze(
-    file,
-    '--hold',
-    '20ms',
-    '--loss',
-    `${100 * loss}%`,
-    ...(peer.encrypt ? ['--encrypt'] : []),
-  );
-  const predicted = deflateRow(results, { history: peer.history, hold_ms: peer.hold ? 20 : 0 }).wire_bytes;
+  const results = analyze(file, '--loss', `${100 * loss}%`, ...(peer.encrypt ? ['--encrypt'] : []));
+  const predicted = deflateRow(results, { history: peer.history }).wire_bytes;
 
   await net.router.call('impair', { delay: 50 });
   const { ga, gb } = await startGateways(net, {
@@ -150,14 +144,13 @@ async function replayOne(net, name, { loss = 0, ...peer }) {
   return `${(wireBytes / predicted).toFixed(3)}${undelivered || drops ? `; ${drops} drops, ${undelivered} bytes undelivered` : ''}`;
 }
 
+/** A replay waits for no answer, so it cannot judge a hold; the suite `answers` does. */
 export async function replay() {
   const settings = {
     headers: { history: 'headers' },
     full: { history: 'full' },
     'full, 5% loss': { history: 'full', loss: 0.05 },
-    'full, hold 20 ms': { history: 'full', hold: '20ms' },
     'encrypt, full': { ...encrypted(), history: 'full' },
-    'encrypt, full, hold 20 ms': { ...encrypted(), history: 'full', hold: '20ms' },
     'wireguard-go': undefined,
   };
   // The links are mostly idle, so three run at a time.
@@ -241,6 +234,7 @@ export async function mqtt() {
     '`history: full`': ours({ history: 'full' }),
     '`history: full`, `hold: 100ms`': ours({ history: 'full', hold: '100ms' }),
     '`encrypt`, `history: full`': ours({ ...encrypted(), history: 'full' }),
+    '`encrypt`, `history: full`, `hold: auto`': ours({ ...encrypted(), history: 'full', hold: 'auto' }),
     '`encrypt`, `history: full`, `hold: 100ms`': ours({ ...encrypted(), history: 'full', hold: '100ms' }),
   };
   const figures = [];

@@ -4,6 +4,7 @@ import { cpus } from 'node:os';
 import { DATA } from '../test/support/data.js';
 import { ENV } from '../test/support/lab.js';
 import { accounting } from './accounting.js';
+import { answers } from './answers.js';
 import * as auto from './auto.js';
 import * as codecs from './codecs.js';
 import * as history from './history.js';
@@ -19,6 +20,7 @@ const SUITES = {
   training,
   ...tunnels,
   ...history,
+  answers,
   ...rate,
   ...auto,
   roaming,
@@ -33,6 +35,7 @@ const SLOW = [
   'satellite',
   'mqtt',
   'replay',
+  'answers',
   'intact',
   'privately',
   'idle',
@@ -59,6 +62,8 @@ for (const tool of names.some(
 
 if (names.includes('mqtt') && spawnSync('mosquitto_pub', { env: ENV }).error)
   refuse('mqtt needs Mosquitto and its clients');
+for (const tool of names.includes('answers') ? ['mosquitto_pub', 'tcpdump', 'curl'] : [])
+  if (spawnSync(tool, ['--help'], { env: ENV }).error) refuse(`answers needs ${tool}`);
 
 console.log(`${cpus().length} × ${cpus()[0].model}, Node ${process.versions.node}`);
 for (const name of names) await SUITES[name]();

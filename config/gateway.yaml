@@ -18,7 +18,7 @@ peers:
     # On a slow or metered link, these matter most.
     # rate: 1900kbit # just under the link's speed, so that a full link still answers at once
     # history: full # at both ends; saves far more on short packets
-    # hold: 20ms # lets short packets share an outer header
+    # hold: auto # lets short packets wait a moment, to share an outer header; or a time, such as 20ms
 
     # The rest are the defaults.
     carrier: ip # protocols 108, 4 and 41; use udp through NAT

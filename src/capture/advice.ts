@@ -1,6 +1,7 @@
 /** Turns an analysis into the settings that would save most, if the capture is good enough to judge by. */
 import { stringify } from 'yaml';
-import type { Result } from './analysis.js';
+import { formatDuration } from '../config/quantities.js';
+import { type Result, holdOf } from './analysis.js';
 import type { Caveat } from './survey.js';
 import type { Framing } from './trial.js';
 
@@ -16,9 +17,6 @@ const SHORT_PACKET_BYTES = 200;
  * ends, `full` leaks more, a hold delays, a dictionary goes stale, and another level or codec is one more line.
  */
 const PENALTIES = { headers: 0.01, full: 0.03, hold: 0.03, dictionary: 0.05, level: 0.05, codec: 0.01 };
-
-export const HOLD_CAVEAT =
-  "a capture's timing is fixed, while real programs wait for their answers, so a hold's figure flatters requests and replies taken on a LAN";
 
 export interface Advice {
   /** Null if the capture cannot tell. */
@@ -61,7 +59,8 @@ function bestOf(results: readonly Result[], ...modes: Result['mode'][]): Result 
 
 /** The lines of a peer's configuration that give a row's result. */
 function settingsOf(result: Result, dictionaryFile?: string): string[] {
-  const { mode, codec, level, dictionary, history, hold_ms: holdMs } = result;
+  const { mode, codec, level, dictionary, history } = result;
+  const hold = holdOf(result);
   if (mode === 'ppp')
     return ['carrier: ppp', ...(codec === 'deflate' ? [] : [`ppp: { compression: ${codec} }`])];
   const send = {
@@ -72,7 +71,7 @@ function settingsOf(result: Result, dictionaryFile?: string): string[] {
   return [
     mode === 'transport' && 'mode: transport',
     history && `history: ${history}`,
-    holdMs && `hold: ${holdMs}ms`,
+    hold && `hold: ${formatDuration(hold)}`,
     (!history || dictionary || codec !== 'deflate') &&
       `send: ${stringify(send, { collectionStyle: 'flow', lineWidth: 0 }).trim()}`,
   ].filter((line) => typeof line === 'string');
@@ -91,18 +90,30 @@ function recommendation(result: Result, dictionaryFile?: string): string {
   return `${settings.join(' and ')}${CONDITIONS[result.mode]} to save ${saving}% (ratio ${formatRatio(result.ratio)})`;
 }
 
+/** Whether the packets are short, and no hold was tried. */
+function mayHold(results: readonly Result[], { meanPacketBytes = Infinity }: Context): boolean {
+  return meanPacketBytes < SHORT_PACKET_BYTES && !results.some(holdOf);
+}
+
+/** What the advised hold gains, or that one is worth trying. */
+function holdSentences(results: readonly Result[], choice: Result | undefined, context: Context): string[] {
+  if (mayHold(results, context))
+    return ['The packets are short, so try "--hold auto", which lets them share an outer header.'];
+  if (!choice?.hold_ms) return [];
+  const unheld = results.filter((result) => !holdOf(result));
+  return [`Without the hold the ratio is ${formatRatio(bestOf(unheld, 'tunnel', 'history').ratio)}.`];
+}
+
 /** Whoever must encrypt pays for some tunnel, so the measure is WireGuard's bytes and not the inner ones. */
-function adviseEncrypted(
-  results: readonly Result[],
-  { dictionaryFile, wireGuardBytes = 0 }: Context,
-): Advice {
+function adviseEncrypted(results: readonly Result[], context: Context): Advice {
+  const { dictionaryFile, wireGuardBytes = 0 } = context;
   const [choice] = results.toSorted((a, b) => costOf(a) - costOf(b));
   const settings = settingsOf(choice, dictionaryFile);
   const times = wireGuardBytes / choice.wire_bytes;
   const saving = Math.round(100 * (1 - 1 / times));
   const sentences = [
     `Use ${settings.map((line) => `"${line}"`).join(' and ')} at both ends, to send ${saving}% fewer bytes than WireGuard (ratio ${formatRatio(choice.ratio)}, against ${formatRatio(choice.inner_bytes / wireGuardBytes)}).`,
-    ...(choice.hold_ms ? [`Note that ${HOLD_CAVEAT}.`] : []),
+    ...holdSentences(results, choice, context),
   ];
   return {
     worth_compressing: times >= WORTHWHILE_RATIO,
@@ -118,7 +129,7 @@ export function advise(all: readonly Result[], caveats: readonly Caveat[], conte
     const advice = `This capture gives no verdict: ${decisive.cause}; ${decisive.remedy}.`;
     return { worth_compressing: null, advice, settings: [] };
   }
-  const { dictionaryFile, meanPacketBytes = Infinity, framing = 'ip' } = context;
+  const { dictionaryFile, framing = 'ip' } = context;
   const overfitted = caveats.some(({ kind }) => kind === 'trained_on');
   const results = all.filter(({ dictionary }) => !(dictionary && overfitted));
   if (framing === 'encrypted') return adviseEncrypted(results, context);
@@ -126,26 +137,18 @@ export function advise(all: readonly Result[], caveats: readonly Caveat[], conte
   const choice = [usual, ...(framing === 'ip' ? [bestOf(results, 'transport')] : []), ppp].find(isWorthwhile);
   const pppIsAhead = ratioOf(ppp) >= MUCH_BETTER * ratioOf(choice ?? usual);
 
-  const mayHold = meanPacketBytes < SHORT_PACKET_BYTES && !results.some(({ hold_ms: holdMs }) => holdMs);
-
   const sentences = [];
   if (choice === undefined) {
     const best = Math.max(...results.map(ratioOf));
     const plain = formatRatio(bestOf(results, 'tunnel').ratio);
     sentences.push(
-      `With ${formatRatio(best)} at best${mayHold ? ' and no hold' : ''}, this traffic is not worth compressing: a tunnel's ratio would be ${plain}.`,
+      `With ${formatRatio(best)} at best${mayHold(results, context) ? ' and no hold' : ''}, this traffic is not worth compressing: a tunnel's ratio would be ${plain}.`,
     );
   } else {
     const other = pppIsAhead ? `, or ${recommendation(ppp)}` : '';
     sentences.push(`Use ${recommendation(choice, dictionaryFile)}${other}.`);
   }
-  if (choice?.hold_ms) {
-    const unheld = results.filter(({ hold_ms: holdMs }) => !holdMs);
-    const withoutHold = bestOf(unheld, 'tunnel', 'history');
-    sentences.push(`Without the hold the ratio is ${formatRatio(withoutHold.ratio)}; ${HOLD_CAVEAT}.`);
-  }
-  if (mayHold)
-    sentences.push('The packets are short, so try "--hold 20ms", which lets them share an outer header.');
+  sentences.push(...holdSentences(results, choice, context));
   if (pppIsAhead && !dictionaryFile)
     sentences.push('The packets resemble each other, so a dictionary from "ipcomp train" may pay.');
   return {

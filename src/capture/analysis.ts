@@ -1,5 +1,11 @@
 /** Measures what each codec, level and mode would send for a capture. */
-import { type Association, type HistoryMode, defaultAssociation } from '../channel/policy.js';
+import { holdLimitMs } from '../channel/history/hold.js';
+import {
+  type Association,
+  type HistoryMode,
+  type HoldSetting,
+  defaultAssociation,
+} from '../channel/policy.js';
 import { CODEC_NAMES, type CodecName, LEVELS, type Level } from '../codec/coder.js';
 import type { Dictionary } from '../codec/dictionary.js';
 import { CoderPool } from '../codec/index.js';
@@ -27,7 +33,9 @@ export interface Result extends Bytes {
   mode: Mode | 'ppp' | 'history';
   /** For mode `history`. */
   history?: 'headers' | 'full';
+  /** The longest wait, which under `auto` follows from the round trip. */
   hold_ms?: number;
+  hold_auto?: boolean;
   dictionary: boolean;
   /** Whether part of the result is extrapolated from a sample. */
   estimated: boolean;
@@ -43,6 +51,17 @@ export interface Findings {
 
 function bytesOf(inner: number, wire: number): Bytes {
   return { inner_bytes: inner, wire_bytes: wire, ratio: inner > 0 ? inner / wire : null };
+}
+
+export function describeHold(
+  setting: HoldSetting,
+  roundTripMs: number,
+): Pick<Result, 'hold_ms' | 'hold_auto'> {
+  return { hold_ms: holdLimitMs(setting, roundTripMs), hold_auto: setting === 'auto' };
+}
+
+export function holdOf({ hold_ms: holdMs = 0, hold_auto: auto }: Result): HoldSetting {
+  return auto ? 'auto' : holdMs;
 }
 
 interface Row {
@@ -97,9 +116,9 @@ export class Analysis {
 
     const addHistory = (history: HistoryMode, send: Association | undefined): void => {
       const base = { codec: send?.codec ?? 'none', level: 'default', mode: 'history', history } as const;
-      for (const holdMs of new Set([0, conditions.holdMs]))
+      for (const holdMs of new Set<HoldSetting>([0, conditions.holdMs]))
         this.histories.push({
-          what: { ...base, hold_ms: holdMs, dictionary: !!send?.dictionary },
+          what: { ...base, ...describeHold(holdMs, conditions.roundTripMs), dictionary: !!send?.dictionary },
           trial: new HistoryTrial(coders, history, send, { ...conditions, holdMs }, mtu),
         });
     };

@@ -20,7 +20,8 @@ import { IPCOMP, IPV4, IPV6, UDP, isTunnelled } from '../wire/protocol.js';
 import { Reassembly } from '../wire/reassembly.js';
 import * as udp from '../wire/udp.js';
 import type { Frame } from './formats.js';
-import { type Link, RAW_IP, RAW_OF_ONE_VERSION } from './link.js';
+import { type Link, RAW_IP, RAW_OF_ONE_VERSION, asEthernet } from './link.js';
+import { ethernet } from './link/headers.js';
 import { PacketFinder } from './packets.js';
 
 export class Decoder {
@@ -70,8 +71,14 @@ export class Decoder {
   add(captured: Frame): void {
     const { packet } = this.finder;
     const linkType = RAW_OF_ONE_VERSION.includes(captured.linkType) ? RAW_IP : captured.linkType;
-    const frame = { ...captured, linkType, bytes: Uint8Array.from(captured.bytes) }; // `find` may correct a length
-    const link = this.finder.find(captured);
+    let frame: Frame = { ...captured, linkType, bytes: Uint8Array.from(captured.bytes) }; // `find` may correct a length
+    let link = this.finder.find(captured);
+    if (this.finder.isBare) {
+      // The output says Ethernet too, so Wireshark needs the header.
+      const bytes = asEthernet(frame.bytes);
+      frame = { ...frame, bytes, originalLength: frame.originalLength + bytes.length - frame.bytes.length };
+      link &&= ethernet(bytes, 0) as Link;
+    }
     if (link && packet.isFragment && [IPCOMP, IPV4, IPV6, UDP].includes(packet.protocol))
       this.reassembly.add(packet, [frame, link]);
     else if (!link || !this.restore(packet, frame, link)) this.emit(frame);

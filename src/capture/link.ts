@@ -1,5 +1,6 @@
 /** Finding the IP packet in a frame. The link types are tcpdump's LINKTYPE_ numbers. */
-import { read16 } from '../bytes.js';
+import { read16, write16 } from '../bytes.js';
+import { statedLength } from '../wire/ip.js';
 import * as headers from './link/headers.js';
 import { type Finder, ethernet, ethertype, ip, loopback, pointToPoint, snap } from './link/headers.js';
 import { avs, prism, radiotap, wifi } from './link/wifi.js';
@@ -7,6 +8,8 @@ import * as wrappers from './link/wrappers.js';
 
 export type { Link } from './link/headers.js';
 
+export const ETHERNET = 1;
+const ETHERNET_HEADER_BYTES = 14;
 export const RAW_IP = 101;
 /** The link types that promise one IP version, which a restored packet may not have. */
 export const RAW_OF_ONE_VERSION = [228, 229];
@@ -30,7 +33,7 @@ function cooked(deviceAt: number, typeAt: number, length: number): Finder {
 
 const PLAIN = new Map<number, Finder>([
   [0, loopback],
-  [1, ethernet],
+  [ETHERNET, ethernet],
   [8, after(16, ip)], // SLIP
   [9, serialLine],
   [10, after(13, snap)], // FDDI
@@ -75,6 +78,25 @@ export const FINDERS: ReadonlyMap<number, Finder> = new Map([
   [192, (bytes, at) => wrappers.ppi(bytes, at, inner)],
   [258, pktap],
 ]);
+
+/**
+ * Whether a frame is one IP packet with no link header, as a modem in raw IP mode gives while it claims to be Ethernet.
+ * A MAC address may start like an IP header, so the length must agree, and the frame must hold no IP as Ethernet.
+ */
+export function isBareIp(bytes: Uint8Array, originalLength: number): boolean {
+  const length = Math.max(originalLength, bytes.length);
+  if (ip(bytes, 0) === undefined || statedLength(bytes, 0) !== length) return false;
+  const framed = ethernet(bytes, 0);
+  return typeof framed !== 'object' || framed.start + statedLength(bytes, framed.start) > length;
+}
+
+/** Puts an Ethernet header with no addresses before a bare IP packet. */
+export function asEthernet(packet: Uint8Array): Uint8Array {
+  const frame = new Uint8Array(ETHERNET_HEADER_BYTES + packet.length);
+  write16(frame, ETHERNET_HEADER_BYTES - 2, headers.ETHERTYPES[packet[0] >> 4 === 4 ? 4 : 6]);
+  frame.set(packet, ETHERNET_HEADER_BYTES);
+  return frame;
+}
 
 const UNSUPPORTED: [name: string, linkTypes: number[]][] = [
   ['USB', [186, 189, 220, 249, 266, 288, 293, 294, 295]],

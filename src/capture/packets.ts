@@ -8,7 +8,7 @@ import { HOP_BY_HOP, TCP } from '../wire/protocol.js';
 import { Segmenter } from '../wire/segment.js';
 import { dataStart } from '../wire/tcp.js';
 import type { Frame } from './formats.js';
-import { FINDERS, type Link, linkTypeName } from './link.js';
+import { ETHERNET, FINDERS, type Link, RAW_IP, isBareIp, linkTypeName } from './link.js';
 
 export const DEFAULT_CAPTURE_MTU = 1500;
 const MAX_UNKNOWN_TYPES = 16;
@@ -19,6 +19,8 @@ export class FrameCounters {
   frames = 0;
   /** Frames that hold IP, including truncated and malformed packets. */
   ip_packets = 0;
+  /** Those of them that claim to be Ethernet, but have no link header. */
+  bare_ip_frames = 0;
   non_ip_frames = 0;
   /** Wi-Fi and MACsec frames that may hold IP. */
   encrypted_frames = 0;
@@ -38,6 +40,8 @@ export class PacketFinder {
   readonly packet = new Packet();
   /** The current frame's time, counted from the first frame's. It never runs backwards. */
   nowMs = 0;
+  /** Whether the current frame claims to be Ethernet, but holds bare IP. */
+  isBare = false;
   private lastFrameMs: number | undefined;
   private firstSecond: number | undefined;
   /** Where the packet ends; past `packet.end` if it is too long for its length field. */
@@ -72,7 +76,9 @@ export class PacketFinder {
     const { counters } = this;
     counters.frames++;
     this.advanceClock(frame);
-    const finder = FINDERS.get(frame.linkType);
+    this.isBare = frame.linkType === ETHERNET && isBareIp(frame.bytes, frame.originalLength);
+    if (this.isBare) counters.bare_ip_frames++;
+    const finder = FINDERS.get(this.isBare ? RAW_IP : frame.linkType);
     if (finder === undefined) {
       const types = counters.unknown_link_types;
       if (types.length < MAX_UNKNOWN_TYPES && !types.includes(frame.linkType)) types.push(frame.linkType);
@@ -139,6 +145,12 @@ export function checkReadable(counters: FrameCounters, name: string): void {
   }
   if (counters.encrypted_frames > 0)
     throw new InputError(`${name}: its frames are encrypted by the link; ${ENCRYPTED_LINK_REMEDY}`);
+}
+
+/** Says so if frames were read as another link type than the capture gives. */
+export function bareIpNote({ bare_ip_frames: count }: FrameCounters): string | undefined {
+  if (count === 0) return undefined;
+  return `the capture says Ethernet, but ${count} ${count === 1 ? 'frame holds' : 'frames hold'} bare IP, as from a modem, and ${count === 1 ? 'was' : 'were'} read as that`;
 }
 
 /** Describes the frames that were left out of the result. */

@@ -72,6 +72,15 @@ function hashOf({ bytes, start, end, length, version }: Packet): number {
 
 const percent = (share: number): string => `${Math.round(100 * share)}%`;
 
+function noIp(frames: number): Caveat {
+  return {
+    kind: 'no_ip',
+    cause: `${frames === 1 ? 'its one frame holds no' : `none of its ${frames} frames holds`} IP, so either the interface carries other protocols or the file names the wrong link type`,
+    remedy: 'capture on the interface that has the IP address, or correct the type with "editcap -T"',
+    decisive: true,
+  };
+}
+
 export class Survey {
   private packets = 0;
   private bytes = 0;
@@ -175,6 +184,7 @@ export class Survey {
         'its bytes are in packets filled with one value, as test tools and anonymisers leave them',
         'capture real traffic',
       );
+    if (frames === 0 && counters.non_ip_frames > 0) found.push(noIp(counters.non_ip_frames));
     if (this.packets < ENOUGH_PACKETS && !found.some(({ decisive }) => decisive))
       found.push(this.fewPackets());
     return found.sort((a, b) => Number(b.decisive) - Number(a.decisive));

@@ -4,6 +4,7 @@ import { Compressor, sizeLimit } from '../channel/compressor.js';
 import {
   type Association,
   type HistoryMode,
+  type HoldSetting,
   PeerCodecs,
   defaultAssociation,
   policyOf,
@@ -22,6 +23,8 @@ import type { ServiceRow } from '../stats/services.js';
 import * as ipv4 from '../wire/ipv4.js';
 import type { Packet } from '../wire/packet.js';
 import * as udp from '../wire/udp.js';
+import { senderOf } from './causes.js';
+import { Playback } from './playback.js';
 
 /** Returns the packet's wire bytes. */
 export type Trial = (packet: Packet) => number;
@@ -84,28 +87,23 @@ export function pppTrial(codec: CodecName): Trial {
   };
 }
 
-/** Tells which end sent a packet, by which of its two addresses is the lower. */
-function senderOf({ bytes, sourceAt, destinationAt, addressBytes }: Packet): number {
-  let i = 0;
-  while (i < addressBytes - 1 && bytes[sourceAt + i] === bytes[destinationAt + i]) i++;
-  return bytes[sourceAt + i] > bytes[destinationAt + i] ? 1 : 0;
-}
-
 /** The link that history is tried on. */
 export interface Conditions {
   readonly roundTripMs: number;
   /** From 0 to 1, in each direction. */
   readonly loss: number;
-  readonly holdMs: number;
+  readonly holdMs: HoldSetting;
   readonly framing: Framing;
 }
 
 /** How long the gateways run before the capture starts, and after it ends. */
 const MARGIN_MS = 10_000;
 
-/** Two gateways with history that are sent the packets at the capture's own times. */
+/** Two gateways with history that are sent the packets at the capture's own times, or as much later as a hold makes them. */
 export class HistoryTrial {
   private readonly pair: SimulatedPair;
+  /** Undefined with no hold. */
+  private readonly playback: Playback | undefined;
   /** What to add to the gateways' own count of wire bytes. */
   private correction: number;
   private readonly overheadBytes: number;
@@ -121,7 +119,10 @@ export class HistoryTrial {
     let state = 1;
     const random = (): number => (state = (Math.imul(state, 1664525) + 1013904223) >>> 0);
     const arrives = [roundTripMs / 2];
-    const delays = (): number[] => (random() < loss * 2 ** 32 ? [] : arrives);
+    const delays = (side: number): number[] => {
+      this.playback?.outerSent(side);
+      return random() < loss * 2 ** 32 ? [] : arrives;
+    };
     this.overheadBytes = OVERHEAD_BYTES[framing];
     const spareBytes = framing === 'encrypted' ? LONG_HEADER_BYTES - SHORT_HEADER_BYTES : 0;
     this.pair = new SimulatedPair(coders, { mtu: mtu + this.overheadBytes + spareBytes, delays, random });
@@ -132,6 +133,7 @@ export class HistoryTrial {
     }
     this.pair.advance(MARGIN_MS);
     this.correction = -this.pair.wireBytes;
+    if (holdMs !== 0) this.playback = new Playback(this.pair, roundTripMs, (packet) => this.send(packet));
   }
 
   /** All that both ends sent once they were running, with acknowledgements and what was lost. */
@@ -145,17 +147,23 @@ export class HistoryTrial {
   }
 
   add(packet: Packet, nowMs: number): void {
-    const worker = this.pair.workers[senderOf(packet)];
-    const [peer] = worker.peers.all;
+    if (this.playback) return this.playback.add(packet, MARGIN_MS + nowMs);
     this.pair.advance(MARGIN_MS + nowMs);
-    // What is too big for this link counts as if it had crossed plain.
-    if (packet.length > sizeLimit(packet, peer.mtu)) this.correction += this.overheadBytes + packet.length;
-    // Not through the TUN device, which would leave out what a gateway does not route, such as link-local multicast.
-    worker.run(() => peer.send(packet));
+    this.send(packet);
   }
 
   /** Lets what is held or owed be sent. */
   finish(): void {
+    this.playback?.finish();
     this.pair.advance(this.pair.now + MARGIN_MS);
+  }
+
+  private send(packet: Packet): void {
+    const worker = this.pair.workers[senderOf(packet)];
+    const [peer] = worker.peers.all;
+    // What is too big for this link counts as if it had crossed plain.
+    if (packet.length > sizeLimit(packet, peer.mtu)) this.correction += this.overheadBytes + packet.length;
+    // Not through the TUN device, which would leave out what a gateway does not route, such as link-local multicast.
+    worker.run(() => peer.send(packet));
   }
 }

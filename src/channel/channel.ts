@@ -16,6 +16,8 @@ import type { HistoryMode, PeerCodecs } from './policy.js';
 export interface Channel {
   /** Whether packets that are handed over together may share a payload. */
   readonly bundles?: boolean;
+  /** How many packets it has taken and not yet sent. */
+  readonly heldPackets?: number;
   /** When `tick` is next due; Infinity for never. Any call may change it. */
   readonly wakeAt: number;
   /** The largest inner packet that fits, for a channel that cannot use all of `writer.mtu`. */
@@ -81,7 +83,9 @@ export interface NegotiatedCodec {
 /** These keys are part of /status. */
 export interface HistoryStatus {
   readonly mode: HistoryMode;
+  /** The longest that a short packet waits. Under `auto` it follows the round trip. */
   readonly hold_ms: number;
+  readonly hold_auto: boolean;
   /** If not, packets cross stateless, and `reason` says why. */
   readonly active: boolean;
   readonly reason: string | null;

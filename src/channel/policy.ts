@@ -8,6 +8,9 @@ import { FIRST_NEGOTIATED_CPI, FIRST_PRIVATE_CPI, LAST_CPI, WELL_KNOWN_CPIS } fr
 export const HISTORY_MODES = ['off', 'headers', 'full'] as const;
 export type HistoryMode = 'headers' | 'full';
 
+/** Milliseconds, or `auto`, which follows the round trip and the traffic. */
+export type HoldSetting = number | 'auto';
+
 /** What a CPI stands for, in one direction. */
 export interface Association {
   readonly cpi: number;
@@ -35,7 +38,7 @@ export interface ChannelPolicy {
   readonly receive: readonly Association[];
   readonly history: HistoryMode | 'off';
   /** With history: how long a short packet may wait for others to share its outer header. */
-  readonly holdMs: number;
+  readonly holdMs: HoldSetting;
 }
 
 /** What decompresses each CPI that is accepted. */

@@ -1,12 +1,19 @@
 import { Option } from 'commander';
-import { type Advice, HOLD_CAVEAT, advise } from '../capture/advice.js';
-import { Analysis, type Bytes, type Findings, type Result } from '../capture/analysis.js';
+import { type Advice, advise } from '../capture/advice.js';
+import {
+  Analysis,
+  type Bytes,
+  type Findings,
+  type Result,
+  describeHold,
+  holdOf,
+} from '../capture/analysis.js';
 import { Overlap } from '../capture/overlap.js';
 import { type FrameCounters, DEFAULT_CAPTURE_MTU, skippedFrameNotes } from '../capture/packets.js';
 import type { Framing } from '../capture/trial.js';
+import type { HoldSetting } from '../channel/policy.js';
 import { readDictionary } from '../config/files.js';
-import { MAX_HOLD_MS } from '../config/keys.js';
-import { duration, formatDuration, percentage } from '../config/quantities.js';
+import { duration, formatDuration, holdOrAuto, percentage } from '../config/quantities.js';
 import { type Reader, integer } from '../config/values.js';
 import { InputError } from '../errors.js';
 import { formatBytes, formatCount, formatRatio } from '../monitor/words.js';
@@ -18,7 +25,7 @@ import { bold, table, trafficTable } from './terminal.js';
 const MAX_ROUND_TRIP_MS = 10_000;
 const MAX_LOSS_PERCENT = 50;
 
-function condition(flags: string, help: string, read: Reader<number>, byDefault: string): Option {
+function condition<T>(flags: string, help: string, read: Reader<T>, byDefault: string): Option {
   return new Option(flags, help).argParser(parsedBy(read)).default(read(byDefault), byDefault);
 }
 
@@ -47,7 +54,7 @@ export function define(command: CliCommand): void {
       ),
     )
     .addOption(
-      condition('--hold <time>', 'also try history with this hold; 0 to 1s', duration(0, MAX_HOLD_MS), '0'),
+      condition('--hold <time>', 'also try history with this hold: auto, or 0 to 1s', holdOrAuto, '0'),
     )
     .addOption(
       new Option('--carrier <name>', "count this carrier's headers (default: ip)").choices(['ip', 'udp']),
@@ -63,7 +70,7 @@ export function define(command: CliCommand): void {
     .examples({
       'a file': 'ipcomp analyze traffic.pcapng.gz',
       'beside WireGuard': 'ipcomp analyze traffic.pcap --encrypt',
-      'over a satellite': 'ipcomp analyze traffic.pcap --rtt 600ms --loss 2% --hold 20ms',
+      'over a satellite': 'ipcomp analyze traffic.pcap --rtt 600ms --loss 2% --hold auto',
       'a live link': 'sudo tcpdump -i wwan0 -c 20000 -w - | ipcomp analyze -',
     })
     .action(analyze);
@@ -78,7 +85,7 @@ interface Options {
   mtu: number;
   rtt: number;
   loss: number;
-  hold: number;
+  hold: HoldSetting;
 }
 
 async function analyze(file: string, options: Options): Promise<void> {
@@ -110,7 +117,13 @@ async function analyze(file: string, options: Options): Promise<void> {
   const warnings = caveats.slice(advice.worth_compressing === null ? 1 : 0); // the first is then in the advice
   const notes = warnings.map(({ cause, remedy }) => `Warning: ${cause}; ${remedy}.`);
   if (options.json) {
-    const link = { rtt_ms: options.rtt, loss: options.loss, hold_ms: options.hold, carrier, encrypt };
+    const link = {
+      rtt_ms: options.rtt,
+      loss: options.loss,
+      ...describeHold(options.hold, options.rtt),
+      carrier,
+      encrypt,
+    };
     const report = { ...counters, complete, ...link, ...findings, caveats, ...advice };
     console.log(JSON.stringify(report, null, 2));
     for (const note of notes) console.error(note);
@@ -156,19 +169,13 @@ const cells = ({ wire_bytes: wire, ratio }: Bytes): string[] => [formatBytes(wir
 const name = ({ codec, dictionary, mode }: Result): string =>
   `${codec}${dictionary ? ' + dictionary' : ''}${mode === 'ppp' ? ' over PPP' : ''}`;
 
-function historyTable(results: readonly Result[], { rtt, loss, hold }: Options): string[] {
+function historyTable(results: readonly Result[], { rtt, loss }: Options): string[] {
   const rows = results
     .filter(({ mode }) => mode === 'history')
-    .map((result) => [
-      name(result),
-      `${result.history}`,
-      formatDuration(result.hold_ms ?? 0),
-      ...cells(result),
-    ]);
+    .map((result) => [name(result), `${result.history}`, formatDuration(holdOf(result)), ...cells(result)]);
   return [
     `With history, at a round trip of ${formatDuration(rtt)} and ${Number((100 * loss).toPrecision(6))}% loss:`,
-    table([['codec', 'history', 'hold', 'tunnel wire', 'ratio'], ...rows], 2) +
-      (hold ? `\nNote that ${HOLD_CAVEAT}.` : ''),
+    table([['codec', 'history', 'hold', 'tunnel wire', 'ratio'], ...rows], 2),
   ];
 }
 

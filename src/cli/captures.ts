@@ -1,4 +1,4 @@
-import { type FrameCounters, PacketFinder, checkReadable } from '../capture/packets.js';
+import { type FrameCounters, PacketFinder, bareIpNote, checkReadable } from '../capture/packets.js';
 import { type Reading, type Visitor, readCapture } from '../capture/reader.js';
 import { Survey } from '../capture/survey.js';
 import { InputError } from '../errors.js';
@@ -27,6 +27,13 @@ export async function readWithProgress(
   return reading;
 }
 
+/** Throws if no frame could be read, and prints a note if any was not what the capture says. */
+export function checkFrames(counters: FrameCounters, file: string): void {
+  checkReadable(counters, nameOf(file));
+  const note = bareIpNote(counters);
+  if (note) console.error(`note: ${nameOf(file)}: ${note}`);
+}
+
 /** Visits a capture's IP packets, and returns what was learned of it. Throws if none can be read. */
 export async function readPackets(
   file: string,
@@ -40,7 +47,7 @@ export async function readPackets(
       visit(packet, nowMs);
     }),
   );
-  checkReadable(finder.counters, nameOf(file));
+  checkFrames(finder.counters, file);
   return { counters: finder.counters, survey, complete: !warning };
 }
 

@@ -1,14 +1,13 @@
 import { Decoder } from '../capture/decoder.js';
 import type { Format } from '../capture/formats.js';
 import { Output } from '../capture/output.js';
-import { skippedFrameNotes, checkReadable } from '../capture/packets.js';
+import { skippedFrameNotes } from '../capture/packets.js';
 import type { Visitor } from '../capture/reader.js';
 import { CaptureWriter } from '../capture/writer.js';
 import { readDictionary } from '../config/files.js';
-import { nameOf } from '../files.js';
 import { formatCount } from '../monitor/words.js';
 import { Verdict, isDrop } from '../stats/verdict.js';
-import { CAPTURE_HELP, checkOneStandardInput, readWithProgress } from './captures.js';
+import { CAPTURE_HELP, checkFrames, checkOneStandardInput, readWithProgress } from './captures.js';
 import type { CliCommand } from './command.js';
 import { configFile, configOption, readConfig, warnOfRepeats } from './options.js';
 
@@ -56,7 +55,7 @@ async function decode(input: string, file: string, { config, dictionary, force }
   };
   await output.fill(async () => {
     const reading = await readWithProgress(input, add, () => writer.flush());
-    checkReadable(decoder.finder.counters, nameOf(input));
+    checkFrames(decoder.finder.counters, input);
     decoder.finish();
     writer.close(reading.format);
   });

@@ -1,7 +1,7 @@
 import { dirname, join, resolve } from 'node:path';
 import { Option } from 'commander';
 import { loadConfig } from '../config/load.js';
-import { rateOrAuto } from '../config/quantities.js';
+import { holdOrAuto, rateOrAuto } from '../config/quantities.js';
 import { boolean, network, oneOf, peerEndpoint, refuse } from '../config/values.js';
 import { readYamlText, yamlSource } from '../config/yaml-source.js';
 import { messageOf } from '../errors.js';
@@ -20,7 +20,7 @@ export function define(command: CliCommand): void {
   command
     .summary("write both ends' files for a tunnel")
     .description(
-      'Write the configuration of a hub and of a site, with a fresh key if the tunnel is encrypted or the site has no fixed address, and say what to run on each. Unless told otherwise, the tunnel is encrypted, with history and rate auto. On a terminal it asks for what the flags leave out; without one it takes the same proposals. It needs no privileges.',
+      'Write the configuration of a hub and of a site, with a fresh key if the tunnel is encrypted or the site has no fixed address, and say what to run on each. Unless told otherwise, the tunnel is encrypted, with history, hold auto and rate auto. On a terminal it asks for what the flags leave out; without one it takes the same proposals. It needs no privileges.',
     )
     .optionsGroup('The two ends:')
     .option(
@@ -59,6 +59,11 @@ export function define(command: CliCommand): void {
       parsedBy(boolean),
     )
     .option('--history <mode>', 'off, headers or full (default: full)', parsedBy(historyMode))
+    .option(
+      '--hold <time>',
+      'how long a short packet may wait for others: auto, or 0 to 1s (default: auto, with history)',
+      parsedBy(holdOrAuto),
+    )
     .option(
       '--rate <rate>',
       'auto, none, or the most to send each way, such as 1900kbit (default: auto, which needs history)',

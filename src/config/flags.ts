@@ -48,7 +48,7 @@ export const FLAG_GROUPS: Record<string, readonly Flag[]> = {
     peerFlag(
       'hold time',
       'hold',
-      'how long a short packet may wait for others, 0 to 1s; needs --history',
+      'how long a short packet may wait for others: auto, or 0 to 1s; needs --history',
       '0',
     ),
     peerFlag('codec name', 'send.codec', 'deflate, lzs or none', 'deflate'),

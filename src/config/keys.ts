@@ -6,13 +6,11 @@ import { CARRIERS, LOG_LEVELS, MODES, USAGE_HOSTS } from './config.js';
 import { list, section, value, yesOrNo } from './fields.js';
 import { pathFrom } from './files.js';
 import { pppSection } from './ppp.js';
-import { duration, rateOrAuto } from './quantities.js';
+import { duration, holdOrAuto, rateOrAuto } from './quantities.js';
 import { quotaSection } from './quota.js';
 import { secretFile, secretText } from './secret.js';
 import { trafficRule } from './traffic-rule.js';
 import * as read from './values.js';
-
-export const MAX_HOLD_MS = 1000;
 
 /** The C library's resolver reads no more than this many. */
 export const MAX_NAME_SERVERS = 3;
@@ -63,7 +61,7 @@ const peerKeys = {
   rate: value(rateOrAuto).optional(),
   overhead: value(read.integer(0, 1024)).optional(),
   history: value((text) => (read.isOff(text) ? 'off' : read.oneOf(HISTORY_MODES)(text))).optional(),
-  hold: value(duration(0, MAX_HOLD_MS)).optional(),
+  hold: value(holdOrAuto).optional(),
   key: secretText(read.sharedKey),
   key_file: secretFile(read.sharedKey),
   encrypt: yesOrNo,

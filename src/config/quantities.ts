@@ -44,8 +44,10 @@ export function rate(text: string): number {
   return result;
 }
 
+const isAuto = (text: string): boolean => /^auto(matic)?$/i.test(text);
+
 export function rateOrAuto(text: string): number | 'auto' {
-  return /^auto(matic)?$/i.test(text) ? 'auto' : rate(text);
+  return isAuto(text) ? 'auto' : rate(text);
 }
 
 /** Formats a rate so that `rate` reads it back exactly. */
@@ -102,7 +104,17 @@ export function duration(minMs: number, maxMs: number): Reader<number> {
   };
 }
 
-export function formatDuration(ms: number): string {
+const MAX_HOLD_MS = 1000;
+
+export function holdOrAuto(text: string): number | 'auto' {
+  if (isAuto(text)) return 'auto';
+  if (/^\p{L}+$/u.test(text) && !isOff(text))
+    refuse(`${quote(text)} is not a hold; write auto, a time such as 20ms, or 0`);
+  return duration(0, MAX_HOLD_MS)(text);
+}
+
+export function formatDuration(ms: number | 'auto'): string {
+  if (ms === 'auto') return ms;
   if (ms === 0) return '0';
   return ms % 1000 === 0 ? `${ms / 1000}s` : `${ms}ms`;
 }

@@ -16,7 +16,7 @@ export interface Facts {
     readonly carrier: string;
     readonly mode: string;
     readonly history: string;
-    readonly holdMs: number;
+    readonly holdMs: number | 'auto';
     readonly encrypt: boolean;
     readonly keepaliveSeconds: number;
     readonly endpoint?: { readonly address?: Uint8Array };
@@ -311,7 +311,7 @@ function bestSaving({ peer, recent, set }: Facts): string {
       : `the traffic looks encrypted, so shrink its headers with ${set('history', 'headers')} at both ends${peer.encrypt ? '' : `, or ${bypass}`}`;
   }
   if (short && peer.holdMs === 0)
-    return `let short packets share an outer header, with ${set('hold', '20ms')}`;
+    return `let short packets share an outer header, with ${set('hold', 'auto')}`;
   if (short && peer.history === 'headers') return `set ${set('history', 'full')} at both ends`;
   return `check that "ipcomp status" shows history as active; if so, ${bypass}`;
 }

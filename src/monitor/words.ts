@@ -108,6 +108,7 @@ export function formatQueue({ rate, auto, unpaced, delay_ms: delay, drops, marks
 export function formatHistory({
   mode,
   hold_ms: hold,
+  hold_auto: auto,
   active,
   reason,
   round_trip_ms: trip,
@@ -116,7 +117,7 @@ export function formatHistory({
   if (!active) return `${mode}, but not active: ${reason}`;
   const terms = [
     mode,
-    hold > 0 && `hold ${hold} ms`,
+    auto ? `hold auto${hold > 0 ? ` (up to ${hold} ms)` : ''}` : hold > 0 && `hold ${hold} ms`,
     trip !== null && `round trip ${formatMs(trip)}`,
     loss !== null && `loss ${formatShare(loss)}`,
   ];

@@ -132,11 +132,18 @@ describe('the advice', () => {
       [history('full', 1.7), history('full', 2.2, 20)],
       ['history: full', 'hold: 20ms'],
     ],
+    [
+      [history('full', 1.7), { ...history('full', 2, 5), hold_auto: true }],
+      ['history: full', 'hold: auto'],
+    ],
     [[history('full', 1.7), row('ppp', 1.9), row('tunnel', 1.72, { dictionary: true })], ['history: full']],
     [[history('full', 1.5), row('tunnel', 1.5)], ['send: { codec: deflate }']],
   ])('takes the lines that save most for their price: %#', (rows, settings) => {
     const advice = advise([...POOR, ...rows], [], { dictionaryFile: 'a.dict' });
-    expect([advice.settings, advice.advice.includes('flatters')]).toEqual([settings, settings.length > 1]);
+    expect([advice.settings, advice.advice.includes('Without the hold the ratio is 1.70.')]).toEqual([
+      settings,
+      settings.length > 1,
+    ]);
   });
 
   test('does not rest on a dictionary that has seen the capture', () => {

@@ -5,7 +5,7 @@ import { PacketFinder } from '../../src/capture/packets.js';
 import { ipcomp, scratch } from '../support/cli.js';
 import { noise, prose } from '../support/data.js';
 import { LINKS, V4, V6, WIFI, aggregate } from '../support/links.js';
-import { join, pcap } from '../support/packets.js';
+import { be16, join, pcap } from '../support/packets.js';
 import { contentOf } from '../support/pair.js';
 
 function read(linkType, ...frames) {
@@ -27,6 +27,11 @@ test('Cisco HDLC is read in a capture of link type PPP', () => {
     V6,
     V4,
   ]);
+});
+
+test('bare IP is read in a capture of link type Ethernet, and a MAC address that resembles it is not mistaken', () => {
+  const resembling = join('4400', be16(14 + V4.length), Buffer.alloc(8), '0800', V4);
+  expect(read(1, V4, V6, resembling)).toMatchObject({ packets: [V4, V6, V4], bare_ip_frames: 2 });
 });
 
 test('a Wi-Fi aggregate gives each of its packets', () => {

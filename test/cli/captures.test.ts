@@ -83,6 +83,36 @@ describe('analyze', () => {
     expect(ipcomp(['analyze', '-'], { input: pcap([]) }).stdout).toContain('no whole IP packets');
   });
 
+  test('a capture with frames but no IP is told the cause, and not to capture more', () => {
+    const arp = join('ffffffffffff 020000000001 0806', noise(28));
+    const { caveats, advice } = analyze(scratch()('in.pcap', pcap(Array(300).fill(arp), 1)));
+    expect(caveats.map(({ kind }) => kind)).toEqual(['no_ip']);
+    expect(advice).toContain('none of its 300 frames holds IP');
+  });
+
+  test("a modem's bare IP is read by every command, though its capture says Ethernet", async () => {
+    const file = scratch();
+    const inner = many(60, (i) => udp(reading(i), { version: i % 2 ? 4 : 6 }));
+    const frames = [ip(4, inner[1], OUTER[4]), ...inner];
+    const [input, output] = [file('modem.pcap', pcap(frames, 1)), file('out.pcap', '')];
+    const runs = [
+      ['analyze', '--json', input],
+      ['decode', input, output],
+      ['train', input, '-o', file('out.dict', '')],
+    ].map((args) => ipcomp(args));
+    for (const { code, stderr } of runs)
+      expect([code, stderr]).toEqual([
+        0,
+        expect.stringContaining('says Ethernet, but 61 frames hold bare IP'),
+      ]);
+    expect(JSON.parse(runs[0].stdout)).toMatchObject({ ip_packets: 61, bare_ip_frames: 61 });
+    expect(await framesOf(output)).toEqual(
+      [inner[1], ...inner].map((packet) =>
+        join(Buffer.alloc(12), packet[0] === 0x45 ? '0800' : '86dd', packet),
+      ),
+    );
+  });
+
   test.skipIf(!DATA)('TLS is not worth compressing', () => {
     expect(analyze(`${DATA}/captures/tls.pcap`)).toMatchObject({
       worth_compressing: false,
@@ -92,7 +122,11 @@ describe('analyze', () => {
 
   test('packets too short for any header to pay are pointed to a hold', () => {
     const polls = many(300, (i) => udp(noise(10, i)));
-    expect(analyze(scratch()('in.pcap', pcap(polls))).advice).toContain('try "--hold 20ms"');
+    const file = scratch()('in.pcap', pcap(polls));
+    for (const flags of [[], ['--encrypt']])
+      expect(analyze(file, ...flags).advice).toContain('try "--hold auto"');
+    const held = analyze(file, '--hold', 'auto', '--rtt', '200ms');
+    expect([held, held.results.at(-1)]).toMatchObject(Array(2).fill({ hold_ms: 10, hold_auto: true }));
   });
 });
 

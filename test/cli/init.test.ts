@@ -206,7 +206,14 @@ test('a roaming site is added to a list in brackets, and told of a port that mus
   expect(load('hub.yaml').config.peers[1].key).toHaveLength(32);
 });
 
-const RECOMMENDED = { carrier: 'udp', encrypt: true, history: 'full', rate: 'auto', level: 'auto' };
+const RECOMMENDED = {
+  carrier: 'udp',
+  encrypt: true,
+  history: 'full',
+  holdMs: 'auto',
+  rate: 'auto',
+  level: 'auto',
+};
 
 test('away from a terminal it makes the recommended tunnel, also for a site that is added', () => {
   const { init, load } = folder();
@@ -242,7 +249,9 @@ terminalTest.each([
 test.each([
   ['--encrypt false', { carrier: 'udp', history: 'full', rate: 'auto' }],
   ['--carrier ip --site-endpoint 192.0.2.2', { carrier: 'ip', key: undefined }],
-  ['--encrypt false --history off', { history: 'off', rate: 0 }],
+  ['--encrypt false --history off', { history: 'off', holdMs: 0, rate: 0 }],
+  ['--encrypt false --hold 0', { history: 'full', holdMs: 0 }],
+  ['--encrypt false --hold 20ms', { holdMs: 20 }],
 ])('%s makes a plain tunnel, and both the output and the files say so', (flags, peer) => {
   const { init, load, contents } = folder();
   expect(init(`--hub-endpoint 192.0.2.1 ${flags}`).stdout).toContain('This tunnel is not encrypted');

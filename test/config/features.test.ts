@@ -78,12 +78,20 @@ test('the keys are read, and mean the same when written out', () => {
   expect(load(describeConfig(config)).config).toEqual(config);
 });
 
+test('a hold may be auto, and is written out as that', () => {
+  const { config } = load(withPeer('history: full', 'hold: Auto'));
+  expect(config.peers[0].holdMs).toBe('auto');
+  expect(load(describeConfig(config)).config).toEqual(config);
+});
+
 test.each([
   [`workers: 2\n${withPeer('rate: 2mbit')}`, /rate: .*set "workers: 1"/],
   [`workers: 2\n${withPeer('history: full')}`, /history: .*set "workers: 1"/],
   [withPeer('history: full', 'carrier: ppp'), /needs carrier ip or udp/],
   [withPeer('history: full', 'mode: transport'), /history needs tunnel mode/],
   [withPeer('hold: 20ms'), /hold needs history/],
+  [withPeer('hold: auto'), /hold needs history/],
+  [withPeer('history: full', 'hold: atuo'), /is not a hold; write auto, a time such as 20ms, or 0/],
   [withPeer(`key: ${KEY}`), /a key needs carrier udp/],
   [KEYED + second(`key: ${KEY}`), /this key already belongs to the peer "b"/],
   [KEYED + second(), /192.0.2.2 over UDP already belongs/],

@@ -246,7 +246,7 @@ describe('remedies', () => {
 
   test.each([
     [80, {}, /25% more.*IPCOMP_HISTORY=full/],
-    [80, { history: 'full' }, /IPCOMP_HOLD=20ms/],
+    [80, { history: 'full' }, /IPCOMP_HOLD=auto/],
     [1400, {}, /1\.4% more.*encrypted.*IPCOMP_HISTORY=headers/],
     [1400, { codec: 'none' }, /IPCOMP_CODEC=deflate/],
   ])('a tunnel that costs more, with packets of %i bytes and %j', (size, flags, words) => {

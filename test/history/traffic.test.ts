@@ -42,7 +42,7 @@ test.skipIf(!DATA)("encrypted, it sends half of WireGuard's bytes", async () => 
   expect(await meanRatio('full', { framing: 'encrypted', holdMs: 20 })).toBeGreaterThanOrEqual(1.97);
 });
 
-test.skipIf(!DATA).each([0, 20])('and restores every packet of it, with a hold of %d ms', async (holdMs) => {
+test.skipIf(!DATA).each([0, 20, 'auto'])('and restores every packet of it, with hold %s', async (holdMs) => {
   for (const name of trafficNames()) {
     const packets = await mappedTraffic(name);
     const pair = settledPair({ holdMs, mtu: 1600 });

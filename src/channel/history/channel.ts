@@ -27,6 +27,7 @@ import {
   versionOf,
 } from './greeting.js';
 import { Handshake, REASONS } from './handshake.js';
+import { Hold, holdLimitMs } from './hold.js';
 import { RetrySchedule } from './retry.js';
 import type { HistorySession } from './session.js';
 
@@ -39,6 +40,7 @@ export class HistoryChannel implements Channel {
   private readonly handshake: Handshake;
   private readonly retries = new RetrySchedule();
   private readonly bundle = new Bundle();
+  private readonly hold = new Hold();
   private readonly single: Packet[] = [];
 
   /** `random` gives 32 bits. */
@@ -52,6 +54,10 @@ export class HistoryChannel implements Channel {
 
   get bundles(): boolean {
     return this.usable !== undefined;
+  }
+
+  get heldPackets(): number {
+    return this.bundle.count;
   }
 
   get wakeAt(): number {
@@ -75,9 +81,10 @@ export class HistoryChannel implements Channel {
     if (bundle.count > 0 && !(session && eligible && bundle.admits(inner, roomBytes))) this.flush(now);
     if (session === undefined || !eligible) return this.stateless.send(inner);
 
-    const waits = more || (holdMs > 0 && 2 * inner.length <= roomBytes);
+    const waitMs = this.hold.waitMs(inner, roomBytes, holdMs, context.path.rtt.ms, now);
+    const waits = more || waitMs > 0;
     if (waits || bundle.count > 0) {
-      bundle.add(inner, roomBytes, now + holdMs);
+      bundle.add(inner, roomBytes, now + waitMs);
       if (!waits) this.flush(now);
       return undefined;
     }
@@ -129,7 +136,8 @@ export class HistoryChannel implements Channel {
     const active = this.usable !== undefined;
     const history = {
       mode: session && !session.outbound.full ? 'headers' : mode,
-      hold_ms: holdMs,
+      hold_ms: holdLimitMs(holdMs, path.rtt.ms),
+      hold_auto: holdMs === 'auto',
       active,
       reason: active ? null : this.handshake.whyInactive,
       round_trip_ms: session && path.rtt.ms !== undefined ? Math.round(10 * path.rtt.ms) / 10 : null,

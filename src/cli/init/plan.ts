@@ -19,6 +19,7 @@ export interface Answers {
   readonly carrier?: 'ip' | 'udp';
   readonly encrypt?: boolean;
   readonly history?: PeerConfig['history'];
+  readonly hold?: PeerConfig['holdMs'];
   readonly rate?: PeerConfig['rate'];
   readonly uplink?: PeerConfig['rate'];
   readonly downlink?: PeerConfig['rate'];
@@ -47,6 +48,7 @@ export interface Plan {
   readonly dns: readonly Uint8Array[];
   readonly carrier: 'ip' | 'udp';
   readonly history: PeerConfig['history'];
+  readonly hold: PeerConfig['holdMs'];
   readonly encrypt: boolean;
   /** Undefined for a plain tunnel where neither end roams. */
   readonly keyFile: string | undefined;
@@ -165,7 +167,8 @@ export function planOf(answers: Answers, existing?: Config): Plan {
   if (existing?.peers.some(({ name }) => name === answers.site))
     refuse(`--site: the hub already has a peer ${quote(answers.site)}; give this one another name`);
   if (existing) checkWorkers(answers, existing);
-  const { encrypt = false } = answers;
+  const { encrypt = false, history = 'off', hold = history === 'off' ? 0 : 'auto' } = answers;
+  if (hold && history === 'off') refuse('--hold: a hold needs history; leave it out, or use --history full');
   const keyFile = siteEndpoint && !encrypt ? undefined : `${answers.site}.key`;
   const sharer = existing?.peers.find((peer) => peer.keyFile && basename(peer.keyFile) === keyFile);
   if (sharer) refuse(`--site: ${keyFile} is the key of ${quote(sharer.name)}; give the site another name`);
@@ -196,7 +199,8 @@ export function planOf(answers: Answers, existing?: Config): Plan {
     },
     carrier,
     dns: answers.dns ?? [],
-    history: answers.history ?? 'off',
+    history,
+    hold,
     encrypt,
     keyFile,
   };

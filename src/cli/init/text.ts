@@ -1,7 +1,7 @@
 /** The text of the two files. */
 import { type Node, isMap, isSeq, parseDocument, stringify } from 'yaml';
 import { formatEndpoint } from '../../config/describe.js';
-import { formatRate } from '../../config/quantities.js';
+import { formatDuration, formatRate } from '../../config/quantities.js';
 import { refuse } from '../../config/values.js';
 import { formatAddress, formatPrefix } from '../../wire/address.js';
 import type { End, Plan } from './plan.js';
@@ -26,6 +26,7 @@ const COMMENTS = {
   key_file: 'beside this file, and the same at both ends',
   encrypt: 'at both ends; docs/security.md lists what may still leave outside the tunnel',
   history: 'at both ends, it compresses against earlier packets: see docs/history.md',
+  hold: 'lets short packets wait a moment, to share an outer header',
   rate: 'keeps ping low: auto, or a little under what the link carries toward it',
   state_dir: 'for the totals of "ipcomp usage"',
 };
@@ -39,7 +40,7 @@ export function indent(lines: readonly string[], spaces: number): string {
 }
 
 /** The entry for `peer` in the other end's list of peers. */
-function peerLines({ carrier, history, encrypt, keyFile }: Plan, peer: End): string[] {
+function peerLines({ carrier, history, hold, encrypt, keyFile }: Plan, peer: End): string[] {
   const lines = [
     peer.endpoint
       ? setting('endpoint', formatEndpoint(peer.endpoint))
@@ -52,6 +53,9 @@ function peerLines({ carrier, history, encrypt, keyFile }: Plan, peer: End): str
       : '# Not encrypted: anyone on the path can read and forge its traffic. See docs/encryption.md.',
     // A setting that is off is shown as a comment, with an example.
     history !== 'off' ? setting('history', history) : `# ${setting('history', 'full')}`,
+    ...(history === 'off'
+      ? []
+      : [hold ? setting('hold', formatDuration(hold)) : `# ${setting('hold', 'auto')}`]),
     peer.rate
       ? setting('rate', formatRate(peer.rate))
       : `# ${setting('rate', history !== 'off' ? 'auto' : '1900kbit')}`,

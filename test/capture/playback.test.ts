@@ -1,0 +1,106 @@
+import { describe, expect, test } from 'vitest';
+import { Playback } from '../../dist/capture/playback.js';
+import { HistoryTrial } from '../../dist/capture/trial.js';
+import { defaultAssociation } from '../../dist/channel/policy.js';
+import { CoderPool } from '../../dist/codec/index.js';
+import { SimulatedPair } from '../../dist/datapath/simulated-pair.js';
+import { Packet } from '../../dist/wire/packet.js';
+import { noise } from '../support/data.js';
+import { ADDRESSES, be16, ip, join, tcp, udp } from '../support/packets.js';
+
+const coders = new CoderPool();
+const BACK = { from: ADDRESSES[4].to, to: ADDRESSES[4].from };
+const back = (port = 40000, sport = 80) => ({ ...BACK, sport, dport: port });
+const many = (count, make) => Array.from({ length: count }, (_, i) => make(i)).flat();
+
+function parsed(bytes) {
+  const packet = new Packet();
+  packet.parse(bytes, 0, bytes.length);
+  return packet;
+}
+
+/** Returns when each packet is sent, with a hold of 20 ms and a round trip of 100. `watch` sees the count after each. */
+function timesOf(packets, capturedAt, watch) {
+  const START_MS = 5000;
+  const delays = (side) => (playback.outerSent(side), [50]);
+  let state = 1;
+  const pair = new SimulatedPair(coders, { mtu: 1500, delays, random: () => state++ });
+  const times = [];
+  const playback = new Playback(pair, 100, (packet) => {
+    const worker = pair.workers[Number(packet.bytes[packet.sourceAt + 3] === 2)];
+    worker.run(() => worker.peers.all[0].send(packet));
+    times.push(Math.round(pair.now - START_MS));
+  });
+  for (const side of [0, 1]) pair.startEnd(side, { history: 'full', holdMs: 20 });
+  for (const [i, bytes] of packets.entries()) {
+    playback.add(parsed(bytes), START_MS + capturedAt[i]);
+    watch?.(i + 1 - times.length);
+  }
+  playback.finish();
+  return times;
+}
+
+const request = (i, sport) => tcp(noise(12, i), { seq: 12 * i, ack: 12 * i, sport });
+const reply = (i, port) => tcp(noise(12, -i), { ...back(port), seq: 12 * i, ack: 12 * i + 12 });
+const polls = (count) => many(count, (i) => [request(i), reply(i)]);
+const datagrams = (make) => many(2, (i) => [udp(make(i), { dport: 80 }), udp(make(i), back())]);
+
+describe('a held packet', () => {
+  test.each([
+    ['TCP', polls(2)],
+    ['UDP', datagrams((i) => noise(20, i))],
+    ['a connection for each request', many(2, (i) => [request(0, 1000 + i), reply(0, 1000 + i)])],
+  ])('delays its reply, and that the next request: %s', (_, packets) => {
+    expect(timesOf(packets, [0, 100, 101, 201])).toEqual([0, 120, 141, 261]);
+  });
+
+  test('does not delay a request that waited for a timer', () => {
+    expect(timesOf(polls(2), [0, 100, 1000, 1100])).toEqual([0, 120, 1000, 1120]);
+  });
+
+  test('delays the whole of a reply that follows a bare acknowledgement', () => {
+    const packets = [request(0), tcp('', { ...back(), seq: 0, ack: 12 }), reply(0)];
+    expect(timesOf(packets, [0, 100, 130])).toEqual([0, 120, 150]);
+  });
+
+  test.each([
+    [
+      'TCP one way',
+      many(2, (i) => [tcp(noise(12), { seq: 12 * i }), tcp('', { ...back(), ack: 12 * i + 12 })]),
+    ],
+    [
+      'ping',
+      many(2, (i) => [ip(1, join('0800 0000 0001', be16(i))), ip(1, join('0000 0000 0001', be16(i)), BACK)]),
+    ],
+  ])('does not delay a sender that waits for nothing: %s', (_, packets) => {
+    expect(timesOf(packets, [0, 100, 101, 201])).toEqual([0, 101, 120, 221]);
+  });
+
+  test('does not slow a call down', () => {
+    const voice = (i) => join('8000', be16(i), '00000000 01020304', noise(20, i));
+    const packets = many(50, (i) => [udp(voice(i), { dport: 80 }), udp(voice(i), back())]);
+    expect(
+      timesOf(
+        packets,
+        many(100, (i) => 10 * i),
+      ).at(-1),
+    ).toBe(990 + 20);
+  });
+});
+
+test('a capture that falls ever further behind waits in bounded memory, and loses no packet', () => {
+  let most = 0;
+  const times = timesOf(polls(5000), Array(10_000).fill(0), (waiting) => (most = Math.max(most, waiting)));
+  expect([most, times.length, times.at(-1)]).toEqual([8192, 10_000, 20 * 9999]);
+});
+
+test('a poll captured on a LAN costs under a hold what it does at the round trip of the link', () => {
+  const wireBytes = (holdMs, gapMs) => {
+    const link = { roundTripMs: 100, loss: 0, holdMs, framing: 'encrypted' };
+    const trial = new HistoryTrial(coders, 'full', defaultAssociation('deflate'), link, 1500);
+    for (const [i, bytes] of polls(300).entries()) trial.add(parsed(bytes), i * gapMs);
+    trial.finish();
+    return trial.wireBytes;
+  };
+  expect(wireBytes(20, 0.1) / wireBytes(0, 50)).toBeCloseTo(1, 1);
+});
