@@ -28,7 +28,11 @@ describe('analyze', () => {
   const packets = many(
     300,
     (i) =>
-      [tcp(prose(1200, i)), tcp(noise(1200, i), { dport: 443 }), udp(noise(20, i), { dport: 53 })][i % 3],
+      [
+        tcp(prose(1200, i), { seq: 400 * i }),
+        tcp(noise(1200, i), { dport: 443 }),
+        udp(noise(20, i), { dport: 53 }),
+      ][i % 3],
   );
 
   test('each row is what the packet path sends, headers included', () => {

@@ -293,6 +293,14 @@ test.each(['0.0.0.0/0', '::/0', '0.0.0.0/1,128.0.0.0/1'])(
   },
 );
 
+test('a hold without history is refused', () => {
+  const { init, contents } = folder();
+  expect(init('--hub-endpoint 192.0.2.1 --history off --hold auto').stderr).toContain(
+    '--hold: a hold needs history',
+  );
+  expect(contents()).toEqual({});
+});
+
 test('a name server that the tunnel does not reach is pointed out, and a fourth is refused', () => {
   const { init } = folder();
   expect(init(`${FULL} --dns 10.0.0.1,10.0.0.2,10.0.0.3,10.0.0.4`).stderr).toMatch(/--dns.*at most 3/);
