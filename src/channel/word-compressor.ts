@@ -48,7 +48,6 @@ export class WordCompressor {
   ): number {
     if (packet.length > MAX_PAYLOAD_BYTES) return DOES_NOT_FIT;
     const { window } = sources;
-    // This comes first, since the parser reads the hashes of whatever was indexed last.
     sources.dictionary = dictionary && dictionaryWindowOf(dictionary);
     window.revert();
     appendPacket(window, packet, this.streams.follow(packet));

@@ -92,7 +92,6 @@ export class Payloads {
       headerBytes < 0
         ? (followed & OPEN) | stateAfter(followed & ~OPEN, bytes, start + headerBytes, start)
         : followed;
-    // This comes first, since the parser reads the hashes of whatever was indexed last.
     sources.dictionary = prefaceWindowOf(association.dictionary);
     const isKept = full && conversation.identify(header);
     const open = isKept ? compressor.windows.open(this.pool, conversation, contents, now) : undefined;
