@@ -434,7 +434,7 @@ describe('settings', () => {
     const first = (dictionary) =>
       settledPair({ send: defaultAssociation(codec, dictionary) }).stream(0, readings(1, 99));
     expect(first(dictionaryFor('north')).delivered[1]).toEqual(readings(1, 99));
-    expect(first(dictionaryFor('north')).wire[0][0].length).toBeLessThan(first().wire[0][0].length - 35);
+    expect(first(dictionaryFor('north')).wire[0][0].length).toBeLessThan(0.6 * first().wire[0][0].length);
   });
 
   test('a dictionary that the peer lacks is named at both ends', () => {
