@@ -47,7 +47,9 @@ export class ConversationWindow {
   /** Adds an entry of the pool for good. */
   take(pool: Pool, position: number): void {
     const { window, marks } = this;
-    const [{ bytes }, at, place] = [pool, pool.indexOf(position), window.dropped + window.end];
+    const { bytes } = pool;
+    const at = pool.indexOf(position);
+    const place = window.dropped + window.end;
     const isFirst = this.markCount === this.firstMark;
     if (isFirst || place - marks[2 * ((this.markCount - 1) % MAX_MARKS) + 1] >= MARK_BYTES) {
       const mark = 2 * (this.markCount++ % MAX_MARKS);
@@ -126,7 +128,9 @@ export class Windows {
   private catchUp(open: ConversationWindow, pool: Pool, newest: number, now: number): void {
     const isNew = open.newest === NONE;
     const maxBytes = isNew && !this.budget.has(now) ? REINDEXING.leastBytes : WINDOW_BYTES;
-    let [count, bytes, position] = [0, 0, newest];
+    let count = 0;
+    let bytes = 0;
+    let position = newest;
     for (
       ;
       position >= 0 && position !== open.newest && bytes < maxBytes;

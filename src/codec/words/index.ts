@@ -50,7 +50,7 @@ const deflate: WordCodec = {
     chosen.table = likelyTable(bytes, start, end);
     const count = parse(sources, TABLES[chosen.table], level);
     // The literals that are left may be of another kind than the whole.
-    for (let table = 0, fewest = Infinity; level !== 'fast' && table < TABLES.length; table++) {
+    for (let table = 0, fewest = 0x3fffffff; level !== 'fast' && table < TABLES.length; table++) {
       const bits = bitsOf(count, TABLES[table]) + (table === usual ? 0 : changeBits);
       if (bits >= fewest) continue;
       fewest = bits;

@@ -70,7 +70,7 @@ const SAMPLE_BYTES = 96;
 /** The table in which a sample of the bytes, as literals, is shortest. */
 export function likelyTable(bytes: Uint8Array, start: number, end: number): number {
   const step = Math.ceil((end - start) / SAMPLE_BYTES);
-  let [best, fewest] = [0, Infinity];
+  let [best, fewest] = [0, 0x3fffffff];
   for (let i = 0; i < TABLES.length; i++) {
     const { literals } = TABLES[i];
     let bits = 0;
