@@ -5,7 +5,15 @@
  * Flows share a table of fixed size, and a newcomer takes over the slot that it hashes to.
  */
 import { equal, read32 } from '../bytes.js';
-import { BETWEEN, LINE_FEED, OPEN, type Setting, UNKNOWN, WORD, stateAfter } from '../codec/words/edges.js';
+import {
+  BETWEEN,
+  LINE_FEED,
+  MAY_CONTINUE,
+  type Context,
+  UNKNOWN,
+  WORD,
+  stateAfter,
+} from '../codec/words/edges.js';
 import type { Packet } from '../wire/packet.js';
 import { TCP, UDP } from '../wire/protocol.js';
 import * as tcp from '../wire/tcp.js';
@@ -18,7 +26,7 @@ const [TAG, FIRST, NEXT, STATE_BEFORE, STATE_AFTER, UNKNOWN_BYTES, SLOT_WORDS] =
 const MAX_VALUE_BYTES = 16 << 10;
 
 /** Where the packet's data starts, after any TCP or UDP header. */
-export function dataStart(packet: Packet): number {
+export function applicationStart(packet: Packet): number {
   const { protocol, transportStart, end, isLaterFragment } = packet;
   if (protocol === UDP && !isLaterFragment) return Math.min(transportStart + udp.HEADER_BYTES, end);
   if (protocol === TCP && packet.isFragment && !isLaterFragment && transportStart + tcp.HEADER_BYTES <= end)
@@ -43,11 +51,11 @@ function startsMessage(bytes: Uint8Array, start: number, end: number): boolean {
 export class StreamStates {
   private readonly slots = new Int32Array(SLOT_WORDS << SLOT_BITS);
 
-  /** Returns the setting of the packet's data, and notes what follows it. To be called in the order of sending. */
-  follow(packet: Packet): Setting {
+  /** Returns the context of the packet's data, and notes what follows it. To be called in the order of sending. */
+  follow(packet: Packet): Context {
     // Even the first fragment of a TCP segment may start within a credential.
     if (packet.isFragment)
-      return OPEN | (packet.isLaterFragment || packet.protocol === TCP ? UNKNOWN : BETWEEN);
+      return MAY_CONTINUE | (packet.isLaterFragment || packet.protocol === TCP ? UNKNOWN : BETWEEN);
     const start = tcp.dataStart(packet);
     if (start < 0) return BETWEEN;
 
@@ -83,6 +91,6 @@ export class StreamStates {
     slots[at + STATE_BEFORE] = before;
     slots[at + STATE_AFTER] = stateAfter(line > start ? BETWEEN : before, bytes, line, end);
     slots[at + UNKNOWN_BYTES] = unknownBytes + end - start;
-    return OPEN | before;
+    return MAY_CONTINUE | before;
   }
 }

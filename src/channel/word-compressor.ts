@@ -3,7 +3,7 @@ import { DOES_NOT_FIT, type Level } from '../codec/coder.js';
 import type { Dictionary } from '../codec/dictionary.js';
 import { applyMask } from '../codec/index.js';
 import { BUILT_IN_DICTIONARY } from '../codec/words/built-in-dictionary.js';
-import type { Setting } from '../codec/words/edges.js';
+import type { Context } from '../codec/words/edges.js';
 import { WORD_CODECS } from '../codec/words/index.js';
 import type { Sources } from '../codec/words/parser.js';
 import { MAX_PAYLOAD_BYTES, Window, windowOf } from '../codec/words/window.js';
@@ -12,7 +12,7 @@ import { TCP } from '../wire/protocol.js';
 import * as tcp from '../wire/tcp.js';
 import * as udp from '../wire/udp.js';
 import type { Association } from './policy.js';
-import { StreamStates, dataStart } from './stream-states.js';
+import { StreamStates, applicationStart } from './stream-states.js';
 
 /** Makes a function that computes its value once for each dictionary, and once for none. */
 function memoized<Value>(
@@ -57,11 +57,11 @@ export class WordCompressor {
   }
 }
 
-/** `setting` is that of the packet's data. */
-function appendPacket(window: Window, packet: Packet, setting: Setting): void {
+/** `context` is that of the packet's data. */
+function appendPacket(window: Window, packet: Packet, context: Context): void {
   const { bytes, start: from, end, protocol, transportStart } = packet;
-  const start = dataStart(packet);
-  window.lay(bytes, from, end, setting, start - from);
+  const start = applicationStart(packet);
+  window.lay(bytes, from, end, context, start - from);
   // A checksum is a digest of the data, and must not be guessed at.
   const checksumAt = transportStart + (protocol === TCP ? tcp.CHECKSUM : udp.CHECKSUM);
   if (checksumAt + 2 <= start) window.isolate(checksumAt - from, 2);

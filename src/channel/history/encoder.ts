@@ -22,7 +22,7 @@ const references = Array.from({ length: MAX_BUNDLE_PACKETS }, newHeader);
 /** For each record: 0, or how far back its reference is. */
 const names = new Int32Array(MAX_BUNDLE_PACKETS);
 /** For each record: the row that it is coded against. */
-const chosen = Array.from({ length: MAX_BUNDLE_PACKETS }, () => BLANK);
+const referenceOf = Array.from({ length: MAX_BUNDLE_PACKETS }, () => BLANK);
 const writer = new BitWriter(new Uint8Array(2 * MAX_BUNDLE_PACKETS * MAX_HEADER_BYTES));
 
 /** What a frame says besides its packets. */
@@ -70,7 +70,7 @@ export class Encoder implements HistorySink {
     const distance = number - this.base;
     contents.count = count;
     for (let i = 0; i < count; i++) this.chooseReference(packets[i], i);
-    this.payloads.pack(packets, chosen, contents, now);
+    this.payloads.pack(packets, referenceOf, contents, now);
 
     writer.clear();
     if (distance >= format.DISTANCE) {
@@ -133,8 +133,8 @@ export class Encoder implements HistorySink {
       names[i] = i + 1 + back;
       this.headers.load(this.headers.total - 1 - back, references[i]);
     }
-    chosen[i] = names[i] === 0 ? BLANK : names[i] <= i ? contents.headers[i - names[i]] : references[i];
-    takeRtp(header, chosen[i]);
+    referenceOf[i] = names[i] === 0 ? BLANK : names[i] <= i ? contents.headers[i - names[i]] : references[i];
+    takeRtp(header, referenceOf[i]);
   }
 
   private writeRecords(packets: readonly Packet[], count: number): void {
@@ -144,10 +144,11 @@ export class Encoder implements HistorySink {
       const length = header[Field.length];
       const more = writer.flag(i < count - 1);
       writer.number(names[i], format.REFERENCE_ORDER);
-      writeRecord(writer, header, chosen[i], packets[i]);
+      writeRecord(writer, header, referenceOf[i], packets[i]);
       // The last payload takes what is left.
-      if (more && writer.flag(length !== chosen[i][Field.length])) writer.number(length, format.LENGTH_ORDER);
-      if (!more || length > 0) writeForm(writer, header, chosen[i]);
+      if (more && writer.flag(length !== referenceOf[i][Field.length]))
+        writer.number(length, format.LENGTH_ORDER);
+      if (!more || length > 0) writeForm(writer, header, referenceOf[i]);
     }
   }
 }

@@ -2,21 +2,20 @@
  * A payload as a history keeps it, with the key of its *conversation*: the two addresses, the protocol and the
  * server's port. So a browser's connections to one server share a conversation, and two hosts never do.
  *
- *     0 | length (2) | setting (1) | words of the key (1) |   4 | offset |   8 | link |   12 | previous |   16 | key | payload
+ *     0 | length (2) | context (1) | words of the key (1) |   4 | offset |   8 | link |   12 | previous |   16 | key | payload
  *
- * The setting is the sender's alone. A pool fills in the three words that follow it.
+ * The context is the sender's alone. A pool fills in the three words that follow it.
  */
 import { type Arena, copy } from '../../bytes.js';
-import { MAX_PAYLOAD_BYTES } from '../../codec/words/window.js';
 import * as ipv4 from '../../wire/ipv4.js';
 import { DESTINATION_OPTIONS, FRAGMENT, HOP_BY_HOP, ROUTING, hasPorts } from '../../wire/protocol.js';
-import { MAX_BUNDLE_PACKETS } from '../channel.js';
 import { Field, type Header, IPV6, TRANSPORT } from './header.js';
 
-const [LENGTH, SETTING, KEY_WORDS, KEY] = [0, 2, 3, 16];
+const [LENGTH, CONTEXT, KEY_WORDS, KEY] = [0, 2, 3, 16];
 export const [OFFSET, LINK, PREVIOUS] = [4, 8, 12];
 const MAX_KEY_WORDS = 10;
-export const MAX_FRAME_ENTRY_BYTES = MAX_PAYLOAD_BYTES + MAX_BUNDLE_PACKETS * (KEY + 4 * MAX_KEY_WORDS);
+/** The most that an entry adds to its payload. */
+export const MAX_ENTRY_OVERHEAD = KEY + 4 * MAX_KEY_WORDS;
 
 /** Ports below the first are servers', and from the second on clients'. Between the two, a port may be either. */
 const [FIRST_UNRESERVED, FIRST_EPHEMERAL] = [1024, 32768];
@@ -85,12 +84,12 @@ export class Conversation {
     source: Uint8Array,
     start: number,
     end: number,
-    setting: number,
+    context: number,
     entries: Arena,
     at: number,
   ): number {
     entries.view.setUint16(at + LENGTH, end - start);
-    entries[at + SETTING] = setting;
+    entries[at + CONTEXT] = context;
     entries[at + KEY_WORDS] = this.words;
     for (let i = 0; i < this.words; i++) entries.view.setInt32(at + KEY + 4 * i, this.key[i]);
     copy(source, start, end, entries, payloadStart(entries, at));
@@ -99,7 +98,7 @@ export class Conversation {
 }
 
 export const lengthOf = (entries: Arena, at: number): number => entries.view.getUint16(at + LENGTH);
-export const settingOf = (entries: Arena, at: number): number => entries[at + SETTING];
+export const contextOf = (entries: Arena, at: number): number => entries[at + CONTEXT];
 export const payloadStart = (entries: Arena, at: number): number => at + KEY + 4 * entries[at + KEY_WORDS];
 /** Which is also where the next entry starts. */
 export const payloadEnd = (entries: Arena, at: number): number =>

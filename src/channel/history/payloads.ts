@@ -1,8 +1,8 @@
 /** The sender's choice for each payload of a frame: as it is, or coded against its conversation. */
 import { allocate, copy } from '../../bytes.js';
 import type { Level } from '../../codec/coder.js';
-import { BETWEEN, OPEN, stateAfter } from '../../codec/words/edges.js';
-import { WORD_CODECS, chosen } from '../../codec/words/index.js';
+import { BETWEEN, MAY_CONTINUE, stateAfter } from '../../codec/words/edges.js';
+import { WORD_CODECS, lastTable } from '../../codec/words/index.js';
 import type { Sources } from '../../codec/words/parser.js';
 import { MAX_PAYLOAD_BYTES, Window } from '../../codec/words/window.js';
 import { isError } from '../../wire/icmp.js';
@@ -10,7 +10,7 @@ import type { Packet } from '../../wire/packet.js';
 import type { ChannelContext } from '../channel.js';
 import type { Association } from '../policy.js';
 import { LONG_BYTES, looksLikeText } from '../skip.js';
-import { dataStart } from '../stream-states.js';
+import { applicationStart } from '../stream-states.js';
 import { prefaceWindowOf } from '../word-compressor.js';
 import { Conversation } from './entry.js';
 import { CHANGE_BITS, CODED, PLAIN, STORED, codingOf, omittedBytesOf, plainForm } from './form.js';
@@ -87,10 +87,10 @@ export class Payloads {
     if (level === undefined) return PLAIN;
 
     // A payload starts before the data if the row could not hold all the headers, and after it with TLS and RTP.
-    const headerBytes = dataStart(packet) - start;
-    const setting =
+    const headerBytes = applicationStart(packet) - start;
+    const around =
       headerBytes < 0
-        ? (followed & OPEN) | stateAfter(followed & ~OPEN, bytes, start + headerBytes, start)
+        ? (followed & MAY_CONTINUE) | stateAfter(followed & ~MAY_CONTINUE, bytes, start + headerBytes, start)
         : followed;
     sources.dictionary = prefaceWindowOf(association.dictionary);
     const isKept = full && conversation.identify(header);
@@ -98,21 +98,21 @@ export class Payloads {
     if (open === undefined) alone.revert();
     sources.window = open?.window ?? alone;
     sources.gapBytes = open?.totalBytes ?? 0;
-    sources.window.lay(bytes, start, end, setting, Math.max(headerBytes, 0));
+    sources.window.lay(bytes, start, end, around, Math.max(headerBytes, 0));
     sources.window.index();
     const written = this.compress(association, level, length, usual);
     if (codecs.policy.adaptive) compressor.skips.report(packet, written < 0 ? 0 : length - written);
 
     // A short payload joins the history even if it did not compress, since later ones like it then will.
-    const coding = written >= 0 ? CODED + chosen.table : open && length < LONG_BYTES ? STORED : PLAIN;
-    if (open && coding === PLAIN) open.frame = 0;
+    const coding = written >= 0 ? CODED + lastTable.index : open && length < LONG_BYTES ? STORED : PLAIN;
+    if (open && coding === PLAIN) open.discardLast();
     if (open && coding !== PLAIN) {
       open.totalBytes += length;
       contents.entryBytes = conversation.writeEntry(
         bytes,
         start,
         end,
-        setting,
+        around,
         contents.entries,
         contents.entryBytes,
       );

@@ -1,8 +1,9 @@
 /** Frames that the receiver was asked to keep, until an acknowledgement says whether it did. */
 import { type Arena, allocate, copy } from '../../bytes.js';
+import { MAX_PAYLOAD_BYTES } from '../../codec/words/window.js';
 import { MAX_BUNDLE_PACKETS } from '../channel.js';
 import type { Acknowledgement } from './acknowledgement.js';
-import { MAX_FRAME_ENTRY_BYTES } from './entry.js';
+import { MAX_ENTRY_OVERHEAD } from './entry.js';
 import { MAX_UNACKED_BYTES, MAX_UNACKED_HEADERS } from './format.js';
 import { FIELDS, type Header } from './header.js';
 
@@ -22,7 +23,7 @@ export function newContents(): Contents & { readonly headers: readonly Header[] 
   const headers = Array.from({ length: MAX_BUNDLE_PACKETS }, (_, i) =>
     rows.subarray(i * FIELDS, (i + 1) * FIELDS),
   );
-  const entries = allocate(MAX_FRAME_ENTRY_BYTES);
+  const entries = allocate(MAX_PAYLOAD_BYTES + MAX_BUNDLE_PACKETS * MAX_ENTRY_OVERHEAD);
   return { rows, rowsAt: 0, count: 0, entries, entriesAt: 0, entryBytes: 0, headers };
 }
 

@@ -2,13 +2,13 @@
  * A sender's indexes of the conversations that it has used last. An index is several times the size of what it indexes,
  * so a worker has a few, for all its peers, and makes one again from the pool when it is needed.
  */
+import type { Arena } from '../../bytes.js';
 import { WINDOW_BYTES } from '../../codec/deflate-codes.js';
 import { Window } from '../../codec/words/window.js';
 import { TokenBucket } from '../../token-bucket.js';
-import { Conversation, lengthOf, payloadEnd, payloadStart, settingOf } from './entry.js';
+import { Conversation, lengthOf, payloadEnd, payloadStart, contextOf } from './entry.js';
 import { POOL_BYTES } from './format.js';
 import { NONE, type Pool } from './pool.js';
-import type { Contents } from './unacked.js';
 
 const MAX_WINDOWS = 12;
 /** Indexing again may take this pace. Beyond it, an index is made of only the conversation's last `leastBytes`. */
@@ -44,6 +44,11 @@ export class ConversationWindow {
     this.frame = this.firstMark = this.markCount = 0;
   }
 
+  /** Says that the payload that was appended last did not become an entry, so that the next `open` takes it back. */
+  discardLast(): void {
+    this.frame = 0;
+  }
+
   /** Adds an entry of the pool for good. */
   take(pool: Pool, position: number): void {
     const { window, marks } = this;
@@ -57,7 +62,7 @@ export class ConversationWindow {
       marks[mark + 1] = place;
       this.firstMark = Math.max(this.firstMark, this.markCount - MAX_MARKS);
     }
-    window.append(bytes, payloadStart(bytes, at), payloadEnd(bytes, at), settingOf(bytes, at));
+    window.append(bytes, payloadStart(bytes, at), payloadEnd(bytes, at), contextOf(bytes, at));
     window.keep();
     this.newest = position;
   }
@@ -85,11 +90,11 @@ export class Windows {
   private readonly all: ConversationWindow[] = [];
   private readonly budget = new TokenBucket(REINDEXING.bytesPerMs * 1000, REINDEXING.burstBytes);
 
-  /** Returns a window with the conversation's bytes in the pool, and then those among the frame's `contents`. */
+  /** Returns a window with the conversation's bytes in the pool, and then those among the frame's entries. */
   open(
     pool: Pool,
     conversation: Conversation,
-    { entries, entryBytes }: Contents,
+    { entries, entryBytes }: { entries: Arena; entryBytes: number },
     now: number,
   ): ConversationWindow {
     const open = this.find(pool, conversation);
@@ -102,7 +107,7 @@ export class Windows {
     open.totalBytes = pool.bytesUpTo(newest);
     for (let at = 0; at < entryBytes; at = payloadEnd(entries, at)) {
       if (!conversation.owns(entries, at)) continue;
-      open.window.append(entries, payloadStart(entries, at), payloadEnd(entries, at), settingOf(entries, at));
+      open.window.append(entries, payloadStart(entries, at), payloadEnd(entries, at), contextOf(entries, at));
       open.totalBytes += lengthOf(entries, at);
     }
     return open;

@@ -24,7 +24,7 @@ const SPELLINGS = NAMES.flatMap((name) => [...name].map((_, i) => name.slice(0, 
 const FIRST_SPELLING = UNKNOWN + 1;
 export const LINE_FEED = 0x0a;
 
-function follow(state: number, letter: string): { next: number; isEdge: boolean } {
+function transition(state: number, letter: string): { next: number; isEdge: boolean } {
   if (state === VALUE || state === COLON) {
     const ends = letter === '\r' || letter === '\n';
     return { next: ends ? BETWEEN : VALUE, isEdge: ends || state === COLON };
@@ -43,16 +43,16 @@ function follow(state: number, letter: string): { next: number; isEdge: boolean 
 
 /** At `state << 8 | byte`: the next state, likewise shifted, and in the low bits what may happen before the byte. */
 const STEPS = Uint16Array.from({ length: (FIRST_SPELLING + SPELLINGS.length) << 8 }, (_, i) => {
-  const { next, isEdge } = follow(i >> 8, String.fromCharCode(i & 255));
+  const { next, isEdge } = transition(i >> 8, String.fromCharCode(i & 255));
   return (next << 8) | (isEdge ? STARTS | ENDS : 0);
 });
 
 /**
- * How a payload joins the bytes round it: the state before it, and OPEN if more of its last unit may follow. The parts
+ * How a payload joins the bytes round it: the state before it, and MAY_CONTINUE if more of its last unit may follow. The parts
  * of a stream are open, and so is a fragment.
  */
-export type Setting = number;
-export const OPEN = 0x80;
+export type Context = number;
+export const MAY_CONTINUE = 0x80;
 
 export function stateAfter(state: number, bytes: Uint8Array, start: number, end: number): number {
   let step = state << 8;
@@ -60,18 +60,22 @@ export function stateAfter(state: number, bytes: Uint8Array, start: number, end:
   return step >> 8;
 }
 
-/** Marks `edges[start..end]` for the payload at `bytes[start..end)`. Whether the payload before may end there stays. */
+/**
+ * Marks `edges[start..end]` for the payload at `bytes[start..end)`. Whether the payload before may end there stays.
+ * Returns whether the payload starts or ends within a credential's value.
+ */
 export function markEdges(
   bytes: Uint8Array,
   edges: Uint8Array,
   start: number,
   end: number,
-  setting: Setting,
-): void {
+  context: Context,
+): boolean {
   const before = edges[start] & ENDS;
-  let step = (setting & ~OPEN) << 8;
+  let step = (context & ~MAY_CONTINUE) << 8;
   for (let at = start | 0; at < end; at++) edges[at] = step = STEPS[(step & 0xff00) | bytes[at]];
   edges[start] = (edges[start] & STARTS) | before | BARRIER;
-  const isWhole = !(setting & OPEN) || step >> 8 === BETWEEN || step >> 8 === COLON;
+  const isWhole = !(context & MAY_CONTINUE) || step >> 8 === BETWEEN || step >> 8 === COLON;
   edges[end] = BARRIER | (isWhole ? ENDS : 0);
+  return (context & ~MAY_CONTINUE) === VALUE || (!isWhole && step >> 8 === VALUE);
 }

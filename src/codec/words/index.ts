@@ -15,17 +15,17 @@ import { MAX_PAYLOAD_BYTES } from './window.js';
 import { PAYLOAD_AT, type Past, last, readBare, space } from './deflate-reader.js';
 import { writeBare, writeBlock } from './deflate-writer.js';
 import { type Sources, bitsOf, parse, tokens } from './parser.js';
-import { LZS_COSTS, TABLES, likelyTable } from './tables.js';
+import { EVEN_TABLE, LZS_COSTS, TABLES, likelyTable } from './tables.js';
 
 /** The table that `compressBare` chose last. */
-export const chosen = { table: 0 };
+export const lastTable = { index: 0 };
 
 /** The methods that compress take the last payload of `sources.window`, and return the bytes written or DOES_NOT_FIT. */
 export interface WordCodec {
   readonly tables: number;
   /** Writes a stream that any decompressor of the codec reads. */
   compress(sources: Sources, level: Level, target: Uint8Array, at: number, limit: number): number;
-  /** Writes a payload of a history frame, and sets `chosen`. Any table but `usual` costs `changeBits` more. */
+  /** Writes a payload of a history frame, and sets `lastTable`. Any table but `usual` costs `changeBits` more. */
   compressBare(
     sources: Sources,
     level: Level,
@@ -38,25 +38,28 @@ export interface WordCodec {
   readonly restoreBare: typeof readBare;
 }
 
+function tableFor({ window: { bytes, start, end, splitsCredential } }: Sources): number {
+  return splitsCredential ? EVEN_TABLE : likelyTable(bytes, start, end);
+}
+
 const deflate: WordCodec = {
   tables: TABLES.length,
   compress(sources, level, target, at, limit) {
-    const { bytes, start, end } = sources.window;
-    const table = likelyTable(bytes, start, end);
+    const table = tableFor(sources);
     return writeBlock(parse(sources, TABLES[table], level), table, target, at, limit);
   },
   compressBare(sources, level, target, at, limit, usual, changeBits) {
-    const { bytes, start, end } = sources.window;
-    chosen.table = likelyTable(bytes, start, end);
-    const count = parse(sources, TABLES[chosen.table], level);
+    lastTable.index = tableFor(sources);
+    const count = parse(sources, TABLES[lastTable.index], level);
+    const mayChange = level !== 'fast' && !sources.window.splitsCredential;
     // The literals that are left may be of another kind than the whole.
-    for (let table = 0, fewest = 0x3fffffff; level !== 'fast' && table < TABLES.length; table++) {
+    for (let table = 0, fewest = 0x3fffffff; mayChange && table < TABLES.length; table++) {
       const bits = bitsOf(count, TABLES[table]) + (table === usual ? 0 : changeBits);
       if (bits >= fewest) continue;
       fewest = bits;
-      chosen.table = table;
+      lastTable.index = table;
     }
-    return writeBare(count, TABLES[chosen.table], target, at, limit);
+    return writeBare(count, TABLES[lastTable.index], target, at, limit);
   },
   restoreBare: readBare,
 };
@@ -69,7 +72,7 @@ function compressLzs(sources: Sources, level: Level, target: Uint8Array, at: num
   }
   const length = lzsWriter.write(count, limit - at);
   if (length > 0) copy(lzsWriter.output, 0, length, target, at);
-  chosen.table = 0;
+  lastTable.index = 0;
   return length;
 }
 

@@ -52,6 +52,12 @@ export const TABLES: readonly Table[] = CODE_LENGTHS.map(({ symbols, distances }
   tableOf(codesOf(symbols), codesOf(distances)),
 );
 
+/**
+ * In this table, as in DEFLATE's fixed codes, all printable characters cost the same. It serves for a part of a
+ * credential: whoever moved the split a byte at a time could otherwise read each character's cost.
+ */
+export const EVEN_TABLE = 3;
+
 /** DEFLATE's own fixed codes. */
 export const FIXED_TABLE = tableOf(format.FIXED_SYMBOLS, format.FIXED_DISTANCES);
 

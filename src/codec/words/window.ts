@@ -34,6 +34,8 @@ export class Window {
   start = FIRST;
   end = FIRST;
   previous = FIRST;
+  /** Whether the last payload has only a part of a credential. */
+  splitsCredential = false;
   /** No match starts before this. */
   floor = FIRST;
   /** How many bytes have been moved out at the front. */
@@ -56,20 +58,26 @@ export class Window {
   }
 
   /** Adds a payload, for the time being. */
-  append(source: Uint8Array, start: number, end: number, setting: units.Setting): void {
-    this.lay(source, start, end, setting);
+  append(source: Uint8Array, start: number, end: number, context: units.Context): void {
+    this.lay(source, start, end, context);
     this.index();
   }
 
-  /** The first half of `append`. The setting is that of what follows the first `headerBytes`. */
-  lay(source: Uint8Array, start: number, end: number, setting: units.Setting, headerBytes = 0): void {
+  /** The first half of `append`. The context is that of what follows the first `headerBytes`. */
+  lay(source: Uint8Array, start: number, end: number, context: units.Context, headerBytes = 0): void {
     this.previous = this.start;
     this.start = this.end;
     this.end += end - start;
     copy(source, start, end, this.bytes, this.start);
     if (headerBytes > 0)
       units.markEdges(this.bytes, this.edges, this.start, this.start + headerBytes, units.BETWEEN);
-    units.markEdges(this.bytes, this.edges, this.start + headerBytes, this.end, setting);
+    this.splitsCredential = units.markEdges(
+      this.bytes,
+      this.edges,
+      this.start + headerBytes,
+      this.end,
+      context,
+    );
   }
 
   /** Keeps these bytes of the payload that was just laid out of any match. */
