@@ -170,7 +170,10 @@ withReleases.each(RELEASES)('the $name release', (release) => {
       'is upgraded and downgraded at each end, while the other runs on: %s',
       async (_, peer) => {
         const replace = async (site, cli, signal) => {
-          await net[`g${site}`]?.process.stop(signal);
+          const { process, file } = net[`g${site}`];
+          await process.stop(signal);
+          // An earlier release does not know how to lift the kill switch.
+          if (cli !== CLI) await net[site].ipcomp('down', '-c', file);
           net[`g${site}`] = await start(net[site], siteConfig(site, { peer }), cli);
         };
         const expectHistory = async () => {
@@ -179,7 +182,8 @@ withReleases.each(RELEASES)('the $name release', (release) => {
           await crossesFreely();
         };
         const old = cliOf(release);
-        await Promise.all([replace('a', old), replace('b', old)]);
+        await connect(peer);
+        await replace('a', old);
         await expectHistory();
         // After a kill, the other end still has a session of its own version.
         await replace('a', CLI, 'SIGKILL');
