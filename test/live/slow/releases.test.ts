@@ -136,7 +136,7 @@ withReleases.each(RELEASES)('the $name release', (release) => {
         ? [['encrypt, rate auto', { ...encrypted(), history: 'full', rate: 'auto' }]]
         : []),
     ];
-    const BULK = prose(2_000_000);
+    const BULK = prose(1_000_000);
 
     /** Even a busy machine takes a fraction of this time, and a link held to a small window far more. */
     async function crossesFreely() {
@@ -179,7 +179,7 @@ withReleases.each(RELEASES)('the $name release', (release) => {
         const expectHistory = async () => {
           await transfer(net, TEXT);
           await historyActive(net);
-          await crossesFreely();
+          await crossesCompressed(net, INNER[4].to);
         };
         const old = cliOf(release);
         await connect(peer);
