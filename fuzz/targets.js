@@ -12,8 +12,8 @@ import { InputError } from '../dist/errors.js';
 import { frame } from '../dist/channel/history/decoder.js';
 import { SHORT_CHECK, lengthen, shorten } from '../dist/channel/history/format.js';
 import { PAYLOAD_AT, last, space } from '../dist/codec/words/deflate-reader.js';
-import { OPEN, UNKNOWN } from '../dist/codec/words/edges.js';
-import { WORD_CODECS, chosen } from '../dist/codec/words/index.js';
+import { MAY_CONTINUE, UNKNOWN } from '../dist/codec/words/edges.js';
+import { WORD_CODECS, lastTable } from '../dist/codec/words/index.js';
 import { MAX_PAYLOAD_BYTES, Window, windowOf } from '../dist/codec/words/window.js';
 import { allocate } from '../dist/bytes.js';
 import { createCodec, createDatagramCodec } from '../dist/index.js';
@@ -229,10 +229,10 @@ export function bare(data) {
   }
 
   sources.window.revert();
-  sources.window.append(bytes, 0, bytes.length, (kind & OPEN) | (data[1] % (UNKNOWN + 1)));
+  sources.window.append(bytes, 0, bytes.length, (kind & MAY_CONTINUE) | (data[1] % (UNKNOWN + 1)));
   const level = ['fast', 'default', 'best'][(kind >> 3) % 3];
   const length = compressBare(sources, level, coded, 0, coded.length, 0, 0);
-  assert.deepEqual(restore(coded.subarray(0, length), chosen.table, -1), bytes);
+  assert.deepEqual(restore(coded.subarray(0, length), lastTable.index, -1), bytes);
 }
 
 const CHATTER = [0, 1, 2, 3].flatMap((i) => [

@@ -3,8 +3,8 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { DOES_NOT_FIT, LEVELS, MALFORMED } from '../../src/codec/coder.js';
 import { PAYLOAD_AT, last, space } from '../../src/codec/words/deflate-reader.js';
-import { BETWEEN, OPEN, UNKNOWN, VALUE, WORD } from '../../src/codec/words/edges.js';
-import { WORD_CODECS, chosen } from '../../src/codec/words/index.js';
+import { BETWEEN, MAY_CONTINUE, UNKNOWN, VALUE, WORD } from '../../src/codec/words/edges.js';
+import { WORD_CODECS, lastTable } from '../../src/codec/words/index.js';
 import { MAX_PAYLOAD_BYTES, Window, windowOf } from '../../src/codec/words/window.js';
 import { crc32 } from '../../src/wire/crc32.js';
 import { allocate } from '../../src/bytes.js';
@@ -32,7 +32,14 @@ const payloads = fc
   )
   .filter(({ length }) => length > 0)
   .map((bytes) => bytes.subarray(0, MAX_PAYLOAD_BYTES));
-const settings = fc.constantFrom(BETWEEN, BETWEEN, OPEN, OPEN | WORD, OPEN | VALUE, OPEN | UNKNOWN);
+const contexts = fc.constantFrom(
+  BETWEEN,
+  BETWEEN,
+  MAY_CONTINUE,
+  MAY_CONTINUE | WORD,
+  MAY_CONTINUE | VALUE,
+  MAY_CONTINUE | UNKNOWN,
+);
 const DICTIONARIES = [NOTHING, prose(3000, 1), Buffer.concat([noise(38_000), prose(2000, 2)])].map(
   (content) => ({
     content,
@@ -60,9 +67,9 @@ describe.each(['deflate', 'lzs'])('%s', (codec) => {
   const { compress, compressBare, tables } = WORD_CODECS[codec];
   const alone = new Window();
 
-  function roundTrip(payload, setting, level, { content, dictionary }) {
+  function roundTrip(payload, context, level, { content, dictionary }) {
     alone.revert();
-    alone.append(payload, 0, payload.length, setting);
+    alone.append(payload, 0, payload.length, context);
     const sources = { window: alone, dictionary, gapBytes: 0 };
     const stream = written(compress(sources, level, target, 0, target.length));
     expect(expand(codec, stream, content).equals(payload)).toBe(true);
@@ -72,8 +79,8 @@ describe.each(['deflate', 'lzs'])('%s', (codec) => {
 
   test.each(LEVELS)('a packet at level %s is an ordinary stream, with any dictionary', (level) => {
     fc.assert(
-      fc.property(payloads, settings, fc.nat(2), (payload, setting, i) => {
-        roundTrip(payload, setting, level, DICTIONARIES[i]);
+      fc.property(payloads, contexts, fc.nat(2), (payload, context, i) => {
+        roundTrip(payload, context, level, DICTIONARIES[i]);
       }),
       { numRuns: 60 },
     );
@@ -88,13 +95,13 @@ describe.each(['deflate', 'lzs'])('%s', (codec) => {
     const { content, dictionary } = DICTIONARIES[1];
     let [past, gapBytes] = [content, 0];
     fc.assert(
-      fc.property(payloads, settings, fc.constantFrom(...LEVELS), fc.nat(), (fresh, setting, level, from) => {
+      fc.property(payloads, contexts, fc.constantFrom(...LEVELS), fc.nat(), (fresh, context, level, from) => {
         const old = past.subarray(from % past.length).subarray(0, 300);
         const payload = Buffer.concat([old, fresh]).subarray(0, MAX_PAYLOAD_BYTES);
-        window.append(payload, 0, payload.length, setting);
+        window.append(payload, 0, payload.length, context);
         const sources = { window, dictionary, gapBytes };
         const stream = written(compressBare(sources, level, target, 0, target.length, from % tables, 4));
-        const { table } = chosen;
+        const table = lastTable.index;
         expect(expand(codec, stream, past, table).equals(payload)).toBe(true);
         expect(restore(codec, stream, table, -1, past).equals(payload)).toBe(true);
         const followed = Buffer.concat([stream, noise(9, from)]);
@@ -142,9 +149,9 @@ test.skipIf(!DATA)('Calgary, 100 kB behind, comes within 10% of the 2.44 that zl
   let total = 0;
   blocks.forEach((block, i) => {
     window.revert();
-    if (i >= 72) window.append(blocks[i - 72], 0, 1400, OPEN);
+    if (i >= 72) window.append(blocks[i - 72], 0, 1400, MAY_CONTINUE);
     window.keep();
-    window.append(block, 0, block.length, OPEN);
+    window.append(block, 0, block.length, MAY_CONTINUE);
     const sources = { window, dictionary: undefined, gapBytes: 0 };
     total += WORD_CODECS.deflate.compressBare(sources, 'default', target, 0, target.length, 0, 0);
   });

@@ -2,7 +2,11 @@
 import { noise, prose, reading } from './data.js';
 import { be16, be32, checksum, ip, join, tcp, udp } from './packets.js';
 
-const TEXT = Buffer.from(prose(1 << 16).toString().replaceAll('satellite ', 'satellite\n'));
+const TEXT = Buffer.from(
+  prose(1 << 16)
+    .toString()
+    .replaceAll('satellite ', 'satellite\n'),
+);
 const NOISE = noise(1 << 16);
 const SYN_OPTIONS = [
   '020405b4 0402080a 00000001 00000000 01030307',
