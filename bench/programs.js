@@ -21,10 +21,10 @@ const programs = {
         socket.write(join(request.subarray(0, 4), ...head, ...registers));
       });
     });
-    const text = prose(1 << 17);
+    const text = prose(1 << 19);
     const http = createHttpServer(({ url }, response) => {
       const page = Number(url.split('/').at(-1));
-      response.end(text.subarray(1000 * page, 1000 * page + 200 + ((page * 977) % 2500)));
+      response.end(text.subarray(3000 * page, 3000 * page + 200 + ((page * 977) % 2500)));
     });
     await Promise.all([once(modbus.listen(MODBUS_PORT), 'listening'), once(http.listen(80), 'listening')]);
     console.log('listening');

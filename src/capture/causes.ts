@@ -14,6 +14,7 @@ import { ICMP, ICMPV6, UDP } from '../wire/protocol.js';
 import * as rtp from '../wire/rtp.js';
 import * as tcp from '../wire/tcp.js';
 import * as udp from '../wire/udp.js';
+import { type Pace, Rhythm } from './rhythm.js';
 
 /** A table remembers at least this many of the latest flows, and at most twice as many. */
 const MIN_FLOWS = 2048;
@@ -25,6 +26,9 @@ const ECHO_REPLIES: Record<number, number | undefined> = { [ICMP]: 0, [ICMPV6]: 
 export interface Causes<T> {
   readonly answered: T | undefined;
   readonly previous: T | undefined;
+  readonly pace: Pace;
+  /** Shared by the flow's packets that go this way, for the caller to keep. */
+  readonly answers: { quickestMs: number };
 }
 
 /** One direction of a flow, or of all that passes between two hosts. */
@@ -32,6 +36,10 @@ class Direction<T> {
   last: T | undefined = undefined;
   /** Oldest first. `end` is the TCP acknowledgement number that covers the packet. */
   readonly unanswered: { item: T; end: number }[] = [];
+  readonly answers = { quickestMs: Infinity };
+  readonly rhythm = new Rhythm();
+  /** When it last sent a packet that draws an answer. */
+  spokeAt = -Infinity;
   rtpSource = -1;
   rtpSequence = 0;
 
@@ -100,7 +108,7 @@ export class CauseFinder<T> {
   private readonly hosts = new Table<T>();
 
   /** Takes the capture's packets in order. */
-  add(packet: Packet, item: T): Causes<T> {
+  add(packet: Packet, now: number, item: T): Causes<T> {
     const { bytes, protocol, transportStart, sourcePort, destinationPort } = packet;
     // On a loopback device both ends have one address.
     const direction = (compareAddresses(packet) || sourcePort - destinationPort) > 0 ? 1 : 0;
@@ -135,7 +143,12 @@ export class CauseFinder<T> {
       hosts[direction].last = item;
     }
     own.last = item;
-    if (draws) hosts[direction].expectAnswer(item, 0, 1);
-    return { answered, previous };
+    let pace: Pace;
+    if (draws) {
+      hosts[direction].expectAnswer(item, 0, 1);
+      if (other.spokeAt > own.spokeAt) pace = own.rhythm.add(now, other.spokeAt);
+      own.spokeAt = now;
+    }
+    return { answered, previous, pace, answers: own.answers };
   }
 }

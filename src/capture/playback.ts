@@ -4,19 +4,21 @@
  *
  * A packet's *lag* is how much later it goes than the capture has it. It takes on the lag with which the packet
  * that it answers left the hold, or else that of its sender's previous packet. A pause of more than about a round
- * trip is a timer's, and the excess comes off the lag.
+ * trip is a timer's, and the excess comes off the lag, unless the flow's rhythm shows otherwise.
  */
 import type { SimulatedPair } from '../datapath/simulated-pair.js';
 import { Packet } from '../wire/packet.js';
-import { CauseFinder, senderOf } from './causes.js';
+import { CauseFinder, type Causes, senderOf } from './causes.js';
 
 /** The longest that an answer takes: a round trip that varies, and a program's own work. */
 const ANSWER = { roundTrips: 1.25, ms: 20 };
 /** When this much is waiting its turn, the rest of the capture is put back, a step at a time. */
 const MAX_WAITING = { packets: 8192, bytes: 4 << 20 };
 const STEP_MS = 10;
+/** An answer that took this share of a round trip has crossed the link. */
+const CROSSING_ROUND_TRIPS = 0.75;
 
-interface Turn {
+interface Turn extends Partial<Pick<Causes<Turn>, 'pace' | 'answers'>> {
   readonly capturedAt: number;
   readonly side: number;
   /** The least lag that is known so far, and the true one once the packet is sent. */
@@ -24,6 +26,8 @@ interface Turn {
   /** Its lag on leaving the hold. */
   leftLagMs: number;
   state: 'waiting' | 'held' | 'left';
+  /** Shared by the packets that left together: how much longer than usual the link took to bring their answers. */
+  crossing?: { jitterMs?: number };
   /** A copy of the packet, while it waits. */
   bytes?: Uint8Array;
   answered?: Turn;
@@ -45,7 +49,7 @@ export class Playback {
   /** `send` hands a packet to its gateway. */
   constructor(
     private readonly pair: SimulatedPair,
-    roundTripMs: number,
+    private readonly roundTripMs: number,
     private readonly send: (packet: Packet) => void,
   ) {
     this.answerMs = ANSWER.roundTrips * roundTripMs + ANSWER.ms;
@@ -67,7 +71,7 @@ export class Playback {
       state: 'waiting',
       bytes: new Uint8Array(packet.bytes.subarray(packet.start, packet.end)),
     };
-    Object.assign(turn, this.causes.add(packet, turn));
+    Object.assign(turn, this.causes.add(packet, capturedAt, turn));
     waiting.packets++;
     waiting.bytes += packet.length;
     this.schedule(turn);
@@ -92,16 +96,32 @@ export class Playback {
     const { answered, previous, capturedAt } = turn;
     if (previous?.state === 'waiting') return void (previous.blocked ??= []).push(turn);
     if (answered && answered.state !== 'left') return void (answered.blocked ??= []).push(turn);
-    const inherit = (from: Turn, lagMs: number): number =>
-      lagMs - Math.max(capturedAt - from.capturedAt - this.answerMs, 0);
     const lagMs = answered
-      ? inherit(answered, answered.leftLagMs)
+      ? answered.leftLagMs - this.slackMs(turn, answered) + this.jitterChangeMs(turn, answered)
       : previous
-        ? inherit(previous, previous.lagMs)
+        ? previous.lagMs - this.slackMs(turn, previous)
         : 0;
     turn.answered = turn.previous = undefined; // or each turn would keep all the earlier ones in memory
     const at = capturedAt + Math.max(turn.lagMs, lagMs);
     this.pair.after(Math.max(at - this.pair.now, 0), () => this.play(turn));
+  }
+
+  /** How much of the time since an earlier packet was spent waiting for a timer. */
+  private slackMs({ capturedAt, pace }: Turn, earlier: Turn): number {
+    const gapMs = capturedAt - earlier.capturedAt;
+    if (pace === 'pause') return 0;
+    return pace === 'timer' ? gapMs : Math.max(gapMs - this.answerMs, 0);
+  }
+
+  /** Packets that were captured apart each met their own jitter. In one outer packet, all meet the first one's. */
+  private jitterChangeMs({ capturedAt, pace, answers }: Turn, answered: Turn): number {
+    const { crossing } = answered;
+    const gapMs = capturedAt - answered.capturedAt;
+    const crossed = gapMs >= CROSSING_ROUND_TRIPS * this.roundTripMs && gapMs <= this.answerMs;
+    if (!crossed || pace || !answers || !crossing) return 0;
+    answers.quickestMs = Math.min(answers.quickestMs, gapMs);
+    const jitterMs = gapMs - answers.quickestMs;
+    return (crossing.jitterMs ??= jitterMs) - jitterMs;
   }
 
   private play(turn: Turn): void {
@@ -122,7 +142,9 @@ export class Playback {
   private noteDepartures(side: number): void {
     const { heldPackets = 0 } = this.pair.workers[side].peers.all[0].channel;
     const held = this.held[side];
+    const crossing = {};
     for (const turn of held.splice(0, held.length - heldPackets)) {
+      turn.crossing = crossing;
       turn.leftLagMs = this.pair.now - turn.capturedAt;
       this.enter(turn, 'left');
     }

@@ -76,6 +76,24 @@ describe('a held packet', () => {
     expect(timesOf(packets, [0, 100, 101, 201])).toEqual([0, 101, 120, 221]);
   });
 
+  const jitterMs = (i) => (i * 7) % 11;
+
+  test('does not slow a poll that keeps a short period, but slows one that pauses after each answer', () => {
+    const lastLagMs = (askedAt) => {
+      const capturedAt = many(30, (i) => [askedAt(i), askedAt(i) + 100 + jitterMs(i)]);
+      return timesOf(polls(30), capturedAt).at(-2) - capturedAt.at(-2);
+    };
+    const afterPause = (i) => (i === 0 ? 0 : afterPause(i - 1) + 100 + jitterMs(i - 1) + 500);
+    expect(lastLagMs((i) => 200 * i)).toBe(0);
+    expect(lastLagMs(afterPause)).toBeGreaterThan(25 * 40);
+  });
+
+  test('shares the jitter of its outer packet with the others in it', () => {
+    const round = (i) => [request(i, 1), request(i, 2), reply(i, 1), reply(i, 2)];
+    const times = timesOf(many(2, round), [0, 5, 100, 105, 1000, 1005, 1102, 1120]);
+    expect(times.slice(-2)).toEqual([1122, 1122]);
+  });
+
   test('does not slow a call down', () => {
     const voice = (i) => join('8000', be16(i), '00000000 01020304', noise(20, i));
     const packets = many(50, (i) => [udp(voice(i), { dport: 80 }), udp(voice(i), back())]);
