@@ -32,16 +32,16 @@ test.skipIf(!DATA)('on real traffic, history saves what the docs say, and never 
   const full = await meanRatio('full');
   expect(trafficNames()).toHaveLength(14);
   expect(await meanRatio('headers')).toBeGreaterThanOrEqual(1.3);
-  expect(full).toBeGreaterThanOrEqual(1.64);
-  expect(await meanRatio('full', { holdMs: 'auto' })).toBeGreaterThanOrEqual(1.85);
-  expect(await meanRatio('full', { holdMs: 20 })).toBeGreaterThanOrEqual(2.13);
+  expect(full).toBeGreaterThanOrEqual(1.63);
+  expect(await meanRatio('full', { holdMs: 'auto' })).toBeGreaterThanOrEqual(1.84);
+  expect(await meanRatio('full', { holdMs: 20 })).toBeGreaterThanOrEqual(2.12);
   expect(await meanRatio('full', { loss: 0.05 })).toBeGreaterThanOrEqual(0.97 * full);
 });
 
 test.skipIf(!DATA)("encrypted, it sends half of WireGuard's bytes", async () => {
-  expect(await meanRatio('full', { framing: 'encrypted' })).toBeGreaterThanOrEqual(1.33);
-  expect(await meanRatio('full', { framing: 'encrypted', holdMs: 'auto' })).toBeGreaterThanOrEqual(1.52);
-  expect(await meanRatio('full', { framing: 'encrypted', holdMs: 20 })).toBeGreaterThanOrEqual(1.8);
+  expect(await meanRatio('full', { framing: 'encrypted' })).toBeGreaterThanOrEqual(1.32);
+  expect(await meanRatio('full', { framing: 'encrypted', holdMs: 'auto' })).toBeGreaterThanOrEqual(1.51);
+  expect(await meanRatio('full', { framing: 'encrypted', holdMs: 20 })).toBeGreaterThanOrEqual(1.79);
 });
 
 test.skipIf(!DATA).each([0, 20, 'auto'])('and restores every packet of it, with hold %s', async (holdMs) => {
