@@ -17,7 +17,7 @@ type Window = windows.Window;
 const [BARRIERS, ALL_ENDS] = [BARRIER * 0x01010101, ENDS * 0x01010101];
 
 /** How many candidates with the right key are looked at. Others in a chain are passed over, and do not count. */
-const DEPTHS = { fast: 2, default: 16, best: 256 };
+const DEPTHS = { fast: 2, default: 48, best: 256 };
 /** A match this long is taken without looking for better ones within it. */
 const AMPLE_BYTES = { default: 64, best: MAX_MATCH_BYTES };
 
