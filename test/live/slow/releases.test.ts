@@ -4,16 +4,7 @@ import { noise, prose } from '../../support/data.js';
 import { encrypted, kindOf } from '../../support/encryption.js';
 import { testWith } from '../../support/interop.js';
 import { CLI, Lab, until } from '../../support/lab.js';
-import {
-  cable,
-  historyActive,
-  isFromA,
-  isHistoryFrame,
-  pppUp,
-  test,
-  transfer,
-  wire,
-} from '../../support/live.js';
+import { cable, historyActive, isFromA, pppUp, test, transfer, wire } from '../../support/live.js';
 import { HUB, behindNat, renumber } from '../../support/nat.js';
 import { payloadOf, protocolOf } from '../../support/packets.js';
 import { RELEASES, cliOf, hasReleases } from '../../support/releases.js';
