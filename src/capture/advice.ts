@@ -11,6 +11,8 @@ const WORTHWHILE_RATIO = 1.1;
 const MUCH_BETTER = 1.3;
 /** Below this size the outer header is a tenth of a packet, so bundling packets pays. */
 const SHORT_PACKET_BYTES = 200;
+/** A hold that bundles a smaller share of the packets saves next to nothing. */
+const MIN_BUNDLED = 0.03;
 
 /**
  * The share of the wire bytes that a setting must save to be recommended: history needs a gateway at both
@@ -39,6 +41,9 @@ const formatRatio = (ratio: number | null): string => (ratio ?? 0).toFixed(2);
 /** The ratio rounded as in the table, so that the advice and the table never disagree. */
 const ratioOf = ({ ratio }: Result): number => Number(formatRatio(ratio));
 const isWorthwhile = (result: Result): boolean => ratioOf(result) >= WORTHWHILE_RATIO;
+
+/** Such a row can still come out best, as its hold slows a LAN's capture to a pace at which history works. */
+const holdsInVain = ({ bundled = 1 }: Result): boolean => bundled < MIN_BUNDLED;
 
 function costOf({ wire_bytes: wire, history, hold_ms: holdMs, dictionary, level, codec }: Result): number {
   const penalties = [
@@ -71,7 +76,7 @@ function settingsOf(result: Result, dictionaryFile?: string): string[] {
   return [
     mode === 'transport' && 'mode: transport',
     history && `history: ${history}`,
-    hold && `hold: ${formatDuration(hold)}`,
+    hold && !holdsInVain(result) && `hold: ${formatDuration(hold)}`,
     (!history || dictionary || codec !== 'deflate') &&
       `send: ${stringify(send, { collectionStyle: 'flow', lineWidth: 0 }).trim()}`,
   ].filter((line) => typeof line === 'string');
@@ -100,6 +105,7 @@ function holdSentences(results: readonly Result[], choice: Result | undefined, c
   if (mayHold(results, context))
     return ['The packets are short, so try "--hold auto", which lets them share an outer header.'];
   if (!choice?.hold_ms) return [];
+  if (holdsInVain(choice)) return ["A hold gains nothing, since the packets wait for each other's answers."];
   const unheld = results.filter((result) => !holdOf(result));
   return [`Without the hold the ratio is ${formatRatio(bestOf(unheld, 'tunnel', 'history').ratio)}.`];
 }

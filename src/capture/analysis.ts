@@ -36,6 +36,8 @@ export interface Result extends Bytes {
   /** The longest wait, which under `auto` follows from the round trip. */
   hold_ms?: number;
   hold_auto?: boolean;
+  /** The share of the packets that joined another in the hold. */
+  bundled?: number;
   dictionary: boolean;
   /** Whether part of the result is extrapolated from a sample. */
   estimated: boolean;
@@ -178,7 +180,8 @@ export class Analysis {
     }));
     const withHistory = this.histories.map(({ what, trial }) => {
       trial.finish();
-      return { ...what, ...bytesOf(this.innerBytes, this.packets && trial.wireBytes), estimated: false };
+      const bytes = bytesOf(this.innerBytes, this.packets && trial.wireBytes);
+      return { ...what, bundled: trial.bundled, ...bytes, estimated: false };
     });
     return {
       wireguard_wire_bytes: this.wireGuardBytes,

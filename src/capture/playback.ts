@@ -37,6 +37,8 @@ interface Turn extends Partial<Pick<Causes<Turn>, 'pace' | 'answers'>> {
 }
 
 export class Playback {
+  /** How many packets have left, and how many outer packets they saved by leaving together. */
+  readonly departures = { packets: 0, saved: 0 };
   private readonly causes = new CauseFinder<Turn>();
   /** By side, oldest first. */
   private readonly held: Turn[][] = [[], []];
@@ -143,7 +145,10 @@ export class Playback {
     const { heldPackets = 0 } = this.pair.workers[side].peers.all[0].channel;
     const held = this.held[side];
     const crossing = {};
-    for (const turn of held.splice(0, held.length - heldPackets)) {
+    const left = held.splice(0, held.length - heldPackets);
+    this.departures.packets += left.length;
+    this.departures.saved += Math.max(left.length - 1, 0);
+    for (const turn of left) {
       turn.crossing = crossing;
       turn.leftLagMs = this.pair.now - turn.capturedAt;
       this.enter(turn, 'left');

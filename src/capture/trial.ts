@@ -141,6 +141,12 @@ export class HistoryTrial {
     return this.pair.wireBytes + this.correction;
   }
 
+  /** The share of the packets that joined another in the hold. */
+  get bundled(): number {
+    const { packets = 0, saved = 0 } = this.playback?.departures ?? {};
+    return packets && saved / packets;
+  }
+
   /** What one end sent and received, which is all the traffic but for what was lost on the way to it. */
   services(): readonly ServiceRow[] {
     return this.pair.workers[0].counters.report().services;

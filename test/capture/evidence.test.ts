@@ -146,6 +146,14 @@ describe('the advice', () => {
     ]);
   });
 
+  test('leaves out a hold that bundles nothing, though its row is the best', () => {
+    const rows = [...POOR, history('full', 1.2), { ...history('full', 1.7, 20), bundled: 0.01 }];
+    expect(advise(rows, [])).toMatchObject({
+      settings: ['history: full'],
+      advice: expect.stringContaining('A hold gains nothing'),
+    });
+  });
+
   test('does not rest on a dictionary that has seen the capture', () => {
     const rows = [...POOR, row('tunnel', 1.58, { dictionary: true })];
     expect(advise(rows, [], { dictionaryFile: 'a, b.dict' }).advice).toContain('dictionary: "a, b.dict" }');

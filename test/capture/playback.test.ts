@@ -118,6 +118,7 @@ test('a poll captured on a LAN costs under a hold what it does at the round trip
     const trial = new HistoryTrial(coders, 'full', defaultAssociation('deflate'), link, 1500);
     for (const [i, bytes] of polls(300).entries()) trial.add(parsed(bytes), i * gapMs);
     trial.finish();
+    expect(trial.bundled).toBe(0);
     return trial.wireBytes;
   };
   expect(wireBytes(20, 0.1) / wireBytes(0, 50)).toBeCloseTo(1, 1);
