@@ -139,7 +139,9 @@ withReleases.each(RELEASES)('the $name release', (release) => {
     async function expectAdvice() {
       await transfer(net, TEXT);
       await crossesFreely();
-      expect((await net.ga.peer()).history).toMatchObject({
+      // The peer's version shows in its next offer, which may be sent only beside traffic.
+      const history = async () => (await transfer(net, TEXT), (await net.ga.peer()).history);
+      await expect.poll(history, { timeout: 70_000, interval: 500 }).toMatchObject({
         active: false,
         reason: expect.stringContaining("older than this end's; upgrade the peer"),
       });
