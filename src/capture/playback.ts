@@ -120,7 +120,7 @@ export class Playback {
     const { crossing } = answered;
     const gapMs = capturedAt - answered.capturedAt;
     const crossed = gapMs >= CROSSING_ROUND_TRIPS * this.roundTripMs && gapMs <= this.answerMs;
-    if (!crossed || pace || !answers || !crossing) return 0;
+    if (!crossed || pace === 'timer' || !answers || !crossing) return 0;
     answers.quickestMs = Math.min(answers.quickestMs, gapMs);
     const jitterMs = gapMs - answers.quickestMs;
     return (crossing.jitterMs ??= jitterMs) - jitterMs;
