@@ -47,6 +47,8 @@ export class Compressor {
   /** Writes an IPComp header and the whole packet compressed, or else the packet as it is. */
   tunnelMode(codecs: PeerCodecs, inner: Packet, target: Uint8Array, at: number): Verdict {
     const verdict = this.compress(codecs, inner, inner.start, inner.version === 4 ? IPV4 : IPV6, target, at);
+    const isUntried = verdict === Verdict.below_threshold || verdict === Verdict.skipped;
+    if (isUntried && codecs.policy.encrypt) this.words.streams.pass(inner);
     return verdict === Verdict.compressed ? verdict : this.plain(inner, target, at, verdict);
   }
 
@@ -90,10 +92,7 @@ export class Compressor {
     const { send, threshold, exclude, adaptive, encrypt } = policy;
     const original = packet.end - from;
     if (send === undefined || packet.protocol === IPCOMP) return Verdict.plain;
-    if (original < threshold) {
-      if (encrypt) this.words.streams.follow(packet);
-      return Verdict.below_threshold;
-    }
+    if (original < threshold) return Verdict.below_threshold;
     if (isExcluded(exclude, packet)) return Verdict.excluded;
     // An ICMP error quotes a segment that may start within a credential.
     if (encrypt && isError(packet)) return Verdict.plain;

@@ -18,12 +18,15 @@ import type { Packet } from '../wire/packet.js';
 import { TCP, UDP } from '../wire/protocol.js';
 import * as tcp from '../wire/tcp.js';
 import * as udp from '../wire/udp.js';
+import { LONG_BYTES, looksLikeText } from './skip.js';
 
 const SLOT_BITS = 14;
 /** A slot: the flow's hash; its last segment's first sequence number and the next; the states at those; a count. */
 const [TAG, FIRST, NEXT, STATE_BEFORE, STATE_AFTER, UNKNOWN_BYTES, SLOT_WORDS] = [0, 1, 2, 3, 4, 5, 6];
 /** Servers refuse a longer header. So after this much text with no end of a line, the stream is not within one. */
 const MAX_VALUE_BYTES = 16 << 10;
+/** A segment from further back than this is a new connection's. */
+const MAX_IN_FLIGHT_BYTES = 1 << 26;
 
 /** Where the packet's data starts, after any TCP or UDP header. */
 export function applicationStart(packet: Packet): number {
@@ -36,7 +39,7 @@ export function applicationStart(packet: Packet): number {
 
 const FIRST_WORDS = ['GET /', 'POST /', 'PUT /', 'HEAD /', 'HTTP/1.'].map((text) => Buffer.from(text));
 
-const [QUOTE, SEMICOLON] = [0x22, 0x3b];
+const [QUOTE, SEMICOLON, BRACE] = [0x22, 0x3b, 0x7b];
 
 /** A chosen part of a credential can start like a message too, but a semicolon or a quote then parts it from the rest. */
 function startsMessage(bytes: Uint8Array, start: number, end: number): boolean {
@@ -50,6 +53,11 @@ function startsMessage(bytes: Uint8Array, start: number, end: number): boolean {
 
 export class StreamStates {
   private readonly slots = new Int32Array(SLOT_WORDS << SLOT_BITS);
+
+  /** For a packet that is not compressed. Following a long one costs more than the next would lose, unless it is text. */
+  pass(packet: Packet): void {
+    if (packet.length < LONG_BYTES || looksLikeText(packet)) this.follow(packet);
+  }
 
   /** Returns the context of the packet's data, and notes what follows it. To be called in the order of sending. */
   follow(packet: Packet): Context {
@@ -66,31 +74,40 @@ export class StreamStates {
     const hash = packet.flowHash();
     const at = (hash >>> (32 - SLOT_BITS)) * SLOT_WORDS;
     const first = (read32(bytes, packet.transportStart + tcp.SEQUENCE) + Number(opens)) | 0;
-    const isNext = slots[at + TAG] === hash && slots[at + NEXT] === first;
-    const isRepeat = slots[at + TAG] === hash && slots[at + FIRST] === first;
+    const isKnown = slots[at + TAG] === hash && !opens;
+    if (isKnown && slots[at + FIRST] === first && slots[at + NEXT] !== first)
+      return MAY_CONTINUE | this.scan(at, packet, start);
+    const ahead = isKnown ? (first - slots[at + NEXT]) | 0 : 1;
+    // An earlier segment that is sent again may start anywhere, and the stream goes on from where it was.
+    if (ahead < 0 && ahead > -MAX_IN_FLIGHT_BYTES) return MAY_CONTINUE | UNKNOWN;
 
-    let before = opens
-      ? BETWEEN
-      : isNext
-        ? slots[at + STATE_AFTER]
-        : isRepeat
-          ? slots[at + STATE_BEFORE]
-          : UNKNOWN;
-    // A segment that is sent again may start anywhere, but new data that starts like a request does start a line.
-    const isOld = slots[at + TAG] === hash && ((first - slots[at + NEXT]) | 0) < 0;
-    if (before === UNKNOWN && !isNext && !isOld && startsMessage(bytes, start, end)) before = BETWEEN;
+    const isNext = ahead === 0;
+    // A stream of JSON has no line's end to show where it is, so one that we join is taken at its word.
+    const isJson = !isKnown && bytes[start] === BRACE && bytes[start + 1] === QUOTE;
+    let before = isNext
+      ? slots[at + STATE_AFTER]
+      : opens || isJson || startsMessage(bytes, start, end)
+        ? BETWEEN
+        : UNKNOWN;
     const unknownBytes = before === UNKNOWN && isNext ? slots[at + UNKNOWN_BYTES] : 0;
     if (unknownBytes > MAX_VALUE_BYTES) before = WORD;
 
+    slots[at + TAG] = hash;
+    slots[at + FIRST] = first;
+    slots[at + STATE_BEFORE] = before;
+    slots[at + UNKNOWN_BYTES] = unknownBytes + end - start;
+    return MAY_CONTINUE | this.scan(at, packet, start);
+  }
+
+  /** Notes where the stream is after a segment that starts at the slot's FIRST. Returns the state before it. */
+  private scan(at: number, { bytes, end }: Packet, start: number): number {
+    const { slots } = this;
+    const before = slots[at + STATE_BEFORE];
     // What comes before the last line has no bearing on the state.
     let line = end;
     while (line > start && bytes[line - 1] !== LINE_FEED) line--;
-    slots[at + TAG] = hash;
-    slots[at + FIRST] = first;
-    slots[at + NEXT] = first + end - start;
-    slots[at + STATE_BEFORE] = before;
+    slots[at + NEXT] = slots[at + FIRST] + end - start;
     slots[at + STATE_AFTER] = stateAfter(line > start ? BETWEEN : before, bytes, line, end);
-    slots[at + UNKNOWN_BYTES] = unknownBytes + end - start;
-    return MAY_CONTINUE | before;
+    return before;
   }
 }

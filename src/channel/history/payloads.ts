@@ -1,7 +1,7 @@
 /** The sender's choice for each payload of a frame: as it is, or coded against its conversation. */
 import { allocate, copy } from '../../bytes.js';
 import type { Level } from '../../codec/coder.js';
-import { BETWEEN, MAY_CONTINUE, stateAfter } from '../../codec/words/edges.js';
+import { MAY_CONTINUE, stateAfter } from '../../codec/words/edges.js';
 import { WORD_CODECS, lastTable } from '../../codec/words/index.js';
 import type { Sources } from '../../codec/words/parser.js';
 import { MAX_PAYLOAD_BYTES, Window } from '../../codec/words/window.js';
@@ -81,10 +81,11 @@ export class Payloads {
     const { bytes, end } = packet;
     const length = end - start;
     const level = this.levelFor(packet, length, now);
-    // Following a long payload that is not tried would cost more than the next one loses by it, unless it is text.
-    const isFollowed = level || length < LONG_BYTES || looksLikeText(packet);
-    const followed = isFollowed ? compressor.words.streams.follow(packet) : BETWEEN;
-    if (level === undefined) return PLAIN;
+    if (level === undefined) {
+      compressor.words.streams.pass(packet);
+      return PLAIN;
+    }
+    const followed = compressor.words.streams.follow(packet);
 
     // A payload starts before the data if the row could not hold all the headers, and after it with TLS and RTP.
     const headerBytes = applicationStart(packet) - start;
