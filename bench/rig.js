@@ -92,6 +92,8 @@ export const through = (rig, tunnel, load) => async () => {
   } finally {
     await sleep(200); // iperf3's server stays busy if the tunnel goes before the client's closing packets
     await Promise.all(running.processes.map((each) => each.stop()));
+    // An encrypted tunnel's kill switch would block the next tunnel.
+    if (running.gateways) await Promise.all([rig.a, rig.b].map((host) => host.ipcomp('down', '--all')));
   }
 };
 

@@ -65,5 +65,4 @@ function appendPacket(window: Window, packet: Packet, context: Context): void {
   // A checksum is a digest of the data, and must not be guessed at.
   const checksumAt = transportStart + (protocol === TCP ? tcp.CHECKSUM : udp.CHECKSUM);
   if (checksumAt + 2 <= start) window.isolate(checksumAt - from, 2);
-  window.index();
 }

@@ -69,7 +69,7 @@ describe.each(['deflate', 'lzs'])('%s', (codec) => {
 
   function roundTrip(payload, context, level, { content, dictionary }) {
     alone.revert();
-    alone.append(payload, 0, payload.length, context);
+    alone.lay(payload, 0, payload.length, context);
     const sources = { window: alone, dictionary, gapBytes: 0 };
     const stream = written(compress(sources, level, target, 0, target.length));
     expect(expand(codec, stream, content).equals(payload)).toBe(true);
@@ -98,7 +98,7 @@ describe.each(['deflate', 'lzs'])('%s', (codec) => {
       fc.property(payloads, contexts, fc.constantFrom(...LEVELS), fc.nat(), (fresh, context, level, from) => {
         const old = past.subarray(from % past.length).subarray(0, 300);
         const payload = Buffer.concat([old, fresh]).subarray(0, MAX_PAYLOAD_BYTES);
-        window.append(payload, 0, payload.length, context);
+        window.lay(payload, 0, payload.length, context);
         const sources = { window, dictionary, gapBytes };
         const stream = written(compressBare(sources, level, target, 0, target.length, from % tables, 4));
         const table = lastTable.index;
@@ -151,7 +151,7 @@ test.skipIf(!DATA)('Calgary, 100 kB behind, comes within 10% of the 2.44 that zl
     window.revert();
     if (i >= 72) window.append(blocks[i - 72], 0, 1400, MAY_CONTINUE);
     window.keep();
-    window.append(block, 0, block.length, MAY_CONTINUE);
+    window.lay(block, 0, block.length, MAY_CONTINUE);
     const sources = { window, dictionary: undefined, gapBytes: 0 };
     total += WORD_CODECS.deflate.compressBare(sources, 'default', target, 0, target.length, 0, 0);
   });

@@ -1,5 +1,6 @@
 /** One direction's sender: it makes frames, and keeps the history that the receiver has acknowledged. */
 import { copy, write16, write32 } from '../../bytes.js';
+import { TokenBucket } from '../../token-bucket.js';
 import { crc32 } from '../../wire/crc32.js';
 import * as ipcomp from '../../wire/ipcomp.js';
 import type { Packet } from '../../wire/packet.js';
@@ -15,6 +16,9 @@ import { Payloads, section } from './payloads.js';
 import { writeRecord } from './record.js';
 import { takeRtp } from './rtp-record.js';
 import { type Contents, type HistorySink, UnackedFrames, newContents } from './unacked.js';
+
+/** Indexing what joins the history costs as much as coding it. So past this pace, only some long payloads join. */
+const INTAKE = { longBytes: 1024, bytesPerSecond: 3e6, burstBytes: 256 << 10 };
 
 // Scratch space for the frame that is being written. The thread's encoders share it.
 const contents = newContents();
@@ -41,6 +45,7 @@ export class Encoder implements HistorySink {
   private readonly unacked = new UnackedFrames();
   private readonly headers = new HeaderLog(format.NAMED_HEADERS);
   private readonly payloads: Payloads;
+  private readonly intake = new TokenBucket(INTAKE.bytesPerSecond, INTAKE.burstBytes);
 
   constructor(
     private readonly terms: Terms,
@@ -83,7 +88,9 @@ export class Encoder implements HistorySink {
     const payloadsAt = at + format.BITS_AT + writer.length;
     if (payloadsAt + section.length > limit) return -1;
 
-    const keep = count > 0 && this.unacked.hasRoom(contents);
+    const isBulk = contents.entryBytes >= INTAKE.longBytes;
+    const keep = count > 0 && this.unacked.hasRoom(contents) && (!isBulk || this.intake.has(now));
+    if (keep && isBulk) this.intake.spend(now, contents.entryBytes);
     const flags = format.FRAME | (signals.acknowledges ? format.HAS_ACK : 0) | (keep ? format.KEEP : 0);
     target[at] = flags | (distance < format.DISTANCE ? distance : 0);
     target[at + format.BASE_AT] = this.base;

@@ -100,7 +100,6 @@ export class Payloads {
     sources.window = open?.window ?? alone;
     sources.gapBytes = open?.totalBytes ?? 0;
     sources.window.lay(bytes, start, end, around, Math.max(headerBytes, 0));
-    sources.window.index();
     const written = this.compress(association, level, length, usual);
     if (codecs.policy.adaptive) compressor.skips.report(packet, written < 0 ? 0 : length - written);
 

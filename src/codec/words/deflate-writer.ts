@@ -5,15 +5,22 @@ import * as format from '../deflate-codes.js';
 import { MAX_PAYLOAD_BYTES } from './window.js';
 import { canonicalCodes } from './huffman.js';
 import * as parser from './parser.js';
-import { FIXED_TABLE, TABLES, type Table, extraBitsOfDistance } from './tables.js';
+import { FIXED_TABLE, TABLES, type Table } from './tables.js';
 
 // Local constants, which the compiler folds; it reloads an import at every use.
-const { END_OF_BLOCK, MAX_MATCH_BYTES, MIN_MATCH_BYTES, distanceSymbol, lengthExtraBits, lengthSymbol } =
-  format;
+const { END_OF_BLOCK, MAX_MATCH_BYTES, MIN_MATCH_BYTES, lengthExtraBits, lengthSymbol } = format;
 const { tokens } = parser;
 
 const FINAL_FIXED = 0b011;
 const FINAL_DYNAMIC = 0b101;
+
+/** For each length, from the low end: its symbol (9), its extra bits (5), and their count. */
+const LENGTH_WORDS = Int32Array.from({ length: MAX_MATCH_BYTES + 1 }, (_, length) => {
+  const bits = lengthExtraBits(length);
+  return length < MIN_MATCH_BYTES
+    ? 0
+    : lengthSymbol(length) | (((length - MIN_MATCH_BYTES) & ((1 << bits) - 1)) << 9) | (bits << 14);
+});
 
 const output = allocate(2 * MAX_PAYLOAD_BYTES + 256);
 const { view } = output;
@@ -27,24 +34,38 @@ function put(bit: number, value: number, count: number): number {
 const putCode = (bit: number, code: number): number => put(bit, code >> 5, code & 31);
 
 function putTokens(bit: number, count: number, { symbolCodes, distanceCodes }: Table): number {
-  for (let i = 0; i < count; i++) {
+  let at = bit >> 3;
+  let pendingBits = bit & 7; // the low bits of `pending` are the start of the byte at `at`
+  let pending = output[at];
+  for (let i = 0, rest = 0; i < count;) {
+    // Literal or match is unpredictable, so to avoid a branch a literal has a distance too, of no bits.
     const token = tokens[i];
-    if (token < 256) {
-      bit = putCode(bit, symbolCodes[token]);
-      continue;
-    }
-    const symbol = distanceSymbol(token & 0xffff);
-    const distanceBits = extraBitsOfDistance(symbol);
-    for (let rest = token >> 16, length; rest > 0; rest -= length) {
-      length = rest <= MAX_MATCH_BYTES ? rest : Math.min(MAX_MATCH_BYTES, rest - MIN_MATCH_BYTES);
-      const lengthBits = lengthExtraBits(length);
-      bit = putCode(bit, symbolCodes[lengthSymbol(length)]);
-      bit = put(bit, (length - MIN_MATCH_BYTES) & ((1 << lengthBits) - 1), lengthBits);
-      bit = putCode(bit, distanceCodes[symbol]);
-      bit = put(bit, ((token & 0xffff) - 1) & ((1 << distanceBits) - 1), distanceBits);
-    }
+    const isMatch = (255 - token) >> 31;
+    const whole = rest || token >> 16;
+    const length = whole <= MAX_MATCH_BYTES ? whole : Math.min(MAX_MATCH_BYTES, whole - MIN_MATCH_BYTES);
+    if ((rest = whole - length) === 0) i++;
+
+    const word = LENGTH_WORDS[length] | (token & ~isMatch);
+    const code = symbolCodes[word & 511];
+    // A shift reads only five bits, so shifting by a code shifts by its count.
+    pending |= ((code >> 5) | (((word >> 9) & 31) << code)) << pendingBits;
+    pendingBits = (pendingBits + (code & 31) + (word >> 14)) | 0;
+    view.setInt32(at, pending, true);
+    at = (at + (pendingBits >> 3)) | 0;
+    pending >>>= pendingBits & ~7;
+    pendingBits &= 7;
+
+    const offset = ((token & 0xffff) - 1) & isMatch;
+    const extraBits = 30 - Math.clz32(offset | 2);
+    const distanceCode = distanceCodes[2 * extraBits + (offset >> extraBits)] & isMatch;
+    pending |= ((distanceCode >> 5) | ((offset & ((1 << extraBits) - 1)) << distanceCode)) << pendingBits;
+    pendingBits = (pendingBits + (distanceCode & 31) + extraBits) | 0;
+    view.setInt32(at, pending, true);
+    at = (at + (pendingBits >> 3)) | 0;
+    pending >>>= pendingBits & ~7;
+    pendingBits &= 7;
   }
-  return bit;
+  return 8 * at + pendingBits;
 }
 
 function deliver(bits: number, target: Uint8Array, at: number, limit: number): number {

@@ -12,6 +12,8 @@
 
 /** What may happen at a position, which is before its byte. No match runs across a BARRIER, where a payload ends. */
 export const [STARTS, ENDS, BARRIER] = [1, 2, 4];
+/** The same, for the four positions that are read as one number. */
+export const [ALL_ENDS, ALL_BARRIERS] = [ENDS * 0x01010101, BARRIER * 0x01010101];
 
 /**
  * BETWEEN units; in a WORD; after a credential's COLON, or in its VALUE. UNKNOWN is for a segment that follows one we

@@ -10,11 +10,9 @@ import * as windows from './window.js';
 
 // Local constants, which the compiler folds; it reloads an import at every use.
 const { MAX_MATCH_BYTES, MIN_MATCH_BYTES, distanceSymbol } = codes;
-const { BARRIER, ENDS, STARTS } = units;
+const { ALL_BARRIERS, ALL_ENDS, STARTS } = units;
 const { KEY_BYTES, MAX_PAYLOAD_BYTES } = windows;
 type Window = windows.Window;
-
-const [BARRIERS, ALL_ENDS] = [BARRIER * 0x01010101, ENDS * 0x01010101];
 
 /** How many candidates with the right key are looked at. Others in a chain are passed over, and do not count. */
 const DEPTHS = { fast: 2, default: 48, best: 256 };
@@ -39,8 +37,9 @@ const lastTokens = new Int32Array(MAX_PAYLOAD_BYTES + 1);
 const found = new Int32Array(2 * DEPTHS.best + 2);
 let foundCount = 0;
 
-/** Returns the number of tokens. */
+/** Indexes the payload too. Returns the number of tokens. */
 export function parse(sources: Sources, costs: Costs, level: Level): number {
+  sources.window.unindex();
   return level === 'fast' ? parseGreedily(sources, costs) : parseShortestPath(sources, costs, level);
 }
 
@@ -62,7 +61,7 @@ function matchLength(source: Window, from: number, window: Window, at: number): 
     const their = theirEdges.getInt32(from + i + 1);
     const own = edges.getInt32(at + i + 1);
     const equalBytes = Math.clz32(theirs.getInt32(from + i) ^ bytes.getInt32(at + i)) >> 3;
-    const openBytes = Math.clz32((their | own) & BARRIERS) >> 3;
+    const openBytes = Math.clz32((their | own) & ALL_BARRIERS) >> 3;
     const count = Math.min(equalBytes, openBytes + 1);
     const ends = count === 0 ? 0 : (their & own & ALL_ENDS) >> (32 - 8 * count);
     if (ends !== 0) length = (i + count - ((31 - Math.clz32(ends & -ends)) >> 3)) | 0;
@@ -109,10 +108,10 @@ function search(
     const length = matchLength(window, at - hint, window, at);
     if (length > longest) found[foundCount++] = ((longest = length) << 16) | hint;
   }
-  const hash = window.hashes[at - window.start];
+  const hash = window.insert(at);
   if (hash < 0) return foundCount;
   longest = searchChain(window, at - window.links[at], at, lowest, window, at, depth, longest);
-  if (dictionary) searchDictionary(dictionary, gapBytes, reachBytes, window, at, depth, longest);
+  if (dictionary) searchDictionary(dictionary, gapBytes, reachBytes, window, at, hash, depth, longest);
   return foundCount;
 }
 
@@ -122,30 +121,22 @@ function searchDictionary(
   reachBytes: number,
   window: Window,
   at: number,
+  hash: number,
   depth: number,
   longest: number,
 ): number {
   const origin = dictionary.end + gapBytes + at - window.start;
   const lowest = Math.max(dictionary.floor, origin - reachBytes);
-  return searchChain(
-    dictionary,
-    dictionary.heads[window.hashes[at - window.start]],
-    origin,
-    lowest,
-    window,
-    at,
-    depth,
-    longest,
-  );
+  return searchChain(dictionary, dictionary.heads[hash], origin, lowest, window, at, depth, longest);
 }
 
-/** Takes the longest match wherever there is one, and asks the dictionary only where the window has none. */
+/** Takes the longest match wherever there is one, and indexes nothing within it. The dictionary is asked last. */
 function parseGreedily({ window, dictionary, gapBytes }: Sources, { reachBytes }: Costs): number {
-  const { bytes, links, hashes, start, end, floor } = window;
+  const { bytes, edges, links, start, end, floor } = window;
   const inReach = gapBytes < reachBytes ? dictionary : undefined;
   let count = 0;
   for (let at = start | 0; at < end; count++) {
-    const hash = hashes[at - start];
+    const hash = edges[at] & STARTS ? window.insert(at) : -1;
     let token = bytes[at];
     if (hash >= 0) {
       const lowest = Math.max(floor, at - reachBytes);
@@ -161,7 +152,7 @@ function parseGreedily({ window, dictionary, gapBytes }: Sources, { reachBytes }
       }
       if (token < 256 && inReach) {
         foundCount = 0;
-        if (searchDictionary(inReach, gapBytes, reachBytes, window, at, DEPTHS.fast, 0) > 0)
+        if (searchDictionary(inReach, gapBytes, reachBytes, window, at, hash, DEPTHS.fast, 0) > 0)
           token = found[foundCount - 1];
       }
     }
@@ -184,7 +175,9 @@ function parseShortestPath(sources: Sources, costs: Costs, level: 'default' | 'b
     const count = edges[at] & STARTS ? search(sources, reachBytes, at, start - previous, depth) : 0;
     for (let k = 0; k < count; k++) offer(i, found[k] >> 16, found[k], matchBits(costs, found[k]));
     const longest = count > 0 ? found[count - 1] >> 16 : 0;
-    i += longest >= ampleBytes ? longest : 1;
+    const step = longest >= ampleBytes ? longest : 1;
+    sources.window.index(at + 1, at + step);
+    i += step;
   }
 
   let count = 0;

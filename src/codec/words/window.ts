@@ -10,15 +10,15 @@ import * as units from './edges.js';
 
 // Local constants, which the compiler folds; it reloads an import at every use.
 const { WINDOW_BYTES } = codes;
-const { BARRIER, ENDS, STARTS } = units;
+const { ALL_ENDS, BARRIER, ENDS, STARTS } = units;
 
 /** The most that is coded at once: any packet up to a jumbo frame. */
 export const MAX_PAYLOAD_BYTES = 9216;
 export const KEY_BYTES = 4;
-export const HASH_BITS = 13;
+export const HASH_BITS = 14;
 /** Positions take 16 bits, and 0 stands for none. */
 const [FIRST, CAPACITY] = [1, 0xffff];
-const OVERREAD_BYTES = 8;
+const OVERREAD_BYTES = 12;
 /** Keeps a sender from choosing keys that share a chain. It has no bearing on what is written. */
 const SALT = (Math.random() * 2 ** 32) | 1;
 
@@ -28,8 +28,6 @@ export class Window {
   /** The last position with each hash, and for each position how far back the one before it is. */
   readonly heads = new Uint16Array(1 << HASH_BITS);
   readonly links = new Uint16Array(CAPACITY);
-  /** For each position of the last payload: the hash of its key, or -1 if it has none. */
-  readonly hashes: Int16Array;
   /** Where the last payload starts and ends, and where the one before it starts. */
   start = FIRST;
   end = FIRST;
@@ -44,10 +42,11 @@ export class Window {
   /** The hashes of what is not kept yet, in order. */
   private readonly added: Uint16Array;
   private addedCount = 0;
+  /** How many of those are of payloads before the last. */
+  private earlierCount = 0;
 
   /** The payloads that are not kept may come to `maxBytes`. */
   constructor(maxBytes = MAX_PAYLOAD_BYTES) {
-    this.hashes = new Int16Array(maxBytes);
     this.added = new Uint16Array(maxBytes);
   }
 
@@ -60,11 +59,12 @@ export class Window {
   /** Adds a payload, for the time being. */
   append(source: Uint8Array, start: number, end: number, context: units.Context): void {
     this.lay(source, start, end, context);
-    this.index();
+    this.index(this.start, this.end);
   }
 
-  /** The first half of `append`. The context is that of what follows the first `headerBytes`. */
+  /** Adds a payload for the parser, which indexes it as it goes. The context is that of what follows the first `headerBytes`. */
   lay(source: Uint8Array, start: number, end: number, context: units.Context, headerBytes = 0): void {
+    this.earlierCount = this.addedCount;
     this.previous = this.start;
     this.start = this.end;
     this.end += end - start;
@@ -88,25 +88,34 @@ export class Window {
     this.edges[at + count] = (this.edges[at + count] & STARTS) | BARRIER;
   }
 
-  /** The second half. */
-  index(): void {
-    const { edges, heads, links, hashes, added, start, end } = this;
-    const { view } = this.bytes;
-    let count = this.addedCount | 0;
-    hashes.fill(-1, 0, end - start);
-    for (let at = start | 0, keyEnd = 0; at < end; at++) {
-      if ((edges[at] & STARTS) === 0) continue;
-      if (keyEnd < at + KEY_BYTES) keyEnd = (at + KEY_BYTES) | 0;
-      while (keyEnd <= end && (edges[keyEnd] & ENDS) === 0) keyEnd++;
-      if (keyEnd > end) break;
-      let mixed = Math.imul(view.getInt32(keyEnd - 4, true) ^ SALT, 0x9e3779b1);
-      for (let i = at; i < keyEnd - 4; i += 4)
-        mixed = Math.imul(mixed ^ (mixed >>> 15) ^ view.getInt32(i, true), SALT);
-      const hash = Math.imul(mixed ^ (mixed >>> 15), 0x85ebca6b) >>> (32 - HASH_BITS);
-      links[at] = at - heads[hash];
-      heads[hash] = at;
-      hashes[at - start] = added[count++] = hash;
-    }
+  index(from: number, to: number): void {
+    for (let at = from | 0; at < to; at++) if (this.edges[at] & STARTS) this.insert(at);
+  }
+
+  /** Indexes a position of the last payload where a unit starts. Returns its key's hash, or -1 if it has no key. */
+  insert(at: number): number {
+    const { heads, end } = this;
+    const bytes = this.bytes.view;
+    const edges = this.edges.view;
+    let keyEnd = (at + KEY_BYTES) | 0;
+    let mixed = Math.imul(bytes.getInt32(at, true) ^ SALT, 0x9e3779b1);
+    let ends;
+    for (; (ends = edges.getInt32(keyEnd) & ALL_ENDS) === 0 && keyEnd < end; keyEnd = (keyEnd + 4) | 0)
+      mixed = Math.imul(mixed ^ (mixed >>> 15) ^ bytes.getInt32(keyEnd, true), SALT);
+    keyEnd = (keyEnd + (Math.clz32(ends) >> 3)) | 0;
+    if (keyEnd > end) return -1;
+    mixed = Math.imul(mixed ^ (mixed >>> 15) ^ bytes.getInt32(keyEnd - 4, true), SALT);
+    const hash = Math.imul(mixed ^ (mixed >>> 15), 0x85ebca6b) >>> (32 - HASH_BITS);
+    this.links[at] = at - heads[hash];
+    heads[hash] = at;
+    this.added[this.addedCount++] = hash;
+    return hash;
+  }
+
+  /** Takes the last payload out of the index, which must hold no position twice. */
+  unindex(count = this.earlierCount): void {
+    const { heads, links, added } = this;
+    for (let i = this.addedCount - 1; i >= count; i--) heads[added[i]] -= links[heads[added[i]]];
     this.addedCount = count;
   }
 
@@ -120,9 +129,7 @@ export class Window {
 
   /** Takes back what was appended and not kept. */
   revert(): void {
-    const { heads, links, added } = this;
-    for (let i = this.addedCount - 1; i >= 0; i--) heads[added[i]] -= links[heads[added[i]]];
-    this.addedCount = 0;
+    this.unindex(0);
     this.start = this.kept.start;
     this.end = this.kept.end;
   }

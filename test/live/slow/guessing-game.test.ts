@@ -5,7 +5,7 @@ import { COMPRESSORS, GAMES, leaksIn, loadBuild, play, remembers } from '../../s
 import { ROOT } from '../../support/lab.js';
 import { cliOf, hasReleases } from '../../support/releases.js';
 
-const ROUNDS = 40;
+const ROUNDS = 150;
 const CASES = Object.entries(COMPRESSORS);
 
 test.each(CASES)('%s gives nothing away', async (_, compressor) => {
