@@ -1,7 +1,7 @@
 import { type Arena, allocate, copy } from '../../bytes.js';
 
-/** The most that is appended at once. */
-const SLACK_BYTES = 12 << 10;
+/** The bytes are moved to the front about once in this many. */
+const SLACK_BYTES = 3 << 10;
 
 /** The latest bytes of a stream, kept contiguous. */
 export class ByteLog {
@@ -11,7 +11,7 @@ export class ByteLog {
   /** How many bytes were ever appended. */
   total = 0;
 
-  /** Keeps at least `keptBytes`. */
+  /** Keeps at least `keptBytes`, which must be more than is appended at once. */
   constructor(private keptBytes: number) {
     this.bytes = allocate(keptBytes + SLACK_BYTES);
   }
@@ -19,8 +19,9 @@ export class ByteLog {
   append(source: Uint8Array, start: number, end: number): void {
     const { keptBytes } = this;
     if (this.end + end - start > keptBytes + SLACK_BYTES) {
-      this.bytes.copyWithin(0, this.end - keptBytes, this.end);
-      this.end = keptBytes;
+      const stayingBytes = keptBytes - (end - start);
+      this.bytes.copyWithin(0, this.end - stayingBytes, this.end);
+      this.end = stayingBytes;
     }
     copy(source, start, end, this.bytes, this.end);
     this.end += end - start;
