@@ -18,10 +18,10 @@ const MAY_IMPORT = {
   wire: ['native'],
   codec: ['native'],
   stats: ['wire'],
-  path: ['wire'],
+  path: ['wire', 'stats'],
   health: ['wire', 'stats', 'path'],
   transport: BASE,
-  session: [...BASE, 'native', 'transport/transport'],
+  session: [...BASE, 'native', 'transport/transport', 'transport/udp'],
   channel: [...BASE, 'codec', 'transport/transport'],
   queue: [...BASE, 'channel/channel'],
   io: ['native', 'wire', 'path', 'transport'],
@@ -38,7 +38,7 @@ const FOLDERS = [...Object.keys(MAY_IMPORT), 'cli'];
 /** Everywhere else, what differs between carriers is behind the interface of a stage. */
 const MAY_ASK_CARRIER = [
   'src/{config,cli,transport}/**',
-  'src/datapath/stages.ts',
+  'src/datapath/choices.ts',
   'src/health/{peers,probe}.ts',
 ];
 const carrier = (side) => `:matches([${side}.name="carrier"], [${side}.property.name="carrier"])`;

@@ -1,6 +1,13 @@
 import { defineConfig } from 'vitest/config';
 
-const project = (name, options) => ({ test: { name, setupFiles: ['test/support/seed.ts'], ...options } });
+// Benchmarks share the tests' helpers, and get `#gateway/` from dist/. Under Vitest it is src/, as for the tests themselves.
+const resolve = {
+  alias: [{ find: /^#gateway\/(.*)\.js$/, replacement: `${import.meta.dirname}/src/$1.ts` }],
+};
+const project = (name, options) => ({
+  resolve,
+  test: { name, setupFiles: ['test/support/seed.ts'], ...options },
+});
 const slow = { testTimeout: 120_000, hookTimeout: 300_000 };
 
 export default defineConfig({

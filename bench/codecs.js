@@ -1,6 +1,6 @@
 import { deflateRawSync, inflateRawSync } from 'node:zlib';
-import { dictionaryOf, formatDictionary } from '../dist/codec/dictionary.js';
-import { createCodec } from '../dist/index.js';
+import { dictionaryOf, formatDictionary } from '#gateway/codec/dictionary.js';
+import { createCodec } from '#gateway/index.js';
 import { calgary, cut, noise } from '../test/support/data.js';
 import { inTurn, median, printTable, spread, times } from './figures.js';
 

@@ -1,8 +1,8 @@
 // A hub of keyed sites behind one NAT: how soon it learns them, and what a stranger's flood does to it.
 import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Credentials } from '../dist/session/encrypted/messages.js';
-import { newEphemeral, writeInitiation } from '../dist/session/encrypted/noise.js';
+import { Credentials } from '#gateway/session/encrypted/messages.js';
+import { newEphemeral, writeInitiation } from '#gateway/session/encrypted/noise.js';
 import { Lab, until } from '../test/support/lab.js';
 import { HUB, behindNat, crowdKey, crowdPeers, startCrowd, strangePackets } from '../test/support/nat.js';
 import { ROUNDS, printTable, spread } from './figures.js';

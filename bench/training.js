@@ -1,5 +1,5 @@
-import { sentBytes, train } from '../dist/capture/training.js';
-import { MAX_DICTIONARY_BYTES } from '../dist/codec/dictionary.js';
+import { sentBytes, train } from '#gateway/capture/training.js';
+import { MAX_DICTIONARY_BYTES } from '#gateway/codec/dictionary.js';
 import { halvesOf } from '../test/support/halves.js';
 import { printTable } from './figures.js';
 

@@ -43,7 +43,7 @@ export interface Channel {
 /** The most inner packets that one payload may carry. */
 export const MAX_BUNDLE_PACKETS = 64;
 
-/** What a channel needs of its peer's pipeline. A reload may replace `codecs` and `writer`. */
+/** What a channel needs of its peer. A reload may replace `codecs` and `writer`. */
 export interface ChannelContext {
   readonly codecs: PeerCodecs;
   readonly writer: PayloadWriter;

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { protectStandardOutput } from '../capture/output.js';
 import { weaknessOf } from '../config/weak-key.js';
-import { KEY_BYTES } from '../session/roaming/messages.js';
+import { KEY_BYTES } from '../session/mac.js';
 import type { CliCommand } from './command.js';
 
 /** Returns a new key that a gateway accepts, in the form of a key file. */

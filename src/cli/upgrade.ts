@@ -65,7 +65,7 @@ class OutsideNetwork extends KernelNetwork {
     config: Config,
     private readonly uplinkRouters: readonly Uint8Array[],
   ) {
-    super(config, () => uplinkRouters);
+    super(config, { likelyNameServers: () => uplinkRouters, openPort: () => 0 });
   }
 
   override lookUpDirectly(host: string, family: IpVersion | 0): Promise<Uint8Array[]> {

@@ -183,16 +183,25 @@ function checkPeers({ peers = [] }: FileEntry, fail: Fail): void {
   });
 }
 
+/** The keys that tie a peer to one thread, each with its reason. It takes a peer as written, or with its defaults. */
+export function needsOneWorker(
+  peer: Partial<Record<'carrier' | 'rate' | 'history' | 'quota' | 'encrypt', unknown>>,
+): [key: string, why: string][] {
+  const { carrier, rate, history = 'off', quota, encrypt } = peer;
+  const reasons = {
+    carrier: carrier === 'ppp' && 'PPP keeps its packets in one order',
+    rate: Boolean(rate) && "a rate needs all of a peer's packets in one queue",
+    history: history !== 'off' && "history needs all of a peer's packets in one thread",
+    quota: Boolean(quota) && "a quota needs all of a peer's bytes counted in one thread",
+    encrypt: Boolean(encrypt) && "encrypt numbers all of a peer's packets in one thread",
+  };
+  return Object.entries(reasons).flatMap(([key, why]) => (why ? [[key, why]] : []));
+}
+
 function checkWorkers({ peers = [], workers = 1 }: FileEntry, fail: Fail): void {
   if (workers === 1) return;
-  peers.forEach(({ carrier, rate, history = 'off', encrypt, quota }, i) => {
-    const needsOne = (key: string, why: string): void => fail(['peers', i, key], `${why}; set "workers: 1"`);
-    if (carrier === 'ppp') needsOne('carrier', 'PPP keeps its packets in one order');
-    if (rate) needsOne('rate', "a rate needs all of a peer's packets in one queue");
-    if (history !== 'off') needsOne('history', "history needs all of a peer's packets in one thread");
-    if (quota) needsOne('quota', "a quota needs all of a peer's bytes counted in one thread");
-    if (encrypt) needsOne('encrypt', "encrypt numbers all of a peer's packets in one thread");
-  });
+  for (const [i, peer] of peers.entries())
+    for (const [key, why] of needsOneWorker(peer)) fail(['peers', i, key], `${why}; set "workers: 1"`);
 }
 
 function checkMtu({ peers = [], interface: tun }: FileEntry, fail: Fail): void {

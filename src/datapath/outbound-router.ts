@@ -1,4 +1,4 @@
-/** From the TUN device to a peer's pipeline: picks the peer, drops what has looped, and clamps TCP's MSS. */
+/** From the TUN device to a peer: picks the peer, drops what has looped, and clamps TCP's MSS. */
 import type { PacketSink } from '../io/worker-io.js';
 import { Verdict } from '../stats/verdict.js';
 import { isRedirect } from '../wire/icmp.js';
@@ -22,7 +22,7 @@ export class OutboundRouter implements PacketSink {
     // A hub's kernel sends redirects, since both peers are on one device.
     if (isRedirect(inner) && peer?.config.mode !== 'transport') return;
     if (peer === undefined) return drops.record(peer, 'tx', Verdict.no_peer, 1, inner);
-    if (peer.transport.isLooped(inner, now)) return peer.dropOutbound(Verdict.looped, 1);
+    if (peer.link.transport.isLooped(inner, now)) return peer.dropOutbound(Verdict.looped, 1);
     if (config.interface.clampMss && peer.mtu > 0) clampMss(inner, peer.mtu);
     this.worker.localHosts.sent(inner);
     peer.send(inner);

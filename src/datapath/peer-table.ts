@@ -1,49 +1,49 @@
 import { socketKindOf } from '../config/config.js';
-import { type Endpoint, EndpointTable, sameAddress } from '../path/endpoint.js';
-import type { Routes } from '../path/path.js';
+import { type Endpoint, EndpointTable, formatRemote } from '../path/endpoint.js';
 import type { SocketKind } from '../transport/transport.js';
 import { hostPrefix } from '../wire/address.js';
 import type { Packet } from '../wire/packet.js';
-import type { PeerPipeline } from './peer-pipeline.js';
+import type { Peer } from './peer/peer.js';
 import { PrefixTable } from './prefix-table.js';
 
 /** Finds peers by their names, their inner addresses and their outer ones. */
 export class PeerTable {
-  private readonly byName: ReadonlyMap<string, PeerPipeline>;
-  private readonly byInner: PrefixTable<PeerPipeline>;
-  /** A peer with a key is known by its whole endpoint, and any other by its address alone. */
-  private readonly byEndpoint = new EndpointTable<PeerPipeline>();
-  private byRawAddress = this.indexAddresses('raw', []);
-  private byUdpAddress = this.indexAddresses('udp', []);
+  /** A peer with a key is known by its whole endpoint, and these by their addresses alone. */
+  readonly unkeyed: readonly Peer[];
+  private readonly byName: ReadonlyMap<string, Peer>;
+  private readonly byInner: PrefixTable<Peer>;
+  private readonly byEndpoint = new EndpointTable<Peer>();
+  /** Each is made when it is first needed after a change. */
+  private byAddress: Record<SocketKind, PrefixTable<Peer> | undefined> = { raw: undefined, udp: undefined };
 
-  constructor(readonly all: readonly PeerPipeline[]) {
+  constructor(readonly all: readonly Peer[]) {
+    this.unkeyed = all.filter(({ config }) => !config.key);
     this.byName = new Map(all.map((peer) => [peer.config.name, peer]));
     this.byInner = new PrefixTable(
       all.flatMap((peer) => peer.config.allowedIps.map((each) => [each, peer] as const)),
     );
-    for (const peer of all) if (peer.session.identifier) this.place(peer);
-    this.reindex();
+    for (const peer of all) if (peer.config.key) this.byEndpoint.put(peer, peer.path.route);
   }
 
-  /** Gives peers their new routes. A keyed peer's move costs the same however many peers there are. */
-  follow(routes: Routes): void {
-    let stale = false;
-    for (const [name, route] of routes) {
-      const peer = this.named(name);
-      const before = peer?.path.route;
-      if (peer?.session.identifier) this.byEndpoint.put(peer, route);
-      else stale ||= !(route && before && sameAddress(route.remote, before.remote));
-      peer?.follow(route);
+  /** To be called when a peer's route has changed. A keyed peer's move costs the same however many peers there are. */
+  place(peer: Peer): void {
+    const { route } = peer.path;
+    if (!peer.config.key) return void (this.byAddress = { raw: undefined, udp: undefined });
+    const former = route && this.byEndpoint.find(route);
+    this.byEndpoint.put(peer, route);
+    // A NAT has given one site's port to another, which must not get the first one's clear packets.
+    if (
+      former &&
+      former !== peer &&
+      former.link.finder?.proven &&
+      !(former.config.encrypt && peer.config.encrypt)
+    ) {
+      former.log('info', {}, `another peer now has ${formatRemote(route)}`);
+      former.link.moveTo(undefined);
     }
-    if (stale) this.reindex();
   }
 
-  /** To be called when a keyed peer has followed a packet to another endpoint. */
-  place(peer: PeerPipeline): void {
-    this.byEndpoint.put(peer, peer.path.route);
-  }
-
-  named(name: string): PeerPipeline | undefined {
+  named(name: string): Peer | undefined {
     return this.byName.get(name);
   }
 
@@ -53,32 +53,31 @@ export class PeerTable {
   }
 
   /** The peer that an inner packet is routed to. */
-  toward(inner: Packet): PeerPipeline | undefined {
+  toward(inner: Packet): Peer | undefined {
     return this.byInner.find(inner.bytes, inner.destinationAt, inner.addressBytes);
   }
 
   /** The only peer that an inner packet may come from. */
-  behind(inner: Packet): PeerPipeline | undefined {
+  behind(inner: Packet): Peer | undefined {
     return this.byInner.find(inner.bytes, inner.sourceAt, inner.addressBytes);
   }
 
-  keyedAt(endpoint: Endpoint): PeerPipeline | undefined {
-    return this.byEndpoint.find(endpoint);
+  keyedAt(endpoint: Endpoint): Peer | undefined {
+    return this.unkeyed.length < this.all.length ? this.byEndpoint.find(endpoint) : undefined;
   }
 
-  unkeyedAt(kind: SocketKind, remote: Uint8Array): PeerPipeline | undefined {
-    return (kind === 'raw' ? this.byRawAddress : this.byUdpAddress).find(remote, 0, remote.length);
+  /** The peer at a datagram's source. */
+  at(kind: SocketKind, from: Endpoint): Peer | undefined {
+    const keyed = kind === 'udp' ? this.keyedAt(from) : undefined;
+    return (
+      keyed ?? (this.byAddress[kind] ??= this.indexAddresses(kind)).find(from.remote, 0, from.remote.length)
+    );
   }
 
-  private reindex(): void {
-    this.byRawAddress = this.indexAddresses('raw', this.all);
-    this.byUdpAddress = this.indexAddresses('udp', this.all);
-  }
-
-  private indexAddresses(kind: SocketKind, peers: readonly PeerPipeline[]): PrefixTable<PeerPipeline> {
+  private indexAddresses(kind: SocketKind): PrefixTable<Peer> {
     return new PrefixTable(
-      peers
-        .filter(({ config, session }) => !session.identifier && socketKindOf(config) === kind)
+      this.unkeyed
+        .filter(({ config }) => socketKindOf(config) === kind)
         .flatMap((peer) => (peer.path.route ? [[hostPrefix(peer.path.route.remote), peer] as const] : [])),
     );
   }

@@ -2,7 +2,7 @@
 import type { CoderPool } from '../codec/index.js';
 import { type Config, DEFAULT_UDP_PORT, type PeerConfig } from '../config/config.js';
 import { configOf } from '../config/defaults.js';
-import type { OuterPacket } from '../io/memory.js';
+import type { MemoryWorld, OuterPacket } from '../io/memory.js';
 import type { Packet } from '../wire/packet.js';
 import { type SimulatedWorker, Simulation } from './simulation.js';
 
@@ -49,7 +49,7 @@ export class SimulatedPair extends Simulation {
     };
     const [local, remote] = [ADDRESSES[side], ADDRESSES[1 - side]];
     const route = { local, remote, port: config.interface.listenPort, mtu: link.mtu };
-    return this.start(side, config, new Map([['peer', route]]), {
+    const world: MemoryWorld = {
       random: () => link.random(),
       delivered: (packet) => link.delivered?.(side, packet),
       sent: (packet) => {
@@ -58,6 +58,7 @@ export class SimulatedPair extends Simulation {
             this.workers[1 - side].io.arrive({ ...packet, remote: local, local: remote }),
           );
       },
-    });
+    };
+    return this.start(side, config, world, { routes: new Map([['peer', route]]) });
   }
 }

@@ -1,15 +1,22 @@
 /** Whole workers on a simulated clock, with the network between them in memory. `analyze`, the demo and tests use it. */
 import type { CoderPool } from '../codec/index.js';
 import type { Config } from '../config/config.js';
+import type { Log } from '../health/log-limiter.js';
 import { MemoryIo, type MemoryWorld } from '../io/memory.js';
 import type { Routes } from '../path/path.js';
-import type { WorkerEvents } from './worker-context.js';
+import type { HostNetwork } from './link/host-network.js';
 import { PacketWorker } from './worker.js';
 
 /** Past this, the earliest event happens at once: a capture whose clock stands still must not fill the memory. */
 const MAX_EVENTS = 16384;
 
 export type SimulatedWorker = PacketWorker & { readonly io: MemoryIo };
+
+interface Surroundings {
+  readonly routes?: Routes;
+  readonly network?: HostNetwork;
+  readonly log?: Log;
+}
 
 const ignore = (): void => {};
 
@@ -24,25 +31,24 @@ export class Simulation {
     private readonly probesMtu = true,
   ) {}
 
-  /** Starts a worker, in place of any that had this index, as after a kill. */
+  /** Starts a worker, in place of any that had this index, as after a kill. It is told its routes, or given a network to ask. */
   start(
     index: number,
     config: Config,
-    routes: Routes,
     world: MemoryWorld,
-    events?: Partial<WorkerEvents>,
+    { routes, network, log = ignore }: Surroundings,
   ): SimulatedWorker {
-    const unheard = { log: ignore, portChanged: ignore, roamingMessage: ignore, routeSuspect: ignore };
-    const all = {
-      ...unheard,
-      peerMoved: ignore,
+    const events = {
+      log,
+      routeChanged: ignore,
       probeAnswered: ignore,
       quotaReached: ignore,
       linkChanged: ignore,
       failed: ignore,
-      ...events,
     };
-    const worker = new PacketWorker(new MemoryIo(this, world), config, all) as SimulatedWorker;
+    const worker = new PacketWorker(new MemoryIo(this, world), config, events, {
+      network,
+    }) as SimulatedWorker;
     this.workers[index] = worker;
     worker.probesMtu = this.probesMtu;
     worker.configure(config, routes, this.coders);

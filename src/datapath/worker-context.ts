@@ -3,7 +3,9 @@ import type { Decompressor } from '../channel/decompressor.js';
 import type { Config } from '../config/config.js';
 import type { Log, LogLimiter } from '../health/log-limiter.js';
 import type { WorkerIo } from '../io/worker-io.js';
+import type { Activity } from '../path/activity.js';
 import type { Endpoint } from '../path/endpoint.js';
+import type { Route } from '../path/path.js';
 import type { PacketStore } from '../queue/store.js';
 import type { ReplyLimiter } from '../session/encrypted/reply-limiter.js';
 import type { Counters } from '../stats/counters.js';
@@ -12,6 +14,9 @@ import type { Packet } from '../wire/packet.js';
 import type { BatchSender } from './batch-sender.js';
 import type { DropRecorder } from './drop-recorder.js';
 import type { LevelController } from './level-controller.js';
+import type { HostNetwork } from './link/host-network.js';
+import type { Names } from './link/names.js';
+import type { Refusals } from './link/refusals.js';
 import type { LocalHosts } from './local-hosts.js';
 import type { TimerQueue } from './timer-queue.js';
 import type { UnprovenDatagrams } from './unproven-datagrams.js';
@@ -19,14 +24,8 @@ import type { UnprovenDatagrams } from './unproven-datagrams.js';
 /** What a worker tells the gateway. The arguments are plain data, since they may come from another thread. */
 export interface WorkerEvents {
   log: Log;
-  /** A UDP peer was heard from another port. */
-  portChanged(peer: string, port: number): void;
-  /** An encrypted peer has shown where it is; or, with no endpoint, a keyed peer has lost its own to one. */
-  peerMoved(peer: string, to: Endpoint | undefined): void;
-  /** A message of the roaming exchange came, or an initiation with a key that no peer has. */
-  roamingMessage(message: Uint8Array, from: Endpoint): void;
-  /** An error suggests that the route to this address, or its MTU, has changed. */
-  routeSuspect(remote: Uint8Array): void;
+  /** `movesHost` says whether the host's routes and rules may have to follow, as they need not for an MTU or a port. */
+  routeChanged(peer: string, route: Route | undefined, movesHost: boolean): void;
   /** A probe of the MTU was answered. Another worker may have sent it. */
   probeAnswered(peer: string, size: number): void;
   /** A peer's MTU, or a PPP link's state or address, may have changed. */
@@ -37,11 +36,27 @@ export interface WorkerEvents {
   failed(message: string): void;
 }
 
-/** What the pipelines of one worker share. */
+/** What only the first worker does. The others' calls reach it as messages. */
+export interface FirstWorker {
+  takeActivity(peer: string, activity: Activity): void;
+  /** Takes a message of the roaming exchange. */
+  takeMessage(message: Uint8Array, from: Endpoint): void;
+  followPort(peer: string, port: number): void;
+  /** An error suggests that the route to this address, or its MTU, has changed. */
+  suspectRoute(remote: Uint8Array): void;
+  /** A packet to this address drew any other ICMP error. */
+  noteRefusal(remote: Uint8Array): void;
+}
+
+/** What the peers of one worker share. */
 export interface WorkerContext {
   readonly config: Config;
-  /** Only the first of several workers sends keepalives. */
+  /** Only the first of several workers sends keepalives and handshakes, judges liveness, and finds routes. */
   readonly isFirst: boolean;
+  readonly first: FirstWorker;
+  /** Undefined in a worker that is told its routes: on another thread, or in `analyze`. */
+  readonly host: { readonly network: HostNetwork; readonly names: Names } | undefined;
+  readonly refusals: Refusals;
   /** False where the link is known to carry its MTU, as in `analyze`. */
   readonly probesMtu: boolean;
   /** When the batch in hand began, on the steady clock. */
@@ -65,6 +80,7 @@ export interface WorkerContext {
   readonly peers: { behind(inner: Packet): unknown };
   /** Tells an inner packet's sender, by ICMP, that it was too big. */
   reportMtu(offender: Packet, mtu: number): void;
+  routeChanged(peer: string, before: Route | undefined): void;
   /** Runs a job that is not part of a batch, and sends what comes of it. */
   run(job: () => void): void;
 }

@@ -4,7 +4,8 @@ import type { Config } from '../config/config.js';
 import { ARENA_BYTES, KernelIo } from '../io/kernel.js';
 import type { SocketGroup } from '../io/sockets.js';
 import type { Tun } from '../io/tun.js';
-import type { WorkerEvents } from './worker-context.js';
+import type { HostNetwork } from './link/host-network.js';
+import type { FirstWorker, WorkerEvents } from './worker-context.js';
 import { PacketWorker } from './worker.js';
 
 export interface WorkerSetup {
@@ -19,8 +20,12 @@ export interface WorkerSetup {
 export class LiveWorker extends PacketWorker {
   declare readonly io: KernelIo;
 
-  constructor({ index, tun, config, shared }: WorkerSetup, events: WorkerEvents) {
-    super(new KernelIo(tun, index, shared), config, events, index === 0);
+  constructor(
+    { index, tun, config, shared }: WorkerSetup,
+    events: WorkerEvents,
+    role: { first: FirstWorker } | { network: HostNetwork },
+  ) {
+    super(new KernelIo(tun, index, shared), config, events, role);
   }
 
   useSockets(groups: readonly SocketGroup[], listening: boolean): void {
@@ -31,7 +36,8 @@ export class LiveWorker extends PacketWorker {
 type Method = 'useSockets' | 'configure' | 'follow' | 'probeAnswered' | 'takeUsage' | 'report' | 'stop';
 export type AnyCall = (...args: unknown[]) => unknown;
 export type ToThread = { method: Method; args: unknown[] };
-export type FromThread = { event: keyof WorkerEvents; args: unknown[] } | { result: unknown };
+export type FromThread =
+  { target: 'events' | 'first'; method: string; args: unknown[] } | { result: unknown };
 
 class WorkerThread {
   private readonly thread: Worker;
@@ -39,11 +45,15 @@ class WorkerThread {
   private readonly waiting: ((result: unknown) => void)[] = [];
   private exited = false;
 
-  constructor(setup: WorkerSetup, events: WorkerEvents) {
+  constructor(setup: WorkerSetup, first: PacketWorker) {
+    const { events, coordinator } = first;
     this.thread = new Worker(new URL('./worker-thread.js', import.meta.url), { workerData: setup });
     this.thread.on('message', (message: FromThread) => {
-      if ('event' in message) (events[message.event] as AnyCall)(...message.args);
-      else this.waiting.shift()?.(message.result);
+      if ('result' in message) return this.waiting.shift()?.(message.result);
+      const target: object = message.target === 'events' ? events : coordinator;
+      const call = (): unknown => (target as Record<string, AnyCall>)[message.method](...message.args);
+      if (target === events) call();
+      else first.run(call);
     });
     this.thread.on('error', (error) => events.failed(`a worker failed: ${error.message}`));
     this.thread.on('exit', () => {
@@ -64,12 +74,23 @@ export class WorkerPool {
   readonly first: LiveWorker;
   private readonly others: WorkerThread[];
 
-  constructor(tun: Tun, config: Config, events: WorkerEvents) {
+  constructor(tun: Tun, config: Config, events: WorkerEvents, network: HostNetwork) {
     const shared = config.workers > 1 ? new SharedArrayBuffer(ARENA_BYTES) : undefined;
-    this.first = new LiveWorker({ index: 0, tun, config, shared }, events);
+    this.first = new LiveWorker({ index: 0, tun, config, shared }, events, { network });
     this.others = tun.queues
       .slice(1)
-      .map((_, i) => new WorkerThread({ index: i + 1, tun, config, shared }, events));
+      .map((_, i) => new WorkerThread({ index: i + 1, tun, config, shared }, this.first));
+  }
+
+  /** The first worker has the new settings when this returns its promise. It finds the routes, and the others are told them. */
+  async configure(config: Config): Promise<void> {
+    this.first.configure(config);
+    if (this.others.length > 0) await this.rest('configure', config, this.first.routes);
+  }
+
+  /** Calls a method on every worker but the first. */
+  rest<Name extends Method>(method: Name, ...args: Parameters<LiveWorker[Name]>): Promise<unknown[]> {
+    return Promise.all(this.others.map((thread) => thread.call({ method, args })));
   }
 
   /** Calls a method on every worker. On the first, it has run when this returns its promise. */
@@ -78,7 +99,7 @@ export class WorkerPool {
     ...args: Parameters<LiveWorker[Name]>
   ): Promise<ReturnType<LiveWorker[Name]>[]> {
     const own: unknown = (this.first[method] as AnyCall)(...args);
-    const results = await Promise.all(this.others.map((thread) => thread.call({ method, args })));
+    const results = await this.rest(method, ...args);
     return [own, ...results].filter((result) => result !== undefined) as ReturnType<LiveWorker[Name]>[];
   }
 }

@@ -10,7 +10,7 @@ import type { Config } from '../config/config.js';
 import { messageOf } from '../errors.js';
 import { LogLimiter } from '../health/log-limiter.js';
 import type { IoEvents, WorkerIo } from '../io/worker-io.js';
-import type { Routes } from '../path/path.js';
+import type { Route, Routes } from '../path/path.js';
 import { PacketStore } from '../queue/store.js';
 import { ReplyLimiter } from '../session/encrypted/reply-limiter.js';
 import { Counters, type Report } from '../stats/counters.js';
@@ -22,17 +22,21 @@ import { emitTooBig, mayAnswer } from '../wire/icmp.js';
 import { MINIMUM_MTU } from '../wire/ipv6.js';
 import { Packet } from '../wire/packet.js';
 import { BatchSender } from './batch-sender.js';
+import { chooseHosts } from './choices.js';
+import { Coordinator } from './coordinator.js';
 import { DropRecorder } from './drop-recorder.js';
 import { InboundRouter } from './inbound-router.js';
 import { LevelController } from './level-controller.js';
+import type { HostNetwork } from './link/host-network.js';
+import { Names } from './link/names.js';
+import { Refusals } from './link/refusals.js';
 import { LocalHosts } from './local-hosts.js';
 import { OutboundRouter } from './outbound-router.js';
-import { PeerPipeline } from './peer-pipeline.js';
+import { Peer } from './peer/peer.js';
 import { PeerTable } from './peer-table.js';
-import { chooseHosts } from './stages.js';
 import { TimerQueue } from './timer-queue.js';
 import { UnprovenDatagrams } from './unproven-datagrams.js';
-import type { WorkerContext, WorkerEvents } from './worker-context.js';
+import type { FirstWorker, WorkerContext, WorkerEvents } from './worker-context.js';
 
 const WARNING_PERIOD_MS = 30_000;
 
@@ -49,6 +53,11 @@ export class PacketWorker implements WorkerContext, IoEvents {
   readonly store = new PacketStore();
   readonly loops = new LoopDetector();
   readonly localHosts = new LocalHosts();
+  readonly refusals = new Refusals();
+  readonly coordinator = new Coordinator(this);
+  readonly isFirst: boolean;
+  readonly first: FirstWorker;
+  readonly host: WorkerContext['host'];
   probesMtu = true;
   readonly drops: DropRecorder;
   readonly sender: BatchSender;
@@ -60,54 +69,70 @@ export class PacketWorker implements WorkerContext, IoEvents {
   private readonly routeChecks = new TokenBucket(50, 1);
   private readonly icmpErrors = new TokenBucket(100, 20);
   private readonly usageRows: PeerUsageRow[] = [];
+  private stopped = false;
   private readonly icmp = new Packet();
   private readonly icmpBytes = new Uint8Array(MINIMUM_MTU);
 
-  /** It has no peers until `configure` is called. */
+  /** It has no peers until `configure` is called. It is the first worker, unless it is given a `first` to report to. */
   constructor(
     readonly io: WorkerIo,
     public config: Config,
     readonly events: WorkerEvents,
-    readonly isFirst = true,
+    { first, network }: { first?: FirstWorker; network?: HostNetwork },
   ) {
     this.now = 0;
+    this.isFirst = first === undefined;
+    this.first = first ?? this.coordinator;
+    this.host = network && {
+      network,
+      names: new Names(network, io, (name) => this.coordinator.followName(name)),
+    };
     this.drops = new DropRecorder(this.counters, events.log, this);
     this.sender = new BatchSender(io, this.counters, this.drops, (remote) => this.suspectRoute(remote));
     io.start(this);
   }
 
-  /** Takes effect between two batches, so no packet is lost. A peer's pipeline carries over by its name. */
-  configure(config: Config, routes: Routes, coders = new CoderPool(config.deflateLibrary)): void {
+  /** Takes effect between two batches, so no packet is lost. A peer carries over by its name. */
+  configure(config: Config, routes?: Routes, coders = new CoderPool(config.deflateLibrary)): void {
     const counters = this.counters.keep(config.peers.map(({ name }) => name));
     const peers = config.peers.map(
-      (peer, i) => this.peers.named(peer.name) ?? new PeerPipeline(this, peer, counters[i]),
+      (peer, i) => this.peers.named(peer.name) ?? new Peer(this, peer, counters[i]),
     );
     const staying = new Set(peers);
     this.collectUsage(); // its rows name peers by their places, which may change
     this.run(() => {
       for (const peer of this.peers.all) if (!staying.has(peer)) peer.close();
       this.config = config;
-      peers.forEach((peer, i) => peer.configure(config.peers[i], coders, routes.get(peer.config.name)));
+      peers.forEach((peer, i) => peer.configure(config.peers[i], coders, routes?.get(peer.config.name)));
       peers.forEach((peer, i) => (peer.usage = { peer: i, hosts: chooseHosts(config, peer.config) }));
       this.usePeers(peers);
     });
+    this.host?.names.keepOnly(new Set(peers.map(({ link }) => link.finder?.name)));
     this.counters.usage =
       config.stateDir === undefined ? undefined : (this.counters.usage ?? new UsageCounter());
   }
 
-  /** Takes the routes that have changed. */
-  follow(routes: Routes): void {
+  get routes(): Routes {
+    return new Map(this.peers.all.map(({ config, path }) => [config.name, path.route]));
+  }
+
+  /** Takes a route that the first worker has found. */
+  follow(name: string, route: Route | undefined): void {
     this.run(() => {
-      this.peers.follow(routes);
-      this.inbound.release(routes.values());
+      this.peers.named(name)?.link.setRoute(route);
+      if (route) this.inbound.release(route);
     });
+  }
+
+  routeChanged(name: string, before: Route | undefined): void {
+    this.coordinator.routeChanged(name, before);
   }
 
   /** Takes the answer to a probe of the MTU that another worker has received. */
   probeAnswered(name: string, size: number): void {
     const peer = this.peers.named(name);
     this.run(() => {
-      peer?.prober?.discovery.probeAnswered(size, this.now);
+      peer?.link.prober?.discovery.probeAnswered(size, this.now);
       if (peer) this.timers.update(peer);
     });
   }
@@ -124,12 +149,15 @@ export class PacketWorker implements WorkerContext, IoEvents {
 
   stop(): void {
     this.io.stop();
-    const { all } = this.peers;
-    this.usePeers([]);
-    this.run(() => all.forEach((peer) => peer.close()));
+    this.run(() => {
+      if (this.isFirst) this.inbound.stop();
+      for (const peer of this.peers.all) peer.close();
+    });
+    this.stopped = true;
   }
 
   run(job: () => void): void {
+    if (this.stopped) return;
     this.begin();
     job();
     this.flush();
@@ -168,7 +196,8 @@ export class PacketWorker implements WorkerContext, IoEvents {
   icmpError(remote: Uint8Array, tooBig: boolean): void {
     this.begin();
     if (tooBig) this.suspectRoute(remote);
-    else this.counters.noteRefusal(remote);
+    else this.first.noteRefusal(remote);
+    this.io.wakeBy(this.timers.nextAt, this.now);
   }
 
   tunRefused(): void {
@@ -187,7 +216,7 @@ export class PacketWorker implements WorkerContext, IoEvents {
         this.usageRows.push({ ...row, kind, peer: this.config.peers[row.peer].name });
   }
 
-  private usePeers(peers: readonly PeerPipeline[]): void {
+  private usePeers(peers: readonly Peer[]): void {
     this.peers = new PeerTable(peers);
     this.inbound = new InboundRouter(this, this.peers);
     this.outbound = new OutboundRouter(this, this.peers);
@@ -218,6 +247,6 @@ export class PacketWorker implements WorkerContext, IoEvents {
   }
 
   private suspectRoute(remote: Uint8Array): void {
-    if (this.routeChecks.take(this.now)) this.events.routeSuspect(remote);
+    if (this.routeChecks.take(this.now)) this.first.suspectRoute(remote);
   }
 }

@@ -8,8 +8,8 @@ import { z } from 'zod';
 import type { Config } from '../config/config.js';
 import { decodeText } from '../config/files.js';
 import { address } from '../config/values.js';
+import type { PacketWorker } from '../datapath/worker.js';
 import { readBounded } from '../files.js';
-import type { PathResolver } from '../host/path-resolver.js';
 import { identifierOf } from '../session/encrypted/messages.js';
 import { TokenBucket } from '../token-bucket.js';
 import { formatAddress, versionOf } from '../wire/address.js';
@@ -41,26 +41,28 @@ export class EndpointsFile {
   private writing: Promise<void> | undefined;
   private readonly writes = new TokenBucket(WRITES.perSecond, WRITES.burst);
 
-  constructor(private readonly resolver: PathResolver) {}
+  constructor(private readonly worker: PacketWorker) {}
 
   /** To be called at the start, once the names have been looked up. */
-  restore(config: Config): void {
-    const stored = read(pathOf(config));
+  restore(): void {
+    const { worker } = this;
+    const stored = read(pathOf(worker.config));
     const places = new Map(stored?.peers.map((each) => [each.name, each]));
-    for (const peer of config.peers) {
-      const name = this.resolver.names.of(peer);
+    for (const { config, link } of worker.peers.all) {
+      const name = link.finder?.name;
       const addresses = stored?.names.find(({ host }) => host === name?.host)?.addresses ?? [];
-      if (name?.addresses.length === 0)
+      if (name?.addresses.length === 0) {
         name.addresses = addresses
           .map(address)
           .filter((each) => name.family === 0 || versionOf(each) === name.family);
-      const place = places.get(peer.name);
-      if (place === undefined || peer.endpoint || !peer.key || identifierOf(peer.key) !== place.key_id)
+        worker.coordinator.followName(name);
+      }
+      const place = places.get(config.name);
+      if (place === undefined || config.endpoint || !config.key || identifierOf(config.key) !== place.key_id)
         continue;
       const [remote, local] = [place.address, place.local].map(address);
-      if (remote.length === local.length) this.resolver.move(peer.name, { remote, port: place.port, local });
+      if (remote.length === local.length) worker.run(() => link.moveTo({ remote, port: place.port, local }));
     }
-    this.resolver.configure(config);
   }
 
   /** A route or the configuration has changed. */
@@ -69,22 +71,22 @@ export class EndpointsFile {
   }
 
   /** To be called about once a second. */
-  tick(config: Config, now: number): void {
+  tick(now: number): void {
     if (this.changed && this.writing === undefined && this.writes.has(now))
-      this.writing = this.save(config, now).finally(() => (this.writing = undefined));
+      this.writing = this.save(now).finally(() => (this.writing = undefined));
   }
 
-  async close(config: Config): Promise<void> {
+  async close(): Promise<void> {
     await this.writing;
-    if (this.changed) await this.save(config, 0);
+    if (this.changed) await this.save(0);
   }
 
   /** The totals are in the same folder, and warn if it cannot be written. */
-  private async save(config: Config, now: number): Promise<void> {
+  private async save(now: number): Promise<void> {
     this.changed = false;
-    const path = pathOf(config);
+    const path = pathOf(this.worker.config);
     if (path === undefined) return;
-    const stored = this.gather(config);
+    const stored = this.gather();
     const text = `${JSON.stringify(stored)}\n`;
     if (path + text === this.written || stored.peers.length + stored.names.length + this.written.length === 0)
       return;
@@ -95,20 +97,21 @@ export class EndpointsFile {
     );
   }
 
-  private gather({ peers }: Config): Stored {
-    const { routes, names } = this.resolver;
+  private gather(): Stored {
+    const peers = this.worker.peers.all;
     return {
       version: 1,
-      peers: peers.flatMap(({ name, key, endpoint }) => {
-        const route = routes.get(name);
+      peers: peers.flatMap(({ config: { name, key, endpoint }, path: { route } }) => {
         if (!key || endpoint || !route) return [];
         const [remote, local] = [route.remote, route.local].map(formatAddress);
         return { name, key_id: identifierOf(key), address: remote, port: route.port, local };
       }),
-      names: [...new Set(peers.flatMap((peer) => names.of(peer) ?? []))].map(({ host, addresses }) => ({
-        host,
-        addresses: addresses.map(formatAddress).sort(),
-      })),
+      names: [...new Set(peers.flatMap(({ link }) => link.finder?.name ?? []))].map(
+        ({ host, addresses }) => ({
+          host,
+          addresses: addresses.map(formatAddress).sort(),
+        }),
+      ),
     };
   }
 }

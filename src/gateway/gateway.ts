@@ -1,28 +1,29 @@
 /** A running gateway: start, reload, stop. */
+import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import type { Config } from '../config/config.js';
-import { RoamingDriver } from '../datapath/roaming-driver.js';
+import { needsOneWorker } from '../config/rules.js';
+import type { WorkerEvents } from '../datapath/worker-context.js';
 import { WorkerPool } from '../datapath/worker-pool.js';
 import { InputError, messageOf } from '../errors.js';
 import { HOST_PROBLEMS } from '../health/host.js';
-import { type Log, LogLimiter } from '../health/log-limiter.js';
+import { LogLimiter } from '../health/log-limiter.js';
 import { KernelNetwork } from '../host/host-network.js';
 import { block } from '../host/kill-switch.js';
-import { PathResolver } from '../host/path-resolver.js';
 import { HostReconciler } from '../host/reconciler.js';
 import { type Survey, surveyHost } from '../host/survey.js';
 import { type Tun, closeTun, openTun } from '../io/tun.js';
 import { requireAddon } from '../native/addon.js';
-import type { Endpoint } from '../path/endpoint.js';
 import { EndpointsFile } from './endpoints-file.js';
 import type { Logger } from './log.js';
 import { Monitoring } from './monitoring.js';
-import { Reconnector } from './reconnector.js';
 import { SocketSet } from './socket-set.js';
 
 const TICK_MS = 1000;
 /** Rerouting looks at every peer, so the changes that come within this long share one. */
 const REROUTE_DELAY_MS = 50;
+/** How long a start or a reload waits for names. Later answers are taken as they come. */
+const NAME_WAIT_MS = 3000;
 
 export class Gateway {
   /** Settles with a message if the gateway cannot go on. */
@@ -31,14 +32,11 @@ export class Gateway {
   readonly takenDown: Promise<void>;
   private readonly network: KernelNetwork;
   private readonly reconciler: HostReconciler;
-  private readonly resolver: PathResolver;
   private readonly workers: WorkerPool;
   private readonly sockets: SocketSet;
-  private readonly reconnector: Reconnector;
   private readonly endpointsFile: EndpointsFile;
   /** Why the last reload failed, if it did. It is listed as a problem. */
   reloadError: string | undefined;
-  private readonly roaming: RoamingDriver;
   private readonly monitoring: Monitoring;
   private timer: NodeJS.Timeout | undefined;
   /** Changes to the kernel's routing run one at a time. */
@@ -75,49 +73,37 @@ export class Gateway {
     this.failure = new Promise((resolve) => (failed = resolve));
     let takenDown!: () => void;
     this.takenDown = new Promise((resolve) => (takenDown = resolve));
-    this.network = new KernelNetwork(config, () => this.reconciler.likelyNameServers);
-    const logLine: Log = (level, fields, message) => log[level](fields, message);
-    this.resolver = new PathResolver(this.network, logLine, (routes, moved) => {
-      void this.workers.all('follow', routes);
-      this.reroute(moved);
+    this.network = new KernelNetwork(config, {
+      likelyNameServers: () => this.reconciler.likelyNameServers,
+      openPort: (peer, version) => this.sockets.openPort(peer, version),
     });
-    this.workers = new WorkerPool(tun, config, {
-      log: logLine,
-      // These are deferred, since a worker must not be given a route in the middle of a batch.
-      portChanged: (peer, port) => queueMicrotask(() => this.resolver.followPort(peer, port)),
-      peerMoved: (peer, to) => queueMicrotask(() => this.move(peer, to)),
-      routeSuspect: (remote) => queueMicrotask(() => this.resolver.recheck(remote)),
-      roamingMessage: (message, from) => queueMicrotask(() => this.roaming.receive(message, from)),
+    const events: WorkerEvents = {
+      log: (level, fields, message) => log[level](fields, message),
+      routeChanged: (peer, route, movesHost) => {
+        void this.workers.rest('follow', peer, route);
+        this.reroute(movesHost);
+      },
+      // These two are deferred, since the worker is in the middle of a batch.
       probeAnswered: (peer, size) =>
         queueMicrotask(() => config.workers > 1 && void this.workers.all('probeAnswered', peer, size)),
       quotaReached: () => queueMicrotask(() => this.monitoring.updateQuotas()),
       linkChanged: () => this.reroute(true),
       failed,
-    });
-    this.reconciler = new HostReconciler(this.workers.first, this.resolver, this.network, host, {
+    };
+    this.workers = new WorkerPool(tun, config, events, this.network);
+    this.reconciler = new HostReconciler(this.workers.first, this.network, host, {
       changed: () => void this.inspect(),
       takenDown,
     });
-    this.roaming = new RoamingDriver(this.workers.first, (name, to) => this.move(name, to));
     this.sockets = new SocketSet(this.workers);
-    this.endpointsFile = new EndpointsFile(this.resolver);
-    this.reconnector = new Reconnector({
-      worker: this.workers.first,
-      resolver: this.resolver,
-      roaming: this.roaming,
-      openPort: (peer, version) => this.sockets.openPort(peer, version),
-    });
+    this.endpointsFile = new EndpointsFile(this.workers.first);
     this.monitoring = new Monitoring({
-      counted: (report) => this.stopped || this.reconnector.tick(report.peers),
       workers: this.workers,
       offloads: tun.offloads,
       mtu: () => this.reconciler.mtu,
       findings: () => [
         ...(this.reloadError ? [HOST_PROBLEMS.reloadFailed(this.reloadError)] : []),
         ...this.reconciler.findings(),
-        ...this.reconnector.problems(),
-        ...this.roaming.exchange.problems(),
-        ...this.workers.first.inbound.problems(),
       ],
       unhealthy: () => this.unhealthy(),
       lostLogLines: () => log.destination.lostLines,
@@ -148,12 +134,7 @@ export class Gateway {
       const old = this.config;
       const { name, listenPort, offloads } = old.interface;
       const { metrics, workers } = old;
-      if (
-        workers > 1 &&
-        wanted.peers.some(
-          (peer) => peer.ppp || peer.rate !== 0 || peer.history !== 'off' || peer.encrypt || peer.quota,
-        )
-      )
+      if (workers > 1 && wanted.peers.some((peer) => needsOneWorker(peer).length > 0))
         throw new InputError(
           'a peer with PPP, a rate, history, encrypt or a quota needs a restart with "workers: 1"',
         );
@@ -187,8 +168,7 @@ export class Gateway {
       this.stopped = true;
       clearInterval(this.timer);
       await this.monitoring.stop();
-      if (this.timer) await this.endpointsFile.close(this.config); // a start that failed has learnt nothing
-      this.roaming.stop();
+      if (this.timer) await this.endpointsFile.close(); // a start that failed has learnt nothing
       clearTimeout(this.rerouting?.timer);
       await this.workers.all('stop');
       if (await this.reconciler.close(lift))
@@ -203,25 +183,23 @@ export class Gateway {
     await this.sockets.open(config);
     if (config.peers.some(({ encrypt }) => encrypt)) requireAddon().disableCoreDumps();
     this.network.config = config;
-    await this.resolver.names.prepare(config.peers);
-    this.resolver.configure(config);
-    if (atStart) this.endpointsFile.restore(config);
-    this.endpointsFile.noteChange();
+    const lookUps = this.workers.first.host?.names.prepare(config.peers);
+    await Promise.race([lookUps, sleep(NAME_WAIT_MS, undefined, { ref: false })]);
     this.config = config;
     this.log.level = config.logLevel;
-    const configured = this.workers.all('configure', config, this.resolver.routes);
+    const configured = this.workers.configure(config);
+    if (atStart) this.endpointsFile.restore();
+    this.endpointsFile.noteChange();
     this.monitoring.updateQuotas(); // before any packet can cross
     await configured;
     await this.reconciler.establish();
     await this.sockets.listen(config);
-    this.roaming.tick();
   }
 
   private tick(): void {
-    this.resolver.tick();
-    this.roaming.tick();
+    this.workers.first.coordinator.refreshRoutes();
     this.reconciler.tick();
-    this.endpointsFile.tick(this.config, performance.now());
+    this.endpointsFile.tick(performance.now());
     this.monitoring.tick();
     void this.inspect();
   }
@@ -240,17 +218,8 @@ export class Gateway {
     await this.inspect();
     const { outage } = this.reconciler;
     if (outage) return `${outage.cause}; ${outage.remedy}`;
-    const obstacles = this.config.peers.map(({ name }) => this.resolver.obstacle(name));
+    const obstacles = this.workers.first.peers.all.map(({ link }) => link.obstacle);
     return obstacles.every(Boolean) ? obstacles[0] : undefined;
-  }
-
-  /** Puts a keyed peer where it has proved to be or, with no endpoint, forgets where it was. */
-  private move(name: string, to: Endpoint | undefined): void {
-    const { peers } = this.workers.first;
-    const [before, after] = [peers.named(name)?.path.route, this.resolver.move(name, to)];
-    void this.workers.all('follow', new Map([[name, after]]));
-    // Only an endpoint that lies within the tunnel's own routes needs a route of its own.
-    this.reroute([before, after].some((route) => route && peers.covers(route.remote)));
   }
 
   /** `moved` says whether an address or our port changed, and not only an MTU or the peer's port. */

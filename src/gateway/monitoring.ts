@@ -17,7 +17,7 @@ import type { Snapshot } from '../monitor/snapshot.js';
 import { NO_BYTES, combine } from '../monitor/totals.js';
 import { usageReport } from '../monitor/usage-report.js';
 import { requireAddon } from '../native/addon.js';
-import { type Report, mergeReports } from '../stats/counters.js';
+import { mergeReports } from '../stats/counters.js';
 import type { Bytes } from '../stats/peer-counters.js';
 import { VERSION } from '../version.js';
 import { formatAddress } from '../wire/address.js';
@@ -44,9 +44,7 @@ export interface Monitored {
   readonly workers: WorkerPool;
   readonly offloads: boolean;
   mtu(): number;
-  /** Takes all the workers' counters, once a second. */
-  counted(report: Report): void;
-  /** What is wrong with the host, and whatever else the peers' counters do not show. */
+  /** What is wrong with the host. */
   findings(): readonly Finding[];
   lostLogLines(): number;
   /** Why this end cannot carry packets, if it cannot. */
@@ -58,7 +56,7 @@ export class Monitoring {
   private clockOffset: number;
   private readonly startedAt: number;
   private readonly log: Log;
-  private readonly watches = new PeerWatches();
+  private readonly watches: PeerWatches;
   private readonly samples = new Samples(Date.now());
   private readonly problems: Problems;
   private readonly digest: Digest;
@@ -70,6 +68,7 @@ export class Monitoring {
 
   constructor(private readonly gateway: Monitored) {
     this.log = gateway.workers.first.events.log;
+    this.watches = new PeerWatches(gateway.workers.first);
     this.startedAt = this.now;
     this.clockOffset = Date.now() - this.now;
     this.problems = new Problems(this.log);
@@ -154,24 +153,20 @@ export class Monitoring {
     const report = mergeReports(reports);
     const now = Date.now();
     let total = NO_BYTES;
-    const { peers, config } = workers.first;
+    const { config } = workers.first;
     const ownBytes = new Map<string, number>();
-    for (const [peer, growth] of this.watches.tick(peers.all, config.interface.name, report, this.now)) {
+    for (const [peer, growth] of this.watches.tick(report.peers)) {
       this.totalsFile?.add(now, peer, growth.bytes);
       ownBytes.set(peer, growth.ownBytes);
       total = combine(total, growth.bytes);
     }
     this.totalsFile?.addBreakdowns(now, config, usage.flat(), ownBytes);
     this.quotas?.update(this.totalsFile?.totals);
-    this.gateway.counted(report);
     return total;
   }
 
   private listProblems(): void {
-    const { gateway } = this;
-    const { peers, config } = gateway.workers.first;
-    const ofPeers = this.watches.findings(peers.all, config.givenAs);
-    const all = [...gateway.findings(), ...ofPeers, ...(this.quotas?.findings() ?? [])];
+    const all = [...this.gateway.findings(), ...this.watches.findings(), ...(this.quotas?.findings() ?? [])];
     this.problems.update(inOrderOfUrgency(all), Date.now());
   }
 

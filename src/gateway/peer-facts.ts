@@ -1,7 +1,7 @@
 import type { Association } from '../channel/policy.js';
 import type { PeerConfig } from '../config/config.js';
 import { formatEndpoint } from '../config/describe.js';
-import type { PeerPipeline } from '../datapath/peer-pipeline.js';
+import type { Peer } from '../datapath/peer/peer.js';
 import type { CodecStatus, PeerFacts, QuotaStatus } from '../monitor/status.js';
 import { formatRemote } from '../path/endpoint.js';
 import type { Route } from '../path/path.js';
@@ -22,7 +22,7 @@ function endpointOf({ endpoint, ppp }: PeerConfig, route: Route | undefined): st
 
 /** What `status` says about a peer, apart from its counters. */
 export function describePeer(
-  { config, mtu, channel, session, queue, path: { route } }: PeerPipeline,
+  { config, mtu, channel, session, queue, path: { route } }: Peer,
   quota: QuotaStatus | null,
   now: number,
 ): PeerFacts {

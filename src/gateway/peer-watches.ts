@@ -1,21 +1,20 @@
-/** Watches every peer: sends the knocks that each watch asks for, and words what it finds. */
+/** Watches every peer, and words what is wrong with it. It reads the peers, and decides nothing for them. */
 import { isDeepStrictEqual } from 'node:util';
-import type { GivenAs, PeerConfig } from '../config/config.js';
+import type { Config, GivenAs, PeerConfig } from '../config/config.js';
 import { formatEndpoint } from '../config/describe.js';
 import { formatSetting } from '../config/flags.js';
-import type { PeerPipeline } from '../datapath/peer-pipeline.js';
+import type { Peer } from '../datapath/peer/peer.js';
+import type { PacketWorker } from '../datapath/worker.js';
 import type { Finding } from '../health/finding.js';
+import { duplicateKey, mtuBlackHole, nameUnresolved } from '../health/path.js';
 import { type Growth, PeerWatch } from '../health/peer-watch.js';
 import { type Facts, explainSymptom } from '../health/peers.js';
+import { ipv6Prefixes } from '../host/checks.js';
 import { formatCodec } from '../monitor/words.js';
-import type { Expectation } from '../path/first-contact.js';
-import type { Report } from '../stats/counters.js';
+import { formatRemote } from '../path/endpoint.js';
+import { MIN_PATH_MTU } from '../path/mtu-search.js';
 import type { PeerCounters } from '../stats/peer-counters.js';
-import { formatAddress } from '../wire/address.js';
-import { knock } from './knock.js';
-
-/** Hosts send ICMP errors at about one a second. */
-const REFUSAL_MS = 2500;
+import { MINIMUM_MTU } from '../wire/ipv6.js';
 
 export function factsOf(
   peer: PeerConfig,
@@ -36,62 +35,70 @@ export function factsOf(
   };
 }
 
-/** PPP and an encrypted session report a silent peer themselves. */
-function expectationOf(config: PeerConfig): Expectation | undefined {
-  if (config.endpoint === undefined || config.ppp || config.encrypt) return undefined;
-  if (config.key) return 'key';
-  if (config.history !== 'off') return 'history';
-  return config.keepaliveSeconds > 0 ? 'keepalive' : undefined;
-}
-
 export class PeerWatches {
   /** A watch reads how its counters grow, so it lasts exactly as long as they do. */
   private readonly entries = new WeakMap<PeerCounters, { watch: PeerWatch; config: PeerConfig }>();
 
-  /** To be called once a second, with the first worker's peers. Returns the bytes that each has newly carried. */
-  tick(peers: readonly PeerPipeline[], device: string, report: Report, now: number): Map<string, Growth> {
+  constructor(private readonly worker: PacketWorker) {}
+
+  /** To be called once a second, with a copy of all the workers' counters. Returns the bytes that each peer has newly carried. */
+  tick(counters: ReadonlyMap<string, PeerCounters>): Map<string, Growth> {
     const carried = new Map<string, Growth>();
-    for (const peer of peers) {
-      const { config, path } = peer;
-      const counters = report.peers.get(config.name);
-      if (counters === undefined) continue; // a reload came in between
-      const watch = this.watchOf(peer);
-      const refusedAt =
-        path.route && report.refusals.size > 0 && report.refusals.get(formatAddress(path.route.remote));
-      const refused = Math.abs(now - (refusedAt || 0)) < REFUSAL_MS;
-      const { bytes, ownBytes, knocks } = watch.tick(
-        counters,
-        path.liveness,
-        refused,
-        config.mode === 'transport',
-      );
-      const heard = counters.rx.wireBytes > 0 || counters.rx.verdicts.some(Boolean);
-      knocks.push(...watch.firstContact.tick(expectationOf(config), heard, refused));
-      for (const kind of knocks) watch.knocked(knock(device, config, kind, () => watch.answer(kind)));
-      if (bytes.some(Boolean)) carried.set(config.name, { bytes, ownBytes });
+    for (const peer of this.worker.peers.all) {
+      const own = counters.get(peer.config.name); // a reload may have come in between
+      const growth = own && this.watchOf(peer).tick(own);
+      if (growth?.bytes.some(Boolean)) carried.set(peer.config.name, growth);
     }
     return carried;
   }
 
-  findings(peers: readonly PeerPipeline[], givenAs: GivenAs): Finding[] {
-    return peers.flatMap((peer) => {
-      const { config, path, channel } = peer;
-      // A channel that knows what is wrong says it better than its counters do.
-      const problem = channel.status?.().problem;
-      if (problem) return [{ ...problem, peer: config.name }];
-      const watch = this.watchOf(peer);
-      return watch
-        .symptoms(path.liveness, config)
-        .map((symptom) =>
-          explainSymptom(symptom, factsOf(config, watch, path.liveness.silence.refused, givenAs)),
-        );
-    });
+  findings(): Finding[] {
+    const { peers, inbound, config, io } = this.worker;
+    const now = io.readClock();
+    return [
+      ...peers.all.flatMap((peer) => linkProblems(peer, config, now)),
+      ...inbound.problems(now),
+      ...peers.all.flatMap((peer) => this.trafficProblems(peer)),
+    ];
   }
 
-  private watchOf({ counters, config }: PeerPipeline): PeerWatch {
+  private trafficProblems(peer: Peer): Finding[] {
+    const { config, path, channel } = peer;
+    // A channel that knows what is wrong says it better than its counters do.
+    const problem = channel.status?.().problem;
+    if (problem) return [{ ...problem, peer: config.name }];
+    const watch = this.watchOf(peer);
+    const facts = (): Facts =>
+      factsOf(config, watch, path.liveness.tunnel.refused, this.worker.config.givenAs);
+    return watch.symptoms(path.liveness, config).map((symptom) => explainSymptom(symptom, facts()));
+  }
+
+  private watchOf({ counters, config }: Peer): PeerWatch {
     const entry = this.entries.get(counters) ?? { watch: new PeerWatch(), config };
     if (entry.config !== config && !isDeepStrictEqual(entry.config, config)) entry.watch.reconfigured();
     this.entries.set(counters, Object.assign(entry, { config }));
     return entry.watch;
   }
+}
+
+function linkProblems(peer: Peer, config: Config, now: number): Finding[] {
+  const { path, finder, prober } = peer.link;
+  const { route, liveness, conflict } = path;
+  const [name, endpoint] = [peer.config.name, finder?.name];
+  const isCutOff = liveness.state === 'down' || route === undefined;
+  const rival = conflict.rivalAt(now);
+  const size = liveness.tunnel.fault ? undefined : prober?.discovery.suspectSize(now);
+  return [
+    endpoint?.error && isCutOff ? nameUnresolved(name, endpoint.host, endpoint.error) : [],
+    rival && route ? duplicateKey(name, formatRemote(route), rival) : [],
+    size
+      ? mtuBlackHole(name, size, formatSetting(config.givenAs, 'interface.mtu', safeMtu(peer, config, size)))
+      : [],
+  ].flat();
+}
+
+/** An `interface.mtu` that the host accepts, and that leaves the outer packets well under this size. */
+function safeMtu({ path, session }: Peer, config: Config, size: number): number {
+  const fitting = Math.min(MINIMUM_MTU, size - size / 8) - (path.mtu - session.writer.mtu);
+  return Math.max(fitting, ipv6Prefixes(config).length > 0 ? MINIMUM_MTU : MIN_PATH_MTU) & ~3;
 }

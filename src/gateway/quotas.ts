@@ -1,9 +1,9 @@
-/** Keeps each peer's quota: counts its bytes, stores the count, and tells its pipeline what is left. */
+/** Keeps each peer's quota: counts its bytes, stores the count, and tells its gate what is left. */
 import type { PeerConfig } from '../config/config.js';
 import { formatSetting } from '../config/flags.js';
 import { type QuotaConfig, formatAction } from '../config/quota.js';
-import type { PeerPipeline } from '../datapath/peer-pipeline.js';
-import type { QuotaGate } from '../datapath/quota-gate.js';
+import type { QuotaGate } from '../datapath/link/quota-gate.js';
+import type { Peer } from '../datapath/peer/peer.js';
 import type { PacketWorker } from '../datapath/worker.js';
 import type { Finding } from '../health/finding.js';
 import { quotaLow, quotaSpent } from '../health/quota.js';
@@ -119,7 +119,7 @@ export class Quotas {
 
   /** Returns whether the count is to be stored now. */
   private count(
-    { gate, config }: PeerPipeline,
+    { link: { gate }, config }: Peer,
     quota: QuotaConfig,
     entry: Entry,
     time: number,

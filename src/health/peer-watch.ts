@@ -1,7 +1,5 @@
 /** Reads one peer's counters once a second, and says what is wrong. It does no I/O and reads no clock. */
-import { FirstContact } from '../path/first-contact.js';
 import type { Liveness } from '../path/liveness.js';
-import type { Knock } from '../path/silence.js';
 import {
   type Bytes,
   type Direction,
@@ -9,7 +7,6 @@ import {
   type PeerCounters,
   newPeerCounters,
 } from '../stats/peer-counters.js';
-import { isIcmp } from '../stats/services.js';
 import { OUTCOMES, Verdict } from '../stats/verdict.js';
 import { type Facts, type Symptom, isRefusedHistory, keepalivesDominate } from './peers.js';
 
@@ -43,7 +40,7 @@ const RULES = Object.entries(DROP_RULES) as [DropSymptom, DropRule][];
 /** A fault has ended after this many seconds with no drop. The wait is long without traffic, as a stalled TCP retries ever more seldom. */
 const QUIET_S = { disproved: 2, otherTraffic: 10, noTraffic: 30 };
 
-/** A peer with history on offers it now and then. We drop that, and its traffic crosses all the same. */
+/** A peer that has history, where we have none, keeps sending offers of it. This many drops a second are only those offers. */
 const MAX_OFFERS = 3;
 
 /** The cost is judged on sums that halve in ten minutes, so that one download does not decide. */
@@ -68,7 +65,7 @@ class Delta {
     private readonly before: DirectionCounters,
   ) {}
 
-  of(counter: 'innerBytes' | 'wireBytes' | 'ownBytes' | 'questions'): number {
+  of(counter: 'innerBytes' | 'wireBytes' | 'ownBytes'): number {
     return Math.max(this.now[counter] - this.before[counter], 0);
   }
 
@@ -93,7 +90,6 @@ interface Run {
 }
 
 export class PeerWatch {
-  readonly firstContact = new FirstContact();
   private counters: PeerCounters = newPeerCounters();
   /** The CPI of the last drops that counted as a fault. */
   cpi = 0;
@@ -104,17 +100,6 @@ export class PeerWatch {
   private idleSeconds = 0;
   /** Since traffic began, after the last long pause. */
   private activeSeconds = 0;
-  private answered: Knock[] = [];
-  private knockBytes = 0;
-
-  /** Notes a knock of ours, which will show in the counters but is not traffic. */
-  knocked(innerBytes: number): void {
-    this.knockBytes += innerBytes;
-  }
-
-  answer(knock: Knock): void {
-    this.answered.push(knock);
-  }
 
   /** Forgets what was seen under the old settings. */
   reconfigured(): void {
@@ -123,13 +108,8 @@ export class PeerWatch {
     this.activeSeconds = 0;
   }
 
-  /** `counters` must be a copy. `refused` says that our outer packets draw ICMP errors. Returns the new bytes, and the knocks to send. */
-  tick(
-    counters: PeerCounters,
-    { silence, acknowledgements }: Liveness,
-    refused: boolean,
-    transportMode: boolean,
-  ): Growth & { knocks: Knock[] } {
+  /** `counters` must be a copy. */
+  tick(counters: PeerCounters): Growth {
     const tx = new Delta(counters.tx, this.counters.tx);
     const rx = new Delta(counters.rx, this.counters.rx);
     this.counters = counters;
@@ -137,32 +117,17 @@ export class PeerWatch {
     for (const [reason, rule] of RULES) this.followDrops(reason, rule, rule.way === 'tx' ? tx : rx);
     const ownBytes = tx.of('ownBytes') + rx.of('ownBytes');
     this.followCost(bytes, ownBytes, tx.carried + rx.carried);
-
-    const knocks = silence.tick({
-      sentBytes: Math.max(bytes[0] - this.knockBytes, 0),
-      // In transport mode, answers that come plain do not pass through the gateway.
-      asked: acknowledgements === 'overdue' || (!transportMode && tx.of('questions') > 0),
-      conversing: counters.tx.service === counters.rx.service,
-      refused,
-      heard:
-        rx.packets(0, Verdict.no_session) > 0 || (acknowledgements === 'arriving' && rx.of('wireBytes') > 0),
-      heardIcmp: rx.carried > 0 && isIcmp(counters.rx.service),
-      answered: this.answered,
-    });
-    this.answered = [];
-    this.knockBytes = 0;
-    return { bytes, ownBytes, knocks };
+    return { bytes, ownBytes };
   }
 
   /** The most serious come first. */
-  symptoms({ silence }: Liveness, peer?: Facts['peer']): Symptom[] {
+  symptoms({ tunnel, neverAnswered }: Liveness, peer?: Facts['peer']): Symptom[] {
     const symptoms: Symptom[] = [];
     for (const [reason, { seconds }] of this.runs)
       if (seconds >= DROP_RULES[reason].seconds) symptoms.push(reason);
-    // Drops of our own may be why a knock goes unanswered, and say more.
-    if (symptoms.length === 0 && silence.fault) symptoms.push(silence.fault);
-    if (this.firstContact.overdue && !symptoms.some((each) => each in DROP_RULES))
-      symptoms.unshift('never_answered');
+    // Drops of our own may be why a check goes unanswered, and say more.
+    if (symptoms.length === 0 && tunnel.fault) symptoms.push(tunnel.fault);
+    if (neverAnswered && !symptoms.some((each) => each in DROP_RULES)) symptoms.unshift('never_answered');
     // What encryption costs is the price of privacy, so it counts only while a setting would lower it.
     const isCurable = !peer?.encrypt || peer.history === 'off' || keepalivesDominate(peer, this.recent);
     if (symptoms.length === 0 && this.costlySeconds >= COST_S && isCurable) symptoms.push('not_saving');

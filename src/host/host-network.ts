@@ -1,37 +1,35 @@
-/** What finding a peer needs of the host. Simulations supply their own. */
+/** Answers the links' questions about names and routes, from the kernel and the host's name servers. */
 import { lookup } from 'node:dns/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Config } from '../config/config.js';
+import type { Config, PeerConfig } from '../config/config.js';
 import { address } from '../config/values.js';
+import type { HostNetwork, KernelRoute } from '../datapath/link/host-network.js';
+import type { Check } from '../path/tunnel-check.js';
 import { type IpVersion, covers, formatAddress } from '../wire/address.js';
 import { DirectResolver } from './direct-resolver.js';
 import { SOCKET_MARK } from './marks.js';
 import { readNameServers } from './name-servers.js';
 import { isDefault } from './plan/prefixes.js';
-import { type KernelRoute, routeTo, stableRouteTo } from './source-address.js';
+import { routeTo, stableRouteTo } from './source-address.js';
+import { sendCheck } from './tunnel-check.js';
 
 /** How long a stub takes to pass a query on. */
 const STUB_MS = 200;
-
-export interface HostNetwork {
-  /** On a steady clock. */
-  now(): number;
-  /** `family` is 0 for both IP versions. */
-  lookUpName(host: string, family: IpVersion | 0, done: (result: Uint8Array[] | Error) => void): void;
-  /** The route from that address; or else from the best one, keeping `inUse` if it still suits. Throws if there is none. */
-  findRoute(remote: Uint8Array, from: Uint8Array | undefined, inUse: Uint8Array | undefined): KernelRoute;
-}
 
 export class KernelNetwork implements HostNetwork {
   readonly direct = new DirectResolver();
 
   constructor(
     public config: Config,
-    private readonly likelyServers: () => readonly Uint8Array[],
+    private readonly gateway: Pick<HostNetwork, 'openPort'> & { likelyNameServers(): readonly Uint8Array[] },
   ) {}
 
-  now(): number {
-    return performance.now();
+  openPort(peer: string, version: IpVersion): number {
+    return this.gateway.openPort(peer, version);
+  }
+
+  sendCheck(peer: PeerConfig, kind: Check, answered: () => void): void {
+    sendCheck(this.config.interface.name, peer, kind, answered);
   }
 
   lookUpName(host: string, family: IpVersion | 0, done: (result: Uint8Array[] | Error) => void): void {
@@ -56,7 +54,7 @@ export class KernelNetwork implements HostNetwork {
   lookUpDirectly(host: string, family: IpVersion | 0): Promise<Uint8Array[]> {
     const { dns } = this.config.interface;
     const { upstreamHosts, search } = readNameServers(dns);
-    const others = [...dns, ...this.likelyServers()].map(formatAddress);
+    const others = [...dns, ...this.gateway.likelyNameServers()].map(formatAddress);
     return this.direct.lookUp(host, family, [...new Set([...upstreamHosts, ...others])], search);
   }
 

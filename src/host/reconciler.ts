@@ -17,7 +17,6 @@ import { HostWatch } from './host-watch.js';
 import type { Link } from './kernel/links.js';
 import { setNameServers } from './name-servers.js';
 import { Netfilter } from './netfilter.js';
-import type { PathResolver } from './path-resolver.js';
 import { type HostPlan, NOTHING, planHost } from './plan/plan.js';
 import type { PeerAddress } from './plan/situation.js';
 import { readClientPorts } from './ports.js';
@@ -60,7 +59,6 @@ export class HostReconciler {
   /** The settings in force are those of `worker`. */
   constructor(
     private readonly worker: PacketWorker,
-    private readonly resolver: PathResolver,
     private readonly network: KernelNetwork,
     private host: Survey,
     private readonly events: ReconcilerEvents,
@@ -102,7 +100,7 @@ export class HostReconciler {
     if (this.refusal) throw new Error(this.refusal);
     await this.keepNameServers(!isDeepStrictEqual(this.givenNameServers, this.plan.nameServers));
     this.givenNameServers = this.plan.nameServers;
-    this.resolver.names.retry();
+    this.worker.host?.names.retry();
     // Now, and not during the first traffic, for the notifications of our own changes.
     await this.inspect();
   }
@@ -131,7 +129,7 @@ export class HostReconciler {
     ]);
     await this.keepNameServers(false);
     if (!isDeepStrictEqual([earlier.nameServers, before.uplinks], [this.host.nameServers, this.plan.uplinks]))
-      this.resolver.names.retry();
+      this.worker.host?.names.retry();
   }
 
   /** To be called about once a second, for what nothing announces, such as that the host has begun to use NAT. */
@@ -276,9 +274,8 @@ export class HostReconciler {
   }
 
   private peerAddresses(): PeerAddress[] {
-    const { routes } = this.resolver;
     return this.config.peers.flatMap((peer) => {
-      const route = routes.get(peer.name);
+      const route = this.worker.peers.named(peer.name)?.path.route;
       const address = route?.remote ?? peer.endpoint?.address;
       const localPort =
         socketKindOf(peer) === 'raw' ? 0 : route?.localPort || this.config.interface.listenPort;

@@ -6,8 +6,8 @@
 import { readFileSync } from 'node:fs';
 import { networkInterfaces } from 'node:os';
 import { isDeepStrictEqual } from 'node:util';
+import type { KernelRoute } from '../datapath/link/host-network.js';
 import { requireAddon } from '../native/addon.js';
-import type { Route } from '../path/path.js';
 import { covers, formatAddress } from '../wire/address.js';
 
 /** Each lookup has a source port of its own, and so may take any branch of a multipath route. */
@@ -17,8 +17,6 @@ const LOOKUPS_TO_COVER_MULTIPATH = 256;
 // Flags of an IPv6 address.
 const TEMPORARY = 0x01;
 const DEPRECATED = 0x20;
-
-export type KernelRoute = Pick<Route, 'local' | 'mtu'>;
 
 /** Without `from`, the kernel chooses the source. It throws if there is no route. */
 export function routeTo(remote: Uint8Array, mark: number, from?: Uint8Array): KernelRoute {

@@ -8,7 +8,6 @@
  * sent until less is on its way than the link holds, and then an empty frame is timed.
  */
 import { DeliveryRate } from './delivery-rate.js';
-import { FrameLog } from './frame-log.js';
 
 /** How long packets may wait in the link's buffer. A long link needs more, since we learn of its changes late. */
 const MARGIN = { minMs: 15, ofBase: 0.25 };
@@ -37,20 +36,14 @@ const POLL = { bytes: 3000, ms: 10 };
 const STALL_MS = { min: 150, max: 1000, giveUp: 10_000 };
 const SILENCE_MS = 1000;
 
-/** Says whether a frame arrived, by how far it is before the newest that is acknowledged. */
-export interface Receipts {
-  holds(back: number): boolean;
-}
-
 export class CongestionWindow {
   /** The link's speed, as far as our traffic has shown it; 0 until it has. */
   bytesPerMs = 0;
   private bytes = INITIAL_BYTES;
-  private readonly frames = new FrameLog();
   private readonly delivery = new DeliveryRate();
   // Positions in the stream of bytes that were sent.
-  private sent = 0;
-  private acknowledged = 0;
+  sent = 0;
+  acknowledged = 0;
   private polled = 0;
   /** Until this is acknowledged, the window and not the senders is what limits the rate. */
   private limitedUntil = -1;
@@ -71,9 +64,9 @@ export class CongestionWindow {
   private lastDrainMs = 0;
   private baseFell = false;
   private drainAt = 0;
-  /** The window during a drain, and then the empty frame that times the base; else Infinity. */
+  /** The window during a drain, and then the time of the poll that measures the base; else Infinity. */
   private drainBytes = Infinity;
-  private drainFrame = Infinity;
+  private drainPollAt = Infinity;
 
   /** The bytes that may be sent now. */
   get room(): number {
@@ -113,7 +106,7 @@ export class CongestionWindow {
     this.acknowledged = this.polled = this.sent;
     this.bytes = Math.max(this.bytes, INITIAL_BYTES);
     this.starting = true;
-    this.drainBytes = this.drainFrame = Infinity;
+    this.drainBytes = this.drainPollAt = Infinity;
     this.drainAt = now + DRAIN.everyMs;
     this.progressAt = now;
     this.delivery.restart();
@@ -132,29 +125,18 @@ export class CongestionWindow {
     this.limitedUntil = this.sent + this.bytes;
   }
 
-  /** Notes a frame, once it has been charged. */
-  frameSent(frame: number, polls: boolean, now: number): void {
-    if (frame <= this.frames.newest) this.restart(now); // a new history counts from 1
-    this.frames.add(frame, this.sent, now);
-    if (!polls) return;
-    if (this.isDrained) [this.drainBytes, this.drainFrame] = [Infinity, frame];
+  /** Notes that the packet which was charged last asks for an acknowledgement. */
+  notePoll(now: number): void {
+    if (this.isDrained) [this.drainBytes, this.drainPollAt] = [Infinity, now];
     this.polled = this.sent;
     this.polledAt = now;
   }
 
-  /** Takes an acknowledgement of all the frames up to `newest`. */
-  acknowledge(newest: number, receipts: Receipts, now: number): void {
-    const { frames } = this;
-    if (newest <= frames.oldest || newest > frames.newest) return;
-    const [before, rttMs] = [this.acknowledged, now - frames.sentAt(newest)];
-    let lostBytes = 0;
-    for (let frame = frames.oldest + 1; frame <= newest; frame++) {
-      const position = Math.max(frames.positionOf(frame), this.acknowledged);
-      if (!receipts.holds(newest - frame)) lostBytes += position - this.acknowledged;
-      this.acknowledged = position;
-    }
-    frames.oldest = newest;
-    if (newest >= this.drainFrame) this.endDrain(rttMs, now);
+  /** All up to this position has arrived, but for `lostBytes`. The last packet of it left at `sentAt`. */
+  acknowledge(position: number, sentAt: number, lostBytes: number, now: number): void {
+    const [before, rttMs] = [this.acknowledged, now - sentAt];
+    this.acknowledged = Math.max(position, before);
+    if (sentAt >= this.drainPollAt) this.endDrain(rttMs, now);
     // Once the window has settled, one lucky sample does not lower the base.
     this.baseMs = Math.min(this.baseMs, this.starting ? rttMs : Math.max(this.rttMs, rttMs));
     const bytes = this.acknowledged - before;
@@ -214,7 +196,7 @@ export class CongestionWindow {
   }
 
   private beginDrainIfDue(now: number): void {
-    if (this.drainBytes < Infinity || this.drainFrame < Infinity) return;
+    if (this.drainBytes < Infinity || this.drainPollAt < Infinity) return;
     if (now >= this.drainAt || this.bytes < this.peakBytes / 2)
       this.drainBytes =
         (this.baseFell ? DRAIN.deepShare : DRAIN.share) *
@@ -226,7 +208,7 @@ export class CongestionWindow {
     const { baseMs, marginMs } = this;
     this.baseMs = Math.min(rttMs, Math.max(baseMs, this.lastDrainMs));
     this.lastDrainMs = rttMs;
-    this.drainFrame = Infinity;
+    this.drainPollAt = Infinity;
     this.baseFell = rttMs < baseMs * (1 - DRAIN.minFall);
     const isUnsure = this.baseFell || rttMs > this.baseMs + marginMs / 2;
     this.drainAt = now + (isUnsure ? rttMs : Math.max(DRAIN.everyMs, DRAIN.everyRoundTrips * rttMs));

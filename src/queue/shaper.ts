@@ -45,7 +45,7 @@ export interface QueueStatus {
   readonly marks: number;
 }
 
-/** What the queue needs of its peer's pipeline. */
+/** What the queue needs of its peer. */
 export interface QueueContext {
   readonly mtu: number;
   readonly path: Path;

@@ -5,7 +5,7 @@
  */
 import { randomBytes } from 'node:crypto';
 import type { Endpoint } from '../path/endpoint.js';
-import { KEY_BYTES, mac } from './roaming/messages.js';
+import { KEY_BYTES, mac } from './mac.js';
 
 /** A cookie holds for the period in which it was made, and the next. */
 const PERIOD_MS = 15_000;

@@ -9,18 +9,20 @@ const KEEPALIVE = Uint8Array.of(0xff);
 const MIN_PORT_CHANGE_MS = 100;
 
 export class OpenSession implements Session {
-  readonly identifier: Uint8Array | undefined = undefined;
   readonly ready = true;
-  readonly wakeAt = Infinity;
   private portChangedAt = -Infinity;
 
   constructor(
-    private readonly context: SessionContext,
+    protected readonly context: SessionContext,
     private readonly keepalive: Uint8Array = KEEPALIVE,
   ) {}
 
   get writer(): PayloadWriter {
     return this.context.transport;
+  }
+
+  get wakeAt(): number {
+    return Infinity;
   }
 
   unwrap({ bytes, start, end, protocol, wireBytes }: Datagram): boolean {
@@ -40,8 +42,12 @@ export class OpenSession implements Session {
   }
 
   sendKeepalive(): void {
-    const { writer, keepalive } = this;
-    writer.bytes.set(keepalive, writer.reserve(false));
-    writer.commit(keepalive.length, UNLABELLED, 0);
+    this.send(this.keepalive);
+  }
+
+  protected send(message: Uint8Array): void {
+    const { writer } = this;
+    writer.bytes.set(message, writer.reserve(false));
+    writer.commit(message.length, UNLABELLED, 0);
   }
 }

@@ -10,8 +10,6 @@ import type { Datagram, PayloadWriter } from '../transport/transport.js';
 export interface Session {
   /** Takes the channel's payloads. A session that adds nothing to them gives the transport itself. */
   readonly writer: PayloadWriter;
-  /** Names the peer's key. A peer that has one is found by its whole endpoint, and any other by its address. */
-  readonly identifier: Uint8Array | undefined;
   /** False while there are no keys to send with. Inner packets then wait, and each calls `hurry`. */
   readonly ready: boolean;
   /** When `tick` is next due; Infinity for never. */
@@ -22,7 +20,7 @@ export interface Session {
   confirm(from: Endpoint, now: number): void;
   sendKeepalive(): void;
   hurry?(now: number): void;
-  /** Asks the peer for a sign of life, which also shows it where we are. */
+  /** Has the next tick ask the peer for a sign of life, which also shows it where we are. */
   probe?(now: number): void;
   /** Gives the next payload the longest header that any may get. */
   useLongestHeader?(): void;
@@ -41,7 +39,7 @@ export interface EncryptionStatus {
   readonly handshakes: number;
 }
 
-/** What a session needs of its peer's pipeline. */
+/** What a session needs of its peer. */
 export interface SessionContext {
   readonly path: Path;
   readonly transport: PayloadWriter;
@@ -62,6 +60,6 @@ export interface SessionContext {
   reply(message: Uint8Array, to: Endpoint): void;
   /** Counts the wire bytes of a handshake that has turned out to be the peer's. */
   countHandshake(receivedBytes: number, sentBytes: number): void;
-  /** The session has become ready. The peer may have restarted since it last was. */
-  sessionStarted(): void;
+  /** The peer has accepted our key, and may have restarted since it last did. `news` is for the log. */
+  sessionStarted(news: string): void;
 }

@@ -1,5 +1,4 @@
 /** Everything that one thread counts. The gateway adds up its threads' reports when asked. */
-import { formatAddress } from '../wire/address.js';
 import {
   DIRECTIONS,
   type Direction,
@@ -9,7 +8,7 @@ import {
   addPeerCounters,
   newPeerCounters,
 } from './peer-counters.js';
-import { type ServiceRow, ServiceTable, isQuestion, mergeServices } from './services.js';
+import { type ServiceRow, ServiceTable, mergeServices } from './services.js';
 import type { UsageCounter } from './usage.js';
 import { Verdict } from './verdict.js';
 
@@ -21,7 +20,6 @@ export const RATIO_BOUNDS = [0.75, 0.9, 1, 1.1, 1.25, 1.5, 2, 3, 5, 10];
 export const NO_PEER = '';
 
 const MIN_GAIN_RATIO = 1.1;
-const MAX_ICMP_SOURCES = 1024;
 
 export function bucketOf(bounds: readonly number[], value: number): number {
   let bucket = 0;
@@ -52,8 +50,6 @@ export interface Report {
   readonly peers: ReadonlyMap<string, PeerCounters>;
   readonly profiles: Readonly<Record<Direction, Profile>>;
   readonly services: readonly ServiceRow[];
-  /** When a packet to each of these outer addresses last drew an ICMP error. */
-  readonly refusals: ReadonlyMap<string, number>;
 }
 
 function emptyProfile(): Profile {
@@ -72,7 +68,6 @@ export class Counters {
   private peers = new Map([[NO_PEER, this.unattributed]]);
   private former = this.peers;
   private readonly services = new ServiceTable();
-  private readonly refusals = new Map<string, number>();
 
   /**
    * Keeps the counters of these peers, and starts those that are new. The rest are remembered until the
@@ -104,8 +99,6 @@ export class Counters {
     counters.verdicts[outcome]++;
     counters.innerBytes += innerBytes;
     counters.outcomeBytes[outcome] += innerBytes;
-    counters.service = service;
-    if (isQuestion(service)) counters.questions++;
     if (outcome === Verdict.compressed && ratio < MIN_GAIN_RATIO) counters.littleGainBytes += innerBytes;
     counters.wireBytes += wireBytes;
     counters.lastAt = this.now;
@@ -124,27 +117,24 @@ export class Counters {
     counters.lastAt = this.now;
   }
 
-  /** Notes an ICMP error, other than "too big", about a packet to this outer address. */
-  noteRefusal(remote: Uint8Array): void {
-    if (this.refusals.size >= MAX_ICMP_SOURCES) this.refusals.clear();
-    this.refusals.set(formatAddress(remote), this.now);
-  }
-
   /** The report shares the live counters; `mergeReports` copies them. */
   report(): Report {
-    const { peers, profiles, refusals } = this;
-    return { peers, profiles, services: this.services.rows(), refusals };
+    return { peers: this.peers, profiles: this.profiles, services: this.services.rows() };
   }
 }
 
-export function mergeReports(reports: readonly Report[]): Report {
+/** Returns a copy of each peer's counters, summed over the workers. */
+export function mergePeers(reports: readonly Pick<Report, 'peers'>[]): Map<string, PeerCounters> {
   const peers = new Map<string, PeerCounters>();
-  const profiles = { tx: emptyProfile(), rx: emptyProfile() };
-  const refusals = new Map<string, number>();
-  for (const report of reports) {
-    for (const [remote, at] of report.refusals) refusals.set(remote, Math.max(refusals.get(remote) ?? 0, at));
+  for (const report of reports)
     for (const [name, counters] of report.peers)
       peers.set(name, addPeerCounters(peers.get(name) ?? newPeerCounters(), counters));
+  return peers;
+}
+
+export function mergeReports(reports: readonly Report[]): Report {
+  const profiles = { tx: emptyProfile(), rx: emptyProfile() };
+  for (const report of reports) {
     for (const direction of DIRECTIONS) {
       const [total, part] = [profiles[direction], report.profiles[direction]];
       addInto(total.sizes, part.sizes);
@@ -154,5 +144,9 @@ export function mergeReports(reports: readonly Report[]): Report {
       total.codecSeconds += part.codecSeconds;
     }
   }
-  return { peers, profiles, services: mergeServices(reports.flatMap(({ services }) => services)), refusals };
+  return {
+    peers: mergePeers(reports),
+    profiles,
+    services: mergeServices(reports.flatMap(({ services }) => services)),
+  };
 }

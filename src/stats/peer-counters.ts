@@ -20,10 +20,6 @@ export interface DirectionCounters {
   readonly verdicts: Float64Array;
   /** Inner bytes, by outcome. */
   readonly outcomeBytes: Float64Array;
-  /** Packets of the kinds that are always answered. */
-  questions: number;
-  /** The service of the last packet counted; 0 for none. */
-  service: number;
   /** The CPI of the last packet dropped; 0 for none. */
   cpi: number;
 }
@@ -39,8 +35,6 @@ function newDirectionCounters(): DirectionCounters {
     lastAt: 0,
     verdicts: new Float64Array(VERDICT_NAMES.length),
     outcomeBytes: new Float64Array(OUTCOMES.length),
-    questions: 0,
-    service: 0,
     cpi: 0,
   };
 }
@@ -54,12 +48,11 @@ export function addInto(total: Float64Array, part: Float64Array): void {
 }
 
 function addDirection(total: DirectionCounters, part: DirectionCounters): void {
-  if (part.lastAt > total.lastAt) [total.lastAt, total.service] = [part.lastAt, part.service];
+  total.lastAt = Math.max(total.lastAt, part.lastAt);
   total.innerBytes += part.innerBytes;
   total.wireBytes += part.wireBytes;
   total.ownBytes += part.ownBytes;
   total.littleGainBytes += part.littleGainBytes;
-  total.questions += part.questions;
   total.cpi ||= part.cpi;
   addInto(total.verdicts, part.verdicts);
   addInto(total.outcomeBytes, part.outcomeBytes);

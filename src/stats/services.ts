@@ -11,12 +11,13 @@ const FIRST_EPHEMERAL_PORT = 32768;
 const OTHER = -1;
 
 /** Traceroute's port, which gateways use to check each other. A socket's own port may be lower. */
-export const KNOCK_PORT = 33434;
+export const CHECK_PORT = 33434;
+export const CHECK_SERVICE = (UDP << 17) | CHECK_PORT;
 
 /** A packet's protocol, and the lower of its ports, which is nearly always the server's. */
 export function serviceOf({ protocol, sourcePort, destinationPort }: Packet): number {
-  if (destinationPort === KNOCK_PORT && protocol === UDP && sourcePort >= FIRST_EPHEMERAL_PORT)
-    return (UDP << 17) | KNOCK_PORT;
+  if (destinationPort === CHECK_PORT && protocol === UDP && sourcePort >= FIRST_EPHEMERAL_PORT)
+    return CHECK_SERVICE;
   return (protocol << 17) | (sourcePort < 0 ? NO_PORT : Math.min(sourcePort, destinationPort));
 }
 

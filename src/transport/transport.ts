@@ -85,7 +85,7 @@ export interface OuterBuffer {
   reserve(kind: SocketKind, to: Endpoint, dontFragment: boolean): number;
 }
 
-/** What a transport needs of its peer's pipeline. */
+/** What a transport needs of its link. */
 export interface TransportContext {
   readonly path: Path;
   readonly buffer: OuterBuffer;

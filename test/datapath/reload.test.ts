@@ -163,7 +163,8 @@ test.each(['udp', 'ppp'])('on carrier %s, a new keepalive takes effect on an idl
       .wire.filter(({ from }) => from === net.a).length;
   expect(sentIn(60_000)).toBe(0);
   net.a.change({ keepalive: 10 });
-  expect(sentIn(65_000)).toBe(carrier === 'udp' ? 7 : 6);
+  // Over UDP there is also one check, since the peer has never been heard.
+  expect(sentIn(65_000)).toBe(carrier === 'udp' ? 7 + 1 : 6);
 });
 
 test('counters carry over by name, and a peer that is renamed starts from nothing', () => {

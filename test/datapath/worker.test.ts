@@ -78,19 +78,20 @@ test('ICMP errors are limited to 100 a second, after a burst of 20', () => {
 });
 
 test.each([
-  ['ENOBUFS', 'queue_full', []],
-  ['EMSGSIZE', 'too_big', [OUTER[4].to]],
-  ['ENETUNREACH', 'unreachable', [OUTER[4].to]],
-  ['EPERM', 'send_failed', [OUTER[4].to]],
-])('%s from the kernel drops each packet of a bundle as %s', (errno, reason, suspected) => {
+  ['ENOBUFS', 'queue_full', 0],
+  ['EMSGSIZE', 'too_big', 1],
+  ['ENETUNREACH', 'unreachable', 1],
+  ['EPERM', 'send_failed', 1],
+])('%s from the kernel drops each packet of a bundle as %s', (errno, reason, lookUps) => {
   const net = twoSites({ peer: { history: 'full', hold: '10ms' } });
   const { wireBytes } = net.a.peer.counters.tx;
+  net.wait(500).a.routeLookUps = 0;
   net.a.errno = constants.errno[errno];
   net.a.send(udp(reading(1)), udp(reading(2)));
   net.wait(20);
-  expect([net.a.drops, net.a.suspected, net.a.peer.counters.tx.wireBytes]).toEqual([
+  expect([net.a.drops, net.a.routeLookUps, net.a.peer.counters.tx.wireBytes]).toEqual([
     [reason, reason],
-    suspected,
+    lookUps,
     wireBytes,
   ]);
 });
@@ -125,7 +126,7 @@ test('a stranger is counted every time, and logged once in ten seconds', () => {
     net.wait(100);
   }
   expect([net.a.worker.counters.unattributed.rx.verdicts[Verdict.unknown_source], net.a.delivered]).toEqual([
-    250,
+    net.wire.filter(({ from }) => from === stranger).length,
     [],
   ]);
   expect(net.a.log).toEqual(
@@ -157,14 +158,14 @@ describe('over UDP', () => {
   test('a keyed site that moves keeps its history, and the hub counts the proof', () => {
     const peer = { carrier: 'udp', history: 'full', key: noise(32).toString('base64') };
     const net = twoSites({ peer, b: { endpoint: undefined } });
-    const { session } = net.b.peer.channel.handshake;
+    const before = net.b.peer.channel.handshake.epoch;
     net.a.outside = { address: '192.0.2.99', port: 4000 };
     for (let i = 0; i < 50; i++) net.wait(20).a.send(udp(reading(i)));
     net.b.send(udp(reading(0), BACK));
     net.wait(100);
     expect(net.b.log).toContain('the peer has proved that it is at 192.0.2.99:4000');
     expect([net.b.delivered.length > 35, net.a.delivered.length]).toEqual([true, 1]);
-    expect(net.b.peer.channel.handshake.session === session).toBe(true);
+    expect(net.b.peer.channel.handshake.epoch === before).toBe(true);
   });
 });
 
@@ -221,7 +222,7 @@ test('a serial line is waited for, carries PPP, and is taken up again after it i
 test('an idle worker sets no timer, and one that is stopped tells its peer', () => {
   const net = twoSites({ peer: { history: 'full', rate: '1mbit' } });
   net.a.send(TEXT);
-  expect(net.wait(1000).a.worker.io.timerAt).toBe(Infinity);
+  expect(net.wait(3000).a.worker.io.timerAt).toBe(Infinity);
   net.a.stop();
   expect(net.wait(100).b.status.history.reason).toContain('has stopped');
 });

@@ -24,9 +24,9 @@ describe('it fails closed', () => {
   const PLAIN = { encrypt: false };
   const FIXED = { endpoint: OUTER[4].from };
   test.each([
-    ['another key', {}, { key: keyOf(2) }, ['handshake_unanswered'], ['wrong_key']],
-    ['a hub without encrypt', {}, PLAIN, ['encrypt_mismatch'], ['encrypt_mismatch']],
-    ['a site without encrypt', PLAIN, {}, [], ['encrypt_mismatch']],
+    ['another key', {}, { key: keyOf(2) }, ['handshake_unanswered'], ['wrong_key', 'unreachable']],
+    ['a hub without encrypt', {}, PLAIN, ['encrypt_mismatch'], ['encrypt_mismatch', 'unreachable']],
+    ['a site without encrypt', PLAIN, {}, ['never_answered'], ['encrypt_mismatch', 'unreachable']],
     [
       'a fixed peer without a key',
       {},
@@ -105,7 +105,7 @@ function recorded(restarts = 1) {
 }
 
 const stateOf = ({ a, b }) =>
-  [a, b].flatMap(({ peer }) => [peer.path.route, peer.session.ring.current, peer.channel.handshake.session]);
+  [a, b].flatMap(({ peer }) => [peer.path.route, peer.session.ring.current, peer.channel.handshake.epoch]);
 
 test('replayed, reflected and damaged packets are counted, and change nothing', () => {
   const { net, wire } = recorded();

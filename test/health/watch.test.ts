@@ -8,13 +8,13 @@ import { Liveness } from '../../src/path/liveness.js';
 import { Digest } from '../../src/monitor/digest.js';
 import { PeerWatch } from '../../src/health/peer-watch.js';
 import { Problems } from '../../src/monitor/problems.js';
-import { Counters, mergeReports } from '../../src/stats/counters.js';
+import { Counters, mergePeers } from '../../src/stats/counters.js';
 import { serviceOf } from '../../src/stats/services.js';
 import { Verdict } from '../../src/stats/verdict.js';
 import { HISTORY_CPI } from '../../src/wire/ipcomp.js';
 
 const service = (protocol, port = -1) => serviceOf({ protocol, sourcePort: port, destinationPort: port });
-const [TCP, PING, CALL, LOG, KNOCK] = [
+const [TCP, PING, CALL, LOG, CHECK] = [
   service(6, 80),
   service(1),
   service(17, 5004),
@@ -22,20 +22,42 @@ const [TCP, PING, CALL, LOG, KNOCK] = [
   service(17, 33434),
 ];
 
-/** `answers` are the knocks that the peer answers. With `forwards` its answers show only in the counters. */
+/** `answers` are the checks that the peer answers. With `forwards` its answers show only in the counters. */
 class Scene {
   answers = ['compressed', 'plain'];
   forwards = false;
   refused = false;
   transport = false;
   liveness = new Liveness();
-  knocks = 0;
+  checks = 0;
   watch = new PeerWatch();
   counters = new Counters();
   peer = this.counters.keep(['b'])[0];
 
+  role = { calls: false, probes: false };
+  roundTripMs = 0;
+  sent = [];
+
+  get isRefused() {
+    return this.refused;
+  }
+
+  sendCheck(kind) {
+    this.sent.push(kind);
+  }
+
   count(way, what, inner = 100, wire = inner / 2, outcome = Verdict.compressed) {
-    this.counters.count(this.peer, way, outcome, what, inner, wire);
+    const { liveness, counters } = this;
+    counters.count(this.peer, way, outcome, what, inner, wire);
+    if (way === 'tx') return liveness.sentInner(what, inner, !this.transport, counters.now);
+    liveness.receivedInner(what, counters.now);
+    liveness.heard(counters.now);
+  }
+
+  keepalive(way) {
+    this.counters.countOverhead(this.peer[way], 29);
+    if (way === 'rx') this.liveness.heard(this.counters.now);
+    else this.liveness.sent(29, this.counters.now);
   }
 
   drop(way, reason, packets = 1) {
@@ -44,19 +66,20 @@ class Scene {
 
   /** Returns the symptoms after each second, as one word. */
   run(seconds, each = () => {}) {
+    const { liveness, counters } = this;
     return Array.from({ length: seconds }, (_, second) => {
-      this.counters.now += 1000;
       each(second);
-      const peer = mergeReports([this.counters.report()]).peers.get('b');
-      for (const knock of this.watch.tick(peer, this.liveness, this.refused, this.transport).knocks) {
-        this.knocks++;
-        this.watch.knocked(60);
-        this.count('tx', KNOCK, 60);
-        if (!this.answers.includes(knock)) continue;
+      counters.now += 1000;
+      if (counters.now >= liveness.wakeAt) liveness.tick(this, counters.now);
+      this.watch.tick(mergePeers([counters]).get('b'));
+      for (const check of this.sent.splice(0)) {
+        this.checks++;
+        this.count('tx', CHECK, 60);
+        if (!this.answers.includes(check)) continue;
         if (!this.transport) this.count('rx', PING);
-        if (!this.forwards) this.watch.answer(knock);
+        if (!this.forwards) liveness.tunnel.answered(check);
       }
-      return this.watch.symptoms(this.liveness).join();
+      return this.watch.symptoms(liveness).join();
     });
   }
 
@@ -75,14 +98,14 @@ describe('a dead peer is known within 12 s, and for as long as it lasts', () => 
     ['pings, never answered', (s) => [undefined, s.oneWay(PING)]],
     [
       'pings, while its keepalives still come',
-      (s) => [undefined, () => (s.count('tx', PING), s.counters.countOverhead(s.peer.rx, 29))],
+      (s) => [undefined, () => (s.count('tx', PING), s.keepalive('rx'))],
     ],
     [
       'a one-way trickle that history no longer acknowledges',
       (s) => [undefined, () => ((s.liveness.acknowledgements = 'overdue'), s.count('tx', LOG))],
     ],
     ['a call over UDP', (s) => [s.bothWays(CALL), s.oneWay(CALL)]],
-    ['a one-way flow, after an answered knock', (s) => [s.oneWay(LOG, 5000), s.oneWay(LOG, 5000)]],
+    ['a one-way flow, after an answered check', (s) => [s.oneWay(LOG, 5000), s.oneWay(LOG, 5000)]],
     [
       'a one-way trickle that draws ICMP errors',
       (s) => [undefined, () => ((s.refused = true), s.count('tx', LOG))],
@@ -99,26 +122,22 @@ describe('a dead peer is known within 12 s, and for as long as it lasts', () => 
     }
   });
 
-  test('until it has been sent nothing for a minute; then the knocks stop too', () => {
+  test('until it has been sent nothing for a minute; then the checks stop too', () => {
     const s = scene({ answers: [] });
     s.run(15, s.oneWay(PING));
     expect(s.run(60).slice(-2)).toEqual(['peer_silent', '']);
-    const { knocks } = s;
-    expect([seen(s.run(1000)), s.knocks]).toEqual([[], knocks]);
+    const { checks } = s;
+    expect([seen(s.run(1000)), s.checks]).toEqual([[], checks]);
   });
 });
 
 describe('there is no problem', () => {
   test.each([
     ['an idle peer', () => {}],
-    ['keepalives alone', (s) => s.counters.countOverhead(s.peer.tx, 29)],
+    ['keepalives alone', (s) => s.keepalive('tx')],
     [
       'a one-way flow that history acknowledges',
-      (s) => (
-        (s.liveness.acknowledgements = 'arriving'),
-        s.count('tx', LOG, 5000),
-        s.counters.countOverhead(s.peer.rx, 29)
-      ),
+      (s) => ((s.liveness.acknowledgements = 'arriving'), s.count('tx', LOG, 5000), s.keepalive('rx')),
     ],
     ['steady talk', (s) => s.bothWays(TCP)()],
     ['the last acknowledgement', (s, t) => (t < 5 ? s.bothWays(TCP)() : t === 5 && s.count('tx', TCP))],
@@ -127,29 +146,29 @@ describe('there is no problem', () => {
       (s, t) => (t % 30 === 0 || t % 30 === 4 ? s.count('tx', TCP) : t % 30 === 3 && s.count('rx', TCP)),
     ],
     ['a one-way trickle after a transfer', (s, t) => (t < 5 ? s.bothWays(TCP)() : s.count('tx', LOG, 20))],
-  ])('and no knock, with %s', (_, traffic) => {
+  ])('and no check, with %s', (_, traffic) => {
     const s = scene({ answers: [] });
-    expect([seen(s.run(900, (second) => traffic(s, second))), s.knocks]).toEqual([[], 0]);
+    expect([seen(s.run(900, (second) => traffic(s, second))), s.checks]).toEqual([[], 0]);
   });
 
   test.each([
-    ['that answers knocks', {}],
+    ['that answers checks', {}],
     ['that forwards them', { forwards: true }],
     ['whose firewall drops them', { answers: [] }],
-  ])('with a one-way flow to a peer %s, and knocks stay rare', (_, fields) => {
+  ])('with a one-way flow to a peer %s, and checks stay rare', (_, fields) => {
     const s = scene(fields);
     const symptoms = s.run(1000, (second) => {
       s.count('tx', LOG, 1000);
-      if (second % 60 === 21) s.counters.countOverhead(s.peer.rx, 29);
+      if (second % 60 === 21) s.keepalive('rx');
     });
     expect(seen(symptoms)).toEqual([]);
-    expect(s.knocks).toBeLessThan(fields.answers ? 11 : 51);
+    expect(s.checks).toBeLessThan(fields.answers ? 11 : 51);
   });
 
-  test('with pings to a dead host behind a live peer, and the knocks grow rare', () => {
+  test('with pings to a dead host behind a live peer, and the checks grow rare', () => {
     const s = scene();
     expect(seen(s.run(3600, s.oneWay(PING)))).toEqual([]);
-    expect(s.knocks).toBeLessThan(50);
+    expect(s.checks).toBeLessThan(50);
   });
 
   test('in transport mode, where the answers come plain and unseen', () => {
@@ -158,7 +177,7 @@ describe('there is no problem', () => {
   });
 });
 
-test('a peer that answers only plain knocks is told from a dead one, and its death is seen too', () => {
+test('a peer that answers only plain checks is told from a dead one, and its death is seen too', () => {
   const s = scene({ answers: ['plain'] });
   expect(new Set(s.run(30, s.retries).slice(11))).toEqual(new Set(['compressed_unanswered']));
   s.answers = [];
@@ -263,7 +282,7 @@ describe('remedies', () => {
     const s = scene();
     const symptoms = s.run(600, (second) => {
       if (second % 60 === 0) s.count('tx', LOG, 120, 148, Verdict.plain);
-      if (second % 25 === 0) for (const way of ['tx', 'rx']) s.counters.countOverhead(s.peer[way], 29);
+      if (second % 25 === 0) for (const way of ['tx', 'rx']) s.keepalive(way);
     });
     expect([symptoms[100], symptoms[240], symptoms.at(-1)]).toEqual(['', 'not_saving', 'not_saving']);
     expect(remedy('not_saving', s, 'flags', { carrier: 'udp' })).toMatch(/keepalives, so raise --keepalive/);

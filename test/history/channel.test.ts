@@ -95,7 +95,7 @@ describe('restores exactly', () => {
   test('past frame 2^32', () => {
     const pair = settledPair();
     for (const side of [0, 1]) {
-      const { encoder, receipts, acknowledged } = pair.channel(side).handshake.session;
+      const { encoder, receipts, acknowledged } = pair.channel(side).handshake.epoch;
       encoder.sent =
         encoder.unacked.base =
         receipts.newest =
@@ -107,7 +107,7 @@ describe('restores exactly', () => {
     expect(meanLength(pair.wire[0].slice(-100))).toBeLessThan(22);
   });
 
-  test('or drops: damaged frames and noise, which leave the session as it was', () => {
+  test('or drops: damaged frames and noise, which leave the epoch as it was', () => {
     const pair = talk(settledPair({ holdMs: 50 }), 100).wait(100);
     const frames = pair.wire[0].slice(-20);
     const sent = new Set(rejoin(readings(100)));
@@ -119,9 +119,9 @@ describe('restores exactly', () => {
     );
     expect(pair.drops[1].length).toBeGreaterThan(3000);
     expect(rejoin(pair.delivered[1]).filter((each) => !sent.has(each))).toEqual([]);
-    const { session } = pair.channel(0).handshake;
+    const { epoch } = pair.channel(0).handshake;
     expect(talk(pair.wait(500).forget(), 20).wait(100).delivered[1]).toHaveLength(20);
-    expect(pair.channel(0).handshake.session === session).toBe(true);
+    expect(pair.channel(0).handshake.epoch === epoch).toBe(true);
   });
 });
 
@@ -182,10 +182,10 @@ describe('on a bad link', () => {
       active: false,
       reason: expect.stringContaining('stopped acknowledging'),
     });
-    const { session } = pair.channel(0).handshake;
+    const { epoch } = pair.channel(0).handshake;
     pair.fate = () => [50];
     expect(pair.stream(0, readings(100), 100).status(0)).toMatchObject({ active: true, reason: null });
-    expect(pair.channel(0).handshake.session === session).toBe(true);
+    expect(pair.channel(0).handshake.epoch === epoch).toBe(true);
   });
 
   test('once a link has reordered, frames that are long overtaken are still restored', () => {
@@ -212,7 +212,7 @@ describe('on a bad link', () => {
     expect(unconfirmed.stream(1, readings(1)).status(0)).toMatchObject({ active: true, round_trip_ms: null });
   });
 
-  test('an idle link sends nothing, with a session or without', () => {
+  test('an idle link sends nothing, with an epoch or without', () => {
     expect(talk(settledPair(), 50).wait(1000).forget().wait(864e5).wire).toEqual([[], []]);
     expect(settledPair({ b: { history: 'off' } }).wait(864e5).wire).toEqual([[], []]);
   });
@@ -236,7 +236,7 @@ describe('a restart', () => {
     expect(meanLength(pair.wire[0].slice(-50))).toBeLessThan(25);
   });
 
-  test('of both at once ends in one session', () => {
+  test('of both at once ends in one epoch', () => {
     const pair = talk(new Pair(), 100);
     expect(pair.delivered.map(({ length }) => length)).toEqual([100, 100]);
     expect(pair.wire[0].filter((bytes) => bytes[0] === 4 && bytes[1] === 2)).toHaveLength(2);
@@ -263,10 +263,10 @@ describe('a restart', () => {
   test('that is only an old offer, replayed, costs no packet and no history', () => {
     const pair = new Pair().wait(1000);
     const [offer] = pair.wire[1];
-    const { session } = talk(pair, 50).channel(0).handshake;
+    const { epoch } = talk(pair, 50).channel(0).handshake;
     pair.forget().arrive(0, offer);
     expect(talk(pair, 50).delivered.map(({ length }) => length)).toEqual([50, 50]);
-    expect(pair.channel(0).handshake.session === session).toBe(true);
+    expect(pair.channel(0).handshake.epoch === epoch).toBe(true);
   });
 });
 
@@ -276,7 +276,7 @@ describe('a greeting of another version', () => {
   test.each([
     [1, 'upgrade the peer'],
     [3, 'upgrade this end'],
-  ])('%i, from a peer that was replaced, ends the session and says: %s', (version, remedy) => {
+  ])('%i, from a peer that was replaced, ends the epoch and says: %s', (version, remedy) => {
     const pair = talk(settledPair(), 50);
     pair.start(1, { history: 'off' });
     pair.arrive(0, greeting(version));
@@ -334,7 +334,7 @@ describe('memory', () => {
       expect(bytesHeld([windows, words]) / 1024).toBeLessThanOrEqual(4500);
       expect(bytesHeld(channel) / 1024).toBeLessThanOrEqual(peerKiB);
     }
-    expect(pair.channel(0).handshake.session.encoder.payloads.pool.total).toBeGreaterThan(900_000);
+    expect(pair.channel(0).handshake.epoch.encoder.payloads.pool.total).toBeGreaterThan(900_000);
   });
 });
 
@@ -451,7 +451,7 @@ describe('settings', () => {
     expect([pair.status(0), pair.status(1)]).toMatchObject(Array(2).fill({ active: true, reason: null }));
   });
 
-  test('a reload that takes the codec off the list ends the session, and one that excludes a held packet keeps it out', () => {
+  test('a reload that takes the codec off the list ends the epoch, and one that excludes a held packet keeps it out', () => {
     const pair = talk(settledPair({ holdMs: 20 }), 20)
       .wait(100)
       .forget();
@@ -466,7 +466,7 @@ describe('settings', () => {
     const pair = settledPair({ holdMs: 20 });
     for (let i = 0; i < 200; i++) pair.stream(0, [udp(reading(i)), udp(noise(600, i), { sport: 443 })], 0);
     expect(meanLength(pair.wire[0].slice(-50))).toBeLessThan(635);
-    expect(pair.channel(0).handshake.session.encoder.payloads.pool.total).toBeLessThan(
+    expect(pair.channel(0).handshake.epoch.encoder.payloads.pool.total).toBeLessThan(
       200 * (70 + 32) + 10 * 600,
     );
   });

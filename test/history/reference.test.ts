@@ -13,7 +13,7 @@ import { udp } from '../support/packets.js';
 
 const hex = (bytes) => bytes.toString('hex');
 
-/** Reads one session's messages as they arrive, and gives its frames and the receiver of each side's. */
+/** Reads one epoch's messages as they arrive, and gives its frames and the receiver of each side's. */
 function follow(messages, dictionary, isShort) {
   const [greetings, receivers, frames] = [[], [], []];
   for (const { from, bytes, ...rest } of messages) {
@@ -52,23 +52,23 @@ function checkAcknowledgements({ frames, receivers }) {
   }
 }
 
-const sessions = [];
+const epochs = [];
 for (const line of readFileSync('docs/reference/history-vectors.jsonl', 'utf8')
   .trim()
   .split('\n')
   .map(JSON.parse)) {
-  if (line.session) sessions.push({ ...line, messages: [] });
+  if (line.epoch) epochs.push({ ...line, messages: [] });
   else
-    sessions.at(-1).messages.push({ ...line, bytes: Buffer.from(line.message, 'hex'), pinned: line.packets });
+    epochs.at(-1).messages.push({ ...line, bytes: Buffer.from(line.message, 'hex'), pinned: line.packets });
 }
 
-test.each(sessions)('the page reads the vectors: $session', ({ dictionary = '', messages }) => {
+test.each(epochs)('the page reads the vectors: $epoch', ({ dictionary = '', messages }) => {
   const arrived = messages.filter(({ lost }) => !lost);
-  const session = follow(arrived, Buffer.from(dictionary, 'hex'));
-  expect(session.frames.flatMap(({ packets }) => packets.map(hex))).toEqual(
+  const epoch = follow(arrived, Buffer.from(dictionary, 'hex'));
+  expect(epoch.frames.flatMap(({ packets }) => packets.map(hex))).toEqual(
     arrived.flatMap(({ pinned }) => pinned),
   );
-  checkAcknowledgements(session);
+  checkAcknowledgements(epoch);
 });
 
 test("the page's dictionary is the product's", () => {
@@ -92,16 +92,16 @@ function watched({ codec = 'deflate', content, loss = 0.05, ...settings }, rando
   };
   const readAll = () => {
     pair.wait(10_000);
-    const session = follow(
+    const epoch = follow(
       messages.sort((a, b) => a.arrived - b.arrived),
       content,
     );
     for (const side of [0, 1]) {
-      const restored = session.frames.flatMap((frame) => (frame.from === side ? frame.packets.map(hex) : []));
+      const restored = epoch.frames.flatMap((frame) => (frame.from === side ? frame.packets.map(hex) : []));
       expect(restored).toEqual(pair.delivered[1 - side].map(hex));
     }
-    checkAcknowledgements(session);
-    return { ...session, parts: session.frames.flatMap(({ parts }) => parts.filter(({ rest }) => rest)) };
+    checkAcknowledgements(epoch);
+    return { ...epoch, parts: epoch.frames.flatMap(({ parts }) => parts.filter(({ rest }) => rest)) };
   };
   return { pair: pair.wait(10_000), readAll };
 }
@@ -125,10 +125,10 @@ test.each([
     pair.send(i % 2, next[i % 2]());
     pair.wait(2 * random() * gapMs);
   }
-  const session = readAll();
+  const epoch = readAll();
   for (const delivered of pair.delivered) expect(delivered.length).toBeGreaterThan(300);
 
-  const { parts } = session;
+  const { parts } = epoch;
   const codings = { none: [0], lzs: [0, 1, 2], deflate: [0, 1, 2, 3, 4, 5] }[codec];
   if (history === 'full' || codec === 'none') expect(valuesOf(parts, 'coding')).toEqual(codings);
   expect(valuesOf(parts, 'omission')).toEqual(codec === 'none' ? [0] : [0, 1, 2]);
@@ -136,10 +136,10 @@ test.each([
   const errors = parts.filter(({ row, payload }) => row.protocol === 1 && payload[0] === 3);
   expect(valuesOf(errors, 'coding')).toEqual([0]);
 
-  const reports = session.frames.filter(({ acknowledgement }) => acknowledgement?.report);
+  const reports = epoch.frames.filter(({ acknowledgement }) => acknowledgement?.report);
   expect(reports.length).toBeGreaterThan(0);
   for (const { from, sent, acknowledgement } of reports) {
-    const came = session.frames.filter((frame) => frame.from !== from && frame.arrived <= sent);
+    const came = epoch.frames.filter((frame) => frame.from !== from && frame.arrived <= sent);
     const newest = came.reduce((best, frame) => (frame.number > best.number ? frame : best));
     const loss = 1 - new Set(came.map(({ number }) => number)).size / newest.number;
     expect(Math.abs(acknowledgement.report.delayMs - (sent - newest.arrived))).toBeLessThanOrEqual(1);

@@ -5,13 +5,13 @@ import { isGreeting } from '../../src/channel/history/format.js';
 import { PassiveDecoder } from '../../src/channel/history/passive-decoder.js';
 import { defaultAssociation } from '../../src/channel/policy.js';
 
-const sessions = [];
+const epochs = [];
 for (const line of readFileSync('docs/reference/history-vectors.jsonl', 'utf8')
   .trim()
   .split('\n')
   .map(JSON.parse)) {
-  if (line.session) sessions.push({ ...line, messages: [] });
-  else sessions.at(-1).messages.push(line);
+  if (line.epoch) epochs.push({ ...line, messages: [] });
+  else epochs.at(-1).messages.push(line);
 }
 
 function watch({ dictionary: content, messages }, names = () => ['a', 'b']) {
@@ -28,15 +28,15 @@ function watch({ dictionary: content, messages }, names = () => ['a', 'b']) {
 
 const packetsOf = (messages) => messages.map(({ packets }) => packets);
 
-test.each(sessions)('version 2 is read as pinned: $session', (session) => {
-  expect(packetsOf(session.messages).flat().length).toBeGreaterThan(15);
-  expect(watch(session)).toEqual(packetsOf(session.messages));
-  const arrived = session.messages.filter(({ lost }) => !lost);
-  expect(watch({ ...session, messages: arrived })).toEqual(packetsOf(arrived));
+test.each(epochs)('version 2 is read as pinned: $epoch', (epoch) => {
+  expect(packetsOf(epoch.messages).flat().length).toBeGreaterThan(15);
+  expect(watch(epoch)).toEqual(packetsOf(epoch.messages));
+  const arrived = epoch.messages.filter(({ lost }) => !lost);
+  expect(watch({ ...epoch, messages: arrived })).toEqual(packetsOf(arrived));
 });
 
 test('a capture follows a peer that moves, and restores nothing without the greetings', () => {
-  const [{ messages }] = sessions;
+  const [{ messages }] = epochs;
   expect(watch({ messages }, (i) => [i < 20 ? 'a' : 'elsewhere', 'b'])).toEqual(packetsOf(messages));
   expect(new Set(watch({ messages: messages.slice(10, -1) }))).toEqual(new Set([undefined]));
 });

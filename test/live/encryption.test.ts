@@ -76,7 +76,7 @@ test('a site is followed with no loss, is back after either end is killed, and s
   expect(shown.join()).not.toContain(read('site.key').trim());
 });
 
-test('with another key nothing crosses, knocks included, and status and probe say why', async () => {
+test('with another key nothing crosses, checks included, and status and probe say why', async () => {
   const net = await tunnel({ peer: encrypted(), b: { key: keyOf(2), endpoint: undefined } });
   const kinds = async (gateway) => (await gateway.status()).problems.map(({ kind }) => kind);
   net.a.spawn('ping', ['-i0.2', INNER[4].to]);

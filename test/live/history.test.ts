@@ -69,7 +69,7 @@ test('short packets shrink, the counters are exact, a full packet fits, and deco
   await net.ga.change({ hold: '50ms' });
   await send(readings(300, 300));
 
-  // An acknowledgement or a knock may cross between two looks, so look until all three agree to the byte.
+  // An acknowledgement or a check may cross between two looks, so look until all three agree to the byte.
   const packets = [];
   // Until its gateway is up, a's kernel answers b's offer with an ICMP error, which is not the tunnel's.
   const outbound = () => packets.filter((packet) => isFromA(packet) && protocolOf(packet) !== 1);

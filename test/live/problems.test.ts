@@ -71,7 +71,7 @@ test.concurrent(
       'ip tuntap add beyond mode tun; ip link set beyond up; ip route add 198.51.100.128/25 dev beyond',
     );
     run(net.a, STREAM('198.51.100.200', 1000));
-    await until(async () => (await sleep(250), await net.ga.peer()).last_heard, 'the answer to a knock');
+    await until(async () => (await sleep(250), await net.ga.peer()).last_heard, 'the answer to a check');
     await sleep(1100); // until the gateway has looked at its counters
     expect([net.ga.log, net.gb.log].join()).not.toContain('problem');
 

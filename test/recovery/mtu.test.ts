@@ -76,7 +76,7 @@ test('answered traffic draws no probe, and a large flow that goes one way pays u
   expect(bytesOn({ wire: net.wire.filter(isProbe) }) / bytesOn(net)).toBeLessThan(0.01);
 });
 
-test('a peer that is there and ignores the probes is a problem, and one that is gone is not', () => {
+test('a peer that is there and ignores the probes is a problem, and one that is gone is only silent', () => {
   for (const isThere of [true, false]) {
     const net = twoSites();
     net.fate = (packet) => (isThere && !isProbe(packet) && sizeOf(packet) <= 1300 ? [50] : []);
@@ -84,6 +84,6 @@ test('a peer that is there and ignores the probes is a problem, and one that is 
       secondsToCross(net, 1);
       net.b.send(udp(noise(9), { from: INNER[4].to, to: INNER[4].from }));
     }
-    expect(problemsOf(net.a)).toEqual(isThere ? ['mtu_black_hole'] : []);
+    expect(problemsOf(net.a)).toEqual(isThere ? ['mtu_black_hole'] : ['peer_silent']);
   }
 });

@@ -74,7 +74,7 @@ describe('a site', () => {
 
   test('that is idle is back within 2 s of a hub that took its leave', () => {
     const { world, hub: before } = pair();
-    before.roaming.leave();
+    before.listener.stop();
     before.at = 'nowhere';
     world.run(3000);
     const hub = world.start(HUB, atHub());
@@ -133,17 +133,6 @@ describe('a site', () => {
     );
   });
 
-  test('that gets no notice calls after a silence, and ever more rarely if the hub is just quiet', () => {
-    const { world, hub, site } = pair();
-    world.blocks = ({ type }) => type === Type.notice;
-    site.at = AWAY;
-    world.run(80_000, () => site.send(DATA), 100);
-    expect(hub.where('site')).toBe(AWAY);
-    world.wire = [];
-    world.run(4 * 3_600_000, () => world.now % 25_000 === 0 && site.send(DATA), 250);
-    expect(sentBy(world, AWAY, Type.proof).length).toBeLessThan(10);
-  });
-
   test('that is given the port of a dead one is found out by its keepalive', () => {
     const world = new World();
     const hub = world.start(HUB, [...atHub(), { name: 'other', key: keyOf(2) }]);
@@ -167,19 +156,19 @@ describe('keys', () => {
   test('a wrong one moves nothing, is a problem at each end, and is no problem once mended', () => {
     const { world, hub, site } = pair({}, keyOf(2));
     expect(hub.where('site')).toBeUndefined();
-    expect(hub.roaming.problems()[0].cause).toContain(`the key is wrong: ${HOME} offers`);
-    expect(site.roaming.problems()).toMatchObject([{ kind: 'wrong_key', peer: 'hub' }]);
-    expect(hub.roaming.problems()).toMatchObject([{ kind: 'wrong_key', peer: undefined }]);
+    expect(hub.problems[0].cause).toContain(`the key is wrong: ${HOME} offers`);
+    expect(site.problems).toMatchObject([{ kind: 'wrong_key', peer: 'hub' }]);
+    expect(hub.problems).toMatchObject([{ kind: 'wrong_key', peer: undefined }]);
     site.configure(atSite());
     world.run(200);
-    expect([hub.where('site'), hub.roaming.problems(), site.roaming.problems()]).toEqual([HOME, [], []]);
+    expect([hub.where('site'), hub.problems, site.problems]).toEqual([HOME, [], []]);
   });
 
   test('a wrong one stays a problem while the site sends flat out', () => {
     const { world, site } = pair({}, keyOf(2));
     world.run(30_000, () => {
       site.send(DATA);
-      expect(site.roaming.problems()).toHaveLength(1);
+      expect(site.problems).toHaveLength(1);
     });
   });
 
@@ -187,7 +176,7 @@ describe('keys', () => {
     const { world, hub, site } = pair({}, keyOf(2));
     world.blocks = () => true;
     world.run(100_000);
-    expect([site.roaming.problems(), hub.roaming.problems()]).toEqual([[], []]);
+    expect([site.problems, hub.problems]).toEqual([[], []]);
   });
 
   test.each(['hub', 'site'])(
@@ -201,7 +190,7 @@ describe('keys', () => {
       }
       world.start(THIRD, atSite());
       world.run(5000);
-      expect([hub.delivered.length, hub.where('site'), site.roaming.problems()]).toEqual([2000, HOME, []]);
+      expect([hub.delivered.length, hub.where('site'), site.problems]).toEqual([2000, HOME, []]);
     },
   );
 
@@ -213,7 +202,7 @@ describe('keys', () => {
     for (const reply of [other.challenge(nonce, noise(16)), other.welcome(nonce), refusal(noise(8))])
       world.post(HUB, HOME, reply);
     world.run(2000);
-    expect([new Set(sentBy(world, HOME).map(({ type }) => type)), site.roaming.problems()]).toEqual([
+    expect([new Set(sentBy(world, HOME).map(({ type }) => type)), site.problems]).toEqual([
       new Set([Type.hello]),
       [],
     ]);

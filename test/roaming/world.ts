@@ -1,9 +1,10 @@
 // Gateways that speak only the roaming exchange, on a simulated network and clock. Each host's clock has its own offset.
 import { EndpointTable, formatRemote } from '../../src/path/endpoint.js';
 import { Path } from '../../src/path/path.js';
-import { RoamingExchange } from '../../src/session/roaming/exchange.js';
 import { RoamingListener } from '../../src/session/roaming/listener.js';
-import { Signer, typeOf } from '../../src/session/roaming/messages.js';
+import { typeOf } from '../../src/session/roaming/messages.js';
+import { RoamingSession } from '../../src/session/roaming/session.js';
+import { UnknownKey } from '../../src/session/unknown-key.js';
 import { noise, seeded } from '../support/data.js';
 
 export const DATA = Uint8Array.of(0x45, ...new Uint8Array(39));
@@ -12,22 +13,50 @@ export const keyOf = (seed) => noise(32, seed);
 
 const split = (text) => [Uint8Array.from(text.split(':')[0].split('.'), Number), Number(text.split(':')[1])];
 
+/** A peer with only a session, and the context of that. */
+class Peer {
+  path = new Path();
+
+  constructor(gateway) {
+    const bytes = new Uint8Array(64);
+    const commit = (length) => gateway.send(bytes.slice(0, length), this.path.route);
+    Object.assign(this, { gateway, transport: { bytes, mtu: bytes.length, reserve: () => 0, commit } });
+  }
+
+  get now() {
+    return this.gateway.now;
+  }
+
+  followPeer(to) {
+    const former = this.gateway.table.find(to);
+    if (former) former.moveTo(undefined);
+    this.moveTo(to);
+  }
+
+  moveTo(route) {
+    this.path.route = route;
+    this.gateway.table.put(this, route);
+  }
+
+  receive() {
+    return this.gateway.delivered.push(this.config.name) > 0;
+  }
+
+  countOverhead() {}
+  countHandshake() {}
+  sessionStarted() {}
+}
+
 class Gateway {
   log = [];
   /** The names of the peers whose data was taken. */
   delivered = [];
-  paths = {};
+  peers = {};
   table = new EndpointTable();
 
   /** `at` is its address and port as the others see them. A NAT may change it. */
   constructor(world, at, peers) {
     Object.assign(this, { world, at, own: split(at)[0], offset: world.random() * 1e9 });
-    this.roaming = new RoamingExchange({
-      peerAt: (place) => this.table.find(place),
-      move: (name, to) => this.put(name, to),
-      send: (message, to) => this.send(message, to),
-      log: (level, { peer }, message) => this.log.push(`${level} ${peer}: ${message}`),
-    });
     this.configure(peers);
   }
 
@@ -40,51 +69,47 @@ class Gateway {
     return { remote, port, local: this.own };
   }
 
-  configure(peers) {
-    this.identifiers = new Map(peers.map(({ name, key }) => [name, new Signer(key).identifier]));
-    this.listener = new RoamingListener(
-      [...this.identifiers.values()],
-      (message, to) => this.send(message, to),
-      (message, from) => this.roaming.receive(message, from, this.now),
-    );
-    for (const { name, endpoint } of peers) {
-      this.paths[name] ??= new Path();
-      if (endpoint && !this.paths[name].route) this.put(name, this.placeAt(endpoint));
+  configure(configs) {
+    for (const config of configs) {
+      const peer = Object.assign((this.peers[config.name] ??= new Peer(this)), { config });
+      peer.session = new RoamingSession(peer, config.key, config.endpoint !== undefined, 25_000);
+      if (config.endpoint && !peer.path.route) peer.moveTo(this.placeAt(config.endpoint));
     }
-    const keyed = peers.map(({ name, key, endpoint }) => ({
-      path: this.paths[name],
-      config: { name, key, endpoint, keepaliveSeconds: 25 },
-    }));
-    this.roaming.configure(keyed, this.now);
+    const context = Object.assign(Object.create(this), {
+      log: (level, { peer }, message) => this.log.push(`${level} ${peer}: ${message}`),
+      keyedAt: (place) => this.table.find(place),
+      reply: (message, to) => this.send(message, to),
+      ...Object.fromEntries(
+        ['passesOn', 'keep', 'release', 'dropStranger'].map((name) => [name, () => false]),
+      ),
+    });
+    this.unknownKey = new UnknownKey(context);
+    this.listener = new RoamingListener(Object.values(this.peers), context, this.unknownKey);
+    this.callers = Object.values(this.peers).filter(({ session }) => session.calls);
+    this.tick();
   }
 
-  put(name, place) {
-    this.paths[name].route = place;
-    this.table.put(name, place);
+  tick() {
+    for (const { session } of this.callers) if (this.now >= session.wakeAt) session.tick(this.now);
+  }
+
+  get problems() {
+    const refusals = this.listener.problems();
+    return [...refusals, ...this.unknownKey.problems(refusals, this.now)];
   }
 
   where(name) {
-    return this.paths[name].route && formatRemote(this.paths[name].route);
+    const { route } = this.peers[name].path;
+    return route && formatRemote(route);
   }
 
   send(payload, to = this.placeAt(HUB)) {
-    const name = this.table.find(to);
-    if (name) this.paths[name].liveness.sentAt = this.now;
     this.world.post(this.at, formatRemote(to), payload);
   }
 
   receive(payload, source) {
     const from = this.placeAt(source);
-    const name = this.table.find(from);
-    const type = typeOf(payload);
-    if (name) this.paths[name].liveness.heardAt = this.now;
-    if (type === undefined) {
-      if (name) this.delivered.push(name);
-      else this.listener.notify(from, this.now);
-      return;
-    }
-    const datagram = { bytes: payload, start: 0, end: payload.length, from };
-    this.listener.receive(type, datagram, this.identifiers.get(name), this.now);
+    this.listener.take({ bytes: payload, start: 0, end: payload.length, from }, this.table.find(from));
   }
 }
 
@@ -125,7 +150,7 @@ export class World {
       this.flying = this.flying.filter(({ at }) => at > this.now);
       const byPlace = new Map(due.length > 0 ? this.gateways.map((gateway) => [gateway.at, gateway]) : []);
       for (const { from, to, payload } of due) byPlace.get(to)?.receive(payload, from);
-      if (this.now % 1000 === 0) for (const gateway of this.gateways) gateway.roaming.tick(gateway.now);
+      if (this.now % 1000 === 0) for (const gateway of this.gateways) gateway.tick();
     }
   }
 }

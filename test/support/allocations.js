@@ -1,7 +1,7 @@
 // node allocations.js SETTINGS: prints the bytes that two whole workers allocate for each packet, once optimised.
-import { defaultAssociation } from '../../dist/channel/policy.js';
-import { CoderPool } from '../../dist/codec/index.js';
-import { SimulatedPair, encrypting } from '../../dist/datapath/simulated-pair.js';
+import { defaultAssociation } from '#gateway/channel/policy.js';
+import { CoderPool } from '#gateway/codec/index.js';
+import { SimulatedPair, encrypting } from '#gateway/datapath/simulated-pair.js';
 import { noise, prose, seeded } from './data.js';
 import { tcp } from './packets.js';
 

@@ -1,8 +1,8 @@
 // The packets of a capture, as the product reads them, and moved into the tests' own address ranges.
 import { readdirSync } from 'node:fs';
-import { PacketFinder } from '../../dist/capture/packets.js';
-import { readCapture } from '../../dist/capture/reader.js';
-import { adjustChecksum } from '../../dist/wire/checksum.js';
+import { PacketFinder } from '#gateway/capture/packets.js';
+import { readCapture } from '#gateway/capture/reader.js';
+import { adjustChecksum } from '#gateway/wire/checksum.js';
 import { DATA } from './data.js';
 import { be16, bytesOf, join } from './packets.js';
 

@@ -1,21 +1,22 @@
 // node crowd.js HUB COUNT [encrypt]: many keyed sites in one process, each with a socket of its own and a keepalive
 // every second. They carry no traffic. It ends with its standard input.
 import { createSocket } from 'node:dgram';
-import { Path } from '../../dist/path/path.js';
-import { EncryptedSession } from '../../dist/session/encrypted/session.js';
-import { Initiator } from '../../dist/session/roaming/initiator.js';
-import { Signer } from '../../dist/session/roaming/messages.js';
-import { newDatagram } from '../../dist/transport/transport.js';
+import { Path } from '#gateway/path/path.js';
+import { EncryptedSession } from '#gateway/session/encrypted/session.js';
+import { Initiator } from '#gateway/session/roaming/initiator.js';
+import { Signer } from '#gateway/session/roaming/messages.js';
+import { newDatagram } from '#gateway/transport/transport.js';
 import { crowdKey } from './nat.js';
 
 const [hub, count, encrypt] = process.argv.slice(2);
 
 function plainSite(key, send) {
   const signer = new Signer(key);
-  const initiator = new Initiator(signer, new Path(), performance.now());
+  const initiator = new Initiator(signer, new Path().rtt, 0, performance.now());
   return {
     receive: (message) => send(initiator.receive(message, performance.now())),
-    everySecond: () => send(initiator.tick(performance.now()) ?? signer.keepalive()),
+    everySecond: () =>
+      send(performance.now() >= initiator.wakeAt ? initiator.tick(performance.now()) : signer.keepalive()),
   };
 }
 

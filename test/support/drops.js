@@ -1,4 +1,4 @@
-import { Verdict } from '../../dist/stats/verdict.js';
+import { Verdict } from '#gateway/stats/verdict.js';
 
 /** Calls `dropped` with the name of the reason for each packet that a simulated worker drops. */
 export function watchDrops(worker, dropped) {

@@ -1,5 +1,5 @@
-import { PacketFinder } from '../../dist/capture/packets.js';
-import { readCapture } from '../../dist/capture/reader.js';
+import { PacketFinder } from '#gateway/capture/packets.js';
+import { readCapture } from '#gateway/capture/reader.js';
 import { DATA } from './data.js';
 
 /** The IP packets of a public capture: the first half to train on, and the second to judge by. */

@@ -2,9 +2,9 @@
 // that is delivered must be one that the other end sent. `node test/support/history-ordeal.js PACKETS` runs it alone.
 // Every other round is encrypted, so that its frames have the short check.
 import { fileURLToPath } from 'node:url';
-import { dictionaryOf } from '../../dist/codec/dictionary.js';
-import { defaultAssociation } from '../../dist/channel/policy.js';
-import { encrypting } from '../../dist/datapath/simulated-pair.js';
+import { dictionaryOf } from '#gateway/codec/dictionary.js';
+import { defaultAssociation } from '#gateway/channel/policy.js';
+import { encrypting } from '#gateway/datapath/simulated-pair.js';
 import { prose, reading, seeded } from './data.js';
 import { KINDS, traffic } from './history-traffic.js';
 import { Pair } from './history.js';

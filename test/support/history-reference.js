@@ -284,7 +284,7 @@ function shortest(bytes, isEnough) {
   return bytes.subarray(0, low);
 }
 
-/** One direction of a session. */
+/** One direction of an epoch. */
 export class ReferenceReceiver {
   /** The number of the newest frame read, and the numbers of those taken in. */
   newest = 0;

@@ -1,6 +1,6 @@
 // Prints docs/reference/history-vectors.jsonl. The vectors pin a version, so run it only for a new one.
-import { defaultAssociation } from '../../dist/channel/policy.js';
-import { dictionaryOf } from '../../dist/codec/dictionary.js';
+import { defaultAssociation } from '#gateway/channel/policy.js';
+import { dictionaryOf } from '#gateway/codec/dictionary.js';
 import { prose, reading, seeded } from './data.js';
 import { ReferenceReceiver, readGreeting } from './history-reference.js';
 import { KINDS, traffic } from './history-traffic.js';
@@ -8,23 +8,23 @@ import { Pair } from './history.js';
 import { join, udp } from './packets.js';
 
 const CONTENT = join(reading(1000), reading(1001), prose(200));
-const SESSIONS = [
-  { session: 'full, DEFLATE', count: 90 },
-  { session: 'full, LZS, a dictionary, bundles', codec: 'lzs', content: CONTENT, holdMs: 30 },
-  { session: 'full, DEFLATE, a dictionary, bundles', content: CONTENT, holdMs: 30 },
+const EPOCHS = [
+  { epoch: 'full, DEFLATE', count: 90 },
+  { epoch: 'full, LZS, a dictionary, bundles', codec: 'lzs', content: CONTENT, holdMs: 30 },
+  { epoch: 'full, DEFLATE, a dictionary, bundles', content: CONTENT, holdMs: 30 },
   {
-    session: 'headers at one end, DEFLATE, a dictionary, bundles',
+    epoch: 'headers at one end, DEFLATE, a dictionary, bundles',
     content: CONTENT,
     holdMs: 30,
     b: { history: 'headers' },
   },
-  { session: 'full, DEFLATE, a pool that overflows', count: 70, fills: true },
+  { epoch: 'full, DEFLATE, a pool that overflows', count: 70, fills: true },
 ];
 const hex = (bytes) => bytes.toString('hex');
 
-for (const { session, codec = 'deflate', content, count = 50, fills, ...settings } of SESSIONS) {
-  console.log(JSON.stringify({ session, dictionary: content && hex(content) }));
-  const random = seeded(session);
+for (const { epoch, codec = 'deflate', content, count = 50, fills, ...settings } of EPOCHS) {
+  console.log(JSON.stringify({ epoch, dictionary: content && hex(content) }));
+  const random = seeded(epoch);
   const pair = new Pair({
     ...settings,
     delayMs: 10,

@@ -1,8 +1,8 @@
 // Two workers with history on a simulated link, for tests, the fuzzer and the long run.
-import { WELL_KNOWN_ASSOCIATIONS, defaultThreshold } from '../../dist/channel/policy.js';
-import { CoderPool } from '../../dist/codec/index.js';
-import { SimulatedPair } from '../../dist/datapath/simulated-pair.js';
-import { Packet } from '../../dist/wire/packet.js';
+import { WELL_KNOWN_ASSOCIATIONS, defaultThreshold } from '#gateway/channel/policy.js';
+import { CoderPool } from '#gateway/codec/index.js';
+import { SimulatedPair } from '#gateway/datapath/simulated-pair.js';
+import { Packet } from '#gateway/wire/packet.js';
 import { seeded } from './data.js';
 import { watchDrops } from './drops.js';
 
@@ -121,5 +121,5 @@ export class Pair {
   }
 }
 
-/** A pair whose session has begun. */
+/** A pair whose epoch has begun. */
 export const settledPair = (options) => new Pair(options).wait(5000).forget();

@@ -1,15 +1,16 @@
 // Whole gateways on a simulated clock and network, configured as a user would. What a live gateway has the
-// kernel do is done here in a few lines: routes, DNS, NAT, and a serial cable.
-import { CoderPool } from '../../dist/codec/index.js';
-import { loadConfig } from '../../dist/config/load.js';
-import { RoamingDriver } from '../../dist/datapath/roaming-driver.js';
-import { Simulation } from '../../dist/datapath/simulation.js';
-import { Reconnector } from '../../dist/gateway/reconnector.js';
-import { PathResolver } from '../../dist/host/path-resolver.js';
-import { formatAddress } from '../../dist/wire/address.js';
+// kernel do is done here in a few lines: routes, DNS, NAT, checks, and a serial cable.
+import { CoderPool } from '#gateway/codec/index.js';
+import { loadConfig } from '#gateway/config/load.js';
+import { Simulation } from '#gateway/datapath/simulation.js';
+import { PeerWatches } from '#gateway/gateway/peer-watches.js';
+import { inOrderOfUrgency } from '#gateway/health/finding.js';
+import { mergePeers } from '#gateway/stats/counters.js';
+import { CHECK_PORT, CHECK_SERVICE, serviceOf } from '#gateway/stats/services.js';
+import { formatAddress, likelyHost } from '#gateway/wire/address.js';
 import { seeded } from './data.js';
 import { watchDrops } from './drops.js';
-import { bytesOf } from './packets.js';
+import { bytesOf, ip, join, udp } from './packets.js';
 import { OUTER, siteConfig } from './sites.js';
 
 const coders = new CoderPool();
@@ -68,8 +69,10 @@ class Gateway {
   delivered = [];
   drops = [];
   log = [];
-  /** The addresses whose routes it asked to have checked. */
-  suspected = [];
+  /** How many routes it has asked its host for. */
+  routeLookUps = 0;
+  /** What to call when a check is answered, by the part of it that an ICMP error quotes. */
+  checks = new Map();
   /** The errno with which its kernel refuses what it sends, if any. */
   errno = undefined;
   /** A NAT before it: the address and port that others see. */
@@ -91,39 +94,19 @@ class Gateway {
     const world = {
       random: () => Math.floor(net.random() * 2 ** 32),
       sent: (packet) => this.errno ?? net.post(this, packet),
-      delivered: ({ bytes, start, end }) => this.delivered.push(Buffer.from(bytes.subarray(start, end))),
+      delivered: (packet) => this.takeInner(packet),
       openSerial: (settings, events) => net.openSerial(settings, events),
     };
     const log = (level, _, message) => level !== 'debug' && this.log.push(message);
-    const resolver = new PathResolver(
-      this.hostNetwork(),
-      log,
-      (routes) => this.worker === worker && worker.follow(routes),
-    );
-    for (const name of config.peers.flatMap((peer) => resolver.names.of(peer) ?? []))
-      resolver.names.request(name);
-    resolver.configure(config);
     this.sparePorts.clear();
-    const later = (job) => net.simulation.after(0, job);
-    const worker = net.simulation.start(this.index, config, resolver.routes, world, {
-      log,
-      roamingMessage: (message, from) => later(() => roaming.receive(message, from)),
-      peerMoved: (name, to) => later(() => move(name, to)),
-      portChanged: (name, port) => later(() => resolver.followPort(name, port)),
-      routeSuspect: (remote) => this.suspected.push(formatAddress(remote)),
-    });
-    const move = (name, to) =>
-      this.worker === worker && worker.follow(new Map([[name, resolver.move(name, to)]]));
-    const roaming = new RoamingDriver(worker, move);
-    const openPort = (name) => this.sparePorts.set(name, 50_000 + (net.nextPort++ % 15_000)).get(name);
-    const reconnector = new Reconnector({ worker, resolver, roaming, openPort });
-    Object.assign(this, { worker, roaming, resolver, reconnector });
+    const worker = net.simulation.start(this.index, config, world, { network: this.hostNetwork(), log });
+    const watches = new PeerWatches(worker);
+    Object.assign(this, { worker, watches });
     watchDrops(worker, (reason) => this.drops.push(reason));
     const everySecond = () => {
-      if (this.roaming !== roaming) return;
-      resolver.tick();
-      roaming.tick();
-      reconnector.tick(worker.counters.peers);
+      if (this.worker !== worker) return;
+      worker.coordinator.refreshRoutes();
+      watches.tick(mergePeers([worker.counters]));
       net.simulation.after(1000, everySecond);
     };
     everySecond();
@@ -131,21 +114,53 @@ class Gateway {
   }
 
   stop() {
-    this.roaming.stop();
     this.worker.stop();
+  }
+
+  /** The host takes a packet from the TUN device. It answers a check, and passes on the answer to one of its own. */
+  takeInner(packet) {
+    const bytes = Buffer.from(packet.bytes.subarray(packet.start, packet.end));
+    const [from, to] = [packet.destinationAt, packet.sourceAt].map((at) =>
+      formatAddress(packet.bytes.subarray(at, at + packet.addressBytes)),
+    );
+    const [protocol, ...unreachable] = packet.version === 4 ? [1, 3, 3] : [58, 1, 4];
+    const quoted = packet.protocol === protocol && bytes.subarray(packet.transportStart - packet.start + 8);
+    const answered = quoted && this.checks.get(quoted.toString('hex', 2, 48));
+    if (answered) answered();
+    else if (serviceOf(packet) !== CHECK_SERVICE) this.delivered.push(bytes);
+    else {
+      const error = join(unreachable, Buffer.alloc(6), bytes.subarray(0, 48));
+      this.net.simulation.after(0, () => this.send(ip(protocol, error, { from, to })));
+    }
   }
 
   /** It has a route by each IP version for which it has an address. */
   hostNetwork() {
     const { net } = this;
     return {
-      now: () => net.now,
+      openPort: (name) => this.sparePorts.set(name, 50_000 + (net.nextPort++ % 15_000)).get(name),
+      sendCheck: (peer, kind, answered) => {
+        const target = likelyHost(peer.allowedIps);
+        const own = this.worker.config.interface.addresses.find(
+          ({ address }) => address.length === target.length,
+        );
+        const [from, to] = [own.address, target].map(formatAddress);
+        const check = udp(Buffer.alloc(kind === 'plain' ? 0 : 100), {
+          from,
+          to,
+          sport: 40_000,
+          dport: CHECK_PORT,
+        });
+        this.checks.set(check.toString('hex', 2, 48), answered);
+        net.simulation.after(0, () => this.send(check));
+      },
       lookUpName: (host, _, done) => {
         net.lookUps++;
         const answer = net.dns[host]?.map(addressOf) ?? Object.assign(new Error(host), { code: 'EAI_AGAIN' });
         net.simulation.after(2 * net.delayMs, () => done(answer));
       },
       findRoute: (remote, from) => {
+        this.routeLookUps++;
         const own = [this.address, this.address6].flatMap((each) => (each ? [addressOf(each)] : []));
         const local = own.find(
           (each) => each.length === remote.length && Buffer.compare(each, from ?? each) === 0,
@@ -182,10 +197,7 @@ class Gateway {
   }
 
   reload(entries) {
-    const config = configFrom((this.entries = entries));
-    this.resolver.configure(config);
-    this.worker.configure(config, this.resolver.routes, coders);
-    this.roaming.tick();
+    this.worker.configure(configFrom((this.entries = entries)), undefined, coders);
   }
 
   /** Reloads with these keys changed in the first peer. */
@@ -207,11 +219,7 @@ class Gateway {
   }
 
   get problems() {
-    return [
-      ...this.reconnector.problems(),
-      ...this.roaming.exchange.problems(),
-      ...this.worker.inbound.problems(),
-    ];
+    return inOrderOfUrgency(this.watches.findings());
   }
 
   get publicEndpoint() {

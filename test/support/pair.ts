@@ -32,7 +32,9 @@ export function pair({ outer = 4, mtu = 65535, receiver = {}, ...settings } = {}
   const start = (index, overrides, local, remote) => {
     const peer = { ...DEFAULTS.peers[0], allowedIps: EVERYTHING, ...policyOf(overrides) };
     const route = { local: bytesOf(local), remote: bytesOf(remote), port: 10108, mtu };
-    return simulation.start(index, { ...DEFAULTS, peers: [peer] }, new Map([['peer', route]]), world);
+    return simulation.start(index, { ...DEFAULTS, peers: [peer] }, world, {
+      routes: new Map([['peer', route]]),
+    });
   };
   const [near, far] = [start(0, settings, from, to), start(1, { ...settings, ...receiver }, to, from)];
   // A kernel would hold a fragment back. Here even that reaches the worker.

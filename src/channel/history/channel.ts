@@ -29,7 +29,7 @@ import {
 import { Handshake, REASONS } from './handshake.js';
 import { Hold, holdLimitMs } from './hold.js';
 import { RetrySchedule } from './retry.js';
-import type { HistorySession } from './session.js';
+import type { HistoryEpoch } from './epoch.js';
 
 const NO_PACKETS: readonly Packet[] = [];
 const restoredPacket = new Packet();
@@ -61,8 +61,8 @@ export class HistoryChannel implements Channel {
   }
 
   get wakeAt(): number {
-    const { session } = this.handshake;
-    if (session) return Math.min(this.bundle.dueAt, session.ackDueAt);
+    const { epoch } = this.handshake;
+    if (epoch) return Math.min(this.bundle.dueAt, epoch.ackDueAt);
     return this.enabled && this.context.mtu > 0
       ? Math.min(this.bundle.dueAt, this.retries.wakeAt)
       : this.bundle.dueAt;
@@ -72,14 +72,14 @@ export class HistoryChannel implements Channel {
     const { bundle, handshake, context } = this;
     const { exclude, holdMs } = context.codecs.policy;
     const roomBytes = Math.min(context.mtu, MAX_PAYLOAD_BYTES);
-    if (handshake.session?.exhausted) handshake.end(REASONS.silent, now);
-    if (handshake.session?.polling.hasTimedOut(now)) this.suspend(now);
-    const session = this.usable;
-    if (session === undefined && now >= this.retries.dueAt && this.enabled) this.retry(now);
+    if (handshake.epoch?.exhausted) handshake.end(REASONS.silent, now);
+    if (handshake.epoch?.polling.hasTimedOut(now)) this.suspend(now);
+    const epoch = this.usable;
+    if (epoch === undefined && now >= this.retries.dueAt && this.enabled) this.retry(now);
 
     const eligible = inner.length <= roomBytes && !isExcluded(exclude, inner) && !isCpiProbe(inner);
-    if (bundle.count > 0 && !(session && eligible && bundle.admits(inner, roomBytes))) this.flush(now);
-    if (session === undefined || !eligible) return this.stateless.send(inner);
+    if (bundle.count > 0 && !(epoch && eligible && bundle.admits(inner, roomBytes))) this.flush(now);
+    if (epoch === undefined || !eligible) return this.stateless.send(inner);
 
     const waitMs = this.hold.waitMs(inner, roomBytes, holdMs, context.path.rtt.ms, now);
     const waits = more || waitMs > 0;
@@ -89,7 +89,7 @@ export class HistoryChannel implements Channel {
       return undefined;
     }
     this.single[0] = inner;
-    return this.sendFrame(session, now, this.single, 1, inner.trafficClass)
+    return this.sendFrame(epoch, now, this.single, 1, inner.trafficClass)
       ? undefined
       : this.stateless.send(inner);
   }
@@ -109,7 +109,7 @@ export class HistoryChannel implements Channel {
 
   tick(now: number): void {
     if (now >= this.bundle.dueAt) this.flush(now);
-    if (this.handshake.session === undefined && now >= this.retries.wakeAt && this.enabled) this.retry(now);
+    if (this.handshake.epoch === undefined && now >= this.retries.wakeAt && this.enabled) this.retry(now);
     this.acknowledge(now);
   }
 
@@ -129,18 +129,18 @@ export class HistoryChannel implements Channel {
   }
 
   status(): ChannelStatus {
-    const { session } = this.handshake;
+    const { epoch } = this.handshake;
     const { path, codecs } = this.context;
     const { history: mode, holdMs } = codecs.policy;
     if (mode === 'off') return {};
     const active = this.usable !== undefined;
     const history = {
-      mode: session && !session.outbound.full ? 'headers' : mode,
+      mode: epoch && !epoch.outbound.full ? 'headers' : mode,
       hold_ms: holdLimitMs(holdMs, path.rtt.ms),
       hold_auto: holdMs === 'auto',
       active,
       reason: active ? null : this.handshake.whyInactive,
-      round_trip_ms: session && path.rtt.ms !== undefined ? Math.round(10 * path.rtt.ms) / 10 : null,
+      round_trip_ms: epoch && path.rtt.ms !== undefined ? Math.round(10 * path.rtt.ms) / 10 : null,
       loss: path.loss ?? null,
     };
     return { history };
@@ -156,18 +156,18 @@ export class HistoryChannel implements Channel {
     return this.context.codecs.policy.history !== 'off';
   }
 
-  /** The session, unless the peer has stopped acknowledging it. */
-  private get usable(): HistorySession | undefined {
-    return this.context.path.liveness.acknowledgements === 'arriving' ? this.handshake.session : undefined;
+  /** The epoch, unless the peer has stopped acknowledging it. */
+  private get usable(): HistoryEpoch | undefined {
+    return this.context.path.liveness.acknowledgements === 'arriving' ? this.handshake.epoch : undefined;
   }
 
   /** Sends an acknowledgement that is due, with whatever is being held. */
   private acknowledge(now: number): void {
-    const { session } = this.handshake;
-    if (session === undefined || now < session.ackDueAt) return;
+    const { epoch } = this.handshake;
+    if (epoch === undefined || now < epoch.ackDueAt) return;
     if (this.bundle.count > 0) this.flush(now);
-    if (now >= session.ackDueAt) this.sendFrame(session, now);
-    session.ackDueAt = Infinity; // even if there is no route
+    if (now >= epoch.ackDueAt) this.sendFrame(epoch, now);
+    epoch.ackDueAt = Infinity; // even if there is no route
   }
 
   /** Sends the held packets: as one frame if it can, and not if a reload has excluded any of them meanwhile. */
@@ -175,10 +175,10 @@ export class HistoryChannel implements Channel {
     const { count, trafficClass } = this.bundle;
     const { exclude } = this.context.codecs.policy;
     const packets = this.bundle.take();
-    let session = this.usable;
+    let epoch = this.usable;
     for (let i = 0; i < count && exclude.length > 0; i++)
-      if (isExcluded(exclude, packets[i])) session = undefined;
-    if (session && this.sendFrame(session, now, packets, count, trafficClass)) return;
+      if (isExcluded(exclude, packets[i])) epoch = undefined;
+    if (epoch && this.sendFrame(epoch, now, packets, count, trafficClass)) return;
     for (let i = 0; i < count; i++) {
       const dropped = this.stateless.send(packets[i]);
       if (dropped !== undefined) this.context.dropOutbound(dropped, 1);
@@ -187,7 +187,7 @@ export class HistoryChannel implements Channel {
 
   /** Returns false if the frame would not fit the path, or there is none. */
   private sendFrame(
-    session: HistorySession,
+    epoch: HistoryEpoch,
     now: number,
     packets = NO_PACKETS,
     count = 0,
@@ -198,11 +198,11 @@ export class HistoryChannel implements Channel {
     const { writer, mtu } = context;
     // No sender chose a bundle's size, so none would shrink it on being told that it is too big.
     const at = writer.reserve(count === 1 && forbidsFragmenting(packets[0]));
-    const length = at < 0 ? -1 : session.write(packets, count, writer.bytes, at, at + mtu, now, polls);
+    const length = at < 0 ? -1 : epoch.write(packets, count, writer.bytes, at, at + mtu, now, polls);
     if (length < 0) return false;
     for (let i = 0; i < count; i++) context.countSent(packets[i], Verdict.compressed);
     writer.commit(writer.isPrivate ? shorten(writer.bytes, at, length) : length, IPCOMP, trafficClass);
-    session.sent(now);
+    epoch.sent(now);
     return true;
   }
 
@@ -214,7 +214,7 @@ export class HistoryChannel implements Channel {
     writer.commit(GREETING_BYTES, IPCOMP, 0);
   }
 
-  /** Packets go stateless from here, until the peer shows that it still has the session or agrees a new one. */
+  /** Packets go stateless from here, until the peer shows that it still has the epoch or agrees a new one. */
   private suspend(now: number): void {
     if (this.usable === undefined) return;
     this.context.path.liveness.acknowledgements = 'overdue';
@@ -222,13 +222,13 @@ export class HistoryChannel implements Channel {
     this.retry(now);
   }
 
-  /** With a session, an empty frame probes it before any offer, so that a session that is intact is kept. */
+  /** With an epoch, an empty frame probes it before any offer, so that an epoch that is intact is kept. */
   private retry(now: number): void {
     const { handshake, retries } = this;
-    const { session } = handshake;
-    if (session) this.sendFrame(session, now);
-    if (session === undefined || retries.tries > 0) handshake.offer(now);
-    if (session) retries.probed(now, session.polling.timeoutMs);
+    const { epoch } = handshake;
+    if (epoch) this.sendFrame(epoch, now);
+    if (epoch === undefined || retries.tries > 0) handshake.offer(now);
+    if (epoch) retries.probed(now, epoch.polling.timeoutMs);
     else retries.offered(now, this.context.mtu > 0);
   }
 
@@ -236,8 +236,8 @@ export class HistoryChannel implements Channel {
     const { context, handshake } = this;
     const version = versionOf(bytes, start);
     if (version !== VERSION) {
-      // A peer that has gone back to another version has no session with us. If the greeting was a stray, an offer mends that.
-      if (handshake.session) this.retries.reset(true);
+      // A peer that has gone back to another version has no epoch with us. If the greeting was a stray, an offer mends that.
+      if (handshake.epoch) this.retries.reset(true);
       handshake.end(version < VERSION ? REASONS.peerIsOlder : REASONS.peerIsNewer, now);
       return context.countOverhead(wireBytes);
     }
@@ -246,31 +246,31 @@ export class HistoryChannel implements Channel {
     context.countOverhead(wireBytes);
     context.confirmSender();
     if (greeting.yours === 0) this.suspend(now);
-    this.acknowledge(now); // before any reply, so that a peer whose probe came first keeps the session
+    this.acknowledge(now); // before any reply, so that a peer whose probe came first keeps the epoch
     if (!handshake.receive(greeting, now)) return;
     this.retries.reset();
-    this.sendFrame(handshake.session as HistorySession, now);
+    this.sendFrame(handshake.epoch as HistoryEpoch, now);
   }
 
   private receiveFrame(payload: Payload, now: number): void {
     const { handshake, retries } = this;
-    const { session, candidate } = handshake;
+    const { epoch, candidate } = handshake;
     const former = handshake.formerAt(now);
-    if (session?.read(payload, now)) {
+    if (epoch?.read(payload, now)) {
       handshake.withdrawOffer();
-      session.updatePath(now);
+      epoch.updatePath(now);
     } else if (candidate?.read(payload, now)) {
       handshake.begin(candidate, now);
       retries.reset();
     } else if (!former?.read(payload, now)) {
       if (!this.enabled) return this.stateless.receive(payload);
       this.context.dropInbound(Verdict.out_of_sync);
-      if (retries.frameFailed(now, session !== undefined)) handshake.offer(now);
+      if (retries.frameFailed(now, epoch !== undefined)) handshake.offer(now);
       return;
-    } else if (session === undefined && this.enabled && retries.frameFailed(now, true)) {
-      handshake.offer(now); // the peer goes on with a session that we have ended
+    } else if (epoch === undefined && this.enabled && retries.frameFailed(now, true)) {
+      handshake.offer(now); // the peer goes on with an epoch that we have ended
     }
-    if (handshake.session) retries.frameRestored();
+    if (handshake.epoch) retries.frameRestored();
     this.context.confirmSender();
     this.deliver(payload);
   }

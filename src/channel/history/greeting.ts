@@ -8,7 +8,7 @@ import type { Association } from '../policy.js';
 
 export const VERSION = 2;
 
-/** In the order of their numbers. `leaving` ends a session; `refusing` says that the codec is not accepted. */
+/** In the order of their numbers. `leaving` ends an epoch; `refusing` says that the codec is not accepted. */
 const MODES = ['leaving', 'headers', 'full', 'refusing'] as const;
 
 const MODE_AT = 4;

@@ -1,14 +1,14 @@
 /**
- * How two ends come to share a history session. Each has a nonce for its next one. An *offer* names ours; the
- * peer's *reply* names both, and on that we begin the session and send a frame. The peer begins it when that
- * frame's check holds. So neither end gives up a session for a message that might be old, and a nonce is
- * never used twice, so no frame of one session can pass for a frame of another.
+ * How two ends come to share an epoch. Each has a nonce for its next one. An *offer* names ours; the
+ * peer's *reply* names both, and on that we begin the epoch and send a frame. The peer begins it when that
+ * frame's check holds. So neither end gives up an epoch for a message that might be old, and a nonce is
+ * never used twice, so no frame of one epoch can pass for a frame of another.
  */
 import { MAX_RTT_MS } from '../../path/rtt.js';
 import type { ChannelContext } from '../channel.js';
 import type { ChannelPolicy, HistoryMode } from '../policy.js';
 import { type Greeting, associationFor, dictionaryTag } from './greeting.js';
-import { HistorySession } from './session.js';
+import { HistoryEpoch } from './epoch.js';
 
 /** Why history is not active, as `status` says it. */
 export const REASONS = {
@@ -26,18 +26,18 @@ export const REASONS = {
 /** A slower handshake gives no round trip: the frame that was to confirm it was probably lost. */
 const MAX_TIMED_HANDSHAKE_MS = 3000;
 
-/** The settings that our greetings announce. A session lasts only as long as they do. */
+/** The settings that our greetings announce. An epoch lasts only as long as they do. */
 function announced({ history, send }: ChannelPolicy): string {
   return `${history} ${send?.codec} ${send?.dictionary?.hash}`;
 }
 
 export class Handshake {
-  session: HistorySession | undefined;
-  /** Why there is no session. */
+  epoch: HistoryEpoch | undefined;
+  /** Why there is no epoch. */
   reason = REASONS.unanswered;
-  /** The session that our last reply proposed. */
-  candidate: HistorySession | undefined;
-  private former: HistorySession | undefined;
+  /** The epoch that our last reply proposed. */
+  candidate: HistoryEpoch | undefined;
+  private former: HistoryEpoch | undefined;
   private retiredAt = 0;
   /** The peer's latest greeting, if we refused it for its codec or dictionary. */
   private refused: Greeting | undefined;
@@ -58,7 +58,7 @@ export class Handshake {
 
   /** For `status`, while frames cannot be sent. */
   get whyInactive(): string {
-    if (this.session) return REASONS.silent;
+    if (this.epoch) return REASONS.silent;
     return this.context.path.liveness.heardAt > -Infinity ? this.reason : REASONS.unheard;
   }
 
@@ -68,16 +68,16 @@ export class Handshake {
     this.greet(this.mode, this.nonce, 0);
   }
 
-  /** The session has shown itself alive, so a reply to our offer is to be ignored. */
+  /** The epoch has shown itself alive, so a reply to our offer is to be ignored. */
   withdrawOffer(): void {
     this.offered = false;
   }
 
-  /** Returns true if it began a session, which the peer has yet to be shown by a frame. */
+  /** Returns true if it began an epoch, which the peer has yet to be shown by a frame. */
   receive(greeting: Greeting, now: number): boolean {
     const { mode, ours: theirs, yours } = greeting;
     if (mode === 'leaving') {
-      if (this.session?.inbound.sender === theirs) this.end(REASONS.left, now);
+      if (this.epoch?.inbound.sender === theirs) this.end(REASONS.left, now);
       return false;
     }
     if (theirs === this.nonce || (yours !== 0 && !(yours === this.nonce && this.offered))) return false;
@@ -85,27 +85,27 @@ export class Handshake {
       if (yours !== 0) this.end(REASONS.refused, now);
       return false;
     }
-    const session = this.candidate?.inbound.sender === theirs ? this.candidate : this.sessionFor(greeting);
-    this.refused = session ? undefined : greeting;
-    if (session === undefined) {
+    const epoch = this.candidate?.inbound.sender === theirs ? this.candidate : this.epochFor(greeting);
+    this.refused = epoch ? undefined : greeting;
+    if (epoch === undefined) {
       this.reason = REASONS.unaccepted;
       this.candidate = undefined;
       this.greet('refusing', this.nonce, theirs);
     } else if (yours !== 0) {
-      this.begin(session, now);
+      this.begin(epoch, now);
     } else {
-      this.candidate = session;
+      this.candidate = epoch;
       this.greetedAt = now;
       this.greet(this.mode, this.nonce, theirs);
     }
-    return session !== undefined && yours !== 0;
+    return epoch !== undefined && yours !== 0;
   }
 
-  begin(session: HistorySession, now: number): void {
+  begin(epoch: HistoryEpoch, now: number): void {
     const { rtt, liveness } = this.context.path;
     if (now - this.greetedAt < MAX_TIMED_HANDSHAKE_MS) rtt.seed(now - this.greetedAt);
     this.end(this.reason, now);
-    this.session = session;
+    this.epoch = epoch;
     liveness.acknowledgements = 'arriving';
     this.renewNonce();
   }
@@ -113,39 +113,38 @@ export class Handshake {
   /** Stops sending frames. Those that the peer has sent can still be read, through `formerAt`. */
   end(reason: string, now: number): void {
     const { path } = this.context;
-    if (this.session) [this.former, this.retiredAt] = [this.session, now];
-    this.session = undefined;
+    if (this.epoch) [this.former, this.retiredAt] = [this.epoch, now];
+    this.epoch = undefined;
     this.reason = reason;
     path.loss = undefined;
     path.liveness.acknowledgements = reason === REASONS.silent ? 'overdue' : 'unused';
-    path.liveness.answered();
   }
 
-  /** The session before this one, for as long as its frames may still be on their way. */
-  formerAt(now: number): HistorySession | undefined {
+  /** The epoch before this one, for as long as its frames may still be on their way. */
+  formerAt(now: number): HistoryEpoch | undefined {
     if (now - this.retiredAt > MAX_RTT_MS) this.former = undefined;
     return this.former;
   }
 
-  /** Tells the peer that the session is over, and ends it. */
+  /** Tells the peer that the epoch is over, and ends it. */
   leave(reason: string, now: number): void {
-    if (this.session) this.greet('leaving', this.session.outbound.sender, this.session.outbound.receiver);
+    if (this.epoch) this.greet('leaving', this.epoch.outbound.sender, this.epoch.outbound.receiver);
     this.end(reason, now);
   }
 
   /**
-   * Ends a session that a reload has outdated. Returns true if the peer is to be offered a new one at once, as it
+   * Ends an epoch that a reload has outdated. Returns true if the peer is to be offered a new one at once, as it
    * also is when the reload accepts a codec that we had refused.
    */
   followSettings(now: number): boolean {
     const { policy } = this.context.codecs;
-    const isAccepted = (session: HistorySession | undefined): boolean => {
-      const { codec, dictionary } = session?.inbound.association ?? {};
+    const isAccepted = (epoch: HistoryEpoch | undefined): boolean => {
+      const { codec, dictionary } = epoch?.inbound.association ?? {};
       return (
         !codec || Boolean(associationFor({ codec, dictionary: dictionaryTag(dictionary) }, policy.receive))
       );
     };
-    if (!isAccepted(this.session)) this.leave(REASONS.unaccepted, now);
+    if (!isAccepted(this.epoch)) this.leave(REASONS.unaccepted, now);
     if (!isAccepted(this.candidate)) this.candidate = undefined;
     if (!isAccepted(this.former)) this.former = undefined;
     const isNowAccepted = this.refused && associationFor(this.refused, policy.receive);
@@ -153,7 +152,7 @@ export class Handshake {
 
     this.refused = undefined;
     this.settings = announced(policy);
-    this.session ??= this.candidate; // the peer may already have begun it
+    this.epoch ??= this.candidate; // the peer may already have begun it
     this.leave(REASONS.unanswered, now);
     this.renewNonce();
     return true;
@@ -175,12 +174,12 @@ export class Handshake {
   }
 
   /** Undefined unless the peer's codec is accepted. Where the two ends' modes differ, the one that leaks less holds. */
-  private sessionFor(greeting: Greeting): HistorySession | undefined {
+  private epochFor(greeting: Greeting): HistoryEpoch | undefined {
     const { policy } = this.context.codecs;
     const association = associationFor(greeting, policy.receive);
     if (greeting.codec && association === undefined) return undefined;
     const full = this.mode === 'full' && greeting.mode === 'full';
-    return new HistorySession(
+    return new HistoryEpoch(
       { full, association: policy.send, sender: this.nonce, receiver: greeting.ours },
       { full, association, sender: greeting.ours, receiver: this.nonce },
       this.context,

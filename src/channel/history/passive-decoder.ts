@@ -9,12 +9,12 @@ import { UnackedFrames } from './unacked.js';
 
 const MAX_OFFERS = 4096;
 const MAX_ROUTES = 2048;
-/** A route may have a session, and others that were only proposed. */
+/** A route may have an epoch, and others that were only proposed. */
 const STREAMS_PER_ROUTE = 3;
 /** A frame on a new route, from a peer that has moved, is tried against this many recent routes. */
 const MAX_ROUTES_TRIED = 32;
 
-/** One direction of a session. */
+/** One direction of an epoch. */
 interface Stream {
   readonly key: string;
   readonly decoder: Decoder;

@@ -18,12 +18,15 @@ const THRESHOLDS = [
 const SILENCE = { frames: 3, waitedMs: 1500 };
 /** The round trip that is assumed until one is measured. */
 const INITIAL_RTT_MS = 1000;
+const MAX_UNANSWERED_POLLS = 3;
 const SEND_TIMES = 64;
 
 export class Polling {
   /** Whether the last acknowledgement came alone, as it does on a one-way flow. */
   private oneWay = false;
   // What has been sent since the last acknowledgement.
+  private polls = 0;
+  private polledAt = 0;
   private frames = 0;
   private bytes = 0;
   private firstAt = 0;
@@ -31,16 +34,15 @@ export class Polling {
   private readonly sendTimes = new Float64Array(2 * SEND_TIMES);
   private timed = 0;
 
-  constructor(private readonly path: Path) {}
+  constructor(private readonly link: { readonly path: Path }) {}
 
   /** How long the answer to a poll may take. */
   get timeoutMs(): number {
-    return 1.5 * (this.path.rtt.ms ?? INITIAL_RTT_MS) + 4 * MAX_ACK_DELAY_MS;
+    return 1.5 * (this.link.path.rtt.ms ?? INITIAL_RTT_MS) + 4 * MAX_ACK_DELAY_MS;
   }
 
   isDue(now: number): boolean {
-    const { unanswered, requestedAt } = this.path.liveness;
-    if (unanswered > 0) return now - requestedAt >= this.timeoutMs;
+    if (this.polls > 0) return now - this.polledAt >= this.timeoutMs;
     if (this.frames === 0) return false;
     const waited = now - this.firstAt;
     for (const { frames, bytes, waitedMs } of THRESHOLDS)
@@ -49,7 +51,7 @@ export class Polling {
   }
 
   hasTimedOut(now: number): boolean {
-    return this.path.liveness.hasTimedOut(now, this.timeoutMs);
+    return this.polls >= MAX_UNANSWERED_POLLS && now - this.polledAt >= this.timeoutMs;
   }
 
   /** `novelBytes` is -1 for a frame with no packets. */
@@ -58,9 +60,11 @@ export class Polling {
       if (this.frames++ === 0) this.firstAt = now;
       this.bytes += novelBytes;
     }
-    if (polled) this.path.liveness.requested(now);
+    if (polled) this.polls++;
+    if (polled) this.polledAt = now;
     const last = 2 * ((this.timed + SEND_TIMES - 1) % SEND_TIMES);
-    if (this.timed > 0 && now - this.sendTimes[last + 1] < (2 * (this.path.rtt.ms ?? 0)) / SEND_TIMES) return;
+    if (this.timed > 0 && now - this.sendTimes[last + 1] < (2 * (this.link.path.rtt.ms ?? 0)) / SEND_TIMES)
+      return;
     const next = 2 * (this.timed++ % SEND_TIMES);
     this.sendTimes[next] = frame;
     this.sendTimes[next + 1] = now;
@@ -68,10 +72,9 @@ export class Polling {
 
   /** `delayMs` is how long the peer held its acknowledgement of the frame, or -1 if it did not say. */
   acknowledged(frame: number, delayMs: number, alone: boolean, now: number): void {
-    const { liveness, rtt } = this.path;
-    this.frames = this.bytes = 0;
+    const { liveness, rtt } = this.link.path;
+    this.polls = this.frames = this.bytes = 0;
     this.oneWay = alone;
-    liveness.answered();
     liveness.acknowledgements = 'arriving';
     if (delayMs < 0) return;
     // Where the frame's time is forgotten, the oldest known gives a bound, from which the estimate can grow.

@@ -2,10 +2,10 @@
 
 /** Offers made at the start, on a timer. Later ones go only beside traffic, so an idle link sends nothing. */
 const FIRST_OFFERS = 3;
-/** The wait doubles from the first to the longest: for offers with no session, and probes of a silent peer. */
+/** The wait doubles from the first to the longest: for offers with no epoch, and probes of a silent peer. */
 const OFFER_WAIT_MS = { first: 1000, longest: 60_000 };
 const MAX_PROBE_WAIT_MS = 8000;
-/** After this many frames in a row fail their check, the peer probably has a session that we have not. */
+/** After this many frames in a row fail their check, the peer probably has an epoch that we have not. */
 const MAX_FAILED_FRAMES = 3;
 const MIN_FAILURE_OFFER_GAP_MS = 20;
 
@@ -33,8 +33,8 @@ export class RetrySchedule {
   }
 
   /** Notes a frame that failed its check, and returns whether to answer it with an offer. */
-  frameFailed(now: number, hasSession: boolean): boolean {
-    if (hasSession && ++this.failedFrames < MAX_FAILED_FRAMES) return false;
+  frameFailed(now: number, hasEpoch: boolean): boolean {
+    if (hasEpoch && ++this.failedFrames < MAX_FAILED_FRAMES) return false;
     if (now - this.failureOfferAt < MIN_FAILURE_OFFER_GAP_MS) return false;
     this.failureOfferAt = now;
     return true;

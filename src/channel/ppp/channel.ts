@@ -38,7 +38,7 @@ export class PppChannel implements Channel {
         context.warn(remedy ? `${cause}; ${this.word(remedy)}` : cause),
       changed: () => this.changed(),
     };
-    this.link = new PppLink(settings, events, context.path);
+    this.link = new PppLink(settings, events, context.path.rtt);
   }
 
   get wakeAt(): number {
@@ -92,7 +92,6 @@ export class PppChannel implements Channel {
 
   close(): void {
     this.link.terminate();
-    this.context.path.liveness.answered();
   }
 
   private newDeframer(): Deframer {

@@ -1,6 +1,6 @@
 /** What the control protocols of a link share. */
 import type { LinkProblem } from '../../health/ppp.js';
-import type { Path } from '../../path/path.js';
+import type { RttEstimator } from '../../path/rtt.js';
 import type { PppPacket } from './frame.js';
 import type { LinkSettings } from './settings.js';
 
@@ -11,7 +11,7 @@ export const MAX_TRIES = 10;
 /** What a control protocol needs of its link. */
 export interface Host {
   readonly settings: LinkSettings;
-  readonly path: Path;
+  readonly rtt: RttEstimator;
   /** The link's current time, in milliseconds. */
   readonly now: number;
   /** The longest information field that the peer takes. */

@@ -8,7 +8,6 @@ import {
   UNKNOWN_METHOD,
   peerWillNot,
 } from '../../health/ppp.js';
-import { MAX_UNANSWERED } from '../../path/liveness.js';
 import { MINIMUM_MTU } from '../../wire/ipv6.js';
 import type { AuthTerms } from './authentication.js';
 import { Automaton, type OptionVerdict } from './automaton.js';
@@ -53,12 +52,15 @@ const DEFAULT_TERMS = {
   noAddress: false,
 };
 
+const MAX_UNANSWERED_ECHOES = 3;
+
 export class Lcp extends Automaton {
   readonly protocol = LCP;
   terms = DEFAULT_TERMS;
   /** Whether the latest negotiation received its own requests back. */
   looped = false;
-  private readonly liveness = this.host.path.liveness;
+  private unansweredEchoes = 0;
+  private echoedAt = 0;
   private echoAt = Infinity;
   private echoMs = this.host.settings.echoMs ?? 0;
   private echoIdentifier = -1;
@@ -208,7 +210,7 @@ export class Lcp extends Automaton {
     };
     this.looped = false;
     this.echoData = isZero(this.magic) ? prepend([...NO_MAGIC], this.host.random(MAGIC_BYTES)) : this.magic;
-    this.liveness.answered();
+    this.unansweredEchoes = 0;
     this.sendEcho(); // to learn the round trip, which paces the compressors' resets
   }
 
@@ -238,7 +240,7 @@ export class Lcp extends Automaton {
     }
     // Any other number comes from a peer with which we have not negotiated.
     if (ours || isZero(magic) || sameBytes(magic, valueOf(this.theirs, MAGIC_NUMBER) ?? magic)) this.heard();
-    if (answers) this.host.path.rtt.sample(this.host.now - this.liveness.requestedAt);
+    if (answers) this.host.rtt.sample(this.host.now - this.echoedAt);
     if (code === Code.EchoRequest)
       this.sendTruncated(Code.EchoReply, identifier, prepend([...this.magic], data.subarray(MAGIC_BYTES)));
   }
@@ -249,7 +251,7 @@ export class Lcp extends Automaton {
 
   /** A frame has shown that the peer is there. */
   heard(): void {
-    this.liveness.answered();
+    this.unansweredEchoes = 0;
     if (this.isOpen) this.scheduleEcho();
   }
 
@@ -261,20 +263,21 @@ export class Lcp extends Automaton {
 
   /** Sends an echo request to find out whether the line is looped, since traffic puts off the usual ones. */
   suspectLoop(): void {
-    if (this.isOpen && this.host.now >= this.liveness.requestedAt + RESTART_MS) this.sendEcho();
+    if (this.isOpen && this.host.now >= this.echoedAt + RESTART_MS) this.sendEcho();
   }
 
   override tick(): void {
     super.tick();
     if (this.host.now < this.echoAt) return;
-    if (this.rejectedCodes.has(Code.EchoRequest)) this.liveness.answered();
-    if (this.liveness.unanswered < MAX_UNANSWERED) return this.sendEcho();
-    this.host.warn(`the peer did not answer ${MAX_UNANSWERED} echo requests; starting the link again`);
+    if (this.rejectedCodes.has(Code.EchoRequest)) this.unansweredEchoes = 0;
+    if (this.unansweredEchoes < MAX_UNANSWERED_ECHOES) return this.sendEcho();
+    this.host.warn(`the peer did not answer ${MAX_UNANSWERED_ECHOES} echo requests; starting the link again`);
     this.restart();
   }
 
   private sendEcho(): void {
-    this.liveness.requested(this.host.now);
+    this.unansweredEchoes++;
+    this.echoedAt = this.host.now;
     this.echoIdentifier = this.nextIdentifier();
     this.scheduleEcho();
     this.send(Code.EchoRequest, this.echoIdentifier, this.echoData);

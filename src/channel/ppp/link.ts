@@ -14,7 +14,7 @@ import {
   PAP_NOT_ALLOWED,
   weAreRefused,
 } from '../../health/ppp.js';
-import { Path } from '../../path/path.js';
+import { RttEstimator } from '../../path/rtt.js';
 import { Verdict } from '../../stats/verdict.js';
 import type { Packet } from '../../wire/packet.js';
 import { Authentication } from './authentication.js';
@@ -66,7 +66,7 @@ export class PppLink implements Host {
   constructor(
     readonly settings: LinkSettings,
     private readonly events: LinkEvents,
-    readonly path = new Path(),
+    readonly rtt = new RttEstimator(),
   ) {
     const { networks } = this;
     this.lcp = new Lcp(this);
@@ -141,7 +141,7 @@ export class PppLink implements Host {
     this.lcp.tick();
     this.authentication?.tick();
     for (const automaton of this.upper) automaton.tick();
-    this.ccp.requestResets(this.path.rtt.ms);
+    this.ccp.requestResets(this.rtt.ms);
   }
 
   /** Whether the packet's IP version is open. If its negotiation was given up, asking starts another. */
@@ -179,7 +179,7 @@ export class PppLink implements Host {
     const automaton = this.upper.find((each) => each.protocol === protocol);
     const verdict = automaton ? control(automaton.receive(data)) : this.traffic.receive(packet);
     if (verdict === Verdict.out_of_sync) this.lcp.suspectLoop();
-    this.ccp.requestResets(this.path.rtt.ms);
+    this.ccp.requestResets(this.rtt.ms);
     return verdict;
   }
 

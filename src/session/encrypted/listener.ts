@@ -1,67 +1,66 @@
-/** Finds whose an encrypted datagram is, wherever it came from; and notices a peer whose `encrypt` differs from ours. */
+/** Finds whose an encrypted datagram is, wherever it came from. */
 import { read32 } from '../../bytes.js';
 import type { Finding } from '../../health/finding.js';
-import { handshakeUnanswered, peerEncrypts, peerIsPlain } from '../../health/keys.js';
+import { handshakeUnanswered } from '../../health/keys.js';
 import { sameAddress } from '../../path/endpoint.js';
-import type { Path } from '../../path/path.js';
+import { Verdict } from '../../stats/verdict.js';
 import { TokenBucket } from '../../token-bucket.js';
 import type { Datagram } from '../../transport/transport.js';
-import * as roaming from '../roaming/messages.js';
-import type { Session } from '../session.js';
-import { IDENTIFIER_AT, identifierOf } from './messages.js';
+import type { Listener, ListenerContext, Recipient } from '../listener.js';
+import { IDENTIFIER_AT, Type, typeOf } from './messages.js';
 import { EncryptedSession } from './session.js';
 
 /** A short packet names no peer, so one from an unknown endpoint has to be tried. These bound that work, each second. */
 const MAX_SEARCHES = 1000;
 const MAX_TRIALS = 10_000;
-/** A mismatch is listed for this long after it last showed. */
-const MISMATCH_MS = 90_000;
-/** Anyone can forge a clear packet, so it means nothing while the peer's encrypted ones are this recent. */
-const RECENTLY_HEARD_MS = 30_000;
 const UNANSWERED_MS = 3000;
 
-export interface Peer {
-  readonly config: { readonly name: string; readonly key?: Uint8Array };
-  readonly path: Path;
-  readonly session: Session;
-}
+type EncryptedPeer = Recipient & { readonly session: EncryptedSession };
 
-export class EncryptedListener<P extends Peer> {
-  private readonly encrypted: { peer: P; session: EncryptedSession }[] = [];
-  /** Every peer with a key, by the identifier that it has, or would have, with `encrypt`. */
-  private readonly byIdentifier = new Map<number, P>();
-  /** The encrypted peers, by the start of the identifier that they would have without it. */
-  private readonly byRoamingIdentifier = new Map<number, P>();
-  private readonly mismatchAt = new Map<P, number>();
+export class EncryptedListener implements Listener {
+  private readonly peers: readonly EncryptedPeer[];
+  private readonly byIdentifier: ReadonlyMap<number, EncryptedPeer>;
   private readonly searches = new TokenBucket(MAX_SEARCHES, MAX_SEARCHES / 10);
   private readonly trials = new TokenBucket(MAX_TRIALS, MAX_TRIALS / 5);
 
-  constructor(peers: readonly P[]) {
-    for (const peer of peers) {
-      const { session, config } = peer;
-      if (session instanceof EncryptedSession) this.encrypted.push({ peer, session });
-      else if (config.key) this.byIdentifier.set(identifierOf(config.key), peer);
-    }
-    for (const { peer, session } of this.encrypted) {
-      this.byIdentifier.set(session.credentials.identifier, peer);
-      this.byRoamingIdentifier.set(read32(session.identifier, 0), peer);
-    }
+  constructor(
+    peers: readonly Recipient[],
+    private readonly context: ListenerContext,
+  ) {
+    this.peers = peers.filter((peer): peer is EncryptedPeer => peer.session instanceof EncryptedSession);
+    this.byIdentifier = new Map(this.peers.map((peer) => [peer.session.credentials.identifier, peer]));
   }
 
-  get hasPeers(): boolean {
-    return this.encrypted.length > 0;
+  take(datagram: Datagram, present: Recipient | undefined): boolean {
+    const { bytes, start, end, from } = datagram;
+    const type = typeOf(bytes, start, end);
+    if (type === undefined) return false;
+    const isShort = type === Type.short;
+    const own = present?.config.encrypt ? present : undefined;
+    if (isShort && own?.receive(datagram)) return true;
+    const peer = isShort
+      ? this.search(datagram, own)
+      : this.byIdentifier.get(read32(bytes, start + IDENTIFIER_AT));
+    if (peer) peer.receive(datagram);
+    else if (type === Type.initiation || present !== own) return false;
+    else if (own === undefined) this.context.dropStranger(from, isShort && this.peers.length > 0);
+    else if (!isShort) own.dropInbound(Verdict.auth_failed);
+    return true;
   }
 
-  /** The peer that a message names, for any type but the short one. */
-  named({ bytes, start }: Datagram): P | undefined {
-    return this.byIdentifier.get(read32(bytes, start + IDENTIFIER_AT));
+  problems(now: number): Finding[] {
+    return this.peers
+      .filter(({ session }) => !session.ready && now - session.unansweredSince >= UNANSWERED_MS)
+      .map(({ config }) => handshakeUnanswered(config.name));
   }
 
   /** The peer, other than `tried`, that sent a short packet. Those at its address go first, as NATs mostly change ports. */
-  search(datagram: Datagram, tried: P | undefined, now: number): P | undefined {
-    if (this.encrypted.length === 0 || !this.searches.take(now)) return undefined;
+  private search(datagram: Datagram, tried: Recipient | undefined): EncryptedPeer | undefined {
+    const { now } = this.context;
+    if (this.peers.length === 0 || !this.searches.take(now)) return undefined;
     for (const atAddress of [true, false]) {
-      for (const { peer, session } of this.encrypted) {
+      for (const peer of this.peers) {
+        const { session } = peer;
         const { route } = peer.path;
         const isAtAddress = route !== undefined && sameAddress(route.remote, datagram.from.remote);
         if (isAtAddress !== atAddress || peer === tried || !session.expects(datagram)) continue;
@@ -70,33 +69,5 @@ export class EncryptedListener<P extends Peer> {
       }
     }
     return undefined;
-  }
-
-  /** The encrypted peer whose key a HELLO of the plain roaming exchange offers. */
-  offeredInClear({ bytes, start, end }: Datagram): P | undefined {
-    const isHello = roaming.typeOf(bytes, start, end) === roaming.Type.hello;
-    return isHello ? this.byRoamingIdentifier.get(read32(bytes, start + roaming.IDENTIFIER_AT)) : undefined;
-  }
-
-  /** The peer seems to encrypt where we do not, or the reverse. */
-  noteMismatch(peer: P, now: number): void {
-    this.mismatchAt.set(peer, now);
-  }
-
-  problems(now: number): Finding[] {
-    const findings = new Map<P, Finding>();
-    for (const { peer, session } of this.encrypted)
-      if (!session.ready && now - session.unansweredSince >= UNANSWERED_MS)
-        findings.set(peer, handshakeUnanswered(peer.config.name));
-    for (const [peer, at] of this.mismatchAt) {
-      const { config, path, session } = peer;
-      const { heardAt } = path.liveness;
-      const encrypts = session instanceof EncryptedSession;
-      if (heardAt > at || now - at > MISMATCH_MS) this.mismatchAt.delete(peer);
-      else if (!encrypts) findings.set(peer, peerEncrypts(config.name));
-      else if (!session.ready || now - heardAt > RECENTLY_HEARD_MS)
-        findings.set(peer, peerIsPlain(config.name));
-    }
-    return [...findings.values()];
   }
 }

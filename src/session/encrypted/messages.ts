@@ -11,7 +11,7 @@
  */
 import { createHmac } from 'node:crypto';
 import { read32 } from '../../bytes.js';
-import { mac, same } from '../roaming/messages.js';
+import { mac, same } from '../mac.js';
 import { TAG_BYTES } from './cipher.js';
 import { DH_BYTES, SymmetricState } from './noise.js';
 

@@ -1,8 +1,7 @@
 /**
- * When a session needs new keys: because they are old, or because the peer does not answer under them. Only
- * traffic sets either off, so an idle pair sends no handshakes.
+ * When a session needs new keys: because they are old, or because the peer does not answer pings under them. Only
+ * traffic makes keys due, so an idle pair sends no handshakes.
  */
-import { MAX_UNANSWERED } from '../../path/liveness.js';
 import type { Initiator } from './initiator.js';
 import { MAX_PACKETS, type SessionKeys } from './keys.js';
 
@@ -15,8 +14,7 @@ const RESPONDER_DELAY_MS = 10_000;
 const RECEIVER_LAG_MS = 60_000;
 /** Keys that are due are erased this much later, so that blocking the handshake does not keep them in use. */
 const GRACE_MS = 180_000;
-/** Traffic that goes unanswered this long draws a ping. Each answer doubles it, as a flow may simply go one way. */
-const SILENCE_MS = { min: 15_000, max: 3_600_000 };
+const MAX_UNANSWERED_PINGS = 3;
 
 function isDue(packets: number, ageMs: number): boolean {
   return ageMs >= (packets >= BUSY.packets ? BUSY.ageMs : MAX_AGE_MS) || packets >= MAX_PACKETS / 2;
@@ -28,14 +26,12 @@ export class Renewal {
   /** When the next ping is due. */
   pingAt = Infinity;
   private pings = 0;
-  private unansweredSince = Infinity;
-  private silenceMs = SILENCE_MS.min;
 
   constructor(private readonly initiator: Initiator) {}
 
   /** The keys for sending have changed. Those of our own handshake need a ping, to show the peer that we have them. */
   restart(keys: SessionKeys | undefined, now: number): void {
-    this.expiresAt = this.unansweredSince = Infinity;
+    this.expiresAt = Infinity;
     this.pingAt = keys?.confirmed === false ? now : Infinity;
     this.pings = 0;
   }
@@ -43,9 +39,6 @@ export class Renewal {
   /** Notes a packet of the channel's. */
   sent(keys: SessionKeys, now: number): void {
     if (isDue(keys.sent, now - keys.createdAt)) this.renew(now, keys.initiated ? 0 : RESPONDER_DELAY_MS);
-    if (this.unansweredSince > now) this.unansweredSince = now;
-    else if (now - this.unansweredSince >= this.silenceMs && this.pingAt === Infinity)
-      this.pingAt = now + 2 * this.initiator.timeoutMs; // by when this very packet may have been answered
   }
 
   /** Notes a packet for the channel, so that an end which only receives does not keep its keys for ever. */
@@ -56,19 +49,17 @@ export class Renewal {
 
   /** Notes a packet under the keys that we send with. */
   heard(): void {
-    if (this.pings > 0 && this.unansweredSince + this.silenceMs <= this.pingAt)
-      this.silenceMs = Math.min(2 * this.silenceMs, SILENCE_MS.max);
-    this.pingAt = this.unansweredSince = Infinity;
+    this.pingAt = Infinity;
     this.pings = 0;
   }
 
   /** Returns whether to send a ping. Once too many have gone unanswered, it starts a handshake instead. */
   tick(now: number): boolean {
-    if (this.pings++ < MAX_UNANSWERED) {
+    if (this.pings++ < MAX_UNANSWERED_PINGS) {
       this.pingAt = now + this.initiator.timeoutMs;
       return true;
     }
-    this.pingAt = this.unansweredSince = Infinity;
+    this.pingAt = Infinity;
     this.pings = 0;
     this.initiator.start(now, true);
     return false;

@@ -9,7 +9,7 @@
 import { MAX_RTT_MS } from '../../path/rtt.js';
 import { TokenBucket } from '../../token-bucket.js';
 import { ANYWHERE, Cookies } from '../cookies.js';
-import { same } from '../roaming/messages.js';
+import { same } from '../mac.js';
 import type { HandshakeContext } from './handshake-context.js';
 import { SessionKeys } from './keys.js';
 import { type InitiationParts, Type } from './messages.js';

@@ -14,7 +14,6 @@ import type { Path } from '../../path/path.js';
 import { Verdict } from '../../stats/verdict.js';
 import { type Datagram, type PayloadWriter, UNLABELLED } from '../../transport/transport.js';
 import { ECN_MASK } from '../../wire/ecn.js';
-import { Signer } from '../roaming/messages.js';
 import type { EncryptionStatus, Session, SessionContext } from '../session.js';
 import { TAG_BYTES } from './cipher.js';
 import type { HandshakeContext } from './handshake-context.js';
@@ -36,9 +35,7 @@ const NOTHING = new Uint8Array(0);
 export class EncryptedSession implements Session, PayloadWriter, HandshakeContext {
   readonly writer: PayloadWriter = this;
   readonly isPrivate = true;
-  readonly identifier: Uint8Array;
   readonly credentials: format.Credentials;
-  readonly path: Path;
   readonly flags: Uint8Array;
 
   private readonly ring = new KeyRing();
@@ -58,13 +55,15 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     key: Uint8Array,
     private readonly calls: boolean,
   ) {
-    this.identifier = new Signer(key).identifier;
     this.credentials = new format.Credentials(key);
-    this.path = context.path;
     this.flags = Uint8Array.of(calls ? format.CALLS : 0);
-    this.headers = new HeaderPolicy(context.path, calls);
+    this.headers = new HeaderPolicy(context, calls);
     // An end that does not call may still know where the peer is, as after a change of key.
     this.initiator.start(context.now, calls);
+  }
+
+  get path(): Path {
+    return this.context.path;
   }
 
   get ready(): boolean {
@@ -233,7 +232,7 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
       this.establish(keys, now);
     }
     if (handshake || !keys.confirmed) ring.confirm(keys, now);
-    this.path.liveness.heardAt = now;
+    this.path.liveness.heard(now);
     if (isNewest && ring.isNewest(keys)) this.follow(datagram.from);
     else if (isNewest && ring.isLongReplaced(now) && !sameEndpoint(datagram.from, this.path.route))
       this.path.conflict.note(datagram.from, now); // another machine goes on with the keys that it made
@@ -318,7 +317,7 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
       this.headers.heard(keys);
     }
     if (crossed) this.renewal.pingAt = now; // in case one of the two handshakes was from before a restart
-    if (!wasReady) this.context.sessionStarted();
+    if (!wasReady) this.context.sessionStarted('the encrypted session is up');
   }
 
   /** Erases all but the `count` newest keys. */

@@ -1,11 +1,12 @@
 /**
- * The end that has an endpoint for its peer, and so proves itself: at its start, on a notice, and after a long
- * silence. Traffic never waits for it. Its methods return the message to send, if there is one.
+ * The end that has an endpoint for its peer, and so proves itself: at its start, on a notice, and as liveness's
+ * probe. Traffic never waits for it. Its methods return the message to send, if there is one.
  */
 import { randomBytes } from 'node:crypto';
-import type { Path } from '../../path/path.js';
+import type { RttEstimator } from '../../path/rtt.js';
 import { TokenBucket } from '../../token-bucket.js';
-import { NONCE_BYTES, type Signer, Type, cookieOf, refusal, same, typeOf } from './messages.js';
+import { same } from '../mac.js';
+import { NONCE_BYTES, type Signer, Type, cookieOf, refusal, typeOf } from './messages.js';
 
 /** Longer than the round trip to a geostationary satellite. */
 const MIN_RETRY_MS = 750;
@@ -13,9 +14,8 @@ const MIN_RETRY_MS = 750;
 const HOLD_DOWN_MS = { min: 100, max: 1000 };
 /** A refusal is forgotten after this many HELLOs in a row get no answer at all. */
 const MAX_UNANSWERED_HELLOS = 3;
-const SILENCE_MS = { min: 60_000, max: 3_600_000 };
-/** What we send this soon after hearing the peer, such as TCP's last acknowledgement, needs no answer. */
-const LAST_REPLY_MS = 1000;
+/** The longest wait for an answer is this many keepalives, and at least this long. */
+const MAX_RETRY = { keepalives: 3, minMs: 60_000 };
 
 interface Attempt {
   readonly nonce: Uint8Array;
@@ -26,22 +26,18 @@ interface Attempt {
 }
 
 export class Initiator {
-  /** 0 for none. */
-  keepaliveMs = 0;
   /** The peer says that it holds no such key. */
   refused = false;
   private attempt: Attempt | undefined;
   private unansweredHellos = 0;
   private sentAt = 0;
-  private welcomedAt = 0;
   /** Anyone can forge a notice, and every message is paid for. HELLOs and PROOFs have a bucket each. */
   private readonly budget = new TokenBucket(0.5, 8, 2);
-  /** How many silences in a row turned out to need no notice. A peer may simply have nothing to say. */
-  private silences = 0;
 
   constructor(
     private readonly signer: Signer,
-    private readonly path: Path,
+    private readonly rtt: RttEstimator,
+    private readonly keepaliveMs: number,
     now: number,
   ) {
     this.begin(now);
@@ -57,21 +53,19 @@ export class Initiator {
     return this.attempt !== undefined && same(nonce, this.attempt.nonce);
   }
 
-  /** To be called at the start, and about once a second. */
-  tick(now: number): Uint8Array | undefined {
-    const { sentAt, heardAt } = this.path.liveness;
-    const silentSince = Math.max(heardAt, this.welcomedAt);
-    // A flood can use up the peer's notices, so a long silence counts as one.
-    if (this.welcomed && sentAt > silentSince + LAST_REPLY_MS && now - silentSince >= this.maxSilenceMs()) {
-      this.silences++;
-      this.begin(now);
-    }
-    return this.attempt && now >= this.attempt.retryAt ? this.hello(this.attempt, now) : undefined;
+  get wakeAt(): number {
+    return this.attempt ? this.attempt.retryAt : Infinity;
   }
 
-  /** Proves ourselves now, since the peer may have lost us. */
-  probe(now: number): Uint8Array | undefined {
-    return this.hello(this.attempt ?? this.begin(now), now);
+  tick(now: number): Uint8Array | undefined {
+    if (this.attempt === undefined) return undefined;
+    this.attempt.retryAt = now + MIN_RETRY_MS; // in case the budget is spent
+    return this.hello(this.attempt, now);
+  }
+
+  /** Has us prove ourselves now, since the peer may have lost us. */
+  probe(now: number): void {
+    (this.attempt ?? this.begin(now)).retryAt = now;
   }
 
   /** Takes a message from the peer's endpoint. */
@@ -84,7 +78,7 @@ export class Initiator {
 
     if (type === Type.challenge && same(message, signer.challenge(nonce, cookieOf(message)))) {
       this.answered(false);
-      this.path.rtt.seed(now - this.sentAt);
+      this.rtt.seed(now - this.sentAt);
       attempt.progressAt = now;
       this.holdDown(attempt, now);
       return this.send(attempt, signer.proof(nonce, cookieOf(message)), now);
@@ -93,7 +87,6 @@ export class Initiator {
     if (type === Type.welcome && same(message, signer.welcome(nonce))) {
       this.answered(false);
       this.attempt = undefined;
-      this.welcomedAt = now;
     }
     return undefined;
   }
@@ -108,7 +101,6 @@ export class Initiator {
   }
 
   private receiveNotice(attempt: Attempt, now: number): Uint8Array | undefined {
-    this.silences = 0;
     if (now < attempt.holdDownUntil) return undefined;
     this.holdDown(attempt, now);
     if (!this.refused) attempt.progressAt = now;
@@ -120,7 +112,7 @@ export class Initiator {
    * that comes after a round trip and a half means that a message was lost.
    */
   private holdDown(attempt: Attempt, now: number): void {
-    const ms = 1.5 * (this.path.rtt.ms ?? Infinity);
+    const ms = 1.5 * (this.rtt.ms ?? Infinity);
     attempt.holdDownUntil = now + Math.min(Math.max(ms, HOLD_DOWN_MS.min), HOLD_DOWN_MS.max);
   }
 
@@ -139,13 +131,9 @@ export class Initiator {
   private send(attempt: Attempt, message: Uint8Array, now: number): Uint8Array | undefined {
     if (!this.budget.take(now, Number(typeOf(message) === Type.proof))) return undefined;
     this.sentAt = now;
-    const wait = Math.min((now - attempt.progressAt) / 4, this.maxSilenceMs());
+    const longestMs = Math.max(MAX_RETRY.keepalives * this.keepaliveMs, MAX_RETRY.minMs);
+    const wait = Math.min((now - attempt.progressAt) / 4, longestMs);
     attempt.retryAt = now + Math.max(wait, MIN_RETRY_MS);
     return message;
-  }
-
-  private maxSilenceMs(): number {
-    const first = Math.max(3 * this.keepaliveMs, SILENCE_MS.min);
-    return Math.min(first * 2 ** this.silences, Math.max(first, SILENCE_MS.max));
   }
 }

@@ -11,7 +11,7 @@
  *
  * No answer is longer than what it answers, which is what a HELLO's zeros are for.
  */
-import { createHmac, timingSafeEqual } from 'node:crypto';
+import { MAC_BYTES, mac } from '../mac.js';
 
 export enum Type {
   notice = 0x10,
@@ -23,23 +23,21 @@ export enum Type {
   keepalive,
 }
 
-export const KEY_BYTES = 32;
 export const NONCE_BYTES = 8;
 const IDENTIFIER_BYTES = 8;
-const TAG_BYTES = 16;
 /** How much of its identifier an initiator puts in a keepalive. */
 export const HINT_BYTES = 2;
 
 export const IDENTIFIER_AT = 1;
 const NONCE_AT = IDENTIFIER_AT + IDENTIFIER_BYTES;
-export const MAX_MESSAGE_BYTES = NONCE_AT + NONCE_BYTES + TAG_BYTES;
+export const MAX_MESSAGE_BYTES = NONCE_AT + NONCE_BYTES + MAC_BYTES;
 
 const LENGTHS: Record<Type, number> = {
   [Type.notice]: 1,
   [Type.hello]: MAX_MESSAGE_BYTES,
-  [Type.challenge]: 1 + 2 * TAG_BYTES,
+  [Type.challenge]: 1 + 2 * MAC_BYTES,
   [Type.proof]: MAX_MESSAGE_BYTES,
-  [Type.welcome]: 1 + TAG_BYTES,
+  [Type.welcome]: 1 + MAC_BYTES,
   [Type.refusal]: 1 + NONCE_BYTES,
   [Type.keepalive]: 1 + HINT_BYTES,
 };
@@ -56,7 +54,7 @@ export function isRequest(type: Type | undefined): boolean {
 
 /** Tells a true HELLO from noise that happens to have its type and length. */
 export function isHello(message: Uint8Array): boolean {
-  return typeOf(message) === Type.hello && message.subarray(-TAG_BYTES).every((byte) => byte === 0);
+  return typeOf(message) === Type.hello && message.subarray(-MAC_BYTES).every((byte) => byte === 0);
 }
 
 export function parseRequest(message: Uint8Array): { identifier: Uint8Array; nonce: Uint8Array } {
@@ -68,19 +66,7 @@ export function parseRequest(message: Uint8Array): { identifier: Uint8Array; non
 
 /** Of a CHALLENGE. */
 export function cookieOf(message: Uint8Array): Uint8Array {
-  return message.subarray(1, 1 + TAG_BYTES);
-}
-
-/** A message is checked by making the one that was due, and comparing the two in constant time. */
-export function same(a: Uint8Array, b: Uint8Array): boolean {
-  return a.length === b.length && timingSafeEqual(a, b);
-}
-
-/** HMAC-SHA-256 of the parts, cut to 128 bits. */
-export function mac(secret: Uint8Array, ...parts: (Uint8Array | string)[]): Uint8Array {
-  const hmac = createHmac('sha256', secret);
-  for (const part of parts) hmac.update(part);
-  return hmac.digest().subarray(0, TAG_BYTES);
+  return message.subarray(1, 1 + MAC_BYTES);
 }
 
 function emit(type: Type, ...fields: Uint8Array[]): Uint8Array {

@@ -1,15 +1,83 @@
+/** The session of a peer with a key, and no `encrypt`. Payloads are unchanged, and the peer is wherever it last proved to be. */
+import { type Endpoint, sameEndpoint } from '../../path/endpoint.js';
+import { udpOverheadBytes } from '../../transport/udp.js';
+import { Cookies } from '../cookies.js';
+import { same } from '../mac.js';
 import { OpenSession } from '../open.js';
 import type { SessionContext } from '../session.js';
-import { Signer } from './messages.js';
+import { Initiator } from './initiator.js';
+import { MAX_MESSAGE_BYTES, Signer, Type, parseRequest, typeOf } from './messages.js';
 
-/** The session of a peer with a key. Payloads are unchanged, and the peer is wherever exchange.ts last put it. */
 export class RoamingSession extends OpenSession {
-  override readonly identifier: Uint8Array;
+  private readonly signer: Signer;
+  private readonly cookies = new Cookies();
+  private readonly initiator: Initiator | undefined;
+  /** Whether the log has said that the peer accepts our key. */
+  private isAccepted = false;
 
-  /** The initiator's keepalives name its key, so that the responder notices when a NAT swaps two sites' ports. */
-  constructor(context: SessionContext, key: Uint8Array, initiates: boolean) {
+  /** An end that `calls` names its key in its keepalives, so that the other notices when a NAT swaps two sites' ports. */
+  constructor(
+    context: SessionContext,
+    key: Uint8Array,
+    readonly calls: boolean,
+    keepaliveMs: number,
+  ) {
     const signer = new Signer(key);
-    super(context, initiates ? signer.keepalive() : undefined);
-    this.identifier = signer.identifier;
+    super(context, calls ? signer.keepalive() : undefined);
+    this.signer = signer;
+    this.initiator = calls ? new Initiator(signer, context.path.rtt, keepaliveMs, context.now) : undefined;
+  }
+
+  get identifier(): Uint8Array {
+    return this.signer.identifier;
+  }
+
+  /** The peer says that it holds no such key. */
+  get isRefused(): boolean {
+    return this.initiator?.refused ?? false;
+  }
+
+  override get wakeAt(): number {
+    return this.initiator && this.writer.mtu > 0 ? this.initiator.wakeAt : Infinity;
+  }
+
+  tick(now: number): void {
+    const hello = this.initiator?.tick(now);
+    if (hello) this.send(hello);
+  }
+
+  probe(now: number): void {
+    this.initiator?.probe(now);
+  }
+
+  /** Answers a HELLO or a PROOF. A PROOF that fails is taken as a HELLO, so a caller that was slow loses little. */
+  takeRequest(message: Uint8Array, from: Endpoint): Uint8Array | undefined {
+    const { context, signer, cookies } = this;
+    const { now, path } = context;
+    const { nonce } = parseRequest(message);
+    // Where both ends call, we could otherwise be led to answer our own challenge.
+    if (this.initiator?.owns(nonce)) return undefined;
+    const isProof = (cookie: Uint8Array): boolean => same(message, signer.proof(nonce, cookie));
+    if (typeOf(message) === Type.hello || !cookies.spend(nonce, from, now, isProof))
+      return signer.challenge(nonce, cookies.make(nonce, from, now));
+    if (path.conflict.refuses(from, path.route, path.liveness.heardAt, now))
+      return void path.conflict.note(from, now);
+    if (!sameEndpoint(from, path.route)) {
+      context.followPeer(from);
+      // Its HELLO, our CHALLENGE and its PROOF crossed while it was a stranger, and were not counted.
+      const messageBytes = udpOverheadBytes(from.remote) + MAX_MESSAGE_BYTES;
+      context.countHandshake(2 * messageBytes, messageBytes);
+    }
+    return signer.welcome(nonce);
+  }
+
+  /** Takes any other message from the peer's endpoint, and returns our answer. */
+  takeReply(message: Uint8Array): Uint8Array | undefined {
+    const { initiator, context } = this;
+    if (initiator === undefined) return undefined;
+    const answer = initiator.receive(message, context.now);
+    if (initiator.welcomed && !this.isAccepted) context.sessionStarted('the peer accepts our key');
+    this.isAccepted = !initiator.refused && (this.isAccepted || initiator.welcomed);
+    return answer;
   }
 }

@@ -39,7 +39,7 @@ test('a quota of 2 MB stops a 20 MB upload, and is still spent after a kill', as
   await ga.start();
   upload();
   await until(async () => (await ga.peer()).tx.drops.over_quota > 1);
-  // The other end has no quota, and may knock; until the gateway is back, this end's kernel refuses that.
+  // The other end has no quota, and may check; until the gateway is back, this end's kernel refuses that.
   const sent = (await wire(net)).packets.filter((packet) => isFromA(packet) && protocolOf(packet) !== 1);
   expect(sent.filter(({ length }) => length > 60)).toEqual([]);
   expect((await a.ipcomp('status')).stdout).toMatch(/quota: 2\.\d\d MB of 2\.00 MB, spent \(then: stop\)/);

@@ -1,30 +1,27 @@
 /** Sends and answers the probes of one peer's MTU discovery. They bypass its queue and its channel. */
-import type { Log } from '../health/log-limiter.js';
-import { type MtuContext, MtuDiscovery } from '../path/mtu-discovery.js';
-import type { Path } from '../path/path.js';
-import type { Session } from '../session/session.js';
-import * as probe from '../wire/mtu-probe.js';
-import type { Packet } from '../wire/packet.js';
-import { IPV4, IPV6 } from '../wire/protocol.js';
+import type { Log } from '../../health/log-limiter.js';
+import { type MtuContext, MtuDiscovery } from '../../path/mtu-discovery.js';
+import type { Path } from '../../path/path.js';
+import type { Session } from '../../session/session.js';
+import * as probe from '../../wire/mtu-probe.js';
+import type { Packet } from '../../wire/packet.js';
+import { IPV4, IPV6 } from '../../wire/protocol.js';
 
 export interface ProbedPeer {
-  readonly path: Path;
   readonly session: Session;
   readonly log: Log;
-  channelChanged(): void;
+  mtuChanged(): void;
 }
 
 export class MtuProber implements MtuContext {
-  readonly path: Path;
   readonly discovery = new MtuDiscovery(this);
 
   /** `answered` is told of each answer, which may be to another worker's probe. */
   constructor(
+    readonly path: Path,
     private readonly peer: ProbedPeer,
     private readonly answered: (size: number) => void,
-  ) {
-    this.path = peer.path;
-  }
+  ) {}
 
   sendProbe(addresses: readonly [Uint8Array, Uint8Array], size: number): void {
     const { session } = this.peer;
@@ -34,7 +31,7 @@ export class MtuProber implements MtuContext {
 
   mtuLimitChanged(): void {
     this.peer.log('info', {}, `the path MTU is ${this.path.mtu}, as probes show`);
-    this.peer.channelChanged();
+    this.peer.mtuChanged();
   }
 
   /** Takes an inbound ICMP packet. Returns whether it was a probe or an answer, which go no further. */

@@ -1,14 +1,11 @@
 /** The addresses behind the peers' host names. A name is looked up at the start, and then only when asked. */
-import { setTimeout as sleep } from 'node:timers/promises';
-import type { PeerConfig } from '../config/config.js';
-import { codeOf, messageOf } from '../errors.js';
-import { type IpVersion, versionOf } from '../wire/address.js';
+import type { PeerConfig } from '../../config/config.js';
+import { codeOf, messageOf } from '../../errors.js';
+import { type IpVersion, versionOf } from '../../wire/address.js';
 import type { HostNetwork } from './host-network.js';
 
 /** A name with no address is tried again after a quarter of the wait so far, within these bounds. */
 const RETRY_MS = { min: 1000, max: 120_000 };
-/** How long a start or a reload waits for names. Later answers are taken as they come. */
-const START_WAIT_MS = 3000;
 const MAX_ADDRESSES = 8;
 
 export class Name {
@@ -32,6 +29,7 @@ export class Names {
 
   constructor(
     private readonly network: HostNetwork,
+    private readonly clock: { readClock(): number },
     private readonly lookedUp: (name: Name) => void,
   ) {}
 
@@ -44,7 +42,7 @@ export class Names {
     return this.names.get(key);
   }
 
-  /** Looks the peers' names up, and waits a little for those that have no address yet. */
+  /** Looks the peers' names up, and waits for those that have no address yet. */
   async prepare(peers: readonly PeerConfig[]): Promise<void> {
     const names = [...new Set(peers.flatMap((peer) => this.of(peer) ?? []))].filter(
       ({ pending }) => pending === 0,
@@ -52,7 +50,7 @@ export class Names {
     const awaited = names.map(
       (name) => new Promise<void>((done) => (this.lookUp(name, done), name.addresses.length > 0 && done())),
     );
-    await Promise.race([Promise.all(awaited), sleep(START_WAIT_MS, undefined, { ref: false })]);
+    await Promise.all(awaited);
   }
 
   keepOnly(used: ReadonlySet<Name | undefined>): void {
@@ -74,7 +72,7 @@ export class Names {
 
   /** To be called about once a second. */
   tick(): void {
-    const now = this.network.now();
+    const now = this.clock.readClock();
     for (const name of this.names.values())
       if (name.addresses.length === 0 && now >= name.retryAt) this.request(name);
   }
@@ -82,7 +80,7 @@ export class Names {
   private lookUp(name: Name, done?: () => void): void {
     name.pending++;
     this.network.lookUpName(name.host, name.family, (result) => {
-      const now = this.network.now();
+      const now = this.clock.readClock();
       name.pending--;
       name.error = result instanceof Error ? (codeOf(result) ?? messageOf(result)) : undefined;
       name.failingSince = result instanceof Error ? Math.min(name.failingSince, now) : Infinity;

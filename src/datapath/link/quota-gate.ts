@@ -1,9 +1,9 @@
 /** Holds one peer's traffic to what is left of its quota. gateway/quotas.ts keeps the count, and says what is left. */
-import { matchesAny } from '../channel/exclude.js';
-import type { PeerConfig } from '../config/config.js';
-import type { QuotaConfig } from '../config/quota.js';
-import type { PeerCounters } from '../stats/peer-counters.js';
-import type { Packet } from '../wire/packet.js';
+import { matchesAny } from '../../channel/exclude.js';
+import type { PeerConfig } from '../../config/config.js';
+import type { QuotaConfig } from '../../config/quota.js';
+import type { PeerCounters } from '../../stats/peer-counters.js';
+import type { Packet } from '../../wire/packet.js';
 
 /** Within this much of the end, each packet is sent and counted before the next, so that a batch cannot overshoot. */
 const NEAR_END_BYTES = 300_000;

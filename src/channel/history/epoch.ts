@@ -1,4 +1,4 @@
-/** Both directions' histories between two nonces, and the acknowledgements that pass between them. */
+/** An *epoch* is what two nonces name: a history in each direction, and the acknowledgements that pass between them. */
 import type { Payload } from '../../transport/transport.js';
 import type { Packet } from '../../wire/packet.js';
 import type { ChannelContext } from '../channel.js';
@@ -7,6 +7,7 @@ import { type BitWriter, NUMBER_LIMIT } from './bits.js';
 import { Decoder, frame } from './decoder.js';
 import { Encoder, type Signals } from './encoder.js';
 import { SHORT_CHECK } from './format.js';
+import { FrameLog } from './frame-log.js';
 import type { Terms } from './greeting.js';
 import { MAX_ACK_DELAY_MS, Polling } from './polling.js';
 
@@ -20,7 +21,7 @@ const BASES_TRIED = 3;
 /** A report, of delay and loss, is added at most this often; on a quiet link, only after the longer time. */
 const REPORT = { ms: 1000, frames: 8, longestMs: 30_000 };
 
-export class HistorySession implements Signals {
+export class HistoryEpoch implements Signals {
   readonly polling: Polling;
   /** When an acknowledgement has to go, alone if need be. */
   ackDueAt = Infinity;
@@ -32,6 +33,8 @@ export class HistorySession implements Signals {
   private readonly receipts = new AckTracker();
   private readonly acknowledged = { frame: 0, at: -Infinity };
   private readonly reported = { frame: 0, at: -Infinity };
+  /** Under `rate: auto`. */
+  private frames: FrameLog | undefined = undefined;
   private hasUnackedPackets = false;
   /** Whether the frame that was read last acknowledged new frames of ours. */
   private progressed = false;
@@ -43,7 +46,7 @@ export class HistorySession implements Signals {
     readonly inbound: Terms,
     private readonly context: ChannelContext,
   ) {
-    this.polling = new Polling(context.path);
+    this.polling = new Polling(context);
     this.encoder = new Encoder(outbound, context);
     this.decoder = new Decoder(inbound);
   }
@@ -91,14 +94,19 @@ export class HistorySession implements Signals {
 
   /** To be called once the frame that was written last has been sent. */
   sent(now: number): void {
-    this.context.path.window?.frameSent(this.encoder.sent, this.poll, now);
+    const { window } = this.context.path;
+    if (window !== this.frames?.window) {
+      this.frames = window && new FrameLog(window);
+      window?.restart(now); // nothing that it has counted will be acknowledged to us
+    }
+    this.frames?.add(this.encoder.sent, this.poll, now);
   }
 
   writeAcknowledgement(writer: BitWriter): void {
     this.receipts.write(writer, this.delayMs);
   }
 
-  /** Returns true if it is a frame of this session, whose packets are then in decoder.ts's `frame`. */
+  /** Returns true if it is a frame of this epoch, whose packets are then in decoder.ts's `frame`. */
   read(payload: Payload, now: number): boolean {
     const { decoder, receipts, encoder } = this;
     const { acknowledgement, contents } = frame;
@@ -133,12 +141,12 @@ export class HistorySession implements Signals {
     return true;
   }
 
-  /** Tells the path what the frame just read says of the link. Only the session in use does that. */
+  /** Tells the path what the frame just read says of the link. Only the epoch in use does that. */
   updatePath(now: number): void {
     if (!this.progressed) return;
     const { delayMs, loss } = frame.acknowledgement;
     this.polling.acknowledged(this.encoder.base, delayMs, frame.contents.count === 0, now);
-    this.context.path.window?.acknowledge(this.encoder.base, frame.acknowledgement, now);
+    this.frames?.acknowledge(this.encoder.base, frame.acknowledgement, now);
     if (loss >= 0) this.context.path.loss = loss;
   }
 }

@@ -8,11 +8,9 @@ import type { PeerConfig } from '../config/config.js';
 import { address } from '../config/values.js';
 import { codeOf } from '../errors.js';
 import { requireAddon } from '../native/addon.js';
-import type { Knock } from '../path/silence.js';
-import { KNOCK_PORT } from '../stats/services.js';
+import type { Check } from '../path/tunnel-check.js';
+import { CHECK_PORT } from '../stats/services.js';
 import { formatAddress, likelyHost, versionOf } from '../wire/address.js';
-import * as ip from '../wire/ip.js';
-import * as udp from '../wire/udp.js';
 
 const TIMEOUT_MS = 6000;
 /** The payload is zeros: enough of them that compressing pays, and few enough for any path. */
@@ -21,8 +19,8 @@ const MAX_BYTES = 500;
 /** For a peer with only a default route: addresses set aside for testing (RFC 2544, RFC 5180). */
 const TEST_ADDRESSES = { 4: address('198.18.0.1'), 6: address('2001:2::1') };
 
-/** Returns the length of the inner packet. Calls `answered` if "port unreachable" comes back. */
-export function knock(device: string, peer: PeerConfig, kind: Knock, answered: () => void): number {
+/** Calls `answered` if "port unreachable" comes back. */
+export function sendCheck(device: string, peer: PeerConfig, kind: Check, answered: () => void): void {
   const target = likelyHost(peer.allowedIps) ?? TEST_ADDRESSES[versionOf(peer.allowedIps[0].address)];
   const version = versionOf(target);
   const size = kind === 'plain' ? 0 : Math.min(Math.max(peer.threshold, MIN_BYTES), MAX_BYTES);
@@ -34,11 +32,10 @@ export function knock(device: string, peer: PeerConfig, kind: Knock, answered: (
     socket.send(new Uint8Array(size));
   });
   try {
-    // Where the routes are another's to keep, they might take an encrypted peer's knock outside the tunnel.
+    // Where the routes are another's to keep, they might take an encrypted peer's check outside the tunnel.
     if (peer.encrypt) socket.bind({ fd: requireAddon().openDeviceSocket(version, device) });
-    socket.connect(KNOCK_PORT, formatAddress(target));
+    socket.connect(CHECK_PORT, formatAddress(target));
   } catch {
-    return 0;
+    // A check that cannot be sent goes unanswered.
   }
-  return ip.headerBytes(version) + udp.HEADER_BYTES + size;
 }

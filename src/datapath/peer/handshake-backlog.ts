@@ -1,7 +1,7 @@
 /** The inner packets that wait for a session's handshake, oldest first. */
-import { Flow } from '../queue/flows.js';
-import type { PacketStore } from '../queue/store.js';
-import { Packet } from '../wire/packet.js';
+import { Flow } from '../../queue/flows.js';
+import type { PacketStore } from '../../queue/store.js';
+import { Packet } from '../../wire/packet.js';
 
 /** Past this, the oldest packet is dropped. A short packet counts for 256 bytes. */
 const MAX_BYTES = 256 << 10;

@@ -1,4 +1,5 @@
 /** The one place where each of a peer's stages is chosen. A new kind of stage is a file, and a line here. */
+import { isDeepStrictEqual } from 'node:util';
 import type { Channel, ChannelContext } from '../channel/channel.js';
 import { HistoryChannel } from '../channel/history/channel.js';
 import { PppChannel } from '../channel/ppp/channel.js';
@@ -9,11 +10,17 @@ import { TunnelModeChannel } from '../channel/stateless/tunnel-mode.js';
 import type { Config, PeerConfig } from '../config/config.js';
 import { formatSetting } from '../config/flags.js';
 import type { PppConfig } from '../config/ppp.js';
+import type { Role } from '../path/liveness.js';
 import { type Pace, bytesPerMs } from '../queue/pacer.js';
+import { EncryptedListener } from '../session/encrypted/listener.js';
 import { EncryptedSession } from '../session/encrypted/session.js';
+import type { Listener, ListenerContext, Recipient } from '../session/listener.js';
+import { MismatchListener } from '../session/mismatch.js';
 import { OpenSession } from '../session/open.js';
+import { RoamingListener, isRoaming } from '../session/roaming/listener.js';
 import { RoamingSession } from '../session/roaming/session.js';
 import type { Session, SessionContext } from '../session/session.js';
+import { UnknownKey } from '../session/unknown-key.js';
 import type { UsagePolicy } from '../stats/usage.js';
 import { IpTunnelTransport, RawIpTransport } from '../transport/raw-ip.js';
 import { type SerialContext, SerialTransport } from '../transport/serial.js';
@@ -22,64 +29,110 @@ import { UdpTransport } from '../transport/udp.js';
 import { type Prefix, isHost } from '../wire/address.js';
 import type { WorkerContext } from './worker-context.js';
 
-export type StageContext = ChannelContext & SessionContext & SerialContext & { readonly config: PeerConfig };
-
 /** A stage, and all that it depends on. A reload that leaves `key` equal leaves the stage running. */
-export interface Choice<Stage> {
+interface Choice<Stage> {
   readonly key: unknown;
-  create(context: StageContext): Stage;
+  create(): Stage;
 }
 
-export function chooseTransport(worker: WorkerContext, peer: PeerConfig): Choice<Transport> {
+/** Remembers what a running stage was chosen by. */
+export class Chosen<Stage> {
+  private key: unknown;
+
+  differsFrom({ key }: Choice<Stage>): boolean {
+    return !isDeepStrictEqual(key, this.key);
+  }
+
+  create(choice: Choice<Stage>): Stage {
+    this.key = choice.key;
+    return choice.create();
+  }
+}
+
+export function chooseTransport(
+  worker: WorkerContext,
+  peer: PeerConfig,
+  context: SerialContext,
+): Choice<Transport> {
   if (peer.ppp?.device !== undefined) {
     const { device, speed, flowControl } = peer.ppp;
     const settings = { device, speed, flowControl };
-    return { key: settings, create: (context) => new SerialTransport(context, settings) };
+    return { key: settings, create: () => new SerialTransport(context, settings) };
   }
   if (peer.mode === 'transport')
-    return { key: 'raw', create: (context) => new RawIpTransport(context, worker.loops) };
+    return { key: 'raw', create: () => new RawIpTransport(context, worker.loops) };
   if (peer.carrier === 'ip')
-    return { key: 'tunnel', create: (context) => new IpTunnelTransport(context, worker.loops) };
+    return { key: 'tunnel', create: () => new IpTunnelTransport(context, worker.loops) };
   // PPP's own echo requests keep its mapping open.
   const keepaliveMs = worker.isFirst && !peer.ppp ? 1000 * peer.keepaliveSeconds : 0;
   return {
     key: keepaliveMs,
-    create: (context) => new UdpTransport(context, worker.config.interface.listenPort, keepaliveMs),
+    create: () => new UdpTransport(context, worker.config.interface.listenPort, keepaliveMs),
   };
 }
 
-export function chooseSession({ key, endpoint, encrypt }: PeerConfig): Choice<Session> {
-  const initiates = endpoint !== undefined;
-  if (key && encrypt)
-    return {
-      key: [key, initiates, encrypt],
-      create: (context) => new EncryptedSession(context, key, initiates),
-    };
-  if (key) return { key: [key, initiates], create: (context) => new RoamingSession(context, key, initiates) };
-  return { key: 'open', create: (context) => new OpenSession(context) };
+export function chooseSession(
+  worker: WorkerContext,
+  peer: PeerConfig,
+  context: SessionContext,
+): Choice<Session> {
+  const { key, endpoint, encrypt, keepaliveSeconds } = peer;
+  const calls = endpoint !== undefined;
+  if (key === undefined) return { key: 'open', create: () => new OpenSession(context) };
+  if (encrypt) return { key: [key, calls], create: () => new EncryptedSession(context, key, calls) };
+  return {
+    key: [key, calls, keepaliveSeconds],
+    create: () => new RoamingSession(context, key, calls && worker.isFirst, 1000 * keepaliveSeconds),
+  };
 }
 
-/** `before` is the peer's configuration before a reload. */
-export function chooseChannel(worker: WorkerContext, peer: PeerConfig, before: PeerConfig): Choice<Channel> {
+/** In the order in which they are offered a datagram. With no keyed peer that is plain, strangers get no answer. */
+export function chooseListeners(peers: readonly Recipient[], context: ListenerContext): Listener[] {
+  const unknownKey = new UnknownKey(context);
+  const plain = peers.filter(isRoaming);
+  const roaming = plain.length > 0 ? new RoamingListener(plain, context, unknownKey) : undefined;
+  return [
+    new EncryptedListener(peers, context),
+    new MismatchListener(peers, context, unknownKey, roaming),
+    ...(roaming ? [roaming] : []),
+  ];
+}
+
+export function chooseRole(peer: PeerConfig): Role {
+  const calls = peer.endpoint !== undefined;
+  const role = { calls, probes: peer.encrypt || (calls && peer.key !== undefined) };
+  // PPP and an encrypted session report a peer that never answers themselves.
+  if (!calls || peer.ppp || peer.encrypt) return role;
+  if (peer.key) return { ...role, firstAnswer: 'proof' };
+  if (peer.history !== 'off') return { ...role, firstAnswer: 'history' };
+  return peer.keepaliveSeconds > 0 ? { ...role, firstAnswer: 'keepalive' } : role;
+}
+
+/** `running.config` is the configuration in force: until a reload is done, the one before it. */
+export function chooseChannel(
+  worker: WorkerContext,
+  peer: PeerConfig,
+  running: { readonly config: PeerConfig },
+  context: ChannelContext,
+): Choice<Channel> {
   if (peer.ppp) {
     const settings = linkSettings(worker.config, peer, peer.ppp);
+    const echoMs = (): number => 1000 * running.config.keepaliveSeconds;
     const wordKey = (key: string): string => formatSetting(worker.config.givenAs, key);
     return {
       key: [settings, peer.endpoint],
-      create: (context) =>
-        new PppChannel(context, settings, { wordKey, echoMs: () => 1000 * context.config.keepaliveSeconds }),
+      create: () => new PppChannel(context, settings, { wordKey, echoMs }),
     };
   }
-  if (peer.mode === 'transport')
-    return { key: 'transport', create: (context) => new TransportModeChannel(context) };
+  if (peer.mode === 'transport') return { key: 'transport', create: () => new TransportModeChannel(context) };
   // A history that has just been turned off still restores the frames that are on their way.
   // One that was built in private does not go on in the clear.
-  if (peer.history !== 'off' || before.history !== 'off')
+  if (peer.history !== 'off' || running.config.history !== 'off')
     return {
       key: ['history', peer.encrypt],
-      create: (context) => new HistoryChannel(context, () => worker.io.random()),
+      create: () => new HistoryChannel(context, () => worker.io.random()),
     };
-  return { key: 'stateless', create: (context) => new TunnelModeChannel(context) };
+  return { key: 'stateless', create: () => new TunnelModeChannel(context) };
 }
 
 /** How fast a peer may be sent to, if it has a limit: the slowest of its `rate`, its `ppp.speed` and, if it is `slowed`, its quota's speed. */

@@ -1,0 +1,245 @@
+/**
+ * One way of reaching a peer: its route, its transport, whether it works, how fast it may be sent to, and what it
+ * has carried. The peer's queue, channel and session stand before it, and know of it only its `path` and its `transport`.
+ */
+import { isDeepStrictEqual } from 'node:util';
+import type { PeerConfig } from '../../config/config.js';
+import type { Log } from '../../health/log-limiter.js';
+import type { LivenessContext, Role } from '../../path/liveness.js';
+import { type Endpoint, copyEndpoint, sameAddress } from '../../path/endpoint.js';
+import { Path, type Route } from '../../path/path.js';
+import type { Check } from '../../path/tunnel-check.js';
+import { CongestionWindow } from '../../path/window.js';
+import type { Pace } from '../../queue/pacer.js';
+import type { Session } from '../../session/session.js';
+import type { PeerCounters } from '../../stats/peer-counters.js';
+import type { Verdict } from '../../stats/verdict.js';
+import type { SerialContext, SerialEvents, SerialPort, SerialSettings } from '../../transport/serial.js';
+import type { Datagram, OuterBuffer, Transport } from '../../transport/transport.js';
+import type { Packet } from '../../wire/packet.js';
+import { Chosen, choosePace, chooseRole, chooseTransport } from '../choices.js';
+import type { WorkerContext } from '../worker-context.js';
+import { MtuProber } from './mtu-prober.js';
+import { QuotaGate } from './quota-gate.js';
+import { RouteFinder } from './route-finder.js';
+
+/** What a link needs of its peer. */
+export interface LinkOwner {
+  readonly config: PeerConfig;
+  readonly counters: PeerCounters;
+  readonly session: Session;
+  readonly log: Log;
+  warn(message: string): void;
+  receive(datagram: Datagram): boolean;
+  /** Takes the cost of each outer packet that is sent. */
+  charge(wireBytes: number, packets: number): void;
+  routeChanged(before: Route | undefined): void;
+  mtuChanged(): void;
+  /** Whether the peer can be reached may have changed. */
+  refresh(): void;
+}
+
+export class Link implements SerialContext, LivenessContext {
+  readonly path = new Path();
+  readonly buffer: OuterBuffer;
+  readonly gate: QuotaGate;
+  transport!: Transport;
+  role!: Role;
+  /** Undefined for a link with no limit. */
+  pace: Pace | undefined = undefined;
+  /** Undefined where the channel cannot carry probes: in transport mode, and with PPP. */
+  prober: MtuProber | undefined = undefined;
+  /** Undefined on a serial line, and in a worker that is told its routes. */
+  finder: RouteFinder | undefined = undefined;
+  /** The last inner packet of the payload that is being written. */
+  lastInner: Packet | undefined = undefined;
+  private readonly transports = new Chosen<Transport>();
+  /** What the route finder, and the liveness, were started for. */
+  private target: { place: unknown; role: Role } | undefined = undefined;
+
+  constructor(
+    private readonly worker: WorkerContext,
+    private readonly peer: LinkOwner,
+  ) {
+    this.buffer = worker.sender;
+    this.gate = new QuotaGate(peer, worker.sender, () => worker.events.quotaReached());
+  }
+
+  /** Takes the peer's new settings. `given` is its route, in a worker that has no host to ask. */
+  configure(given: Route | undefined): void {
+    const { worker, peer, path } = this;
+    const { config } = peer;
+    const transport = chooseTransport(worker, config, this);
+    if (this.transports.differsFrom(transport)) {
+      this.transport?.close?.();
+      this.transport = this.transports.create(transport);
+      path.liveness.sentAt = -Infinity; // so that its first keepalive goes at once
+    }
+
+    const probesMtu = worker.probesMtu && config.mode === 'tunnel' && config.ppp === undefined;
+    if (!probesMtu) this.prober?.discovery.reset(worker.now);
+    const answered = (size: number): void => worker.events.probeAnswered(config.name, size);
+    this.prober = probesMtu ? (this.prober ?? new MtuProber(path, peer, answered)) : undefined;
+
+    const { host } = worker;
+    const name = host?.names.of(config);
+    const target = { place: [config.endpoint, name?.family], role: (this.role = chooseRole(config)) };
+    if (!isDeepStrictEqual(target, this.target)) path.liveness.restart(this.role, worker.now);
+    if (!isDeepStrictEqual(target.place, this.target?.place)) this.finder = undefined;
+    this.target = target;
+    const hasRoute = host && (config.endpoint ?? config.key);
+    this.finder = hasRoute ? (this.finder ?? new RouteFinder(host.network, worker, peer, name)) : undefined;
+    this.takeRoute(this.finder ? this.finder.find() : given);
+  }
+
+  /** `slowed` says that a quota holds the link to its speed. */
+  setPace(slowed: boolean): void {
+    this.pace = choosePace(this.peer.config, slowed);
+    this.path.window = this.pace?.auto ? (this.path.window ?? new CongestionWindow()) : undefined;
+  }
+
+  get wakeAt(): number {
+    const { transport, path, prober } = this;
+    return Math.min(transport.wakeAt, path.liveness.wakeAt, prober ? prober.discovery.wakeAt : Infinity);
+  }
+
+  tick(now: number): void {
+    const { transport, prober, worker } = this;
+    const { liveness } = this.path;
+    if (now >= liveness.wakeAt) {
+      if (worker.isFirst) liveness.tick(this, now);
+      else worker.first.takeActivity(this.peer.config.name, liveness.takeActivity());
+    }
+    if (now >= transport.wakeAt) transport.tick?.(now);
+    if (prober && now >= prober.discovery.wakeAt) prober.discovery.tick(now);
+  }
+
+  // The route.
+
+  /** What keeps us from sending to a peer that has an `endpoint`, if anything does. */
+  get obstacle(): string | undefined {
+    const { endpoint } = this.peer.config;
+    if (endpoint === undefined || this.path.route?.mtu) return undefined;
+    return this.finder?.fault ?? `${endpoint.host} is not resolved yet`;
+  }
+
+  /** Asks the host for the route again. */
+  refreshRoute(): void {
+    if (this.finder === undefined) return;
+    const route = this.finder.find();
+    if (route?.mtu && route.mtu !== this.path.route?.mtu)
+      this.peer.log('info', {}, `the path MTU is ${route.mtu}`);
+    this.setRoute(route);
+  }
+
+  /** Puts a keyed peer where it has proved itself to be or, with no endpoint, forgets that. */
+  moveTo(proven: Endpoint | undefined): void {
+    if (this.finder === undefined) return;
+    this.finder.proven = proven && copyEndpoint(proven);
+    this.setRoute(this.finder.find());
+  }
+
+  followPort(port: number): void {
+    if (this.finder === undefined || this.finder.port === port) return;
+    this.peer.log('debug', { port }, 'the peer is at another port');
+    this.finder.port = port;
+    this.refreshRoute();
+  }
+
+  /** It sends nothing, so it may be called in the middle of a batch. */
+  setRoute(route: Route | undefined): void {
+    const before = this.path.route;
+    if (isDeepStrictEqual(before, route)) return;
+    this.takeRoute(route);
+    this.peer.routeChanged(before);
+  }
+
+  private takeRoute(route: Route | undefined): void {
+    const before = this.path.route;
+    this.path.route = route;
+    const stays =
+      route && before && sameAddress(route.remote, before.remote) && sameAddress(route.local, before.local);
+    if (!stays) this.prober?.discovery.reset(this.worker.now);
+    // The peer cannot know of a new address until we send from it.
+    if (this.role.calls && route?.mtu && !(stays && before.mtu)) this.probe();
+  }
+
+  // What liveness needs.
+
+  get roundTripMs(): number {
+    return this.path.rtt.ms ?? 0;
+  }
+
+  get isRefused(): boolean {
+    return this.path.route !== undefined && this.worker.refusals.has(this.path.route.remote, this.worker.now);
+  }
+
+  probe(): void {
+    if (this.role.probes) this.peer.session?.probe?.(this.worker.now);
+    else this.path.liveness.sentAt = -Infinity;
+  }
+
+  sendCheck(kind: Check): void {
+    this.worker.host?.network.sendCheck(this.peer.config, kind, () =>
+      this.path.liveness.tunnel.answered(kind),
+    );
+  }
+
+  lookUpName(): void {
+    if (this.finder?.name) this.worker.host?.names.request(this.finder.name);
+  }
+
+  tryAnotherRoute(step: number): void {
+    this.finder?.tryAnother(step);
+    this.refreshRoute();
+  }
+
+  // What the transport needs.
+
+  transmit(length: number, trafficClass: number, wireBytes: number, packets: number, last: boolean): void {
+    const { worker, path, lastInner } = this;
+    worker.sender.addOuter(this.peer, path.route as Route, length, trafficClass, wireBytes, last);
+    if (lastInner && packets === 1 && last) this.prober?.discovery.sent(lastInner, wireBytes, worker.now);
+    if (lastInner) path.window?.charge(wireBytes, worker.now);
+    if (last) this.lastInner = undefined;
+    this.charge(wireBytes, packets);
+  }
+
+  countDirect(wireBytes: number, dropped?: Verdict): void {
+    this.lastInner = undefined;
+    this.worker.sender.countDirect(this.peer, wireBytes, dropped);
+    if (dropped === undefined) this.charge(wireBytes, 1);
+  }
+
+  sendKeepalive(): void {
+    this.path.liveness.sentAt = this.worker.now; // even if the session has nothing to send it with
+    this.peer.session.sendKeepalive();
+  }
+
+  openSerial(settings: SerialSettings, events: SerialEvents): SerialPort {
+    const { worker, peer } = this;
+    return worker.io.openSerial(settings, {
+      received: (bytes) => worker.run(() => events.received(bytes)),
+      lost: (reason) => worker.run(() => events.lost(reason)),
+    });
+  }
+
+  receive(datagram: Datagram): void {
+    this.peer.receive(datagram);
+  }
+
+  refresh(): void {
+    this.peer.refresh();
+  }
+
+  warn(message: string): void {
+    this.peer.warn(message);
+  }
+
+  /** Every outer packet passes here, once its size on the link is known. */
+  private charge(wireBytes: number, packets: number): void {
+    this.path.liveness.sent(wireBytes, this.worker.now);
+    this.gate.outerPackets += packets;
+    this.peer.charge(wireBytes, packets);
+  }
+}

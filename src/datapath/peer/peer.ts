@@ -1,0 +1,256 @@
+/**
+ * One peer in one worker. It makes the peer's stages, passes packets between them, and ticks them.
+ *
+ *     out:  send ─ queue ─ forward ─ channel ─ session ─ link
+ *     in:   receive ─ link ─ session ─ channel ─ channel-context.ts
+ */
+import type { Channel } from '../../channel/channel.js';
+import { sizeLimit } from '../../channel/compressor.js';
+import { PeerCodecs } from '../../channel/policy.js';
+import type { CoderPool } from '../../codec/index.js';
+import type { PeerConfig } from '../../config/config.js';
+import type { Log } from '../../health/log-limiter.js';
+import { type Activity, addActivity } from '../../path/activity.js';
+import type { Endpoint } from '../../path/endpoint.js';
+import type { Path, Route } from '../../path/path.js';
+import { Shaper } from '../../queue/shaper.js';
+import type { Session } from '../../session/session.js';
+import type { PeerCounters } from '../../stats/peer-counters.js';
+import type { UsagePolicy } from '../../stats/usage.js';
+import { Verdict } from '../../stats/verdict.js';
+import type { Datagram } from '../../transport/transport.js';
+import { MAX_PACKET_BYTES } from '../../wire/ip.js';
+import type { Packet } from '../../wire/packet.js';
+import { Chosen, chooseChannel, chooseSession } from '../choices.js';
+import { Link, type LinkOwner } from '../link/link.js';
+import type { Timer } from '../timer-queue.js';
+import type { WorkerContext } from '../worker-context.js';
+import { PeerChannelContext } from './channel-context.js';
+import { HandshakeBacklog } from './handshake-backlog.js';
+import { PeerQueueContext, PeerSessionContext, type StageOwner } from './stage-contexts.js';
+
+/** The drops whose remedy names the packet's CPI. */
+const CPI_FAULTS = [Verdict.unknown_cpi, Verdict.dictionary_mismatch, Verdict.corrupt];
+
+export class Peer implements LinkOwner, StageOwner, Timer {
+  /** Undefined for a peer with no rate. */
+  queue: Shaper | undefined = undefined;
+  channel!: Channel;
+  session!: Session;
+  readonly link: Link;
+
+  codecs!: PeerCodecs;
+  mtu = 0;
+  slowed = false;
+  usage: UsagePolicy = { peer: 0, hosts: 'off' };
+  heapIndex = -1;
+  private readonly waiting: HandshakeBacklog;
+  private readonly channels = new Chosen<Channel>();
+  private readonly sessions = new Chosen<Session>();
+  /** Where the datagram in hand came from, until it is confirmed as the peer's. */
+  private unconfirmed: Endpoint | undefined = undefined;
+  /** The route has changed, and the channel has yet to be told. */
+  private isStale = false;
+
+  /** It does nothing until `configure` is called. */
+  constructor(
+    private readonly worker: WorkerContext,
+    public config: PeerConfig,
+    readonly counters: PeerCounters,
+  ) {
+    this.link = new Link(worker, this);
+    this.waiting = new HandshakeBacklog(worker.store, () =>
+      this.dropOutbound(this.mtu > 0 ? Verdict.no_session : Verdict.unreachable, 1),
+    );
+  }
+
+  get path(): Path {
+    return this.link.path;
+  }
+
+  // The way out.
+
+  send(inner: Packet): void {
+    if (this.queue) this.queue.offer(inner, this.worker.now);
+    else this.forward(inner, false);
+    this.worker.timers.update(this);
+  }
+
+  forward(inner: Packet, more: boolean): void {
+    const { worker, session, waiting } = this;
+    const { quota } = this.config;
+    if (quota && !this.link.gate.admits(quota, inner, true)) return this.dropOutbound(Verdict.over_quota, 1);
+    if (!session.ready || !waiting.isEmpty) {
+      waiting.push(inner, worker.now);
+      if (!session.ready) session.hurry?.(worker.now);
+      return;
+    }
+    worker.compressor.effort = worker.levels.effort(inner.length);
+    const dropped = this.channel.send(inner, worker.now, more);
+    if (dropped === undefined) return;
+    if (dropped === Verdict.too_big) worker.reportMtu(inner, sizeLimit(inner, this.mtu));
+    this.dropOutbound(dropped, 1);
+  }
+
+  charge(wireBytes: number, packets: number): void {
+    this.queue?.charge(wireBytes, packets, this.worker.now);
+  }
+
+  dropOutbound(reason: Verdict, packets: number): void {
+    this.worker.drops.record(this, 'tx', reason, packets);
+    const { liveness } = this.path;
+    if (reason === Verdict.link_down) liveness.note(this.worker.now).stalled = true;
+    if (reason === Verdict.unreachable || reason === Verdict.no_session)
+      liveness.note(this.worker.now).offered = true;
+  }
+
+  // The way in.
+
+  /** Returns whether the datagram turned out to be the peer's. */
+  receive(datagram: Datagram): boolean {
+    const { now, timers } = this.worker;
+    const { link } = this;
+    this.unconfirmed = datagram.from;
+    if (!link.transport.unwrap(datagram)) this.dropInbound(Verdict.truncated);
+    else if (this.session.unwrap(datagram, now)) this.channel.receive(datagram, now);
+    if (this.unconfirmed === undefined) link.gate.outerPackets++;
+    timers.update(this);
+    return this.unconfirmed === undefined;
+  }
+
+  confirmSender(): void {
+    if (this.unconfirmed) this.session.confirm(this.unconfirmed, this.worker.now);
+    this.unconfirmed = undefined;
+  }
+
+  dropInbound(reason: Verdict, cpi = 0): void {
+    if (CPI_FAULTS.includes(reason)) this.counters.rx.cpi = cpi;
+    if (reason < Verdict.no_session) this.path.liveness.note(this.worker.now).received = true;
+    this.worker.drops.record(this, 'rx', reason, 1, cpi);
+  }
+
+  countOverhead(wireBytes: number): void {
+    this.worker.counters.countOverhead(this.counters.rx, wireBytes);
+    this.path.liveness.heard(this.worker.now);
+    this.worker.timers.update(this);
+  }
+
+  /** Tells liveness of what did not pass through this peer's stages. */
+  noteActivity(activity: Activity): void {
+    const { liveness } = this.path;
+    addActivity(liveness.note(this.worker.now), activity);
+    if (activity.heard) liveness.heard(this.worker.now);
+    this.worker.timers.update(this);
+  }
+
+  // Time.
+
+  get wakeAt(): number {
+    const { channel, session, link, queue, waiting } = this;
+    if (this.isStale || (session.ready && !waiting.isEmpty)) return -Infinity;
+    return Math.min(
+      channel.wakeAt,
+      session.wakeAt,
+      link.wakeAt,
+      queue ? queue.wakeAt : Infinity,
+      waiting.expiresAt,
+    );
+  }
+
+  tick(now: number): void {
+    const { channel, session, link, queue, waiting } = this;
+    if (this.isStale) this.refresh();
+    if (now >= session.wakeAt) session.tick?.(now);
+    waiting.expire(now);
+    if (session.ready && !waiting.isEmpty) waiting.release((inner) => this.send(inner));
+    if (now >= channel.wakeAt) channel.tick?.(now);
+    link.tick(now);
+    if (queue === undefined || now < queue.wakeAt) return;
+    this.worker.levels.noteBacklog(now);
+    queue.tick(now);
+  }
+
+  // Changes.
+
+  /** Replaces only the stages whose settings have changed. The packets in the queue stay, or leave at once. */
+  configure(config: PeerConfig, coders: CoderPool, route: Route | undefined): void {
+    const { worker, channels, sessions } = this;
+    const session = chooseSession(worker, config, new PeerSessionContext(worker, this));
+    const channel = chooseChannel(worker, config, this, new PeerChannelContext(worker, this));
+    const [hasNewSession, hasNewChannel] = [sessions.differsFrom(session), channels.differsFrom(channel)];
+    // Nothing that is held leaves in the clear if either the old settings or the new have `encrypt`. So a
+    // channel closes under the encrypted session, whichever that is.
+    const closesLate = config.encrypt && !this.config.encrypt;
+    if (this.config.encrypt && !config.encrypt) this.discard();
+    if (hasNewChannel && !closesLate) this.channel?.close?.(worker.now);
+    if (hasNewSession) this.session?.close?.();
+    this.config = config;
+    this.codecs = new PeerCodecs(config, coders);
+    if (hasNewSession) this.session = sessions.create(session);
+    this.link.configure(route);
+    if (hasNewChannel && closesLate) this.channel.close?.(worker.now);
+    if (hasNewChannel) this.channel = channels.create(channel);
+    this.refresh();
+    this.setSlowed(this.slowed);
+  }
+
+  /** Slows the peer to its quota's speed, or ends that. */
+  setSlowed(slowed: boolean): void {
+    const { worker, link } = this;
+    link.setPace((this.slowed = slowed));
+    const { pace } = link;
+    if (pace === undefined) this.queue?.drain(worker.now);
+    this.queue =
+      pace &&
+      (this.queue ?? new Shaper(new PeerQueueContext(this), pace, worker.store, worker.io.random() >>> 2));
+    if (pace) this.queue?.change(pace, worker.now);
+    worker.timers.update(this);
+  }
+
+  routeChanged(before: Route | undefined): void {
+    this.updateMtu();
+    this.isStale = true;
+    this.worker.timers.update(this);
+    this.worker.routeChanged(this.config.name, before);
+  }
+
+  mtuChanged(): void {
+    this.updateMtu();
+    this.worker.events.linkChanged();
+  }
+
+  refresh(): void {
+    this.isStale = false;
+    this.updateMtu();
+    this.channel.refresh?.(this.worker.now);
+    this.worker.timers.update(this);
+  }
+
+  close(): void {
+    this.discard();
+    this.channel.close?.(this.worker.now);
+    this.session.close?.();
+    this.link.transport.close?.();
+    this.worker.timers.remove(this);
+  }
+
+  readonly log: Log = (level, fields, message) =>
+    this.worker.events.log(level, { peer: this.config.name, ...fields }, message);
+
+  warn(message: string): void {
+    if (this.worker.warnings.allows(`${this.config.name} ${message}`, this.worker.now))
+      this.log('warn', {}, message);
+  }
+
+  /** Drops the packets that the channel has yet to be given. */
+  private discard(): void {
+    this.waiting.expire(Infinity);
+    if (this.queue?.packets) this.dropOutbound(Verdict.no_session, this.queue.packets);
+    this.queue?.discard();
+  }
+
+  private updateMtu(): void {
+    const { mtu } = this.worker.config.interface;
+    this.mtu = Math.min(this.channel.mtu ?? this.session.writer.mtu, mtu === 'auto' ? MAX_PACKET_BYTES : mtu);
+  }
+}

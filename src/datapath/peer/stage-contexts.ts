@@ -1,0 +1,122 @@
+/** What the queue and the session are given of their peer. The channel's is in channel-context.ts. */
+import type { Channel } from '../../channel/channel.js';
+import type { PeerCodecs } from '../../channel/policy.js';
+import { type Endpoint, formatRemote } from '../../path/endpoint.js';
+import type { Path } from '../../path/path.js';
+import type { QueueContext } from '../../queue/shaper.js';
+import type { SessionContext } from '../../session/session.js';
+import type { UsagePolicy } from '../../stats/usage.js';
+import type { Verdict } from '../../stats/verdict.js';
+import type { PayloadWriter } from '../../transport/transport.js';
+import type { Packet } from '../../wire/packet.js';
+import type { Link, LinkOwner } from '../link/link.js';
+import type { WorkerContext } from '../worker-context.js';
+
+/** The peer, as the three contexts see it. No stage is given this. */
+export interface StageOwner extends LinkOwner {
+  readonly link: Link;
+  readonly channel: Channel;
+  readonly codecs: PeerCodecs;
+  readonly mtu: number;
+  readonly usage: UsagePolicy;
+  forward(inner: Packet, more: boolean): void;
+  dropOutbound(reason: Verdict, packets: number): void;
+  dropInbound(reason: Verdict, cpi?: number): void;
+  countOverhead(wireBytes: number): void;
+  confirmSender(): void;
+}
+
+export class PeerQueueContext implements QueueContext {
+  constructor(private readonly peer: StageOwner) {}
+
+  get mtu(): number {
+    return this.peer.mtu;
+  }
+
+  get path(): Path {
+    return this.peer.link.path;
+  }
+
+  get channel(): Channel {
+    return this.peer.channel;
+  }
+
+  forward(inner: Packet, more: boolean): void {
+    this.peer.forward(inner, more);
+  }
+
+  dropOutbound(reason: Verdict, packets: number): void {
+    this.peer.dropOutbound(reason, packets);
+  }
+
+  backlog(): number {
+    return this.peer.link.transport.backlog?.() ?? 0;
+  }
+}
+
+/** What the session and the channel both need, to account for what they receive. */
+export class InboundContext {
+  constructor(
+    protected readonly worker: WorkerContext,
+    protected readonly peer: StageOwner,
+  ) {}
+
+  get path(): Path {
+    return this.peer.link.path;
+  }
+
+  dropInbound(reason: Verdict, cpi?: number): void {
+    this.peer.dropInbound(reason, cpi);
+  }
+
+  countOverhead(wireBytes: number): void {
+    this.peer.countOverhead(wireBytes);
+  }
+
+  confirmSender(): void {
+    this.peer.confirmSender();
+  }
+}
+
+export class PeerSessionContext extends InboundContext implements SessionContext {
+  get transport(): PayloadWriter {
+    return this.peer.link.transport;
+  }
+
+  get now(): number {
+    return this.worker.now;
+  }
+
+  followPort(port: number): void {
+    this.worker.first.followPort(this.peer.config.name, port);
+  }
+
+  followPeer(to: Endpoint): void {
+    const { peer, worker } = this;
+    const { route, conflict } = this.path;
+    if (route) conflict.moved(route, to, worker.now);
+    peer.link.moveTo(to);
+    // Under encryption any packet may move the peer, so that line is rationed.
+    if (!peer.config.encrypt) peer.log('info', {}, `the peer has proved that it is at ${formatRemote(to)}`);
+    else if (worker.warnings.allows(`${peer.config.name} moved`, worker.now))
+      peer.log('info', {}, `the peer is at ${formatRemote(to)}`);
+  }
+
+  mayReply(to: Endpoint, topic: number, now: number): boolean {
+    return this.worker.replies.allows(to, topic, now);
+  }
+
+  reply(message: Uint8Array, to: Endpoint): void {
+    this.worker.sender.reply(undefined, message, to);
+  }
+
+  countHandshake(receivedBytes: number, sentBytes: number): void {
+    this.countOverhead(receivedBytes);
+    this.worker.counters.countOverhead(this.peer.counters.tx, sentBytes);
+  }
+
+  sessionStarted(news: string): void {
+    this.peer.log('info', {}, news);
+    if (this.peer.config.encrypt) this.peer.channel.resume?.(this.now);
+  }
+}
