@@ -34,11 +34,11 @@ export class Polling {
   private readonly sendTimes = new Float64Array(2 * SEND_TIMES);
   private timed = 0;
 
-  constructor(private readonly link: { readonly path: Path }) {}
+  constructor(private readonly context: { readonly path: Path }) {}
 
   /** How long the answer to a poll may take. */
   get timeoutMs(): number {
-    return 1.5 * (this.link.path.rtt.ms ?? INITIAL_RTT_MS) + 4 * MAX_ACK_DELAY_MS;
+    return 1.5 * (this.context.path.rtt.ms ?? INITIAL_RTT_MS) + 4 * MAX_ACK_DELAY_MS;
   }
 
   isDue(now: number): boolean {
@@ -63,7 +63,7 @@ export class Polling {
     if (polled) this.polls++;
     if (polled) this.polledAt = now;
     const last = 2 * ((this.timed + SEND_TIMES - 1) % SEND_TIMES);
-    if (this.timed > 0 && now - this.sendTimes[last + 1] < (2 * (this.link.path.rtt.ms ?? 0)) / SEND_TIMES)
+    if (this.timed > 0 && now - this.sendTimes[last + 1] < (2 * (this.context.path.rtt.ms ?? 0)) / SEND_TIMES)
       return;
     const next = 2 * (this.timed++ % SEND_TIMES);
     this.sendTimes[next] = frame;
@@ -72,7 +72,7 @@ export class Polling {
 
   /** `delayMs` is how long the peer held its acknowledgement of the frame, or -1 if it did not say. */
   acknowledged(frame: number, delayMs: number, alone: boolean, now: number): void {
-    const { liveness, rtt } = this.link.path;
+    const { liveness, rtt } = this.context.path;
     this.polls = this.frames = this.bytes = 0;
     this.oneWay = alone;
     liveness.acknowledgements = 'arriving';

@@ -32,12 +32,12 @@ export class HeaderPolicy {
 
   /** Only an end that `calls` sends queries. The other is called by a peer that has lost its session. */
   constructor(
-    private readonly link: { readonly path: Path },
+    private readonly context: { readonly path: Path },
     private readonly calls: boolean,
   ) {}
 
   choose(keys: SessionKeys, now: number): Type {
-    const { rtt, liveness } = this.link.path;
+    const { rtt, liveness } = this.context.path;
     // The peer may not have confirmed these keys, and would then answer a damaged copy of a query with a notice.
     if (!keys.confirmed) return Type.long;
     if (this.calls && now - liveness.heardAt > (keys.peerCalls ? CALLING_PEER_MS : RESTART_MS)) {
