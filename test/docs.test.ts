@@ -15,16 +15,18 @@ const PAGES = [
 const read = (file) => readFileSync(file, 'utf8');
 
 test('every requirement names a test that exists', () => {
-  const rows = [...read('docs/reference/requirements.md').matchAll(/\| `([\w/]+)` \| ([^|]+) \|$/gm)];
-  expect(rows.length).toBeGreaterThan(40);
-  expect(
-    rows.filter(([, file, title]) => !read(`test/${file}.test.ts`).includes(title)).map(([row]) => row),
-  ).toEqual([]);
+  const page = read('docs/reference/requirements.md');
+  const named = [...page.matchAll(/^- `([\w/-]+)`(.*(?:\n {2}.*)*)/gm)].flatMap(([, file, item]) =>
+    [...item.matchAll(/"([^"]+)"/g)].map(([, title]) => ({ file, title })),
+  );
+  expect(named.length).toBeGreaterThan(70);
+  expect(named.length, 'every quoted title is in an item').toBe(page.match(/"/g).length / 2);
+  expect(named.filter(({ file, title }) => !read(`test/${file}.test.ts`).includes(title))).toEqual([]);
 });
 
 test('every outcome and drop reason is documented', () => {
   expect(
-    VERDICT_NAMES.filter((name) => !read('docs/reference/metrics.md').includes(`| \`${name}\` |`)),
+    VERDICT_NAMES.filter((name) => !read('docs/reference/metrics.md').includes(`\n- \`${name}\`: `)),
   ).toEqual([]);
 });
 
@@ -42,4 +44,9 @@ test.each(PAGES)('the links and configurations in %s are valid', (page) => {
 test("the operator's pages total under 12,000 words", () => {
   const pages = PAGES.filter((page) => !page.startsWith('docs/reference/'));
   expect(pages.flatMap((page) => read(page).match(/\S+/g)).length).toBeLessThan(12_000);
+});
+
+test('the references total under 13,000 words', () => {
+  const pages = PAGES.filter((page) => page.startsWith('docs/reference/'));
+  expect(pages.flatMap((page) => read(page).match(/\S+/g)).length).toBeLessThan(13_000);
 });
