@@ -35,6 +35,8 @@ export interface Channel {
   refresh?(now: number): void;
   /** The session has started, and the peer may have lost its state since the last one. */
   resume?(now: number): void;
+  /** Traffic has moved to another link. */
+  linkChanged?(): void;
   status?(): ChannelStatus;
   /** Tells the peer that the channel is closing. */
   close?(now: number): void;

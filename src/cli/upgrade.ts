@@ -65,7 +65,7 @@ class OutsideNetwork extends KernelNetwork {
     config: Config,
     private readonly uplinkRouters: readonly Uint8Array[],
   ) {
-    super(config, { likelyNameServers: () => uplinkRouters, openPort: () => 0 });
+    super(config, { likelyNameServers: () => uplinkRouters, portFor: () => 0, closePort: () => {} });
   }
 
   override lookUpDirectly(host: string, family: IpVersion | 0): Promise<Uint8Array[]> {

@@ -1,5 +1,5 @@
 /** A configuration that has been checked, with every default filled in. All plain data. */
-import type { ChannelPolicy } from '../channel/policy.js';
+import type { ChannelPolicy, ExcludeRule } from '../channel/policy.js';
 import type { DeflateLibrary } from '../codec/deflate.js';
 import type { SocketKind } from '../transport/transport.js';
 import type { Prefix } from '../wire/address.js';
@@ -7,7 +7,7 @@ import type { EndpointConfig, HostPort } from './endpoint.js';
 import type { PppConfig } from './ppp.js';
 import type { QuotaConfig } from './quota.js';
 
-export { DEFAULT_METRICS, type EndpointConfig, type HostPort } from './endpoint.js';
+export { DEFAULT_METRICS, DEFAULT_UDP_PORT, type EndpointConfig, type HostPort } from './endpoint.js';
 
 export const DEFAULT_INTERFACE = 'ipcomp0';
 
@@ -15,18 +15,18 @@ export const CARRIERS = ['ip', 'udp', 'ppp'] as const;
 export type Carrier = (typeof CARRIERS)[number];
 export const MODES = ['tunnel', 'transport'] as const;
 export type Mode = (typeof MODES)[number];
-export const DEFAULT_UDP_PORT = 10108;
 export const USAGE_HOSTS = ['auto', 'local', 'remote', 'off'] as const;
 export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;
 
 /** How the settings reached the gateway, which is how a remedy should word them. */
 export type GivenAs = 'file' | 'flags' | 'variables';
 
-export interface PeerConfig extends ChannelPolicy {
+/** One way of reaching a peer. */
+export interface LinkConfig {
+  /** Empty for the one link of a peer that lists none. */
   readonly name: string;
-  readonly carrier: Carrier;
-  readonly mode: Mode;
-  readonly allowedIps: readonly Prefix[];
+  /** The device that its packets leave by, whatever the routes prefer. */
+  readonly device?: string;
   /** Its port is 0 for carrier `ip`. Undefined for a serial line, and for a peer that roams. */
   readonly endpoint: EndpointConfig | undefined;
   readonly localAddress: Uint8Array | undefined;
@@ -36,11 +36,23 @@ export interface PeerConfig extends ChannelPolicy {
   readonly rate: number | 'auto';
   /** What the link adds to each outer packet. */
   readonly linkOverheadBytes: number;
+  /** What may cross. Undefined for everything. */
+  readonly only: readonly ExcludeRule[] | undefined;
+  readonly quota: QuotaConfig | undefined;
+}
+
+/** Its `only` and `quota` are over all its links. Its `endpoint` is the first link's, if it has none of its own. */
+export interface PeerConfig extends ChannelPolicy, Omit<LinkConfig, 'device'> {
+  readonly name: string;
+  readonly carrier: Carrier;
+  readonly mode: Mode;
+  readonly allowedIps: readonly Prefix[];
+  /** In order of preference. At an end with no endpoint, they only restrict the peer's links of the same names. */
+  readonly links: readonly LinkConfig[];
   /** The secret of 32 bytes with which a peer proves where it is. */
   readonly key: Uint8Array | undefined;
   /** Where the key was read from, if not from the configuration itself. */
   readonly keyFile: string | undefined;
-  readonly quota: QuotaConfig | undefined;
   readonly ppp: PppConfig | undefined;
 }
 
@@ -78,6 +90,35 @@ export interface Config {
 /** The kind of socket that the peer's outer packets use; undefined on a serial line. */
 export function socketKindOf({ carrier, ppp }: PeerConfig): SocketKind | undefined {
   return carrier === 'ip' ? 'raw' : ppp?.device === undefined ? 'udp' : undefined;
+}
+
+/** Whether this end chooses among the peer's links. */
+export function leadsLinks({ links, endpoint }: PeerConfig): boolean {
+  return links.length > 0 && endpoint !== undefined;
+}
+
+export function soleLinkOf({
+  endpoint,
+  localAddress,
+  keepaliveSeconds,
+  rate,
+  linkOverheadBytes,
+}: PeerConfig): LinkConfig {
+  return {
+    name: '',
+    endpoint,
+    localAddress,
+    keepaliveSeconds,
+    rate,
+    linkOverheadBytes,
+    only: undefined,
+    quota: undefined,
+  };
+}
+
+/** The links that this end's own file has it use. */
+export function linksOf(peer: PeerConfig): readonly LinkConfig[] {
+  return leadsLinks(peer) ? peer.links : [soleLinkOf(peer)];
 }
 
 /** The day of the month on which each peer's billing period starts. */

@@ -10,7 +10,9 @@ import {
   type GivenAs,
   type PeerConfig,
 } from './config.js';
+import { withDefaultPort } from './endpoint.js';
 import type { FileEntry, PeerEntry } from './keys.js';
+import { linkOf } from './links.js';
 import { pppOf } from './ppp.js';
 import { quotaOf } from './quota.js';
 import { ruleOf } from './traffic-rule.js';
@@ -25,15 +27,16 @@ export function allowedIpsOf({ mode, endpoint, allowed_ips: allowed = [] }: Peer
 }
 
 function peerOf(entry: PeerEntry): PeerConfig {
-  const { name, carrier = 'ip', mode = 'tunnel', adaptive = true, endpoint, exclude = [] } = entry;
+  const { name, carrier = 'ip', mode = 'tunnel', adaptive = true, exclude = [], links = [] } = entry;
+  const endpoint = entry.endpoint ?? links.at(0)?.endpoint;
   const send = associationOf(entry.send ?? {});
   // Both ends hold the same dictionary, so what is sent with one is accepted with it too.
   const usual = [...WELL_KNOWN_ASSOCIATIONS, ...(send?.dictionary ? [send] : [])];
-  return {
+  const peer: Omit<PeerConfig, 'links'> = {
     name,
     carrier,
     mode,
-    endpoint: endpoint && { ...endpoint, port: endpoint.port || (carrier === 'ip' ? 0 : DEFAULT_UDP_PORT) },
+    endpoint: endpoint && (carrier === 'ip' ? endpoint : withDefaultPort(endpoint)),
     localAddress: entry.local_address,
     allowedIps: allowedIpsOf(entry),
     threshold: entry.threshold ?? defaultThreshold(send?.dictionary),
@@ -55,9 +58,11 @@ function peerOf(entry: PeerEntry): PeerConfig {
     send,
     receive: entry.receive?.flatMap((each) => associationOf(each) ?? []) ?? usual,
     exclude: exclude.map(ruleOf),
+    only: entry.only?.map(ruleOf),
     quota: entry.quota && quotaOf(entry.quota),
     ppp: carrier === 'ppp' ? pppOf(entry.ppp) : undefined,
   };
+  return { ...peer, links: links.map((link) => linkOf(link, peer, entry)) };
 }
 
 export function configOf(entry: FileEntry, givenAs: GivenAs): Config {
@@ -103,9 +108,13 @@ export function idleKeys(entry: PeerEntry): [string[], string][] {
       'quota.allow': quota?.allow?.at(0),
     }),
     ...idle(carrier === 'ip', 'carrier ip sends no keepalives', { keepalive: keepalive || undefined }),
-    ...idle(carrier !== 'ppp' && !rate && !quota, 'only a rate or a quota counts it', {
-      overhead: overhead || undefined,
-    }),
+    ...idle(
+      carrier !== 'ppp' && !rate && !quota && !entry.links?.length,
+      'only a rate or a quota counts it',
+      {
+        overhead: overhead || undefined,
+      },
+    ),
     ...idle(carrier === 'ppp', 'PPP negotiates its compression, from ppp.compression', {
       'send.codec': send?.codec,
       'send.cpi': send?.cpi,

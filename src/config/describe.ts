@@ -2,17 +2,15 @@
 import { Document, isScalar, visit } from 'yaml';
 import type { Association } from '../channel/policy.js';
 import { formatAddress, formatHostPort, formatPrefix } from '../wire/address.js';
-import type { Config, EndpointConfig, PeerConfig } from './config.js';
+import type { Config, PeerConfig } from './config.js';
+import { formatEndpoint } from './endpoint.js';
 import type { DictionaryFile } from './files.js';
+import { describeLink } from './links.js';
 import { describePpp } from './ppp.js';
 import { formatDuration, formatRate } from './quantities.js';
 import { describeQuota } from './quota.js';
 import { describeSecret } from './secret.js';
 import { describeRule } from './traffic-rule.js';
-
-export function formatEndpoint({ host, port }: EndpointConfig): string {
-  return port === 0 ? host : formatHostPort(host, port);
-}
 
 function association({ cpi, codec, dictionary }: Association): object {
   return { cpi, codec, dictionary: (dictionary as DictionaryFile | undefined)?.file };
@@ -44,7 +42,9 @@ function peer(config: PeerConfig): object {
     overhead: config.linkOverheadBytes,
     ...compression,
     exclude: config.exclude.map(describeRule),
+    only: config.only?.map(describeRule),
     quota: config.quota && describeQuota(config.quota),
+    links: config.links.length > 0 ? config.links.map(describeLink) : undefined,
   };
 }
 

@@ -5,9 +5,9 @@ import { receiveSection, sendSection } from './association.js';
 import { CARRIERS, LOG_LEVELS, MODES, USAGE_HOSTS } from './config.js';
 import { list, section, value, yesOrNo } from './fields.js';
 import { pathFrom } from './files.js';
+import { MAX_LINKS, linkSection, sharedLinkKeys } from './links.js';
 import { pppSection } from './ppp.js';
-import { duration, holdOrAuto, rateOrAuto } from './quantities.js';
-import { quotaSection } from './quota.js';
+import { holdOrAuto } from './quantities.js';
 import { secretFile, secretText } from './secret.js';
 import { trafficRule } from './traffic-rule.js';
 import * as read from './values.js';
@@ -16,17 +16,6 @@ import * as read from './values.js';
 export const MAX_NAME_SERVERS = 3;
 
 const MAX_OUTSIDE_PREFIXES = 256;
-const MAX_KEEPALIVE_SECONDS = 3600;
-
-/** In seconds, with or without a unit. True asks for the carrier's usual interval. */
-function keepalive(text: string): number | true {
-  if (read.isOn(text)) return true;
-  if (/^(\d+|0x.*)$/i.test(text)) return read.integer(0, MAX_KEEPALIVE_SECONDS)(text);
-  const seconds = duration(0, 1000 * MAX_KEEPALIVE_SECONDS)(text) / 1000;
-  return Number.isInteger(seconds)
-    ? seconds
-    : read.refuse(`${text} is not a whole number of seconds; round it`);
-}
 
 /** Returns the folder's absolute path, or undefined if it is turned off. */
 export function stateFolder(text: string, locate = pathFrom): string | undefined {
@@ -50,16 +39,12 @@ const interfaceKeys = {
 
 const peerKeys = {
   name: value(read.peerName, 'name: branch'),
-  endpoint: value(read.peerEndpoint, '192.0.2.2').optional(),
+  ...sharedLinkKeys,
   allowed_ips: list(value(read.network), { mayBeBlank: true }).optional(),
-  local_address: value(read.address).optional(),
   carrier: value(read.oneOf(CARRIERS)).optional(),
   mode: value(read.oneOf(MODES)).optional(),
   threshold: value(read.integer(0, 65535)).optional(),
   adaptive: yesOrNo,
-  keepalive: value(keepalive).optional(),
-  rate: value(rateOrAuto).optional(),
-  overhead: value(read.integer(0, 1024)).optional(),
   history: value((text) => (read.isOff(text) ? 'off' : read.oneOf(HISTORY_MODES)(text))).optional(),
   hold: value(holdOrAuto).optional(),
   key: secretText(read.sharedKey),
@@ -68,7 +53,7 @@ const peerKeys = {
   send: sendSection.optional(),
   receive: list(receiveSection).optional(),
   exclude: list(trafficRule, { mayBeBlank: true }).optional(),
-  quota: quotaSection.optional(),
+  links: list(linkSection, { mayBeBlank: true, max: MAX_LINKS }).optional(),
   ppp: pppSection.optional(),
 };
 
@@ -78,7 +63,7 @@ export const peerSection = section(peerKeys, {
     level: 'send',
     cpi: 'send or receive',
     dictionary: 'send or receive',
-    device: 'ppp',
+    device: 'ppp, or a link in links',
     mtu: 'interface',
     addresses: 'interface',
     kill_switch: 'interface',

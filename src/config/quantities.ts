@@ -1,5 +1,5 @@
 /** Readers for numbers with units: rates, sizes, durations and percentages. A unit is never guessed. */
-import { type Reader, isOff, quote, refuse } from './values.js';
+import { type Reader, integer, isOff, isOn, quote, refuse } from './values.js';
 
 /** Splits the text into its number and unit. `example` shows the right form in an error. */
 function split(text: string, example: string): { number: number; digits: string; unit: string } {
@@ -129,4 +129,14 @@ export function percentage(maxPercent = 100): Reader<number> {
       ? number / 100
       : refuse(`${quote(text)} is out of range; use 0 to ${maxPercent}%`);
   };
+}
+
+const MAX_KEEPALIVE_SECONDS = 3600;
+
+/** In seconds, with or without a unit. True asks for the carrier's usual interval. */
+export function keepalive(text: string): number | true {
+  if (isOn(text)) return true;
+  if (/^(\d+|0x.*)$/i.test(text)) return integer(0, MAX_KEEPALIVE_SECONDS)(text);
+  const seconds = duration(0, 1000 * MAX_KEEPALIVE_SECONDS)(text) / 1000;
+  return Number.isInteger(seconds) ? seconds : refuse(`${text} is not a whole number of seconds; round it`);
 }

@@ -44,7 +44,7 @@ export function quotaOf({
   return { bytes, resetDay, action: then, allow: allow.map(ruleOf) };
 }
 
-export function formatAction({ action }: QuotaConfig): string {
+export function formatAction({ action }: Pick<QuotaConfig, 'action'>): string {
   return typeof action === 'number' ? formatRate(action) : action;
 }
 

@@ -7,6 +7,7 @@ import { associationOf } from './association.js';
 import { allowedIpsOf } from './defaults.js';
 import { type Fail, type KeyPath, addProblem, hasTooManyProblems } from './fields.js';
 import type { FileEntry, PeerEntry } from './keys.js';
+import { checkLinks, checkTrafficRules } from './links.js';
 import { checkPpp } from './ppp.js';
 import { checkOneSecret } from './secret.js';
 import { checkRule } from './traffic-rule.js';
@@ -28,7 +29,8 @@ export const PEER_RULES = [
   rule(/^(carrier|key|encrypt)/, checkKey),
   rule(/^(carrier|mode|history|hold|rate)/, checkHistory),
   rule(/^(mode|carrier|endpoint|allowed_ips)/, checkMode),
-  rule(/^(receive|exclude|quota)/, checkLists),
+  rule(/^(receive|exclude|quota|only)/, checkLists),
+  rule(/^(links|encrypt|endpoint|history)/, checkLinks),
 ];
 
 export const FILE_RULES = [
@@ -51,9 +53,7 @@ function checkLists(peer: PeerEntry, fail: Fail): void {
   peer.exclude?.forEach((each, i) =>
     checkRule(each, (path, message) => fail(['exclude', i, ...path], message)),
   );
-  peer.quota?.allow?.forEach((each, i) =>
-    checkRule(each, (path, message) => fail(['quota', 'allow', i, ...path], message)),
-  );
+  checkTrafficRules(peer, fail);
 }
 
 function checkCarrier(peer: PeerEntry, fail: Fail): void {

@@ -4,6 +4,7 @@ import { MAX_BUNDLE_PACKETS } from '../channel/channel.js';
 import { SEND_BATCH_PACKETS, type WorkerIo } from '../io/worker-io.js';
 import type { Endpoint } from '../path/endpoint.js';
 import { type Counters, shareOfBundle } from '../stats/counters.js';
+import { countOnLink } from '../stats/peer-counters.js';
 import { Verdict } from '../stats/verdict.js';
 import { MAX_OUTER_BYTES, type OuterBuffer, type SocketKind } from '../transport/transport.js';
 import { udpOverheadBytes } from '../transport/udp.js';
@@ -27,8 +28,9 @@ export class BatchSender implements OuterBuffer {
   private dontFragment = false;
   private localPort = 0;
 
-  // For each outer packet: its peer, address and wire bytes, and where its inner packets end in the arrays below.
+  // For each outer packet: its peer, its link's counts, its address and wire bytes, and where its inner packets end in the arrays below.
   private readonly peers: (CountedPeer | undefined)[] = [];
+  private readonly linkBytes: (Float64Array | undefined)[] = [];
   private readonly remotes: Uint8Array[] = [];
   private readonly wireBytes = new Int32Array(SEND_BATCH_PACKETS);
   /** -1 for a fragment before the last. */
@@ -86,6 +88,7 @@ export class BatchSender implements OuterBuffer {
   /** Adds the packet that was written where `reserve` said. */
   addOuter(
     peer: CountedPeer | undefined,
+    linkBytes: Float64Array | undefined,
     to: Endpoint,
     length: number,
     trafficClass: number,
@@ -96,6 +99,7 @@ export class BatchSender implements OuterBuffer {
     const slot = batch.add(length);
     batch.address(slot, to.remote, to.local, this.kind === 'udp' ? to.port : 0, trafficClass);
     this.peers[slot] = peer;
+    this.linkBytes[slot] = linkBytes;
     this.remotes[slot] = to.remote;
     this.wireBytes[slot] = wireBytes;
     this.innerEnds[slot] = last ? (this.assigned = this.added) : -1;
@@ -105,14 +109,19 @@ export class BatchSender implements OuterBuffer {
   reply(peer: CountedPeer | undefined, message: Uint8Array, to: Endpoint): void {
     if (to.port === 0) return;
     this.bytes.set(message, this.reserve('udp', to, false));
-    this.addOuter(peer, to, message.length, 0, udpOverheadBytes(to.remote) + message.length);
+    this.addOuter(peer, undefined, to, message.length, 0, udpOverheadBytes(to.remote) + message.length);
   }
 
   /** Counts at once an outer packet that is not in the batch, with the inner packets that were noted for it. */
-  countDirect(peer: CountedPeer, wireBytes: number, dropped: Verdict | undefined): void {
+  countDirect(
+    peer: CountedPeer,
+    linkBytes: Float64Array,
+    wireBytes: number,
+    dropped: Verdict | undefined,
+  ): void {
     const { assigned, added } = this;
     this.added = assigned;
-    if (dropped === undefined) this.countSent(peer, assigned, added, wireBytes);
+    if (dropped === undefined) this.countSent(peer, linkBytes, assigned, added, wireBytes);
     else if (added > assigned) this.drops.record(peer, 'tx', dropped, added - assigned);
   }
 
@@ -137,7 +146,8 @@ export class BatchSender implements OuterBuffer {
     const errno = ownError || this.fragmentError;
     this.fragmentError = this.innerEnds[slot] < 0 ? errno : 0;
     if (peer === undefined) return;
-    if (ownError === 0) this.countSent(peer, first, errno === 0 ? end : first, this.wireBytes[slot]);
+    if (ownError === 0)
+      this.countSent(peer, this.linkBytes[slot], first, errno === 0 ? end : first, this.wireBytes[slot]);
     if (errno === 0 || first === end) return;
 
     const reason = reasonOf(errno);
@@ -146,11 +156,18 @@ export class BatchSender implements OuterBuffer {
   }
 
   /** The inner packets from `first` to `end` share the wire bytes by their sizes. With none, those are overhead. */
-  private countSent(peer: CountedPeer, first: number, end: number, wireBytes: number): void {
+  private countSent(
+    peer: CountedPeer,
+    linkBytes: Float64Array | undefined,
+    first: number,
+    end: number,
+    wireBytes: number,
+  ): void {
     const { counters } = this;
-    if (first === end) return counters.countOverhead(peer.counters.tx, wireBytes);
     let innerLeft = 0;
     for (let i = first; i < end; i++) innerLeft += this.innerBytes[i];
+    if (linkBytes) countOnLink(linkBytes, 'tx', innerLeft, wireBytes);
+    if (first === end) return counters.countOverhead(peer.counters.tx, wireBytes);
     for (let i = first; i < end; i++) {
       const innerBytes = this.innerBytes[i];
       const share = shareOfBundle(wireBytes, innerBytes, innerLeft, end - i);

@@ -7,7 +7,7 @@ import { ESCAPE_XON_XOFF } from '../channel/ppp/hdlc.js';
 import type { LinkSettings } from '../channel/ppp/settings.js';
 import { TransportModeChannel } from '../channel/stateless/transport-mode.js';
 import { TunnelModeChannel } from '../channel/stateless/tunnel-mode.js';
-import type { Config, PeerConfig } from '../config/config.js';
+import type { Config, LinkConfig, PeerConfig } from '../config/config.js';
 import { formatSetting } from '../config/flags.js';
 import type { PppConfig } from '../config/ppp.js';
 import type { Role } from '../path/liveness.js';
@@ -52,6 +52,7 @@ export class Chosen<Stage> {
 export function chooseTransport(
   worker: WorkerContext,
   peer: PeerConfig,
+  link: LinkConfig,
   context: SerialContext,
 ): Choice<Transport> {
   if (peer.ppp?.device !== undefined) {
@@ -64,7 +65,7 @@ export function chooseTransport(
   if (peer.carrier === 'ip')
     return { key: 'tunnel', create: () => new IpTunnelTransport(context, worker.loops) };
   // PPP's own echo requests keep its mapping open.
-  const keepaliveMs = worker.isFirst && !peer.ppp ? 1000 * peer.keepaliveSeconds : 0;
+  const keepaliveMs = worker.isFirst && !peer.ppp ? 1000 * link.keepaliveSeconds : 0;
   return {
     key: keepaliveMs,
     create: () => new UdpTransport(context, worker.config.interface.listenPort, keepaliveMs),
@@ -98,8 +99,8 @@ export function chooseListeners(peers: readonly Recipient[], context: ListenerCo
   ];
 }
 
-export function chooseRole(peer: PeerConfig): Role {
-  const calls = peer.endpoint !== undefined;
+export function chooseRole(peer: PeerConfig, link: LinkConfig): Role {
+  const calls = link.endpoint !== undefined;
   const role = { calls, probes: peer.encrypt || (calls && peer.key !== undefined) };
   // PPP and an encrypted session report a peer that never answers themselves.
   if (!calls || peer.ppp || peer.encrypt) return role;
@@ -135,12 +136,12 @@ export function chooseChannel(
   return { key: 'stateless', create: () => new TunnelModeChannel(context) };
 }
 
-/** How fast a peer may be sent to, if it has a limit: the slowest of its `rate`, its `ppp.speed` and, if it is `slowed`, its quota's speed. */
+/** How fast a link may be sent to, if it has a limit: the slowest of its `rate`, its `ppp.speed` and a spent quota's `limit`. */
 export function choosePace(
-  { rate, linkOverheadBytes: overheadBytes, ppp, quota }: PeerConfig,
-  slowed: boolean,
+  { ppp }: PeerConfig,
+  { rate, linkOverheadBytes: overheadBytes }: LinkConfig,
+  limit: number,
 ): Pace | undefined {
-  const limit = slowed && typeof quota?.action === 'number' ? quota.action : 0;
   if (rate === 'auto' && limit === 0) return { rate: Infinity, bitsPerByte: 8, overheadBytes, auto: true };
   const paces = [
     { rate: rate === 'auto' ? 0 : rate, bitsPerByte: 8, overheadBytes },

@@ -50,8 +50,9 @@ export class Coordinator implements FirstWorker, Timer {
 
   tick(): void {
     for (const remote of this.suspects.splice(0))
-      for (const { link, path } of this.worker.peers.all)
-        if (path.route && sameAddress(path.route.remote, remote)) link.refreshRoute();
+      for (const { links } of this.worker.peers.all)
+        for (const link of links.all)
+          if (link.path.route && sameAddress(link.path.route.remote, remote)) link.refreshRoute();
   }
 
   /** To be called about once a second. */
@@ -61,26 +62,38 @@ export class Coordinator implements FirstWorker, Timer {
     worker.host?.names.tick();
     this.cursor = this.cursor + ROUTES_PER_SECOND < all.length ? this.cursor + ROUTES_PER_SECOND : 0;
     worker.run(() =>
-      all.slice(this.cursor, this.cursor + ROUTES_PER_SECOND).forEach(({ link }) => link.refreshRoute()),
+      all
+        .slice(this.cursor, this.cursor + ROUTES_PER_SECOND)
+        .forEach(({ links }) => links.all.forEach((link) => link.refreshRoute())),
     );
+  }
+
+  /** The host's devices, addresses or routes have changed. A link that has lost its way out is to be left at once. */
+  followHost(): void {
+    this.worker.run(() => {
+      for (const { links } of this.worker.peers.all)
+        if (links.failover?.leads) for (const link of links.all) link.refreshRoute();
+    });
   }
 
   /** A name has been looked up. */
   followName(name: Name): void {
     this.worker.run(() => {
-      for (const { link } of this.worker.peers.all) if (link.finder?.name === name) link.refreshRoute();
+      for (const { links } of this.worker.peers.all)
+        for (const link of links.all) if (link.finder?.name === name) link.refreshRoute();
     });
   }
 
-  routeChanged(name: string, before: Route | undefined): void {
+  routeChanged(name: string, place: number, before: Route | undefined): void {
     const { peers, events, isFirst } = this.worker;
     const peer = peers.named(name);
     if (peer === undefined) return;
-    peers.place(peer);
-    const { route } = peer.path;
+    const link = peer.links.all[place];
+    peers.place(peer, link);
+    const { route } = link.path;
     // A peer that only calls in needs a route of its own only if it is within the tunnel's routes.
     const isPlanned =
-      peer.config.endpoint !== undefined || [before, route].some((each) => each && peers.covers(each.remote));
+      link.config.endpoint !== undefined || [before, route].some((each) => each && peers.covers(each.remote));
     const hasMoved = !isDeepStrictEqual(routedPartsOf(before), routedPartsOf(route));
     if (isFirst) events.routeChanged(name, route, isPlanned && hasMoved);
   }

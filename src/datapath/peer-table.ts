@@ -1,8 +1,9 @@
 import { socketKindOf } from '../config/config.js';
-import { type Endpoint, EndpointTable, formatRemote } from '../path/endpoint.js';
+import { type Endpoint, EndpointTable, formatRemote, sameEndpoint } from '../path/endpoint.js';
 import type { SocketKind } from '../transport/transport.js';
 import { hostPrefix } from '../wire/address.js';
 import type { Packet } from '../wire/packet.js';
+import type { Link } from './link/link.js';
 import type { Peer } from './peer/peer.js';
 import { PrefixTable } from './prefix-table.js';
 
@@ -22,25 +23,28 @@ export class PeerTable {
     this.byInner = new PrefixTable(
       all.flatMap((peer) => peer.config.allowedIps.map((each) => [each, peer] as const)),
     );
-    for (const peer of all) if (peer.config.key) this.byEndpoint.put(peer, peer.path.route);
+    for (const peer of all) if (peer.config.key) this.put(peer);
   }
 
-  /** To be called when a peer's route has changed. A keyed peer's move costs the same however many peers there are. */
-  place(peer: Peer): void {
-    const { route } = peer.path;
+  /** To be called when a link's route has changed. A keyed peer's move costs the same however many peers there are. */
+  place(peer: Peer, link: Link): void {
+    const { route } = link.path;
     if (!peer.config.key) return void (this.byAddress = { raw: undefined, udp: undefined });
-    const former = route && this.byEndpoint.find(route);
-    this.byEndpoint.put(peer, route);
+    const former = route && !peer.links.failover?.leads ? this.byEndpoint.find(route) : undefined;
+    this.put(peer);
+    const left = former?.links.all.find(
+      (each) => each !== link && route && sameEndpoint(route, each.finder?.proven),
+    );
+    if (!route || !former || !left) return;
+    if (former === peer) return left.moveTo(undefined);
     // A NAT has given one site's port to another, which must not get the first one's clear packets.
-    if (
-      former &&
-      former !== peer &&
-      former.link.finder?.proven &&
-      !(former.config.encrypt && peer.config.encrypt)
-    ) {
-      former.log('info', {}, `another peer now has ${formatRemote(route)}`);
-      former.link.moveTo(undefined);
-    }
+    if (former.config.encrypt && peer.config.encrypt) return;
+    former.log('info', {}, `another peer now has ${formatRemote(route)}`);
+    left.moveTo(undefined);
+  }
+
+  private put(peer: Peer): void {
+    this.byEndpoint.put(peer, ...peer.links.all.map(({ path }) => path.route));
   }
 
   named(name: string): Peer | undefined {

@@ -80,7 +80,10 @@ export interface WorkerContext {
   readonly peers: { behind(inner: Packet): unknown };
   /** Tells an inner packet's sender, by ICMP, that it was too big. */
   reportMtu(offender: Packet, mtu: number): void;
-  routeChanged(peer: string, before: Route | undefined): void;
+  /** Returns the ICMP error that refuses a packet, if one may be sent. It is valid until the next. */
+  prohibit(offender: Packet): Packet | undefined;
+  /** `link` is a place in the peer's list. */
+  routeChanged(peer: string, link: number, before: Route | undefined): void;
   /** Runs a job that is not part of a batch, and sends what comes of it. */
   run(job: () => void): void;
 }

@@ -18,7 +18,7 @@ import { BREAKDOWNS, type PeerUsageRow, UsageCounter } from '../stats/usage.js';
 import { Verdict } from '../stats/verdict.js';
 import { TokenBucket } from '../token-bucket.js';
 import { LoopDetector } from '../transport/loop-detector.js';
-import { emitTooBig, mayAnswer } from '../wire/icmp.js';
+import { emitProhibited, emitTooBig, mayAnswer } from '../wire/icmp.js';
 import { MINIMUM_MTU } from '../wire/ipv6.js';
 import { Packet } from '../wire/packet.js';
 import { BatchSender } from './batch-sender.js';
@@ -107,7 +107,9 @@ export class PacketWorker implements WorkerContext, IoEvents {
       peers.forEach((peer, i) => (peer.usage = { peer: i, hosts: chooseHosts(config, peer.config) }));
       this.usePeers(peers);
     });
-    this.host?.names.keepOnly(new Set(peers.map(({ link }) => link.finder?.name)));
+    this.host?.names.keepOnly(
+      new Set(peers.flatMap(({ links }) => links.all.map(({ finder }) => finder?.name))),
+    );
     this.counters.usage =
       config.stateDir === undefined ? undefined : (this.counters.usage ?? new UsageCounter());
   }
@@ -124,8 +126,8 @@ export class PacketWorker implements WorkerContext, IoEvents {
     });
   }
 
-  routeChanged(name: string, before: Route | undefined): void {
-    this.coordinator.routeChanged(name, before);
+  routeChanged(name: string, link: number, before: Route | undefined): void {
+    this.coordinator.routeChanged(name, link, before);
   }
 
   /** Takes the answer to a probe of the MTU that another worker has received. */
@@ -167,6 +169,12 @@ export class PacketWorker implements WorkerContext, IoEvents {
     if (offender.length <= mtu || !mayAnswer(offender) || !this.icmpErrors.take(this.now)) return;
     this.icmp.parse(this.icmpBytes, 0, emitTooBig(offender, mtu, this.icmpBytes, 0));
     this.io.tun.write(this.icmp);
+  }
+
+  prohibit(offender: Packet): Packet | undefined {
+    if (!mayAnswer(offender) || !this.icmpErrors.take(this.now)) return undefined;
+    this.icmp.parse(this.icmpBytes, 0, emitProhibited(offender, this.icmpBytes, 0));
+    return this.icmp;
   }
 
   // What follows is called by the I/O.

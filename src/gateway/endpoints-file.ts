@@ -48,10 +48,10 @@ export class EndpointsFile {
     const { worker } = this;
     const stored = read(pathOf(worker.config));
     const places = new Map(stored?.peers.map((each) => [each.name, each]));
-    for (const { config, link } of worker.peers.all) {
-      const name = link.finder?.name;
-      const addresses = stored?.names.find(({ host }) => host === name?.host)?.addresses ?? [];
-      if (name?.addresses.length === 0) {
+    for (const { config, link, links } of worker.peers.all) {
+      for (const name of links.all.flatMap(({ finder }) => finder?.name ?? [])) {
+        if (name.addresses.length > 0) continue;
+        const addresses = stored?.names.find(({ host }) => host === name.host)?.addresses ?? [];
         name.addresses = addresses
           .map(address)
           .filter((each) => name.family === 0 || versionOf(each) === name.family);
@@ -106,12 +106,12 @@ export class EndpointsFile {
         const [remote, local] = [route.remote, route.local].map(formatAddress);
         return { name, key_id: identifierOf(key), address: remote, port: route.port, local };
       }),
-      names: [...new Set(peers.flatMap(({ link }) => link.finder?.name ?? []))].map(
-        ({ host, addresses }) => ({
-          host,
-          addresses: addresses.map(formatAddress).sort(),
-        }),
-      ),
+      names: [
+        ...new Set(peers.flatMap(({ links }) => links.all.flatMap(({ finder }) => finder?.name ?? []))),
+      ].map(({ host, addresses }) => ({
+        host,
+        addresses: addresses.map(formatAddress).sort(),
+      })),
     };
   }
 }

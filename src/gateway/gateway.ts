@@ -1,7 +1,7 @@
 /** A running gateway: start, reload, stop. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
-import type { Config } from '../config/config.js';
+import { type Config, linksOf } from '../config/config.js';
 import { needsOneWorker } from '../config/rules.js';
 import type { WorkerEvents } from '../datapath/worker-context.js';
 import { WorkerPool } from '../datapath/worker-pool.js';
@@ -75,7 +75,8 @@ export class Gateway {
     this.takenDown = new Promise((resolve) => (takenDown = resolve));
     this.network = new KernelNetwork(config, {
       likelyNameServers: () => this.reconciler.likelyNameServers,
-      openPort: (peer, version) => this.sockets.openPort(peer, version),
+      portFor: (...request) => this.sockets.portFor(...request),
+      closePort: (owner) => this.sockets.closePort(owner),
     });
     const events: WorkerEvents = {
       log: (level, fields, message) => log[level](fields, message),
@@ -183,7 +184,7 @@ export class Gateway {
     await this.sockets.open(config);
     if (config.peers.some(({ encrypt }) => encrypt)) requireAddon().disableCoreDumps();
     this.network.config = config;
-    const lookUps = this.workers.first.host?.names.prepare(config.peers);
+    const lookUps = this.workers.first.host?.names.prepare(config.peers.flatMap(linksOf));
     await Promise.race([lookUps, sleep(NAME_WAIT_MS, undefined, { ref: false })]);
     this.config = config;
     this.log.level = config.logLevel;
@@ -193,7 +194,7 @@ export class Gateway {
     this.monitoring.updateQuotas(); // before any packet can cross
     await configured;
     await this.reconciler.establish();
-    await this.sockets.listen(config);
+    await this.sockets.listen();
   }
 
   private tick(): void {

@@ -211,7 +211,7 @@ export class Monitoring {
       totals: this.totalsFile?.totals,
       samplesSince: (time) => this.samples.since(time),
       peers: () =>
-        peers.all.map((peer) => describePeer(peer, this.quotas?.status(peer.config) ?? null, io.readClock())),
+        peers.all.map((peer) => describePeer(peer, this.quotas?.status(peer) ?? null, io.readClock())),
       usage: (query) =>
         this.totalsFile && usageReport(this.totalsFile.totals, resetDaysOf(config), query, Date.now()),
       report,

@@ -1,6 +1,6 @@
 import type { Association } from '../channel/policy.js';
 import type { PeerConfig } from '../config/config.js';
-import { formatEndpoint } from '../config/describe.js';
+import { formatEndpoint } from '../config/endpoint.js';
 import type { Peer } from '../datapath/peer/peer.js';
 import type { CodecStatus, PeerFacts, QuotaStatus } from '../monitor/status.js';
 import { formatRemote } from '../path/endpoint.js';

@@ -1,11 +1,13 @@
 /** Watches every peer, and words what is wrong with it. It reads the peers, and decides nothing for them. */
 import { isDeepStrictEqual } from 'node:util';
 import type { Config, GivenAs, PeerConfig } from '../config/config.js';
-import { formatEndpoint } from '../config/describe.js';
+import { formatEndpoint } from '../config/endpoint.js';
 import { formatSetting } from '../config/flags.js';
+import type { Link } from '../datapath/link/link.js';
 import type { Peer } from '../datapath/peer/peer.js';
 import type { PacketWorker } from '../datapath/worker.js';
 import type { Finding } from '../health/finding.js';
+import { bothLead, limitsIgnored, linkDown, linkLossy, linkUnknown } from '../health/links.js';
 import { duplicateKey, mtuBlackHole, nameUnresolved } from '../health/path.js';
 import { type Growth, PeerWatch } from '../health/peer-watch.js';
 import { type Facts, explainSymptom } from '../health/peers.js';
@@ -82,7 +84,23 @@ export class PeerWatches {
 }
 
 function linkProblems(peer: Peer, config: Config, now: number): Finding[] {
-  const { path, finder, prober } = peer.link;
+  const { name, links: own } = peer.config;
+  const { all, limits, failover } = peer.links;
+  const troubles = all.flatMap((link) => pathProblems(peer, link, config, now));
+  if (limits.isIgnored && (failover ?? peer.config.only)) return [...troubles, limitsIgnored(name)];
+  if (failover?.leads && limits.theirs.leads) troubles.push(bothLead(name));
+  for (const link of failover ? all : []) {
+    if (link.isDown) troubles.push(linkDown(name, link.config.name, link.obstacle));
+    else if (link.heartbeat?.isLossy) troubles.push(linkLossy(name, link.config.name));
+  }
+  const unknown = own.filter((link) => !all.some(({ config }) => config.name === link.name));
+  // The peer's list comes just after its handshake.
+  if (peer.session.ready && limits.isSettled)
+    troubles.push(...unknown.map((link) => linkUnknown(name, link.name)));
+  return troubles;
+}
+
+function pathProblems(peer: Peer, { path, finder, prober }: Link, config: Config, now: number): Finding[] {
   const { route, liveness, conflict } = path;
   const [name, endpoint] = [peer.config.name, finder?.name];
   const isCutOff = liveness.state === 'down' || route === undefined;

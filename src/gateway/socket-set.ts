@@ -7,8 +7,7 @@ import type { IpVersion } from '../wire/address.js';
 
 export class SocketSet {
   private readonly shared: SocketGroup[] = [];
-  /** By the peer's name. */
-  private readonly spares = new Map<string, SocketGroup>();
+  private readonly spares = new Map<object, SocketGroup>();
   private listening = false;
 
   constructor(private readonly workers: WorkerPool) {}
@@ -21,21 +20,25 @@ export class SocketSet {
     await this.update([]);
   }
 
-  /** Starts to read, and closes the sockets of peers that are gone. Until the first call, packets wait in the kernel. */
-  listen({ peers }: Config): Promise<void> {
+  /** Starts to read. Until the first call, packets wait in the kernel. */
+  listen(): Promise<void> {
     this.listening = true;
-    const gone = [...this.spares].filter(([name]) => !peers.some((peer) => peer.name === name && peer.key));
-    for (const [name] of gone) this.spares.delete(name);
-    return this.update(gone.map(([, group]) => group));
+    return this.update([]);
   }
 
-  /** Gives the peer a socket on a new port, in place of its last. Returns the port, or 0 if that failed. */
-  openPort(peer: string, version: IpVersion): number {
-    const [former, group] = [this.spares.get(peer), openSpareSocket(version, SOCKET_MARK)];
+  portFor(owner: object, version: IpVersion, _device: string | undefined, isFresh: boolean): number {
+    const former = this.spares.get(owner);
+    if (former?.version === version && !isFresh) return former.localPort;
+    const group = openSpareSocket(version, SOCKET_MARK);
     if (group === undefined) return 0;
-    this.spares.set(peer, group);
+    this.spares.set(owner, group);
     void this.update(former ? [former] : []);
     return group.localPort;
+  }
+
+  closePort(owner: object): void {
+    const group = this.spares.get(owner);
+    if (group && this.spares.delete(owner)) void this.update([group]);
   }
 
   close(): void {

@@ -172,6 +172,12 @@ export const PEER_PROBLEMS: Partial<Record<Symptom, Entry>> = {
       'The quota for this peer is spent, so its traffic is stopped. "ipcomp status" says when it is reset.',
     ],
   },
+  not_allowed: {
+    probe: [
+      'tx',
+      'The link in use has "only", which does not let pings cross. "ipcomp status" says which link that is.',
+    ],
+  },
   truncated: { drop: () => 'it ends within its headers' },
   oversize: { drop: () => 'it expands past 65,535 bytes' },
   nested: { drop: () => 'it would have to be decompressed twice' },

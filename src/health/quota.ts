@@ -3,6 +3,7 @@ import type { Finding } from './finding.js';
 
 export interface QuotaFacts {
   readonly peer: string;
+  readonly link?: string;
   /** The quota, in words, and the share of it that is used. */
   readonly size: string;
   readonly share: number;
@@ -14,19 +15,21 @@ export interface QuotaFacts {
   readonly setting: string;
 }
 
-export function quotaLow({ peer, size, share, resetsOn, runsOutOn, setting }: QuotaFacts): Finding {
+const owner = (peer: string, link?: string): string => (link ? `the link ${link} to ${peer}` : peer);
+
+export function quotaLow({ peer, link, size, share, resetsOn, runsOutOn, setting }: QuotaFacts): Finding {
   const outlook = runsOutOn
     ? `at this pace it runs out on ${runsOutOn}, before the reset on ${resetsOn}`
     : `it is reset on ${resetsOn}`;
   return {
     kind: 'quota_low',
     peer,
-    cause: `${Math.floor(100 * share)}% of the quota of ${size} for ${peer} is used, and ${outlook}`,
+    cause: `${Math.floor(100 * share)}% of the quota of ${size} for ${owner(peer, link)} is used, and ${outlook}`,
     remedy: `see who spends it with "ipcomp usage"; or raise ${setting}, and reload`,
   };
 }
 
-export function quotaSpent({ peer, size, action, resetsOn, setting }: QuotaFacts): Finding {
+export function quotaSpent({ peer, link, size, action, resetsOn, setting }: QuotaFacts): Finding {
   const effect =
     action === 'warn'
       ? 'traffic goes on'
@@ -36,7 +39,7 @@ export function quotaSpent({ peer, size, action, resetsOn, setting }: QuotaFacts
   return {
     kind: 'quota_spent',
     peer,
-    cause: `the quota of ${size} for ${peer} is spent, and ${effect}`,
+    cause: `the quota of ${size} for ${owner(peer, link)} is spent, and ${effect}`,
     remedy: `wait for the reset on ${resetsOn}, or raise ${setting} and reload; "ipcomp usage" shows who spent it`,
   };
 }

@@ -21,11 +21,17 @@ export class KernelNetwork implements HostNetwork {
 
   constructor(
     public config: Config,
-    private readonly gateway: Pick<HostNetwork, 'openPort'> & { likelyNameServers(): readonly Uint8Array[] },
+    private readonly gateway: Pick<HostNetwork, 'portFor' | 'closePort'> & {
+      likelyNameServers(): readonly Uint8Array[];
+    },
   ) {}
 
-  openPort(peer: string, version: IpVersion): number {
-    return this.gateway.openPort(peer, version);
+  portFor(owner: object, version: IpVersion, device: string | undefined, isFresh: boolean): number {
+    return this.gateway.portFor(owner, version, device, isFresh);
+  }
+
+  closePort(owner: object): void {
+    this.gateway.closePort(owner);
   }
 
   sendCheck(peer: PeerConfig, kind: Check, answered: () => void): void {

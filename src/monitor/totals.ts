@@ -77,7 +77,8 @@ export class Totals {
   }
 
   /** A peer's wire bytes from this day on, up to and with `last`. */
-  wireBytes(peer: string, first: string, last: string): number {
+  wireBytes(peer: string, first: string, last: string, link?: string): number {
+    if (link !== undefined) return 0;
     let total = 0;
     for (const [day, peers] of this.days) {
       const bytes = day >= first && day <= last ? peers.get(peer) : undefined;

@@ -54,7 +54,7 @@ export function hashEndpoint({ remote, port, local }: Endpoint): number {
 /** Finds peers by endpoint. No call's cost grows with the table, and `find` allocates nothing. */
 export class EndpointTable<Peer> {
   private readonly byHash = new Map<number, { endpoint: Endpoint; peer: Peer }[]>();
-  private readonly hashes = new Map<Peer, number>();
+  private readonly hashes = new Map<Peer, number[]>();
 
   /** If two peers were put at one endpoint, it finds the later. */
   find(endpoint: Endpoint): Peer | undefined {
@@ -65,17 +65,18 @@ export class EndpointTable<Peer> {
     return undefined;
   }
 
-  /** Removes the peer from its last endpoint, and puts it at the new one if there is one. */
-  put(peer: Peer, endpoint: Endpoint | undefined): void {
-    const former = this.hashes.get(peer) ?? -1;
-    const others = this.byHash.get(former)?.filter((entry) => entry.peer !== peer) ?? [];
-    if (others.length > 0) this.byHash.set(former, others);
-    else this.byHash.delete(former);
-    this.hashes.delete(peer);
-    if (endpoint) {
+  /** Removes the peer from its last endpoints, and puts it at these. */
+  put(peer: Peer, ...endpoints: (Endpoint | undefined)[]): void {
+    for (const hash of this.hashes.get(peer) ?? []) {
+      const others = this.byHash.get(hash)?.filter((entry) => entry.peer !== peer) ?? [];
+      if (others.length > 0) this.byHash.set(hash, others);
+      else this.byHash.delete(hash);
+    }
+    const known = endpoints.filter((endpoint) => endpoint !== undefined);
+    this.hashes.set(peer, known.map(hashEndpoint));
+    for (const endpoint of known) {
       const hash = hashEndpoint(endpoint);
       this.byHash.set(hash, [{ endpoint, peer }, ...(this.byHash.get(hash) ?? [])]);
-      this.hashes.set(peer, hash);
     }
   }
 }

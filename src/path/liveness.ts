@@ -15,6 +15,8 @@
  * A *probe* is a message that the peer's session must answer: a ping under `encrypt`, or a HELLO with only a key.
  * Where there is none, the peer is down while three checks through the tunnel go unanswered (tunnel-check.ts).
  *
+ * Where a peer has several links, heartbeat.ts finds a failure sooner, and `declare`s it.
+ *
  * It looks once a second while there is traffic, and sleeps on an idle link. Times are on the worker's steady clock.
  */
 import { CHECK_SERVICE, isQuestion } from '../stats/services.js';
@@ -143,6 +145,14 @@ export class Liveness {
     this.neverAnswered = false;
     if (this.first) this.first.checkAt = firstAnswer ? now + FIRST_ANSWER_MS[firstAnswer] : Infinity;
     if (calls) this.note(now);
+  }
+
+  /** Takes the verdict of a link's heartbeat, or of the end that leads the links. */
+  declare(state: 'up' | 'down', now: number): void {
+    if (state === this.state) return;
+    this.become(state, now);
+    const activity = this.note(now);
+    activity.heard = activity.received = false;
   }
 
   /** Hands over what was noted. A worker other than the first calls this in place of `tick`. */

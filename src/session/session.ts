@@ -22,6 +22,10 @@ export interface Session {
   hurry?(now: number): void;
   /** Has the next tick ask the peer for a sign of life, which also shows it where we are. */
   probe?(now: number): void;
+  /** Sends a message about links. Only an encrypted session has these two. */
+  sendControl?(message: Uint8Array): void;
+  /** Sends at once the initiation of a handshake that is under way, if one is. */
+  repeatHandshake?(now: number): void;
   /** Gives the next payload the longest header that any may get. */
   useLongestHeader?(): void;
   tick?(now: number): void;
@@ -41,6 +45,7 @@ export interface EncryptionStatus {
 
 /** What a session needs of its peer. */
 export interface SessionContext {
+  /** Those of the link that the datagram in hand came by, and otherwise of the one to send by. */
   readonly path: Path;
   readonly transport: PayloadWriter;
   /** When the batch in hand began. */
@@ -52,8 +57,11 @@ export interface SessionContext {
   confirmSender(): void;
   /** Sends to another UDP port from now on, and tells the other workers. */
   followPort(port: number): void;
-  /** Sends to this endpoint from now on. */
-  followPeer(to: Endpoint): void;
+  /** Sends to this endpoint from now on. `hasShaken` says that the peer has just completed a handshake from there. */
+  followPeer(to: Endpoint, hasShaken: boolean): void;
+  /** Returns whether it was about links. `order` is its place among the peer's packets under the keys in use. */
+  takeControl(message: Uint8Array, from: Endpoint, order: number): boolean;
+  keysChanged(): void;
   /** Whether a message that anyone could have replayed may have an answer. `topic` tells such messages apart. */
   mayReply(to: Endpoint, topic: number, now: number): boolean;
   /** Sends a UDP payload to an endpoint that may not be the peer's. It is not counted. */

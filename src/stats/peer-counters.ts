@@ -6,6 +6,18 @@ export type Direction = (typeof DIRECTIONS)[number];
 /** Inner and wire bytes sent, then inner and wire bytes received. */
 export type Bytes = readonly [txInner: number, txWire: number, rxInner: number, rxWire: number];
 
+/** Adds to a link's counts, which are in that order. */
+export function countOnLink(
+  bytes: Float64Array,
+  direction: Direction,
+  innerBytes: number,
+  wireBytes: number,
+): void {
+  const at = direction === 'tx' ? 0 : 2;
+  bytes[at] += innerBytes;
+  bytes[at + 1] += wireBytes;
+}
+
 /** One peer's counters in one direction. Bytes are those of packets that were not dropped. */
 export interface DirectionCounters {
   innerBytes: number;

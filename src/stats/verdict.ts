@@ -32,6 +32,7 @@ export enum Verdict {
   looped,
   merged,
   over_quota,
+  not_allowed,
 
   // The drops of an encrypted session. Anyone can cause them, so they do not show that the peer is there.
   no_session,

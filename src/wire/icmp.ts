@@ -33,6 +33,8 @@ export const MESSAGES = {
 const IPV4_ERROR_TYPES = [3, 4, 5, 11, 12];
 const FIRST_IPV6_INFORMATIONAL_TYPE = 128;
 
+/** The type and the code. */
+const PROHIBITED = { 4: [3, 13], 6: [1, 1] };
 const REDIRECTS = { 4: 5, 6: 137 };
 
 /** The ICMP message's type; or -1, if the packet does not start one. */
@@ -63,21 +65,36 @@ export function mayAnswer(packet: Packet): boolean {
   return unicast && !packet.isLaterFragment;
 }
 
-/**
- * Writes the packet that tells the offender's sender the MTU, and returns its length. It is sent in the
- * name of the offender's destination: the kernel would drop one that came from its own address.
- */
+/** Writes the packet that tells the offender's sender the MTU, and returns its length. */
 export function emitTooBig(offender: Packet, mtu: number, target: Uint8Array, at: number): number {
+  const { tooBig, tooBigCode } = MESSAGES[offender.version];
+  return emitError(offender, [tooBig, tooBigCode, mtu], offender.length, target, at);
+}
+
+/** The same for "administratively prohibited". It quotes only as much as the sender needs to find its socket. */
+export function emitProhibited(offender: Packet, target: Uint8Array, at: number): number {
+  const quotedBytes = Math.min(offender.transportStart - offender.start + HEADER_BYTES, offender.length);
+  return emitError(offender, [...PROHIBITED[offender.version], 0], quotedBytes, target, at);
+}
+
+/** It is sent in the name of the offender's destination: the kernel would drop one that came from its own address. */
+function emitError(
+  offender: Packet,
+  [type, code, rest]: number[],
+  quotedBytes: number,
+  target: Uint8Array,
+  at: number,
+): number {
   const { bytes, start, version, addressBytes, sourceAt, destinationAt } = offender;
   const message = MESSAGES[version];
   const icmpAt = at + ip.headerBytes(version);
-  const end = Math.min(icmpAt + HEADER_BYTES + offender.length, at + message.largestError);
+  const end = Math.min(icmpAt + HEADER_BYTES + quotedBytes, at + message.largestError);
   const from = bytes.subarray(destinationAt, destinationAt + addressBytes);
   const to = bytes.subarray(sourceAt, sourceAt + addressBytes);
 
   ip.emit(target, at, from, to, message.protocol, 0);
   copy(bytes, start, start + end - icmpAt - HEADER_BYTES, target, icmpAt + HEADER_BYTES);
-  seal(target, at, end, message.tooBig, message.tooBigCode, mtu);
+  seal(target, at, end, type, code, rest);
   return end - at;
 }
 

@@ -128,6 +128,14 @@ export class HistoryChannel implements Channel {
     else this.retries.reset(true);
   }
 
+  /** What went unacknowledged was the old link's fault, so the epoch is taken to hold. */
+  linkChanged(): void {
+    const { epoch } = this.handshake;
+    epoch?.polling.restart();
+    this.retries.reset(epoch === undefined);
+    this.context.path.liveness.acknowledgements = epoch ? 'arriving' : 'unused';
+  }
+
   status(): ChannelStatus {
     const { epoch } = this.handshake;
     const { path, codecs } = this.context;

@@ -54,6 +54,11 @@ export class Polling {
     return this.polls >= MAX_UNANSWERED_POLLS && now - this.polledAt >= this.timeoutMs;
   }
 
+  /** Forgets the polls and times of another link. */
+  restart(): void {
+    this.polls = this.timed = 0;
+  }
+
   /** `novelBytes` is -1 for a frame with no packets. */
   sent(frame: number, novelBytes: number, polled: boolean, now: number): void {
     if (novelBytes >= 0) {
@@ -76,7 +81,7 @@ export class Polling {
     this.polls = this.frames = this.bytes = 0;
     this.oneWay = alone;
     liveness.acknowledgements = 'arriving';
-    if (delayMs < 0) return;
+    if (delayMs < 0 || this.timed === 0 || (this.timed <= SEND_TIMES && frame < this.sendTimes[0])) return;
     // Where the frame's time is forgotten, the oldest known gives a bound, from which the estimate can grow.
     let entry = this.timed - 1;
     while (entry > Math.max(this.timed - SEND_TIMES, 0) && this.sendTimes[2 * (entry % SEND_TIMES)] > frame)

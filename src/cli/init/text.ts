@@ -1,6 +1,6 @@
 /** The text of the two files. */
 import { type Node, isMap, isSeq, parseDocument, stringify } from 'yaml';
-import { formatEndpoint } from '../../config/describe.js';
+import { formatEndpoint } from '../../config/endpoint.js';
 import { formatDuration, formatRate } from '../../config/quantities.js';
 import { refuse } from '../../config/values.js';
 import { formatAddress, formatPrefix } from '../../wire/address.js';

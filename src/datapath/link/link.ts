@@ -3,10 +3,11 @@
  * has carried. The peer's queue, channel and session stand before it, and know of it only its `path` and its `transport`.
  */
 import { isDeepStrictEqual } from 'node:util';
-import type { PeerConfig } from '../../config/config.js';
+import type { LinkConfig, PeerConfig } from '../../config/config.js';
 import type { Log } from '../../health/log-limiter.js';
+import type { Heartbeat } from '../../path/heartbeat.js';
 import type { LivenessContext, Role } from '../../path/liveness.js';
-import { type Endpoint, copyEndpoint, sameAddress } from '../../path/endpoint.js';
+import { type Endpoint, copyEndpoint, formatRemote, sameAddress, sameEndpoint } from '../../path/endpoint.js';
 import { Path, type Route } from '../../path/path.js';
 import type { Check } from '../../path/tunnel-check.js';
 import { CongestionWindow } from '../../path/window.js';
@@ -19,6 +20,7 @@ import type { Datagram, OuterBuffer, Transport } from '../../transport/transport
 import type { Packet } from '../../wire/packet.js';
 import { Chosen, choosePace, chooseRole, chooseTransport } from '../choices.js';
 import type { WorkerContext } from '../worker-context.js';
+import { Allowance } from './allowance.js';
 import { MtuProber } from './mtu-prober.js';
 import { QuotaGate } from './quota-gate.js';
 import { RouteFinder } from './route-finder.js';
@@ -32,8 +34,8 @@ export interface LinkOwner {
   warn(message: string): void;
   receive(datagram: Datagram): boolean;
   /** Takes the cost of each outer packet that is sent. */
-  charge(wireBytes: number, packets: number): void;
-  routeChanged(before: Route | undefined): void;
+  charge(link: Link, wireBytes: number, packets: number): void;
+  routeChanged(link: Link, before: Route | undefined): void;
   mtuChanged(): void;
   /** Whether the peer can be reached may have changed. */
   refresh(): void;
@@ -42,7 +44,14 @@ export interface LinkOwner {
 export class Link implements SerialContext, LivenessContext {
   readonly path = new Path();
   readonly buffer: OuterBuffer;
-  readonly gate: QuotaGate;
+  readonly allowance: Allowance;
+  /** What it has carried, in the order of `Bytes`. */
+  readonly bytes = new Float64Array(4);
+  config!: LinkConfig;
+  /** Only where the peer has named links. */
+  heartbeat: Heartbeat | undefined = undefined;
+  /** Liveness wants a probe by this link, which is not in use. */
+  isProbeDue = false;
   transport!: Transport;
   role!: Role;
   /** Undefined for a link with no limit. */
@@ -62,45 +71,66 @@ export class Link implements SerialContext, LivenessContext {
     private readonly peer: LinkOwner,
   ) {
     this.buffer = worker.sender;
-    this.gate = new QuotaGate(peer, worker.sender, () => worker.events.quotaReached());
+    this.allowance = new Allowance(
+      new QuotaGate(
+        () => this.bytes[1] + this.bytes[3],
+        worker.sender,
+        () => worker.events.quotaReached(),
+      ),
+    );
   }
 
-  /** Takes the peer's new settings. `given` is its route, in a worker that has no host to ask. */
-  configure(given: Route | undefined): void {
+  /** `given` is its route, in a worker that has no host to ask. */
+  configure(config: LinkConfig, given: Route | undefined): void {
     const { worker, peer, path } = this;
-    const { config } = peer;
-    const transport = chooseTransport(worker, config, this);
+    this.config = config;
+    const transport = chooseTransport(worker, peer.config, config, this);
     if (this.transports.differsFrom(transport)) {
       this.transport?.close?.();
       this.transport = this.transports.create(transport);
       path.liveness.sentAt = -Infinity; // so that its first keepalive goes at once
     }
 
-    const probesMtu = worker.probesMtu && config.mode === 'tunnel' && config.ppp === undefined;
+    const probesMtu = worker.probesMtu && peer.config.mode === 'tunnel' && peer.config.ppp === undefined;
     if (!probesMtu) this.prober?.discovery.reset(worker.now);
-    const answered = (size: number): void => worker.events.probeAnswered(config.name, size);
+    const answered = (size: number): void => worker.events.probeAnswered(peer.config.name, size);
     this.prober = probesMtu ? (this.prober ?? new MtuProber(path, peer, answered)) : undefined;
 
     const { host } = worker;
     const name = host?.names.of(config);
-    const target = { place: [config.endpoint, name?.family], role: (this.role = chooseRole(config)) };
+    const target = {
+      place: [config.endpoint, name?.family, config.device],
+      role: (this.role = chooseRole(peer.config, config)),
+    };
     if (!isDeepStrictEqual(target, this.target)) path.liveness.restart(this.role, worker.now);
-    if (!isDeepStrictEqual(target.place, this.target?.place)) this.finder = undefined;
+    const hasRoute = host && (config.endpoint ?? peer.config.key);
+    if (!hasRoute || !isDeepStrictEqual(target.place, this.target?.place)) this.finder = this.finder?.close();
     this.target = target;
-    const hasRoute = host && (config.endpoint ?? config.key);
-    this.finder = hasRoute ? (this.finder ?? new RouteFinder(host.network, worker, peer, name)) : undefined;
+    if (hasRoute) this.finder ??= new RouteFinder(host.network, worker, peer, this, name);
     this.takeRoute(this.finder ? this.finder.find() : given);
   }
 
-  /** `slowed` says that a quota holds the link to its speed. */
-  setPace(slowed: boolean): void {
-    this.pace = choosePace(this.peer.config, slowed);
+  /** A quota that is spent may hold the link to a speed. */
+  setPace(limit: number): void {
+    this.pace = choosePace(this.peer.config, this.config, limit);
     this.path.window = this.pace?.auto ? (this.path.window ?? new CongestionWindow()) : undefined;
   }
 
+  /** Closes its socket or serial line. */
+  release(): void {
+    this.transport.close?.();
+    this.finder?.close();
+  }
+
   get wakeAt(): number {
-    const { transport, path, prober } = this;
-    return Math.min(transport.wakeAt, path.liveness.wakeAt, prober ? prober.discovery.wakeAt : Infinity);
+    const { path, prober } = this;
+    if (this.isProbeDue) return -Infinity;
+    return Math.min(this.transportWakeAt, path.liveness.wakeAt, prober ? prober.discovery.wakeAt : Infinity);
+  }
+
+  /** A link that is not in use sends no keepalives. */
+  private get transportWakeAt(): number {
+    return this.heartbeat?.isInUse === false ? Infinity : this.transport.wakeAt;
   }
 
   tick(now: number): void {
@@ -110,15 +140,24 @@ export class Link implements SerialContext, LivenessContext {
       if (worker.isFirst) liveness.tick(this, now);
       else worker.first.takeActivity(this.peer.config.name, liveness.takeActivity());
     }
-    if (now >= transport.wakeAt) transport.tick?.(now);
+    if (now >= this.transportWakeAt) transport.tick?.(now);
     if (prober && now >= prober.discovery.wakeAt) prober.discovery.tick(now);
   }
+
+  readonly log: Log = (level, fields, message) => {
+    const { name } = this.config;
+    this.peer.log(
+      level,
+      name ? { link: name, ...fields } : fields,
+      name ? `link ${name}: ${message}` : message,
+    );
+  };
 
   // The route.
 
   /** What keeps us from sending to a peer that has an `endpoint`, if anything does. */
   get obstacle(): string | undefined {
-    const { endpoint } = this.peer.config;
+    const { endpoint } = this.config;
     if (endpoint === undefined || this.path.route?.mtu) return undefined;
     return this.finder?.fault ?? `${endpoint.host} is not resolved yet`;
   }
@@ -128,7 +167,7 @@ export class Link implements SerialContext, LivenessContext {
     if (this.finder === undefined) return;
     const route = this.finder.find();
     if (route?.mtu && route.mtu !== this.path.route?.mtu)
-      this.peer.log('info', {}, `the path MTU is ${route.mtu}`);
+      this.log('info', {}, `the path MTU is ${route.mtu}`);
     this.setRoute(route);
   }
 
@@ -137,6 +176,19 @@ export class Link implements SerialContext, LivenessContext {
     if (this.finder === undefined) return;
     this.finder.proven = proven && copyEndpoint(proven);
     this.setRoute(this.finder.find());
+  }
+
+  /** The peer has shown that it is at this endpoint. */
+  follow(to: Endpoint): void {
+    const { worker, peer } = this;
+    const { route, conflict } = this.path;
+    if (sameEndpoint(to, route)) return;
+    if (route) conflict.moved(route, to, worker.now);
+    this.moveTo(to);
+    // Under encryption any packet may move the peer, so that line is rationed.
+    if (!peer.config.encrypt) this.log('info', {}, `the peer has proved that it is at ${formatRemote(to)}`);
+    else if (worker.warnings.allows(`${peer.config.name} ${this.config.name} moved`, worker.now))
+      this.log('info', {}, `the peer is at ${formatRemote(to)}`);
   }
 
   followPort(port: number): void {
@@ -151,7 +203,7 @@ export class Link implements SerialContext, LivenessContext {
     const before = this.path.route;
     if (isDeepStrictEqual(before, route)) return;
     this.takeRoute(route);
-    this.peer.routeChanged(before);
+    this.peer.routeChanged(this, before);
   }
 
   private takeRoute(route: Route | undefined): void {
@@ -166,6 +218,14 @@ export class Link implements SerialContext, LivenessContext {
 
   // What liveness needs.
 
+  get isDown(): boolean {
+    return this.path.liveness.state === 'down';
+  }
+
+  fail(): void {
+    this.path.liveness.declare('down', this.worker.now);
+  }
+
   get roundTripMs(): number {
     return this.path.rtt.ms ?? 0;
   }
@@ -175,7 +235,8 @@ export class Link implements SerialContext, LivenessContext {
   }
 
   probe(): void {
-    if (this.role.probes) this.peer.session?.probe?.(this.worker.now);
+    if (this.heartbeat?.isInUse === false) this.isProbeDue = true;
+    else if (this.role.probes) this.peer.session?.probe?.(this.worker.now);
     else this.path.liveness.sentAt = -Infinity;
   }
 
@@ -198,16 +259,17 @@ export class Link implements SerialContext, LivenessContext {
 
   transmit(length: number, trafficClass: number, wireBytes: number, packets: number, last: boolean): void {
     const { worker, path, lastInner } = this;
-    worker.sender.addOuter(this.peer, path.route as Route, length, trafficClass, wireBytes, last);
+    worker.sender.addOuter(this.peer, this.bytes, path.route as Route, length, trafficClass, wireBytes, last);
     if (lastInner && packets === 1 && last) this.prober?.discovery.sent(lastInner, wireBytes, worker.now);
     if (lastInner) path.window?.charge(wireBytes, worker.now);
+    this.heartbeat?.sent(lastInner !== undefined, worker.now);
     if (last) this.lastInner = undefined;
     this.charge(wireBytes, packets);
   }
 
   countDirect(wireBytes: number, dropped?: Verdict): void {
     this.lastInner = undefined;
-    this.worker.sender.countDirect(this.peer, wireBytes, dropped);
+    this.worker.sender.countDirect(this.peer, this.bytes, wireBytes, dropped);
     if (dropped === undefined) this.charge(wireBytes, 1);
   }
 
@@ -239,7 +301,6 @@ export class Link implements SerialContext, LivenessContext {
   /** Every outer packet passes here, once its size on the link is known. */
   private charge(wireBytes: number, packets: number): void {
     this.path.liveness.sent(wireBytes, this.worker.now);
-    this.gate.outerPackets += packets;
-    this.peer.charge(wireBytes, packets);
+    this.peer.charge(this, wireBytes, packets);
   }
 }

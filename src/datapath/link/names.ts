@@ -1,5 +1,5 @@
 /** The addresses behind the peers' host names. A name is looked up at the start, and then only when asked. */
-import type { PeerConfig } from '../../config/config.js';
+import type { LinkConfig } from '../../config/config.js';
 import { codeOf, messageOf } from '../../errors.js';
 import { type IpVersion, versionOf } from '../../wire/address.js';
 import type { HostNetwork } from './host-network.js';
@@ -33,8 +33,8 @@ export class Names {
     private readonly lookedUp: (name: Name) => void,
   ) {}
 
-  /** Undefined unless the peer's endpoint is a name. */
-  of({ endpoint, localAddress }: PeerConfig): Name | undefined {
+  /** Undefined unless the link's endpoint is a name. */
+  of({ endpoint, localAddress }: LinkConfig): Name | undefined {
     if (endpoint === undefined || endpoint.address) return undefined;
     const family = localAddress ? versionOf(localAddress) : 0;
     const key = `${family} ${endpoint.host}`;
@@ -42,9 +42,9 @@ export class Names {
     return this.names.get(key);
   }
 
-  /** Looks the peers' names up, and waits for those that have no address yet. */
-  async prepare(peers: readonly PeerConfig[]): Promise<void> {
-    const names = [...new Set(peers.flatMap((peer) => this.of(peer) ?? []))].filter(
+  /** Looks the links' names up, and waits for those that have no address yet. */
+  async prepare(links: readonly LinkConfig[]): Promise<void> {
+    const names = [...new Set(links.flatMap((link) => this.of(link) ?? []))].filter(
       ({ pending }) => pending === 0,
     );
     const awaited = names.map(

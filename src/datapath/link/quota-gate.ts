@@ -1,41 +1,59 @@
-/** Holds one peer's traffic to what is left of its quota. gateway/quotas.ts keeps the count, and says what is left. */
+/** Holds a peer's traffic, or one link's, to what is left of its quota. gateway/quotas.ts keeps the count, and says what is left. */
 import { matchesAny } from '../../channel/exclude.js';
-import type { PeerConfig } from '../../config/config.js';
 import type { QuotaConfig } from '../../config/quota.js';
-import type { PeerCounters } from '../../stats/peer-counters.js';
 import type { Packet } from '../../wire/packet.js';
 
 /** Within this much of the end, each packet is sent and counted before the next, so that a batch cannot overshoot. */
 const NEAR_END_BYTES = 300_000;
 
+/** A quota, and how much of it is used. */
+export interface Standing extends Omit<QuotaConfig, 'resetDay'> {
+  readonly usedBytes: number;
+  readonly resetsOn: string;
+}
+
+export function isSpent(standing: Standing | undefined): standing is Standing {
+  return standing !== undefined && standing.usedBytes >= standing.bytes;
+}
+
+/** Whether a quota that is spent lets the packet cross. */
+export function spares({ action, allow }: Pick<QuotaConfig, 'action' | 'allow'>, inner: Packet): boolean {
+  return action !== 'stop' || (!inner.isLaterFragment && matchesAny(allow, inner));
+}
+
 export class QuotaGate {
-  /** The outer packets of both directions, each of which costs `overhead` too. */
-  outerPackets = 0;
+  /** As of the last call of `allow`. Undefined with no quota. */
+  standing: Standing | undefined = undefined;
+  /** What `overhead` has added to the wire bytes of both directions. */
+  overheadBytes = 0;
   /** Values of `billedBytes`: where the quota is spent, and where the count is next to be stored. */
   private spentAt = Infinity;
   private reportAt = Infinity;
 
   /** `report` asks for a call of `allow`. */
   constructor(
-    private readonly peer: { readonly config: PeerConfig; readonly counters: PeerCounters },
+    private readonly wireBytes: () => number,
     private readonly sender: { flush(): void },
     private readonly report: () => void,
   ) {}
 
-  /** It only grows, unless `overhead` is changed. */
+  /** It only grows. */
   get billedBytes(): number {
-    const { counters, config } = this.peer;
-    return counters.tx.wireBytes + counters.rx.wireBytes + this.outerPackets * config.linkOverheadBytes;
+    return this.wireBytes() + this.overheadBytes;
   }
 
-  allow(leftBytes: number, unreportedBytes: number): void {
+  /** `unreportedBytes` may cross before the next report. */
+  allow(standing: Standing | undefined, unreportedBytes = Infinity): void {
+    const leftBytes = standing ? standing.bytes - standing.usedBytes : Infinity;
+    this.standing = standing;
     this.spentAt = this.billedBytes + leftBytes;
     this.reportAt =
       this.billedBytes + (leftBytes > 0 ? Math.min(leftBytes, unreportedBytes) : unreportedBytes);
   }
 
   /** Whether the packet may cross. */
-  admits(quota: QuotaConfig, inner: Packet, outbound: boolean): boolean {
+  admits(inner: Packet, outbound: boolean): boolean {
+    if (this.standing === undefined) return true;
     let billed = this.billedBytes;
     if (outbound && billed < this.spentAt && this.spentAt - billed < NEAR_END_BYTES) {
       this.sender.flush();
@@ -45,10 +63,6 @@ export class QuotaGate {
       this.reportAt = Infinity;
       this.report();
     }
-    return (
-      billed < this.spentAt ||
-      quota.action !== 'stop' ||
-      (!inner.isLaterFragment && matchesAny(quota.allow, inner))
-    );
+    return billed < this.spentAt || spares(this.standing, inner);
   }
 }

@@ -1,5 +1,5 @@
 /** Works out one link's route: which of the peer's addresses is used, the two ports, our source address and the MTU. */
-import type { Config, PeerConfig } from '../../config/config.js';
+import type { Config, LinkConfig, PeerConfig } from '../../config/config.js';
 import { codeOf } from '../../errors.js';
 import type { Log } from '../../health/log-limiter.js';
 import { type Endpoint, sameAddress } from '../../path/endpoint.js';
@@ -25,11 +25,12 @@ export class RouteFinder {
   constructor(
     private readonly network: HostNetwork,
     private readonly gateway: { readonly config: Config },
-    private readonly peer: { readonly config: PeerConfig; readonly log: Log },
+    private readonly peer: { readonly config: PeerConfig },
+    private readonly link: { readonly config: LinkConfig; readonly log: Log },
     readonly name: Name | undefined,
   ) {
-    this.remote = peer.config.endpoint?.address;
-    this.port = peer.config.endpoint?.port ?? 0;
+    this.remote = link.config.endpoint?.address;
+    this.port = link.config.endpoint?.port ?? 0;
   }
 
   /** Why there is no route, if that is known. */
@@ -38,11 +39,15 @@ export class RouteFinder {
   }
 
   find(): Route | undefined {
-    const { config, log } = this.peer;
-    if (config.key === undefined) [this.proven, this.localPort] = [undefined, 0];
+    const { config, log } = this.link;
+    if (this.peer.config.key === undefined) [this.proven, this.localPort] = [undefined, 0];
     if (this.name) this.followName(this.name);
     const { proven, source } = this;
-    const { remote, port, localPort } = proven ?? {
+    const {
+      remote,
+      port,
+      localPort: sparePort,
+    } = proven ?? {
       remote: this.remote,
       port: this.port,
       localPort: this.localPort,
@@ -60,6 +65,11 @@ export class RouteFinder {
         `the outer source address is now ${formatAddress(local)}, and was ${formatAddress(source)}`,
       );
     this.source = local;
+    // A named link has a socket of its own, which shows what came by it.
+    const localPort = this.hasOwnPort
+      ? this.network.portFor(this, versionOf(remote), config.device, false)
+      : sparePort;
+    if (this.hasOwnPort && !localPort) return { remote, local, port, mtu: 0 };
     return { remote, local, port, mtu: Math.min(mtu, MAX_PACKET_BYTES), ...(localPort ? { localPort } : {}) };
   }
 
@@ -77,7 +87,17 @@ export class RouteFinder {
     this.useAddress(next);
     const isOddRound = Math.floor(step / usable.length) % 2 === 1;
     this.localPort =
-      peer.config.key && isOddRound ? this.network.openPort(peer.config.name, versionOf(next)) : 0;
+      peer.config.key && isOddRound
+        ? this.network.portFor(this, versionOf(next), this.link.config.device, true)
+        : 0;
+  }
+
+  close(): undefined {
+    this.network.closePort(this);
+  }
+
+  private get hasOwnPort(): boolean {
+    return this.link.config.name !== '' && this.link.config.endpoint !== undefined;
   }
 
   /** Leaves an address that the name has lost, or that the host has no route to, if there is a better one. */
@@ -91,7 +111,7 @@ export class RouteFinder {
   }
 
   private useAddress(address: Uint8Array): void {
-    const { config, log } = this.peer;
+    const { config, log } = this.link;
     if (this.remote && sameAddress(this.remote, address)) return;
     this.remote = address;
     this.port = config.endpoint?.port ?? 0;
@@ -105,9 +125,9 @@ export class RouteFinder {
   }
 
   /** Returns the route, or what is wrong. */
-  private lookUp(remote: Uint8Array, from = this.peer.config.localAddress): KernelRoute | string {
+  private lookUp(remote: Uint8Array, from = this.link.config.localAddress): KernelRoute | string {
     try {
-      const route = this.network.findRoute(remote, from, this.source);
+      const route = this.network.findRoute(remote, from, this.source, this.link.config.device);
       const isInner = this.gateway.config.interface.addresses.some(({ address }) =>
         sameAddress(address, route.local),
       );
@@ -116,12 +136,13 @@ export class RouteFinder {
     } catch (error) {
       if (codeOf(error) === 'EADDRNOTAVAIL' && from)
         return `local_address ${formatAddress(from)} is not on this host`;
-      return `there is no route to ${formatAddress(remote)} (${codeOf(error)}); will keep trying`;
+      const { device } = this.link.config;
+      return `there is no route to ${formatAddress(remote)}${device ? ` by ${device}` : ''} (${codeOf(error)}); will keep trying`;
     }
   }
 
   private setFault(about: keyof RouteFinder['faults'], fault: string | undefined): void {
-    if (fault !== undefined && fault !== this.faults[about]) this.peer.log('warn', {}, fault);
+    if (fault !== undefined && fault !== this.faults[about]) this.link.log('warn', {}, fault);
     this.faults[about] = fault;
   }
 }

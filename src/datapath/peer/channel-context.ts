@@ -3,8 +3,11 @@ import { equal } from '../../bytes.js';
 import type { ChannelContext } from '../../channel/channel.js';
 import type { PeerCodecs } from '../../channel/policy.js';
 import type { Log } from '../../health/log-limiter.js';
+import type { Path } from '../../path/path.js';
+import { countOnLink } from '../../stats/peer-counters.js';
 import { serviceOf } from '../../stats/services.js';
 import { Verdict } from '../../stats/verdict.js';
+import { TokenBucket } from '../../token-bucket.js';
 import type { PayloadWriter } from '../../transport/transport.js';
 import { propagateEcn } from '../../wire/ecn.js';
 import type { Packet } from '../../wire/packet.js';
@@ -16,6 +19,12 @@ export class PeerChannelContext extends InboundContext implements ChannelContext
   readonly compressor = this.worker.compressor;
   readonly decompressor = this.worker.decompressor;
   readonly log: Log = this.peer.log;
+  /** Each of these errors costs the link a packet. */
+  private refusals: TokenBucket | undefined = undefined;
+
+  get path(): Path {
+    return this.peer.link.path;
+  }
 
   get codecs(): PeerCodecs {
     return this.peer.codecs;
@@ -47,7 +56,8 @@ export class PeerChannelContext extends InboundContext implements ChannelContext
   deliver(inner: Packet, outcome: Verdict, trafficClass: number, wireBytes: number): boolean {
     const { counters, config, io, now, drops } = this.worker;
     const { peer } = this;
-    const { prober, gate, path, pace } = peer.link;
+    const link = peer.links.arrival;
+    const { prober, path, pace } = link;
     // An answer to a probe may come from any address of the peer's, so this goes before the checks.
     if ((inner.protocol === ICMP || inner.protocol === ICMPV6) && prober?.receive(inner, now)) {
       this.countOverhead(wireBytes);
@@ -60,13 +70,17 @@ export class PeerChannelContext extends InboundContext implements ChannelContext
       drops.record(peer, 'rx', dropped, 1, inner);
       return false;
     }
-    if (peer.config.quota && !gate.admits(peer.config.quota, inner, false)) {
+    link.heartbeat?.heardTraffic(now);
+    const isAllowed = link.allowance.only?.admits(inner, false) !== false;
+    if (!isAllowed) this.refuse(inner);
+    if (!isAllowed || !peer.hasQuotaFor(link, inner, false)) {
       this.countOverhead(wireBytes); // it has been paid for all the same
-      drops.record(peer, 'rx', Verdict.over_quota);
+      drops.record(peer, 'rx', isAllowed ? Verdict.over_quota : Verdict.not_allowed);
       return true;
     }
     const slots = counters.usage ? counters.usage.slotsOf(peer.usage, inner, service, false) : 0;
     counters.count(peer.counters, 'rx', outcome, service, inner.length, wireBytes, slots);
+    countOnLink(link.bytes, 'rx', inner.length, wireBytes);
     path.liveness.heard(now);
     if (config.interface.clampMss && peer.mtu > 0) clampMss(inner, peer.mtu);
     if (pace) path.rtt.tcp.received(inner, now);
@@ -82,6 +96,14 @@ export class PeerChannelContext extends InboundContext implements ChannelContext
 
   warn(message: string): void {
     this.peer.warn(message);
+  }
+
+  /** A peer that has been told our `only` refuses such packets itself. Any other's hosts are told from here. */
+  private refuse(inner: Packet): void {
+    const { peer, worker } = this;
+    if (peer.config.encrypt && !peer.links.limits.isIgnored) return;
+    const error = (this.refusals ??= new TokenBucket(2, 10)).take(worker.now) && worker.prohibit(inner);
+    if (error) peer.sendLater(error);
   }
 
   /** Checks a tunnelled packet's source, and gives it the outer header's congestion mark. */

@@ -9,20 +9,23 @@ import { sizeLimit } from '../../channel/compressor.js';
 import { PeerCodecs } from '../../channel/policy.js';
 import type { CoderPool } from '../../codec/index.js';
 import type { PeerConfig } from '../../config/config.js';
+import { explainChoice } from '../../health/links.js';
 import type { Log } from '../../health/log-limiter.js';
 import { type Activity, addActivity } from '../../path/activity.js';
 import type { Endpoint } from '../../path/endpoint.js';
 import type { Path, Route } from '../../path/path.js';
 import { Shaper } from '../../queue/shaper.js';
 import type { Session } from '../../session/session.js';
-import type { PeerCounters } from '../../stats/peer-counters.js';
+import { type PeerCounters, countOnLink } from '../../stats/peer-counters.js';
 import type { UsagePolicy } from '../../stats/usage.js';
 import { Verdict } from '../../stats/verdict.js';
 import type { Datagram } from '../../transport/transport.js';
 import { MAX_PACKET_BYTES } from '../../wire/ip.js';
 import type { Packet } from '../../wire/packet.js';
 import { Chosen, chooseChannel, chooseSession } from '../choices.js';
-import { Link, type LinkOwner } from '../link/link.js';
+import { LinkSet, type LinkSetOwner } from '../link/link-set.js';
+import type { Link } from '../link/link.js';
+import { QuotaGate, isSpent } from '../link/quota-gate.js';
 import type { Timer } from '../timer-queue.js';
 import type { WorkerContext } from '../worker-context.js';
 import { PeerChannelContext } from './channel-context.js';
@@ -32,16 +35,17 @@ import { PeerQueueContext, PeerSessionContext, type StageOwner } from './stage-c
 /** The drops whose remedy names the packet's CPI. */
 const CPI_FAULTS = [Verdict.unknown_cpi, Verdict.dictionary_mismatch, Verdict.corrupt];
 
-export class Peer implements LinkOwner, StageOwner, Timer {
+export class Peer implements LinkSetOwner, StageOwner, Timer {
   /** Undefined for a peer with no rate. */
   queue: Shaper | undefined = undefined;
   channel!: Channel;
   session!: Session;
-  readonly link: Link;
+  readonly links: LinkSet;
+  /** That of the quota over all its links. */
+  readonly gate: QuotaGate;
 
   codecs!: PeerCodecs;
   mtu = 0;
-  slowed = false;
   usage: UsagePolicy = { peer: 0, hosts: 'off' };
   heapIndex = -1;
   private readonly waiting: HandshakeBacklog;
@@ -58,10 +62,20 @@ export class Peer implements LinkOwner, StageOwner, Timer {
     public config: PeerConfig,
     readonly counters: PeerCounters,
   ) {
-    this.link = new Link(worker, this);
+    this.links = new LinkSet(worker, this);
+    this.gate = new QuotaGate(
+      () => counters.tx.wireBytes + counters.rx.wireBytes,
+      worker.sender,
+      () => worker.events.quotaReached(),
+    );
     this.waiting = new HandshakeBacklog(worker.store, () =>
       this.dropOutbound(this.mtu > 0 ? Verdict.no_session : Verdict.unreachable, 1),
     );
+  }
+
+  /** The link in use. */
+  get link(): Link {
+    return this.links.inUse;
   }
 
   get path(): Path {
@@ -71,16 +85,16 @@ export class Peer implements LinkOwner, StageOwner, Timer {
   // The way out.
 
   send(inner: Packet): void {
-    if (this.queue) this.queue.offer(inner, this.worker.now);
-    else this.forward(inner, false);
+    if (this.queue === undefined) this.forward(inner, false);
+    else if (!this.refuses(inner)) this.queue.offer(inner, this.worker.now);
     this.worker.timers.update(this);
   }
 
   forward(inner: Packet, more: boolean): void {
     const { worker, session, waiting } = this;
-    const { quota } = this.config;
-    if (quota && !this.link.gate.admits(quota, inner, true)) return this.dropOutbound(Verdict.over_quota, 1);
-    if (!session.ready || !waiting.isEmpty) {
+    if (this.refuses(inner)) return; // the link may have changed while it was queued
+    if (!this.hasQuotaFor(this.link, inner, true)) return this.dropOutbound(Verdict.over_quota, 1);
+    if (!this.isOpen || !waiting.isEmpty) {
       waiting.push(inner, worker.now);
       if (!session.ready) session.hurry?.(worker.now);
       return;
@@ -92,8 +106,37 @@ export class Peer implements LinkOwner, StageOwner, Timer {
     this.dropOutbound(dropped, 1);
   }
 
-  charge(wireBytes: number, packets: number): void {
-    this.queue?.charge(wireBytes, packets, this.worker.now);
+  /** Refuses, by ICMP, what `only` keeps off the link in use. */
+  private refuses(inner: Packet): boolean {
+    if (this.link.allowance.only?.admits(inner, true) !== false) return false;
+    const error = this.worker.prohibit(inner);
+    if (error) this.worker.io.tun.write(error);
+    this.dropOutbound(Verdict.not_allowed, 1);
+    return true;
+  }
+
+  hasQuotaFor(link: Link, inner: Packet, outbound: boolean): boolean {
+    return this.gate.admits(inner, outbound) && link.allowance.hasQuotaFor(inner, outbound);
+  }
+
+  /** Whether the channel may be given packets. */
+  private get isOpen(): boolean {
+    return this.session.ready && !this.links.failover?.isHolding;
+  }
+
+  /** Sends a copy of the packet at the next tick, for when the channel is busy receiving. */
+  sendLater(inner: Packet): void {
+    this.waiting.push(inner, this.worker.now);
+  }
+
+  charge(link: Link, wireBytes: number, packets: number): void {
+    this.chargeOverhead(link, packets);
+    if (link === this.link) this.queue?.charge(wireBytes, packets, this.worker.now);
+  }
+
+  private chargeOverhead({ allowance, config }: Link, packets: number): void {
+    allowance.gate.overheadBytes += packets * config.linkOverheadBytes;
+    this.gate.overheadBytes += packets * config.linkOverheadBytes;
   }
 
   dropOutbound(reason: Verdict, packets: number): void {
@@ -109,13 +152,18 @@ export class Peer implements LinkOwner, StageOwner, Timer {
   /** Returns whether the datagram turned out to be the peer's. */
   receive(datagram: Datagram): boolean {
     const { now, timers } = this.worker;
-    const { link } = this;
+    const { links } = this;
     this.unconfirmed = datagram.from;
-    if (!link.transport.unwrap(datagram)) this.dropInbound(Verdict.truncated);
-    else if (this.session.unwrap(datagram, now)) this.channel.receive(datagram, now);
-    if (this.unconfirmed === undefined) link.gate.outerPackets++;
+    const isWhole = links.arrive(datagram.from).transport.unwrap(datagram);
+    if (!isWhole) this.dropInbound(Verdict.truncated);
+    const hasPayload = isWhole && this.session.unwrap(datagram, now);
+    links.current = links.inUse;
+    if (hasPayload) this.channel.receive(datagram, now);
     timers.update(this);
-    return this.unconfirmed === undefined;
+    if (this.unconfirmed) return false;
+    this.chargeOverhead(links.arrival, 1);
+    links.failover?.heard(links.arrival);
+    return true;
   }
 
   confirmSender(): void {
@@ -125,13 +173,15 @@ export class Peer implements LinkOwner, StageOwner, Timer {
 
   dropInbound(reason: Verdict, cpi = 0): void {
     if (CPI_FAULTS.includes(reason)) this.counters.rx.cpi = cpi;
-    if (reason < Verdict.no_session) this.path.liveness.note(this.worker.now).received = true;
+    if (reason < Verdict.no_session) this.links.arrival.path.liveness.note(this.worker.now).received = true;
     this.worker.drops.record(this, 'rx', reason, 1, cpi);
   }
 
   countOverhead(wireBytes: number): void {
     this.worker.counters.countOverhead(this.counters.rx, wireBytes);
-    this.path.liveness.heard(this.worker.now);
+    const { bytes, path } = this.links.arrival;
+    countOnLink(bytes, 'rx', 0, wireBytes);
+    path.liveness.heard(this.worker.now);
     this.worker.timers.update(this);
   }
 
@@ -146,25 +196,26 @@ export class Peer implements LinkOwner, StageOwner, Timer {
   // Time.
 
   get wakeAt(): number {
-    const { channel, session, link, queue, waiting } = this;
-    if (this.isStale || (session.ready && !waiting.isEmpty)) return -Infinity;
+    const { channel, session, links, queue, waiting } = this;
+    if (this.isStale || (this.isOpen && !waiting.isEmpty)) return -Infinity;
     return Math.min(
       channel.wakeAt,
       session.wakeAt,
-      link.wakeAt,
+      links.wakeAt,
       queue ? queue.wakeAt : Infinity,
       waiting.expiresAt,
     );
   }
 
   tick(now: number): void {
-    const { channel, session, link, queue, waiting } = this;
-    if (this.isStale) this.refresh();
+    const { channel, session, links, waiting } = this;
     if (now >= session.wakeAt) session.tick?.(now);
+    links.tick(now);
+    if (this.isStale) this.refresh();
     waiting.expire(now);
-    if (session.ready && !waiting.isEmpty) waiting.release((inner) => this.send(inner));
+    if (this.isOpen && !waiting.isEmpty) waiting.release((inner) => this.send(inner));
     if (now >= channel.wakeAt) channel.tick?.(now);
-    link.tick(now);
+    const { queue } = this;
     if (queue === undefined || now < queue.wakeAt) return;
     this.worker.levels.noteBacklog(now);
     queue.tick(now);
@@ -187,31 +238,48 @@ export class Peer implements LinkOwner, StageOwner, Timer {
     this.config = config;
     this.codecs = new PeerCodecs(config, coders);
     if (hasNewSession) this.session = sessions.create(session);
-    this.link.configure(route);
+    const { link } = this;
+    this.links.configure(route);
     if (hasNewChannel && closesLate) this.channel.close?.(worker.now);
     if (hasNewChannel) this.channel = channels.create(channel);
+    if (link !== this.link) this.switched(link);
     this.refresh();
-    this.setSlowed(this.slowed);
   }
 
-  /** Slows the peer to its quota's speed, or ends that. */
-  setSlowed(slowed: boolean): void {
-    const { worker, link } = this;
-    link.setPace((this.slowed = slowed));
-    const { pace } = link;
+  /** To be called when a quota has been spent, or reset. It also gives the queue the pace of the link in use. */
+  followQuotas(): void {
+    const { worker, links, gate } = this;
+    for (const link of links.all) {
+      const spent = [gate.standing, ...link.allowance.spentQuotas].filter(isSpent);
+      const speeds = spent.flatMap(({ action }) => (typeof action === 'number' ? [action] : []));
+      link.setPace(speeds.length > 0 ? Math.min(...speeds) : 0);
+    }
+    const { pace } = this.link;
     if (pace === undefined) this.queue?.drain(worker.now);
     this.queue =
       pace &&
       (this.queue ?? new Shaper(new PeerQueueContext(this), pace, worker.store, worker.io.random() >>> 2));
     if (pace) this.queue?.change(pace, worker.now);
+    links.followQuotas();
     worker.timers.update(this);
   }
 
-  routeChanged(before: Route | undefined): void {
-    this.updateMtu();
-    this.isStale = true;
-    this.worker.timers.update(this);
-    this.worker.routeChanged(this.config.name, before);
+  routeChanged(link: Link, before: Route | undefined): void {
+    this.goStale();
+    this.worker.routeChanged(this.config.name, this.links.all.indexOf(link), before);
+  }
+
+  switched(from: Link): void {
+    const { link, links } = this;
+    from.path.liveness.acknowledgements = 'unused';
+    this.channel.linkChanged?.();
+    this.goStale();
+    this.worker.events.linkChanged();
+    this.log(
+      'info',
+      { link: link.config.name },
+      `traffic now takes ${link.config.name}: ${explainChoice(links.failover?.reason ?? 'first', links.all[0].config.name)}`,
+    );
   }
 
   mtuChanged(): void {
@@ -223,14 +291,14 @@ export class Peer implements LinkOwner, StageOwner, Timer {
     this.isStale = false;
     this.updateMtu();
     this.channel.refresh?.(this.worker.now);
-    this.worker.timers.update(this);
+    this.followQuotas();
   }
 
   close(): void {
     this.discard();
     this.channel.close?.(this.worker.now);
     this.session.close?.();
-    this.link.transport.close?.();
+    for (const link of this.links.all) link.release();
     this.worker.timers.remove(this);
   }
 
@@ -247,6 +315,13 @@ export class Peer implements LinkOwner, StageOwner, Timer {
     this.waiting.expire(Infinity);
     if (this.queue?.packets) this.dropOutbound(Verdict.no_session, this.queue.packets);
     this.queue?.discard();
+  }
+
+  /** What would send packets is left to the next tick, since a batch may be in hand. */
+  private goStale(): void {
+    this.updateMtu();
+    this.isStale = true;
+    this.worker.timers.update(this);
   }
 
   private updateMtu(): void {

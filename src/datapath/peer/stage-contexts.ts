@@ -1,25 +1,30 @@
 /** What the queue and the session are given of their peer. The channel's is in channel-context.ts. */
 import type { Channel } from '../../channel/channel.js';
 import type { PeerCodecs } from '../../channel/policy.js';
-import { type Endpoint, formatRemote } from '../../path/endpoint.js';
+import type { Endpoint } from '../../path/endpoint.js';
 import type { Path } from '../../path/path.js';
 import type { QueueContext } from '../../queue/shaper.js';
 import type { SessionContext } from '../../session/session.js';
+import { countOnLink } from '../../stats/peer-counters.js';
 import type { UsagePolicy } from '../../stats/usage.js';
 import type { Verdict } from '../../stats/verdict.js';
 import type { PayloadWriter } from '../../transport/transport.js';
 import type { Packet } from '../../wire/packet.js';
+import type { LinkSet } from '../link/link-set.js';
 import type { Link, LinkOwner } from '../link/link.js';
 import type { WorkerContext } from '../worker-context.js';
 
 /** The peer, as the three contexts see it. No stage is given this. */
 export interface StageOwner extends LinkOwner {
   readonly link: Link;
+  readonly links: LinkSet;
   readonly channel: Channel;
   readonly codecs: PeerCodecs;
   readonly mtu: number;
   readonly usage: UsagePolicy;
   forward(inner: Packet, more: boolean): void;
+  sendLater(inner: Packet): void;
+  hasQuotaFor(link: Link, inner: Packet, outbound: boolean): boolean;
   dropOutbound(reason: Verdict, packets: number): void;
   dropInbound(reason: Verdict, cpi?: number): void;
   countOverhead(wireBytes: number): void;
@@ -61,10 +66,6 @@ export class InboundContext {
     protected readonly peer: StageOwner,
   ) {}
 
-  get path(): Path {
-    return this.peer.link.path;
-  }
-
   dropInbound(reason: Verdict, cpi?: number): void {
     this.peer.dropInbound(reason, cpi);
   }
@@ -79,8 +80,12 @@ export class InboundContext {
 }
 
 export class PeerSessionContext extends InboundContext implements SessionContext {
+  get path(): Path {
+    return this.peer.links.current.path;
+  }
+
   get transport(): PayloadWriter {
-    return this.peer.link.transport;
+    return this.peer.links.current.transport;
   }
 
   get now(): number {
@@ -91,15 +96,17 @@ export class PeerSessionContext extends InboundContext implements SessionContext
     this.worker.first.followPort(this.peer.config.name, port);
   }
 
-  followPeer(to: Endpoint): void {
-    const { peer, worker } = this;
-    const { route, conflict } = this.path;
-    if (route) conflict.moved(route, to, worker.now);
-    peer.link.moveTo(to);
-    // Under encryption any packet may move the peer, so that line is rationed.
-    if (!peer.config.encrypt) peer.log('info', {}, `the peer has proved that it is at ${formatRemote(to)}`);
-    else if (worker.warnings.allows(`${peer.config.name} moved`, worker.now))
-      peer.log('info', {}, `the peer is at ${formatRemote(to)}`);
+  followPeer(to: Endpoint, hasShaken: boolean): void {
+    const { links } = this.peer;
+    if (links.mayFollow(to, hasShaken)) links.current.follow(to);
+  }
+
+  takeControl(message: Uint8Array, from: Endpoint, order: number): boolean {
+    return this.peer.links.take(message, from, order);
+  }
+
+  keysChanged(): void {
+    this.peer.links.keysChanged();
   }
 
   mayReply(to: Endpoint, topic: number, now: number): boolean {
@@ -113,6 +120,7 @@ export class PeerSessionContext extends InboundContext implements SessionContext
   countHandshake(receivedBytes: number, sentBytes: number): void {
     this.countOverhead(receivedBytes);
     this.worker.counters.countOverhead(this.peer.counters.tx, sentBytes);
+    countOnLink(this.peer.links.arrival.bytes, 'tx', 0, sentBytes);
   }
 
   sessionStarted(news: string): void {

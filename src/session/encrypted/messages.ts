@@ -34,6 +34,8 @@ export enum Type {
 export enum Control {
   close,
   ping,
+  answer,
+  limits,
 }
 /** No channel's payload starts with a byte below this. */
 export const CONTROL_LIMIT = 4;

@@ -89,7 +89,7 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     if (now >= initiator.expiresAt) initiator.expire();
     if (now >= renewal.expiresAt) this.end(0, now);
     if (this.mtu === 0) return;
-    if (now >= renewal.pingAt && renewal.tick(now)) this.sendControl(Control.ping);
+    if (now >= renewal.pingAt && renewal.tick(now)) this.sendControl(Uint8Array.of(Control.ping));
     if (this.owesAnswer) this.sendKeepalive();
     if (now >= initiator.wakeAt) this.sendInitiation(initiator.tick(now));
   }
@@ -117,7 +117,7 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
   }
 
   close(): void {
-    this.sendControl(Control.close);
+    this.sendControl(Uint8Array.of(Control.close));
     this.ring.eraseFrom(0);
     this.responder.eraseOldest(Infinity);
   }
@@ -156,11 +156,15 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     if (this.reserve(false) >= 0) this.encrypt(0, 0);
   }
 
-  private sendControl(control: format.Control): void {
+  sendControl(message: Uint8Array): void {
     const at = this.reserve(false);
     if (at < 0) return;
-    this.bytes[at] = control;
-    this.encrypt(1, 0);
+    this.bytes.set(message, at);
+    this.encrypt(message.length, 0);
+  }
+
+  repeatHandshake(now: number): void {
+    if (this.initiator.since < Infinity) this.sendInitiation(this.initiator.tick(now));
   }
 
   private encrypt(payloadBytes: number, trafficClass: number): void {
@@ -228,20 +232,25 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
       context.countHandshake(handshake.wireBytes, handshake.overheadBytes + handshake.response.length);
       this.path.rtt.seed(now - handshake.answeredAt);
       keys.confirmedAt = now;
-      if (!this.ready) this.follow(datagram.from); // first, as what `establish` sets off is sent there
+      if (!this.ready) this.follow(datagram.from, true); // first, as what `establish` sets off is sent there
       this.establish(keys, now);
     }
     if (handshake || !keys.confirmed) ring.confirm(keys, now);
+    const { bytes, length } = decrypted;
+    const isControl = length === 0 || bytes[0] < format.CONTROL_LIMIT;
+    // This comes first, since it may show that the packet came by another link.
+    const order = keys === ring.current ? decrypted.counter : -Infinity;
+    const isOfLinks =
+      isControl && length > 1 && context.takeControl(bytes.subarray(0, length), datagram.from, order);
     this.path.liveness.heard(now);
-    if (isNewest && ring.isNewest(keys)) this.follow(datagram.from);
+    if (isNewest && ring.isNewest(keys)) this.follow(datagram.from, handshake !== undefined);
     else if (isNewest && ring.isLongReplaced(now) && !sameEndpoint(datagram.from, this.path.route))
       this.path.conflict.note(datagram.from, now); // another machine goes on with the keys that it made
     if (keys === ring.current && !handshake) this.renewal.heard();
     this.headers.heard(ring.current as SessionKeys);
     context.confirmSender();
 
-    const { bytes, length } = decrypted;
-    if (length === 0 || bytes[0] < format.CONTROL_LIMIT) return this.receiveControl(keys, datagram, now);
+    if (isControl) return this.receiveControl(keys, datagram, isOfLinks, now);
     if (keys === ring.current) this.renewal.received(keys, now);
     datagram.bytes = bytes;
     datagram.start = 0;
@@ -250,8 +259,9 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     return true;
   }
 
-  private receiveControl(keys: SessionKeys, { wireBytes }: Datagram, now: number): false {
-    const control: format.Control | undefined = decrypted.length > 0 ? decrypted.bytes[0] : undefined;
+  private receiveControl(keys: SessionKeys, { wireBytes }: Datagram, isOfLinks: boolean, now: number): false {
+    const control: format.Control | undefined =
+      decrypted.length > 0 && !isOfLinks ? decrypted.bytes[0] : undefined;
     this.context.countOverhead(wireBytes);
     if (control === Control.ping) this.owesAnswer = true;
     if (control === Control.close) this.end(this.ring.all.indexOf(keys), now);
@@ -293,10 +303,11 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
   }
 
   /** An end that calls chooses its own address, so it follows only the peer's. */
-  private follow(from: Endpoint): void {
+  private follow(from: Endpoint, hasShaken: boolean): void {
     const { route } = this.path;
     const stays = route?.port === from.port && sameAddress(route.remote, from.remote);
-    if (!stays || !(this.calls || sameAddress(route.local, from.local))) this.context.followPeer(from);
+    if (!stays || !(this.calls || sameAddress(route.local, from.local)))
+      this.context.followPeer(from, hasShaken);
   }
 
   private drop(reason: Verdict): false {
@@ -315,6 +326,7 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
       this.initiator.stop();
       this.renewal.restart(keys, now);
       this.headers.heard(keys);
+      this.context.keysChanged();
     }
     if (crossed) this.renewal.pingAt = now; // in case one of the two handshakes was from before a restart
     if (!wasReady) this.context.sessionStarted('the encrypted session is up');

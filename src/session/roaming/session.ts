@@ -63,7 +63,7 @@ export class RoamingSession extends OpenSession {
     if (path.conflict.refuses(from, path.route, path.liveness.heardAt, now))
       return void path.conflict.note(from, now);
     if (!sameEndpoint(from, path.route)) {
-      context.followPeer(from);
+      context.followPeer(from, true);
       // Its HELLO, our CHALLENGE and its PROOF crossed while it was a stranger, and were not counted.
       const messageBytes = udpOverheadBytes(from.remote) + MAX_MESSAGE_BYTES;
       context.countHandshake(2 * messageBytes, messageBytes);
