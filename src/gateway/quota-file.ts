@@ -1,7 +1,6 @@
 /** Keeps the quotas' counts in `state_dir`, apart from the totals: this file is small, and is written more often. */
 import { statSync } from 'node:fs';
 import { z } from 'zod';
-import { decodeText } from '../config/files.js';
 import { fileFault } from '../errors.js';
 import { readBounded } from '../files.js';
 import { LogLimiter } from '../health/log-limiter.js';
@@ -38,7 +37,9 @@ export class QuotaFile implements QuotaStore {
   load(): Map<string, StoredAccount> {
     try {
       if (!statSync(this.path, { throwIfNoEntry: false })?.isFile()) return new Map();
-      const { peers } = STORED.parse(JSON.parse(decodeText(readBounded(this.path, MAX_FILE_BYTES))));
+      const { peers } = STORED.parse(
+        JSON.parse(new TextDecoder().decode(readBounded(this.path, MAX_FILE_BYTES))),
+      );
       return new Map(
         peers.map(({ name, reset_day: resetDay, period, used_bytes: usedBytes, left }) => [
           name,

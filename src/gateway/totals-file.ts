@@ -8,7 +8,6 @@ import { readFile, rename, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Config, resetDaysOf } from '../config/config.js';
-import { decodeText } from '../config/files.js';
 import { fileFault, messageOf } from '../errors.js';
 import { LogLimiter } from '../health/log-limiter.js';
 import type { Breakdown } from '../monitor/breakdowns.js';
@@ -161,7 +160,7 @@ export class TotalsFile {
     const found = await stat(this.path).catch(ignoring('ENOENT'));
     if (found === undefined) return undefined;
     if (!found.isFile()) throw new Error('it is not an ordinary file');
-    const text = decodeText(await readFile(this.path));
+    const text = new TextDecoder().decode(await readFile(this.path));
     try {
       return Totals.parse(text);
     } catch (error) {
