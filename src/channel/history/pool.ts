@@ -5,12 +5,13 @@
  * An entry's *position* is how many bytes of entries came before it. Each entry says how far back the one before it
  * in its hash bucket is, and the one before it in its conversation; and its *offset* in that conversation's bytes.
  */
-import { type Arena, allocate } from '../../bytes.js';
-import { ByteLog } from './byte-log.js';
+import { type Arena, allocate, copy } from '../../bytes.js';
 import { Conversation, LINK, OFFSET, PREVIOUS, lengthOf, payloadEnd } from './entry.js';
 import { POOL_BYTES } from './format.js';
 
 const BUCKET_BITS = 8;
+/** The entries are moved to the front about once in this many bytes. */
+const SLACK_BYTES = 3 << 10;
 /** An offset stops growing here, far beyond any match's reach. */
 const MAX_OFFSET = 1 << 30;
 /** In place of a position: there is no such entry; or there may be one, and it is too old to be held. */
@@ -23,36 +24,38 @@ let pools = 0;
 export class Pool {
   /** Tells this pool from the thread's others. */
   readonly id = ++pools;
-  /** Both are made with the first entry. */
-  private log: ByteLog | undefined;
+  /** How many bytes of entries were ever added. */
+  total = 0;
+  /** Holds each entry at its `indexOf`. It and the buckets are made with the first entry. */
+  bytes = NO_BYTES;
   private buckets = new Float64Array(0);
+  /** Where the last entry ends in `bytes`. */
+  private end = 0;
 
+  /** Keeps at least `keptBytes`, which must be more than any entry. */
   constructor(private keptBytes: number) {}
 
-  get total(): number {
-    return this.log?.total ?? 0;
-  }
-
-  /** Holds each entry at its `indexOf`. */
-  get bytes(): Arena {
-    return this.log?.bytes ?? NO_BYTES;
-  }
-
+  /** Negative if the entry is gone. */
   indexOf(position: number): number {
-    return (this.log as ByteLog).indexOf(position);
+    return this.end - (this.total - position);
   }
 
   widen(keptBytes: number): void {
+    const { bytes } = this;
     this.keptBytes = keptBytes;
-    this.log?.widen(keptBytes);
+    if (this.total === 0) return;
+    this.bytes = allocate(keptBytes + SLACK_BYTES);
+    this.bytes.set(bytes);
   }
 
   /** Adds the entries in `entries[start..end)`. */
   add(entries: Arena, start: number, end: number): void {
     for (let at = start; at < end; at = payloadEnd(entries, at)) {
-      if (this.log === undefined) this.buckets = new Float64Array(1 << BUCKET_BITS).fill(NONE);
-      const log = (this.log ??= new ByteLog(this.keptBytes));
-      const position = log.total;
+      const position = this.total;
+      if (position === 0) {
+        this.bytes = allocate(this.keptBytes + SLACK_BYTES);
+        this.buckets = new Float64Array(1 << BUCKET_BITS).fill(NONE);
+      }
       joining.load(entries, at);
       const bucket = joining.hash >>> (32 - BUCKET_BITS);
       const previous = this.newest(joining, position);
@@ -63,14 +66,14 @@ export class Pool {
       );
       entries.view.setInt32(at + PREVIOUS, previous < 0 ? 0 : position - previous);
       this.buckets[bucket] = position;
-      log.append(entries, at, payloadEnd(entries, at));
+      this.append(entries, at, payloadEnd(entries, at));
     }
   }
 
   /** The conversation's last entry, in the pool as it was when it had `total` bytes. */
   newest(conversation: Conversation, total: number): number {
-    if (this.log === undefined) return NONE;
-    const { bytes } = this.log;
+    if (this.total === 0) return NONE;
+    const { bytes } = this;
     let position = this.held(this.buckets[conversation.hash >>> (32 - BUCKET_BITS)], total);
     while (position >= 0 && (position >= total || !conversation.owns(bytes, this.indexOf(position))))
       position = this.before(position, LINK, total);
@@ -87,6 +90,18 @@ export class Pool {
     if (position < 0) return 0;
     const at = this.indexOf(position);
     return Math.min(this.bytes.view.getInt32(at + OFFSET) + lengthOf(this.bytes, at), MAX_OFFSET);
+  }
+
+  private append(source: Uint8Array, start: number, end: number): void {
+    const { keptBytes } = this;
+    if (this.end + end - start > keptBytes + SLACK_BYTES) {
+      const stayingBytes = keptBytes - (end - start);
+      this.bytes.copyWithin(0, this.end - stayingBytes, this.end);
+      this.end = stayingBytes;
+    }
+    copy(source, start, end, this.bytes, this.end);
+    this.end += end - start;
+    this.total += end - start;
   }
 
   private before(position: number, field: number, total: number): number {
