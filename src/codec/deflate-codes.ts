@@ -5,7 +5,7 @@ export const WINDOW_BYTES = 32768;
 export const END_OF_BLOCK = 256;
 
 /** Codes are kept as `bits << 5 | count`, with the first bit to send lowest. */
-export function huffman(code: number, count: number): number {
+function huffman(code: number, count: number): number {
   code = ((code & 0x5555) << 1) | ((code >> 1) & 0x5555);
   code = ((code & 0x3333) << 2) | ((code >> 2) & 0x3333);
   code = ((code & 0x0f0f) << 4) | ((code >> 4) & 0x0f0f);
@@ -13,13 +13,19 @@ export function huffman(code: number, count: number): number {
   return ((code >> (16 - count)) << 5) | count;
 }
 
-export const FIXED_SYMBOLS = Int32Array.from({ length: 288 }, (_, symbol) => {
-  if (symbol < 144) return huffman(0x30 + symbol, 8);
-  if (symbol < 256) return huffman(0x190 + symbol - 144, 9);
-  return symbol < 280 ? huffman(symbol - 256, 7) : huffman(0xc0 + symbol - 280, 8);
-});
+/** The canonical Huffman codes with these lengths (section 3.2.2). */
+export function canonicalCodes(lengths: readonly number[]): Int32Array {
+  const codes = new Int32Array(lengths.length);
+  for (let length = 1, next = 0; length <= Math.max(...lengths); length++, next <<= 1)
+    lengths.forEach((own, symbol) => {
+      if (own === length) codes[symbol] = huffman(next++, length);
+    });
+  return codes;
+}
 
-export const FIXED_DISTANCES = Int32Array.from({ length: 30 }, (_, symbol) => huffman(symbol, 5));
+const fixedBits = (symbol: number): number => (symbol < 144 || symbol >= 280 ? 8 : symbol < 256 ? 9 : 7);
+export const FIXED_SYMBOLS = canonicalCodes(Array.from({ length: 288 }, (_, symbol) => fixedBits(symbol)));
+export const FIXED_DISTANCES = canonicalCodes(new Array<number>(30).fill(5));
 
 // A length or a distance is a symbol, and then the low bits of `length - 3` or `distance - 1`.
 

@@ -3,7 +3,6 @@ import { allocate, copy } from '../../bytes.js';
 import { DOES_NOT_FIT } from '../coder.js';
 import * as format from '../deflate-codes.js';
 import { MAX_PAYLOAD_BYTES } from './window.js';
-import { canonicalCodes } from './huffman.js';
 import * as parser from './parser.js';
 import { FIXED_TABLE, TABLES, type Table } from './tables.js';
 
@@ -93,7 +92,7 @@ export function writeBare(
 const LENGTH_ORDER = [16, 17, 18, 0, 8, 7, 9, 6, 10, 5, 11, 4, 12, 3, 13, 2, 14, 1, 15];
 const [REPEAT, MIN_REPEATS, MAX_REPEATS] = [16, 3, 6];
 /** For the lengths 0 to 15 and REPEAT. It suits the tables, none of whose codes is shorter than 2 or longer than 13. */
-const LENGTH_CODES = canonicalCodes([0, 0, 6, 6, 5, 4, 4, 4, 3, 3, 4, 4, 4, 4, 0, 0, 2, 0, 0]);
+const LENGTH_CODES = format.canonicalCodes([0, 0, 6, 6, 5, 4, 4, 4, 3, 3, 4, 4, 4, 4, 0, 0, 2, 0, 0]);
 
 /** The start of a final block in this table's codes. */
 function headerOf(table: Table): { bytes: Uint8Array; bits: number } {

@@ -6,9 +6,8 @@
 import * as format from '../deflate-codes.js';
 import * as lzs from '../lzs/format.js';
 import { CODE_LENGTHS } from './code-lengths.js';
-import { canonicalCodes } from './huffman.js';
 
-const { MAX_MATCH_BYTES, MIN_MATCH_BYTES, lengthExtraBits, lengthSymbol } = format;
+const { MAX_MATCH_BYTES, MIN_MATCH_BYTES, canonicalCodes, lengthExtraBits, lengthSymbol } = format;
 
 /** The bits of each literal, of each length, and of each distance symbol, with their extra bits. */
 export interface Costs {
