@@ -3,14 +3,11 @@ import { DOES_NOT_FIT, type Level } from '../codec/coder.js';
 import type { Dictionary } from '../codec/dictionary.js';
 import { applyMask } from '../codec/index.js';
 import { BUILT_IN_DICTIONARY } from '../codec/words/built-in-dictionary.js';
-import type { Context } from '../codec/words/edges.js';
 import { WORD_CODECS } from '../codec/words/index.js';
 import type { Sources } from '../codec/words/parser.js';
 import { MAX_PAYLOAD_BYTES, Window, windowOf } from '../codec/words/window.js';
 import type { Packet } from '../wire/packet.js';
-import { TCP } from '../wire/protocol.js';
-import * as tcp from '../wire/tcp.js';
-import * as udp from '../wire/udp.js';
+import { checksumAt } from './history/header.js';
 import type { Association } from './policy.js';
 import { StreamStates, applicationStart } from './stream-states.js';
 
@@ -50,19 +47,13 @@ export class WordCompressor {
     const { window } = sources;
     sources.dictionary = dictionary && dictionaryWindowOf(dictionary);
     window.revert();
-    appendPacket(window, packet, this.streams.follow(packet));
+    const { bytes, start, end } = packet;
+    const dataStart = applicationStart(packet);
+    window.lay(bytes, start, end, this.streams.follow(packet), dataStart - start);
+    // A checksum is a digest of the data, and must not be guessed at.
+    if (checksumAt(packet) + 2 <= dataStart) window.isolate(checksumAt(packet) - start, 2);
     const length = WORD_CODECS[codec].compress(sources, level, target, at, limit);
     if (dictionary) applyMask(dictionary, target, at, length);
     return length;
   }
-}
-
-/** `context` is that of the packet's data. */
-function appendPacket(window: Window, packet: Packet, context: Context): void {
-  const { bytes, start: from, end, protocol, transportStart } = packet;
-  const start = applicationStart(packet);
-  window.lay(bytes, from, end, context, start - from);
-  // A checksum is a digest of the data, and must not be guessed at.
-  const checksumAt = transportStart + (protocol === TCP ? tcp.CHECKSUM : udp.CHECKSUM);
-  if (checksumAt + 2 <= start) window.isolate(checksumAt - from, 2);
 }

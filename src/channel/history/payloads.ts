@@ -8,7 +8,6 @@ import { MAX_PAYLOAD_BYTES, Window } from '../../codec/words/window.js';
 import { isError } from '../../wire/icmp.js';
 import type { Packet } from '../../wire/packet.js';
 import type { ChannelContext } from '../channel.js';
-import type { Association } from '../policy.js';
 import { LONG_BYTES, looksLikeText } from '../skip.js';
 import { applicationStart } from '../stream-states.js';
 import { prefaceWindowOf } from '../word-compressor.js';
@@ -100,7 +99,15 @@ export class Payloads {
     sources.window = open?.window ?? alone;
     sources.gapBytes = open?.totalBytes ?? 0;
     sources.window.lay(bytes, start, end, around, Math.max(headerBytes, 0));
-    const written = this.compress(association, level, length, usual);
+    const written = WORD_CODECS[association.codec].compressBare(
+      sources,
+      level,
+      section.bytes,
+      section.length,
+      section.length + length - 1,
+      usual - CODED,
+      CHANGE_BITS,
+    );
     if (codecs.policy.adaptive) compressor.skips.report(packet, written < 0 ? 0 : length - written);
 
     // A short payload joins the history even if it did not compress, since later ones like it then will.
@@ -119,19 +126,6 @@ export class Payloads {
     }
     section.length += Math.max(written, 0);
     return coding;
-  }
-
-  private compress({ codec }: Association, level: Level, length: number, usual: number): number {
-    const { bytes, length: at } = section;
-    return WORD_CODECS[codec].compressBare(
-      sources,
-      level,
-      bytes,
-      at,
-      at + length - 1,
-      usual - CODED,
-      CHANGE_BITS,
-    );
   }
 
   /** Undefined for a payload that is not to be tried. */
