@@ -29,11 +29,8 @@ export function tinOf(trafficClass: number): number {
 export class Tin {
   readonly newFlows = new FlowList();
   readonly oldFlows = new FlowList();
-  credit: number;
 
-  constructor(readonly index: number) {
-    this.credit = MAX_CREDIT_BYTES[index];
-  }
+  constructor(public credit: number) {}
 
   get isEmpty(): boolean {
     return this.newFlows.head === undefined && this.oldFlows.head === undefined;
@@ -41,7 +38,7 @@ export class Tin {
 }
 
 export class Tins {
-  readonly all = [VOICE, BULK, BEST_EFFORT].map((index) => new Tin(index));
+  readonly all = MAX_CREDIT_BYTES.map((credit) => new Tin(credit));
 
   /** The class whose turn it is; undefined if none has a flow. */
   next(): Tin | undefined {

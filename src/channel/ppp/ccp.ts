@@ -140,9 +140,9 @@ export class Ccp extends Automaton {
     return code === Code.ResetRequest || code === Code.ResetAck;
   }
 
-  requestResets(roundTripMs: number | undefined): void {
+  requestResets(): void {
     const { decompressor } = this;
-    const requests = decompressor?.resetRequests(this.host.now, roundTripMs);
+    const requests = decompressor?.resetRequests(this.host.now, this.host.rtt.ms);
     if (!decompressor || !requests?.length) return;
     const futile = this.rejectedCodes.has(Code.ResetRequest) || decompressor.resetTries > MAX_RESET_TRIES;
     if (futile) return this.restart();

@@ -141,7 +141,7 @@ export class PppLink implements Host {
     this.lcp.tick();
     this.authentication?.tick();
     for (const automaton of this.upper) automaton.tick();
-    this.ccp.requestResets(this.rtt.ms);
+    this.ccp.requestResets();
   }
 
   /** Whether the packet's IP version is open. If its negotiation was given up, asking starts another. */
@@ -179,7 +179,7 @@ export class PppLink implements Host {
     const automaton = this.upper.find((each) => each.protocol === protocol);
     const verdict = automaton ? control(automaton.receive(data)) : this.traffic.receive(packet);
     if (verdict === Verdict.out_of_sync) this.lcp.suspectLoop();
-    this.ccp.requestResets(this.rtt.ms);
+    this.ccp.requestResets();
     return verdict;
   }
 

@@ -7,8 +7,7 @@ const output = new Uint8Array(MAX_BLOCK_BYTES);
  * One LZS history at one end of a link: 2 KiB and a counter. A receiver that clears it on any error never
  * restores wrong bytes, because a match that reaches back past the clearing is refused.
  */
-export class StacHistory {
-  private readonly history = new LzsHistory();
+export class StacHistory extends LzsHistory {
   private readonly coder: Coder;
 
   constructor(
@@ -16,18 +15,15 @@ export class StacHistory {
     /** The next sequence number or coherency count. */
     public next: number,
   ) {
-    this.coder = createLzsCoder(level, this.history);
-  }
-
-  clear(): void {
-    this.history.clear();
+    super();
+    this.coder = createLzsCoder(level, this);
   }
 
   /** Returns the block, valid until the next call. If that exceeds `room`, clears the history instead. */
   compress(plain: Uint8Array, room: number): Uint8Array | undefined {
     const length = this.coder.compress(plain, 0, plain.length, output, 0, Math.min(room, output.length));
     if (length < 0) return void this.clear();
-    this.history.append(plain, 0, plain.length);
+    this.append(plain, 0, plain.length);
     return output.subarray(0, length);
   }
 
@@ -35,7 +31,7 @@ export class StacHistory {
   decompress(data: Uint8Array): Uint8Array | undefined {
     const length = this.coder.decompress(data, 0, data.length, output, 0, output.length);
     if (length < 0) return void this.clear();
-    this.history.append(output, 0, length);
+    this.append(output, 0, length);
     return Buffer.from(output.subarray(0, length));
   }
 }
