@@ -5,7 +5,7 @@ import { HOST_KINDS, OUTAGES } from '../health/host.js';
 import { keyDiagnosis } from '../health/keys.js';
 import { type Diagnosis, type Evidence, diagnose } from '../health/probe.js';
 import { type Content, Pinger, smallestEcho } from '../io/pinger.js';
-import type { PeerStatus, Problem } from '../monitor/status.js';
+import type { PeerStatus } from '../monitor/status.js';
 import { requireAddon } from '../native/addon.js';
 import { either } from '../suggest.js';
 import { covers, formatAddress, likelyHost, versionOf } from '../wire/address.js';
@@ -52,19 +52,17 @@ async function examine(url: string, asked: string | undefined, options: Options)
     throw new InputError(`the gateway has ${status.peers.length} peers; name one, such as ${either(names)}`);
   }
   const { name } = asked === undefined ? status.peers[0] : peerNamed(status.peers, asked);
-  // A gateway of version 0.1 may list no problems.
-  const problems = (): Problem[] => status.problems ?? [];
   const ofHost = (): string[] =>
-    problems()
+    status.problems
       .filter(({ kind, peer }) => HOST_KINDS.includes(kind) && (peer ?? name) === name)
       .map(({ cause, remedy }) => `On this host, ${cause}: ${remedy}.`);
   // Without the device and its routes, pings would go out beside the tunnel.
-  if (problems().some(({ kind }) => OUTAGES.includes(kind)))
+  if (status.problems.some(({ kind }) => OUTAGES.includes(kind)))
     return { healthy: false, text: ofHost().join('\n') };
 
   const evidence = await probe(async () => peerNamed((status = await fetchStatus(url)).peers, name), options);
   const { healthy, text } = diagnose(evidence);
-  const fault = healthy ? undefined : keyDiagnosis(name, evidence.after.endpoint !== '', problems());
+  const fault = healthy ? undefined : keyDiagnosis(name, evidence.after.endpoint !== '', status.problems);
   return { healthy, text: ['', ...ofHost(), fault ?? text].join('\n') };
 }
 

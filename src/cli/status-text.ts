@@ -36,8 +36,7 @@ function billingLines({ today, this_month: month }: Billing): string[] {
   return today && month ? fields({ today: summary(today), 'this month': summary(month) }) : [];
 }
 
-/** The status of version 0.1 may have no `problems`. */
-function problemBlocks({ problems = [], now }: Status, most = MAX_PROBLEMS): string[] {
+function problemBlocks({ problems, now }: Status, most = MAX_PROBLEMS): string[] {
   const blocks = problems
     .slice(0, most)
     .map(({ cause, remedy, since }) =>
@@ -173,7 +172,7 @@ export function render(status: Status, before?: Status, link?: string): string {
       totals:
         status.totals_since === null
           ? 'since the start only; set state_dir to keep them by day and month'
-          : status.totals_since && `kept since ${status.totals_since.slice(0, 10)}`,
+          : `kept since ${status.totals_since.slice(0, 10)}`,
       dashboard: link,
       'lost log lines': status.lost_log_lines > 0 && words.formatCount(status.lost_log_lines),
       'outbound drops of no peer': counts(status.unattributed_drops.tx),

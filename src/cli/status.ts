@@ -78,7 +78,7 @@ async function killSwitchNotes(): Promise<string[]> {
 /** Keeps only this peer, with its problems and the host's. */
 function narrowed(status: Status, name: string | undefined): Status {
   if (name === undefined) return status;
-  const problems = status.problems?.filter(({ peer }) => (peer ?? name) === name);
+  const problems = status.problems.filter(({ peer }) => (peer ?? name) === name);
   return { ...status, problems, peers: [peerNamed(status.peers, name)] };
 }
 

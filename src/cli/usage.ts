@@ -87,7 +87,6 @@ async function askGateway(
   } catch {
     return undefined;
   }
-  if (answer.code === 404) return undefined; // version 0.1 has no such route, but keeps totals
   if (answer.code === 401)
     throw new Error(
       `the gateway at ${url.host} shows who used how much only to root and its own user; run "sudo ipcomp usage" on its host or in its container, or set IPCOMP_TOKEN to its ${process.env.IPCOMP_TOKEN ? 'present ' : ''}token`,

@@ -20,7 +20,7 @@ const STORED = z.object({
   version: z.literal(FORMAT_VERSION),
   since: z.iso.datetime(),
   rows: z.array(z.tuple([z.iso.date(), z.string(), count, count, count, count])),
-  periods: STORED_BREAKDOWNS.optional(), // version 0.1 writes none, and ignores them
+  periods: STORED_BREAKDOWNS.optional(), // left out when there are none
 });
 const COLUMNS = ['day', 'peer', 'tx_inner_bytes', 'tx_wire_bytes', 'rx_inner_bytes', 'rx_wire_bytes'];
 

@@ -70,8 +70,8 @@ export function formatCodec(
   return `${codec} (${terms.filter(Boolean).join(', ')})`;
 }
 
-/** The codec, and the CPI that is in use, which the status of version 0.1 does not give. */
-export function formatSending({ send, cpi_in_use: cpi = send.cpi }: PeerFacts): string {
+/** The codec, and the CPI that is in use. */
+export function formatSending({ send, cpi_in_use: cpi }: PeerFacts): string {
   const text = formatCodec({ ...send, cpi }, send.level);
   return cpi === send.cpi || send.cpi === null ? text : `${text}; CPI ${send.cpi} without history`;
 }
@@ -124,8 +124,7 @@ export function formatHistory({
   return terms.filter(Boolean).join(', ');
 }
 
-/** The status of version 0.1 has no such key. */
-export function formatEncryption(encryption: EncryptionStatus | null | undefined): string {
+export function formatEncryption(encryption: EncryptionStatus | null): string {
   if (!encryption) return 'none';
   const { key_age_seconds: age } = encryption;
   if (age === null) return 'waiting for a handshake, so nothing is sent';
@@ -163,8 +162,8 @@ export interface PeerState {
   readonly rank: number;
 }
 
-/** Returns the function that tells how a peer is doing. The status of version 0.1 may have no `problems`. */
-export function peerStates({ problems = [], now }: Status): (peer: PeerStatus) => PeerState {
+/** Returns the function that tells how a peer is doing. */
+export function peerStates({ problems, now }: Status): (peer: PeerStatus) => PeerState {
   const troubled = new Set(problems.filter(({ kind }) => kind !== 'not_saving').map(({ peer }) => peer));
   const down = new Set(problems.filter(({ kind }) => PEER_DOWN.includes(kind)).map(({ peer }) => peer));
   return ({ name, last_heard: heard }) => {
