@@ -132,8 +132,6 @@ export class Monitor {
       if (reason) throw new Refusal(503, reason);
       return 'ok\n';
     };
-    const history = async (query: URLSearchParams): Promise<string> =>
-      JSON.stringify((await snapshot()).samplesSince(Number(query.get('since'))));
     const status: Body = async (_, showsUsage) =>
       JSON.stringify(statusOf(await snapshot(), Date.now(), showsUsage));
     const usage: Body = async (query, showsUsage) => {
@@ -152,7 +150,6 @@ export class Monitor {
       ['/metrics', [METRICS_CONTENT_TYPE, () => snapshot().then(renderMetrics)]],
       ['/status', ['application/json', status]],
       ['/usage', ['application/json', usage]],
-      ['/dashboard/history', ['application/json', history]],
     ]);
     this.server = createServer((request, response) => {
       if (this.trackRequest(request.socket, response)) void this.answer(request, response);

@@ -47,7 +47,7 @@ test('hosts are shown only with a token, on every route', async () => {
   for (const wrong of [undefined, '', 'undefined', token.slice(1), `${token}0`, '0'.repeat(64)]) {
     const options = wrong === undefined ? {} : bearer(wrong);
     expect((await ga.get('/usage', options)).status).toBe(401);
-    for (const path of ['/', '/status', '/metrics', '/healthz', '/dashboard/history']) {
+    for (const path of ['/', '/status', '/metrics', '/healthz']) {
       const answer = await ga.get(path, options);
       expect(answer.status).toBe(200);
       expect(JSON.stringify(answer)).not.toMatch(new RegExp(`"host":|${token}`));
