@@ -313,20 +313,19 @@ terminalTest('on a terminal it asks for the name server of a full tunnel', () =>
   expect(dnsOf(load('site.yaml'))).toEqual(['10.1.0.53']);
 });
 
-test.each(["the hub's file", "its first site's"])(
-  "--add-to knows the hub's endpoint and networks from %s",
-  (source) => {
-    const { path, init, load, contents } = folder();
-    init('--hub-endpoint [2001:db8::1]:4500 --hub-networks 10.1.0.0/16');
-    if (source === "the hub's file") path('site.yaml', '');
-    else path('hub.yaml', contents()['hub.yaml'].replace(/^x-init.*/m, ''));
-    expect(init('--add-to hub.yaml --site truck').code).toBe(0);
-    const [hub] = load('truck.yaml').config.peers;
-    expect([hub.endpoint.host, hub.endpoint.port, ...texts(hub.allowedIps)]).toEqual([
-      '2001:db8::1',
-      4500,
-      '10.108.0.0/22',
-      '10.1.0.0/16',
-    ]);
-  },
-);
+test("--add-to knows the hub's endpoint and networks from the hub's file", () => {
+  const { path, init, load } = folder();
+  init('--hub-endpoint [2001:db8::1]:4500 --hub-networks 10.1.0.0/16');
+  path('site.yaml', '');
+  expect(init('--add-to hub.yaml --site truck').code).toBe(0);
+  const [hub] = load('truck.yaml').config.peers;
+  expect(hub.endpoint).toMatchObject({ host: '2001:db8::1', port: 4500 });
+  expect(texts(hub.allowedIps)).toEqual(['10.108.0.0/22', '10.1.0.0/16']);
+});
+
+test("--add-to asks for the hub's endpoint if the hub's file does not have it", () => {
+  const { path, init, contents } = folder();
+  init('--hub-endpoint 192.0.2.1');
+  path('hub.yaml', contents()['hub.yaml'].replace(/^x-init.*/m, ''));
+  expect(init('--add-to hub.yaml --site truck').stderr).toContain('--hub-endpoint is missing');
+});

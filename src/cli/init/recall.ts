@@ -1,5 +1,4 @@
 /** What an earlier `ipcomp init` was told about a hub, so that `--add-to` need not ask again. */
-import { dirname, join } from 'node:path';
 import { parse } from 'yaml';
 import type { Config, EndpointConfig } from '../../config/config.js';
 import { nameServer, network, peerEndpoint } from '../../config/values.js';
@@ -22,18 +21,11 @@ interface Entry {
   dns?: string[];
 }
 
-/** Undefined if the file is missing, or does not say. */
-function factsIn(
-  file: string,
-  pick: (document: { [FACTS_KEY]: Entry; peers: Entry[] }) => Entry,
-  hub: Config,
-): HubFacts | undefined {
+/** Undefined if the hub's file does not say. */
+export function recallHub(file: string, hub: Config): HubFacts | undefined {
   try {
-    const {
-      endpoint,
-      allowed_ips: prefixes,
-      dns = [],
-    } = pick(parse(readYamlText(file), { schema: 'failsafe' }) as never);
+    const document = parse(readYamlText(file), { schema: 'failsafe' }) as { [FACTS_KEY]: Entry };
+    const { endpoint, allowed_ips: prefixes, dns = [] } = document[FACTS_KEY];
     const isSubnet = (prefix: Prefix): boolean =>
       hub.interface.addresses.some(
         ({ address, length }) => length === prefix.length && covers(prefix, address),
@@ -46,13 +38,4 @@ function factsIn(
   } catch {
     return undefined;
   }
-}
-
-/** A hub's file of version 0.1 does not have the facts, but its first site's may still be beside it. */
-export function recallHub(file: string, hub: Config): HubFacts | undefined {
-  const siteFile = join(dirname(file), `${hub.peers[0].name}.yaml`);
-  return (
-    factsIn(file, (document) => document[FACTS_KEY], hub) ??
-    (siteFile === join(file) ? undefined : factsIn(siteFile, ({ peers }) => peers[0], hub))
-  );
 }
