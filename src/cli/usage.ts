@@ -1,7 +1,6 @@
 import { readFileSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { Option } from 'commander';
-import { decodeText } from '../config/files.js';
 import { refuse } from '../config/values.js';
 import { cleanVariable } from '../config/variables.js';
 import { InputError, codeOf, fileFault } from '../errors.js';
@@ -121,7 +120,7 @@ function readStored(options: Options, isNamed: boolean, query: UsageQuery): Usag
     refuse(`no gateway answers, and ${folder} has no totals; say where they are with -c FILE or --state-dir`);
   if (found.length > 1)
     refuse(`there are several gateways' totals (${found.join(', ')}); pick one with -c FILE or --state-dir`);
-  const text = reading(found[0], () => decodeText(readFileSync(found[0])));
+  const text = reading(found[0], () => new TextDecoder().decode(readFileSync(found[0])));
   console.error(
     `${isNamed ? 'These' : 'No gateway answers, so these'} are the totals stored in ${found[0]}.`,
   );

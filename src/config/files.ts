@@ -1,5 +1,6 @@
 import { homedir } from 'node:os';
 import { resolve } from 'node:path';
+import { legacyHookDecode } from '@exodus/bytes/encoding-lite.js';
 import { type Dictionary, MAX_DICTIONARY_FILE_BYTES, parseDictionary } from '../codec/dictionary.js';
 import { withFileErrors } from '../errors.js';
 import { nameOf, readBounded } from '../files.js';
@@ -27,15 +28,9 @@ export function dictionaryAt(file: string): DictionaryFile {
   return dictionary;
 }
 
-/** Decodes UTF-8 or UTF-16. UTF-16 is detected by its byte-order mark, or a zero byte in its first letter. */
-export function decodeText(bytes: Buffer): string {
-  const bigEndian = (bytes[0] === 0xfe && bytes[1] === 0xff) || bytes[0] === 0;
-  const littleEndian = (bytes[0] === 0xff && bytes[1] === 0xfe) || bytes[1] === 0;
-  const even = Buffer.from(bytes.subarray(0, bytes.length & ~1));
-  const text =
-    bigEndian || littleEndian ? (bigEndian ? even.swap16() : even).toString('utf16le') : bytes.toString();
-  // eslint-disable-next-line no-control-regex -- DOS ends a file with Ctrl-Z
-  return text.replace(/^\ufeff+|\x1a$/g, '').replace(/\r+\n?/g, '\n');
+/** Decodes UTF-8, or UTF-16 if a byte-order mark says so. Every line of the result ends in LF. */
+export function decodeText(bytes: Uint8Array): string {
+  return legacyHookDecode(bytes, 'utf-8').replace(/\r+\n?/g, '\n');
 }
 
 export interface DictionaryFile extends Dictionary {

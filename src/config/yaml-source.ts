@@ -121,7 +121,7 @@ export function yamlSource(file: string, text = readYamlText(file)): Source {
   if (other) check([`${lineAt(text.search(other[0]))}: ${other[1]}`]);
   if (text.includes('\0'))
     check([
-      `${lineAt(text.indexOf('\0'))}: it has zero bytes, so it is not YAML in UTF-8 or UTF-16; is it the configuration file?`,
+      `${lineAt(text.indexOf('\0'))}: it has zero bytes, so it is not YAML in UTF-8, or in UTF-16 with a byte-order mark; if it is the configuration file, save it as UTF-8`,
     ]);
   if (hasTooManyTokens(text))
     check([`1: it has over ${MAX_TOKENS} words and lines; is it the configuration file?`]);

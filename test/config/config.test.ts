@@ -28,7 +28,6 @@ describe('files as people save them', () => {
     ['CR', TIDY.replaceAll('\n', '\r')],
     ['UTF-16', utf16(`\ufeff${TIDY}`)],
     ['big-endian UTF-16', utf16(`\ufeff${TIDY}`).swap16()],
-    ['UTF-16 without a BOM', utf16(TIDY)],
     ['Latin-1 in a comment', Buffer.from(`# Z\xfcrich\n${TIDY}`, 'latin1')],
     ['capitals', TIDY.replaceAll('lzs', 'LZS')],
     ['hexadecimal', TIDY.replace('61441', '0xF001')],
@@ -37,6 +36,10 @@ describe('files as people save them', () => {
     ['a well-known CPI alone', TIDY.replace('[{ cpi: 3, codec: lzs }]', '{ cpi: 3 }')],
     ['empty sections', `interface:\nmetrics:\n${TIDY}`],
   ])('%s', (_, content) => expect(load(content).config).toEqual(load(TIDY).config));
+
+  test('UTF-16 without a BOM is refused, with the remedy', () => {
+    expect(problems(utf16(TIDY))).toMatch(/^gateway.yaml:1: .*byte-order mark; .*save it as UTF-8$/);
+  });
 });
 
 test('all problems are given at once, in the order of the file', () => {
