@@ -3,7 +3,7 @@ import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { createServer, get } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ipJson } from './iproute.js';
+import { ipBatch } from './iproute.js';
 import { Pinger } from '../../io/pinger.js';
 import { bothWays } from '../../monitor/words.js';
 import { fetchStatus } from '../status-client.js';
@@ -40,9 +40,9 @@ export async function serve(): Promise<() => Promise<void>> {
   };
 }
 
-async function linkBytes(): Promise<number> {
+function linkBytes(): number {
   type Link = { stats64: Record<'rx' | 'tx', { bytes: number; packets: number }> };
-  const [[link]] = (await ipJson([`link show link${NEAR}`], '-statistics')) as Link[][];
+  const [link] = JSON.parse(ipBatch([`link show link${NEAR}`], '-json', '-statistics')) as Link[];
   const { rx, tx } = link.stats64;
   return rx.bytes + tx.bytes - ETHERNET_BYTES * (rx.packets + tx.packets);
 }
@@ -55,7 +55,7 @@ async function tunnelBytes(): Promise<number[]> {
 
 export async function measure({ content, codec }: Fetch): Promise<Measurement> {
   const counters = async (): Promise<number[]> =>
-    codec ? tunnelBytes() : new Array<number>(2).fill(await linkBytes());
+    codec ? tunnelBytes() : new Array<number>(2).fill(linkBytes());
   const before = await counters();
   const began = performance.now();
   const response = await fetch(`http://${codec ? '198.51.100' : '192.0.2'}.${FAR}/${content}`);

@@ -19,8 +19,8 @@ function shape(device: string): void {
 }
 
 /** With one segment to a packet, the device's counters are those of a real wire. */
-async function joinLink(end: number): Promise<void> {
-  await ipBatch(4, [
+function joinLink(end: number): void {
+  ipBatch([
     'link set lo up',
     `address add 192.0.2.${end}/24 dev link${end}`,
     `link set link${end} gso_max_segs 1 up`,
@@ -67,8 +67,9 @@ async function near(steps: readonly Step[]): Promise<void> {
     if ((await answers.next()).done) throw new Error('the far end stopped');
   };
   await tell('hello');
-  await ipBatch(4, [`link add link${NEAR} type veth peer name link${FAR} netns ${far.pid}`]);
-  await Promise.all([joinLink(NEAR), tell('join')]);
+  ipBatch([`link add link${NEAR} type veth peer name link${FAR} netns ${far.pid}`]);
+  joinLink(NEAR);
+  await tell('join');
   let running = '';
   for (const step of steps) {
     const settings = settingsOf(step);
@@ -89,16 +90,16 @@ async function near(steps: readonly Step[]): Promise<void> {
 async function far(): Promise<void> {
   const checkReadings = await serve();
   for await (const command of createInterface(process.stdin)) {
-    if (command === 'join') await joinLink(FAR);
+    if (command === 'join') joinLink(FAR);
     else if (command === 'check') await checkReadings();
     else if (command !== 'hello') await restartGateway(FAR, command);
     console.log('done');
   }
 }
 
-async function trial(): Promise<void> {
+function trial(): void {
   openTun('trial', 1, false);
-  await ipBatch(4, ['link add link1 type veth peer name link2']);
+  ipBatch(['link add link1 type veth peer name link2']);
   shape('link1');
 }
 
@@ -106,7 +107,8 @@ const role = process.argv[2];
 // Standard input closes when the demo's process ends. We are PID 1, so our exit kills all the others.
 if (role === 'near') process.stdin.on('end', () => process.exit(1)).resume();
 try {
-  await (role === 'near' ? near(JSON.parse(process.argv[3]) as Step[]) : role === 'far' ? far() : trial());
+  if (role === 'trial') trial();
+  else await (role === 'near' ? near(JSON.parse(process.argv[3]) as Step[]) : far());
   process.exit(0);
 } catch (error) {
   console.error(messageOf(error));
