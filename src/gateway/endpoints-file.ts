@@ -6,7 +6,6 @@ import { statSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
 import type { Config } from '../config/config.js';
-import { decodeText } from '../config/files.js';
 import { address } from '../config/values.js';
 import type { PacketWorker } from '../datapath/worker.js';
 import { readBounded } from '../files.js';
@@ -123,7 +122,7 @@ function pathOf({ stateDir, interface: { name } }: Config): string | undefined {
 function read(path: string | undefined): Stored | undefined {
   try {
     return path && statSync(path).isFile()
-      ? STORED.parse(JSON.parse(decodeText(readBounded(path, MAX_FILE_BYTES))))
+      ? STORED.parse(JSON.parse(new TextDecoder().decode(readBounded(path, MAX_FILE_BYTES))))
       : undefined;
   } catch {
     return undefined;

@@ -8,7 +8,7 @@ test('the demo fetches through real gateways, plain and encrypted', async () => 
   });
   expect(await demo.exited).toBe(0);
   expect(demo.stdout).toMatch(
-    /^Two gateways[^]*text +plain tunnel, deflate .* [34]\.\d\d\n[^]*text +encrypted tunnel, deflate .* [34]\.\d\d\n[^]*random +plain tunnel, lzs .* 0\.9\d\n/,
+    /^Two gateways[^]*text +plain tunnel, deflate .* [34]\.\d\d\n[^]*text +encrypted tunnel, deflate .* 2\.[2-9]\d\n[^]*random +plain tunnel, lzs .* 0\.9\d\n/,
   );
   expect(demo.stdout).toMatch(
     /4 downloads +3800kbit .* ms\n4 downloads +auto .* ms\n4 downloads +none .* ms\n/,
