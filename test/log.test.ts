@@ -24,5 +24,6 @@ test('a line that a full disk tore is counted, and the next starts on a line of 
   room = 100;
   destination.write('four\n');
   await destination.flush();
-  expect([file, destination.lostLines]).toEqual(['one\ntw\nfour\nlost 2\n', 2]);
+  expect(file).toBe('one\ntw\nfour\nlost 2\n');
+  expect(destination.lostLines).toBe(2);
 });

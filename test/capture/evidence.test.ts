@@ -95,7 +95,8 @@ describe('a dictionary is known to come from the capture', () => {
     const [earlier, later] = [0, 500].map((from) =>
       many(500, (i) => udp(join(reading(i), noise(24, from + i)), { version: 6 })),
     );
-    expect([overlap([earlier], earlier), overlap([earlier], later)]).toEqual([['trained_on'], []]);
+    expect(overlap([earlier], earlier)).toEqual(['trained_on']);
+    expect(overlap([earlier], later)).toEqual([]);
   });
 
   test.skipIf(!DATA).each(['DnsPackets', 'smb2', 'sip'])('on %s', async (name) =>
@@ -140,10 +141,8 @@ describe('the advice', () => {
     [[history('full', 1.5), row('tunnel', 1.5)], ['send: { codec: deflate }']],
   ])('takes the lines that save most for their price: %#', (rows, settings) => {
     const advice = advise([...POOR, ...rows], [], { dictionaryFile: 'a.dict' });
-    expect([advice.settings, advice.advice.includes('Without the hold the ratio is 1.70.')]).toEqual([
-      settings,
-      settings.length > 1,
-    ]);
+    expect(advice.settings).toEqual(settings);
+    expect(advice.advice.includes('Without the hold the ratio is 1.70.')).toEqual(settings.length > 1);
   });
 
   test('leaves out a hold that bundles nothing, though its row is the best', () => {

@@ -25,28 +25,25 @@ describe('a file that is replaced', () => {
     fs.chmodSync(file('real', 'old'), 0o640);
     fs.symlinkSync('real', file('link'));
     await put(file('link'), FORCE);
-    expect([
-      text(file('real')),
-      fs.statSync(file('real')).mode & 0o777,
-      fs.readlinkSync(file('link')),
-    ]).toEqual(['new', 0o640, 'real']);
+    expect(text(file('real'))).toBe('new');
+    expect(fs.statSync(file('real')).mode & 0o777).toEqual(0o640);
+    expect(fs.readlinkSync(file('link'))).toBe('real');
 
     fs.linkSync(file('twin', 'old'), file('hard'));
     await put(file('hard'), FORCE);
     fs.symlinkSync('absent', file('dangling'));
     await put(file('dangling'));
-    expect([text(file('twin')), text(file('absent')), fs.readdirSync(file('.')).length]).toEqual([
-      'new',
-      'new',
-      6,
-    ]);
+    expect(text(file('twin'))).toBe('new');
+    expect(text(file('absent'))).toBe('new');
+    expect(fs.readdirSync(file('.')).length).toBe(6);
   });
 
   test('is left alone by a failure, which leaves no new file either', async () => {
     const file = scratch();
     for (const name of [file('old', 'old'), file('fresh')])
       await expect(put(name, FORCE, () => expect.fail('midway'))).rejects.toThrow('midway');
-    expect([fs.readdirSync(file('.')), text(file('old'))]).toEqual([['old'], 'old']);
+    expect(fs.readdirSync(file('.'))).toEqual(['old']);
+    expect(text(file('old'))).toBe('old');
   });
 
   test.each([CAPTURE, gzipSync(CAPTURE), Buffer.from('\n\r\r\n....'), Buffer.from('snoop\0\0\0')])(
@@ -75,10 +72,8 @@ test.each([
     });
     expect(text(file('kept'))).toBe(content);
   }
-  expect([
-    ipcomp([...args, file('kept'), '--force']).code,
-    ipcomp([...args, file('empty', '')]).code,
-  ]).toEqual([0, 0]);
+  expect(ipcomp([...args, file('kept'), '--force']).code).toBe(0);
+  expect(ipcomp([...args, file('empty', '')]).code).toBe(0);
 });
 
 test('train replaces a dictionary, and closes it to other users under each of its names', () => {
@@ -87,7 +82,8 @@ test('train replaces a dictionary, and closes it to other users under each of it
   fs.linkSync(file('twin', old), file('linked'));
   for (const output of [file('single', old), file('linked')]) {
     fs.chmodSync(output, 0o644);
-    expect([ipcomp(['train', file('in', CAPTURE), '-o', output]).code, modeOf(output)]).toEqual([0, 0o600]);
+    expect(ipcomp(['train', file('in', CAPTURE), '-o', output]).code).toBe(0);
+    expect(modeOf(output)).toEqual(0o600);
     expect(parseDictionary(fs.readFileSync(output)).hash).not.toBe(parseDictionary(old).hash);
   }
 });
@@ -98,29 +94,28 @@ test.each(['train in -o out', 'train in -o - > out', 'decode in out', 'decode in
     const file = scratch();
     file('in', CAPTURE);
     const args = ['-c', `umask 022; "$0" "$1" ${line}`, process.execPath, CLI];
-    expect([spawnSync('sh', args, { cwd: file('.') }).status, modeOf(file('out'))]).toEqual([0, 0o600]);
+    expect(spawnSync('sh', args, { cwd: file('.') }).status).toBe(0);
+    expect(modeOf(file('out'))).toEqual(0o600);
   },
 );
 
 test('a glob does not make a capture the output', () => {
   const file = scratch();
   const [a, b] = ['a.pcap', 'b.pcap'].map((name) => file(name, CAPTURE));
-  expect([ipcomp(['train', '-o', a, b]).code, ipcomp(['decode', a, b]).code]).toEqual([2, 2]);
-  expect([fs.readFileSync(a), fs.readFileSync(b)]).toEqual([CAPTURE, CAPTURE]);
+  expect(ipcomp(['train', '-o', a, b]).code).toBe(2);
+  expect(ipcomp(['decode', a, b]).code).toBe(2);
+  expect(fs.readFileSync(a)).toEqual(CAPTURE);
+  expect(fs.readFileSync(b)).toEqual(CAPTURE);
 });
 
 test('standard output, by either name, gets the result and nothing else', () => {
   const options = { input: CAPTURE, encoding: null };
   const trained = ipcomp(['train', '/dev/stdin', '-o', '-'], options);
-  expect([parseDictionary(trained.stdout).content.length > 0, `${trained.stderr}`]).toEqual([
-    true,
-    expect.stringContaining('Wrote standard output'),
-  ]);
+  expect(parseDictionary(trained.stdout).content.length).toBeGreaterThan(0);
+  expect(`${trained.stderr}`).toEqual(expect.stringContaining('Wrote standard output'));
   const decoded = ipcomp(['decode', '-', '/dev/stdout'], options);
-  expect([decoded.stdout.length, `${decoded.stderr}`]).toEqual([
-    CAPTURE.length,
-    expect.stringContaining('20 frames'),
-  ]);
+  expect(decoded.stdout.length).toEqual(CAPTURE.length);
+  expect(`${decoded.stderr}`).toEqual(expect.stringContaining('20 frames'));
 });
 
 test('a closed pipe ends a command in silence, and a full disk with a message', () => {

@@ -109,7 +109,9 @@ describe('a held packet', () => {
 test('a capture that falls ever further behind waits in bounded memory, and loses no packet', () => {
   let most = 0;
   const times = timesOf(polls(5000), Array(10_000).fill(0), (waiting) => (most = Math.max(most, waiting)));
-  expect([most, times.length, times.at(-1)]).toEqual([8192, 10_000, 20 * 9999]);
+  expect(most).toBe(8192);
+  expect(times.length).toBe(10_000);
+  expect(times.at(-1)).toEqual(20 * 9999);
 });
 
 test('a poll captured on a LAN costs under a hold what it does at the round trip of the link', () => {

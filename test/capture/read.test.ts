@@ -124,11 +124,9 @@ describe.each([
       tcp(data, { version, id: 1 + i, seq: 1 + mss * i }),
     );
     const { packets, ...counters } = await read(pcap([frame]));
-    expect([
-      Buffer.concat(packets).equals(Buffer.concat(segments)),
-      counters.ip_packets,
-      counters.split_packets,
-    ]).toEqual([true, 1, 1]);
+    expect(Buffer.concat(packets).equals(Buffer.concat(segments))).toBe(true);
+    expect(counters.ip_packets).toBe(1);
+    expect(counters.split_packets).toBe(1);
   });
 });
 

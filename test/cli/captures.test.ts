@@ -37,12 +37,15 @@ describe('analyze', () => {
 
   test('each row is what the packet path sends, headers included', () => {
     const report = analyze(scratch()('in.pcap', pcap(packets)));
-    expect([report.frames, report.ip_packets, report.results.length]).toEqual([300, 300, 18]);
+    expect(report.frames).toBe(300);
+    expect(report.ip_packets).toBe(300);
+    expect(report.results.length).toBe(18);
     for (const { codec, level, mode, inner_bytes: inner, wire_bytes: wire } of report.results.filter(
       ({ mode }) => mode === 'tunnel' || mode === 'transport',
     )) {
       const { send } = pair({ mode, level, send: defaultAssociation(codec) });
-      expect([inner, wire]).toEqual([total(packets), total(packets.map((each) => send(each).wire))]);
+      expect(inner).toEqual(total(packets));
+      expect(wire).toEqual(total(packets.map((each) => send(each).wire)));
     }
     expect(report.services.map(({ service, ratio }) => [service, ratio > 1]).sort()).toEqual([
       ['tcp/443', false],
@@ -57,12 +60,12 @@ describe('analyze', () => {
 
   test('reads standard input, and prints lines that are a valid configuration', () => {
     const { code, stdout } = ipcomp(['analyze', '-'], { input: pcap(packets) });
-    expect([code, stdout]).toEqual([
-      0,
+    expect(code).toBe(0);
+    expect(stdout).toEqual(
       expect.stringMatching(
         /^Use "history: full" at both ends to save \d+%[^]*With the advised settings:\s+service/,
       ),
-    ]);
+    );
     const lines = stdout.split('Put this under the peer:\n\n')[1].split('\n\n')[0];
     expect(ipcomp(['check', '-c', '-'], { input: PEER + lines }).stdout).toContain('history: full');
   });
@@ -104,11 +107,10 @@ describe('analyze', () => {
       ['decode', input, output],
       ['train', input, '-o', file('out.dict', '')],
     ].map((args) => ipcomp(args));
-    for (const { code, stderr } of runs)
-      expect([code, stderr]).toEqual([
-        0,
-        expect.stringContaining('says Ethernet, but 61 frames hold bare IP'),
-      ]);
+    for (const { code, stderr } of runs) {
+      expect(code).toBe(0);
+      expect(stderr).toEqual(expect.stringContaining('says Ethernet, but 61 frames hold bare IP'));
+    }
     expect(JSON.parse(runs[0].stdout)).toMatchObject({ ip_packets: 61, bare_ip_frames: 61 });
     expect(await framesOf(output)).toEqual(
       [inner[1], ...inner].map((packet) =>
@@ -191,11 +193,10 @@ describe('decode', () => {
   test('never writes over its input, nor over anything for a refused one', () => {
     const file = scratch();
     const [capture, text] = [file('in', pcap(inner)), file('text', 'precious')];
-    expect([
-      ipcomp(['decode', capture, capture]).code,
-      ipcomp(['decode', file('bad', prose(99)), text]).code,
-    ]).toEqual([2, 2]);
-    expect([readFileSync(capture), readFileSync(text, 'utf8')]).toEqual([pcap(inner), 'precious']);
+    expect(ipcomp(['decode', capture, capture]).code).toBe(2);
+    expect(ipcomp(['decode', file('bad', prose(99)), text]).code).toBe(2);
+    expect(readFileSync(capture)).toEqual(pcap(inner));
+    expect(readFileSync(text, 'utf8')).toBe('precious');
   });
 });
 

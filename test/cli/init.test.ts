@@ -49,7 +49,9 @@ test('the two files mirror each other, and share a key that is private and not p
   );
   const [hub, site] = [load('hub.yaml'), load('vessel.yaml')];
   const [[vessel], [office]] = [hub.config.peers, site.config.peers];
-  expect([code, hub.warnings, site.warnings]).toEqual([0, [], []]);
+  expect(code).toBe(0);
+  expect(hub.warnings).toEqual([]);
+  expect(site.warnings).toEqual([]);
   expect(vessel).toMatchObject({
     name: 'vessel',
     endpoint: undefined,
@@ -98,7 +100,9 @@ test("a site is added to a hub's file, whose every byte stays", () => {
   expect(init('--add-to office.yaml --hub-endpoint 192.0.2.1 --site truck --out truck').code).toBe(0);
   expect(readFileSync(path('office.yaml'), 'utf8').slice(0, before.length)).toBe(before);
   const [truck, [office]] = [load('office.yaml').config.peers.at(-1), load('truck/truck.yaml').config.peers];
-  expect([truck.name, office.name, office.key]).toEqual(['truck', 'office', truck.key]);
+  expect(truck.name).toBe('truck');
+  expect(office.name).toBe('office');
+  expect(office.key).toEqual(truck.key);
 });
 
 test('a hub that the site would make invalid is left alone', () => {

@@ -38,11 +38,10 @@ describe.each(deflateLibraries())('with %s', (library) => {
   test.each([30, 1400, 5000])('%i bytes fit a target of exactly their size, and no less', (size) => {
     const plain = prose(size);
     const stream = run(compress, plain);
-    expect([code(compress, plain, stream.length), code(compress, plain, stream.length - 1)]).toEqual([
-      stream.length,
-      -1,
-    ]);
-    expect([code(decompress, stream, size), code(decompress, stream, size - 1)]).toEqual([size, -1]);
+    expect(code(compress, plain, stream.length)).toEqual(stream.length);
+    expect(code(compress, plain, stream.length - 1)).toEqual(-1);
+    expect(code(decompress, stream, size)).toEqual(size);
+    expect(code(decompress, stream, size - 1)).toEqual(-1);
   });
 
   test('accepts padding, and refuses a stream with no end or a distance before the start', () => {

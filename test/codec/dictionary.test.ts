@@ -11,8 +11,10 @@ const FILE = readFileSync(new URL('../fixtures/version-1.dict', import.meta.url)
 test('a file of format version 1 opens whole, on the CPIs that it has always had', () => {
   const dictionary = parseDictionary(FILE);
   const content = '{"site":"north","kind":"pressure","ok":true}';
-  expect([Buffer.from(dictionary.content).toString(), dictionary.hash]).toEqual([content, sha256(content)]);
-  expect([defaultCpi('deflate', dictionary), defaultCpi('lzs', dictionary)]).toEqual([61771, 61772]);
+  expect(Buffer.from(dictionary.content).toString()).toEqual(content);
+  expect(dictionary.hash).toEqual(sha256(content));
+  expect(defaultCpi('deflate', dictionary)).toBe(61771);
+  expect(defaultCpi('lzs', dictionary)).toBe(61772);
   expect(formatDictionary(dictionary)).toEqual(FILE);
 });
 

@@ -12,7 +12,8 @@ import { PEER, load, problems, withPeer } from './support.js';
 
 test.each(readdirSync('config'))('the example %s is valid, and means the same when written out', (name) => {
   const { config, warnings } = loadConfig(yamlSource(`config/${name}`));
-  expect([load(describeConfig(config)).config, warnings]).toEqual([config, []]);
+  expect(load(describeConfig(config)).config).toEqual(config);
+  expect(warnings).toEqual([]);
 });
 
 test('the defaults', () => {
@@ -121,7 +122,9 @@ test.each([
 
 test('a dictionary lowers the threshold, takes its CPI from its hash, and is accepted too', () => {
   const [{ threshold, send, receive }] = load(withPeer('send: { dictionary: a.dict }')).config.peers;
-  expect([threshold, send.cpi >= 61440, receive.map(({ cpi }) => cpi)]).toEqual([20, true, [2, 3, send.cpi]]);
+  expect(threshold).toBe(20);
+  expect(send.cpi).toBeGreaterThanOrEqual(61440);
+  expect(receive.map(({ cpi }) => cpi)).toEqual([2, 3, send.cpi]);
 });
 
 test('a key that the carrier has no use for is a warning', () => {
@@ -139,10 +142,8 @@ test('any bytes give a configuration or a clear refusal', () => {
         try {
           expect(loadConfig(yamlSource(file('any.yaml', content))).config.peers.length).toBeGreaterThan(0);
         } catch (error) {
-          expect([error instanceof InputError, error.message]).toEqual([
-            true,
-            expect.stringContaining('any.yaml:'),
-          ]);
+          expect(error instanceof InputError).toBe(true);
+          expect(error.message).toEqual(expect.stringContaining('any.yaml:'));
         }
       },
     ),

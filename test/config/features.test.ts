@@ -101,11 +101,9 @@ describe('a key', () => {
   test('lets peers share an address, or have none', () => {
     expect(load(KEYED + second(`key: ${OTHER_KEY}`)).config.peers).toHaveLength(2);
     const [peer] = load(KEYED.replace(/.*endpoint.*\n/, '')).config.peers;
-    expect([peer.endpoint, socketKindOf(peer), Buffer.from(peer.key)]).toEqual([
-      undefined,
-      'udp',
-      noise(32, 1),
-    ]);
+    expect(peer.endpoint).toBe(undefined);
+    expect(socketKindOf(peer)).toBe('udp');
+    expect(Buffer.from(peer.key)).toEqual(noise(32, 1));
   });
 
   test.each([
@@ -127,15 +125,14 @@ describe('a key', () => {
     `${KEY}\n`,
   ])('is in no message: %#', (content) => {
     const message = problems(content);
-    expect([message.startsWith('gateway.yaml:'), message.includes(KEY.slice(4, 14))]).toEqual([true, false]);
+    expect(message.startsWith('gateway.yaml:')).toBe(true);
+    expect(message.includes(KEY.slice(4, 14))).toBe(false);
   });
 
   test('is not written out, nor taken as a flag', () => {
     const written = describeConfig(load(KEYED).config);
-    expect([written.includes(KEY), problems(written)]).toEqual([
-      false,
-      expect.stringContaining('put the secret back'),
-    ]);
+    expect(written.includes(KEY)).toBe(false);
+    expect(problems(written)).toEqual(expect.stringContaining('put the secret back'));
     expect(() => settings([`--key=${KEY}`])).toThrow(/^--key: .*use --key-file, or IPCOMP_KEY$/);
   });
 
@@ -146,10 +143,8 @@ describe('a key', () => {
       const [open, closed] = [0o644, 0o640].map(
         (mode) => (chmodSync(file, mode), load(withPeer('carrier: udp', `key_file: ${file}`))),
       );
-      expect([open.warnings, closed.warnings]).toEqual([
-        [expect.stringContaining('other users can read')],
-        [],
-      ]);
+      expect(open.warnings).toEqual([expect.stringContaining('other users can read')]);
+      expect(closed.warnings).toEqual([]);
       expect(Buffer.from(closed.config.peers[0].key)).toEqual(noise(32, 1));
     },
   );
@@ -175,11 +170,9 @@ describe('flags and variables', () => {
     const { config, warnings } = settings(
       '--endpoint h --allowed-ips 10.0.0.1 --allowed-ips 10.0.0.2 --codec none --codec lzs'.split(' '),
     );
-    expect([config.givenAs, config.peers[0].allowedIps.length, config.peers[0].send.codec]).toEqual([
-      'flags',
-      2,
-      'lzs',
-    ]);
+    expect(config.givenAs).toBe('flags');
+    expect(config.peers[0].allowedIps.length).toBe(2);
+    expect(config.peers[0].send.codec).toBe('lzs');
     expect(warnings).toEqual(['--codec is given more than once; only the last, "lzs", counts']);
     expect(() => settings(['--endpoint', 'a', '--endpoint', 'b'])).toThrow('flags describe one peer');
     expect(() => settings(['-c', 'a', '-c', 'b'])).toThrow('-c is given twice');
@@ -201,10 +194,8 @@ describe('flags and variables', () => {
         Object.fromEntries(Object.entries(given).map(([name, text]) => [name, wrap(text)])),
       );
       expect(loaded).toEqual(settings([], tidy));
-      expect([loaded.config.givenAs, loaded.config.peers[0].receive[0]]).toEqual([
-        'variables',
-        { cpi: 300, codec: 'lzs' },
-      ]);
+      expect(loaded.config.givenAs).toBe('variables');
+      expect(loaded.config.peers[0].receive[0]).toEqual({ cpi: 300, codec: 'lzs' });
     },
   );
 
@@ -262,10 +253,8 @@ describe('flags and variables', () => {
       '--receive-cpi 400',
       'IPCOMP_RECEIVE_CPI=400',
     ]);
-    expect([formatSetting('flags', 'key'), formatSetting('flags', 'adaptive', false)]).toEqual([
-      'IPCOMP_KEY',
-      'adaptive: false (in a configuration file)',
-    ]);
+    expect(formatSetting('flags', 'key')).toBe('IPCOMP_KEY');
+    expect(formatSetting('flags', 'adaptive', false)).toBe('adaptive: false (in a configuration file)');
   });
 
   test('the key of each is in the reference', () => {

@@ -65,14 +65,16 @@ test('a backlog at the pacer buys best, with time that it would otherwise leave 
     run(linkMbits, 2000);
     return run(linkMbits, 1000).shares[3];
   };
-  expect([shareOfBest('pacer', 15), shareOfBest('modem', 2)]).toEqual([1, 1]);
+  expect(shareOfBest('pacer', 15)).toBe(1);
+  expect(shareOfBest('modem', 2)).toBe(1);
   expect(shareOfBest('modem', 15)).toBeLessThan(0.3);
 });
 
 test('a burst that meets best leaves it within ten milliseconds', () => {
   const run = carry('modem');
   run(2, 3000);
-  expect([run(1e4, 1).shares[3], run(1e4, 200).shares[3] < 0.02]).toEqual([1, true]);
+  expect(run(1e4, 1).shares[3]).toBe(1);
+  expect(run(1e4, 200).shares[3]).toBeLessThan(0.02);
 });
 
 test('after other work has taken the CPU for a while, a full link soon gets everything compressed again', () => {
@@ -85,5 +87,6 @@ test('after other work has taken the CPU for a while, a full link soon gets ever
 
 test('a shaper that takes all the time that plain packets leave does not trap it at plain', () => {
   const carried = (linkMbits) => carry('costly shaper')(linkMbits, 10_000).mbits;
-  expect([carried(250) > 0.95 * SPEEDS[1], carried(1000) > 900]).toEqual([true, true]);
+  expect(carried(250)).toBeGreaterThan(0.95 * SPEEDS[1]);
+  expect(carried(1000)).toBeGreaterThan(900);
 });

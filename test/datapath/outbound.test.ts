@@ -96,22 +96,18 @@ test('too big does not depend on how well a packet compresses', () => {
   const { send } = pair({ mtu: 1300 });
   const refused = (size, fields) =>
     [Buffer.alloc, noise].map((fill) => send(sized(size, fill, fields)).verdict === 'too_big');
-  expect([refused(1280), refused(1281), refused(1281, { flags: 0 })]).toEqual([
-    [false, false],
-    [true, true],
-    [false, false],
-  ]);
+  expect(refused(1280)).toEqual([false, false]);
+  expect(refused(1281)).toEqual([true, true]);
+  expect(refused(1281, { flags: 0 })).toEqual([false, false]);
 });
 
 test('IPv6 gets its 1,280 bytes over any path, without DF', () => {
   const { send } = pair({ mtu: 1000 });
   const flags = (ends, size) => ends.send(sized(size, noise, { version: 6 })).wire.readUInt16BE(6);
   const [DONT_FRAGMENT, MORE_FRAGMENTS] = [0x4000, 0x2000];
-  expect([flags({ send }, 1280), flags(pair(), 1280), flags(pair(), 1281)]).toEqual([
-    MORE_FRAGMENTS,
-    0,
-    DONT_FRAGMENT,
-  ]);
+  expect(flags({ send }, 1280)).toEqual(MORE_FRAGMENTS);
+  expect(flags(pair(), 1280)).toBe(0);
+  expect(flags(pair(), 1281)).toEqual(DONT_FRAGMENT);
   expect(send(sized(1281, noise, { version: 6 })).verdict).toBe('too_big');
 });
 
@@ -141,10 +137,8 @@ test('exclude rules match by protocol, port and prefix, at either end', () => {
     udp(text, { to: '10.9.128.1' }),
     ip(17, text, { flags: 100 }),
   ];
-  expect([matching.map(excluded), others.map(excluded)]).toEqual([
-    matching.map(() => true),
-    others.map(() => false),
-  ]);
+  expect(matching.map(excluded)).toEqual(matching.map(() => true));
+  expect(others.map(excluded)).toEqual(others.map(() => false));
 });
 
 describe('adaptive skipping', () => {

@@ -147,10 +147,8 @@ test('history that is turned off sends no more frames, and shows no status', () 
   const net = twoSites({ peer: { carrier: 'udp', history: 'full' } });
   net.a.change({ history: 'off' });
   withoutLoss(net.wait(40_000).forget(), []);
-  expect([net.a.status, net.wire.filter(({ bytes }) => bytes[0] >= 0x80 && bytes.length > 1)]).toEqual([
-    {},
-    [],
-  ]);
+  expect(net.a.status).toEqual({});
+  expect(net.wire.filter(({ bytes }) => bytes[0] >= 0x80 && bytes.length > 1)).toEqual([]);
   expect(new Set(net.a.drops)).toEqual(new Set(['unknown_cpi'])); // the peer's offers
 });
 

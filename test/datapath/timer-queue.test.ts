@@ -27,7 +27,8 @@ test('each timer is ticked once, at its latest time, and nothing is left when al
         if (step % 3 === 0) expect(queue.nextAt).toBeLessThanOrEqual(Math.min(...expected.flat()));
       }
       while (queue.nextAt <= 50) queue.fire(queue.nextAt);
-      expect([timers.map(({ ticks }) => ticks), queue.nextAt]).toEqual([expected, Infinity]);
+      expect(timers.map(({ ticks }) => ticks)).toEqual(expected);
+      expect(queue.nextAt).toEqual(Infinity);
     }),
   );
 });

@@ -29,7 +29,8 @@ describe.each([
     net.wait(1000);
     const wireBytes = total(sentBy(net, net.a).map(({ bytes }) => bytes.length + kernelBytes));
     expect(net.b.delivered).toEqual(packets);
-    expect([tx.wireBytes - before[0], rx.wireBytes - before[1]]).toEqual([wireBytes, wireBytes]);
+    expect(tx.wireBytes - before[0]).toEqual(wireBytes);
+    expect(rx.wireBytes - before[1]).toEqual(wireBytes);
     expect([tx.innerBytes, rx.innerBytes]).toEqual(Array(2).fill(Buffer.concat(packets).length));
     expect(wireBytes).toBeLessThan(0.9 * tx.innerBytes);
   });
@@ -39,19 +40,19 @@ describe.each([
     net.a.send(sized(mtu, noise), sized(mtu + 1, Buffer.alloc));
     net.a.send(tcp(Buffer.alloc(0), { tcpFlags: 2, tcpOptions: '02042000' }));
     net.wait(1000);
-    expect([net.a.drops, net.a.delivered.map((error) => payloadOf(error).readUInt32BE(4))]).toEqual([
-      ['too_big'],
-      [mtu],
-    ]);
+    expect(net.a.drops).toEqual(['too_big']);
+    expect(net.a.delivered.map((error) => payloadOf(error).readUInt32BE(4))).toEqual([mtu]);
     const [full, syn] = net.b.delivered.toSorted((x, y) => y.length - x.length);
-    expect([full.length, syn.readUInt16BE(42)]).toEqual([mtu, mtu - 40]);
+    expect(full.length).toEqual(mtu);
+    expect(syn.readUInt16BE(42)).toEqual(mtu - 40);
   });
 
   test('drops its own outer packets when the host routes them back', () => {
     const net = twoSites({ outer, peer, a: { allowed_ips: ['0.0.0.0/0', '::/0'] } });
     const fields = { ...OUTER[outer], sport: 10108, dport: 10108 };
     net.a.send(peer.carrier === 'ip' ? ip(108, prose(99), fields) : udp(prose(99), fields));
-    expect([net.a.drops, net.wire]).toEqual([['looped'], []]);
+    expect(net.a.drops).toEqual(['looped']);
+    expect(net.wire).toEqual([]);
   });
 });
 
@@ -63,18 +64,17 @@ test.each([4, 6])(
     net.a.send(packet, TEXT);
     expect(net.wait(100).b.delivered).toEqual([packet, TEXT]);
     const { wireBytes, innerBytes } = net.a.peer.counters.tx;
-    expect([net.wire.length, wireBytes, innerBytes]).toEqual([
-      4,
-      total(net.wire.map(({ bytes }) => bytes.length)),
-      4628,
-    ]);
+    expect(net.wire.length).toBe(4);
+    expect(wireBytes).toEqual(total(net.wire.map(({ bytes }) => bytes.length)));
+    expect(innerBytes).toBe(4628);
   },
 );
 
 test('ICMP errors are limited to 100 a second, after a burst of 20', () => {
   const net = twoSites();
   for (let ms = 0; ms < 1000; ms++) net.wait(1).a.send(sized(1500, noise));
-  expect([net.a.drops.length, net.a.delivered.length]).toEqual([1000, 119]);
+  expect(net.a.drops.length).toBe(1000);
+  expect(net.a.delivered.length).toBe(119);
 });
 
 test.each([
@@ -89,11 +89,9 @@ test.each([
   net.a.errno = constants.errno[errno];
   net.a.send(udp(reading(1)), udp(reading(2)));
   net.wait(20);
-  expect([net.a.drops, net.a.routeLookUps, net.a.peer.counters.tx.wireBytes]).toEqual([
-    [reason, reason],
-    lookUps,
-    wireBytes,
-  ]);
+  expect(net.a.drops).toEqual([reason, reason]);
+  expect(net.a.routeLookUps).toEqual(lookUps);
+  expect(net.a.peer.counters.tx.wireBytes).toEqual(wireBytes);
 });
 
 test('a hub routes by the longest prefix, and keeps each peer to its own addresses', () => {
@@ -107,11 +105,9 @@ test('a hub routes by the longest prefix, and keeps each peer to its own address
   net.a.send(TEXT, toC, udp(prose(200), { to: '10.1.1.1' }));
   c.send(udp(prose(200), BACK));
   net.wait(100);
-  expect([net.b.delivered, c.delivered, net.a.drops]).toEqual([
-    [TEXT],
-    [toC],
-    ['no_peer', 'forbidden_source'],
-  ]);
+  expect(net.b.delivered).toEqual([TEXT]);
+  expect(c.delivered).toEqual([toC]);
+  expect(net.a.drops).toEqual(['no_peer', 'forbidden_source']);
   expect(net.a.log).toEqual([
     'dropped a packet: no peer has 10.1.1.1 in its allowed_ips',
     "dropped a packet: the inner source 198.51.100.2 is not in this peer's allowed_ips",
@@ -125,10 +121,10 @@ test('a stranger is counted every time, and logged once in ten seconds', () => {
     stranger.send(udp(prose(200), BACK));
     net.wait(100);
   }
-  expect([net.a.worker.counters.unattributed.rx.verdicts[Verdict.unknown_source], net.a.delivered]).toEqual([
+  expect(net.a.worker.counters.unattributed.rx.verdicts[Verdict.unknown_source]).toEqual(
     net.wire.filter(({ from }) => from === stranger).length,
-    [],
-  ]);
+  );
+  expect(net.a.delivered).toEqual([]);
   expect(net.a.log).toEqual(
     Array(3).fill(expect.stringContaining('203.0.113.66 is not the endpoint of any peer')),
   );
@@ -141,7 +137,8 @@ describe('over UDP', () => {
     net.wait(100_000);
     expect(keepalives()).toBe(4);
     for (let i = 0; i < 10; i++) net.wait(i && 10_000).a.send(TEXT);
-    expect([keepalives(), net.b.drops]).toEqual([4, []]);
+    expect(keepalives()).toBe(4);
+    expect(net.b.drops).toEqual([]);
   });
 
   test("replies follow the peer's port, and not that of a bad packet", () => {
@@ -152,7 +149,8 @@ describe('over UDP', () => {
       .wait(1000)
       .deliver({ ...net.wire[0], bytes: Buffer.from('noise'), source: { ...net.a.outside, port: 5000 } });
     net.b.send(udp(prose(200), BACK));
-    expect([net.wait(100).a.delivered.length, net.b.drops]).toEqual([1, ['bad_inner']]);
+    expect(net.wait(100).a.delivered.length).toBe(1);
+    expect(net.b.drops).toEqual(['bad_inner']);
   });
 
   test('a keyed site that moves keeps its history, and the hub counts the proof', () => {
@@ -164,7 +162,8 @@ describe('over UDP', () => {
     net.b.send(udp(reading(0), BACK));
     net.wait(100);
     expect(net.b.log).toContain('the peer has proved that it is at 192.0.2.99:4000');
-    expect([net.b.delivered.length > 35, net.a.delivered.length]).toEqual([true, 1]);
+    expect(net.b.delivered.length).toBeGreaterThan(35);
+    expect(net.a.delivered.length).toBe(1);
     expect(net.b.peer.channel.handshake.epoch === before).toBe(true);
   });
 });
@@ -210,11 +209,14 @@ test('a serial line is waited for, carries PPP, and is taken up again after it i
   expect(net.wait(40_000).gateways[0].log).toEqual(
     Array(2).fill(expect.stringContaining('trying again every second')),
   );
-  expect([carries(), a.drops]).toEqual([false, ['link_down']]);
+  expect(carries()).toBe(false);
+  expect(a.drops).toEqual(['link_down']);
   net.unplugged = false;
-  expect([carries(), b.peer.counters.rx.verdicts[Verdict.compressed]]).toEqual([true, 1]);
+  expect(carries()).toBe(true);
+  expect(b.peer.counters.rx.verdicts[Verdict.compressed]).toBe(1);
   net.unplug();
-  expect([a.log[0], a.status.link.state]).toEqual([expect.stringContaining('lost /dev/ttya'), 'down']);
+  expect(a.log[0]).toEqual(expect.stringContaining('lost /dev/ttya'));
+  expect(a.status.link.state).toBe('down');
   net.unplugged = false;
   expect(carries()).toBe(true);
 });

@@ -31,7 +31,9 @@ test('init makes a key even between fixed addresses, and says what compression l
   const key = Buffer.from(readFileSync(path('site.key'), 'utf8'), 'base64');
   for (const name of ['hub.yaml', 'site.yaml']) {
     const [peer] = loadConfig(yamlSource(path(name))).config.peers;
-    expect([peer.encrypt, peer.carrier, key.equals(peer.key)]).toEqual([true, 'udp', true]);
+    expect(peer.encrypt).toBe(true);
+    expect(peer.carrier).toBe('udp');
+    expect(key.equals(peer.key)).toBe(true);
   }
   expect(stdout).toContain('codec: none');
 });

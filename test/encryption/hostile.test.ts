@@ -41,10 +41,12 @@ describe('it fails closed', () => {
       net.b.send(fresh(BACK));
       net.wait(1000);
     }
-    expect([net.a.delivered, net.b.delivered]).toEqual([[], []]);
+    expect(net.a.delivered).toEqual([]);
+    expect(net.b.delivered).toEqual([]);
     for (const gateway of [net.a, net.b].filter(({ peer }) => peer.config.encrypt))
       expect(kinds(net, gateway).filter((kind) => kind !== 'initiation')).toEqual([]);
-    expect([problemsOf(net.a), problemsOf(net.b)]).toEqual([atSite, atHub]);
+    expect(problemsOf(net.a)).toEqual(atSite);
+    expect(problemsOf(net.b)).toEqual(atHub);
 
     for (const gateway of [net.a, net.b]) gateway.change(encrypted());
     carries(net.wait(1000));
@@ -80,12 +82,10 @@ describe('it fails closed', () => {
     net.forget();
     for (const bytes of [fresh(), Buffer.of(0xff), Buffer.of(0x10), Buffer.of()])
       net.deliver({ ...sample, bytes });
-    expect([net.wait(100).b.drops, net.b.delivered, net.wire, net.b.problems]).toEqual([
-      Array(4).fill('unencrypted'),
-      [],
-      [],
-      [],
-    ]);
+    expect(net.wait(100).b.drops).toEqual(Array(4).fill('unencrypted'));
+    expect(net.b.delivered).toEqual([]);
+    expect(net.wire).toEqual([]);
+    expect(net.b.problems).toEqual([]);
   });
 });
 
@@ -128,7 +128,8 @@ test('replayed, reflected and damaged packets are counted, and change nothing', 
     net.deliver(reflected);
   }
   net.wait(5000);
-  expect([net.a.delivered, net.b.delivered]).toEqual([[], []]);
+  expect(net.a.delivered).toEqual([]);
+  expect(net.b.delivered).toEqual([]);
   expect(stateOf(net).map((each, i) => each === before[i])).toEqual(Array(6).fill(true));
   expect(net.a.drops.length + net.b.drops.length).toBeGreaterThanOrEqual(sent - 4);
   expect(net.b.drops).toEqual(expect.arrayContaining(['replayed', 'auth_failed']));
@@ -144,11 +145,9 @@ test('a packet that was held back is delivered once, and does not move the peer'
   carries(net);
   const { route } = net.b.peer.path;
   for (let i = 0; i < 2; i++) net.deliver({ ...held, source: STRANGER });
-  expect([net.wait(100).b.delivered.length, net.b.drops, net.b.peer.path.route === route]).toEqual([
-    2,
-    ['replayed'],
-    true,
-  ]);
+  expect(net.wait(100).b.delivered.length).toBe(2);
+  expect(net.b.drops).toEqual(['replayed']);
+  expect(net.b.peer.path.route === route).toBe(true);
 });
 
 test('a hub whose peers all encrypt says nothing to strangers, even just after a restart', () => {
@@ -191,13 +190,12 @@ test('a flood of replayed handshakes takes few key agreements, and does not keep
   flood(2000);
   net.a.start().send(fresh());
   flood(260);
-  expect([net.b.delivered.length, count(kinds(net, net.a), 'initiation')]).toEqual([1, 2]);
+  expect(net.b.delivered.length).toBe(1);
+  expect(count(kinds(net, net.a), 'initiation')).toBe(2);
   flood(3000);
-  expect([agreements <= 5, session.responder.pending.length <= 4, handshakesOf(net.b)]).toEqual([
-    true,
-    true,
-    1,
-  ]);
+  expect(agreements).toBeLessThanOrEqual(5);
+  expect(session.responder.pending.length).toBeLessThanOrEqual(4);
+  expect(handshakesOf(net.b)).toBe(1);
   expect(toStranger(net).every(({ bytes }) => bytes.length <= 70)).toBe(true);
   carries(net);
 });
@@ -225,10 +223,8 @@ test('one hub has encrypted, roaming and fixed peers on one port, though a NAT s
     net.wait(100);
     hub.send(...back);
     net.wait(100);
-    expect([hub.delivered.length, sites.map(({ delivered }) => delivered)]).toEqual([
-      4,
-      back.map((each) => [each]),
-    ]);
+    expect(hub.delivered.length).toBe(4);
+    expect(sites.map(({ delivered }) => delivered)).toEqual(back.map((each) => [each]));
   }
 });
 

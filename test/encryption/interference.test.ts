@@ -118,7 +118,8 @@ test('damaged copies of the first packets draw no notice that ends the new sessi
   };
   net.a.start();
   net.wait(5000);
-  expect([handshakesOf(net.a), kinds(net, net.a).includes('query')]).toEqual([1, false]);
+  expect(handshakesOf(net.a)).toBe(1);
+  expect(kinds(net, net.a).includes('query')).toBe(false);
 });
 
 test('a packet that comes just as the handshake ends does not start another', () => {
@@ -128,7 +129,8 @@ test('a packet that comes just as the handshake ends does not start another', ()
   io.arrive = (packet) => (arrive(packet), is('response', packet) && net.a.send(fresh()));
   net.a.send(fresh());
   net.b.send(fresh(BACK));
-  expect([handshakesOf(net.wait(5000).a), net.b.delivered.length]).toEqual([1, 2]);
+  expect(handshakesOf(net.wait(5000).a)).toBe(1);
+  expect(net.b.delivered.length).toBe(2);
 });
 
 test.each([
@@ -184,5 +186,6 @@ test('an end that only receives erases its keys too, when their renewal is block
   const [first, second] = net.wire.filter((packet) => !is('initiation', packet));
   net.deliver(first);
   net.wait(181_000).deliver(second);
-  expect([net.wait(1).b.peer.session.ready, net.b.delivered]).toEqual([false, [packets[0]]]);
+  expect(net.wait(1).b.peer.session.ready).toBe(false);
+  expect(net.b.delivered).toEqual([packets[0]]);
 });

@@ -87,7 +87,8 @@ test.each(SEEDS)(
       a.delivered.length = b.delivered.length = 0;
       expect(a.peer.session.ring.current.hash).toEqual(b.peer.session.ring.current.hash);
     }
-    expect([repeated, handshakesOf(a) > 0]).toEqual([[], true]);
+    expect(repeated).toEqual([]);
+    expect(handshakesOf(a)).toBeGreaterThan(0);
   },
 );
 
@@ -105,9 +106,11 @@ test.each(SEEDS)(
         net.b.send(fresh(BACK));
       }
       net.wait(40_000);
-      expect([net.a.delivered.length, net.b.delivered.length]).toEqual([50, 50]);
+      expect(net.a.delivered.length).toBe(50);
+      expect(net.b.delivered.length).toBe(50);
       const [ours, theirs] = [net.a, net.b].map(({ peer }) => peer.session.ring.all.map(({ hash }) => hash));
-      expect([ours.length, ours]).toEqual([1, theirs]);
+      expect(ours.length).toBe(1);
+      expect(ours).toEqual(theirs);
     }
   },
 );

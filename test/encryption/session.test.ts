@@ -88,7 +88,8 @@ describe('the cost', () => {
       [b, a],
     ]) {
       const bytes = bytesOn(net.wire.filter((each) => each.from === from));
-      expect([from.peer.counters.tx.wireBytes, to.peer.counters.rx.wireBytes]).toEqual([bytes, bytes]);
+      expect(from.peer.counters.tx.wireBytes).toEqual(bytes);
+      expect(to.peer.counters.rx.wireBytes).toEqual(bytes);
     }
   });
 });
@@ -102,7 +103,8 @@ describe('packets that wait for a handshake', () => {
     net.a.send(...there);
     net.b.send(...back);
     net.wait(201);
-    expect([net.b.delivered, net.a.delivered]).toEqual([there, back]);
+    expect(net.b.delivered).toEqual(there);
+    expect(net.a.delivered).toEqual(back);
   });
 
   test('are bounded in bytes and in time, and counted', () => {
@@ -111,7 +113,8 @@ describe('packets that wait for a handshake', () => {
     net.a.start();
     for (let i = 0; i < 1000; i++) net.a.send(sized(1024, noise));
     expect(net.a.drops).toEqual(Array(1000 - 256).fill('no_session'));
-    expect([net.wait(10_001).a.drops.length, net.a.worker.store.usedBytes]).toEqual([1000, 0]);
+    expect(net.wait(10_001).a.drops.length).toBe(1000);
+    expect(net.a.worker.store.usedBytes).toBe(0);
   });
 });
 
@@ -139,7 +142,8 @@ describe('a rekey', () => {
     net.wait(170_000);
     carries(net);
     net.wait(10_000).forget().a.send(fresh());
-    expect([net.wait(1000).b.delivered, net.a.peer.session.ready]).toEqual([[], false]);
+    expect(net.wait(1000).b.delivered).toEqual([]);
+    expect(net.a.peer.session.ready).toBe(false);
   });
 
   test('comes before the counter runs out, which never wraps', () => {
@@ -247,9 +251,11 @@ test.each(['ab', 'ba'])('a key is replaced in the order %s, and the old one stop
   const [there, back] = [fresh(), fresh(BACK)];
   net.a.send(there);
   net.b.send(back);
-  expect([net.wait(3000).a.delivered, net.b.delivered]).toEqual([[], []]);
+  expect(net.wait(3000).a.delivered).toEqual([]);
+  expect(net.b.delivered).toEqual([]);
   second.change({ key: keyOf(2) });
   net.wait(300);
-  expect([net.b.delivered, net.a.delivered]).toEqual([[there], [back]]);
+  expect(net.b.delivered).toEqual([there]);
+  expect(net.a.delivered).toEqual([back]);
   expect([...net.wait(1000).a.problems, ...net.b.problems]).toEqual([]);
 });

@@ -28,7 +28,8 @@ export function carries(net, waitMs = 1000) {
   net.a.send(there);
   net.wait(waitMs).b.send(back);
   net.wait(waitMs);
-  expect([net.b.delivered.at(-1), net.a.delivered.at(-1)]).toEqual([there, back]);
+  expect(net.b.delivered.at(-1)).toEqual(there);
+  expect(net.a.delivered.at(-1)).toEqual(back);
 }
 
 export const problemsOf = (gateway) => gateway.problems.map(({ kind }) => kind);

@@ -121,10 +121,8 @@ test('the published vectors are what is sent', () => {
     ends[from].sent = counter;
     ends[from].encrypt(type, credentials.identifier, packet, 0, payload.length);
     expect(ends[1 - from].decrypt(typeOf(packet, 0, packet.length), packet, 0, packet.length)).toBe(true);
-    expect([decrypted.counter, hex(decrypted.bytes.subarray(0, decrypted.length))]).toEqual([
-      counter,
-      hex(payload),
-    ]);
+    expect(decrypted.counter).toEqual(counter);
+    expect(hex(decrypted.bytes.subarray(0, decrypted.length))).toEqual(hex(payload));
     ends[1 - from].window.accept(counter);
     return { from: ['initiator', 'responder'][from], counter, payload: hex(payload), packet: hex(packet) };
   });

@@ -132,7 +132,8 @@ describe('what follows when it is spent', () => {
     const [ssh, answer] = [tcp(PAYLOAD, { ...BACK, dport: 22 }), tcp(PAYLOAD, { sport: 22, dport: 40_000 })];
     net.forget().b.send(ssh, tcp(PAYLOAD, BACK));
     net.a.send(answer, tcp(PAYLOAD));
-    expect([net.wait(200).a.delivered, net.b.delivered]).toEqual([[ssh], [answer]]);
+    expect(net.wait(200).a.delivered).toEqual([ssh]);
+    expect(net.b.delivered).toEqual([answer]);
   });
 
   test('a speed holds the peer to it, until the reset', () => {
@@ -216,9 +217,11 @@ describe('the count outlives', () => {
     const first = open();
     first.save(stored);
     await first.close();
-    expect([open().load(), warnings]).toEqual([stored, []]);
+    expect(open().load()).toEqual(stored);
+    expect(warnings).toEqual([]);
     file('quota.json', '{"version":1,"peers":[{"na');
-    expect([open().load().size, warnings]).toEqual([0, [expect.stringContaining('from the daily totals')]]);
+    expect(open().load().size).toBe(0);
+    expect(warnings).toEqual([expect.stringContaining('from the daily totals')]);
   });
 });
 
@@ -240,12 +243,14 @@ describe('the reset', () => {
 
   test('comes at midnight, and also if the site was off then', () => {
     const site = spent(STOP, { date: '2026-03-31T23:59:50' });
-    expect([site.send(10), site.wait(9000).send(300) > 190]).toEqual([0, true]);
+    expect(site.send(10)).toBe(0);
+    expect(site.wait(9000).send(300)).toBeGreaterThan(190);
     expect(site.restart('2026-05-03T08:00').send(10)).toBe(10);
   });
 
   test('comes after a year on a shelf, once the clock has held for an hour', () => {
     const site = spent().restart('2027-03-10T12:00');
-    expect([site.send(10), site.wait(HOUR_MS).send(10)]).toEqual([0, 10]);
+    expect(site.send(10)).toBe(0);
+    expect(site.wait(HOUR_MS).send(10)).toBe(10);
   });
 });

@@ -87,7 +87,8 @@ test('a busy hour takes a dozen writes, an idle one none, and a stop or a crash 
   expect(today(afterCrash)).toBe(800);
   afterCrash.add(NOW, 'b', [1, 0, 0, 0]);
   await afterCrash.close();
-  expect([today(await open()), warnings]).toEqual([801, []]);
+  expect(today(await open())).toBe(801);
+  expect(warnings).toEqual([]);
 });
 
 test('removing the file starts the totals afresh', async () => {
@@ -103,7 +104,9 @@ test('removing the file starts the totals afresh', async () => {
 test('half a write, as a power cut leaves it, is ignored', async () => {
   const { file, open, warnings } = place(VERSION_1);
   writeFileSync(`${file}.new`, VERSION_1.slice(0, 99));
-  expect([today(await open()), warnings, existsSync(`${file}.new`)]).toEqual([4, [], false]);
+  expect(today(await open())).toBe(4);
+  expect(warnings).toEqual([]);
+  expect(existsSync(`${file}.new`)).toBe(false);
 });
 
 test('files that others can read are closed at the start and open whole; the rest of the folder is left alone', async () => {
@@ -119,15 +122,18 @@ test('files that others can read are closed at the start and open whole; the res
   symlinkSync(other, `${stateDir}/quota-link.json`);
   await open();
   const modes = (paths) => new Set(paths.filter(existsSync).map((path) => statSync(path).mode & 0o777));
-  expect([modes(own), modes([other, stateDir])]).toEqual([new Set([0o600]), new Set([0o644, 0o755])]);
-  expect([readFileSync(file, 'utf8'), warnings]).toEqual([VERSION_1, []]);
+  expect(modes(own)).toEqual(new Set([0o600]));
+  expect(modes([other, stateDir])).toEqual(new Set([0o644, 0o755]));
+  expect(readFileSync(file, 'utf8')).toEqual(VERSION_1);
+  expect(warnings).toEqual([]);
 });
 
 test('a link in place of the temporary file is not written through', async () => {
   const { stateDir, file, open } = place(VERSION_1);
   writeFileSync(`${stateDir}/other`, 'kept');
   symlinkSync(`${stateDir}/other`, `${file}.new`);
-  expect([today(await open()), readFileSync(`${stateDir}/other`, 'utf8')]).toEqual([4, 'kept']);
+  expect(today(await open())).toBe(4);
+  expect(readFileSync(`${stateDir}/other`, 'utf8')).toBe('kept');
 });
 
 test.each([
@@ -140,7 +146,8 @@ test.each([
   VERSION_1.replace(',40,', ',"40",'),
 ])('damaged file %# costs a warning, and is kept', async (content) => {
   const { file, open, warnings } = place(content);
-  expect([today(await open()), readFileSync(`${file}.damaged`, 'utf8')]).toEqual([0, content]);
+  expect(today(await open())).toBe(0);
+  expect(readFileSync(`${file}.damaged`, 'utf8')).toEqual(content);
   await open();
   expect(warnings).toEqual([expect.stringContaining(`${file} is damaged`)]);
 });
@@ -150,10 +157,8 @@ test("a later release's file is left alone", async () => {
   const totals = await open();
   totals.add(NOW, 'b', [1, 1, 1, 1]);
   await totals.close();
-  expect([readFileSync(file, 'utf8'), warnings]).toEqual([
-    '{"version":2}',
-    [expect.stringContaining('format 2')],
-  ]);
+  expect(readFileSync(file, 'utf8')).toBe('{"version":2}');
+  expect(warnings).toEqual([expect.stringContaining('format 2')]);
 });
 
 test('a folder that cannot be used costs one warning; once it can, old and new counts are added', async () => {
@@ -163,10 +168,8 @@ test('a folder that cannot be used costs one warning; once it can, old and new c
   const totals = await open();
   totals.add(NOW, 'b', [10, 0, 0, 0]);
   for (const now of [0, 1e6, 2e6]) await totals.tick(now);
-  expect([today(totals), warnings]).toEqual([
-    10,
-    [expect.stringContaining(`cannot keep the totals in ${file}`)],
-  ]);
+  expect(today(totals)).toBe(10);
+  expect(warnings).toEqual([expect.stringContaining(`cannot keep the totals in ${file}`)]);
   rmSync(stateDir);
   mkdirSync(stateDir);
   writeFileSync(file, VERSION_1);

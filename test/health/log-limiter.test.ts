@@ -17,5 +17,6 @@ test('one period has a bounded number of lines, and the table a bounded number o
   expect([0, 500, 1000].map(lines)).toEqual([20, 0, 20]);
   const forEver = new LogLimiter();
   for (let topic = 0; topic < 10_000; topic++) forEver.allows(topic);
-  expect([forEver.allows(0), forEver.allows(9999)]).toEqual([true, false]);
+  expect(forEver.allows(0)).toBe(true);
+  expect(forEver.allows(9999)).toBe(false);
 });

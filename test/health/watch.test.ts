@@ -127,7 +127,8 @@ describe('a dead peer is known within 12 s, and for as long as it lasts', () => 
     s.run(15, s.oneWay(PING));
     expect(s.run(60).slice(-2)).toEqual(['peer_silent', '']);
     const { checks } = s;
-    expect([seen(s.run(1000)), s.checks]).toEqual([[], checks]);
+    expect(seen(s.run(1000))).toEqual([]);
+    expect(s.checks).toEqual(checks);
   });
 });
 
@@ -148,7 +149,8 @@ describe('there is no problem', () => {
     ['a one-way trickle after a transfer', (s, t) => (t < 5 ? s.bothWays(TCP)() : s.count('tx', LOG, 20))],
   ])('and no check, with %s', (_, traffic) => {
     const s = scene({ answers: [] });
-    expect([seen(s.run(900, (second) => traffic(s, second))), s.checks]).toEqual([[], 0]);
+    expect(seen(s.run(900, (second) => traffic(s, second)))).toEqual([]);
+    expect(s.checks).toBe(0);
   });
 
   test.each([
@@ -273,7 +275,8 @@ describe('remedies', () => {
     const symptoms = s.run(30, () => {
       for (let i = 0; i < 100; i++) s.count('rx', LOG, size, size + 20, Verdict.plain);
     });
-    expect([symptoms[5], symptoms.at(-1)]).toEqual(['', 'not_saving']);
+    expect(symptoms[5]).toBe('');
+    expect(symptoms.at(-1)).toBe('not_saving');
     expect(remedy('not_saving', s, 'variables', flags)).toMatch(words);
     expect(s.run(1, () => s.count('rx', TCP, 1e6))).toEqual(['']);
   });
@@ -284,7 +287,9 @@ describe('remedies', () => {
       if (second % 60 === 0) s.count('tx', LOG, 120, 148, Verdict.plain);
       if (second % 25 === 0) for (const way of ['tx', 'rx']) s.keepalive(way);
     });
-    expect([symptoms[100], symptoms[240], symptoms.at(-1)]).toEqual(['', 'not_saving', 'not_saving']);
+    expect(symptoms[100]).toBe('');
+    expect(symptoms[240]).toBe('not_saving');
+    expect(symptoms.at(-1)).toBe('not_saving');
     expect(remedy('not_saving', s, 'flags', { carrier: 'udp' })).toMatch(/keepalives, so raise --keepalive/);
   });
 });
@@ -307,7 +312,8 @@ test('the log notes each start and end once, and is not flooded', () => {
     Array.from({ length: 1000 }, (_, i) => finding('x', `peer ${i}`)),
     6000,
   );
-  expect([problems.list.length, lines.length]).toEqual([1000, 25]);
+  expect(problems.list.length).toBe(1000);
+  expect(lines.length).toBe(25);
 });
 
 test('the ratio is logged soon, then every five minutes, and never for an idle link', () => {
@@ -316,8 +322,6 @@ test('the ratio is logged soon, then every five minutes, and never for an idle l
   for (let i = 0; i < 3600; i++) digest.tick([0, 29, 0, 29]);
   expect(lines).toEqual([]);
   for (let i = 0; i < 3600; i++) digest.tick([3000, 900, 0, 100]);
-  expect([lines.length, lines[0]]).toEqual([
-    15,
-    'ratio 3.00 in the last 15 seconds: 45.0 kB as 15.0 kB, saved 30.0 kB (67%)',
-  ]);
+  expect(lines.length).toBe(15);
+  expect(lines[0]).toBe('ratio 3.00 in the last 15 seconds: 45.0 kB as 15.0 kB, saved 30.0 kB (67%)');
 });

@@ -291,10 +291,8 @@ describe('a greeting of another version', () => {
       const pair = talk(settledPair(), 50).wait(1000).forget();
       pair.arrive(0, greeting(1));
       talk(pair, count).wait(500);
-      expect([pair.delivered.map(({ length }) => length), pair.drops]).toEqual([
-        [count, count],
-        [[], []],
-      ]);
+      expect(pair.delivered.map(({ length }) => length)).toEqual([count, count]);
+      expect(pair.drops).toEqual([[], []]);
       expect([pair.status(0), pair.status(1)]).toMatchObject(Array(2).fill({ active: true, reason: null }));
     },
   );
@@ -418,7 +416,8 @@ describe('settings', () => {
     const message = (first) => ip(protocol, join([first, 0], '0000 00000000', quoted), ADDRESSES[version]);
     const [error, echo] = [message(type), message(version === 4 ? 8 : 128)];
     const [sent] = settledPair({ exclude: [{ ports: [[22, 22]] }] }).stream(0, [error, echo], 1).wire;
-    expect([sent[0], sent[1].length < echo.length]).toEqual([error, true]);
+    expect(sent[0]).toEqual(error);
+    expect(sent[1].length).toBeLessThan(echo.length);
   });
 
   test('long payloads that do not compress do not push text out of the history', () => {

@@ -48,10 +48,8 @@ test('the dashboard, in Chromium, from no traffic to a lost connection', async (
   const { page, requests, errors, shows, shoot } = await browse(net);
   await page.waitForSelector('#empty');
   await shows('#peers', NAME);
-  expect([await page.locator('img').count(), await page.title()]).toEqual([
-    0,
-    `198.51.100.1 ⇄ ${NAME} · ipcomp0`,
-  ]);
+  expect(await page.locator('img').count()).toBe(0);
+  expect(await page.title()).toEqual(`198.51.100.1 ⇄ ${NAME} · ipcomp0`);
   await shoot('empty');
 
   await transfer(net, noise(100_000));
@@ -79,7 +77,8 @@ test('the dashboard, in Chromium, from no traffic to a lost connection', async (
   expect(await background()).not.toBe(light);
   await until(async () => (await page.evaluate('document.documentElement.scrollWidth')) <= 360);
   await shoot('phone');
-  expect([errors, requests.filter((url) => !url.startsWith('http://127.0.0.1:10108/'))]).toEqual([[], []]);
+  expect(errors).toEqual([]);
+  expect(requests.filter((url) => !url.startsWith('http://127.0.0.1:10108/'))).toEqual([]);
 
   await net.ga.process.stop();
   await shows('#lost', 'Lost the connection');
@@ -101,7 +100,8 @@ test('without the token, the dashboard says how to get the link; and the link se
   await page.goto(await linkOf(net)); // only the fragment changes
   await shows('#hosts', '198.51.100.');
   await shows('#services', /tcp\/\d+/);
-  expect([errors, requests.filter((url) => /^[^#]*token/.test(url))]).toEqual([[], []]);
+  expect(errors).toEqual([]);
+  expect(requests.filter((url) => /^[^#]*token/.test(url))).toEqual([]);
 });
 
 test.each(['127.0.0.1:10108', ':10108'])(
@@ -139,7 +139,8 @@ test("a banner comes within 15 s of a CPI mismatch and of the peer's death, and 
   expect(await banner('visible', () => net.gb.change({ send: { cpi: 401 } }))).toContain(
     `${NAME} sends CPI 401`,
   );
-  expect([await page.locator('img').count(), await page.title()]).toEqual([0, expect.stringMatching(/^⚠/)]);
+  expect(await page.locator('img').count()).toBe(0);
+  expect(await page.title()).toEqual(expect.stringMatching(/^⚠/));
   await shoot('mismatch');
   await banner('hidden', () => net.gb.change({ send: { cpi: 400 } }));
 
@@ -150,9 +151,12 @@ test("a banner comes within 15 s of a CPI mismatch and of the peer's death, and 
   expect(await page.evaluate('document.documentElement.scrollWidth')).toBeLessThanOrEqual(360);
   await shoot('silent');
   await banner('hidden', () => net.gb.start());
-  expect([errors, net.ga.log.match(/^problem( ended)?/gm)]).toEqual([
-    [],
-    ['problem', 'problem ended', 'problem', 'problem ended'],
+  expect(errors).toEqual([]);
+  expect(net.ga.log.match(/^problem( ended)?/gm)).toEqual([
+    'problem',
+    'problem ended',
+    'problem',
+    'problem ended',
   ]);
 });
 
@@ -229,5 +233,6 @@ test.each([
   await page.evaluate(`Object.defineProperty(document, 'hidden', { value: true });
     document.dispatchEvent(new Event('visibilitychange'))`);
   await sleep(1000);
-  expect([await megabytesAnHour(net, 5), errors]).toEqual([0, []]);
+  expect(await megabytesAnHour(net, 5)).toBe(0);
+  expect(errors).toEqual([]);
 });

@@ -203,7 +203,8 @@ test(
       /site.yaml:\d+: peers\[0\].key: this key is not random[^]*still runs the old version[^]*dpkg --configure -a/,
     );
     await site.sh(`systemctl start ${UNIT}`);
-    expect([await site.pid(), await isBlocked(net)]).toEqual([pid, false]);
+    expect(await site.pid()).toEqual(pid);
+    expect(await isBlocked(net)).toBe(false);
     await site.configure(siteWith(keyOf(1)));
     await Promise.all([site.reload(), hub.reload(hubWith(keyOf(1)))]);
     await Promise.all([reaches(a), reaches(net.lan)]);
@@ -235,7 +236,8 @@ test(
     await site.restartedBy('dpkg --install new.deb');
     expect(await site.sh('getent ahostsv4 intranet.example.org')).toContain(INSIDE_ANSWER);
     await site.sh(`systemctl stop ${UNIT}; sleep 0.3`);
-    expect([await isBlocked(net), await site.servers()]).toEqual([true, [HUB_DNS]]);
+    expect(await isBlocked(net)).toBe(true);
+    expect(await site.servers()).toEqual([HUB_DNS]);
     expect(await uplink.leaks()).toEqual([]);
 
     // The gateway is slow to start, so for a while the network is up without it.
@@ -254,7 +256,8 @@ test(
     await site.sh(`rm -r /etc/systemd/system/${UNIT}.service.d; systemctl daemon-reload; ipcomp down`);
     await sleep(3000); // longer than RestartSec
     expect(await site.sh(`systemctl is-active ${UNIT} || true`)).toBe('inactive\n');
-    expect([await isBlocked(net), await site.servers()]).toEqual([false, [ROUTER_DNS]]);
+    expect(await isBlocked(net)).toBe(false);
+    expect(await site.servers()).toEqual([ROUTER_DNS]);
     expect(await uplink.leaks()).not.toEqual([]);
     await site.sh(`systemctl start ${UNIT}`);
     await reaches(a);
@@ -268,7 +271,8 @@ test(
       }),
     );
     await site.sh('test -f /usr/share/doc/ipcomp-gateway/CHANGELOG.md; apt-get remove --yes ipcomp-gateway');
-    expect([await isBlocked(net), await site.servers()]).toEqual([false, [ROUTER_DNS]]);
+    expect(await isBlocked(net)).toBe(false);
+    expect(await site.servers()).toEqual([ROUTER_DNS]);
     expect(await a.sh('ip rule; ip -6 rule; nft list ruleset')).not.toContain('ipcomp0');
     expect(other.process.code).toBeUndefined();
   },
@@ -346,11 +350,9 @@ test(
       peers: [peer],
       ...status
     } = JSON.parse(/^aarch64 (.*)/m.exec(guest.stdout)[1]);
-    expect([status.deflate_library, peer.encryption.active, peer.rx.ratio > 2]).toEqual([
-      'libdeflate',
-      true,
-      true,
-    ]);
+    expect(status.deflate_library).toBe('libdeflate');
+    expect(peer.encryption.active).toBe(true);
+    expect(peer.rx.ratio).toBeGreaterThan(2);
   },
   PATIENCE_MS,
 );

@@ -22,10 +22,10 @@ test('every link type gives the packets and bytes that tshark finds', () => {
     cell.split(',').reduce((total, each) => total + (each ? Number(each) + header : 0), 0);
   const report = JSON.parse(ipcomp(['analyze', '--json', capture]).stdout);
   expect(rows).toHaveLength(2 * (KNOWN.length + 1));
-  expect([report.ip_packets, report.results[0].inner_bytes]).toEqual([
-    rows.length,
+  expect(report.ip_packets).toEqual(rows.length);
+  expect(report.results[0].inner_bytes).toEqual(
     rows.reduce((total, [four, six]) => total + sum(four, 0) + sum(six, 40), 0),
-  ]);
+  );
 });
 
 test('what decode writes in each link type, tshark reads whole', () => {

@@ -16,5 +16,6 @@ testWith('musl-gcc', 'gcc')('the addon compiles against musl without a warning',
 
   const env = { ...process.env, CC: 'musl-gcc', CFLAGS: `-Werror -isystem ${lab.folder}/kernel` };
   const build = lab.spawn(process.execPath, [`${lab.folder}/scripts/build-addon.js`], { env });
-  expect([await build.exited, build.stderr]).toEqual([0, '']);
+  expect(await build.exited).toBe(0);
+  expect(build.stderr).toBe('');
 });

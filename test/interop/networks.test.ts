@@ -37,7 +37,8 @@ testWith('nft')('carrier udp follows a peer through masquerading, from its addre
   ]);
   await until(async () => (await net.gb.status()).unattributed_drops.rx.unknown_source === 1);
   const { endpoint, tx } = await net.gb.peer();
-  expect([endpoint, tx.packets.compressed > 100]).toEqual(['203.0.113.254:40002', true]);
+  expect(endpoint).toBe('203.0.113.254:40002');
+  expect(tx.packets.compressed).toBeGreaterThan(100);
 });
 
 testWith('wireguard-go', 'wg')('over WireGuard, fewer encrypted bytes cross the link', async () => {

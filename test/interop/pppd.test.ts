@@ -98,12 +98,10 @@ test.each([15, 10])(
       }
     }
     const clean = await net.gateway.peer();
-    expect([
-      clean.tx.ratio > 1.4,
-      clean.rx.ratio > 1.4,
-      clean.tx.packets.no_gain > 10,
-      clean.rx.packets.plain > 10,
-    ]).toEqual([true, true, true, true]);
+    expect(clean.tx.ratio).toBeGreaterThan(1.4);
+    expect(clean.rx.ratio).toBeGreaterThan(1.4);
+    expect(clean.tx.packets.no_gain).toBeGreaterThan(10);
+    expect(clean.rx.packets.plain).toBeGreaterThan(10);
     expect(await net.log()).not.toContain('ResetReq');
 
     for (const [way, exchange] of [
@@ -117,11 +115,9 @@ test.each([15, 10])(
     const before = await net.gateway.peer();
     await net.guest.transfer(net.a, prose(30_000, 4), INNER[4].from);
     const { tx, rx } = await net.gateway.peer();
-    expect([
-      tx.packets.compressed - before.tx.packets.compressed > 20,
-      rx.packets.compressed - before.rx.packets.compressed > 20,
-      rx.drops,
-    ]).toEqual([true, true, before.rx.drops]);
+    expect(tx.packets.compressed - before.tx.packets.compressed).toBeGreaterThan(20);
+    expect(rx.packets.compressed - before.rx.packets.compressed).toBeGreaterThan(20);
+    expect(rx.drops).toEqual(before.rx.drops);
   },
 );
 
@@ -151,7 +147,8 @@ test.each(['none', 'deflate'])(
     const [errors, { rx }] = [await guestErrors(), await net.gateway.peer()];
     await net.guest.transfer(net.a, Buffer.concat([prose(30_000), noise(10_000)]), INNER[4].from);
     // TCP would get through by repeating itself even if every short header were wrong.
-    expect([await guestErrors(), (await net.gateway.peer()).rx.drops]).toEqual([errors, rx.drops]);
+    expect(await guestErrors()).toEqual(errors);
+    expect((await net.gateway.peer()).rx.drops).toEqual(rx.drops);
     for (const chunks of Object.values(net.line)) expect(shortHeaders(chunks)).toBeGreaterThan(20);
 
     for (const way of ['toGuest', 'fromGuest']) {

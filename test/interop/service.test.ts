@@ -49,10 +49,8 @@ testWith('systemd-analyze', 'setpriv')(
     const far = await net.b.gateway(siteConfig('b'));
     await transfer(net, prose(100_000));
     expect((await far.peer()).rx.packets.compressed).toBeGreaterThan(50);
-    expect([await service.stop(), await net.a.sh('ip rule')]).toEqual([
-      0,
-      expect.not.stringContaining('fwmark'),
-    ]);
+    expect(await service.stop()).toBe(0);
+    expect(await net.a.sh('ip rule')).toEqual(expect.not.stringContaining('fwmark'));
 
     const demo = await net.a.run('setpriv', [
       '--reuid=65534',
@@ -62,7 +60,8 @@ testWith('systemd-analyze', 'setpriv')(
       'app/dist/cli/main.js',
       'demo',
     ]);
-    expect([demo.code, demo.stdout]).toEqual([0, expect.stringMatching(/^Two gateways/)]);
+    expect(demo.code).toBe(0);
+    expect(demo.stdout).toEqual(expect.stringMatching(/^Two gateways/));
   },
 );
 

@@ -11,7 +11,8 @@ test('each thing that a start can lack has its own message', async () => {
   const fails = async (wrapper, message, ...flags) => {
     const [command, ...args] = [...wrapper, process.execPath, CLI, ...FLAGS, ...flags];
     const { code, stderr } = await a.run(command, args);
-    expect([code, stderr]).toEqual([1, expect.stringContaining(message)]);
+    expect(code).toBe(1);
+    expect(stderr).toEqual(expect.stringContaining(message));
   };
   const after = (script) => ['unshare', '--mount', 'sh', '-ec', `${script}; exec "$@"`, 'sh'];
   await fails(['setpriv', '--bounding-set', '-net_admin'], 'needs the NET_ADMIN capability');
@@ -27,7 +28,8 @@ test('each thing that a start can lack has its own message', async () => {
   expect(await a.sh('ip link')).not.toContain('other');
 
   await a.sh('ip link delete ipcomp0');
-  expect([await first.exited, first.stderr]).toEqual([1, expect.stringContaining('ipcomp0: cannot go on')]);
+  expect(await first.exited).toBe(1);
+  expect(first.stderr).toEqual(expect.stringContaining('ipcomp0: cannot go on'));
 });
 
 test('status tells the truth about a loss and a saving, as text, as JSON and live', async () => {
@@ -54,13 +56,12 @@ test('status tells the truth about a loss and a saving, as text, as JSON and liv
   const terminal = net.a.spawn('script', ['-qec', `${process.execPath} ${CLI} status --watch`, '/dev/null']);
   await terminal.says('Press q to leave');
   terminal.child.stdin.write('q');
-  expect([await terminal.exited, (await net.a.ipcomp('status', '--health')).code]).toEqual([0, 0]);
+  expect(await terminal.exited).toBe(0);
+  expect((await net.a.ipcomp('status', '--health')).code).toBe(0);
   const status = JSON.parse((await net.a.ipcomp('status', '--json')).stdout);
-  expect([status.tx.ratio > 2, status.offloads, FAST_PATHS || status.deflate_library === 'zlib']).toEqual([
-    true,
-    FAST_PATHS,
-    true,
-  ]);
+  expect(status.tx.ratio).toBeGreaterThan(2);
+  expect(status.offloads).toEqual(FAST_PATHS);
+  expect(FAST_PATHS || status.deflate_library === 'zlib').toBe(true);
 
   const codes = await Promise.all(
     [['/healthz'], ['/../package.json'], ['/status', { method: 'POST' }]].map((request) =>

@@ -45,10 +45,8 @@ test('transport mode over IPv%i leaves published ports, redirects and masqueradi
   await transfer({ a: container, b }, MIXED, OUTER[outer].to);
 
   // A host without NAT gets no table, and what a killed gateway leaves goes at its next start.
-  expect([await b.sh('nft list tables'), await a.sh('nft list ruleset')]).toEqual([
-    '',
-    expect.stringContaining('notrack'),
-  ]);
+  expect(await b.sh('nft list tables')).toBe('');
+  expect(await a.sh('nft list ruleset')).toEqual(expect.stringContaining('notrack'));
   await net.ga.process.stop('SIGKILL');
   await a.gateway(siteConfig('a'));
   expect(await a.sh('nft list tables')).not.toContain('ipcomp');

@@ -19,7 +19,10 @@ test.each([
     const content = Buffer.concat([prose(400_000), noise(50_000), prose(100_000, 1)]);
     await Promise.all([4, 6].map((version) => transfer(net, content, INNER[version].to)));
     const { link, send, tx, rx } = await net.ga.peer();
-    expect([link, send.codec, tx.ratio > 1.8, rx.drops.out_of_sync > 0]).toEqual(['up', codec, true, true]);
+    expect(link).toBe('up');
+    expect(send.codec).toEqual(codec);
+    expect(tx.ratio).toBeGreaterThan(1.8);
+    expect(rx.drops.out_of_sync).toBeGreaterThan(0);
 
     await net.router.call('impair', {});
     await net.gb.process.stop('SIGKILL');
@@ -53,7 +56,8 @@ test('a slow PPP link drops before it compresses, keeps its history over a reloa
   await net.a.call('inject', [sized(1400, prose, { flags: 0 })]);
   expect((await net.b.collect('udp7000', 1))[0]).toEqual(prose(1372));
   expect((await net.gb.peer()).rx.packets).toMatchObject({ compressed: 200 - drops, plain: 2 });
-  expect([(await net.gb.peer()).rx.drops, net.ga.log.includes('link is down')]).toEqual([{}, false]);
+  expect((await net.gb.peer()).rx.drops).toEqual({});
+  expect(net.ga.log.includes('link is down')).toBe(false);
 });
 
 testWith('socat')(

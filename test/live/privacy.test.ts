@@ -141,7 +141,8 @@ test.skipIf(process.getuid() !== 0)(
     const refused = { stdout: '', stderr: expect.stringContaining('sudo') };
     expect(await run(4002, 'usage')).toMatchObject({ code: 1, ...refused });
     const status = await run(4002, 'status');
-    expect([status.code, status.stdout]).toEqual([0, expect.stringMatching(/peer: b/)]);
+    expect(status.code).toBe(0);
+    expect(status.stdout).toEqual(expect.stringMatching(/peer: b/));
     expect(status.stdout).not.toContain('token');
     await gateway.stop();
     expect(await run(4002, 'usage')).toMatchObject({ code: 2, ...refused });

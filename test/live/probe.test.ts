@@ -7,17 +7,16 @@ const probe = (net, ...args) => net.a.ipcomp('probe', 'b', '--timeout', '400', .
 
 async function names(net, pattern, ...args) {
   const { code, stdout } = await probe(net, ...args);
-  expect([code, stdout]).toEqual([1, expect.stringMatching(pattern)]);
+  expect(code).toBe(1);
+  expect(stdout).toEqual(expect.stringMatching(pattern));
 }
 
 test('probe passes a good tunnel, and names each blocked protocol', async () => {
   const net = await tunnel();
   for (const version of [4, 6]) {
     const { code, stdout } = await probe(net, '--to', INNER[version].to);
-    expect([code, stdout]).toEqual([
-      0,
-      expect.stringMatching(/The tunnel works, for packets of up to 1480 bytes.\n$/),
-    ]);
+    expect(code).toBe(0);
+    expect(stdout).toEqual(expect.stringMatching(/The tunnel works, for packets of up to 1480 bytes.\n$/));
   }
   await net.router.call('impair', { block: [108] });
   await names(
@@ -58,8 +57,6 @@ test('probe finds a smaller path MTU, and sees the gateway learn it once ICMP pa
   await net.router.sh('ip rule del iif lo ipproto 1 blackhole');
   await Promise.all([net.ga.start(), net.gb.start()]);
   const { code, stdout } = await probe(net);
-  expect([code, stdout]).toEqual([
-    0,
-    expect.stringMatching(/up to 1280 bytes[^]*followed it down from 1480/),
-  ]);
+  expect(code).toBe(0);
+  expect(stdout).toEqual(expect.stringMatching(/up to 1280 bytes[^]*followed it down from 1480/));
 });

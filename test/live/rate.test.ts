@@ -22,7 +22,8 @@ test('rate lets a sparse flow pass, marks a standing queue, and changes on a rel
   const { queue, tx } = await ga.peer();
   const marked = (await wire(net)).packets.filter((packet) => tosOf(packet) === CE);
   expect(queue).toMatchObject({ rate: 100_000, packets: 0, drops: 0, marks: marked.length });
-  expect([marked.length > 0, tx.packets.compressed]).toEqual([true, 30]);
+  expect(marked.length).toBeGreaterThan(0);
+  expect(tx.packets.compressed).toBe(30);
 
   await ga.change({ rate: '2400bit' });
   await a.call('inject', numbered(200, { tos: 2 }));
@@ -30,7 +31,8 @@ test('rate lets a sparse flow pass, marks a standing queue, and changes on a rel
     const peer = await ga.peer();
     return peer.tx.packets.compressed + peer.queue.packets + peer.queue.drops === 230 && peer;
   });
-  expect([full.queue.drops > 60, full.tx.drops]).toEqual([true, { queue_full: full.queue.drops }]);
+  expect(full.queue.drops).toBeGreaterThan(60);
+  expect(full.tx.drops).toEqual({ queue_full: full.queue.drops });
   await ga.change({ rate: undefined });
   await b.collect('udp7000', 200 - full.queue.drops);
   expect((await ga.peer()).queue).toBe(null);

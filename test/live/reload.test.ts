@@ -106,10 +106,8 @@ test('a dictionary works under 5% loss; with a mismatch, nothing is delivered', 
     expect(await sendInSteps(net, payloads)).toEqual([]);
     await until(async () => (await net.gb.peer()).rx.drops.dictionary_mismatch >= 1000 * (i + 1));
   }
-  expect([await net.b.call('take', 'udp7000'), net.gb.log]).toEqual([
-    [],
-    expect.stringContaining('does not match a dictionary here'),
-  ]);
+  expect(await net.b.call('take', 'udp7000')).toEqual([]);
+  expect(net.gb.log).toEqual(expect.stringContaining('does not match a dictionary here'));
 });
 
 test('a reload changes peers, routes, rules and the carrier; a bad file changes nothing', async () => {
@@ -136,12 +134,10 @@ test('a reload changes peers, routes, rules and the carrier; a bad file changes 
   expect(await routes()).not.toContain('10.3.0.0/16');
   await transfer(net, prose(100_000));
   const { tx, rx } = await net.ga.peer();
-  expect([
-    tx.packets.compressed,
-    tx.packets.excluded > 60,
-    rx.packets.compressed > 60,
-    (await wire(net)).count(108),
-  ]).toEqual([0, true, true, 0]);
+  expect(tx.packets.compressed).toBe(0);
+  expect(tx.packets.excluded).toBeGreaterThan(60);
+  expect(rx.packets.compressed).toBeGreaterThan(60);
+  expect((await wire(net)).count(108)).toBe(0);
 });
 
 test('a reload that the kernel refuses is undone, and the peer that it removed keeps its counters', async () => {
@@ -158,7 +154,9 @@ test('a reload that the kernel refuses is undone, and the peer that it removed k
   );
   expect(net.ga.log).toContain('the kernel refuses to add the route fd00:3::/64');
   const { name, tx } = await net.ga.peer();
-  expect([name, before > 0, tx.packets.compressed >= before]).toEqual(['b', true, true]);
+  expect(name).toBe('b');
+  expect(before).toBeGreaterThan(0);
+  expect(tx.packets.compressed).toBeGreaterThanOrEqual(before);
   await transfer(net, prose(50_000));
 });
 

@@ -52,12 +52,11 @@ test.each([
       const seen = (await wire(net)).packets.filter((packet) => tosOf(packet) === 0xba);
       const nextHeader = version === 4 ? 4 : 41;
       if (carrier === 'ip') expect(seen.map(protocolOf)).toEqual([nextHeader, 108]);
-      else
-        expect([seen.map(protocolOf), payloadOf(seen[0])[8] >> 4, payloadOf(seen[1])[8]]).toEqual([
-          [17, 17],
-          version,
-          nextHeader,
-        ]);
+      else {
+        expect(seen.map(protocolOf)).toEqual([17, 17]);
+        expect(payloadOf(seen[0])[8] >> 4).toEqual(version);
+        expect(payloadOf(seen[1])[8]).toEqual(nextHeader);
+      }
       await transfer(net, MIXED, INNER[version].to);
     }
     const { tx, rx } = await net.ga.peer();
@@ -99,12 +98,11 @@ test.each([1, 3])(
       );
     }
     const [{ tx }, { rx }] = [await net.ga.peer(), await net.gb.peer()];
-    expect([tx.inner_bytes, rx.inner_bytes, rx.wire_bytes]).toEqual([
-      Buffer.concat(packets).length,
-      tx.inner_bytes,
-      tx.wire_bytes,
-    ]);
-    expect([tx.packets.below_threshold, rx.packets.compressed]).toEqual([1200, tx.packets.compressed]);
+    expect(tx.inner_bytes).toEqual(Buffer.concat(packets).length);
+    expect(rx.inner_bytes).toEqual(tx.inner_bytes);
+    expect(rx.wire_bytes).toEqual(tx.wire_bytes);
+    expect(tx.packets.below_threshold).toBe(1200);
+    expect(rx.packets.compressed).toEqual(tx.packets.compressed);
     await transfer(net, MIXED);
     expect(await net.ga.process.stop()).toBe(0);
   },
@@ -219,7 +217,8 @@ test('the longest prefix picks the peer, and a peer that is down or slow costs c
   await net.a.call('inject', [udp(noise(1000), { to: '10.1.3.1' })], { rounds: 300 });
   await until(async () => (await gateway.peer()).tx.drops.queue_full > 200);
   const { peers, unattributed_drops: strays } = await gateway.status();
-  expect([peers[2].tx.drops, strays.tx]).toEqual([{ unreachable: 1 }, { no_peer: 1 }]);
+  expect(peers[2].tx.drops).toEqual({ unreachable: 1 });
+  expect(strays.tx).toEqual({ no_peer: 1 });
 });
 
 test('two replicas behind ECMP share the flows, and every transfer survives the loss of one', async () => {

@@ -71,7 +71,8 @@ describe.each(['pap', 'chap'])('%s', (method) => {
       ),
     );
     const attempts = world.b.sent.filter((frame) => [PAP, CHAP].includes(read(frame).protocol));
-    expect([world.a.warnings.length, attempts.length < 20]).toEqual([1, true]);
+    expect(world.a.warnings.length).toBe(1);
+    expect(attempts.length).toBeLessThan(20);
     expect([...world.a.states, ...world.b.states]).not.toContain('up');
     expect([...world.a.warnings, ...world.b.warnings].join()).not.toContain('Geheimnis');
     world.restart('b', { auth: OFFICE });
@@ -82,7 +83,10 @@ describe.each(['pap', 'chap'])('%s', (method) => {
     const peer = requiring(method).open(LCP);
     const early = [IPCP, CCP, '8031'].flatMap((protocol) => peer.say(protocol, REQUEST));
     peer.end.take(join('21', TEXT));
-    expect([early, peer.all(IPCP), peer.all(CCP), peer.end.delivered]).toEqual([[], [], [], []]);
+    expect(early).toEqual([]);
+    expect(peer.all(IPCP)).toEqual([]);
+    expect(peer.all(CCP)).toEqual([]);
+    expect(peer.end.delivered).toEqual([]);
     expect(peer.end.send(TEXT)).toBe('link_down');
   });
 
@@ -93,11 +97,9 @@ describe.each(['pap', 'chap'])('%s', (method) => {
   ])('a peer that %s is sent away', (_, act) => {
     const peer = requiring(method);
     act(peer);
-    expect([peer.all(LCP).at(-1).code, peer.all(IPCP), peer.link.status.problem.cause]).toEqual([
-      TERMINATE,
-      [],
-      expect.stringContaining('does not authenticate itself'),
-    ]);
+    expect(peer.all(LCP).at(-1).code).toEqual(TERMINATE);
+    expect(peer.all(IPCP)).toEqual([]);
+    expect(peer.link.status.problem.cause).toEqual(expect.stringContaining('does not authenticate itself'));
   });
 
   test('a peer that negotiates again must prove itself again', () => {
@@ -135,7 +137,9 @@ describe('unless PAP is allowed', () => {
 
   test('a peer that asks for it is offered CHAP, and comes up by that with no warning', () => {
     const { a, b } = simulation({ auth }, { auth: { require: { method: 'pap', ...SITE } } }).run(200);
-    expect([a.link.status.state, b.link.status.state, a.warnings]).toEqual(['up', 'up', []]);
+    expect(a.link.status.state).toBe('up');
+    expect(b.link.status.state).toBe('up');
+    expect(a.warnings).toEqual([]);
     expect(a.sent.map((frame) => read(frame).protocol)).toContain(CHAP);
     expect(Buffer.concat(a.sent).includes(SITE.secret)).toBe(false);
   });
@@ -177,11 +181,9 @@ describe('on the wire', () => {
   test('each challenge is new, a late response counts, and its repeat gets the same answer', () => {
     const peer = requiring('chap', SITE).open(LCP).wait(3000);
     const [first, second] = peer.all(CHAP);
-    expect([first.id === second.id, first.data === second.data, first.data.slice(34)]).toEqual([
-      false,
-      false,
-      hex('site'),
-    ]);
+    expect(first.id === second.id).toBe(false);
+    expect(first.data === second.data).toBe(false);
+    expect(first.data.slice(34)).toEqual(hex('site'));
     expect(respond(peer, { ...first, id: 9 })).toEqual([]);
     expect(codes(respond(peer, first))).toContainEqual([IPCP, REQUEST]);
     expect(codes(respond(peer, first, SITE))).toEqual([[CHAP, SUCCESS]]);
@@ -227,7 +229,8 @@ describe('on the wire', () => {
     'the PAP request "%s" is a bad frame',
     (data) => {
       const peer = requiring('pap').open(LCP);
-      expect([peer.say(PAP, REQUEST, data), peer.end.verdicts]).toEqual([[], new Set(['bad_frame'])]);
+      expect(peer.say(PAP, REQUEST, data)).toEqual([]);
+      expect(peer.end.verdicts).toEqual(new Set(['bad_frame']));
     },
   );
 });

@@ -56,7 +56,9 @@ test.each([1496, 1497, 1500])(
     line.put();
     line.put(join('ff03 00fd 8000 0021', packet)); // as RFC 1974, section 5.2, has a peer send it
     channel.send(parsed(packet), 0, false);
-    expect([line.verdict, line.delivered, far.delivered]).toEqual(['compressed', [packet], [packet]]);
+    expect(line.verdict).toBe('compressed');
+    expect(line.delivered).toEqual([packet]);
+    expect(far.delivered).toEqual([packet]);
   },
 );
 
@@ -83,7 +85,8 @@ test('a problem is logged once, with its keys as the user gives them, and ends w
   const held = line.flying.splice(0);
   line.put(...[1, 2].map((id) => message(LCP, REQUEST, 90 + id, '0304c023')));
   const { kind, cause, remedy } = channel.status().problem;
-  expect([kind, line.logged]).toEqual(['ppp_authentication', [`${cause}; ${remedy}`]]);
+  expect(kind).toBe('ppp_authentication');
+  expect(line.logged).toEqual([`${cause}; ${remedy}`]);
   expect(remedy).toContain('set <ppp.auth.name> and');
   line.put(...held);
   expect(channel.status()).toMatchObject({ link: { state: 'up' }, problem: undefined });

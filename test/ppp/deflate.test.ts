@@ -38,11 +38,9 @@ test('an incompressible packet goes native, and is in both histories', () => {
   const random = packet(noise(1000));
   expect(receiver.decompress(sender.compress(random))).toBe(random);
   const again = sender.compress(random);
-  expect([again.data.readUInt16BE(0), again.data.length < 40, receiver.decompress(again)]).toEqual([
-    1,
-    true,
-    random,
-  ]);
+  expect(again.data.readUInt16BE(0)).toBe(1);
+  expect(again.data.length).toBeLessThan(40);
+  expect(receiver.decompress(again)).toEqual(random);
 });
 
 test('nothing is compressed against a packet that bypassed', () => {
@@ -67,7 +65,8 @@ test('the sequence number wraps', () => {
   const same = packet(Buffer.alloc(40));
   for (let i = 0; i < 65536; i++) receiver.decompress(sender.compress(same));
   const sent = sender.compress(same);
-  expect([sent.data.readUInt16BE(0), receiver.decompress({ ...sent, protocol: 0xfb })]).toEqual([0, same]);
+  expect(sent.data.readUInt16BE(0)).toBe(0);
+  expect(receiver.decompress({ ...sent, protocol: 0xfb })).toEqual(same);
 });
 
 test('after a loss it discards until the Reset-Ack, and asks no faster than the round trip', () => {
@@ -89,7 +88,8 @@ test('after a loss it discards until the Reset-Ack, and asks no faster than the 
     expect(sender.reset()).toBe(true);
     receiver.acknowledge({ identifier: 1 });
     const sent = sender.compress(text);
-    expect([sent.data.readUInt16BE(0), receiver.decompress(sent)]).toEqual([0, text]);
+    expect(sent.data.readUInt16BE(0)).toBe(0);
+    expect(receiver.decompress(sent)).toEqual(text);
   }
 });
 

@@ -87,23 +87,28 @@ describe('negotiation', () => {
 
   test.each([[['deflate']], [[]]])('with no common method the link runs plain: %j', (compression) => {
     const world = simulation(LZS(), { compression }).run(20_000);
-    expect([world.a.send(TEXT), world.b.send(TEXT)]).toEqual(['plain', 'plain']);
-    expect([world.run(20).a.delivered, world.b.delivered]).toEqual([[TEXT], [TEXT]]);
+    expect(world.a.send(TEXT)).toBe('plain');
+    expect(world.b.send(TEXT)).toBe('plain');
+    expect(world.run(20).a.delivered).toEqual([TEXT]);
+    expect(world.b.delivered).toEqual([TEXT]);
   });
 
   test('LZS without CCP uses protocol 0x4021, until that is rejected', () => {
     const world = simulation({ compression: ['lzs', 'deflate'], lzs: { withoutCcp: true } }, LZS()).run(100);
     world.b.put(join('ff03 c021 08 01 0006 80fd')); // a Protocol-Reject of CCP
     world.run(20).a.send(TEXT);
-    expect([world.a.sent.at(-1).toString('hex', 0, 2), world.run(20).b.delivered]).toEqual(['4021', [TEXT]]);
+    expect(world.a.sent.at(-1).toString('hex', 0, 2)).toBe('4021');
+    expect(world.run(20).b.delivered).toEqual([TEXT]);
 
     const other = simulation(LZS({ withoutCcp: true }), { compression: [] }).run(200);
-    expect([other.a.send(TEXT), other.run(50).a.send(TEXT)]).toEqual(['compressed', 'plain']);
+    expect(other.a.send(TEXT)).toBe('compressed');
+    expect(other.run(50).a.send(TEXT)).toBe('plain');
   });
 
   test('an IP version that the peer lacks is rejected, and the other runs', () => {
     const { a } = simulation({}, { ipv6: false }).run(200);
-    expect([a.send(TEXT), a.send(udp(prose(99), { version: 6 }))]).toEqual(['compressed', 'link_down']);
+    expect(a.send(TEXT)).toBe('compressed');
+    expect(a.send(udp(prose(99), { version: 6 }))).toBe('link_down');
   });
 
   test("the peer's MRU and map are followed", () => {
@@ -164,10 +169,8 @@ describe('recovery', () => {
   test('echoes notice a dead line, and the link returns with it however late', () => {
     const world = simulation().run(200);
     world.faults = { loss: 1 };
-    expect([world.run(5000).a.link.status.state, world.a.warnings[0]]).toEqual([
-      'down',
-      expect.stringContaining('did not answer'),
-    ]);
+    expect(world.run(5000).a.link.status.state).toBe('down');
+    expect(world.a.warnings[0]).toEqual(expect.stringContaining('did not answer'));
     world.run(100_000).faults = {};
     expect(world.run(5000).a.link.status.state).toBe('up');
   });

@@ -48,21 +48,17 @@ describe('a looped line', () => {
     const reflect = loop(peer, 0);
     reflect();
     peer.wait(HOUR, reflect);
-    expect([peer.link.status.problem.kind, peer.all(LCP, ACK), peer.all(LCP, REJECT)]).toEqual([
-      'ppp_looped',
-      [],
-      [],
-    ]);
+    expect(peer.link.status.problem.kind).toBe('ppp_looped');
+    expect(peer.all(LCP, ACK)).toEqual([]);
+    expect(peer.all(LCP, REJECT)).toEqual([]);
     expect(peer.wait(20_000).open(LCP).link.status).toEqual({ state: 'negotiating' });
   });
 
   test('is no longer blamed once it falls silent', () => {
     const peer = facing();
     loop(peer, 0)();
-    expect([peer.link.status.problem.kind, peer.wait(70_000).link.status.problem]).toEqual([
-      'ppp_looped',
-      undefined,
-    ]);
+    expect(peer.link.status.problem.kind).toBe('ppp_looped');
+    expect(peer.wait(70_000).link.status.problem).toBe(undefined);
   });
 
   test.each([
@@ -89,7 +85,8 @@ describe('a looped line', () => {
     peer.say(LCP, ECHO_REPLY, data, id);
     peer.end.send(TEXT);
     peer.end.take(join('21', udp(prose(9), { from: '198.51.100.2' })), peer.now);
-    expect([peer.link.status.state, peer.all(LCP, ECHO).length]).toEqual(['up', 1]);
+    expect(peer.link.status.state).toBe('up');
+    expect(peer.all(LCP, ECHO).length).toBe(1);
   });
 });
 
@@ -132,7 +129,8 @@ describe('a protocol that the peer does not want', () => {
       const peer = up({ ipv6: true });
       peer.answer(protocol, TERMINATE_ACK, '');
       peer.wait(HOUR);
-      expect([peer.all(protocol).length, peer.link.wakeAt]).toEqual([10, Infinity]);
+      expect(peer.all(protocol).length).toBe(10);
+      expect(peer.link.wakeAt).toEqual(Infinity);
       expect(peer.say(protocol, REQUEST).map(({ code }) => code)).toEqual([REQUEST, ACK]);
     },
   );
@@ -146,14 +144,16 @@ describe('a protocol that the peer does not want', () => {
     const peer = up();
     answer(peer);
     peer.wait(HOUR, () => answer(peer));
-    expect([peer.all(CCP, REQUEST).length, peer.link.wakeAt]).toEqual([count, Infinity]);
+    expect(peer.all(CCP, REQUEST).length).toEqual(count);
+    expect(peer.link.wakeAt).toEqual(Infinity);
   });
 
   test('after a Protocol-Reject of an open CCP, not even a Terminate-Request is sent', () => {
     const peer = up().open(CCP, '1a047800');
     const before = peer.all(CCP);
     peer.say(LCP, PROTOCOL_REJECT, CCP);
-    expect([peer.wait(HOUR).all(CCP), peer.end.send(TEXT)]).toEqual([before, 'plain']);
+    expect(peer.wait(HOUR).all(CCP)).toEqual(before);
+    expect(peer.end.send(TEXT)).toBe('plain');
   });
 
   test('with no IP version left that is a problem, and traffic tries again', () => {
@@ -171,7 +171,8 @@ describe('a protocol that the peer does not want', () => {
   test('rejected echo requests stop, and the link stays up', () => {
     const peer = up({ echoMs: 1000 });
     peer.say(LCP, CODE_REJECT, '09010008 00000000');
-    expect([peer.wait(60_000).link.status.state, peer.all(LCP, ECHO).length]).toEqual(['up', 1]);
+    expect(peer.wait(60_000).link.status.state).toBe('up');
+    expect(peer.all(LCP, ECHO).length).toBe(1);
   });
 
   test.each([
@@ -241,10 +242,8 @@ describe('our address', () => {
   test('is never taken in place of a configured one', () => {
     const peer = facing().open(LCP);
     peer.answer(IPCP, NAK, '0306 c6336407');
-    expect([peer.open(IPCP).link.status, peer.end.warnings]).toEqual([
-      { state: 'up' },
-      [expect.stringContaining('wants our address to be 198.51.100.7')],
-    ]);
+    expect(peer.open(IPCP).link.status).toEqual({ state: 'up' });
+    expect(peer.end.warnings).toEqual([expect.stringContaining('wants our address to be 198.51.100.7')]);
   });
 });
 
@@ -351,14 +350,16 @@ describe('a scripted peer that Naks, rejects or ignores options at random', () =
   test('and if it never lets LCP open, is asked at a bounded rate', () => {
     for (let seed = 1; seed <= 30; seed++) {
       const { peer } = play(seed, [LCP]);
-      expect([peer.link.status.state, peer.end.sent.length < 1000], `seed ${seed}`).toEqual(['down', true]);
+      expect(peer.link.status.state, `seed ${seed}`).toBe('down');
+      expect(peer.end.sent.length, `seed ${seed}`).toBeLessThan(1000);
     }
   });
 
   test('one that repeats a rejected request at once cannot keep us answering', () => {
     const peer = facing();
     const answers = Array.from({ length: 1000 }, () => peer.say(LCP, REQUEST, '6302')).flat();
-    expect([answers.length, peer.link.status.problem.kind]).toEqual([29, 'ppp_negotiation']);
+    expect(answers.length).toBe(29);
+    expect(peer.link.status.problem.kind).toBe('ppp_negotiation');
   });
 });
 

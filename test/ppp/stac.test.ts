@@ -59,7 +59,8 @@ describe('the packet format', () => {
     const [sender, receiver] = ends({ histories });
     const sent = sender.compress(packet(1), histories - 1);
     const header = join(number, '01');
-    expect([sent.protocol, sent.data.subarray(0, header.length)]).toEqual([0xfd, header]);
+    expect(sent.protocol).toEqual(0xfd);
+    expect(sent.data.subarray(0, header.length)).toEqual(header);
     expect(referenceDecode(join(sent.data.subarray(header.length), '00'))).toEqual(plainOf(packet(1)));
     expect(receiver.decompress(sent)).toEqual(packet(1));
   });
@@ -82,10 +83,10 @@ describe('the packet format', () => {
     let history = Buffer.alloc(0);
     for (let i = 1; i <= 300; i++) {
       const sent = sender.compress(packet(i % 9, 100));
-      expect([sent.data[0], referenceDecode(join(sent.data.subarray(1), '00'), history)]).toEqual([
-        i % 256,
+      expect(sent.data[0]).toEqual(i % 256);
+      expect(referenceDecode(join(sent.data.subarray(1), '00'), history)).toEqual(
         plainOf(packet(i % 9, 100)),
-      ]);
+      );
       expect(receiver.decompress(sent)).toEqual(packet(i % 9, 100));
       if (i > 9) expect(sent.data.length).toBeLessThan(60);
       history = join(history, plainOf(packet(i % 9, 100))).subarray(-2048);
@@ -114,10 +115,8 @@ test('a packet that would expand past the MRU goes native, and the history is cl
   const random = { protocol: 0x21, data: noise(99) };
   expect(sender.compress(random)).toBe(random);
   const next = sender.compress(packet(1, 90));
-  expect([next.data[0], referenceDecode(join(next.data.subarray(1), '00'))]).toEqual([
-    2,
-    plainOf(packet(1, 90)),
-  ]);
+  expect(next.data[0]).toBe(2);
+  expect(referenceDecode(join(next.data.subarray(1), '00'))).toEqual(plainOf(packet(1, 90)));
   expect(receiver.decompress(next)).toEqual(packet(1, 90));
 });
 
@@ -185,11 +184,9 @@ describe('extended mode', () => {
     expect(requests(receiver)).toEqual([[1, '']]);
     expect(sender.reset(join())).toBe(false);
     const sent = sender.compress(packet(1));
-    expect([sent.data.toString('hex', 0, 2), receiver.decompress(sent), requests(receiver, 99_000)]).toEqual([
-      'a002',
-      packet(1),
-      [],
-    ]);
+    expect(sent.data.toString('hex', 0, 2)).toBe('a002');
+    expect(receiver.decompress(sent)).toEqual(packet(1));
+    expect(requests(receiver, 99_000)).toEqual([]);
   });
 });
 

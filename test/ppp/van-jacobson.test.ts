@@ -152,10 +152,8 @@ describe('on a link', () => {
     const world = linked();
     const keys = [1, 2].map((n) => tcp(KEY, { seq: n, id: n }));
     expect(keys.map((each) => world.a.send(each))).toEqual(['plain', 'compressed']);
-    expect([world.a.sent.slice(-2).map(({ length }) => length), world.run(20).b.delivered]).toEqual([
-      [42, 5],
-      keys,
-    ]);
+    expect(world.a.sent.slice(-2).map(({ length }) => length)).toEqual([42, 5]);
+    expect(world.run(20).b.delivered).toEqual(keys);
   });
 
   test.each([
@@ -172,7 +170,8 @@ describe('on a link', () => {
     expect(peer.answer(IPCP, NAK, '0206002d0300')[0].data).toContain('0206002d0300');
     peer.open(IPCP, '0206002d0200');
     const start = (n) => peer.end.send(segment(n)) && peer.end.sent.at(-1).toString('hex', 2, 5);
-    expect([start(1), start(2)]).toEqual(['002f45', '002d4f']);
+    expect(start(1)).toBe('002f45');
+    expect(start(2)).toBe('002d4f');
     peer.say(LCP, PROTOCOL_REJECT, '002d');
     expect(start(3)).toBe('002145');
   });

@@ -44,7 +44,8 @@ describe('rate: auto', () => {
     const net = loadedLink({ up: { rate: 9600 }, down: { rate: 9600 } });
     saturate(net, 40_000);
     const { used, waitMs } = measure(net, 60_000);
-    expect([used > 0.9, waitMs < 3900]).toEqual([true, true]);
+    expect(used).toBeGreaterThan(0.9);
+    expect(waitMs).toBeLessThan(3900);
   });
 
   test('a full link in the other direction is not congestion', () => {
@@ -88,7 +89,8 @@ describe('rate: auto', () => {
 
   test.skipIf(!DATA)('on a recording of a cellular link, most of it is used with a short wait', () => {
     const { used, waitMs } = overRecording('TMobile-UMTS-driving.down', 50, 30_000);
-    expect([used > 0.8, waitMs < 60]).toEqual([true, true]);
+    expect(used).toBeGreaterThan(0.8);
+    expect(waitMs).toBeLessThan(60);
   });
 });
 
@@ -122,7 +124,8 @@ describe.each(['fixed', 'auto'])('with a %s rate', (kind) => {
 
   test('a call marked EF loses nothing beside 16 uploads on 512 kbit/s', () => {
     const delays = beside(link(512_000), 16, 20, (i) => udp(noise(172, i), { tos: 0xb8 }));
-    expect([delays.at(-1) < Infinity, delays[delays.length >> 1] < 120]).toEqual([true, true]);
+    expect(delays.at(-1)).toBeLessThan(Infinity);
+    expect(delays[delays.length >> 1]).toBeLessThan(120);
   });
 
   test('uploads marked EF leave three quarters of the link to the rest', () => {

@@ -57,17 +57,23 @@ describe('the pacer', () => {
   test('sets no timer and takes no memory until a packet must wait', () => {
     const sim = new Simulation(2e6);
     sim.every(10, () => sim.offer(packet(1)));
-    expect([sim.run(1000).sent.length, sim.wakes, sim.store.usedBytes]).toEqual([101, 0, 0]);
+    expect(sim.run(1000).sent.length).toBe(101);
+    expect(sim.wakes).toBe(0);
+    expect(sim.store.usedBytes).toBe(0);
     sim.events = [];
     sim.offer(packet(1), 5);
-    expect([sim.run(60_000).wakes, sim.shaper.wakeAt, sim.store.usedBytes]).toEqual([5, Infinity, 0]);
+    expect(sim.run(60_000).wakes).toBe(5);
+    expect(sim.shaper.wakeAt).toEqual(Infinity);
+    expect(sim.store.usedBytes).toBe(0);
   });
 
   test('gives nothing to a line that flow control holds up, and shows the wait', () => {
     const sim = new Simulation(115_200);
     sim.backlog = () => (sim.now < 3000 ? 4000 : 0);
     sim.offer(packet(1), 2);
-    expect([sim.run(2500).sent.length, sim.status.delay_ms, sim.run(1000).sent.length]).toEqual([0, 2500, 2]);
+    expect(sim.run(2500).sent.length).toBe(0);
+    expect(sim.status.delay_ms).toBe(2500);
+    expect(sim.run(1000).sent.length).toBe(2);
   });
 
   test('takes a higher rate at once, and a lower one without loss', () => {
@@ -78,7 +84,8 @@ describe('the pacer', () => {
     sim.offer(packet(1, 1480, { tos: 2 }), 200);
     sim.shaper.change(pace(64e3), sim.now);
     sim.offer(packet(2));
-    expect([sim.run(60_000).sent.length, sim.lost]).toEqual([203, []]);
+    expect(sim.run(60_000).sent.length).toBe(203);
+    expect(sim.lost).toEqual([]);
   });
 });
 
@@ -91,7 +98,8 @@ describe('flows', () => {
       .run(4100)
       .of(PING)
       .map(({ at }, i) => at - 500 - 200 * i);
-    expect([waits.length, Math.max(...waits) <= 2]).toEqual([21, true]);
+    expect(waits.length).toBe(21);
+    expect(Math.max(...waits)).toBeLessThanOrEqual(2);
   });
 
   test('a flood of five times the link costs a call nothing', () => {
@@ -103,7 +111,8 @@ describe('flows', () => {
       .run(10_010)
       .of(PING)
       .map(({ at }, i) => at - 20 * i);
-    expect([waits.length, Math.max(...waits) <= 7]).toEqual([501, true]);
+    expect(waits.length).toBe(501);
+    expect(Math.max(...waits)).toBeLessThanOrEqual(7);
     expect(sim.status.bytes).toBeLessThanOrEqual(500_000);
     expect(sim.status.drops).toBe(sim.lost.length);
   });
@@ -167,7 +176,8 @@ describe('CoDel', () => {
       const [first, second] = sim.run(300).lost;
       return second.at - first.at;
     };
-    expect([gapAfter(100), gapAfter(2000)]).toEqual([34, 100]);
+    expect(gapAfter(100)).toBe(34);
+    expect(gapAfter(2000)).toBe(100);
   });
 
   test.each([4, 6])('marks an IPv%d packet that allows it, and changes nothing else', (version) => {
@@ -252,7 +262,8 @@ describe('the bound', () => {
       most = sim.status.bytes;
       sim.offer(bytes);
     }
-    expect([most, sim.lost[0].reason]).toEqual([bound - (bound % size), 'queue_full']);
+    expect(most).toEqual(bound - (bound % size));
+    expect(sim.lost[0].reason).toBe('queue_full');
   });
 
   test('holds for all the peers together, and still leaves each a little', () => {
@@ -300,7 +311,8 @@ test('every packet is sent whole and in the order of its flow, or is counted as 
         expect(bytes.equals(offered[index]) && index > (last[port] ?? -1)).toBe(true);
         last[port] = index;
       }
-      expect([sim.sent.length + sim.lost.length, sim.store.usedBytes]).toEqual([steps.length, 0]);
+      expect(sim.sent.length + sim.lost.length).toEqual(steps.length);
+      expect(sim.store.usedBytes).toBe(0);
       expect(sim.sent.at(-1)?.more).not.toBe(true);
     }),
     { numRuns: 60 },

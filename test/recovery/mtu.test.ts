@@ -38,7 +38,8 @@ describe.each([
     (outer, mtu, delayMs) => {
       const net = narrow(twoSites({ peer, outer, delayMs }), mtu, delayMs);
       expect(secondsToCross(net)).toBeLessThan(10);
-      expect([net.a.peer.path.mtu, net.b.drops]).toEqual([mtu, []]);
+      expect(net.a.peer.path.mtu).toEqual(mtu);
+      expect(net.b.drops).toEqual([]);
       expect(net.b.delivered.filter((each) => each.includes('mtu?'))).toEqual([]);
       for (const wider of [Math.min(mtu + 100, 1500), 1500]) {
         narrow(net, wider, delayMs).wait(600_000);
@@ -62,7 +63,8 @@ test('bundles of short datagrams that go one way are made to fit', () => {
     for (let i = 0; i < 100; i++) net.wait(i % 2 ? 0 : 100).a.send(udp(noise(662, i)));
     return net.wait(500).b.delivered.splice(0).length;
   };
-  expect([send() < 100, send()]).toEqual([true, 100]);
+  expect(send()).toBeLessThan(100);
+  expect(send()).toBe(100);
 });
 
 test('answered traffic draws no probe, and a large flow that goes one way pays under 1%', () => {

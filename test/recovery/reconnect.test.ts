@@ -30,7 +30,8 @@ describe.each(MODES)('with encrypt: $encrypt', ({ encrypt }) => {
   test('an idle site asks DNS nothing, and costs little', () => {
     const net = roamingPair({ encrypt });
     expect(megabytesAMonth(net, 2)).toBeLessThan(encrypt ? 6.6 : 4);
-    expect([net.lookUps, hubReachesSite(net)]).toEqual([1, true]);
+    expect(net.lookUps).toBe(1);
+    expect(hubReachesSite(net)).toBe(true);
   });
 
   test.each(Object.keys(EVENTS))('under traffic, the site is back within 20 s when %s', (event) => {
@@ -39,7 +40,9 @@ describe.each(MODES)('with encrypt: $encrypt', ({ encrypt }) => {
     expect(secondsToAnswer(net)).toBe(0.5);
     happen(net);
     expect(secondsToAnswer(net)).toBeLessThan(12);
-    expect([secondsToAnswer(net.wait(60_000)), problemsOf(net.a), problemsOf(net.b)]).toEqual([0.5, [], []]);
+    expect(secondsToAnswer(net.wait(60_000))).toBe(0.5);
+    expect(problemsOf(net.a)).toEqual([]);
+    expect(problemsOf(net.b)).toEqual([]);
   });
 
   test.each(Object.keys(EVENTS))('an idle site can be reached within six minutes when %s', (event) => {
@@ -68,7 +71,9 @@ describe.each(MODES)('with encrypt: $encrypt', ({ encrypt }) => {
       const quiet = { keepalive: 0, history };
       const net = roamingPair({ encrypt, site: quiet, hub: quiet, natMs: 2000 });
       for (let i = 0; i < 30; i++) net.wait(4000).a.send(fromSite(), fromSite());
-      expect([net.wait(5000).b.delivered.length, net.b.drops, problemsOf(net.b)]).toEqual([60, [], []]);
+      expect(net.wait(5000).b.delivered.length).toBe(60);
+      expect(net.b.drops).toEqual([]);
+      expect(problemsOf(net.b)).toEqual([]);
     },
   );
 

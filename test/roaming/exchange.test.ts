@@ -142,7 +142,8 @@ describe('a site', () => {
     other.at = HOME;
     other.send(new Signer(keyOf(2)).keepalive());
     world.run(300);
-    expect([hub.where('site'), hub.where('other')]).toEqual([undefined, HOME]);
+    expect(hub.where('site')).toBe(undefined);
+    expect(hub.where('other')).toEqual(HOME);
   });
 
   test('pays for one message a second at most, however many notices are forged', () => {
@@ -161,7 +162,9 @@ describe('keys', () => {
     expect(hub.problems).toMatchObject([{ kind: 'wrong_key', peer: undefined }]);
     site.configure(atSite());
     world.run(200);
-    expect([hub.where('site'), hub.problems, site.problems]).toEqual([HOME, [], []]);
+    expect(hub.where('site')).toEqual(HOME);
+    expect(hub.problems).toEqual([]);
+    expect(site.problems).toEqual([]);
   });
 
   test('a wrong one stays a problem while the site sends flat out', () => {
@@ -176,7 +179,8 @@ describe('keys', () => {
     const { world, hub, site } = pair({}, keyOf(2));
     world.blocks = () => true;
     world.run(100_000);
-    expect([site.problems, hub.problems]).toEqual([[], []]);
+    expect(site.problems).toEqual([]);
+    expect(hub.problems).toEqual([]);
   });
 
   test.each(['hub', 'site'])(
@@ -190,7 +194,9 @@ describe('keys', () => {
       }
       world.start(THIRD, atSite());
       world.run(5000);
-      expect([hub.delivered.length, hub.where('site'), site.problems]).toEqual([2000, HOME, []]);
+      expect(hub.delivered.length).toBe(2000);
+      expect(hub.where('site')).toEqual(HOME);
+      expect(site.problems).toEqual([]);
     },
   );
 
@@ -202,10 +208,8 @@ describe('keys', () => {
     for (const reply of [other.challenge(nonce, noise(16)), other.welcome(nonce), refusal(noise(8))])
       world.post(HUB, HOME, reply);
     world.run(2000);
-    expect([new Set(sentBy(world, HOME).map(({ type }) => type)), site.problems]).toEqual([
-      new Set([Type.hello]),
-      [],
-    ]);
+    expect(new Set(sentBy(world, HOME).map(({ type }) => type))).toEqual(new Set([Type.hello]));
+    expect(site.problems).toEqual([]);
   });
 });
 

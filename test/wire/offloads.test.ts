@@ -43,7 +43,8 @@ describe.each([4, 6])('IPv%i', (version) => {
   test('segments merge into a super-packet that splits into the same segments', () => {
     const { taken, frame } = merge(segments);
     expect(taken).toEqual([true, true, true]);
-    expect([frame[0], frame[1]]).toEqual([1, version === 4 ? 1 : 4]);
+    expect(frame[0]).toBe(1);
+    expect(frame[1]).toEqual(version === 4 ? 1 : 4);
     expect(split(Buffer.from(frame.subarray(10)), true)).toEqual(segments);
     expect(finishChecksum(frame, 0, frame.length)).toBe(true);
     expect(frame.subarray(10)).toEqual(tcp(DATA, { ...fields, tcpFlags: ACK | PSH }));

@@ -106,12 +106,10 @@ describe('a "too big" error', () => {
     const [offender, target] = [udp(noise(1450), { version }), Buffer.alloc(1500)];
     const error = parsed(target.subarray(0, emitTooBig(parsed(offender), 1400, target, 0)));
     const message = target.subarray(error.transportStart, error.end);
-    expect([
-      error.length,
-      message.toString('hex', 0, 2),
-      message.readUInt32BE(4),
-      error.checksumsValid(),
-    ]).toEqual([size, typeAndCode, 1400, true]);
+    expect(error.length).toEqual(size);
+    expect(message.toString('hex', 0, 2)).toEqual(typeAndCode);
+    expect(message.readUInt32BE(4)).toBe(1400);
+    expect(error.checksumsValid()).toBe(true);
     expect(message.subarray(8)).toEqual(offender.subarray(0, message.length - 8));
   });
 

@@ -108,7 +108,8 @@ test("a site reaches the internet through its hub, by the manual's recipe", asyn
   expect(await site.sh('getent ahostsv4 www.example.net')).toContain('198.18.0.53');
   await transfer({ a: site, b: router }, prose(100_000), '198.18.0.53');
   const { services, rx } = await gateway.status();
-  expect([services.some(({ service }) => service === 'udp/53'), rx.ratio > 1.5]).toEqual([true, true]);
+  expect(services.some(({ service }) => service === 'udp/53')).toBe(true);
+  expect(rx.ratio).toBeGreaterThan(1.5);
 });
 
 test('a reload that fails is a problem until one succeeds', async () => {

@@ -59,7 +59,8 @@ test('what others take away comes back by itself, and health follows the device'
   expect(await net.a.ipcomp('probe')).toMatchObject({ code: 1, stdout: expect.stringMatching(/ipcomp0 up/) });
   await net.a.sh('ip link set ipcomp0 up');
   await restored(6);
-  expect([await health(net.ga), count(net.ga.log, 'restored the')]).toEqual([200, 6]);
+  expect(await health(net.ga)).toBe(200);
+  expect(count(net.ga.log, 'restored the')).toBe(6);
   await carriesCompressed(net);
 
   await net.a.sh('ip link set eth0 down');
@@ -150,7 +151,8 @@ test('an overlap with the LAN is told by check, the log and probe; routes can be
   const config = siteConfig('a', { interface: { routes: false }, peer: { allowed_ips: EVERYTHING } });
   await net.ga.reload(config);
   const routes = () => net.a.sh('ip route show table all dev ipcomp0 | grep -v "proto kernel" || true');
-  expect([await net.a.sh('ip rule; ip -6 rule'), await routes()]).toEqual([untouched, '']);
+  expect(await net.a.sh('ip rule; ip -6 rule')).toEqual(untouched);
+  expect(await routes()).toBe('');
   await net.b.sh(`ip address add ${FAR} dev lo`);
   await net.a.sh(`ip route add ${FAR} dev ipcomp0`);
   // A health check makes the gateway look at what has changed, and mend what it takes to be its own.

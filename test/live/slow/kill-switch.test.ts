@@ -46,10 +46,8 @@ test('"down" leaves the host as it was, whether the gateway runs, has stopped or
     if (signal) {
       await (await site.start()).process.stop(signal);
       const { code, stderr } = await a.ipcomp('status');
-      expect([code, stderr]).toEqual([
-        1,
-        expect.stringMatching(/blocks .*0\.0\.0\.0\/0.*::\/0.*"sudo ipcomp down"/),
-      ]);
+      expect(code).toBe(1);
+      expect(stderr).toEqual(expect.stringMatching(/blocks .*0\.0\.0\.0\/0.*::\/0.*"sudo ipcomp down"/));
     }
     expect(await a.sh('grep ^nameserver /etc/resolv.conf')).toBe(`nameserver ${HUB_DNS}\n`);
     expect(await a.ipcomp('down')).toMatchObject({
@@ -87,7 +85,8 @@ test('"down" needs a name beside two gateways, and the right to lift it; and cle
   ]);
   expect(unprivileged).toMatchObject({ code: 1, stderr: expect.stringContaining('NET_ADMIN') });
   await a.ipcomp('down', '--interface', 'second');
-  expect([await routeTo(a, '10.8.0.1'), await routeTo(a, '10.9.0.1')]).toEqual(['eth0', 'ipcomp0']);
+  expect(await routeTo(a, '10.8.0.1')).toBe('eth0');
+  expect(await routeTo(a, '10.9.0.1')).toBe('ipcomp0');
   await a.ipcomp('down', '--all');
   expect(await stateOf(a)).toBe(before);
 });
@@ -105,7 +104,8 @@ test('Ctrl-C in a terminal lifts it, and so do a reload that drops the prefix an
   const site = await a.gateway(siteOf(SPLIT));
   await site.change({ allowed_ips: [INNER[4].to] });
   await site.process.stop('SIGKILL');
-  expect([await routeTo(a, '10.9.0.1'), await routeTo(a, INNER[4].to)]).toEqual(['eth0', 'refused']);
+  expect(await routeTo(a, '10.9.0.1')).toBe('eth0');
+  expect(await routeTo(a, INNER[4].to)).toBe('refused');
 
   await a.call('sink', 10108); // so that each start fails
   expect((await a.ipcomp('run', '-c', file)).code).toBe(1);

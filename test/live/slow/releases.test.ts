@@ -104,7 +104,8 @@ withReleases.each(RELEASES)('the $name release', (release) => {
       await expect.poll(async () => (await gateway.peer()).send.codec, { timeout: 10_000 }).toBe(codec);
     for (const version of [4, 6]) await crossesCompressed(net, INNER[version].to, prose(20_000));
     const { tx, rx } = await net.ga.peer();
-    expect([tx.ratio > 1.5, rx.ratio > 1.5]).toEqual([true, true]);
+    expect(tx.ratio).toBeGreaterThan(1.5);
+    expect(rx.ratio).toBeGreaterThan(1.5);
   }
 
   test.each(PPP)('exchanges %s by PPP over UDP', (codec, ppp) => {

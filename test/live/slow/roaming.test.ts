@@ -247,7 +247,8 @@ test('a wrong key is refused and named, and probe tells it from a dead path', as
   // The hub still has the truck where it last proved to be.
   const after = await hub.peer(1);
   expect(before.endpoint).toMatch(/^192\.0\.2\.\d+:\d+$/);
-  expect([after.endpoint, after.rx.inner_bytes]).toEqual([before.endpoint, before.rx.inner_bytes]);
+  expect(after.endpoint).toEqual(before.endpoint);
+  expect(after.rx.inner_bytes).toEqual(before.rx.inner_bytes);
   expect(after.endpoint).not.toContain('192.0.2.11');
 });
 
