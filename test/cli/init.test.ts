@@ -49,7 +49,9 @@ test('the two files mirror each other, and share a key that is private and not p
   );
   const [hub, site] = [load('hub.yaml'), load('vessel.yaml')];
   const [[vessel], [office]] = [hub.config.peers, site.config.peers];
-  expect([code, hub.warnings, site.warnings]).toEqual([0, [], []]);
+  expect(code).toBe(0);
+  expect(hub.warnings).toEqual([]);
+  expect(site.warnings).toEqual([]);
   expect(vessel).toMatchObject({
     name: 'vessel',
     endpoint: undefined,
@@ -98,7 +100,9 @@ test("a site is added to a hub's file, whose every byte stays", () => {
   expect(init('--add-to office.yaml --hub-endpoint 192.0.2.1 --site truck --out truck').code).toBe(0);
   expect(readFileSync(path('office.yaml'), 'utf8').slice(0, before.length)).toBe(before);
   const [truck, [office]] = [load('office.yaml').config.peers.at(-1), load('truck/truck.yaml').config.peers];
-  expect([truck.name, office.name, office.key]).toEqual(['truck', 'office', truck.key]);
+  expect(truck.name).toBe('truck');
+  expect(office.name).toBe('office');
+  expect(office.key).toEqual(truck.key);
 });
 
 test('a hub that the site would make invalid is left alone', () => {
@@ -313,20 +317,19 @@ terminalTest('on a terminal it asks for the name server of a full tunnel', () =>
   expect(dnsOf(load('site.yaml'))).toEqual(['10.1.0.53']);
 });
 
-test.each(["the hub's file", "its first site's"])(
-  "--add-to knows the hub's endpoint and networks from %s",
-  (source) => {
-    const { path, init, load, contents } = folder();
-    init('--hub-endpoint [2001:db8::1]:4500 --hub-networks 10.1.0.0/16');
-    if (source === "the hub's file") path('site.yaml', '');
-    else path('hub.yaml', contents()['hub.yaml'].replace(/^x-init.*/m, ''));
-    expect(init('--add-to hub.yaml --site truck').code).toBe(0);
-    const [hub] = load('truck.yaml').config.peers;
-    expect([hub.endpoint.host, hub.endpoint.port, ...texts(hub.allowedIps)]).toEqual([
-      '2001:db8::1',
-      4500,
-      '10.108.0.0/22',
-      '10.1.0.0/16',
-    ]);
-  },
-);
+test("--add-to knows the hub's endpoint and networks from the hub's file", () => {
+  const { path, init, load } = folder();
+  init('--hub-endpoint [2001:db8::1]:4500 --hub-networks 10.1.0.0/16');
+  path('site.yaml', '');
+  expect(init('--add-to hub.yaml --site truck').code).toBe(0);
+  const [hub] = load('truck.yaml').config.peers;
+  expect(hub.endpoint).toMatchObject({ host: '2001:db8::1', port: 4500 });
+  expect(texts(hub.allowedIps)).toEqual(['10.108.0.0/22', '10.1.0.0/16']);
+});
+
+test("--add-to asks for the hub's endpoint if the hub's file does not have it", () => {
+  const { path, init, contents } = folder();
+  init('--hub-endpoint 192.0.2.1');
+  path('hub.yaml', contents()['hub.yaml'].replace(/^x-init.*/m, ''));
+  expect(init('--add-to hub.yaml --site truck').stderr).toContain('--hub-endpoint is missing');
+});

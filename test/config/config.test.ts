@@ -12,7 +12,8 @@ import { PEER, load, problems, withPeer } from './support.js';
 
 test.each(readdirSync('config'))('the example %s is valid, and means the same when written out', (name) => {
   const { config, warnings } = loadConfig(yamlSource(`config/${name}`));
-  expect([load(describeConfig(config)).config, warnings]).toEqual([config, []]);
+  expect(load(describeConfig(config)).config).toEqual(config);
+  expect(warnings).toEqual([]);
 });
 
 test('the defaults', () => {
@@ -28,7 +29,6 @@ describe('files as people save them', () => {
     ['CR', TIDY.replaceAll('\n', '\r')],
     ['UTF-16', utf16(`\ufeff${TIDY}`)],
     ['big-endian UTF-16', utf16(`\ufeff${TIDY}`).swap16()],
-    ['UTF-16 without a BOM', utf16(TIDY)],
     ['Latin-1 in a comment', Buffer.from(`# Z\xfcrich\n${TIDY}`, 'latin1')],
     ['capitals', TIDY.replaceAll('lzs', 'LZS')],
     ['hexadecimal', TIDY.replace('61441', '0xF001')],
@@ -37,6 +37,10 @@ describe('files as people save them', () => {
     ['a well-known CPI alone', TIDY.replace('[{ cpi: 3, codec: lzs }]', '{ cpi: 3 }')],
     ['empty sections', `interface:\nmetrics:\n${TIDY}`],
   ])('%s', (_, content) => expect(load(content).config).toEqual(load(TIDY).config));
+
+  test('UTF-16 without a BOM is refused, with the remedy', () => {
+    expect(problems(utf16(TIDY))).toMatch(/^gateway.yaml:1: .*byte-order mark; .*save it as UTF-8$/);
+  });
 });
 
 test('all problems are given at once, in the order of the file', () => {
@@ -118,7 +122,9 @@ test.each([
 
 test('a dictionary lowers the threshold, takes its CPI from its hash, and is accepted too', () => {
   const [{ threshold, send, receive }] = load(withPeer('send: { dictionary: a.dict }')).config.peers;
-  expect([threshold, send.cpi >= 61440, receive.map(({ cpi }) => cpi)]).toEqual([20, true, [2, 3, send.cpi]]);
+  expect(threshold).toBe(20);
+  expect(send.cpi).toBeGreaterThanOrEqual(61440);
+  expect(receive.map(({ cpi }) => cpi)).toEqual([2, 3, send.cpi]);
 });
 
 test('a key that the carrier has no use for is a warning', () => {
@@ -136,10 +142,8 @@ test('any bytes give a configuration or a clear refusal', () => {
         try {
           expect(loadConfig(yamlSource(file('any.yaml', content))).config.peers.length).toBeGreaterThan(0);
         } catch (error) {
-          expect([error instanceof InputError, error.message]).toEqual([
-            true,
-            expect.stringContaining('any.yaml:'),
-          ]);
+          expect(error instanceof InputError).toBe(true);
+          expect(error.message).toEqual(expect.stringContaining('any.yaml:'));
         }
       },
     ),

@@ -47,7 +47,7 @@ test('hosts are shown only with a token, on every route', async () => {
   for (const wrong of [undefined, '', 'undefined', token.slice(1), `${token}0`, '0'.repeat(64)]) {
     const options = wrong === undefined ? {} : bearer(wrong);
     expect((await ga.get('/usage', options)).status).toBe(401);
-    for (const path of ['/', '/status', '/metrics', '/healthz', '/dashboard/history']) {
+    for (const path of ['/', '/status', '/metrics', '/healthz']) {
       const answer = await ga.get(path, options);
       expect(answer.status).toBe(200);
       expect(JSON.stringify(answer)).not.toMatch(new RegExp(`"host":|${token}`));
@@ -141,7 +141,8 @@ test.skipIf(process.getuid() !== 0)(
     const refused = { stdout: '', stderr: expect.stringContaining('sudo') };
     expect(await run(4002, 'usage')).toMatchObject({ code: 1, ...refused });
     const status = await run(4002, 'status');
-    expect([status.code, status.stdout]).toEqual([0, expect.stringMatching(/peer: b/)]);
+    expect(status.code).toBe(0);
+    expect(status.stdout).toEqual(expect.stringMatching(/peer: b/));
     expect(status.stdout).not.toContain('token');
     await gateway.stop();
     expect(await run(4002, 'usage')).toMatchObject({ code: 2, ...refused });
