@@ -1,10 +1,10 @@
 import { describe, expect, test } from 'vitest';
-import { Playback } from '../../dist/capture/playback.js';
-import { HistoryTrial } from '../../dist/capture/trial.js';
-import { defaultAssociation } from '../../dist/channel/policy.js';
-import { CoderPool } from '../../dist/codec/index.js';
-import { SimulatedPair } from '../../dist/datapath/simulated-pair.js';
-import { Packet } from '../../dist/wire/packet.js';
+import { Playback } from '../../src/capture/playback.js';
+import { HistoryTrial } from '../../src/capture/trial.js';
+import { defaultAssociation } from '../../src/channel/policy.js';
+import { CoderPool } from '../../src/codec/index.js';
+import { SimulatedPair } from '../../src/datapath/simulated-pair.js';
+import { Packet } from '../../src/wire/packet.js';
 import { noise } from '../support/data.js';
 import { ADDRESSES, be16, ip, join, tcp, udp } from '../support/packets.js';
 

@@ -1,7 +1,7 @@
 // Seeded runs of everything at once: loss, reordering, duplication, replay, restarts, moves, reloads and clock jumps.
 import { afterEach, expect, test, vi } from 'vitest';
-import { EncryptedSession } from '../../dist/session/encrypted/session.js';
-import { SessionKeys } from '../../dist/session/encrypted/keys.js';
+import { EncryptedSession } from '../../src/session/encrypted/session.js';
+import { SessionKeys } from '../../src/session/encrypted/keys.js';
 import { noise } from '../support/data.js';
 import { ephemeralOf } from '../support/encryption.js';
 import { OUTER } from '../support/sites.js';

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { formatHistory } from '../../dist/monitor/words.js';
+import { formatHistory } from '../../src/monitor/words.js';
 import { noise, reading } from '../support/data.js';
 import { settledPair } from '../support/history.js';
 import { udp } from '../support/packets.js';

@@ -1,10 +1,10 @@
 // The page of the format is true and whole if a receiver written from it alone reads what the product sends.
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { dictionaryOf } from '../../dist/codec/dictionary.js';
-import { defaultAssociation } from '../../dist/channel/policy.js';
-import { BUILT_IN_DICTIONARY as PRODUCT_DICTIONARY } from '../../dist/codec/words/built-in-dictionary.js';
-import { encrypting } from '../../dist/datapath/simulated-pair.js';
+import { dictionaryOf } from '../../src/codec/dictionary.js';
+import { defaultAssociation } from '../../src/channel/policy.js';
+import { BUILT_IN_DICTIONARY as PRODUCT_DICTIONARY } from '../../src/codec/words/built-in-dictionary.js';
+import { encrypting } from '../../src/datapath/simulated-pair.js';
 import { noise, prose, seeded } from '../support/data.js';
 import { BUILT_IN_DICTIONARY, ReferenceReceiver, readGreeting } from '../support/history-reference.js';
 import { Pair } from '../support/history.js';

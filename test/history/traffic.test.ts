@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
-import { PacketFinder } from '../../dist/capture/packets.js';
-import { readCapture } from '../../dist/capture/reader.js';
-import { HistoryTrial } from '../../dist/capture/trial.js';
-import { CoderPool } from '../../dist/codec/index.js';
-import { defaultAssociation } from '../../dist/channel/policy.js';
+import { PacketFinder } from '../../src/capture/packets.js';
+import { readCapture } from '../../src/capture/reader.js';
+import { HistoryTrial } from '../../src/capture/trial.js';
+import { CoderPool } from '../../src/codec/index.js';
+import { defaultAssociation } from '../../src/channel/policy.js';
 import { mappedTraffic, trafficNames } from '../support/captures.js';
 import { DATA } from '../support/data.js';
 import { settledPair } from '../support/history.js';
