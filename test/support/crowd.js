@@ -27,6 +27,7 @@ function encryptedSite(key, send) {
     'countOverhead',
     'confirmSender',
     'followPeer',
+    'keysChanged',
     'sessionStarted',
     'mayReply',
   ];

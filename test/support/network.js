@@ -79,8 +79,10 @@ class Gateway {
   outside = undefined;
   /** A Nat before it, for IPv4, in place of `outside`. */
   nat = undefined;
-  /** The port that each peer has been given beside `listen_port`. */
+  /** The port that each link has been given beside `listen_port`. */
   sparePorts = new Map();
+  /** Its devices by name, if it has several: each with an `address`, a `nat` and whether it `isUp`. */
+  uplinks = {};
 
   constructor(net, address, entries, more) {
     Object.assign(this, { net, address, entries, index: net.gateways.length }, more);
@@ -138,7 +140,12 @@ class Gateway {
   hostNetwork() {
     const { net } = this;
     return {
-      openPort: (name) => this.sparePorts.set(name, 50_000 + (net.nextPort++ % 15_000)).get(name),
+      portFor: (owner, _version, _device, isFresh) => {
+        if (isFresh || !this.sparePorts.has(owner))
+          this.sparePorts.set(owner, 50_000 + (net.nextPort++ % 15_000));
+        return this.sparePorts.get(owner);
+      },
+      closePort: (owner) => this.sparePorts.delete(owner),
       sendCheck: (peer, kind, answered) => {
         const target = likelyHost(peer.allowedIps);
         const own = this.worker.config.interface.addresses.find(
@@ -159,8 +166,12 @@ class Gateway {
         const answer = net.dns[host]?.map(addressOf) ?? Object.assign(new Error(host), { code: 'EAI_AGAIN' });
         net.simulation.after(2 * net.delayMs, () => done(answer));
       },
-      findRoute: (remote, from) => {
+      findRoute: (remote, from, _inUse, device) => {
         this.routeLookUps++;
+        if (device && !this.uplinks[device]?.isUp)
+          throw Object.assign(new Error('no device'), { code: 'ENODEV' });
+        if (device)
+          return { local: addressOf(this.uplinks[device].address), mtu: this.uplinks[device].mtu ?? net.mtu };
         const own = [this.address, this.address6].flatMap((each) => (each ? [addressOf(each)] : []));
         const local = own.find(
           (each) => each.length === remote.length && Buffer.compare(each, from ?? each) === 0,
@@ -173,6 +184,8 @@ class Gateway {
 
   /** The address and port that others see a packet come from. */
   sourceOf({ local, localPort }) {
+    const uplink = Object.values(this.uplinks).find(({ address }) => address === formatAddress(local));
+    if (uplink) return uplink.nat.outbound(uplink.address, localPort, this.net.now);
     if (this.nat && local.length === 4)
       return this.nat.outbound(formatAddress(local), localPort, this.net.now);
     const { address, port } = this.publicEndpoint;
@@ -184,6 +197,10 @@ class Gateway {
 
   /** The address and socket at which a packet for this public endpoint reaches the gateway, if it does. */
   destinationOf(address, port, kind) {
+    const uplink = Object.values(this.uplinks).find(({ nat }) => nat.address === address);
+    const socket = uplink?.isUp && uplink.nat.inbound(address, port, this.net.now);
+    if (uplink)
+      return socket && [...this.sparePorts.values()].includes(socket.localPort) ? socket : undefined;
     const [listening, isIpv6] = [this.publicEndpoint, address === this.address6];
     const inside =
       this.nat && !isIpv6
