@@ -42,8 +42,10 @@ const IDLE = { keepalives: 2, earlyMs: 2000 };
 const STANDBY_MS = 900_000;
 /** A wanted link that is down is pinged after a quarter of its outage so far, within these bounds. */
 const SEARCH_MS = { min: 2000, max: 15_000 };
-/** A link that has failed is used again once it has lost at most a quarter of these pings, and had no gap. */
-const TRIAL = { pings: 40, gapMs: 250, maxLost: 10, maxSilenceMs: 1500, restMs: 10_000 };
+/** A link that has failed is used again once it has answered nearly all of these pings, with no long gap. */
+const TRIAL = { pings: 48, gapMs: 200, spareLosses: 3, lossShare: 1 / 7, maxSilenceMs: 1500 };
+/** A lossy link's next trial waits for this share of the time since it was last trusted, within these bounds. */
+const REST = { share: 1 / 30, minMs: 10_000, maxMs: 120_000 };
 /** Loss is measured over at least this many packets and this long. Two bad measures in a row make a link lossy. */
 const LOSS = { packets: 32, everyMs: 5000, againMs: 1000, share: 0.3, measures: 2 };
 /** A link that is full loses packets too. It shows by delivering this many a second, or by a longer round trip. */
@@ -220,10 +222,11 @@ export class Heartbeat {
     const flying = Math.ceil(this.baseMs / TRIAL.gapMs);
     if (now - Math.max(this.answeredAt, trial.startAt) > TRIAL.maxSilenceMs + this.baseMs)
       return this.link.fail();
-    if (trial.sent - trial.answered - flying > TRIAL.maxLost) {
+    if (trial.sent - trial.answered - flying > TRIAL.spareLosses + TRIAL.lossShare * trial.sent) {
+      const restMs = Math.min(Math.max(REST.share * (now - this.failedAt), REST.minMs), REST.maxMs);
       this.isLossy = true;
       this.trial = {
-        startAt: now + (this.duty === 'wanted' ? TRIAL.restMs : STANDBY_MS),
+        startAt: now + (this.duty === 'wanted' ? restMs : STANDBY_MS),
         sent: 0,
         answered: 0,
       };
@@ -255,6 +258,6 @@ export class Heartbeat {
     }
     this.measure = { at: now, ours, theirs, wasFull: isQueued, bad };
     this.isLossy = bad >= LOSS.measures;
-    this.isTrusted &&= !this.isLossy;
+    if (this.isLossy && this.isTrusted) [this.isTrusted, this.failedAt] = [false, now];
   }
 }

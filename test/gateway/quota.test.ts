@@ -73,7 +73,7 @@ class Site {
   }
 
   get status() {
-    return this.quotas.status(this.net.a.peer.config);
+    return this.quotas.status(this.net.a.peer);
   }
 
   get problems() {

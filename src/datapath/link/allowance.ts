@@ -17,8 +17,11 @@ export class Allowance {
   restrict(lists: readonly (readonly ExcludeRule[] | undefined)[], standing: Standing | undefined): void {
     const given = lists.filter((list) => list !== undefined);
     this.only = given.length > 0 ? new OnlyFilter(given) : undefined;
-    if (!isDeepStrictEqual(standing, this.told?.standing))
-      this.told = standing && { standing, billedBytes: this.gate.billedBytes };
+    if (isDeepStrictEqual(standing, this.told?.standing)) return;
+    // What was on its way when the peer counted is in our count, and not in its.
+    const shown = this.peersQuota;
+    const aheadBytes = standing && shown?.resetsOn === standing.resetsOn ? Math.max(shown.usedBytes - standing.usedBytes, 0) : 0;
+    this.told = standing && { standing, billedBytes: this.gate.billedBytes - aheadBytes };
   }
 
   /** The peer's quota, with what we have counted since. That is only for show: the peer says when it is spent. */

@@ -197,7 +197,7 @@ export class Failover {
     const { all } = this.links;
     this.condemned = down & ~(1 << inUse);
     for (const [i, { path }] of all.entries())
-      if (!(down & (1 << i)) && i !== inUse) path.liveness.declare('up', this.worker.now);
+      if (i !== inUse) path.liveness.declare(down & (1 << i) ? 'down' : 'up', this.worker.now);
     this.use(all[inUse], reason, (flags & Flag.guarded) !== 0);
   }
 
