@@ -217,7 +217,7 @@ export class Link implements SerialContext, LivenessContext {
   }
 
   openSerial(settings: SerialSettings, events: SerialEvents): SerialPort {
-    const { worker, peer } = this;
+    const { worker } = this;
     return worker.io.openSerial(settings, {
       received: (bytes) => worker.run(() => events.received(bytes)),
       lost: (reason) => worker.run(() => events.lost(reason)),
