@@ -60,7 +60,7 @@ export class Heartbeat {
   readonly counts = { sent: 0, received: 0 };
   answeredAt = -Infinity;
   /** The round trip with nothing waiting; 0 until it is known. */
-  private baseMs = 0;
+  baseMs = 0;
   private unansweredSince = Infinity;
   private owedSince = Infinity;
   private trafficHeardAt = Infinity;

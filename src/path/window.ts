@@ -53,6 +53,11 @@ export class CongestionWindow {
   private bytesPerAck = 0;
   private loss = 0;
   private starting = true;
+  /**
+   * Until this is acknowledged, the window grows only to what the delivered rate needs, since more is slow to undo on a
+   * long link. That is for a round trip after a drain, and from a change of link until the first drain.
+   */
+  private cautiousUntil = 0;
   private sentAt = -Infinity;
   private polledAt = -Infinity;
   /** When an acknowledgement last came, or the first of the bytes on their way left. */
@@ -110,6 +115,14 @@ export class CongestionWindow {
     this.drainAt = now + DRAIN.everyMs;
     this.progressAt = now;
     this.delivery.restart();
+  }
+
+  /** Traffic is about to arrive all at once from another link. `baseMs` is the round trip of a ping, or 0. */
+  startFrom(baseMs: number, now: number): void {
+    this.bytes = 0;
+    this.restart(now);
+    if (baseMs > 0) this.baseMs = this.lastDrainMs = baseMs;
+    this.cautiousUntil = Infinity;
   }
 
   /** Counts an outer packet that carries inner ones. */
@@ -184,7 +197,8 @@ export class CongestionWindow {
     const needed = delivery.isKnown ? delivery.bytesPerMs * (baseMs + marginMs) + this.bytesPerAck : Infinity;
     if (waitMs < marginMs && this.loss <= RANDOM_LOSS) {
       const grown = this.bytes + bytes * GROWTH[this.starting ? 'starting' : 'usual'];
-      if (isLimited) this.bytes = Math.max(this.bytes, Math.min(grown, GROWTH.maxFactor * needed));
+      const most = this.acknowledged > this.cautiousUntil ? GROWTH.maxFactor * needed : needed;
+      if (isLimited) this.bytes = Math.max(this.bytes, Math.min(grown, most));
     } else if (delivery.isKnown) {
       const speed = needed > this.bytes ? 1 : Math.min(QUICK_SHRINK_MS / baseMs, 1);
       if (isLimited || needed < this.bytes)
@@ -212,7 +226,9 @@ export class CongestionWindow {
     this.baseFell = rttMs < baseMs * (1 - DRAIN.minFall);
     const isUnsure = this.baseFell || rttMs > this.baseMs + marginMs / 2;
     this.drainAt = now + (isUnsure ? rttMs : Math.max(DRAIN.everyMs, DRAIN.everyRoundTrips * rttMs));
+    this.cautiousUntil = this.sent + this.bytes;
     if (this.baseMs > baseMs + marginMs) {
+      this.cautiousUntil = 0;
       // The window has shrunk for a delay that was not ours.
       this.bytes = Math.max(this.bytes, this.formerBytes);
       this.starting = true;

@@ -200,7 +200,7 @@ class Gateway {
     const uplink = Object.values(this.uplinks).find(({ nat }) => nat.address === address);
     const socket = uplink?.isUp && uplink.nat.inbound(address, port, this.net.now);
     if (uplink)
-      return socket && [...this.sparePorts.values()].includes(socket.localPort) ? socket : undefined;
+      return socket && [0, ...this.sparePorts.values()].includes(socket.localPort) ? socket : undefined;
     const [listening, isIpv6] = [this.publicEndpoint, address === this.address6];
     const inside =
       this.nat && !isIpv6

@@ -20,7 +20,10 @@ export class Allowance {
     if (isDeepStrictEqual(standing, this.told?.standing)) return;
     // What was on its way when the peer counted is in our count, and not in its.
     const shown = this.peersQuota;
-    const aheadBytes = standing && shown?.resetsOn === standing.resetsOn ? Math.max(shown.usedBytes - standing.usedBytes, 0) : 0;
+    const aheadBytes =
+      standing && shown?.resetsOn === standing.resetsOn
+        ? Math.max(shown.usedBytes - standing.usedBytes, 0)
+        : 0;
     this.told = standing && { standing, billedBytes: this.gate.billedBytes - aheadBytes };
   }
 

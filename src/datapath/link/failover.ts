@@ -4,6 +4,7 @@
  */
 import type { Endpoint } from '../../path/endpoint.js';
 import { type Duty, Heartbeat } from '../../path/heartbeat.js';
+import { MAX_RTT_MS } from '../../path/rtt.js';
 import { Control } from '../../session/encrypted/messages.js';
 import { crc32 } from '../../wire/crc32.js';
 import type { WorkerContext } from '../worker-context.js';
@@ -28,7 +29,7 @@ export interface FailoverOwner {
   send(link: Link, control: Control, message: Partial<LinkMessage>): void;
 }
 
-type Header = Pick<LinkMessage, 'tag' | 'link' | 'inUse' | 'down' | 'reason' | 'flags'>;
+type Header = Omit<LinkMessage, 'control' | 'id' | 'body'>;
 
 export class Failover {
   /** Why the link in use is, and since when. */
@@ -91,6 +92,7 @@ export class Failover {
       down: all.reduce((bits, each, i) => bits | (Number(each.isDown) << i), 0),
       reason: this.reason,
       flags: this.isGuarded ? Flag.guarded : 0,
+      baseMs: Math.min(Math.round(link.heartbeat?.baseMs ?? 0), MAX_RTT_MS),
     };
   }
 
@@ -104,6 +106,8 @@ export class Failover {
     if (isKnown && order > (this.orders.get(link) ?? -Infinity)) {
       this.orders.set(link, order);
       link.follow(from);
+      if (message.baseMs > 0) (link.heartbeat as Heartbeat).baseMs = message.baseMs;
+      if (message.baseMs > 0) link.path.rtt.seed(message.baseMs);
     }
     if (isKnown && order > this.order) {
       this.order = order;
@@ -166,7 +170,10 @@ export class Failover {
     const { link, reason, hasFallback } = selectLink(links.all, links.inUse);
     this.use(link, reason, hasFallback);
     if (reason === 'none_up') this.retry((this.outage ??= { since: now, retryAt: now }), now);
-    const told = JSON.stringify(this.headerFor(link));
+    const told = JSON.stringify({
+      ...this.headerFor(link),
+      baseMs: links.all.map(({ heartbeat }) => heartbeat?.baseMs === 0),
+    });
     if (told !== this.told && !this.outage) link.heartbeat?.ask(now);
     this.told = told;
   }
@@ -218,6 +225,7 @@ export class Failover {
       this.draining = { link: former, since: now, until: now + waitMs };
       former.heartbeat?.ping(now);
     }
+    link.path.window?.startFrom(link.heartbeat?.baseMs ?? 0, now);
     links.peer.switched(former);
   }
 

@@ -13,7 +13,7 @@ import { type Limits, type LinkLimits, LimitsExchange } from './limits.js';
 import { Link, type LinkOwner } from './link.js';
 import { Flag, type LinkMessage, emit, numbers, parse } from './messages.js';
 
-const NO_HEADER = { tag: 0, link: 0, inUse: 0, down: 0, reason: 'first', flags: 0 } as const;
+const NO_HEADER = { tag: 0, link: 0, inUse: 0, down: 0, reason: 'first', flags: 0, baseMs: 0 } as const;
 
 export interface LinkSetOwner extends LinkOwner {
   /** Traffic has moved to another link. */

@@ -7,11 +7,13 @@
  *     3 | the links that are down, a bit each                                 |
  *     4 | why that link is in use            | flags                          |
  *     5 | the ping's number                                                   |
- *     6 | answer: packets received and sent on this link. limits: see limits.ts
+ *     6 | the link's round trip with nothing waiting, in 16 bits of milliseconds |
+ *     8 | answer: packets received and sent on this link. limits: see limits.ts
  */
+import { read16 } from '../../bytes.js';
 import { Control } from '../../session/encrypted/messages.js';
 
-export const HEADER_BYTES = 6;
+export const HEADER_BYTES = 8;
 
 /** Why a link is in use: it is the first in the list, or those before it are down, lossy or spent. `status` gives these. */
 export const REASONS = ['first', 'down', 'lossy', 'spent', 'none_up'] as const;
@@ -35,12 +37,34 @@ export interface LinkMessage {
   readonly reason: Reason;
   readonly flags: number;
   readonly id: number;
+  /** 0 if the sender does not know it. */
+  readonly baseMs: number;
   readonly body: Buffer;
 }
 
-export function emit({ control, tag, link, inUse, down, reason, flags, id, body }: LinkMessage): Uint8Array {
+export function emit({
+  control,
+  tag,
+  link,
+  inUse,
+  down,
+  reason,
+  flags,
+  id,
+  baseMs,
+  body,
+}: LinkMessage): Uint8Array {
   return Buffer.concat([
-    Buffer.of(control, tag, (link << 4) | inUse, down, (REASONS.indexOf(reason) << 4) | flags, id),
+    Buffer.of(
+      control,
+      tag,
+      (link << 4) | inUse,
+      down,
+      (REASONS.indexOf(reason) << 4) | flags,
+      id,
+      baseMs >> 8,
+      baseMs,
+    ),
     body,
   ]);
 }
@@ -53,7 +77,18 @@ export function parse(bytes: Uint8Array): LinkMessage | undefined {
   if (control === Control.close) return undefined;
   const [, tag, links, down, more, id] = bytes;
   const [reason, body] = [REASONS[more >> 4] ?? 'first', Buffer.from(bytes.subarray(HEADER_BYTES))];
-  return { control, tag, link: links >> 4, inUse: links & 15, down, reason, flags: more & 15, id, body };
+  return {
+    control,
+    tag,
+    link: links >> 4,
+    inUse: links & 15,
+    down,
+    reason,
+    flags: more & 15,
+    id,
+    baseMs: read16(bytes, 6),
+    body,
+  };
 }
 
 /** Each in 32 bits. */
