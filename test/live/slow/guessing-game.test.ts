@@ -19,6 +19,9 @@ describe.skipIf(!process.env.CI && !hasReleases())('on 96eed33', () => {
     const games = GAMES.filter(({ acrossPackets }) => remembers(compressor) || !acrossPackets);
     const scores = play(build, compressor, games, ROUNDS);
     const leaks = leaksIn(scores);
-    expect(scores.filter((score) => !leaks.includes(score) || score.wins < score.losses)).toEqual([]);
+    // Long payloads are noisy enough to hide a game from the sign test, though not what it saves.
+    const isLost = (score) => score.wins > score.losses && (leaks.includes(score) || score.savedBytes > 5);
+    expect(scores.filter((score) => !isLost(score))).toEqual([]);
+    expect(leaks.at(-1).name).toBe('all together');
   });
 });

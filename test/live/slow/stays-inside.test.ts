@@ -37,14 +37,15 @@ test.each([
   const peer = { ...encrypted(), allowed_ips: [INNER[4].to, prefix], ...own };
   const ga = await a.gateway(siteConfig('a', { outer, peer, interface: { listen_port: 5000 } }));
   const endpoint = `${outer === 4 ? OUTER[4].from : `[${OUTER[6].from}]`}:5000`;
-  await b.gateway(siteConfig('b', { peer: { ...encrypted(), endpoint } }));
-  if (own !== NAME) await transfer(net, prose(100));
+  const startB = () => b.gateway(siteConfig('b', { peer: { ...encrypted(), endpoint } }));
+  if (own !== NAME) await startB().then(() => transfer(net, prose(100)));
   await router.sh(`nft 'table inet relay {
     counter clear {}
     chain in { type filter hook prerouting priority -300;
       ${ip} daddr ${victim} udp dport 10108 ${ip} daddr set ${real} accept;
       ${ip} daddr ${victim} meta l4proto tcp counter name clear reject with tcp reset; }
     chain out { type filter hook postrouting priority 0; ${ip} saddr ${real} ${ip} saddr set ${victim}; }; }'`);
+  if (own === NAME) await startB();
   b.spawn('ping', ['-i0.2', INNER[4].from]);
   await until(async () => (await ga.peer()).encryption.active && (await ga.peer()).address === victim);
   await ga.reload(ga.config); // by the end of which the routes have followed the peer
