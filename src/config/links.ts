@@ -11,6 +11,8 @@ import * as read from './values.js';
 
 export const MAX_LINKS = 8;
 export const MAX_ONLY_RULES = 64;
+/** The protocols, ports and prefixes in all the rules that a peer is told. */
+const MAX_RULE_VALUES = 400;
 export const LINK_NAME = /^[\p{L}\p{N}][\p{L}\p{N}_. -]{0,31}$/u;
 
 function linkName(text: string): string {
@@ -71,6 +73,16 @@ export function checkLinks(
   const { links = [], history = 'off' } = peer;
   if (links.length > 0 && !peer.encrypt)
     fail(['links'], 'links need encrypt; set "encrypt: true" and a key at both ends');
+  const rules = [
+    ...(peer.only ?? []),
+    ...links.flatMap(({ only = [], quota }) => [...only, ...(quota?.allow ?? [])]),
+  ];
+  const values = rules.flatMap((rule) => Object.values(rule).flat()).length;
+  if (values > MAX_RULE_VALUES)
+    fail(
+      [peer.only ? 'only' : 'links'],
+      `these rules have ${values} protocols, ports and prefixes; keep to ${MAX_RULE_VALUES}`,
+    );
   const calls = peer.endpoint !== undefined || links.some(({ endpoint }) => endpoint);
   const ways = new Map<string, string>();
   links.forEach((link, i) => {

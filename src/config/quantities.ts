@@ -12,7 +12,7 @@ function split(text: string, example: string): { number: number; digits: string;
   return { number: Number(digits), digits, unit };
 }
 
-const MIN_RATE = 300;
+export const MIN_RATE = 300;
 const MAX_RATE = 100e9;
 export const RATE_RANGE = `${formatRate(MIN_RATE)} to ${formatRate(MAX_RATE)}`;
 

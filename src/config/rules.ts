@@ -30,7 +30,7 @@ export const PEER_RULES = [
   rule(/^(carrier|mode|history|hold|rate)/, checkHistory),
   rule(/^(mode|carrier|endpoint|allowed_ips)/, checkMode),
   rule(/^(receive|exclude|quota|only)/, checkLists),
-  rule(/^(links|encrypt|endpoint|history)/, checkLinks),
+  rule(/^(links|only|encrypt|endpoint|history)/, checkLinks),
 ];
 
 export const FILE_RULES = [

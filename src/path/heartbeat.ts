@@ -24,6 +24,8 @@ export interface Counts {
 export interface HeartbeatContext {
   readonly isDown: boolean;
   readonly keepaliveMs: number;
+  /** A count of the packets on the link in use, if that is another. */
+  readonly packetsElsewhere: number;
   /** `isDeaf` tells the leader that we have stopped hearing it. */
   ping(id: number, isDeaf: boolean): void;
   sendKeepalive(): void;
@@ -50,6 +52,8 @@ const REST = { share: 1 / 30, minMs: 10_000, maxMs: 120_000 };
 const LOSS = { packets: 32, everyMs: 5000, againMs: 1000, share: 0.3, measures: 2 };
 /** A link that is full loses packets too. It shows by delivering this many a second, or by a longer round trip. */
 const FULL = { packetsPerMs: 0.15, rttFactor: 1.25, rttMarginMs: 15 };
+/** The session drops a ping that too many packets overtake. After this many elsewhere, its loss says nothing of the link. */
+const MAX_OVERTAKING = 4096;
 const IDS = 64;
 
 export class Heartbeat {
@@ -67,6 +71,7 @@ export class Heartbeat {
   private failedAt = 0;
   private pardonedUntil = -Infinity;
   private pingedAt = -Infinity;
+  private elsewhereAtPing = 0;
   private nextId = 0;
   /** For each ping: when it left, and how many packets had then. */
   private readonly pings = new Float64Array(2 * IDS);
@@ -124,6 +129,7 @@ export class Heartbeat {
     this.link.ping(id, isDeaf);
     this.pings.set([now, this.counts.sent], 2 * id);
     this.pingedAt = now;
+    this.elsewhereAtPing = this.link.packetsElsewhere;
   }
 
   /** Returns the round trip. A peer of an earlier release answers with any packet, and so gives no `id`. */
@@ -210,6 +216,10 @@ export class Heartbeat {
 
   private continueRun(run: NonNullable<Heartbeat['run']>, now: number): void {
     if (now < run.dueAt) return;
+    if (run.missed > 0 && this.link.packetsElsewhere - this.elsewhereAtPing > MAX_OVERTAKING) {
+      [this.run, this.answeredAt] = [undefined, now];
+      return;
+    }
     const complains = !this.leads && this.duty === 'guarded';
     if (run.missed === run.pings) this.link.fail();
     if (run.missed >= run.pings + (complains ? COMPLAINTS : 0)) return void (this.run = undefined);

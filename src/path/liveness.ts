@@ -41,6 +41,8 @@ export interface LivenessContext {
   readonly roundTripMs: number;
   /** Whether our outer packets draw ICMP errors. */
   readonly isRefused: boolean;
+  /** It carries no traffic, and its heartbeat alone watches it. */
+  readonly isOnStandby: boolean;
   /** Where the session has no probe, this sends a keepalive, which shows the peer where we are. */
   probe(): void;
   sendCheck(kind: Check): void;
@@ -212,7 +214,7 @@ export class Liveness {
   private suspectIfOverdue(link: LivenessContext, activity: Activity, isSilent: boolean, now: number): void {
     const { calls, probes } = link.role;
     const cause = isSilent && (calls || !probes) ? 'checks' : this.causeOfSuspicion(link.role, activity, now);
-    if (cause === 'none') return;
+    if (cause === 'none' || link.isOnStandby) return;
     this.become('suspect', now);
     this.cause = cause;
     if (calls || probes) link.probe();

@@ -185,8 +185,9 @@ test('with rate: auto, ping on the satellite is within 300 ms of idle 5 s after 
 
 test('a link on standby costs under 1 MB in 30 days, and its death is listed within an hour', () => {
   const net = vessel();
-  const before = net.satellite.bytes.site;
-  expect((net.wait(12 * HOUR_MS).satellite.bytes.site - before) * 60).toBeLessThan(0.5e6);
+  const [before, ofLte] = [net.satellite.bytes.site, net.lte.bytes.site];
+  expect((net.wait(12 * HOUR_MS).satellite.bytes.site - before) * 60).toBeLessThan(0.45e6);
+  expect((net.lte.bytes.site - ofLte) * 60).toBeLessThan(9.5e6);
   setLoss(net.satellite, 1);
   net.wait(HOUR_MS / 3);
   for (const gateway of [net.a, net.b])
@@ -196,6 +197,15 @@ test('a link on standby costs under 1 MB in 30 days, and its death is listed wit
   setLoss(net.satellite, 0);
   expect(problemsOf(net.wait(HOUR_MS / 6).b)).toEqual([]);
   expect(switchesOf(net.a)).toEqual([]);
+});
+
+test('a standby is not blamed for pings that a very quick link overtakes', () => {
+  const net = vessel({ peer: { history: 'off' } }).wait(888_000);
+  net.lte.up.rate = 1e9;
+  const packets = Array(100).fill(udp(Buffer.of(1)));
+  ping(net, 9000, { each: () => net.a.send(...packets) });
+  expect(net.b.drops).toContain('replayed');
+  expect(statesOf(net.a)).toEqual(['up', 'up']);
 });
 
 test("each link's totals are within 1% of the bytes on it, at both ends", () => {

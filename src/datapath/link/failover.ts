@@ -6,6 +6,7 @@ import type { Endpoint } from '../../path/endpoint.js';
 import { type Duty, Heartbeat } from '../../path/heartbeat.js';
 import { MAX_RTT_MS } from '../../path/rtt.js';
 import { Control } from '../../session/encrypted/messages.js';
+import { TokenBucket } from '../../token-bucket.js';
 import { crc32 } from '../../wire/crc32.js';
 import type { WorkerContext } from '../worker-context.js';
 import type { LimitsExchange } from './limits.js';
@@ -35,6 +36,8 @@ export class Failover {
   /** Why the link in use is, and since when. */
   reason: Reason = 'first';
   since: number;
+  /** Rations the log's lines about switches, of which a peer could cause any number. */
+  readonly news = new TokenBucket(0.2, 10);
   private tag = 0;
   private isGuarded = false;
   /** The link that we have left, until its ping is answered. A quicker link would otherwise overtake what is on it. */
@@ -237,6 +240,10 @@ export class Failover {
       },
       get keepaliveMs(): number {
         return 1000 * link.config.keepaliveSeconds;
+      },
+      get packetsElsewhere(): number {
+        const { sent = 0, received = 0 } = (link !== links.inUse && links.inUse.heartbeat?.counts) || {};
+        return sent + received;
       },
       ping: (id: number, isDeaf: boolean) =>
         links.send(link, Control.ping, { id, flags: isDeaf ? Flag.deaf : 0 }),

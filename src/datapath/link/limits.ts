@@ -5,11 +5,12 @@
 import { deflateRawSync, inflateRawSync } from 'node:zlib';
 import { z } from 'zod';
 import { LINK_NAME, MAX_LINKS, MAX_ONLY_RULES } from '../../config/links.js';
+import { MIN_RATE } from '../../config/quantities.js';
 import { addressWithLength } from '../../config/values.js';
 import { formatPrefix } from '../../wire/address.js';
 import { crc32 } from '../../wire/crc32.js';
 
-const MAX_JSON_BYTES = 64 << 10;
+const MAX_JSON_BYTES = 32 << 10;
 const RETRY_MS = { min: 750, max: 30_000 };
 /** A peer that is heard, and leaves this many unanswered, is of a release that has no limits. */
 const MAX_IGNORED = 5;
@@ -26,7 +27,7 @@ const QUOTA = z.object({
   bytes: count,
   usedBytes: count,
   resetsOn: z.iso.date(),
-  action: z.union([z.enum(['warn', 'stop']), z.number().positive()]),
+  action: z.union([z.enum(['warn', 'stop']), z.number().min(MIN_RATE)]),
   allow: z.array(RULE),
 });
 const LINK = z.object({

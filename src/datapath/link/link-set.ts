@@ -206,7 +206,7 @@ export class LinkSet implements FailoverOwner {
     if (this.all.includes(arrival)) this.arrival = this.current = arrival;
     for (const link of this.all) peer.routeChanged(link, link.path.route);
     if (inUse !== this.inUse) peer.switched(inUse);
-    this.worker.events.quotaReached(); // our own file may give one of these links a quota
+    if (peer.config.links.some(({ quota }) => quota)) this.worker.events.quotaReached(); // to open its account
   }
 
   /** A link that the peer leads has our own settings for its name, if there are any, and otherwise the peer's. */

@@ -130,7 +130,7 @@ export class Link implements SerialContext, LivenessContext {
 
   /** A link that is not in use sends no keepalives. */
   private get transportWakeAt(): number {
-    return this.heartbeat?.isInUse === false ? Infinity : this.transport.wakeAt;
+    return this.isOnStandby ? Infinity : this.transport.wakeAt;
   }
 
   tick(now: number): void {
@@ -218,6 +218,10 @@ export class Link implements SerialContext, LivenessContext {
 
   // What liveness needs.
 
+  get isOnStandby(): boolean {
+    return this.heartbeat?.isInUse === false;
+  }
+
   get isDown(): boolean {
     return this.path.liveness.state === 'down';
   }
@@ -235,7 +239,7 @@ export class Link implements SerialContext, LivenessContext {
   }
 
   probe(): void {
-    if (this.heartbeat?.isInUse === false) this.isProbeDue = true;
+    if (this.isOnStandby) this.isProbeDue = true;
     else if (this.role.probes) this.peer.session?.probe?.(this.worker.now);
     else this.path.liveness.sentAt = -Infinity;
   }

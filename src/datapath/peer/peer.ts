@@ -271,15 +271,13 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
 
   switched(from: Link): void {
     const { link, links } = this;
+    const { name } = link.config;
     from.path.liveness.acknowledgements = 'unused';
     this.channel.linkChanged?.();
-    this.goStale();
-    this.worker.events.linkChanged();
-    this.log(
-      'info',
-      { link: link.config.name },
-      `traffic now takes ${link.config.name}: ${explainChoice(links.failover?.reason ?? 'first', links.all[0].config.name)}`,
-    );
+    this.routeChanged(link, link.path.route);
+    const why = explainChoice(links.failover?.reason ?? 'first', links.all[0].config.name);
+    if (links.failover?.news.take(this.worker.now))
+      this.log('info', { link: name }, `traffic now takes ${name}: ${why}`);
   }
 
   mtuChanged(): void {

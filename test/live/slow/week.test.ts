@@ -3,6 +3,7 @@ import { noise } from '../../support/data.js';
 import { sizeOf } from '../../support/loaded-link.js';
 import { tcp } from '../../support/packets.js';
 import { INNER } from '../../support/sites.js';
+import { inUse, ping, setLoss, vessel } from '../../links/support.js';
 import { MODES, fromHub, roamingPair, secondsToAnswer } from '../../recovery/support.js';
 
 const DAY_MS = 86_400_000;
@@ -79,3 +80,55 @@ test.each(MODES)(
   },
   240_000,
 );
+
+test('a vessel takes the best link that works, through a week in which both come and go', () => {
+  const net = vessel({
+    seed: FIRST_SEED,
+    lte: { rate: 'auto' },
+    satellite: { rate: '240kbit', only: ['udp/7'] },
+  });
+  const { a: site, b: hub, lte, satellite, random } = net;
+  const pick = (items) => items[Math.floor(random() * items.length)];
+  let serial = 0;
+  const EVENTS = [
+    () => site.start(),
+    () => hub.start(),
+    () => (hub.stop(), hub.start()),
+    (link) =>
+      setLoss(
+        link,
+        ...pick([
+          [1, 1],
+          [1, 0],
+          [0, 1],
+        ]),
+      ),
+    (link) => (link.isUp = false),
+    (link) => (setLoss(link, pick([0, 0, 0.02])), (link.isUp = true)),
+    (link) => (setLoss(link, 0), (link.isUp = true)),
+    (link) => (setLoss(link, 0), (link.isUp = true)),
+    (link) => link.nat.mappings.clear(),
+    (link) => (link.nat.address = `192.0.2.${(link === lte ? 30 : 130) + (serial++ % 100)}`),
+    (link) => (link.address = `100.${link === lte ? 64 : 65}.${serial++ % 200}.2`),
+  ];
+  const works = ({ isUp, loss }) => isUp && Math.max(loss.up, loss.down) < 1;
+
+  const used = { lte: 0, satellite: 0 };
+  for (let round = 0; net.now < 7 * DAY_MS; round++) {
+    for (let count = pick([1, 1, 2, 3]); count > 0; count--) {
+      pick(EVENTS)(pick([lte, lte, satellite]));
+      net.wait(pick([0, 2000, 60_000]));
+    }
+    const best = Object.keys(used).find((name) => works(net[name]));
+    const from = pick([site, hub]);
+    if (from === hub) net.wait(600_000);
+    else ping(net, 90_000, { everyMs: 1000 });
+    const { arrivals } = ping(net, 5000, { from });
+    expect(arrivals.length > 15, `round ${round}`).toBe(best !== undefined);
+    for (const end of best ? [site, hub] : []) expect(inUse(end), `round ${round}`).toBe(best);
+    if (best) used[best]++;
+    net.wait(3_600_000 * random()).forget();
+  }
+  expect(used.lte).toBeGreaterThan(50);
+  expect(used.satellite).toBeGreaterThan(25);
+}, 240_000);
