@@ -61,7 +61,9 @@ export interface SessionContext {
   followPeer(to: Endpoint, hasShaken: boolean): void;
   /** Returns whether it was about links. `order` is its place among the peer's packets under the keys in use. */
   takeControl(message: Uint8Array, from: Endpoint, order: number): boolean;
-  keysChanged(): void;
+  keysChanged(peerHasLimits: boolean): void;
+  /** Whether our file has `only` or `links`, which the peer is told after a handshake. */
+  readonly hasLimits: boolean;
   /** Whether a message that anyone could have replayed may have an answer. `topic` tells such messages apart. */
   mayReply(to: Endpoint, topic: number, now: number): boolean;
   /** Sends a UDP payload to an endpoint that may not be the peer's. It is not counted. */

@@ -50,6 +50,16 @@ describe('only', () => {
     expect(net.a.drops).not.toContain('not_allowed');
   });
 
+  test('holds from the first packet of a hub that has restarted', () => {
+    const net = vessel({ satellite: { only: ['udp/7'] }, before: lteIsDead });
+    const { route } = net.b.peer.path;
+    const before = net.satellite.bytes.hub;
+    net.b.start().worker.run(() => net.b.peer.link.moveTo(route));
+    ping(net, 8000, { each: () => net.b.send(BULK) });
+    expect(net.b.peer.session.ready).toBe(true);
+    expect(net.satellite.bytes.hub - before).toBeLessThan(8000);
+  });
+
   test("at the hub holds beside the site's, which cannot loosen it", () => {
     const hub = { links: [{ name: 'satellite', only: ['tcp/22', 'tcp/25'] }] };
     const net = vessel({ hub, satellite: { only: ['tcp/22', 'tcp/80'] }, before: lteIsDead });

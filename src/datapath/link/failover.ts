@@ -61,8 +61,7 @@ export class Failover {
     for (const link of links.all) link.heartbeat = undefined;
   }
 
-  /** Whether inner packets have to wait. */
-  get isHolding(): boolean {
+  get isDraining(): boolean {
     return this.draining !== undefined;
   }
 
@@ -109,8 +108,7 @@ export class Failover {
     if (isKnown && order > (this.orders.get(link) ?? -Infinity)) {
       this.orders.set(link, order);
       link.follow(from);
-      if (message.baseMs > 0) (link.heartbeat as Heartbeat).baseMs = message.baseMs;
-      if (message.baseMs > 0) link.path.rtt.seed(message.baseMs);
+      if (message.baseMs > 0) link.path.rtt.seed(((link.heartbeat as Heartbeat).baseMs = message.baseMs));
     }
     if (isKnown && order > this.order) {
       this.order = order;

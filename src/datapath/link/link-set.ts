@@ -13,6 +13,8 @@ import { type Limits, type LinkLimits, LimitsExchange } from './limits.js';
 import { Link, type LinkOwner } from './link.js';
 import { Flag, type LinkMessage, emit, numbers, parse } from './messages.js';
 
+/** Long enough for a satellite's round trip, and two repeats. */
+const MAX_LIMITS_WAIT_MS = 4000;
 const NO_HEADER = { tag: 0, link: 0, inUse: 0, down: 0, reason: 'first', flags: 0, baseMs: 0 } as const;
 
 export interface LinkSetOwner extends LinkOwner {
@@ -33,6 +35,8 @@ export class LinkSet implements FailoverOwner {
   private owed: { link: Link; message: LinkMessage }[] = [];
   /** The place of the peer's newest limits among its packets. */
   private limitsOrder = -Infinity;
+  /** Until then, inner packets wait for the limits that the peer's handshake promised. */
+  private heldUntil = Infinity;
   /** Our limits, but for the bytes used, which change all the time. */
   private outline: unknown;
 
@@ -73,6 +77,11 @@ export class LinkSet implements FailoverOwner {
     if (configs[0].name === '') this.failover = this.inUse.heartbeat = undefined;
     else if (this.failover?.leads !== leads) this.failover = new Failover(this.worker, this, leads);
     this.failover?.followList();
+  }
+
+  /** Whether inner packets have to wait. */
+  get isHolding(): boolean {
+    return this.heldUntil < Infinity || this.failover?.isDraining === true;
   }
 
   /** Notes where a datagram came from. */
@@ -138,7 +147,9 @@ export class LinkSet implements FailoverOwner {
   }
 
   /** The session has new keys. */
-  keysChanged(): void {
+  keysChanged(peerHasLimits: boolean): void {
+    if (peerHasLimits && this.limits.theirVersion === 0)
+      this.heldUntil = this.worker.now + MAX_LIMITS_WAIT_MS;
     this.limitsOrder = -Infinity;
     this.failover?.keysChanged();
     this.limits.restart(this.ourLimits(), this.worker.now);
@@ -159,11 +170,12 @@ export class LinkSet implements FailoverOwner {
     const { inUse, failover } = this;
     if (this.owed.length > 0) return -Infinity;
     const ofLimits = this.maySendLimits ? this.limits.wakeAt : Infinity;
-    return Math.min(failover ? failover.wakeAt : inUse.wakeAt, ofLimits);
+    return Math.min(failover ? failover.wakeAt : inUse.wakeAt, ofLimits, this.heldUntil);
   }
 
   tick(now: number): void {
     const { limits, failover, inUse } = this;
+    if (now >= this.heldUntil) this.heldUntil = Infinity;
     if (now >= limits.wakeAt && this.maySendLimits) this.sendLimits(now);
     for (const { link, message } of this.owed.splice(0)) {
       const { sent = 0, received = 0 } = link.heartbeat?.counts ?? {};
@@ -195,6 +207,7 @@ export class LinkSet implements FailoverOwner {
     if (flags & Flag.acknowledges) return limits.acknowledged(body.readUInt32BE());
     if (order <= this.limitsOrder) return;
     this.limitsOrder = order;
+    this.heldUntil = Infinity;
     if (!limits.receive(body.subarray(4), body.readUInt32BE(), this.worker.now))
       this.peer.warn('cannot read the limits that the peer sends; upgrade this end');
     if (theirs !== limits.theirs) this.followLimits(link);

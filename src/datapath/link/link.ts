@@ -266,7 +266,7 @@ export class Link implements SerialContext, LivenessContext {
     worker.sender.addOuter(this.peer, this.bytes, path.route as Route, length, trafficClass, wireBytes, last);
     if (lastInner && packets === 1 && last) this.prober?.discovery.sent(lastInner, wireBytes, worker.now);
     if (lastInner) path.window?.charge(wireBytes, worker.now);
-    this.heartbeat?.sent(lastInner !== undefined, worker.now);
+    if (last) this.heartbeat?.sent(lastInner !== undefined, worker.now);
     if (last) this.lastInner = undefined;
     this.charge(wireBytes, packets);
   }

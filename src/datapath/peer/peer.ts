@@ -121,7 +121,7 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
 
   /** Whether the channel may be given packets. */
   private get isOpen(): boolean {
-    return this.session.ready && !this.links.failover?.isHolding;
+    return this.session.ready && !this.links.isHolding;
   }
 
   /** Sends a copy of the packet at the next tick, for when the channel is busy receiving. */

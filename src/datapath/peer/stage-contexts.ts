@@ -105,8 +105,12 @@ export class PeerSessionContext extends InboundContext implements SessionContext
     return this.peer.links.take(message, from, order);
   }
 
-  keysChanged(): void {
-    this.peer.links.keysChanged();
+  keysChanged(peerHasLimits: boolean): void {
+    this.peer.links.keysChanged(peerHasLimits);
+  }
+
+  get hasLimits(): boolean {
+    return this.peer.config.only !== undefined || this.peer.config.links.length > 0;
   }
 
   mayReply(to: Endpoint, topic: number, now: number): boolean {

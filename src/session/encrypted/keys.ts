@@ -28,6 +28,7 @@ export class SessionKeys {
   readonly hash: Uint8Array;
   /** Whether the peer calls us when it starts. */
   readonly peerCalls: boolean;
+  readonly peerHasLimits: boolean;
   private readonly sending: PacketCipher;
   private readonly receiving: PacketCipher;
 
@@ -40,6 +41,7 @@ export class SessionKeys {
   ) {
     this.hash = hash;
     this.peerCalls = (payload[0] & format.CALLS) !== 0;
+    this.peerHasLimits = (payload[0] & format.HAS_LIMITS) !== 0;
     this.sending = createCipher(initiated ? fromInitiator : fromResponder);
     this.receiving = createCipher(initiated ? fromResponder : fromInitiator);
   }

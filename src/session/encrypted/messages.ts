@@ -42,6 +42,8 @@ export const CONTROL_LIMIT = 4;
 
 /** The bit of a Noise payload which says that its sender has an endpoint for the receiver, and calls when it starts. */
 export const CALLS = 1;
+/** Another: the sender has limits to tell, and inner packets should wait for them. */
+export const HAS_LIMITS = 2;
 
 export const IDENTIFIER_AT = 1;
 export const BODY_AT = 5;

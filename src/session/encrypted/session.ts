@@ -36,7 +36,6 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
   readonly writer: PayloadWriter = this;
   readonly isPrivate = true;
   readonly credentials: format.Credentials;
-  readonly flags: Uint8Array;
 
   private readonly ring = new KeyRing();
   private readonly initiator: Initiator = new Initiator(this);
@@ -56,7 +55,6 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     private readonly calls: boolean,
   ) {
     this.credentials = new format.Credentials(key);
-    this.flags = Uint8Array.of(calls ? format.CALLS : 0);
     this.headers = new HeaderPolicy(context, calls);
     // An end that does not call may still know where the peer is, as after a change of key.
     this.initiator.start(context.now, calls);
@@ -64,6 +62,10 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
 
   get path(): Path {
     return this.context.path;
+  }
+
+  get flags(): Uint8Array {
+    return Uint8Array.of((this.calls ? format.CALLS : 0) | (this.context.hasLimits ? format.HAS_LIMITS : 0));
   }
 
   get ready(): boolean {
@@ -326,7 +328,7 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
       this.initiator.stop();
       this.renewal.restart(keys, now);
       this.headers.heard(keys);
-      this.context.keysChanged();
+      this.context.keysChanged(keys.peerHasLimits);
     }
     if (crossed) this.renewal.pingAt = now; // in case one of the two handshakes was from before a restart
     if (!wasReady) this.context.sessionStarted('the encrypted session is up');
