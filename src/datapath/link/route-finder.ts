@@ -1,6 +1,6 @@
 /** Works out one link's route: which of the peer's addresses is used, the two ports, our source address and the MTU. */
 import type { Config, LinkConfig, PeerConfig } from '../../config/config.js';
-import { codeOf } from '../../errors.js';
+import { codeOf, messageOf } from '../../errors.js';
 import type { Log } from '../../health/log-limiter.js';
 import { type Endpoint, sameAddress } from '../../path/endpoint.js';
 import type { Route } from '../../path/path.js';
@@ -137,7 +137,7 @@ export class RouteFinder {
       if (codeOf(error) === 'EADDRNOTAVAIL' && from)
         return `local_address ${formatAddress(from)} is not on this host`;
       const { device } = this.link.config;
-      return `there is no route to ${formatAddress(remote)}${device ? ` by ${device}` : ''} (${codeOf(error)}); will keep trying`;
+      return `there is no route to ${formatAddress(remote)}${device ? ` by ${device}` : ''} (${codeOf(error) ?? messageOf(error)}); will keep trying`;
     }
   }
 
