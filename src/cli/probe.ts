@@ -85,7 +85,7 @@ async function probe(look: () => Promise<PeerStatus>, options: Options): Promise
   const from = options.from ?? new Uint8Array(to.length);
   if (from.length !== to.length)
     throw new InputError('--from is not of the same IP version as the address to ping');
-  requireAddon().lookUpRoute(to, from, 0);
+  requireAddon().lookUpRoute(to, from, 0, '');
   console.log(`Pinging ${formatAddress(to)} from ${formatAddress(from)}, through ${before.name}.\n`);
 
   const pinger = new Pinger(from, to);

@@ -64,7 +64,7 @@ export class BatchSender implements OuterBuffer {
     dontFragment &&= kind === 'udp';
     const enough = this.compressing > 0 && batch.free - batch.roomStart > COMPRESSING_BATCH_BYTES;
     const full = enough || !batch.fits(MAX_OUTER_BYTES) || this.added > SEND_BATCH_PACKETS;
-    const localPort = kind === 'udp' ? (to.localPort ?? 0) : 0;
+    const localPort = to.localPort ?? 0;
     const sameSocket = kind === this.kind && version === this.version && localPort === this.localPort;
     if (full || !sameSocket || dontFragment !== this.dontFragment) this.flush();
     this.localPort = localPort;

@@ -19,9 +19,9 @@ const TEMPORARY = 0x01;
 const DEPRECATED = 0x20;
 
 /** Without `from`, the kernel chooses the source. It throws if there is no route. */
-export function routeTo(remote: Uint8Array, mark: number, from?: Uint8Array): KernelRoute {
+export function routeTo(remote: Uint8Array, mark: number, from?: Uint8Array, device = ''): KernelRoute {
   const local = Uint8Array.from(from ?? new Uint8Array(remote.length));
-  return { local, mtu: requireAddon().lookUpRoute(remote, local, mark) };
+  return { local, mtu: requireAddon().lookUpRoute(remote, local, mark, device) };
 }
 
 /** Returns the route, keeping the source `inUse` while that still suits it. Throws if there is no route. */
@@ -41,7 +41,7 @@ export function stableRouteTo(remote: Uint8Array, mark: number, inUse: Uint8Arra
 }
 
 /** Whether `ours` is a permanent address of the interface that has `chosen`, with the same reach. */
-function isEquivalentSource(ours: Uint8Array, chosen: Uint8Array): boolean {
+export function isEquivalentSource(ours: Uint8Array, chosen: Uint8Array): boolean {
   const addresses = Object.values(networkInterfaces()).find((each) =>
     each?.some(({ address }) => address === formatAddress(chosen)),
   );

@@ -170,8 +170,10 @@ export class KernelIo implements WorkerIo {
 
   /** Where the kernel lacks the IP version there is no socket, and each packet fails with EBADF. */
   private sender(kind: SocketKind, version: IpVersion, localPort: number): number {
-    const group =
-      (localPort > 0 ? this.spares.get(localPort) : undefined) ?? this.groups[groupIndex(kind, version)];
+    const spare = localPort > 0 ? this.spares.get(localPort) : undefined;
+    if (spare && kind === 'udp') return spare.sender;
+    if (spare?.device) return spare.fragmentSender;
+    const group = this.groups[groupIndex(kind, version)];
     return group?.sender ?? this.groups[groupIndex('udp', version)]?.fragmentSender ?? -1;
   }
 

@@ -13,6 +13,7 @@ export const RAW_PROTOCOLS = [IPCOMP, IPV4, IPV6];
 export const ANY_PROTOCOL = 255;
 /** RFC 6335. */
 const FIRST_DYNAMIC_PORT = 49152;
+const PORT_TRIES = 8;
 
 /** The sockets of one kind and IP version. Descriptors belong to the process, so threads can share them. */
 export interface SocketGroup {
@@ -28,6 +29,8 @@ export interface SocketGroup {
   readonly fragmentSender: number;
   /** The port of a UDP socket that one peer uses in place of `listen_port`; else 0. */
   readonly localPort: number;
+  /** The device that such a socket, and its own `fragmentSender`, are bound to. */
+  readonly device?: string;
   /** For each receiver, how many packets it is known to have dropped. The threads share it. */
   readonly overflows: Int32Array;
 }
@@ -96,24 +99,34 @@ function openFragmentSender(version: IpVersion, mark: number): number {
   }
 }
 
-/** Opens a UDP socket on a random port. Returns undefined if that one is taken. */
-export function openSpareSocket(version: IpVersion, mark: number): SocketGroup | undefined {
-  const localPort = randomInt(FIRST_DYNAMIC_PORT, 65536);
-  try {
-    const sender = requireAddon().openUdpSocket(version, localPort, mark);
-    return {
-      kind: 'udp',
-      version,
-      sender,
-      receivers: [sender],
-      tap: -1,
-      fragmentSender: -1,
-      localPort,
-      overflows: sharedWords(1),
-    };
-  } catch {
-    return undefined;
+/** Opens a UDP socket on a random port. Returns undefined if it finds none free, or the device is missing. */
+export function openSpareSocket(version: IpVersion, mark: number, device?: string): SocketGroup | undefined {
+  const addon = requireAddon();
+  for (let i = 0; i < PORT_TRIES; i++) {
+    const localPort = randomInt(FIRST_DYNAMIC_PORT, 65536);
+    let group: SocketGroup | undefined;
+    try {
+      const sender = addon.openUdpSocket(version, localPort, mark);
+      const fragmentSender = device ? openFragmentSender(version, mark) : -1;
+      group = {
+        kind: 'udp',
+        version,
+        sender,
+        receivers: [sender],
+        tap: -1,
+        fragmentSender,
+        localPort,
+        device,
+        overflows: sharedWords(1),
+      };
+      for (const fd of [sender, fragmentSender]) if (device && fd >= 0) addon.bindToDevice(fd, device);
+      return group;
+    } catch (error) {
+      if (group) closeSockets(group);
+      if (codeOf(error) !== 'EADDRINUSE') break;
+    }
   }
+  return undefined;
 }
 
 export function closeSockets({ sender, receivers, tap, fragmentSender }: SocketGroup): void {

@@ -24,7 +24,7 @@ export interface WorkerIo {
 
   /** The outer packets that `send` sends. Afterwards each slot has the errno of its packet. */
   readonly outgoing: Batch;
-  /** `localPort` is 0 for `listen_port`. */
+  /** `localPort` is 0 for `listen_port`. Raw packets with one are fragments, and leave by that socket's device. */
   send(kind: SocketKind, version: IpVersion, dontFragment: boolean, localPort: number): void;
   sendBacklog(kind: SocketKind, version: IpVersion, localPort: number): number;
   /** Hands over a batch from the socket that was reported readable. */

@@ -26,16 +26,25 @@ export interface Addon {
   openUdpSocket(version: 4 | 6, port: number, mark: number): number;
   openMarkedSocket(version: 4 | 6, mark: number): number;
   openDeviceSocket(version: 4 | 6, device: string): number;
+  bindToDevice(fd: number, device: string): void;
   /** Four words make an instruction of the filter. */
   openTap(filter: Int32Array): number;
   /** The id of the user at the other end of a Unix socket, as a signed number. */
   peerUser(fd: number): number;
   openNetlink(protocol: number, groups: number): number;
   /** Returns the path MTU. If `local` is all zeros, it receives the source address that the route gives. */
-  lookUpRoute(remote: Uint8Array, local: Uint8Array, mark: number): number;
+  lookUpRoute(remote: Uint8Array, local: Uint8Array, mark: number, device: string): number;
 
   // datagram.c
   sendPackets(fd: number, version: 4 | 6, ...batch: [...Slots, udpDontFragment: boolean]): void;
+  sendByDevice(
+    fd: number,
+    index: number,
+    local: Uint8Array,
+    remote: Uint8Array,
+    port: number,
+    payload: Uint8Array,
+  ): void;
   receivePackets(fd: number, ...batchAndRoom: [...Slots, ...Range, ipv6Protocol: number]): number;
   takeError(fd: number, destination: Uint8Array): number;
 

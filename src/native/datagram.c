@@ -107,6 +107,36 @@ FUNCTION(sendPackets) {
   return NULL;
 }
 
+/* Sends one UDP datagram from that address and by the device with that index. The socket stays bound to neither. */
+FUNCTION(sendByDevice) {
+  Call call = begin_call(env, info);
+  int fd = int_argument(&call, 0), index = int_argument(&call, 1), port = int_argument(&call, 4);
+  Bytes local = bytes_argument(&call, 2), remote = bytes_argument(&call, 3), payload = bytes_argument(&call, 5);
+  if (call.failed) return NULL;
+  if ((remote.length != 4 && remote.length != 16) || local.length != remote.length) {
+    errno = EINVAL;
+    return throw_errno(env, "send a datagram", -1);
+  }
+
+  Address to;
+  SendControl control = {0};
+  struct msghdr message = {.msg_name = &to,
+                           .msg_namelen = pack_address(&to, remote.length == 4 ? 4 : 6, remote.data, port),
+                           .msg_iov = &(struct iovec){payload.data, payload.length},
+                           .msg_iovlen = 1,
+                           .msg_control = &control};
+  if (remote.length == 4) {
+    struct in_pktinfo source = {.ipi_ifindex = index};
+    memcpy(&source.ipi_spec_dst, local.data, 4);
+    add_control(&message, IPPROTO_IP, IP_PKTINFO, &source, sizeof source);
+  } else {
+    struct in6_pktinfo source = {.ipi6_ifindex = index};
+    memcpy(&source.ipi6_addr, local.data, 16);
+    add_control(&message, IPPROTO_IPV6, IPV6_PKTINFO, &source, sizeof source);
+  }
+  return sendmsg(fd, &message, 0) < 0 ? throw_errno(env, "send a datagram", -1) : NULL;
+}
+
 static int extension_type(const struct cmsghdr *control) {
   if (is(control, IPPROTO_IPV6, IPV6_HOPOPTS)) return IPPROTO_HOPOPTS;
   if (is(control, IPPROTO_IPV6, IPV6_DSTOPTS)) return IPPROTO_DSTOPTS;

@@ -30,6 +30,10 @@ static int new_socket(int version, int type, int protocol, int mark) {
   return -1;
 }
 
+static int bind_to_device(int fd, const char *device) {
+  return setsockopt(fd, SOL_SOCKET, SO_BINDTODEVICE, device, strlen(device));
+}
+
 /* The FORCE options override the system's limits, but are refused inside a user namespace. */
 static void size_buffers(int fd) {
   if (set_option(fd, SOL_SOCKET, SO_RCVBUFFORCE, SOCKET_BUFFER_BYTES))
@@ -102,9 +106,19 @@ FUNCTION(openDeviceSocket) {
   if (call.failed) return NULL;
 
   int fd = new_socket(version, SOCK_DGRAM, 0, 0);
-  if (fd < 0 || setsockopt(fd, SOL_SOCKET, SO_BINDTODEVICE, device, strlen(device)))
-    return throw_errno(env, "bind a socket to a device", fd);
+  if (fd < 0 || bind_to_device(fd, device)) return throw_errno(env, "bind a socket to a device", fd);
   return int_result(env, fd);
+}
+
+/* The socket then sends and receives only by the device that has this name now. */
+FUNCTION(bindToDevice) {
+  Call call = begin_call(env, info);
+  int fd = int_argument(&call, 0);
+  char device[IF_NAMESIZE];
+  string_argument(&call, 1, device, sizeof device);
+  if (call.failed) return NULL;
+
+  return bind_to_device(fd, device) ? throw_errno(env, "bind a socket to a device", -1) : NULL;
 }
 
 /* A packet socket that takes what its filter passes, each packet after a virtio header. */
@@ -156,11 +170,13 @@ FUNCTION(openNetlink) {
   return int_result(env, fd);
 }
 
-/* Connecting a UDP socket looks the route up, and sends nothing. */
+/* Connecting a UDP socket looks the route up, and sends nothing. An empty name stands for any device. */
 FUNCTION(lookUpRoute) {
   Call call = begin_call(env, info);
   Bytes remote = bytes_argument(&call, 0), local = bytes_argument(&call, 1);
   int mark = int_argument(&call, 2);
+  char device[IF_NAMESIZE];
+  string_argument(&call, 3, device, sizeof device);
   if (call.failed) return NULL;
   if ((remote.length != 4 && remote.length != 16) || local.length != remote.length) {
     errno = EINVAL;
@@ -174,7 +190,7 @@ FUNCTION(lookUpRoute) {
   socklen_t size = pack_address(&to, version, remote.data, 9), mtu_size = sizeof mtu;
   /* A temporary address is replaced every day, and the peer would not know the next. */
   if (fd >= 0 && version == 6) set_option(fd, IPPROTO_IPV6, IPV6_ADDR_PREFERENCES, IPV6_PREFER_SRC_PUBLIC);
-  if (fd < 0 || bind(fd, &from.any, size) || connect(fd, &to.any, size) ||
+  if (fd < 0 || (*device && bind_to_device(fd, device)) || bind(fd, &from.any, size) || connect(fd, &to.any, size) ||
       getsockname(fd, &from.any, &size) ||
       (version == 4 ? getsockopt(fd, IPPROTO_IP, IP_MTU, &mtu, &mtu_size)
                     : getsockopt(fd, IPPROTO_IPV6, IPV6_MTU, &mtu, &mtu_size)))

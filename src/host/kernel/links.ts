@@ -27,7 +27,7 @@ const [LINK_HEADER_BYTES, ADDRESS_HEADER_BYTES] = [16, 8];
 
 const LINK = { name: 3, mtu: 4, info: 18, alias: 20, perFamily: 26 };
 const KIND = 1;
-const UP = 1;
+const [UP, POINT_TO_POINT, RUNNING, NO_ARP, LOWER_UP] = [0x1, 0x10, 0x40, 0x80, 0x10000];
 const ETHERNET = 1;
 const [IPV4_SETTINGS, RP_FILTER, PROMOTE_SECONDARIES] = [1, 8, 20];
 const [IPV6_ADDRESS_MODE, NO_LINK_LOCAL] = [8, 1];
@@ -45,6 +45,9 @@ export interface Link {
   readonly name: string;
   readonly index: number;
   readonly up: boolean;
+  readonly hasCarrier: boolean;
+  /** Whether it sends without looking for a neighbour, as a modem in raw IP mode does. */
+  readonly isPointToPoint: boolean;
   readonly mtu: number;
   readonly alias?: string;
   readonly isTunnel: boolean;
@@ -77,12 +80,14 @@ export function readLinks(socket: Netlink): Link[] {
     const fields = parseAttributes(body.subarray(LINK_HEADER_BYTES));
     const kind = textOf(parseAttributes(fields.get(LINK.info)).get(KIND)) ?? '';
     const ipv4 = parseAttributes(parseAttributes(fields.get(LINK.perFamily)).get(FAMILIES[4]));
-    const index = readNative32(body, 4);
+    const [index, flags] = [readNative32(body, 4), readNative32(body, 8)];
     const own = addresses.get(index) ?? [];
     return {
       name: textOf(fields.get(LINK.name)) ?? '',
       index,
-      up: (readNative32(body, 8) & UP) !== 0,
+      up: (flags & UP) !== 0,
+      hasCarrier: (flags & RUNNING) !== 0 && (flags & LOWER_UP) !== 0,
+      isPointToPoint: (flags & (POINT_TO_POINT | NO_ARP)) !== 0,
       mtu: numberOf(fields.get(LINK.mtu)) ?? 0,
       alias: textOf(fields.get(LINK.alias)),
       isTunnel: TUNNEL_KINDS.includes(kind) && readNative16(body, 2) !== ETHERNET,

@@ -22,9 +22,20 @@ import {
 export const [NEW_ROUTE, DELETE_ROUTE] = [24, 25];
 const GET_ROUTE = 26;
 const [HEADER_BYTES, HOP_HEADER_BYTES] = [12, 8];
-const FIELDS = { prefix: 1, device: 4, router: 5, metric: 6, source: 7, hops: 9, table: 15, via: 18 };
+const FIELDS = {
+  prefix: 1,
+  from: 2,
+  device: 4,
+  router: 5,
+  metric: 6,
+  source: 7,
+  hops: 9,
+  table: 15,
+  mark: 16,
+  via: 18,
+};
 const SCOPES = { global: 0, link: 253, host: 254, any: 255 };
-const CLONED = 0x200;
+const [CLONED, FIB_MATCH] = [0x200, 0x2000];
 
 const TYPES = { unicast: 1, local: 2, blackhole: 6, unreachable: 7, prohibit: 8, throw: 9 };
 const TYPE_NAMES = new Map(Object.entries(TYPES).map(([name, code]) => [code, name as keyof typeof TYPES]));
@@ -94,6 +105,25 @@ export function readRoutes(
   return socket.dumpInTurns(GET_ROUTE, Buffer.alloc(HEADER_BYTES), (body) =>
     parseRoute(body, nameOf).forEach(visit),
   );
+}
+
+/** Whether a table has a route for such a packet by the device with this index. */
+export function hasRouteBy(
+  socket: Netlink,
+  index: number,
+  from: Uint8Array,
+  to: Uint8Array,
+  mark: number,
+): boolean {
+  const fields = [
+    Buffer.of(FAMILIES[versionOf(to)], 8 * to.length, 8 * from.length, 0, 0, 0, 0, 0),
+    native32(FIB_MATCH),
+    attribute(FIELDS.prefix, to),
+    attribute(FIELDS.from, from),
+    attribute(FIELDS.device, native32(index)),
+    attribute(FIELDS.mark, native32(mark)),
+  ];
+  return socket.send([request(GET_ROUTE, 0, fields)]).length === 0;
 }
 
 /** A route that is added goes before others of its metric, so that they are back in force once it is gone. */
