@@ -301,3 +301,49 @@ test.each([
   expect(changed.match(/^nameserver.*/gm)).toEqual(['nameserver 10.1.0.53', 'nameserver fd00::53']);
   expect(withoutOurs(changed)).toBe(text);
 });
+
+const LINKS = [
+  { name: 'wire', device: 'eth0' },
+  { name: 'modem', device: 'wwan0', endpoint: '10.1.9.9' },
+];
+
+test("a link's device is an uplink while it is missing, has no route, or is a tunnel's", () => {
+  const modem = device('wwan0', ['100.64.0.2/24']);
+  for (const host of [{}, withDevice(modem), withDevice({ ...modem, isTunnel: true })]) {
+    const { uplinks, routes } = planOf({ ...FULL, links: LINKS }, { host });
+    expect(uplinks.devices).toEqual(['eth0', 'wwan0']);
+    expect(routes.some((each) => each.device === 'wwan0')).toBe('devices' in host);
+  }
+});
+
+test("the gateway's own packets get past a prefix that covers the second link's endpoint", () => {
+  const { routes } = planOf({ ...SPLIT, links: LINKS });
+  expect(routes.map(({ table }) => table)).toContain(tablesOf('ipcomp0').outer);
+});
+
+test.each([
+  ['no filter', { rpFilter: 0 }, [], []],
+  ['a strict filter', { rpFilter: 1 }, [route('0.0.0.0/0', 'wwan0')], ['4 50000']],
+  ['a loose filter', { rpFilter: 2 }, [route('0.0.0.0/0', 'wwan0')], []],
+  ['a loose filter and no route', { rpFilter: 2 }, [], ['4 50000']],
+  ['a device that is down', { rpFilter: 1, up: false }, [], []],
+  ['IPv6 by a modem with no route', { isPointToPoint: true }, [], ['6 wwan0']],
+  ['IPv6 by a modem with one', { isPointToPoint: true }, [route('::/0', 'wwan0')], []],
+])("a link's own table, with %s", (_, keys, routes, expected) => {
+  const host = withDevice(device('wwan0', ['100.64.0.2/24', '2001:db8:9::2/64'], keys), ...routes);
+  const peers = [
+    {
+      name: 'b',
+      address: address('10.1.9.9'),
+      local: address('100.64.0.2'),
+      localPort: 50_000,
+      device: 'wwan0',
+    },
+  ];
+  const rulesOf = (running) =>
+    planOf({ ...FULL, links: LINKS }, { host, peers, running })
+      .rules.filter(({ target }) => target >= 2 ** 30)
+      .map(({ version, sourcePorts, oif }) => `${version} ${sourcePorts?.[0] ?? oif}`);
+  expect(rulesOf(true)).toEqual(expected);
+  expect(rulesOf(false)).toEqual([]);
+});

@@ -1,6 +1,6 @@
 /** For `ipcomp check --upgrade`: what would follow if this version took over from the gateway that runs now. */
 import { lookup } from 'node:dns/promises';
-import type { Config, PeerConfig } from '../config/config.js';
+import { type Config, type LinkConfig, linksOf } from '../config/config.js';
 import { formatSetting } from '../config/flags.js';
 import { address } from '../config/values.js';
 import { messageOf } from '../errors.js';
@@ -33,11 +33,17 @@ export async function foreseeUpgrade(config: Config): Promise<Outlook> {
   // The next gateway starts with none of the routes that this one holds.
   const host = { ...found, own: { routes: [], rules: [] } };
 
-  const { routers } = uplinksOf(name, host, [], []);
+  const { routers } = uplinksOf(config, host, [], []);
   const located = await locatePeers(new OutsideNetwork(config, routers));
   const peers = located.flatMap(({ place }) => place ?? []);
   const { problems, routes } = planHost({ ...situationAtRest(config, host), running: true, peers });
-  const findings = [...problems, ...located.flatMap(({ finding }) => finding ?? [])];
+  // A peer's links may share a name, and so a finding.
+  const ofNames = new Map(
+    located.flatMap(({ finding }) =>
+      finding ? [[`${finding.peer} ${finding.cause}`, finding] as const] : [],
+    ),
+  );
+  const findings = [...problems, ...ofNames.values()];
   if (!changesRules) return { obstacles: [], notes: findings };
 
   const blocked = routes.flatMap(({ type, prefix }) => (type === 'unreachable' ? [prefix] : []));
@@ -79,18 +85,9 @@ class OutsideNetwork extends KernelNetwork {
     return this.direct.lookUp(
       host,
       family,
-      [...new Set([...upstreamHosts, ...others])].filter(isOutside),
+      this.waysTo([...upstreamHosts, ...others].filter(isOutside)),
       search,
     );
-  }
-
-  /** Undefined while there is no route. */
-  sourceFor(remote: Uint8Array): Uint8Array | undefined {
-    try {
-      return this.findRoute(remote, undefined, undefined).local;
-    } catch {
-      return undefined;
-    }
   }
 }
 
@@ -105,7 +102,9 @@ async function locatePeers(network: OutsideNetwork): Promise<Located[]> {
   // The resolver's own timers and sockets do not keep the process alive.
   const keepAlive = setInterval(() => {}, 1000);
   try {
-    return await Promise.all(network.config.peers.map((peer) => locate(peer, network)));
+    return await Promise.all(
+      network.config.peers.flatMap((peer) => linksOf(peer).map((link) => locate(peer.name, link, network))),
+    );
   } finally {
     clearInterval(keepAlive);
     network.direct.close();
@@ -113,14 +112,15 @@ async function locatePeers(network: OutsideNetwork): Promise<Located[]> {
 }
 
 async function locate(
-  { name, endpoint, localAddress }: PeerConfig,
+  name: string,
+  { endpoint, localAddress, device }: LinkConfig,
   network: OutsideNetwork,
 ): Promise<Located> {
   if (endpoint === undefined) return {};
   const at = (remote: Uint8Array): PeerAddress => ({
     name,
     address: remote,
-    local: localAddress ?? network.sourceFor(remote),
+    local: localAddress ?? network.sourceFor(remote, device),
     localPort: 0,
   });
   if (endpoint.address) return { place: at(endpoint.address) };
@@ -128,7 +128,7 @@ async function locate(
   const { host } = endpoint;
   const family = localAddress ? versionOf(localAddress) : 0;
   // Multicast DNS stays on the link whatever the tunnel covers.
-  const mustBeDirect = network.needsDirectLookUps && !/\.local\.?$/i.test(host);
+  const mustBeDirect = network.resolverMayNeedTunnel && !/\.local\.?$/i.test(host);
   if (mustBeDirect) {
     requireMarkedSocket(network);
     const direct = (await network.lookUpDirectly(host, family)).at(0);

@@ -121,6 +121,16 @@ export function linksOf(peer: PeerConfig): readonly LinkConfig[] {
   return leadsLinks(peer) ? peer.links : [soleLinkOf(peer)];
 }
 
+/** The devices that links name, each once. */
+export function linkDevicesOf({ peers }: Config): string[] {
+  return [...new Set(peers.flatMap(({ links }) => links.flatMap(({ device }) => device ?? [])))];
+}
+
+/** Whether any link's endpoint is a name. */
+export function hasEndpointNames({ peers }: Config): boolean {
+  return peers.flatMap(linksOf).some(({ endpoint }) => endpoint && !endpoint.address);
+}
+
 /** The day of the month on which each peer's billing period starts. */
 export function resetDaysOf({ peers }: Config): Map<string, number> {
   return new Map(peers.map(({ name, quota }) => [name, quota?.resetDay ?? 1]));

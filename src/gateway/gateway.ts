@@ -93,10 +93,14 @@ export class Gateway {
     };
     this.workers = new WorkerPool(tun, config, events, this.network);
     this.reconciler = new HostReconciler(this.workers.first, this.network, host, {
+      announced: () => {
+        this.network.devices.forget();
+        if (!this.stopped) this.workers.first.coordinator.followHost();
+      },
       changed: () => void this.inspect(),
       takenDown,
     });
-    this.sockets = new SocketSet(this.workers);
+    this.sockets = new SocketSet(this.workers, this.network.devices);
     this.endpointsFile = new EndpointsFile(this.workers.first);
     this.monitoring = new Monitoring({
       workers: this.workers,
@@ -219,7 +223,9 @@ export class Gateway {
     await this.inspect();
     const { outage } = this.reconciler;
     if (outage) return `${outage.cause}; ${outage.remedy}`;
-    const obstacles = this.workers.first.peers.all.map(({ link }) => link.obstacle);
+    const obstacles = this.workers.first.peers.all.flatMap(({ links }) =>
+      links.all.map(({ obstacle }) => obstacle),
+    );
     return obstacles.every(Boolean) ? obstacles[0] : undefined;
   }
 

@@ -1,16 +1,21 @@
-/** The gateway's sockets: those on `listen_port` or for raw IP, and one more for each peer that has needed another port. */
+/** The gateway's sockets: those on `listen_port` or for raw IP, and one more for each named link, and each peer that has needed another port. */
 import { type Config, socketKindOf } from '../config/config.js';
 import type { WorkerPool } from '../datapath/worker-pool.js';
+import type { LinkDevices } from '../host/link-devices.js';
 import { SOCKET_MARK } from '../host/marks.js';
 import { type SocketGroup, closeSockets, openSockets, openSpareSocket } from '../io/sockets.js';
 import type { IpVersion } from '../wire/address.js';
 
 export class SocketSet {
   private readonly shared: SocketGroup[] = [];
-  private readonly spares = new Map<object, SocketGroup>();
+  /** A socket is bound to its device's `index`, which a modem that is plugged in again does not keep. */
+  private readonly spares = new Map<object, SocketGroup & { readonly index: number | undefined }>();
   private listening = false;
 
-  constructor(private readonly workers: WorkerPool) {}
+  constructor(
+    private readonly workers: WorkerPool,
+    private readonly devices: LinkDevices,
+  ) {}
 
   /** Opens what the configuration needs. A shared socket stays open until the end. */
   async open({ peers, interface: { listenPort } }: Config): Promise<void> {
@@ -26,12 +31,13 @@ export class SocketSet {
     return this.update([]);
   }
 
-  portFor(owner: object, version: IpVersion, _device: string | undefined, isFresh: boolean): number {
+  portFor(owner: object, version: IpVersion, device: string | undefined, isFresh: boolean): number {
     const former = this.spares.get(owner);
-    if (former?.version === version && !isFresh) return former.localPort;
-    const group = openSpareSocket(version, SOCKET_MARK);
+    const index = device === undefined ? undefined : this.devices.named(device)?.index;
+    if (former?.version === version && former.index === index && !isFresh) return former.localPort;
+    const group = openSpareSocket(version, SOCKET_MARK, device);
     if (group === undefined) return 0;
-    this.spares.set(owner, group);
+    this.spares.set(owner, { ...group, index });
     void this.update(former ? [former] : []);
     return group.localPort;
   }

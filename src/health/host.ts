@@ -76,6 +76,17 @@ export const HOST_PROBLEMS = {
     cause: `strict rp_filter on ${devices} drops transport mode's packets`,
     remedy: 'run "sysctl net.ipv4.conf.all.rp_filter=2"',
   }),
+  linkFiltered: (device: string) => ({
+    kind: 'rp_filter',
+    cause: `strict rp_filter on ${device} drops the answers on its link, since the routes prefer another device`,
+    remedy: 'run "sysctl net.ipv4.conf.all.rp_filter=2", or remove "interface.routes: false"',
+  }),
+  linkDeviceMissing: (device: string) => ({
+    kind: 'link_device_missing',
+    cause: `this host has no device ${device}, so its link is down until one appears`,
+    remedy: 'if the name is wrong, "ip link" lists the devices',
+    harmless: true,
+  }),
   routeTaken: (peer: string, prefix: string, device: string) => ({
     kind: 'route_taken',
     peer,

@@ -1,5 +1,5 @@
 /** Checks a configuration against the host, for `check`, the log, /status and `probe`. */
-import { type Config, type PeerConfig, socketKindOf } from '../config/config.js';
+import { type Config, type PeerConfig, linkDevicesOf, socketKindOf } from '../config/config.js';
 import type { Finding } from '../health/finding.js';
 import { HOST_PROBLEMS } from '../health/host.js';
 import { type Prefix, contains, covers, formatAddress, formatPrefix, versionOf } from '../wire/address.js';
@@ -12,7 +12,9 @@ import type { Survey } from './survey.js';
 const CATCH_ALL_TUNNELS: Readonly<Record<string, 4 | 6>> = { tunl0: 4, sit0: 4, ip6tnl0: 6 };
 
 export function checkHost(config: Config, host: Survey): Finding[] {
-  return [ipv6Disabled, overlaps, reversePathFilter, kernelTunnels].flatMap((check) => check(config, host));
+  return [ipv6Disabled, overlaps, reversePathFilter, linkDevices, kernelTunnels].flatMap((check) =>
+    check(config, host),
+  );
 }
 
 function devicesInUse(config: Config, host: Survey): Link[] {
@@ -90,6 +92,25 @@ function reversePathFilter(config: Config, host: Survey): Finding[] {
     config.interface.routes && config.peers.some((peer) => peer.mode === 'transport' && mayUse(peer, 4));
   const names = strict.slice(0, 5).map(({ name }) => name);
   return isAffected && strict.length > 0 ? [HOST_PROBLEMS.transportFiltered(names.join(', '))] : [];
+}
+
+/** With `interface.routes`, plan/link-routes.ts lets each link's answers past the filter. */
+function linkDevices(config: Config, host: Survey): Finding[] {
+  return linkDevicesOf(config).flatMap((name) => {
+    const device = host.devices.find((each) => each.name === name);
+    if (device === undefined) return [HOST_PROBLEMS.linkDeviceMissing(name)];
+    const hasOwnTable = host.rules.some(
+      ({ from, action }) =>
+        from && action === 'lookup' && device.addresses.some(({ address }) => covers(from, address)),
+    );
+    const defaults = host.routes.filter(
+      ({ table, prefix }) => table === MAIN_TABLE && prefix.length === 0 && versionOf(prefix.address) === 4,
+    );
+    const isPreferred = defaults.toSorted((a, b) => a.metric - b.metric).at(0)?.device === name;
+    const isFiltered =
+      device.rpFilter === STRICT_FILTER && !config.interface.routes && !hasOwnTable && !isPreferred;
+    return isFiltered ? [HOST_PROBLEMS.linkFiltered(name)] : [];
+  });
 }
 
 function kernelTunnels(config: Config, host: Survey): Finding[] {

@@ -20,23 +20,29 @@ const LAST_WAIT_MS = 4000;
 /** How long the addresses of one IP version wait for the other's. */
 const OTHER_VERSION_MS = 500;
 
+/** A server to ask. Without `by`, the host's routes choose the way to it. */
+export interface Way {
+  readonly server: string;
+  readonly by?: { readonly index: number; readonly local: Uint8Array };
+}
+
 type Listener = (message: Buffer, from: string) => void;
 
 export class DirectResolver {
-  private readonly sockets = new Map<IpVersion, Socket>();
+  private readonly sockets = new Map<IpVersion, { socket: Socket; fd: number }>();
   private readonly listeners = new Set<Listener>();
   private isClosed = false;
 
   /** The port that IPv4's queries come from. It stays the same, so that a rule can let the answers past rp_filter. */
   get port(): number {
-    return this.socket(4).address().port;
+    return this.open(4).socket.address().port;
   }
 
   /** Returns no address if neither /etc/hosts nor any of the servers has one. */
   async lookUp(
     host: string,
     family: IpVersion | 0,
-    servers: readonly string[],
+    ways: readonly Way[],
     search: readonly string[],
   ): Promise<Uint8Array[]> {
     const versions: IpVersion[] = family ? [family] : [4, 6];
@@ -47,7 +53,7 @@ export class DirectResolver {
       ? []
       : search.map((domain) => `${name}.${domain}`.replace(/\.+$/, ''));
     for (const each of [...completed, name]) {
-      const found = await this.ask(each, versions, servers);
+      const found = await this.ask(each, versions, ways);
       if (found.length > 0) return found;
     }
     return [];
@@ -55,15 +61,11 @@ export class DirectResolver {
 
   close(): void {
     this.isClosed = true;
-    for (const socket of this.sockets.values()) socket.close();
+    for (const { socket } of this.sockets.values()) socket.close();
     this.sockets.clear();
   }
 
-  private ask(
-    name: string,
-    versions: readonly IpVersion[],
-    servers: readonly string[],
-  ): Promise<Uint8Array[]> {
+  private ask(name: string, versions: readonly IpVersion[], ways: readonly Way[]): Promise<Uint8Array[]> {
     const questions = versions.map((version): Question => ({ id: randomInt(0x10000), name, version }));
     const answers = new Map<Question, Uint8Array[]>();
     let [asked, timer]: [number, NodeJS.Timeout | undefined] = [0, undefined];
@@ -79,15 +81,15 @@ export class DirectResolver {
         resolve(found());
       };
       const askNext = (): void => {
-        if (asked === servers.length || this.isClosed) return finish();
-        const server = servers[asked++];
+        if (asked === ways.length || this.isClosed) return finish();
+        const way = ways[asked++];
         answers.clear();
-        after(asked < servers.length ? NEXT_SERVER_MS : LAST_WAIT_MS, askNext);
+        after(asked < ways.length ? NEXT_SERVER_MS : LAST_WAIT_MS, askNext);
         for (const question of questions)
-          this.send(writeQuery(question), server, () => server === servers[asked - 1] && after(0, askNext));
+          this.send(writeQuery(question), way, () => way === ways[asked - 1] && after(0, askNext));
       };
       const listener: Listener = (message, from) => {
-        if (!servers.slice(0, asked).includes(from)) return;
+        if (!ways.slice(0, asked).some(({ server }) => server === from)) return;
         for (const question of questions) {
           const addresses = parseAnswer(message, question);
           if (addresses === undefined || answers.get(question)?.length) continue;
@@ -101,25 +103,27 @@ export class DirectResolver {
     });
   }
 
-  private send(query: Uint8Array, server: string, failed: () => void): void {
+  private send(query: Uint8Array, { server, by }: Way, failed: () => void): void {
     try {
-      this.socket(isIP(server) as IpVersion).send(query, DNS_PORT, server, (error) => error && failed());
+      const { socket, fd } = this.open(isIP(server) as IpVersion);
+      if (by) requireAddon().sendByDevice(fd, by.index, by.local, address(server), DNS_PORT, query);
+      else socket.send(query, DNS_PORT, server, (error) => error && failed());
     } catch {
-      failed(); // the host has no IPv6
+      failed(); // the host has no IPv6, or the device has gone
     }
   }
 
-  private socket(version: IpVersion): Socket {
-    let socket = this.sockets.get(version);
-    if (socket) return socket;
+  private open(version: IpVersion): { socket: Socket; fd: number } {
+    const opened = this.sockets.get(version);
+    if (opened) return opened;
     const fd = requireAddon().openMarkedSocket(version, SOCKET_MARK);
-    socket = createSocket(`udp${version}`).bind({ fd }).unref();
+    const socket = createSocket(`udp${version}`).bind({ fd }).unref();
     socket.on('error', () => {}); // a query that is lost times out
     socket.on('message', (message, from) => {
       if (from.port === DNS_PORT) for (const listener of this.listeners) listener(message, from.address);
     });
-    this.sockets.set(version, socket);
-    return socket;
+    this.sockets.set(version, { socket, fd });
+    return { socket, fd };
   }
 }
 

@@ -1,12 +1,14 @@
 /** Answers the links' questions about names and routes, from the kernel and the host's name servers. */
 import { lookup } from 'node:dns/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Config, PeerConfig } from '../config/config.js';
+import { type Config, type PeerConfig, linkDevicesOf } from '../config/config.js';
 import { address } from '../config/values.js';
 import type { HostNetwork, KernelRoute } from '../datapath/link/host-network.js';
+import { sameAddress } from '../path/endpoint.js';
 import type { Check } from '../path/tunnel-check.js';
 import { type IpVersion, covers, formatAddress } from '../wire/address.js';
-import { DirectResolver } from './direct-resolver.js';
+import { DirectResolver, type Way } from './direct-resolver.js';
+import { LinkDevices } from './link-devices.js';
 import { SOCKET_MARK } from './marks.js';
 import { readNameServers } from './name-servers.js';
 import { isDefault } from './plan/prefixes.js';
@@ -18,6 +20,7 @@ const STUB_MS = 200;
 
 export class KernelNetwork implements HostNetwork {
   readonly direct = new DirectResolver();
+  readonly devices = new LinkDevices();
 
   constructor(
     public config: Config,
@@ -42,12 +45,32 @@ export class KernelNetwork implements HostNetwork {
     this.lookUp(host, family).then(done, done);
   }
 
-  findRoute(remote: Uint8Array, from: Uint8Array | undefined, inUse: Uint8Array | undefined): KernelRoute {
+  findRoute(
+    remote: Uint8Array,
+    from: Uint8Array | undefined,
+    inUse: Uint8Array | undefined,
+    device?: string,
+  ): KernelRoute {
+    if (device !== undefined) return this.devices.routeBy(device, remote, from, inUse);
     return from ? routeTo(remote, SOCKET_MARK, from) : stableRouteTo(remote, SOCKET_MARK, inUse);
   }
 
-  /** Whether the system's resolver may need the tunnel, and so be of no use just when the peer is lost. */
+  /** The source address of the route to there; undefined while there is none. */
+  sourceFor(remote: Uint8Array, device?: string): Uint8Array | undefined {
+    try {
+      return this.findRoute(remote, undefined, undefined, device).local;
+    } catch {
+      return undefined;
+    }
+  }
+
+  /** The system's resolver also knows only the way that the routes prefer, which may be a link that is dead. */
   get needsDirectLookUps(): boolean {
+    return linkDevicesOf(this.config).length > 0 || this.resolverMayNeedTunnel;
+  }
+
+  /** Whether the system's resolver may need the tunnel, and so be of no use just when the peer is lost. */
+  get resolverMayNeedTunnel(): boolean {
     const { interface: device, peers } = this.config;
     const { upstream, isInContainer } = readNameServers(device.dns);
     const isInTheWay = peers.some(({ allowedIps }) =>
@@ -61,7 +84,23 @@ export class KernelNetwork implements HostNetwork {
     const { dns } = this.config.interface;
     const { upstreamHosts, search } = readNameServers(dns);
     const others = [...dns, ...this.gateway.likelyNameServers()].map(formatAddress);
-    return this.direct.lookUp(host, family, [...new Set([...upstreamHosts, ...others])], search);
+    return this.direct.lookUp(host, family, this.waysTo([...upstreamHosts, ...others]), search);
+  }
+
+  /** Each server by the way that the routes prefer, and then by each other link that may reach it. */
+  protected waysTo(servers: readonly string[]): Way[] {
+    const names = linkDevicesOf(this.config);
+    return [...new Set(servers)].flatMap((server) => {
+      if (names.length === 0 || server.includes('%')) return [{ server }];
+      const remote = address(server);
+      const usual = this.sourceFor(remote);
+      const others = names.flatMap((name) => {
+        const [local, index] = [this.sourceFor(remote, name), this.devices.named(name)?.index];
+        if (!local || !index || this.devices.isOthersNeighbour(remote, name)) return [];
+        return usual && sameAddress(usual, local) ? [] : [{ server, by: { index, local } }];
+      });
+      return [{ server }, ...others];
+    });
   }
 
   private async lookUp(host: string, family: IpVersion | 0): Promise<Uint8Array[]> {

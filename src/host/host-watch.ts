@@ -1,7 +1,7 @@
-/** Notices that the host has changed since it was last surveyed. */
+/** Notices that the host has changed: at once, for the links; and since it was last surveyed, for the plan. */
 import { isDeepStrictEqual } from 'node:util';
 import type { Config } from '../config/config.js';
-import { ROUTE } from './kernel/netlink.js';
+import { type Message, ROUTE } from './kernel/netlink.js';
 import { Notifications, ROUTING_GROUPS, isRoutingChange } from './kernel/notifications.js';
 import type { Route } from './kernel/routes.js';
 import { readNameServers } from './name-servers.js';
@@ -22,21 +22,25 @@ export class HostWatch {
   private delayMs = MIN_DELAY_MS;
   private timer: NodeJS.Timeout | undefined;
   private ticks = 0;
+  private announcement: NodeJS.Timeout | undefined;
+  private quietUntil = 0;
 
+  /** `onAnnounced` follows any of the kernel's announcements, and does not wait for a survey. */
   constructor(
     private readonly device: string,
     private readonly onChange: () => void,
+    private readonly onAnnounced: () => void,
   ) {}
 
   get hasChanged(): boolean {
-    if (this.notifications.take((message) => isRoutingChange(message, this.matters))) this.stale = true;
+    if (this.take((message) => isRoutingChange(message, this.matters))) this.stale = true;
     return this.stale;
   }
 
   /** Runs a survey. What changes from its start counts towards the next. */
   async during(config: Config, survey: () => Promise<Survey>): Promise<Survey> {
     const began = performance.now();
-    this.notifications.take(() => false);
+    this.take(() => false);
     [this.stale, this.matters] = [false, routeFilter(this.device, config)];
     try {
       return await survey();
@@ -57,7 +61,30 @@ export class HostWatch {
 
   close(): void {
     clearTimeout(this.timer);
+    clearTimeout(this.announcement);
     this.notifications.close();
+  }
+
+  /** A route that is nothing to the plan may still be a link's way out. */
+  private take(matters: (message: Message) => boolean): boolean {
+    let isNews = false;
+    const found = this.notifications.take((message) => {
+      isNews ||= isRoutingChange(message, () => true);
+      return matters(message);
+    });
+    if (found || isNews)
+      this.announcement ??= setTimeout(
+        () => this.announce(),
+        Math.max(this.quietUntil - performance.now(), 0),
+      );
+    return found;
+  }
+
+  private announce(): void {
+    const began = performance.now();
+    this.announcement = undefined;
+    this.onAnnounced();
+    this.quietUntil = began + Math.max(REST * (performance.now() - began), MIN_DELAY_MS);
   }
 
   private notice(): void {

@@ -30,6 +30,15 @@ export function tablesOf(name: string): Tables {
   ) as Tables;
 }
 
+/** The table of one of the devices that links name; see plan/link-routes.ts. */
+export function linkTable(tables: Tables, position: number): number {
+  return (tables.sealed << 16) + position;
+}
+
+export function isOwnTable(tables: Tables, table: number): boolean {
+  return table >>> 16 === tables.sealed || Object.values(tables).includes(table);
+}
+
 /** What a rule tests a mark against. A table's number goes outside the mask, where it only shows whose rule this is. */
 export function signedMark(tables: Tables, mark: number): number {
   return ((tables.sealed << 16) | mark) >>> 0;

@@ -1,6 +1,6 @@
 /** Keeps the host as the plan says, while the gateway's peers move and others change it. */
 import { isDeepStrictEqual } from 'node:util';
-import { type Config, socketKindOf } from '../config/config.js';
+import { type Config, hasEndpointNames, linksOf, socketKindOf } from '../config/config.js';
 import { MAX_MTU } from '../config/values.js';
 import type { PacketWorker } from '../datapath/worker.js';
 import { messageOf } from '../errors.js';
@@ -30,6 +30,8 @@ const FALLBACK_MTU = 1400;
 const NAME_SERVER_GRACE_MS = 5000;
 
 export interface ReconcilerEvents {
+  /** The kernel has announced a change of a device, an address or a route. */
+  announced(): void;
   /** The host has changed, and `inspect` is due. */
   changed(): void;
   /** Someone has run `ipcomp down`. */
@@ -66,7 +68,11 @@ export class HostReconciler {
     this.name = worker.config.interface.name;
     this.netfilter = new Netfilter(this.name);
     this.repairs = new RepairLog(this.name, worker.events.log);
-    this.watch = new HostWatch(this.name, () => this.repairs.isFighting || events.changed());
+    this.watch = new HostWatch(
+      this.name,
+      () => this.repairs.isFighting || events.changed(),
+      () => events.announced(),
+    );
   }
 
   get mtuIsStale(): boolean {
@@ -125,7 +131,7 @@ export class HostReconciler {
     this.apply(this.planFor(true));
     this.repairs.note([
       ...(resized ? ['MTU'] : []),
-      ...(this.isSettled ? [] : restoredBy(held, before, this.plan)),
+      ...(this.isSettled ? [] : restoredBy(this.name, held, before, this.plan)),
     ]);
     await this.keepNameServers(false);
     if (!isDeepStrictEqual([earlier.nameServers, before.uplinks], [this.host.nameServers, this.plan.uplinks]))
@@ -196,7 +202,6 @@ export class HostReconciler {
   private planFor(running: boolean): HostPlan {
     const { config, host } = this;
     const assigned = this.assigned();
-    const hasNames = config.peers.some(({ endpoint }) => endpoint && !endpoint.address);
     this.noticeConntrack();
     const plan = planHost({
       config,
@@ -205,7 +210,8 @@ export class HostReconciler {
       peers: this.peerAddresses(),
       knownUplinks: this.plan.uplinks.devices,
       clientPorts: this.clientPorts,
-      lookUpPort: hasNames && this.network.needsDirectLookUps ? this.network.direct.port : undefined,
+      lookUpPort:
+        hasEndpointNames(config) && this.network.needsDirectLookUps ? this.network.direct.port : undefined,
       assigned: assigned.flatMap(({ address, clash }) => (clash ? [] : [address])),
       tracksConnections: this.tracksConnections,
     });
@@ -275,13 +281,17 @@ export class HostReconciler {
 
   private peerAddresses(): PeerAddress[] {
     return this.config.peers.flatMap((peer) => {
-      const route = this.worker.peers.named(peer.name)?.path.route;
-      const address = route?.remote ?? peer.endpoint?.address;
-      const localPort =
-        socketKindOf(peer) === 'raw' ? 0 : route?.localPort || this.config.interface.listenPort;
-      return address
-        ? [{ name: peer.name, address, local: route?.mtu ? route.local : undefined, localPort }]
-        : [];
+      const links =
+        this.worker.peers.named(peer.name)?.links.all ??
+        linksOf(peer).map((config) => ({ config, path: undefined }));
+      return links.flatMap(({ config: { endpoint, device }, path }) => {
+        const route = path?.route;
+        const address = route?.remote ?? endpoint?.address;
+        const local = route?.mtu ? route.local : undefined;
+        const localPort =
+          socketKindOf(peer) === 'raw' ? 0 : route?.localPort || this.config.interface.listenPort;
+        return address ? [{ name: peer.name, address, local, localPort, device }] : [];
+      });
     });
   }
 

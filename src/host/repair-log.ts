@@ -9,7 +9,7 @@ import { type Holdings, lacking } from './routing.js';
 const MAX_ROUNDS = 4;
 
 /** The kinds of thing that are in the plans both before and after an inspection, and that the host did not hold. */
-export function restoredBy(held: Holdings, before: Holdings, after: Holdings): string[] {
+export function restoredBy(device: string, held: Holdings, before: Holdings, after: Holdings): string[] {
   const isRestored = <Item>(
     of: (each: Holdings) => readonly Item[],
     keyOf: (item: Item) => string,
@@ -19,7 +19,11 @@ export function restoredBy(held: Holdings, before: Holdings, after: Holdings): s
   };
   return Object.entries({
     addresses: isRestored(({ addresses }) => addresses, formatPrefix),
-    routes: isRestored(({ routes }) => routes, formatRoute),
+    // The kernel itself removes the routes by an uplink that goes down.
+    routes: isRestored(
+      ({ routes }) => routes.filter((route) => (route.device ?? device) === device),
+      formatRoute,
+    ),
     rules: isRestored(({ rules }) => rules, formatRule),
   }).flatMap(([noun, isSo]) => (isSo ? [noun] : []));
 }

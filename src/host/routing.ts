@@ -14,6 +14,8 @@ export interface Change {
   readonly noun: 'address' | 'route' | 'rule' | 'device';
   readonly what: string;
   readonly request: Buffer;
+  /** It is a route by an uplink, which may have gone since the survey. The next survey then plans without it. */
+  readonly isByUplink?: boolean;
 }
 
 /** The kernel's answers when a thing is already as we want it. */
@@ -22,6 +24,8 @@ const ALREADY = {
   remove: ['ENOENT', 'ESRCH', 'EADDRNOTAVAIL', 'ENODEV'],
   set: [] as string[],
 };
+
+const DEVICE_GONE = ['ENODEV', 'ENETDOWN'];
 
 export function lacking<Item>(
   items: readonly Item[],
@@ -65,6 +69,7 @@ export function changesBetween(
         noun: 'route',
         what,
         request: routeRequest(how, route, indexes.get(route.device ?? '')),
+        isByUplink: route.device !== undefined && route.device !== device,
       };
     });
   const rules = (verb: 'add' | 'remove', from: Holdings, to: Holdings): Change[] =>
@@ -95,7 +100,9 @@ export function changesBetween(
 export function makeChanges(changes: readonly Change[]): string | undefined {
   if (changes.length === 0) return undefined;
   const refusal = withSocket((socket) => socket.sendAll(changes.map(({ request }) => request))).find(
-    ({ index, code }) => !ALREADY[changes[index].verb].includes(code),
+    ({ index, code }) =>
+      !ALREADY[changes[index].verb].includes(code) &&
+      !(changes[index].isByUplink && DEVICE_GONE.includes(code)),
   );
   if (refusal === undefined) return undefined;
   const { verb, noun, what } = changes[refusal.index];

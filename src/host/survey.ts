@@ -6,7 +6,7 @@ import { type Link, readLinks } from './kernel/links.js';
 import { Netlink, ROUTE } from './kernel/netlink.js';
 import { MAIN_TABLE, PROTOCOLS, type Route, readRoutes } from './kernel/routes.js';
 import { type PortRange, type Rule, readRules } from './kernel/rules.js';
-import { isSignedBy, tablesOf } from './marks.js';
+import { isOwnTable, isSignedBy, tablesOf } from './marks.js';
 import { type NameServers, readNameServers, readText } from './name-servers.js';
 import { PrefixIndex, isDefault } from './plan/prefixes.js';
 import { readServerPorts } from './ports.js';
@@ -42,13 +42,13 @@ export function setting(path: string): number | undefined {
 
 /** Returns a test of whether a route can bear on the gateway of this device. */
 export function routeFilter(name: string, config: Config | undefined): (route: Route) => boolean {
-  const tables = Object.values(tablesOf(name));
+  const tables = tablesOf(name);
   const peers = config?.interface.routes ? config.peers : [];
   const prefixes = peers.flatMap(({ allowedIps }) => allowedIps);
   const claimed = new PrefixIndex(prefixes.map((prefix) => ({ prefix })));
   const claimsAll = prefixes.some(isDefault);
   return ({ table, prefix, protocol }) =>
-    tables.includes(table) ||
+    isOwnTable(tables, table) ||
     protocol === PROTOCOLS.ipcomp ||
     (table !== LOCAL_TABLE && (isDefault(prefix) || claimsAll || claimed.containing(prefix).length > 0));
 }
@@ -64,7 +64,6 @@ export async function surveyHost(name: string, config?: Config): Promise<Survey>
     }));
     const names = new Map(devices.map((device) => [device.index, device.name]));
     const [tables, matters] = [tablesOf(name), routeFilter(name, config)];
-    const ownTables = Object.values(tables);
     const [routes, ownRoutes]: Route[][] = [[], []];
     let byRouters = 0;
     await readRoutes(
@@ -73,7 +72,7 @@ export async function surveyHost(name: string, config?: Config): Promise<Survey>
       (route) => {
         const { table, device, protocol, router, prefix } = route;
         if (
-          ownTables.includes(table) ||
+          isOwnTable(tables, table) ||
           (table === MAIN_TABLE && device === name && protocol === PROTOCOLS.ipcomp)
         )
           ownRoutes.push(route);

@@ -10,6 +10,7 @@
  *
  * An unencrypted prefix that is none of these, and lies within none, is in the main table alone.
  */
+import { hasEndpointNames, linksOf } from '../../config/config.js';
 import type { Finding } from '../../health/finding.js';
 import { HOST_PROBLEMS } from '../../health/host.js';
 import {
@@ -160,12 +161,14 @@ function place(
   const hasEndpoint = covering(endpoints);
   // Anyone on the link can forge an answer from DNS, or a packet's source, so those earn a prefix no more openings.
   const hasFixedEndpoint = covering(
-    config.peers.flatMap(({ endpoint }) => (endpoint?.address ? [hostPrefix(endpoint.address)] : [])),
+    config.peers
+      .flatMap(linksOf)
+      .flatMap(({ endpoint }) => (endpoint?.address ? [hostPrefix(endpoint.address)] : [])),
   );
   const hasOutside = covering(outside);
   const hasNeighbour = covering([...uplinks.routers, ...host.nameServers.upstream].map(hostPrefix));
   const outsideIndex = new PrefixIndex(outside.map((prefix) => ({ prefix })));
-  const hasNames = config.peers.some(({ endpoint }) => endpoint && !endpoint.address);
+  const hasNames = hasEndpointNames(config);
 
   const tableOf = (claim: Unplaced): Claim['table'] => {
     const { prefix, encrypted } = claim;

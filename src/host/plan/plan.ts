@@ -4,6 +4,7 @@
  *     uplinks.ts     which devices are not trusted            routes.ts      the routes, and the exceptions to them
  *     claims.ts      which prefixes are ours, in which table  rules.ts       which packets meet those tables
  *     guard.ts       the kill switch's nftables rules         firewall.ts    the other nftables rules
+ *     link-routes.ts what a link's device needs of its own
  */
 import { type Config, socketKindOf } from '../../config/config.js';
 import { formatSetting } from '../../config/flags.js';
@@ -26,6 +27,7 @@ import { tablesOf } from '../marks.js';
 import { type Claim, type Claims, claimsOf } from './claims.js';
 import { askedServerRules, catchAllRules, natRules, returnPathRules } from './firewall.js';
 import { guardRules } from './guard.js';
+import { planLinkRoutes } from './link-routes.js';
 import { PrefixIndex } from './prefixes.js';
 import { guardedAmong, neighbourhoodOf, planRoutes } from './routes.js';
 import { needsConntrack, ownerOf, planRules } from './rules.js';
@@ -73,16 +75,21 @@ export function planHost(situation: Situation): HostPlan {
   const outer = [
     ...new Map(peers.flatMap(({ local }) => (local ? [[local.join(), local] as const] : []))).values(),
   ];
-  const uplinks = uplinksOf(config.interface.name, host, outer, situation.knownUplinks);
+  const uplinks = uplinksOf(config, host, outer, situation.knownUplinks);
   const claims = claimsOf(situation, uplinks);
   const { routes, problems } = planRoutes(situation, claims.all, uplinks);
   const rules = host.versions.flatMap((version) => planRules(situation, claims.all, uplinks, version));
+  const ofLinks = planLinkRoutes(situation);
+  // Conntrack joins fragments, whose ports a rule could not see.
+  const tracks = needsConntrack(rules) || ofLinks.rules.some(({ sourcePorts }) => sourcePorts);
   const addresses = running ? [...config.interface.addresses, ...assigned.map(hostPrefix)] : [];
   return {
     addresses: addresses.filter(({ address }) => host.ipv6 || versionOf(address) === 4),
-    routes: routes.filter(({ prefix }) => host.versions.includes(versionOf(prefix.address))),
-    rules: distinct(rules, formatRule),
-    firewall: planFirewall(situation, claims, uplinks, needsConntrack(rules)),
+    routes: [...routes, ...ofLinks.routes].filter(({ prefix }) =>
+      host.versions.includes(versionOf(prefix.address)),
+    ),
+    rules: distinct([...rules, ...ofLinks.rules], formatRule),
+    firewall: planFirewall(situation, claims, uplinks, tracks),
     nameServers: running || claims.all.length > 0 ? config.interface.dns : [],
     uplinks,
     cutOff: guardedAmong(uplinks.networks, claims.all).filter(

@@ -80,7 +80,15 @@ export function planRoutes(
           .flatMap(({ table }) => (table === 'main' ? [] : [ownRoute(tables[table], 'throw', prefix)])),
   );
   return {
-    routes: [...throws, ...claims.flatMap(routesOf), ...deadEnds(tables.dns, claims, uplinks)],
+    routes: [
+      ...throws,
+      ...claims.flatMap(routesOf),
+      ...deadEnds(
+        tables.dns,
+        claims,
+        uplinks.devices.filter((name) => host.devices.some((each) => each.name === name)),
+      ),
+    ],
     problems: ignored
       .slice(0, 1)
       .map((route) =>
@@ -130,7 +138,7 @@ function exceptionsTo(
  * When an IPv4 socket is bound to a device and its route is refused, the kernel sends on that device all the same.
  * systemd-resolved binds its sockets so. These routes accept such a query, and keep it within this host.
  */
-function deadEnds(table: number, claims: readonly Claim[], { devices }: Uplinks): Route[] {
+function deadEnds(table: number, claims: readonly Claim[], devices: readonly string[]): Route[] {
   if (!claims.some(({ guarded, prefix }) => guarded && versionOf(prefix.address) === 4)) return [];
   const prefix = everything(4);
   return devices.map((device, i) => ({

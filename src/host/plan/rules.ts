@@ -36,7 +36,8 @@ const STEPS = [
   'end',
 ] as const;
 type Step = (typeof STEPS)[number];
-const priorityOf = (step: Step): number => 10090 + STEPS.indexOf(step);
+export const FIRST_PRIORITY = 10090;
+const priorityOf = (step: Step): number => FIRST_PRIORITY + STEPS.indexOf(step);
 
 /** DNS, and DNS over TLS or QUIC. */
 export const DNS_PORTS = [DNS_PORT, 853];

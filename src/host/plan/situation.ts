@@ -1,14 +1,16 @@
 /** All that the host plan is worked out from. */
-import type { Config } from '../../config/config.js';
+import { type Config, linksOf } from '../../config/config.js';
 import type { Survey } from '../survey.js';
 
-/** Where a peer is now. */
+/** Where a peer is now, by one of its links. */
 export interface PeerAddress {
   readonly name: string;
   readonly address: Uint8Array;
   /** Where we send to it from. There is no address while there is no route, and the port is 0 for `carrier: ip`. */
   readonly local: Uint8Array | undefined;
   readonly localPort: number;
+  /** The device that the link names. */
+  readonly device?: string;
 }
 
 export interface Situation {
@@ -31,8 +33,12 @@ export interface Situation {
 
 /** What is known from the configuration alone, before a gateway runs. */
 export function situationAtRest(config: Config, host: Survey): Situation {
-  const peers = config.peers.flatMap(({ name, endpoint, localAddress }) =>
-    endpoint?.address ? [{ name, address: endpoint.address, local: localAddress, localPort: 0 }] : [],
+  const peers = config.peers.flatMap((peer) =>
+    linksOf(peer).flatMap(({ endpoint, localAddress }) =>
+      endpoint?.address
+        ? [{ name: peer.name, address: endpoint.address, local: localAddress, localPort: 0 }]
+        : [],
+    ),
   );
   return {
     config,

@@ -2,6 +2,7 @@
  * Which of the host's devices are uplinks. An uplink's network is not trusted: it chooses our subnet, our routes and
  * our name servers. The rest lead to the LAN, to containers or into other tunnels, and are the administrator's own.
  */
+import { type Config, linkDevicesOf } from '../../config/config.js';
 import { addressWithLength } from '../../config/values.js';
 import { sameAddress } from '../../path/endpoint.js';
 import { type Prefix, contains, isHost, networkOf } from '../../wire/address.js';
@@ -18,6 +19,7 @@ export const LINK_LOCAL = prefixes('169.254.0.0/16', 'fe80::/10');
 export const MULTICAST_AND_BROADCAST = prefixes('224.0.0.0/4', '255.255.255.255/32', 'ff00::/8');
 
 export interface Uplinks {
+  /** One that a link names may be missing. */
   readonly devices: readonly string[];
   /** This host's own addresses on them. */
   readonly addresses: readonly Uint8Array[];
@@ -45,26 +47,32 @@ export function networksOn({ addresses }: Link): Prefix[] {
 /**
  * An uplink has a default route, an address from DHCP, or one of the `outer` addresses from which we reach peers.
  * It stays one when it loses those, since its network can take them away; `known` names the uplinks so far.
+ * A link's device is always one, even before it appears.
  */
 export function uplinksOf(
-  own: string,
+  config: Config,
   host: Survey,
   outer: readonly Uint8Array[],
   known: readonly string[],
 ): Uplinks {
+  const own = config.interface.name;
   const others = otherDevices(own, host);
+  const named = linkDevicesOf(config).filter((name) => name !== 'lo' && name !== own);
   const defaults = host.routes.filter(({ prefix, type }) => isDefault(prefix) && type === 'unicast');
   const leadsOut = ({ name }: Link): boolean => defaults.some(({ device }) => device === name);
   const isUplink = (device: Link): boolean =>
     leadsOut(device) ||
     device.isLeased ||
     known.includes(device.name) ||
+    named.includes(device.name) ||
     device.addresses.some(({ address }) => outer.some((each) => sameAddress(each, address)));
 
   const hasOtherWayOut = others.some((device) => !device.isTunnel && isUplink(device));
-  const tunnels = others.filter((device) => device.isTunnel && (hasOtherWayOut || !isUplink(device)));
+  const tunnels = others.filter(
+    (device) => device.isTunnel && !named.includes(device.name) && (hasOtherWayOut || !isUplink(device)),
+  );
   const uplinks = others.filter((device) => !tunnels.includes(device) && isUplink(device));
-  const devices = uplinks.map(({ name }) => name);
+  const devices = [...new Set([...uplinks.map(({ name }) => name), ...named])];
   return {
     devices,
     addresses: uplinks
