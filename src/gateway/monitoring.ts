@@ -14,13 +14,13 @@ import { Problems } from '../monitor/problems.js';
 import { Samples } from '../monitor/samples.js';
 import { Monitor } from '../monitor/server.js';
 import type { Snapshot } from '../monitor/snapshot.js';
-import { NO_BYTES, combine } from '../monitor/totals.js';
 import { usageReport } from '../monitor/usage-report.js';
 import { requireAddon } from '../native/addon.js';
 import { mergeReports } from '../stats/counters.js';
-import type { Bytes } from '../stats/peer-counters.js';
+import { type Bytes, NO_BYTES, combine } from '../stats/peer-counters.js';
 import { VERSION } from '../version.js';
 import { formatAddress } from '../wire/address.js';
+import { LinkGrowth } from './link-growth.js';
 import { logIsOnTerminal } from './log.js';
 import { describePeer } from './peer-facts.js';
 import { PeerWatches } from './peer-watches.js';
@@ -57,6 +57,7 @@ export class Monitoring {
   private readonly startedAt: number;
   private readonly log: Log;
   private readonly watches: PeerWatches;
+  private readonly linkGrowth = new LinkGrowth();
   private readonly samples = new Samples(Date.now());
   private readonly problems: Problems;
   private readonly digest: Digest;
@@ -153,13 +154,14 @@ export class Monitoring {
     const report = mergeReports(reports);
     const now = Date.now();
     let total = NO_BYTES;
-    const { config } = workers.first;
+    const { config, peers } = workers.first;
     const ownBytes = new Map<string, number>();
     for (const [peer, growth] of this.watches.tick(report.peers)) {
       this.totalsFile?.add(now, peer, growth.bytes);
       ownBytes.set(peer, growth.ownBytes);
       total = combine(total, growth.bytes);
     }
+    for (const row of this.linkGrowth.take(peers.all)) this.totalsFile?.addLink(now, row);
     this.totalsFile?.addBreakdowns(now, config, usage.flat(), ownBytes);
     this.quotas?.update(this.totalsFile?.totals);
     return total;
@@ -210,8 +212,7 @@ export class Monitoring {
       lost_log_lines: this.gateway.lostLogLines(),
       totals: this.totalsFile?.totals,
       samplesSince: (time) => this.samples.since(time),
-      peers: () =>
-        peers.all.map((peer) => describePeer(peer, this.quotas?.status(peer) ?? null, io.readClock())),
+      peers: () => peers.all.map((peer) => describePeer(peer, this.quotas, io.readClock(), this.clockOffset)),
       usage: (query) =>
         this.totalsFile && usageReport(this.totalsFile.totals, resetDaysOf(config), query, Date.now()),
       report,

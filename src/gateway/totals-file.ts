@@ -11,6 +11,7 @@ import { type Config, resetDaysOf } from '../config/config.js';
 import { fileFault, messageOf } from '../errors.js';
 import { LogLimiter } from '../health/log-limiter.js';
 import type { Breakdown } from '../monitor/breakdowns.js';
+import type { LinkRow } from '../monitor/link-totals.js';
 import { dayOf, periodAt, startOf } from '../monitor/period.js';
 import { LaterFormat, Totals } from '../monitor/totals.js';
 import type { Bytes } from '../stats/peer-counters.js';
@@ -71,6 +72,12 @@ export class TotalsFile {
   add(time: number, peer: string, bytes: Bytes): void {
     this.uncopiedDay = dayOf(time);
     this.totals.add(this.uncopiedDay, peer, bytes);
+    this.unsaved = true;
+  }
+
+  addLink(time: number, row: LinkRow): void {
+    this.uncopiedDay = dayOf(time);
+    this.totals.links.add(this.uncopiedDay, row);
     this.unsaved = true;
   }
 

@@ -1,7 +1,6 @@
 import type { Log } from '../health/log-limiter.js';
-import type { Bytes } from '../stats/peer-counters.js';
+import { type Bytes, NO_BYTES, combine } from '../stats/peer-counters.js';
 import { usage } from './snapshot.js';
-import { NO_BYTES, combine } from './totals.js';
 import { formatBytes, formatDuration, formatRatio, formatSaving } from './words.js';
 
 /** The first line comes soon, for whoever has just started the gateway. Then the wait doubles. */

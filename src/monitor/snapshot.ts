@@ -3,15 +3,17 @@ import { NO_PEER, type Report } from '../stats/counters.js';
 import {
   type Bytes,
   type DirectionCounters,
+  NO_BYTES,
   type PeerCounters,
   addPeerCounters,
+  combine,
   newPeerCounters,
 } from '../stats/peer-counters.js';
 import { mergeServices } from '../stats/services.js';
 import { DROP_REASONS, OUTCOMES, Verdict, type VerdictName } from '../stats/verdict.js';
 import { dayOf } from './period.js';
 import type { Billing, GatewayFacts, PeerFacts, Sample, Status, Traffic, Usage } from './status.js';
-import { NO_BYTES, type Totals, combine } from './totals.js';
+import type { Totals } from './totals.js';
 import type { UsageQuery, UsageReport } from './usage-report.js';
 import { bothWays, savings } from './words.js';
 
@@ -63,6 +65,19 @@ export function billing(totals: Totals | undefined, now: number): (peer?: string
   };
 }
 
+export function linkBilling(
+  totals: Totals | undefined,
+  now: number,
+): (peer: string, link: string) => Billing {
+  if (totals === undefined) return () => ({ today: null, this_month: null });
+  const day = dayOf(now);
+  const month = day.slice(0, -3);
+  return (peer, link) => ({
+    today: usage(totals.links.between(peer, link, day, day)),
+    this_month: usage(totals.links.between(peer, link, `${month}-01`, `${month}-31`)),
+  });
+}
+
 export function statusOf(
   { report, totals, samplesSince: _, usage: _usage, peers, clockOffset, ...gateway }: Snapshot,
   now: number,
@@ -71,7 +86,7 @@ export function statusOf(
   const countersOf = (name: string): PeerCounters => report.peers.get(name) ?? newPeerCounters();
   const total = [...report.peers.values()].reduce(addPeerCounters, newPeerCounters());
   const unattributed = countersOf(NO_PEER);
-  const billOf = billing(totals, now);
+  const [billOf, billOfLink] = [billing(totals, now), linkBilling(totals, now)];
   return {
     ...gateway,
     now: new Date(now).toISOString(),
@@ -84,6 +99,7 @@ export function statusOf(
       const { tx, rx } = countersOf(facts.name);
       return {
         ...facts,
+        links: facts.links.map((link) => ({ ...link, ...billOfLink(facts.name, link.name) })),
         last_heard: rx.lastAt ? new Date(rx.lastAt + clockOffset).toISOString() : null,
         ...billOf(facts.name),
         tx: traffic(tx),

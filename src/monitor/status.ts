@@ -24,6 +24,33 @@ export interface QuotaStatus {
   runs_out_on: string | null;
 }
 
+/** Lists of rules, such as `tcp/22`, from either end's file. A packet must match a rule of each; so with none, all may cross. */
+export type OnlyStatus = string[][];
+
+/** Its bytes are those since the start. */
+export interface LinkFacts extends Usage {
+  name: string;
+  state: 'up' | 'suspect' | 'down';
+  /** What keeps us from sending by it, such as a missing device. */
+  fault: string | null;
+  lossy: boolean;
+  /** It answers again after a failure, and has yet to prove steady. */
+  on_trial: boolean;
+  device: string | null;
+  /** Empty at a hub, until the site has called by this link. */
+  endpoint: string;
+  round_trip_ms: number | null;
+  /** The largest outer packet. */
+  mtu: number | null;
+  /** In bits a second; under `auto`, the estimate. Null with no limit, or no estimate yet. */
+  rate: number | null;
+  rate_auto: boolean;
+  overhead_bytes: number;
+  keepalive_seconds: number;
+  only: OnlyStatus;
+  quota: QuotaStatus | null;
+}
+
 export interface PeerFacts {
   name: string;
   /** Empty for a peer that roams, until it calls. */
@@ -32,8 +59,15 @@ export interface PeerFacts {
   address: string | null;
   carrier: Carrier;
   mode: Mode;
-  /** The state of a PPP link. */
+  /** The name of the link in use; or for a PPP peer, its link's state. */
   link: string | null;
+  /** Since when that link is in use, and why: as a fixed word, and in a phrase. Null without `links`. */
+  link_since: string | null;
+  link_reason: string | null;
+  link_explanation: string | null;
+  /** In order of preference. */
+  links: LinkFacts[];
+  only: OnlyStatus;
   mtu: number | null;
   threshold: number;
   allowed_ips: string[];
@@ -79,7 +113,10 @@ export interface Billing {
   this_month: Usage | null;
 }
 
+export interface LinkStatus extends LinkFacts, Billing {}
+
 export interface PeerStatus extends PeerFacts, Billing {
+  links: LinkStatus[];
   last_heard: string | null;
   tx: Traffic;
   rx: Traffic;

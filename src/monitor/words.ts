@@ -81,7 +81,7 @@ export function formatPath({ endpoint, address, carrier, mode, link, mtu }: Peer
   const resolved = address && !endpoint.includes(address) ? ` = ${address}` : '';
   const terms = [
     `carrier ${carrier}`,
-    link ? `link ${link}` : `${mode} mode`,
+    link && carrier === 'ppp' ? `link ${link}` : `${mode} mode`,
     mtu ? `MTU ${mtu}` : 'no route',
   ];
   return `${endpoint}${resolved} (${terms.join(', ')})`;

@@ -6,6 +6,12 @@ export type Direction = (typeof DIRECTIONS)[number];
 /** Inner and wire bytes sent, then inner and wire bytes received. */
 export type Bytes = readonly [txInner: number, txWire: number, rxInner: number, rxWire: number];
 
+export const NO_BYTES: Bytes = [0, 0, 0, 0];
+
+export function combine(a: Bytes, b: Bytes, how = (x: number, y: number) => x + y): Bytes {
+  return [how(a[0], b[0]), how(a[1], b[1]), how(a[2], b[2]), how(a[3], b[3])];
+}
+
 /** Adds to a link's counts, which are in that order. */
 export function countOnLink(
   bytes: Float64Array,
