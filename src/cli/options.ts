@@ -138,7 +138,7 @@ export function readSettings(command: Command, file = configFile(command)): Load
     const { config, warnings } = file
       ? fromFile(file, flags, variables)
       : fromFlags(command, flags, variables);
-    const metered = config.peers.find(({ quota }) => quota);
+    const metered = config.peers.find(({ quota, links }) => quota ?? links.some((link) => link.quota));
     if (metered && config.stateDir === undefined)
       throw new InputError(
         `${file ? `${file}: ` : ''}the quota of ${quote(metered.name)} needs a folder to keep its count in; set ${formatSetting(config.givenAs, 'state_dir', '/var/lib/ipcomp')}`,

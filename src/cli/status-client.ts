@@ -8,7 +8,7 @@ import { listen } from '../config/values.js';
 import { cleanVariable } from '../config/variables.js';
 import { InputError, codeOf, messageOf } from '../errors.js';
 import { LINK_HEADER, SOCKET_HEADER, socketPath } from '../monitor/local-socket.js';
-import type { Status } from '../monitor/status.js';
+import type { PeerStatus, Status } from '../monitor/status.js';
 import { formatHostPort, reachableHost } from '../wire/address.js';
 import type { CliCommand } from './command.js';
 import { configOption, parsedBy, readLocations } from './options.js';
@@ -100,9 +100,14 @@ export async function fetchStatus(url: string): Promise<Status> {
 export function readStatus(url: string, { body }: Answer): Status {
   try {
     const status = JSON.parse(body) as Status;
+    // The gateway may still be of a release that has no links.
+    for (const peer of status.peers as Partial<PeerStatus>[]) {
+      peer.links ??= [];
+      peer.only ??= [];
+    }
     if (Array.isArray(status.peers)) return status;
   } catch {
-    // The body is not JSON.
+    // The body is not JSON, or has no peers.
   }
   throw new Error(`what answers at ${url} is not an ipcomp gateway`);
 }

@@ -1,5 +1,5 @@
 /** A gateway's status, for people. `before` is an earlier one, from which the present rates are worked out. */
-import type { Billing, PeerStatus, Savings, Status, Traffic } from '../monitor/status.js';
+import type { Billing, LinkStatus, PeerStatus, Savings, Status, Traffic } from '../monitor/status.js';
 import * as words from '../monitor/words.js';
 import type { Counts } from '../stats/verdict.js';
 import { bold, table, trafficTable } from './terminal.js';
@@ -9,6 +9,7 @@ const MAX_PROBLEMS = 8;
 /** With more peers than this, each gets one line. */
 const FEW_PEERS = 3;
 const MAX_NAME_COLUMNS = 18;
+const MAX_LINK_COLUMNS = 9;
 
 /** Returns an indented line for each field that has a value. */
 function fields(values: Record<string, string | false | null | undefined>): string[] {
@@ -66,13 +67,34 @@ function trafficLines(name: string, now: Traffic, before: Traffic | undefined, s
   });
 }
 
+function linkLines(link: LinkStatus, isInUse: boolean): string[] {
+  const { round_trip_ms: trip, tx, rx } = link;
+  const details = [
+    ...fields({
+      fault: link.fault,
+      path: words.formatLinkPath(link) + (trip === null ? '' : `, round trip ${words.formatMs(trip)}`),
+      settings: words.formatLinkSettings(link),
+      only: words.formatOnly(link.only),
+      quota: link.quota && words.formatQuota(link.quota),
+      wire: `${words.formatBytes(tx.wire_bytes)} sent, ${words.formatBytes(rx.wire_bytes)} received`,
+    }),
+    ...billingLines(link),
+  ];
+  return [
+    ...fields({ [`link ${link.name}`]: `${words.formatLinkState(link)}${isInUse ? ', in use' : ''}` }),
+    ...details.map((line) => `  ${line}`),
+  ];
+}
+
 function peerLines(peer: PeerStatus, now: string, before: PeerStatus | undefined, seconds: number): string[] {
   return [
     `${bold('peer')}: ${peer.name}`,
     ...fields({
       endpoint: words.formatPath(peer),
+      'link in use': peer.links.length > 0 && words.formatLinkInUse(peer, now),
       encryption: words.formatEncryption(peer.encryption),
       'allowed ips': peer.allowed_ips.join(', '),
+      only: words.formatOnly(peer.only),
       sends: words.formatSending(peer),
       accepts: peer.receive.map((each) => words.formatCodec(each)).join(', ') || 'only plain packets',
       history: peer.history && words.formatHistory(peer.history),
@@ -83,6 +105,7 @@ function peerLines(peer: PeerStatus, now: string, before: PeerStatus | undefined
     ...billingLines(peer),
     ...trafficLines('sent', peer.tx, before?.tx, seconds),
     ...trafficLines('received', peer.rx, before?.rx, seconds),
+    ...peer.links.flatMap((link) => linkLines(link, link.name === peer.link)),
   ];
 }
 
@@ -105,30 +128,33 @@ function peerTable(status: Status, before: Status | undefined): string {
     const bytes = peer[way].wire_bytes - (earlier.get(peer.name) ?? peer)[way].wire_bytes;
     return words.formatRate(Math.max(bytes, 0) / secondsBetween(status, before));
   };
+  const fitted = (text: string, columns: number): string =>
+    before && text.length > columns ? `${text.slice(0, columns - 1)}…` : text;
+  const hasLinks = status.peers.some(({ links }) => links.length > 0);
+  const hasRatio = !(before && hasLinks);
   const rows = status.peers
     .toSorted((a, b) => stateOf(a).rank - stateOf(b).rank)
     .map((peer) => {
       const total = peer.this_month ?? words.bothWays(peer);
-      const name =
-        before && peer.name.length > MAX_NAME_COLUMNS
-          ? `${peer.name.slice(0, MAX_NAME_COLUMNS - 1)}…`
-          : peer.name;
+      const link = peer.links.find(({ name }) => name === peer.link)?.name ?? '-';
       return [
-        name,
+        fitted(peer.name, MAX_NAME_COLUMNS),
         stateOf(peer).label,
+        ...(hasLinks ? [fitted(link, MAX_LINK_COLUMNS)] : []),
         ...(before ? [rate(peer, 'tx'), rate(peer, 'rx')] : [words.formatHeard(peer.last_heard, status.now)]),
         words.formatBytes(total.wire_bytes),
-        words.formatRatio(total.ratio),
+        ...(hasRatio ? [words.formatRatio(total.ratio)] : []),
       ];
     });
   const headings = [
     'peer',
     'state',
+    ...(hasLinks ? ['link'] : []),
     ...(before ? ['sending', 'receiving'] : ['last heard']),
     status.this_month ? 'this month' : 'wire',
-    'ratio',
+    ...(hasRatio ? ['ratio'] : []),
   ];
-  return table([headings, ...rows], 2);
+  return table([headings, ...rows], hasLinks ? 3 : 2);
 }
 
 /** For a status that has been narrowed to one peer. */
@@ -143,6 +169,8 @@ export function renderBriefly(status: Status, before?: Status): string {
     status.peers.length > 1
       ? []
       : fields({
+          'link in use': peer.links.length > 0 && words.formatLinkInUse(peer, status.now),
+          links: peer.links.map((link) => `${link.name} ${words.formatLinkState(link)}`).join('; '),
           encryption: words.formatEncryption(peer.encryption),
           sends: words.formatSending(peer),
           history: peer.history && words.formatHistory(peer.history),

@@ -36,7 +36,7 @@ export function define(command: CliCommand): void {
   addStatusAddress(command)
     .summary("show the billing period's bytes, and who spent them")
     .description(
-      "Show a billing period's wire bytes by day, peer, inner host and service. It asks the running gateway, or reads the stored totals if none runs. Only root and the gateway's user may see them; from another host, set IPCOMP_TOKEN to the gateway's token.",
+      "Show a billing period's wire bytes by day, peer, inner host, service and link. It asks the running gateway, or reads the stored totals if none runs. Only root and the gateway's user may see them; from another host, set IPCOMP_TOKEN to the gateway's token.",
     )
     .argument('[peer]', "only this peer's bytes")
     .option(
@@ -92,6 +92,9 @@ async function askGateway(
     );
   if (answer.code !== 200) throw new Error(answer.body.trim());
   const report = JSON.parse(answer.body) as UsageReport;
+  // The gateway may still be of a release that has no links.
+  report.links ??= [];
+  report.links_in_use ??= [];
   if (query.peer !== undefined && report.peers.length === 0)
     peerNamed((await fetchStatus(statusUrl(address))).peers, query.peer);
   return { report, link: answer.link };
@@ -156,7 +159,7 @@ function findFiles(folder: string, pattern: string | RegExp, deeper = true): str
 function render(report: UsageReport): string {
   const { from, to, total, peers } = report;
   const head = `${bold(`From ${from} to ${to}`)}: ${words.formatBytes(total.wire_bytes)} on the wire`;
-  if (peers.length === 0) return `${head}.\n`;
+  if (peers.length === 0) return `${[`${head}.`, ...linkBlocks(report)].join('\n\n')}\n`;
   const tables = Object.entries(LISTS).map(([heading, key]) => {
     const rows = key === 'days' ? report.days : shortened(report[key]);
     const cells = rows.map(({ name, peer, wire_bytes: wire, saved_bytes: saved }) => [
@@ -170,7 +173,30 @@ function render(report: UsageReport): string {
   const notes = words.rowNotes([...report.hosts, ...shortened(report.services)].map(({ name }) => name));
   if (Date.parse(to) - Date.parse(from) > 30 * DAY_MS)
     notes.push("The peers' quotas reset on different days, so each is counted over its own period.");
-  return `${head}; ${words.formatSaving(total)}.\n\n${tables.join('\n\n')}\n\n${notes.map((note) => `${note}\n`).join('')}`;
+  return `${head}; ${words.formatSaving(total)}.\n\n${[...tables, ...linkBlocks(report)].join('\n\n')}\n\n${notes.map((note) => `${note}\n`).join('')}`;
+}
+
+/** A table of the links, each over its own period, and a line for each that is in use. */
+function linkBlocks({ links, links_in_use: inUse, peers }: UsageReport): string[] {
+  const named = (link: string | null, peer: string): string =>
+    peers.length === 1 && peers[0].name === peer ? `${link}` : `${link} (${peer})`;
+  const cells = links
+    .slice(0, MAX_LISTED_ROWS)
+    .map(({ name, peer, from, to, wire_bytes: wire, saved_bytes: saved }) => [
+      named(name, peer),
+      `${from} to ${to}`,
+      words.formatBytes(wire),
+      words.formatBytes(saved),
+    ]);
+  const lines = [
+    ...(links.length > 0 ? [table([['link', 'period', 'wire', 'saved'], ...cells], 2)] : []),
+    ...inUse.slice(0, MAX_LISTED_ROWS).map((each) => {
+      const choice = words.formatChoice(each, new Date().toISOString());
+      return `${named(each.link, each.peer)} has been in use ${choice}.`;
+    }),
+  ];
+  if (Math.max(links.length, inUse.length) > MAX_LISTED_ROWS) lines.push('--json lists the other links too.');
+  return lines.length > 0 ? [lines.join('\n')] : [];
 }
 
 /** The largest rows, and one for all the rest. */
@@ -195,5 +221,6 @@ function csv(report: UsageReport): string {
     'by,name,peer,inner_bytes,wire_bytes,saved_bytes\n',
     line('total', { name: `${report.from} to ${report.to}`, ...report.total }),
     ...Object.entries(LISTS).flatMap(([kind, key]) => report[key].map((row) => line(kind, row))),
+    ...report.links.map((row) => line('link', row)),
   ].join('');
 }

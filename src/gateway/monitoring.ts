@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { deflateLibraries } from '../codec/deflate.js';
 import { type Config, resetDaysOf } from '../config/config.js';
+import type { Peer } from '../datapath/peer/peer.js';
 import type { WorkerPool } from '../datapath/worker-pool.js';
 import { messageOf } from '../errors.js';
 import { type Finding, inOrderOfUrgency } from '../health/finding.js';
@@ -14,6 +15,7 @@ import { Problems } from '../monitor/problems.js';
 import { Samples } from '../monitor/samples.js';
 import { Monitor } from '../monitor/server.js';
 import type { Snapshot } from '../monitor/snapshot.js';
+import type { PeerFacts } from '../monitor/status.js';
 import { usageReport } from '../monitor/usage-report.js';
 import { requireAddon } from '../native/addon.js';
 import { mergeReports } from '../stats/counters.js';
@@ -197,6 +199,9 @@ export class Monitoring {
     const report = mergeReports(await workers.all('report'));
     const { config, peers, io } = workers.first;
     this.followClock();
+    const describe = (peer: Peer): PeerFacts =>
+      describePeer(peer, this.quotas, io.readClock(), this.clockOffset);
+    const linked = (): PeerFacts[] => peers.all.filter(({ links }) => links.failover).map(describe);
     return {
       problems: this.problems.list,
       version: VERSION,
@@ -212,9 +217,10 @@ export class Monitoring {
       lost_log_lines: this.gateway.lostLogLines(),
       totals: this.totalsFile?.totals,
       samplesSince: (time) => this.samples.since(time),
-      peers: () => peers.all.map((peer) => describePeer(peer, this.quotas, io.readClock(), this.clockOffset)),
+      peers: () => peers.all.map(describe),
       usage: (query) =>
-        this.totalsFile && usageReport(this.totalsFile.totals, resetDaysOf(config), query, Date.now()),
+        this.totalsFile &&
+        usageReport(this.totalsFile.totals, resetDaysOf(config), query, Date.now(), linked()),
       report,
     };
   }

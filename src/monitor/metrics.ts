@@ -4,8 +4,8 @@ import { NO_PEER, type Profile, RATIO_BOUNDS, SIZE_BOUNDS } from '../stats/count
 import { DIRECTIONS, type DirectionCounters } from '../stats/peer-counters.js';
 import { DROP_REASONS, OUTCOMES, Verdict } from '../stats/verdict.js';
 import { VERSION } from '../version.js';
-import { type Snapshot, billing } from './snapshot.js';
-import type { PeerFacts } from './status.js';
+import { type Snapshot, billing, linkBilling } from './snapshot.js';
+import type { LinkFacts, PeerFacts, Usage } from './status.js';
 
 export const METRICS_CONTENT_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
 
@@ -33,6 +33,19 @@ const HELP = {
   ipcomp_quota_bytes: "A billing period's quota.",
   ipcomp_quota_used_bytes: 'What has been used of it.',
   ipcomp_quota_forecast_bytes: 'What will have been used by its reset, at the present pace.',
+  ipcomp_link_up: '1 while a link is up or suspect; 0 while it is down.',
+  ipcomp_link_lossy: '1 while a link loses too many packets to be chosen.',
+  ipcomp_link_in_use: '1 for the link that carries the traffic; 0 for the others.',
+  ipcomp_link_chosen_timestamp_seconds: 'Since when the link in use is; the reason says why.',
+  ipcomp_link_inner_bytes_total: 'IP bytes before compression, by link.',
+  ipcomp_link_wire_bytes_total: 'IP bytes on each link, outer headers included.',
+  ipcomp_link_month_wire_bytes: 'Bytes on each link in this calendar month, across restarts.',
+  ipcomp_link_round_trip_seconds: "Each link's round trip.",
+  ipcomp_link_mtu_bytes: 'The largest outer packet that a link takes; 0 without a route.',
+  ipcomp_link_rate_bytes_per_second: 'The rate that a link is paced to; under auto, its estimated speed.',
+  ipcomp_link_quota_bytes: "A link's quota for a billing period.",
+  ipcomp_link_quota_used_bytes: "What has been used of a link's quota.",
+  ipcomp_link_quota_forecast_bytes: "What will have been used of a link's quota by its reset.",
   ipcomp_problem: '1 while a problem lasts. The peer is empty where it concerns none.',
   ipcomp_log_lines_lost_total: 'Log lines that could not be written.',
   ipcomp_packet_size_bytes: 'Sizes of inner packets.',
@@ -129,6 +142,7 @@ function collect(snapshot: Snapshot): Record<Name, Sample[] | undefined> {
     ipcomp_quota_bytes: ofFacts(({ quota }) => quota?.bytes),
     ipcomp_quota_used_bytes: ofFacts(({ quota }) => quota?.used_bytes),
     ipcomp_quota_forecast_bytes: ofFacts(({ quota }) => quota?.forecast_bytes),
+    ...collectLinks(facts, snapshot),
     ipcomp_problem: [...problems.values()].flatMap((labels) => one(1, labels)),
     ipcomp_log_lines_lost_total: one(snapshot.lost_log_lines),
     ipcomp_packet_size_bytes: ofProfiles(({ sizes, sizeSum }, labels) =>
@@ -143,6 +157,52 @@ function collect(snapshot: Snapshot): Record<Name, Sample[] | undefined> {
     process_cpu_seconds_total: one((user + system) / 1e6),
     process_resident_memory_bytes: one(process.memoryUsage.rss()),
     process_start_time_seconds: one(Date.parse(snapshot.started_at) / 1000),
+  };
+}
+
+function collectLinks(
+  peers: readonly PeerFacts[],
+  { totals }: Snapshot,
+): Record<Extract<Name, `ipcomp_link_${string}`>, Sample[] | undefined> {
+  const billOf = linkBilling(totals, Date.now());
+  type Read<Result> = (link: LinkFacts, peer: PeerFacts) => Result;
+  /** A link has a series only where it has a value. */
+  const ofLinks = (read: Read<number | null | undefined>, more: Read<Labels> = () => ({})): Sample[] =>
+    peers.flatMap((peer) =>
+      peer.links.flatMap((link) => {
+        const value = read(link, peer) ?? null;
+        return value === null ? [] : one(value, { peer: peer.name, link: link.name, ...more(link, peer) });
+      }),
+    );
+  const eachWay = (read: Read<Usage | null>, key: 'inner_bytes' | 'wire_bytes'): Sample[] =>
+    DIRECTIONS.flatMap((direction) =>
+      ofLinks(
+        (link, peer) => read(link, peer)?.[direction][key],
+        () => ({ direction }),
+      ),
+    );
+  const some = (samples: Sample[]): Sample[] | undefined => (samples.length > 0 ? samples : undefined);
+  return {
+    ipcomp_link_up: some(ofLinks(({ state }) => Number(state !== 'down'))),
+    ipcomp_link_lossy: some(ofLinks(({ lossy }) => Number(lossy))),
+    ipcomp_link_in_use: some(ofLinks(({ name }, { link }) => Number(name === link))),
+    ipcomp_link_chosen_timestamp_seconds: some(
+      ofLinks(
+        ({ name }, { link, link_since: since }) => (name === link && since ? Date.parse(since) / 1000 : null),
+        (_, { link_reason: reason }) => ({ reason: reason ?? '' }),
+      ),
+    ),
+    ipcomp_link_inner_bytes_total: some(eachWay((link) => link, 'inner_bytes')),
+    ipcomp_link_wire_bytes_total: some(eachWay((link) => link, 'wire_bytes')),
+    ipcomp_link_month_wire_bytes: some(
+      eachWay((link, peer) => billOf(peer.name, link.name).this_month, 'wire_bytes'),
+    ),
+    ipcomp_link_round_trip_seconds: some(ofLinks((link) => seconds(link.round_trip_ms))),
+    ipcomp_link_mtu_bytes: some(ofLinks(({ mtu }) => mtu ?? 0)),
+    ipcomp_link_rate_bytes_per_second: some(ofLinks(({ rate }) => rate && rate / 8)),
+    ipcomp_link_quota_bytes: some(ofLinks(({ quota }) => quota?.bytes)),
+    ipcomp_link_quota_used_bytes: some(ofLinks(({ quota }) => quota?.used_bytes)),
+    ipcomp_link_quota_forecast_bytes: some(ofLinks(({ quota }) => quota?.forecast_bytes)),
   };
 }
 

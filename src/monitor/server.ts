@@ -54,6 +54,7 @@ const FILES: Record<string, Route> = {
   '/dashboard/uplot.js': [SCRIPT, uplot('uPlot.iife.min.js')],
   '/dashboard/uplot.css': [STYLE, uplot('uPlot.min.css')],
   '/dashboard/peers.js': [SCRIPT, own('dashboard/peers.js')],
+  '/dashboard/links.js': [SCRIPT, own('dashboard/links.js')],
   '/dashboard/feed.js': [SCRIPT, own('dashboard/feed.js')],
   '/dashboard/month.js': [SCRIPT, own('dashboard/month.js')],
   '/dashboard/page.js': [SCRIPT, own('dashboard/page.js')],

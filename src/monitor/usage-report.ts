@@ -1,7 +1,8 @@
-/** The document of `ipcomp usage` and /usage: one billing period, by day, peer, host and service. Its keys are public. */
+/** The document of `ipcomp usage` and /usage: one billing period, by day, peer, host, service and link. Its keys are public. */
 import { BREAKDOWNS } from '../stats/usage.js';
+import type { LinkRow } from './link-totals.js';
 import { dayOf, parsePeriod, periodAt, startOf } from './period.js';
-import type { Savings } from './status.js';
+import type { PeerFacts, Savings } from './status.js';
 import type { Totals } from './totals.js';
 import { OTHER_ROW, OWN_ROW, savings, totalOf } from './words.js';
 
@@ -9,6 +10,24 @@ export interface UsageRow extends Savings {
   name: string;
   /** For a host: the peer whose tunnel it used. */
   peer?: string;
+}
+
+/** A link is counted over the period of its own quota, which may differ from its peer's. */
+export interface LinkUsageRow extends UsageRow, Span {
+  peer: string;
+}
+
+interface Span {
+  from: string;
+  to: string;
+}
+
+/** As in /status. */
+export interface LinkInUse extends Pick<
+  PeerFacts,
+  'link' | 'link_since' | 'link_reason' | 'link_explanation'
+> {
+  peer: string;
 }
 
 export interface UsageReport {
@@ -21,6 +40,10 @@ export interface UsageReport {
   peers: UsageRow[];
   hosts: UsageRow[];
   services: UsageRow[];
+  /** Largest first. They are only of the peers that have links, so they need not add up to the total. */
+  links: LinkUsageRow[];
+  /** Empty unless a running gateway is asked. */
+  links_in_use: LinkInUse[];
 }
 
 export interface UsageQuery {
@@ -48,29 +71,48 @@ class Sums {
   }
 }
 
-/** `resetDays` has the peers whose periods do not start on the first. */
+function linkRows(
+  totals: Totals,
+  peer: string | undefined,
+  spanOf: (resetDay: number) => Span,
+): LinkUsageRow[] {
+  const latest = new Map<string, LinkRow>();
+  for (const [, row] of totals.links.rows())
+    if (row.peer === (peer ?? row.peer)) latest.set(`${row.peer}\t${row.link}`, row);
+  return [...latest.values()]
+    .map(({ peer, link, resetDay }) => {
+      const span = spanOf(resetDay);
+      const [txInner, txWire, rxInner, rxWire] = totals.links.between(peer, link, span.from, span.to);
+      return { name: link, peer, ...span, ...savings(txInner + rxInner, txWire + rxWire) };
+    })
+    .filter((row) => row.inner_bytes + row.wire_bytes > 0)
+    .sort((a, b) => b.wire_bytes - a.wire_bytes);
+}
+
+/** `resetDays` has the peers whose periods do not start on the first. `running` are a running gateway's peers. */
 export function usageReport(
   totals: Totals,
   resetDays: ReadonlyMap<string, number>,
   query: UsageQuery,
   time: number,
+  running: readonly PeerFacts[] = [],
 ): UsageReport {
-  const spans = new Map<number, { first: string; last: string }>();
-  const spanOf = (peer = ''): { first: string; last: string } => {
-    const resetDay = resetDays.get(peer) ?? 1;
+  const spans = new Map<number, Span>();
+  const spanFrom = (resetDay: number): Span => {
     const known = spans.get(resetDay);
     if (known) return known;
     const period =
       parsePeriod(query.period ?? '') ?? periodAt(time, resetDay) - Number(query.period === 'last');
-    const span = { first: dayOf(startOf(period, resetDay)), last: dayOf(startOf(period + 1, resetDay) - 1) };
+    const span = { from: dayOf(startOf(period, resetDay)), to: dayOf(startOf(period + 1, resetDay) - 1) };
     spans.set(resetDay, span);
     return span;
   };
+  const spanOf = (peer = ''): Span => spanFrom(resetDays.get(peer) ?? 1);
 
   const [days, peers] = [new Sums(), new Sums()];
   for (const [day, ofDay] of totals.byDay)
     for (const [peer, [txInner, txWire, rxInner, rxWire]] of ofDay) {
-      if (peer !== (query.peer ?? peer) || day < spanOf(peer).first || day > spanOf(peer).last) continue;
+      if (peer !== (query.peer ?? peer) || day < spanOf(peer).from || day > spanOf(peer).to) continue;
       days.add(day, txInner + rxInner, txWire + rxWire);
       peers.add(peer, txInner + rxInner, txWire + rxWire);
     }
@@ -86,7 +128,7 @@ export function usageReport(
         left[0] -= innerPart;
         left[1] -= wirePart;
       };
-      const breakdown = totals.breakdowns.find(peer, spanOf(peer).first);
+      const breakdown = totals.breakdowns.find(peer, spanOf(peer).from);
       take(OWN_ROW, 0, breakdown?.ownBytes ?? 0);
       for (const [name, bytes] of breakdown?.[kind] ?? [])
         take(name, ...bytes, kind === 'hosts' ? peer : undefined);
@@ -99,9 +141,9 @@ export function usageReport(
     peerRows.length > 0 ? peerRows.map(({ name }) => name) : [query.peer ?? [...resetDays.keys()][0]]
   ).map(spanOf);
   return {
-    from: covered.map(({ first }) => first).sort()[0],
+    from: covered.map(({ from }) => from).sort()[0],
     to: covered
-      .map(({ last }) => last)
+      .map(({ to }) => to)
       .sort()
       .at(-1) as string,
     total: totalOf(peerRows),
@@ -109,5 +151,15 @@ export function usageReport(
     peers: peerRows,
     hosts,
     services,
+    links: linkRows(totals, query.peer, spanFrom),
+    links_in_use: running
+      .filter(({ name, links }) => links.length > 0 && name === (query.peer ?? name))
+      .map(({ name, link, link_since, link_reason, link_explanation }) => ({
+        peer: name,
+        link,
+        link_since,
+        link_reason,
+        link_explanation,
+      })),
   };
 }

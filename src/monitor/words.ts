@@ -3,7 +3,17 @@ import type { HistoryStatus } from '../channel/channel.js';
 import type { QueueStatus } from '../queue/shaper.js';
 import type { EncryptionStatus } from '../session/session.js';
 import type { Counts } from '../stats/verdict.js';
-import type { CodecStatus, PeerFacts, PeerStatus, QuotaStatus, Savings, Status } from './status.js';
+import type {
+  CodecStatus,
+  LinkFacts,
+  OnlyStatus,
+  PeerFacts,
+  PeerStatus,
+  Problem,
+  QuotaStatus,
+  Savings,
+  Status,
+} from './status.js';
 
 /** How far back the charts go, at one sample a second. */
 export const CHART_SECONDS = 600;
@@ -76,12 +86,12 @@ export function formatSending({ send, cpi_in_use: cpi }: PeerFacts): string {
   return cpi === send.cpi || send.cpi === null ? text : `${text}; CPI ${send.cpi} without history`;
 }
 
-export function formatPath({ endpoint, address, carrier, mode, link, mtu }: PeerFacts): string {
+export function formatPath({ endpoint, address, carrier, mode, link, links, mtu }: PeerFacts): string {
   if (endpoint === '') return `waiting for its call (carrier ${carrier})`;
   const resolved = address && !endpoint.includes(address) ? ` = ${address}` : '';
   const terms = [
     `carrier ${carrier}`,
-    link && carrier === 'ppp' ? `link ${link}` : `${mode} mode`,
+    link && links.length === 0 ? `link ${link}` : `${mode} mode`,
     mtu ? `MTU ${mtu}` : 'no route',
   ];
   return `${endpoint}${resolved} (${terms.join(', ')})`;
@@ -142,6 +152,58 @@ export function formatQuota({
   return `${formatBytes(used)} of ${formatBytes(bytes)}, ${outlook}resets on ${resets}`;
 }
 
+export function formatOnly(only: OnlyStatus): string {
+  return only.map((rules) => rules.join(', ')).join('; and of that, only ');
+}
+
+/** Since when the link in use is, and why. */
+export function formatChoice(
+  { link_since: since, link_explanation: why }: Pick<PeerFacts, 'link_since' | 'link_explanation'>,
+  now: string,
+): string {
+  return `for ${formatDuration(Date.parse(now) - Date.parse(since ?? now))}, because ${why}`;
+}
+
+export function formatLinkInUse(peer: PeerFacts, now: string): string {
+  return `${peer.link}, ${formatChoice(peer, now)}`;
+}
+
+export function formatLinkState({ state, lossy, on_trial: onTrial }: LinkFacts): string {
+  return lossy ? `${state}, lossy` : onTrial ? `${state}, on trial` : state;
+}
+
+export function formatLinkPath({ endpoint, device, mtu }: LinkFacts): string {
+  if (endpoint === '') return 'waiting for a call by it';
+  return `${endpoint}${device ? ` by ${device}` : ''}, ${mtu ? `path MTU ${mtu}` : 'no route'}`;
+}
+
+export function formatLinkSettings({
+  rate,
+  rate_auto: auto,
+  overhead_bytes: overhead,
+  keepalive_seconds: keepalive,
+}: LinkFacts): string {
+  const speed = rate === null ? undefined : formatRate(rate / 8);
+  const terms = [
+    auto ? `rate auto${speed ? ` (about ${speed})` : ''}` : speed ? `rate ${speed}` : 'no rate',
+    overhead > 0 && `overhead ${overhead} B`,
+    keepalive > 0 ? `keepalive ${keepalive} s` : 'no keepalive',
+  ];
+  return terms.filter(Boolean).join(', ');
+}
+
+/** Returns the function that tells whether a problem is with one link of a peer whose traffic takes another. */
+export function sparedByAnotherLink({ peers }: Status): (problem: Problem) => boolean {
+  const served = new Set<string | null>(
+    peers
+      .filter(({ link, links }) =>
+        links.some((each) => each.name === link && each.state !== 'down' && !each.lossy),
+      )
+      .map(({ name }) => name),
+  );
+  return ({ kind, peer }) => (kind === 'link_down' || kind === 'link_lossy') && served.has(peer);
+}
+
 /** The problems under which nothing reaches a peer. */
 const PEER_DOWN = [
   'never_answered',
@@ -153,6 +215,8 @@ const PEER_DOWN = [
   'name_unresolved',
   'link_down',
 ];
+/** Those of them that may concern only one of its links. */
+const LINK_DOWN = ['link_down', 'name_unresolved'];
 /** A peer that sends keepalives is heard more often than this. */
 const QUIET_MS = 150_000;
 
@@ -163,9 +227,14 @@ export interface PeerState {
 }
 
 /** Returns the function that tells how a peer is doing. */
-export function peerStates({ problems, now }: Status): (peer: PeerStatus) => PeerState {
+export function peerStates(status: Status): (peer: PeerStatus) => PeerState {
+  const { problems, peers, now } = status;
   const troubled = new Set(problems.filter(({ kind }) => kind !== 'not_saving').map(({ peer }) => peer));
-  const down = new Set(problems.filter(({ kind }) => PEER_DOWN.includes(kind)).map(({ peer }) => peer));
+  const linked = peers.filter(({ links }) => links.some(({ state }) => state !== 'down'));
+  const reachable = new Set<string | null>(linked.map(({ name }) => name));
+  const isCutOff = ({ kind, peer }: Problem): boolean =>
+    PEER_DOWN.includes(kind) && !(LINK_DOWN.includes(kind) && reachable.has(peer));
+  const down = new Set(problems.filter(isCutOff).map(({ peer }) => peer));
   return ({ name, last_heard: heard }) => {
     if (down.has(name)) return { label: 'down', rank: 0 };
     if (troubled.has(name)) return { label: 'problem', rank: 1 };

@@ -43,12 +43,15 @@ const sentence = (text: string): string => `${text[0].toUpperCase()}${text.slice
 let shownProblems = '';
 
 /** Redraws only on a change, so that a remedy can be selected, and a screen reader announces it only once. */
-function showProblems({ problems }: Status): void {
-  const shown = JSON.stringify(problems);
+function showProblems(status: Status): void {
+  const { problems } = status;
+  const isSpared = words.sparedByAnotherLink(status);
+  const mild = problems.map((problem) => WARNINGS.includes(problem.kind) || isSpared(problem));
+  const shown = JSON.stringify([problems, mild]);
   if (shown === shownProblems) return;
   shownProblems = shown;
-  const banners = problems.slice(0, MAX_PROBLEMS).map(({ kind, cause, remedy, since }) => {
-    const banner = element('div', '', WARNINGS.includes(kind) ? 'notice warn' : 'notice bad');
+  const banners = problems.slice(0, MAX_PROBLEMS).map(({ cause, remedy, since }, i) => {
+    const banner = element('div', '', mild[i] ? 'notice warn' : 'notice bad');
     const time = new Date(since).toLocaleString('en-GB', { dateStyle: 'medium', timeStyle: 'medium' });
     banner.append(
       element('strong', `Problem: ${cause}`),
@@ -60,8 +63,7 @@ function showProblems({ problems }: Status): void {
   const more = problems.length - banners.length;
   if (more > 0) banners.push(element('p', `And ${more} more, which "ipcomp status" lists.`, 'notice bad'));
   byId('problems').replaceChildren(...banners);
-  const troubled = problems.some(({ kind }) => !WARNINGS.includes(kind));
-  document.body.classList.toggle('troubled', troubled);
+  document.body.classList.toggle('troubled', mild.includes(false));
   byId('problems').hidden = problems.length === 0;
 }
 

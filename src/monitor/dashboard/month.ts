@@ -52,6 +52,10 @@ export function showMonth({ peers, usage_hidden: isHidden }: Status, usage: View
   if (usage === null) return;
   showDays(usage);
   const quotas = peers
+    .flatMap((peer) => [
+      peer,
+      ...peer.links.map(({ name, quota }) => ({ name: `${name} (${peer.name})`, quota })),
+    ])
     .flatMap(({ name, quota }) => (quota ? [{ name, quota, share: quota.used_bytes / quota.bytes }] : []))
     .sort((a, b) => b.share - a.share);
   byId('quotas').replaceChildren(

@@ -2,6 +2,7 @@
 /** The dashboard's table of peers, with its search and its order. */
 import type { PeerStatus, Status } from '../status.js';
 import * as words from '../words.js';
+import { showLinks } from './links.js';
 import { type Cell, byId, element, fillTable } from './page.js';
 
 const MAX_PEERS = 25;
@@ -26,7 +27,7 @@ export function showPeers(status: Status): void {
   const wanted = search.value.trim().toLowerCase();
   const found = peers
     .filter((peer) =>
-      [peer.name, peer.endpoint, ...peer.allowed_ips, stateOf(peer).label]
+      [peer.name, peer.endpoint, peer.link, ...peer.allowed_ips, stateOf(peer).label]
         .join(' ')
         .toLowerCase()
         .includes(wanted),
@@ -34,7 +35,11 @@ export function showPeers(status: Status): void {
     .sort(ORDERS[order.value] ?? ((a, b) => stateOf(a).rank - stateOf(b).rank || ORDERS.name(a, b)));
 
   const figures = (peer: PeerStatus): Cell[] => [
-    [peer.name, words.formatPath(peer)],
+    [
+      peer.name,
+      words.formatPath(peer),
+      peer.links.length > 0 ? `Link: ${words.formatLinkInUse(peer, now)}` : null,
+    ],
     [
       element('span', stateOf(peer).label, `state rank-${stateOf(peer).rank}`),
       peer.last_heard && `heard ${words.formatHeard(peer.last_heard, now)}`,
@@ -52,13 +57,17 @@ export function showPeers(status: Status): void {
         ]
       : []),
   ];
-  const details = ({ receive, encryption, history, queue, quota }: PeerStatus, sending: string): Cell[] => [
+  const details = (
+    { receive, encryption, history, queue, only, quota }: PeerStatus,
+    sending: string,
+  ): Cell[] => [
     [
       '',
       `Sends ${sending}; accepts ${receive.map((each) => words.formatCodec(each)).join(', ')}`,
       encryption && `Encryption: ${words.formatEncryption(encryption)}`,
       history && `History: ${words.formatHistory(history)}`,
       queue && `Queue: ${words.formatQueue(queue)}`,
+      only.length > 0 ? `Only: ${words.formatOnly(only)}` : null,
       quota && `Quota: ${words.formatQuota(quota)}`,
     ],
   ];
@@ -72,4 +81,5 @@ export function showPeers(status: Status): void {
   const headings = ['Peer', 'State', 'Ratio sent', 'Ratio received'];
   byId('peer-controls').hidden = peers.length <= FEW_PEERS;
   fillTable('peers', month ? [...headings, 'Wire this month'] : headings, rows, 'No peer matches');
+  showLinks(status, found);
 }
