@@ -38,11 +38,26 @@ groups:
         annotations:
           summary: The two ends disagree on a CPI, codec, dictionary or mode; the log has the fix.
 
+      - alert: IpcompLinksDisagree
+        expr: ipcomp_problem{kind=~"links_unsupported|links_conflict|link_unknown"} == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The two ends disagree on their links; "ipcomp status" gives the cause and the remedy.
+
+      - alert: IpcompLinkUnfit
+        # A link may come and go, so only a long failure counts.
+        expr: ipcomp_link_up - ipcomp_link_lossy < 1
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: A link is down, or loses too many packets; "ipcomp status" shows which one is in use.
+
       - alert: IpcompDropping
         # Where a peer has a rate, its queue drops packets to slow their senders down, and that is no fault.
         expr: >
           sum without (reason) (
-            rate(ipcomp_dropped_total{reason!="over_quota"}[5m])
+            rate(ipcomp_dropped_total{reason!~"over_quota|not_allowed"}[5m])
             unless (
               ipcomp_dropped_total{direction="tx",reason=~"congestion|queue_full"}
               and ignoring (direction, reason) ipcomp_queue_rate_bytes_per_second

@@ -49,6 +49,21 @@ tests:
           series: 'ipcomp_dropped_total{instance="new",peer="paced",direction="tx",reason="congestion"}',
           values: '0+90x130',
         }
+      - {
+          series: 'ipcomp_packets_total{instance="new",peer="only",direction="tx",outcome="plain"}',
+          values: '0+9x130',
+        }
+      - {
+          series: 'ipcomp_dropped_total{instance="new",peer="only",direction="tx",reason="not_allowed"}',
+          values: '0+90x130',
+        }
+      - { series: 'ipcomp_problem{instance="new",peer="old",kind="links_unsupported"}', values: '1x130' }
+      - { series: 'ipcomp_link_up{instance="new",peer="dead",link="lte"}', values: '0x130' }
+      - { series: 'ipcomp_link_lossy{instance="new",peer="dead",link="lte"}', values: '0x130' }
+      - { series: 'ipcomp_link_up{instance="new",peer="lossy",link="lte"}', values: '1x130' }
+      - { series: 'ipcomp_link_lossy{instance="new",peer="lossy",link="lte"}', values: '1x130' }
+      - { series: 'ipcomp_link_up{instance="new",peer="away",link="lte"}', values: '1x100 0x30' }
+      - { series: 'ipcomp_link_lossy{instance="new",peer="away",link="lte"}', values: '0x130' }
     promql_expr_test:
       - expr: sum by (alertname, peer, instance) (ALERTS{alertstate="firing"})
         eval_time: 125m
@@ -59,6 +74,9 @@ tests:
           - { labels: '{alertname="IpcompHostUnfit",instance="new"}', value: 1 }
           - { labels: '{alertname="IpcompSettingsDisagree",instance="new",peer="mode"}', value: 1 }
           - { labels: '{alertname="IpcompSettingsDisagree",peer="cpi"}', value: 1 }
+          - { labels: '{alertname="IpcompLinksDisagree",instance="new",peer="old"}', value: 1 }
+          - { labels: '{alertname="IpcompLinkUnfit",instance="new",peer="dead"}', value: 1 }
+          - { labels: '{alertname="IpcompLinkUnfit",instance="new",peer="lossy"}', value: 1 }
           - { labels: '{alertname="IpcompDropping",peer="full"}', value: 1 }
           - { labels: '{alertname="IpcompNotSaving",peer="costly"}', value: 1 }
           - { labels: '{alertname="IpcompQuotaLow",instance="new",peer="low"}', value: 1 }

@@ -6,6 +6,7 @@ import { expect, onTestFinished } from 'vitest';
 import { dayOf } from '../../src/monitor/period.js';
 import { Totals } from '../../src/monitor/totals.js';
 import { noise, prose } from '../support/data.js';
+import { encrypted } from '../support/encryption.js';
 import { testWith } from '../support/interop.js';
 import { until } from '../support/lab.js';
 import { network, transfer, tunnel } from '../support/live.js';
@@ -235,4 +236,37 @@ test.each([
   await sleep(1000);
   expect(await megabytesAnHour(net, 5)).toBe(0);
   expect(errors).toEqual([]);
+});
+
+test("the dashboard shows a peer's links, the one in use, and why", async () => {
+  const net = await network({ wire: false });
+  const satellite = { rate: '240kbit', only: ['tcp/22', 'icmp'], quota: { bytes: '200MB', then: 'stop' } };
+  const links = [
+    { name: 'lte', endpoint: '203.0.113.2:9' }, // nothing listens there
+    { name: 'satellite', ...satellite },
+  ];
+  const start = (site, peer) =>
+    net[site].gateway(
+      siteConfig(site, { state_dir: `${net.lab.folder}/${site}`, peer: { ...encrypted(), ...peer } }),
+    );
+  net.gb = await start('b', { endpoint: undefined });
+  net.ga = await start('a', { links });
+  const { page, errors, shows, shoot } = await browse(net);
+  await shows('#links', /lte\s+down[^]*satellite\s+In use for \d+ seconds?, because lte is down\s+up/);
+  await net.a.sh(`ping -c 3 -i 0.2 ${INNER[4].to}`);
+  await shows('#links', /rate 240 kbit\/s[^]*Only: tcp\/22, icmp\s+Quota: [\d.]+ k?B of 200 MB/);
+  await shows('#peers', /Link: satellite, for[^]*problem/);
+  await shows('#quotas', 'satellite (b)');
+  await shows('#problems .warn', 'the link lte to b is down');
+  await shoot('links');
+  await page.setViewportSize({ width: 360, height: 740 });
+  await until(async () => (await page.evaluate('document.documentElement.scrollWidth')) <= 360);
+  await shoot('links-phone');
+  expect(errors).toEqual([]);
+
+  for (const end of [net.a, net.b]) {
+    const { stdout } = await end.ipcomp('usage');
+    expect(stdout).toMatch(/^satellite +\S+ to \S+ +[\d.]+ k?B/m);
+    expect(stdout).toMatch(/^satellite has been in use for \d+ seconds?, because lte is down\.$/m);
+  }
 });

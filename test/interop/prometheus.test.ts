@@ -2,6 +2,7 @@ import { readFileSync } from 'node:fs';
 import { expect } from 'vitest';
 import { parse } from 'yaml';
 import { prose } from '../support/data.js';
+import { encrypted } from '../support/encryption.js';
 import { testWith } from '../support/interop.js';
 import { ROOT, until } from '../support/lab.js';
 import { transfer, tunnel } from '../support/live.js';
@@ -11,11 +12,16 @@ testWith(
   'promtool',
   'socat',
 )("Prometheus scrapes a gateway, and the rules and Grafana's queries work on it", async () => {
-  const net = await tunnel({ wire: false, a: { name: 'b "\\ é' } });
+  const net = await tunnel({
+    wire: false,
+    peer: encrypted(),
+    a: { name: 'b "\\ é' },
+    b: { endpoint: undefined },
+  });
   await net.ga.reload({
     ...net.ga.config,
     state_dir: 'state',
-    peers: [{ ...net.ga.config.peers[0], quota: '100GB' }],
+    peers: [{ ...net.ga.config.peers[0], quota: '100GB', links: [{ name: 'lte é', quota: '50GB' }] }],
   });
   await transfer(net, prose(100_000));
   await net.a.sh(`promtool check metrics < ${net.lab.file('metrics', (await net.ga.get('/metrics')).body)}
