@@ -3,6 +3,7 @@ import type { HistoryMode } from '../channel/policy.js';
 import { formatBytes } from '../monitor/words.js';
 import type { CliCommand } from './command.js';
 import { inMemory } from './demo/in-memory.js';
+import { showSwitch } from './demo/links.js';
 import { live, whyUnavailable } from './demo/live.js';
 import { CONTENT_BYTES, LINK_MBITS, type Step, stepsOf } from './demo/plan.js';
 import { type Result, labelOf, reportsOf } from './demo/report.js';
@@ -11,6 +12,8 @@ import { Progress } from './terminal.js';
 const PLAIN = 'The plain tunnel is IPComp as in RFC 3173, which anyone on the path can read.';
 const ENCRYPTED = 'The encrypted tunnel, which "ipcomp init" sets up, used a key made for this run.';
 const ADVICE = 'To learn what your own traffic would save: ipcomp analyze CAPTURE';
+
+type Options = { inMemory?: boolean; encrypt?: boolean; links?: boolean; history: HistoryMode };
 
 export function define(command: CliCommand): void {
   command
@@ -25,8 +28,14 @@ export function define(command: CliCommand): void {
         .choices(['headers', 'full'])
         .default('full'),
     )
-    .examples({ 'takes about 30 seconds': 'ipcomp demo' })
-    .action(async (options: { inMemory?: boolean; encrypt?: boolean; history: HistoryMode }) => {
+    .addOption(
+      new Option('--links', 'show a site switch from LTE to satellite and back, in memory').conflicts(
+        'history',
+      ),
+    )
+    .examples({ 'takes about 30 seconds': 'ipcomp demo', 'a link that fails': 'ipcomp demo --links' })
+    .action(async (options: Options) => {
+      if (options.links) return console.log(showSwitch());
       const why = options.inMemory ? 'as asked' : await whyUnavailable();
       console.log(
         why

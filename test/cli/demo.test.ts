@@ -21,3 +21,17 @@ test('the demo shows an encrypted tunnel beside the plain one, at the cost of it
   expect(stdout).toMatch(/^text +plain tunnel, deflate[^]*^text +encrypted tunnel, deflate[^]*RFC 3173/m);
   expect(ipcomp(['demo', '--in-memory', '--encrypt']).stdout).not.toContain('plain');
 });
+
+test('the demo shows a switch to the satellite and back, and the download kept off it', () => {
+  const { stdout } = ipcomp(['demo', '--links']);
+  const timeOf = (event) =>
+    Number([...stdout.matchAll(new RegExp(`([\\d.]+) s +${event}`, 'g'))].at(-1)?.[1]);
+  const [died, returned] = [timeOf('lte dies'), timeOf('lte works again')];
+  expect(timeOf('the hub uses satellite, because lte is down')).toBeGreaterThan(died);
+  expect(timeOf('readings arrive again')).toBeLessThan(died + 3);
+  expect(timeOf('the hub refuses the download')).toBeLessThan(returned);
+  expect(timeOf('the site uses lte')).toBeGreaterThan(returned);
+  expect(timeOf('the download goes on')).toBeLessThan(returned + 30);
+  expect(stdout).toMatch(/^lte +hub +[\d.]+ MB /m);
+  expect(stdout).toMatch(/^satellite +hub +[\d.]+ kB /m);
+});

@@ -12,6 +12,7 @@ import { UDP } from '../../wire/protocol.js';
 import * as udp from '../../wire/udp.js';
 import * as plan from './plan.js';
 
+const [FROM, TO] = [Uint8Array.of(198, 51, 100, 2), Uint8Array.of(198, 51, 100, 1)];
 const LINK_MTU = 1500;
 /** The link is this much wider when encrypted, so that the same packets fit. */
 const ENCRYPTION_BYTES = udp.HEADER_BYTES + LONG_HEADER_BYTES + TAG_BYTES;
@@ -21,9 +22,11 @@ const SETTLE_MS = 100;
 const HEADER_BYTES = ipv4.HEADER_BYTES + udp.HEADER_BYTES;
 const PAYLOAD_BYTES = LINK_MTU - ipv4.HEADER_BYTES - HEADER_BYTES;
 
-function datagram(payload: Uint8Array): Buffer {
+export function datagram(payload: Uint8Array, from: Uint8Array, to: Uint8Array, port = 0): Buffer {
   const bytes = Buffer.concat([new Uint8Array(HEADER_BYTES), payload]);
-  ipv4.emit(bytes, 0, Uint8Array.of(198, 51, 100, 2), Uint8Array.of(198, 51, 100, 1), UDP, 0);
+  ipv4.emit(bytes, 0, from, to, UDP, 0);
+  write16(bytes, ipv4.HEADER_BYTES, port);
+  write16(bytes, ipv4.HEADER_BYTES + 2, port);
   write16(bytes, ipv4.HEADER_BYTES + udp.LENGTH, udp.HEADER_BYTES + payload.length);
   ipv4.seal(bytes, 0, bytes.length);
   return bytes;
@@ -34,7 +37,7 @@ function carry(
   codec: CodecName,
   { history, holdMs, encrypt }: Omit<plan.Telemetry, 'kind'>,
 ): plan.Measurement {
-  const packets = payloads.map(datagram);
+  const packets = payloads.map((payload) => datagram(payload, FROM, TO));
   let intact = 0;
   const pair = new SimulatedPair(new CoderPool(), {
     mtu: LINK_MTU + (encrypt ? ENCRYPTION_BYTES : 0),
