@@ -10,6 +10,7 @@ import * as codecs from './codecs.js';
 import * as history from './history.js';
 import * as hosts from './hosts.js';
 import { idle } from './idle.js';
+import { links } from './links.js';
 import * as rate from './rate.js';
 import { roaming } from './roaming.js';
 import { training } from './training.js';
@@ -24,6 +25,7 @@ const SUITES = {
   ...rate,
   ...auto,
   roaming,
+  links,
   idle,
   accounting,
   ...hosts,
@@ -39,6 +41,7 @@ const SLOW = [
   'intact',
   'privately',
   'idle',
+  'links',
   'accounting',
   ...Object.keys(auto),
 ];
@@ -60,6 +63,8 @@ for (const tool of names.some(
   if (spawnSync(tool, ['-h'], { env: ENV }).error) refuse(`the tunnel suites need ${tool}`);
 }
 
+for (const tool of names.includes('links') ? ['socat', 'nft', 'ping'] : [])
+  if (spawnSync(tool, ['-h'], { env: ENV }).error) refuse(`links needs ${tool}`);
 if (names.includes('mqtt') && spawnSync('mosquitto_pub', { env: ENV }).error)
   refuse('mqtt needs Mosquitto and its clients');
 for (const tool of names.includes('answers') ? ['mosquitto_pub', 'tcpdump', 'curl'] : [])
