@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { deflateLibraries } from '../codec/deflate.js';
 import { type Config, resetDaysOf } from '../config/config.js';
+import type { Peer } from '../datapath/peer/peer.js';
 import type { WorkerPool } from '../datapath/worker-pool.js';
 import { messageOf } from '../errors.js';
 import { type Finding, inOrderOfUrgency } from '../health/finding.js';
@@ -14,13 +15,14 @@ import { Problems } from '../monitor/problems.js';
 import { Samples } from '../monitor/samples.js';
 import { Monitor } from '../monitor/server.js';
 import type { Snapshot } from '../monitor/snapshot.js';
-import { NO_BYTES, combine } from '../monitor/totals.js';
+import type { PeerFacts } from '../monitor/status.js';
 import { usageReport } from '../monitor/usage-report.js';
 import { requireAddon } from '../native/addon.js';
 import { mergeReports } from '../stats/counters.js';
-import type { Bytes } from '../stats/peer-counters.js';
+import { type Bytes, NO_BYTES, combine } from '../stats/peer-counters.js';
 import { VERSION } from '../version.js';
 import { formatAddress } from '../wire/address.js';
+import { LinkGrowth } from './link-growth.js';
 import { logIsOnTerminal } from './log.js';
 import { describePeer } from './peer-facts.js';
 import { PeerWatches } from './peer-watches.js';
@@ -57,6 +59,7 @@ export class Monitoring {
   private readonly startedAt: number;
   private readonly log: Log;
   private readonly watches: PeerWatches;
+  private readonly linkGrowth = new LinkGrowth();
   private readonly samples = new Samples(Date.now());
   private readonly problems: Problems;
   private readonly digest: Digest;
@@ -153,13 +156,14 @@ export class Monitoring {
     const report = mergeReports(reports);
     const now = Date.now();
     let total = NO_BYTES;
-    const { config } = workers.first;
+    const { config, peers } = workers.first;
     const ownBytes = new Map<string, number>();
     for (const [peer, growth] of this.watches.tick(report.peers)) {
       this.totalsFile?.add(now, peer, growth.bytes);
       ownBytes.set(peer, growth.ownBytes);
       total = combine(total, growth.bytes);
     }
+    for (const row of this.linkGrowth.take(peers.all)) this.totalsFile?.addLink(now, row);
     this.totalsFile?.addBreakdowns(now, config, usage.flat(), ownBytes);
     this.quotas?.update(this.totalsFile?.totals);
     return total;
@@ -195,6 +199,9 @@ export class Monitoring {
     const report = mergeReports(await workers.all('report'));
     const { config, peers, io } = workers.first;
     this.followClock();
+    const describe = (peer: Peer): PeerFacts =>
+      describePeer(peer, this.quotas, io.readClock(), this.clockOffset);
+    const linked = (): PeerFacts[] => peers.all.filter(({ links }) => links.failover).map(describe);
     return {
       problems: this.problems.list,
       version: VERSION,
@@ -210,10 +217,10 @@ export class Monitoring {
       lost_log_lines: this.gateway.lostLogLines(),
       totals: this.totalsFile?.totals,
       samplesSince: (time) => this.samples.since(time),
-      peers: () =>
-        peers.all.map((peer) => describePeer(peer, this.quotas?.status(peer) ?? null, io.readClock())),
+      peers: () => peers.all.map(describe),
       usage: (query) =>
-        this.totalsFile && usageReport(this.totalsFile.totals, resetDaysOf(config), query, Date.now()),
+        this.totalsFile &&
+        usageReport(this.totalsFile.totals, resetDaysOf(config), query, Date.now(), linked()),
       report,
     };
   }
