@@ -66,5 +66,7 @@ export function historyActive({ ga, gb }) {
 /** For an outer IPv4 packet on the router's wire. */
 export const isFromA = (packet) => packet[12] === 192;
 
-export const isHistoryFrame = (packet) =>
-  payloadOf(packet).readUInt16BE(protocolOf(packet) === 17 ? 10 : 2) === 65352;
+export function isHistoryFrame(packet) {
+  const at = protocolOf(packet) === 17 ? 10 : 2;
+  return payloadOf(packet).toString('hex', at, at + 2) === 'ff48';
+}
