@@ -133,8 +133,7 @@ export class LinkSet implements FailoverOwner {
   take(bytes: Uint8Array, from: Endpoint, order: number): boolean {
     const message = parse(bytes);
     if (message === undefined) return false;
-    const { limits, worker } = this;
-    limits.understood();
+    this.limits.understood();
     if (message.control === Control.limits) this.takeLimits(message, order);
     const link = this.failover?.take(message, from, order) ?? this.arrival;
     this.arrival = this.current = link;
