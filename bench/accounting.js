@@ -1,7 +1,7 @@
 // What `ipcomp usage` and quotas cost: speed, and the size of a large hub's totals.
 import { readFileSync, readdirSync } from 'node:fs';
-import { dayOf } from '#gateway/monitor/period.js';
-import { Totals } from '#gateway/monitor/totals.js';
+import { dayOf } from '#gateway/billing/period.js';
+import { Totals } from '#gateway/billing/totals.js';
 import { ROUNDS, meanAndError, printTable } from './figures.js';
 import { config, ours, smallPackets, through, withRig } from './rig.js';
 

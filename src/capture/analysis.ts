@@ -10,10 +10,11 @@ import { CODEC_NAMES, type CodecName, LEVELS, type Level } from '../codec/coder.
 import type { Dictionary } from '../codec/dictionary.js';
 import { CoderPool } from '../codec/index.js';
 import { MODES, type Mode } from '../config/config.js';
+import { wireGuardBytes } from '../stats/peer-counters.js';
 import { SIZE_BOUNDS, bucketOf } from '../stats/counters.js';
 import { ServiceTable, mergeServices, serviceOf } from '../stats/services.js';
 import type { Packet } from '../wire/packet.js';
-import { type Conditions, HistoryTrial, type Trial, ipcompTrial, pppTrial, wireGuardBytes } from './trial.js';
+import { type Conditions, HistoryTrial, type Trial, ipcompTrial, pppTrial } from './trial.js';
 
 const MAX_LISTED_SERVICES = 12;
 /** Level `best` is ten times slower than the rest, so past this much it is run on a sample. */
@@ -145,7 +146,7 @@ export class Analysis {
       if (isEstimated && sampled) row.sampledGain += row.lastWireBytes - row.trial(packet);
     });
     this.packets++;
-    this.wireGuardBytes += wireGuardBytes(packet);
+    this.wireGuardBytes += wireGuardBytes(packet.length);
     this.innerBytes += packet.length;
     if (exact) this.exactBytes += packet.length;
     if (sampled) this.sampledBytes += packet.length;

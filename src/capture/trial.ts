@@ -41,11 +41,6 @@ const OVERHEAD_BYTES: Record<Framing, number> = {
   encrypted: ipv4.HEADER_BYTES + udp.HEADER_BYTES + SHORT_HEADER_BYTES + TAG_BYTES,
 };
 
-/** WireGuard's headers and tag, over IPv4, and the packet padded to a multiple of 16. */
-export function wireGuardBytes({ length }: Packet): number {
-  return 60 + 16 * Math.ceil(length / 16);
-}
-
 export function ipcompTrial(
   coders: CoderPool,
   codec: CodecName,

@@ -1,14 +1,16 @@
-import { readFileSync, readdirSync } from 'node:fs';
+import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { Option } from 'commander';
+import { parseFileName } from '../billing/folder.js';
+import { partsOf } from '../billing/month.js';
+import { DAY_MS, dayOf, parsePeriod } from '../billing/period.js';
+import { Store } from '../billing/store.js';
+import { type UsageQuery, type UsageReport, type UsageRow, usageReport } from '../billing/usage-report.js';
 import { refuse } from '../config/values.js';
 import { cleanVariable } from '../config/variables.js';
 import { InputError, codeOf, fileFault } from '../errors.js';
 import { DEFAULT_STATE_DIR } from '../gateway/durable.js';
-import { totalsPath } from '../gateway/totals-file.js';
-import { DAY_MS, parsePeriod } from '../monitor/period.js';
-import { LaterFormat, Totals } from '../monitor/totals.js';
-import { type UsageQuery, type UsageReport, type UsageRow, usageReport } from '../monitor/usage-report.js';
+import { DiskFolder } from '../gateway/state-folder.js';
 import * as words from '../monitor/words.js';
 import type { CliCommand } from './command.js';
 import { parsedBy, peerNamed, readLocations } from './options.js';
@@ -100,14 +102,16 @@ async function askGateway(
   return { report, link: answer.link };
 }
 
+function remedyFor(code: string | undefined): string {
+  return code === 'EACCES' ? "; the totals are for root and the gateway's user, so use sudo" : '';
+}
+
 /** Like `withFileErrors`, with the remedy for files that are closed to this user. */
 function reading<Result>(name: string, read: () => Result): Result {
   try {
     return read();
   } catch (error) {
-    const remedy =
-      codeOf(error) === 'EACCES' ? "; the totals are for root and the gateway's user, so use sudo" : '';
-    throw new InputError(`${name}: ${fileFault(error)}${remedy}`);
+    throw new InputError(`${name}: ${fileFault(error)}${remedyFor(codeOf(error))}`);
   }
 }
 
@@ -117,43 +121,52 @@ function readStored(options: Options, isNamed: boolean, query: UsageQuery): Usag
   const config = file ? readLocations(file) : undefined;
   const folder =
     (isNamed ? undefined : config?.stateDir) ?? cleanVariable(options.stateDir) ?? DEFAULT_STATE_DIR;
-  const pattern = config ? totalsPath('', config.interface.name) : /^totals-.+\.json$/;
-  const found = reading(`no gateway answers, and ${folder}`, () => findFiles(folder, pattern));
+  const found = reading(`no gateway answers, and ${folder}`, () =>
+    findTotals(folder, config?.interface.name),
+  );
   if (found.length === 0)
     refuse(`no gateway answers, and ${folder} has no totals; say where they are with -c FILE or --state-dir`);
+  const names = found.map(({ path, device }) => `${device} in ${path}`);
   if (found.length > 1)
-    refuse(`there are several gateways' totals (${found.join(', ')}); pick one with -c FILE or --state-dir`);
-  const text = reading(found[0], () => new TextDecoder().decode(readFileSync(found[0])));
+    refuse(`there are several gateways' totals (${names.join(', ')}); pick one with -c FILE or --state-dir`);
+  const [{ path, device }] = found;
   console.error(
-    `${isNamed ? 'These' : 'No gateway answers, so these'} are the totals stored in ${found[0]}.`,
+    `${isNamed ? 'These' : 'No gateway answers, so these'} are the stored totals of ${names[0]}.`,
   );
-  let totals;
-  try {
-    totals = Totals.parse(text);
-  } catch (error) {
-    refuse(
-      `${found[0]}: ${error instanceof LaterFormat ? `${error.message}; upgrade` : 'it is damaged, or is not a file of totals'}`,
-    );
-  }
-  const names = new Set([...totals.byDay.values()].flatMap((peers) => [...peers.keys()]));
-  if (query.peer !== undefined)
+  const store = new Store(
+    { device, folder: new DiskFolder(path), memory: undefined },
+    Date.now(),
+    console.error,
+  );
+  const { totals, bookmark } = store;
+  const today = [dayOf(Date.now()), bookmark?.day ?? ''].sort()[1];
+  const report = usageReport(totals, new Map(), query, today);
+  const { fault } = store;
+  if (fault)
+    refuse(`${fault.path}: ${fault.cause}${fault.isLaterFormat ? '; upgrade' : remedyFor(fault.code)}`);
+  if (query.peer !== undefined && report.peers.length === 0) {
+    const keys = store.storedMonths.flatMap((month) => [...totals.month(month).accounts.keys()]);
     peerNamed(
-      [...names].map((name) => ({ name })),
+      [...new Set(keys.map((key) => partsOf(key)[0]))].map((name) => ({ name })),
       query.peer,
     );
-  return usageReport(totals, totals.breakdowns.resetDays(), query, Date.now());
+  }
+  return report;
 }
 
 /** Looks one folder down if need be, since the systemd unit gives each gateway its own. */
-function findFiles(folder: string, pattern: string | RegExp, deeper = true): string[] {
-  const entries = readdirSync(folder, { withFileTypes: true });
-  const here = entries.filter(({ name }) =>
-    typeof pattern === 'string' ? name === pattern : pattern.test(name),
-  );
-  if (here.length > 0 || !deeper) return here.map(({ name }) => join(folder, name));
+function findTotals(
+  path: string,
+  wanted: string | undefined,
+  deeper = true,
+): { path: string; device: string }[] {
+  const entries = readdirSync(path, { withFileTypes: true });
+  const devices = new Set(entries.flatMap(({ name }) => parseFileName(name)?.device ?? []));
+  const here = [...devices].filter((device) => device === (wanted ?? device));
+  if (here.length > 0 || !deeper) return here.map((device) => ({ path, device }));
   return entries
     .filter((entry) => entry.isDirectory() || entry.isSymbolicLink())
-    .flatMap(({ name }) => findFiles(join(folder, name), pattern, false));
+    .flatMap(({ name }) => findTotals(join(path, name), wanted, false));
 }
 
 function render(report: UsageReport): string {
@@ -162,18 +175,22 @@ function render(report: UsageReport): string {
   if (peers.length === 0) return `${[`${head}.`, ...linkBlocks(report)].join('\n\n')}\n`;
   const tables = Object.entries(LISTS).map(([heading, key]) => {
     const rows = key === 'days' ? report.days : shortened(report[key]);
-    const cells = rows.map(({ name, peer, wire_bytes: wire, saved_bytes: saved }) => [
-      peer !== undefined && peers.length > 1 ? `${name} (${peer})` : name,
-      words.formatBytes(wire),
-      words.formatShare(wire, total.wire_bytes),
-      words.formatBytes(saved),
-    ]);
-    return table([[heading, 'wire', 'share', 'saved'], ...cells]);
+    const compares = rows.some((row) => row.beside_wireguard);
+    const cells = rows.map(
+      ({ name, peer, wire_bytes: wire, saved_bytes: saved, beside_wireguard: beside }) => [
+        peer !== undefined && peers.length > 1 ? `${name} (${peer})` : name,
+        words.formatBytes(wire),
+        words.formatShare(wire, total.wire_bytes),
+        words.formatBytes(saved),
+        ...(compares ? [beside ? words.formatBytes(beside.saved_bytes) : '-'] : []),
+      ],
+    );
+    return table([[heading, 'wire', 'share', 'saved', ...(compares ? ['beside WireGuard'] : [])], ...cells]);
   });
   const notes = words.rowNotes([...report.hosts, ...shortened(report.services)].map(({ name }) => name));
   if (Date.parse(to) - Date.parse(from) > 30 * DAY_MS)
     notes.push("The peers' quotas reset on different days, so each is counted over its own period.");
-  return `${head}; ${words.formatSaving(total)}.\n\n${[...tables, ...linkBlocks(report)].join('\n\n')}\n\n${notes.map((note) => `${note}\n`).join('')}`;
+  return `${head}; ${words.formatSavings(total, report.beside_wireguard)}.\n\n${[...tables, ...linkBlocks(report)].join('\n\n')}\n\n${notes.map((note) => `${note}\n`).join('')}`;
 }
 
 /** A table of the links, each over its own period, and a line for each that is in use. */
@@ -222,5 +239,8 @@ function csv(report: UsageReport): string {
     line('total', { name: `${report.from} to ${report.to}`, ...report.total }),
     ...Object.entries(LISTS).flatMap(([kind, key]) => report[key].map((row) => line(kind, row))),
     ...report.links.map((row) => line('link', row)),
+    ...report.peers.flatMap(({ name, beside_wireguard: beside }) =>
+      beside ? [`beside_wireguard,${csvText(name)},,,${beside.wire_bytes},${beside.saved_bytes}\n`] : [],
+    ),
   ].join('');
 }

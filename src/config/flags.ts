@@ -86,6 +86,7 @@ export const FLAG_GROUPS: Record<string, readonly Flag[]> = {
   ],
   'The bill': [
     peerFlag('quota size', 'quota.bytes', "a month's wire bytes, such as 5GB; needs --state-dir", 'none'),
+    peerFlag('quota-per-day size', 'quota.per_day', "a day's wire bytes, such as 300MB", 'no limit'),
     peerFlag(
       'quota-reset-day day',
       'quota.reset_day',

@@ -11,6 +11,8 @@ const MIN_QUOTA_BYTES = 1000;
 export interface QuotaConfig {
   /** Wire bytes, both ways together. */
   readonly bytes: number;
+  /** The most in one day. */
+  readonly perDay?: number;
   readonly resetDay: number;
   /** What happens once it is spent. A number is a speed, in bits a second. */
   readonly action: 'warn' | 'stop' | number;
@@ -28,6 +30,7 @@ function action(text: string): QuotaConfig['action'] {
 export const quotaSection = section(
   {
     bytes: value(size(MIN_QUOTA_BYTES), 'bytes: 5GB'),
+    per_day: value(size(MIN_QUOTA_BYTES), 'per_day: 300MB').optional(),
     reset_day: value(read.integer(1, 31)).optional(),
     then: value(action).optional(),
     allow: list(trafficRule, { mayBeBlank: true }).optional(),
@@ -37,11 +40,12 @@ export const quotaSection = section(
 
 export function quotaOf({
   bytes,
+  per_day: perDay,
   reset_day: resetDay = 1,
   then = 'warn',
   allow = [],
 }: z.output<typeof quotaSection>): QuotaConfig {
-  return { bytes, resetDay, action: then, allow: allow.map(ruleOf) };
+  return { bytes, perDay, resetDay, action: then, allow: allow.map(ruleOf) };
 }
 
 export function formatAction({ action }: Pick<QuotaConfig, 'action'>): string {
@@ -51,6 +55,7 @@ export function formatAction({ action }: Pick<QuotaConfig, 'action'>): string {
 export function describeQuota(quota: QuotaConfig): object {
   return {
     bytes: formatSize(quota.bytes),
+    per_day: quota.perDay && formatSize(quota.perDay),
     reset_day: quota.resetDay,
     then: formatAction(quota),
     allow: quota.allow.map(describeRule),

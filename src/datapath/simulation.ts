@@ -42,7 +42,7 @@ export class Simulation {
       log,
       routeChanged: ignore,
       probeAnswered: ignore,
-      quotaReached: ignore,
+      quotaNews: ignore,
       linkChanged: ignore,
       failed: ignore,
     };

@@ -17,6 +17,7 @@ import type { LevelController } from './level-controller.js';
 import type { HostNetwork } from './link/host-network.js';
 import type { Names } from './link/names.js';
 import type { Refusals } from './link/refusals.js';
+import type { Stamp } from './link/testimony.js';
 import type { LocalHosts } from './local-hosts.js';
 import type { TimerQueue } from './timer-queue.js';
 import type { UnprovenDatagrams } from './unproven-datagrams.js';
@@ -30,8 +31,8 @@ export interface WorkerEvents {
   probeAnswered(peer: string, size: number): void;
   /** A peer's MTU, or a PPP link's state or address, may have changed. */
   linkChanged(): void;
-  /** A peer has spent its quota, or enough of it that the count is to be stored. */
-  quotaReached(): void;
+  /** A peer has spent its quota, or enough that the count is to be stored; or it has told us its limits and its date. */
+  quotaNews(peer: string): void;
   /** The worker cannot go on. */
   failed(message: string): void;
 }
@@ -57,6 +58,8 @@ export interface WorkerContext {
   /** Undefined in a worker that is told its routes: on another thread, or in `analyze`. */
   readonly host: { readonly network: HostNetwork; readonly names: Names } | undefined;
   readonly refusals: Refusals;
+  /** The date to tell peers. */
+  readonly calendar: { stampAt(now: number): Stamp } | undefined;
   /** False where the link is known to carry its MTU, as in `analyze`. */
   readonly probesMtu: boolean;
   /** When the batch in hand began, on the steady clock. */

@@ -59,6 +59,7 @@ export class PacketWorker implements WorkerContext, IoEvents {
   readonly first: FirstWorker;
   readonly host: WorkerContext['host'];
   probesMtu = true;
+  calendar: WorkerContext['calendar'] = undefined;
   readonly drops: DropRecorder;
   readonly sender: BatchSender;
   readonly unproven = new UnprovenDatagrams(this);

@@ -1,18 +1,20 @@
 /** The files that a gateway writes. They are for its user alone, and those in `state_dir` must outlast a power cut. */
 import { constants } from 'node:fs';
-import { chmod, mkdir, open, readdir, rename, rm, stat } from 'node:fs/promises';
+import { type FileHandle, chmod, mkdir, open, readdir, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { codeOf } from '../errors.js';
 
 export const DEFAULT_STATE_DIR = '/var/lib/ipcomp';
 
-const FILE_MODE = 0o600;
+export const FILE_MODE = 0o600;
 const FOLDER_MODE = 0o700;
 const SHARED_FOLDER_MODE = 0o755;
-const OWN_FILE = /^(totals|today|quota|endpoints)-.+\.json(\.new|\.damaged)?$/;
+const OWN_FILE = /^(totals|today|quota|endpoints)-.+\.(json|journal)(\.new|\.damaged)?$/;
 
 /** For `open`: it neither follows a link nor waits for a pipe. */
 export const READ_IN_PLACE = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
+
+const APPEND_IN_PLACE = READ_IN_PLACE | constants.O_WRONLY | constants.O_APPEND;
 
 export function ignoring(code: string): (error: unknown) => undefined {
   return (error) => {
@@ -24,7 +26,7 @@ export function ignoring(code: string): (error: unknown) => undefined {
 const ignoreModeError = (): void => {};
 
 /** Node's own recursive mkdir never returns where the parent exists and refuses, as /proc does. */
-async function makeFolder(path: string, mode = FOLDER_MODE): Promise<void> {
+export async function makeFolder(path: string, mode = FOLDER_MODE): Promise<void> {
   if (await stat(path).catch(ignoring('ENOENT'))) return;
   const parent = dirname(path);
   // Every service has its folder in the default one, so the services' user must be able to pass through that.
@@ -32,27 +34,37 @@ async function makeFolder(path: string, mode = FOLDER_MODE): Promise<void> {
   await mkdir(path, mode).then(() => chmod(path, mode).catch(ignoreModeError), ignoring('EEXIST'));
 }
 
-/** Replaces a file whole. With `sync`, the bytes reach the disk before the name does. */
-export async function replaceFile(path: string, text: string, sync = false): Promise<void> {
-  const temporary = `${path}.new`;
-  await rm(temporary, { force: true }); // one that was left behind may be a link, or open in another process
-  const file = await open(temporary, 'wx', FILE_MODE);
+/** Returns the file's size, once the text has reached the disk. */
+async function writeAndClose(file: FileHandle, text: string | Iterable<string>): Promise<number> {
   try {
-    await file.chmod(FILE_MODE).catch(ignoreModeError); // the umask may have taken the owner's bits
-    await file.writeFile(text);
-    if (sync) await file.sync();
+    await writeFile(file, text);
+    await file.datasync();
+    return (await file.stat()).size;
   } finally {
     await file.close();
   }
-  await rename(temporary, path);
 }
 
-/** Makes the folder if need be. The bytes and the name have reached the disk when this returns. */
-export async function replaceDurably(path: string, text: string): Promise<void> {
+/** Replaces a file whole, and makes its folder if need be. The bytes and the name have reached the disk when this returns. */
+export async function replaceDurably(path: string, text: string | Iterable<string>): Promise<number> {
+  const temporary = `${path}.new`;
   await makeFolder(dirname(path));
-  await replaceFile(path, text, true);
+  await rm(temporary, { force: true }); // one that was left behind may be a link, or open in another process
+  const file = await open(temporary, 'wx', FILE_MODE);
+  await file.chmod(FILE_MODE).catch(ignoreModeError); // the umask may have taken the owner's bits
+  const size = await writeAndClose(file, text).catch(async (error: unknown) => {
+    await rm(temporary); // the disk may be full
+    throw error;
+  });
+  await rename(temporary, path);
   const folder = await open(dirname(path), 'r');
   await folder.sync().finally(() => folder.close());
+  return size;
+}
+
+export async function appendDurably(path: string, text: Iterable<string>): Promise<number> {
+  const file = await open(path, APPEND_IN_PLACE).catch(ignoring('ENOENT'));
+  return file ? writeAndClose(file, text) : replaceDurably(path, text);
 }
 
 /** Closes a folder's gateway files to other users. The folder may be shared, so it and its other files stay as they are. */

@@ -80,7 +80,7 @@ export class EndpointsFile {
     if (this.changed) await this.save(0);
   }
 
-  /** The totals are in the same folder, and warn if it cannot be written. */
+  /** The totals are in the same folder, and say if it cannot be written. */
   private async save(now: number): Promise<void> {
     this.changed = false;
     const path = pathOf(this.worker.config);

@@ -87,7 +87,7 @@ export class Gateway {
       // These two are deferred, since the worker is in the middle of a batch.
       probeAnswered: (peer, size) =>
         queueMicrotask(() => config.workers > 1 && void this.workers.all('probeAnswered', peer, size)),
-      quotaReached: () => queueMicrotask(() => this.monitoring.updateQuotas()),
+      quotaNews: (peer) => queueMicrotask(() => this.monitoring.updateQuotas(peer)),
       linkChanged: () => this.reroute(true),
       failed,
     };
@@ -186,6 +186,7 @@ export class Gateway {
 
   private async apply(config: Config, atStart = false): Promise<void> {
     await this.sockets.open(config);
+    await this.monitoring.openBooks(config);
     if (config.peers.some(({ encrypt }) => encrypt)) requireAddon().disableCoreDumps();
     this.network.config = config;
     const lookUps = this.workers.first.host?.names.prepare(config.peers.flatMap(linksOf));

@@ -1,8 +1,10 @@
 /** Watches a running gateway: its problems, totals and samples, and the server that shows them. */
 import type { Socket } from 'node:net';
 import { hostname } from 'node:os';
-import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { Bookkeeper } from '../billing/bookkeeper.js';
+import { Store } from '../billing/store.js';
+import { usageReport } from '../billing/usage-report.js';
 import { deflateLibraries } from '../codec/deflate.js';
 import { type Config, resetDaysOf } from '../config/config.js';
 import type { Peer } from '../datapath/peer/peer.js';
@@ -16,24 +18,21 @@ import { Samples } from '../monitor/samples.js';
 import { Monitor } from '../monitor/server.js';
 import type { Snapshot } from '../monitor/snapshot.js';
 import type { PeerFacts } from '../monitor/status.js';
-import { usageReport } from '../monitor/usage-report.js';
 import { requireAddon } from '../native/addon.js';
 import { mergeReports } from '../stats/counters.js';
 import { type Bytes, NO_BYTES, combine } from '../stats/peer-counters.js';
 import { VERSION } from '../version.js';
 import { formatAddress } from '../wire/address.js';
-import { LinkGrowth } from './link-growth.js';
+import { tightenFiles } from './durable.js';
 import { logIsOnTerminal } from './log.js';
 import { describePeer } from './peer-facts.js';
 import { PeerWatches } from './peer-watches.js';
-import { QuotaFile } from './quota-file.js';
-import { Quotas } from './quotas.js';
+import { lockTotals, placeOf } from './state-folder.js';
 import { keepToken } from './token-file.js';
-import { TotalsFile } from './totals-file.js';
 
 const MIN_CLOCK_JUMP_MS = 200;
 /** How long the start waits for a disk that does not answer. */
-const TOKEN_WAIT_MS = 500;
+const DISK_WAIT_MS = 500;
 const [BEST_LIBRARY] = deflateLibraries();
 
 /** Node has no public way to a socket's descriptor. */
@@ -59,14 +58,13 @@ export class Monitoring {
   private readonly startedAt: number;
   private readonly log: Log;
   private readonly watches: PeerWatches;
-  private readonly linkGrowth = new LinkGrowth();
   private readonly samples = new Samples(Date.now());
   private readonly problems: Problems;
   private readonly digest: Digest;
   private monitor: Monitor | undefined;
-  private totalsFile: TotalsFile | undefined;
-  private quotaFile: QuotaFile | undefined;
-  private quotas: Quotas | undefined;
+  private books: Bookkeeper | undefined;
+  /** The `state_dir` in use. */
+  private state: { readonly path: string; readonly unlock: () => void } | undefined;
   private ticking: Promise<void> | undefined;
 
   constructor(private readonly gateway: Monitored) {
@@ -81,8 +79,6 @@ export class Monitoring {
   /** Returns the dashboard's address for the log, if there is one. Only a terminal is given the token. */
   async start(): Promise<string | undefined> {
     const { config } = this.gateway.workers.first;
-    await this.followStateDir(config);
-    this.quotas?.update(this.totalsFile?.totals);
     this.listProblems();
     this.monitor =
       config.metrics &&
@@ -93,7 +89,8 @@ export class Monitoring {
         userOf,
         log: this.log,
       }));
-    await Promise.race([this.followToken(), sleep(TOKEN_WAIT_MS, undefined, { ref: false })]);
+    const stored = Promise.all([this.followToken(), this.books?.settle()]);
+    await Promise.race([stored, sleep(DISK_WAIT_MS, undefined, { ref: false })]);
     return logIsOnTerminal() ? this.monitor?.link : this.monitor?.url;
   }
 
@@ -101,23 +98,35 @@ export class Monitoring {
   async stop(): Promise<void> {
     this.monitor?.stop();
     await this.ticking;
-    if (this.totalsFile === undefined) return;
+    if (this.state === undefined) return;
     await this.count();
-    this.quotas?.update(undefined, true);
-    await Promise.all([this.totalsFile.close(), this.quotaFile?.close()]);
-    this.totalsFile = undefined;
+    await this.books?.useStore(undefined);
+    this.state.unlock();
+    this.state = undefined;
   }
 
-  /** To be called as soon as the workers have new settings, and when one of them reports on a quota. */
-  updateQuotas(): void {
-    const worker = this.gateway.workers.first;
-    const { stateDir, interface: device } = worker.config;
-    const path = stateDir && join(stateDir, `quota-${device.name}.json`);
-    if (path && path !== this.quotaFile?.path) {
-      this.quotaFile = new QuotaFile(path, (message) => this.log('warn', {}, message));
-      this.quotas = new Quotas(worker, this.quotaFile, () => Date.now());
+  /** To be called before the workers get new settings. Throws if another gateway has the totals that these name. */
+  async openBooks({ stateDir, interface: { name } }: Config): Promise<void> {
+    const { books, state } = this;
+    if (books && stateDir === state?.path) return;
+    let store;
+    this.state =
+      stateDir === undefined ? undefined : { path: stateDir, unlock: await lockTotals(stateDir, name) };
+    if (stateDir !== undefined) {
+      const place = placeOf(stateDir, name);
+      for (const folder of [place.folder, place.memory]) if (folder) await tightenFiles(folder.pathOf());
+      store = new Store(place, Date.now(), (message) => this.log('warn', {}, message));
     }
-    this.quotas?.update();
+    if (books) await books.useStore(store);
+    else this.books = new Bookkeeper(this.gateway.workers.first, store, () => Date.now());
+    state?.unlock();
+    void this.followToken();
+  }
+
+  /** To be called as soon as the workers have new settings; or with a peer that has news of its quotas. */
+  updateQuotas(peer?: string): void {
+    if (peer === undefined) this.books?.update();
+    else this.books?.updatePeer(peer);
   }
 
   /** To be called once a second. */
@@ -145,62 +154,41 @@ export class Monitoring {
     this.samples.add(Date.now(), bytes);
     this.digest.tick(bytes);
     this.listProblems();
-    void this.totalsFile?.tick(performance.now());
-    await this.followStateDir(this.gateway.workers.first.config);
   }
 
   /** Returns the bytes of all peers since the last call. */
   private async count(): Promise<Bytes> {
     const { workers } = this.gateway;
     const [reports, usage] = await Promise.all([workers.all('report'), workers.all('takeUsage')]);
-    const report = mergeReports(reports);
-    const now = Date.now();
-    let total = NO_BYTES;
-    const { config, peers } = workers.first;
-    const ownBytes = new Map<string, number>();
-    for (const [peer, growth] of this.watches.tick(report.peers)) {
-      this.totalsFile?.add(now, peer, growth.bytes);
-      ownBytes.set(peer, growth.ownBytes);
-      total = combine(total, growth.bytes);
-    }
-    for (const row of this.linkGrowth.take(peers.all)) this.totalsFile?.addLink(now, row);
-    this.totalsFile?.addBreakdowns(now, config, usage.flat(), ownBytes);
-    this.quotas?.update(this.totalsFile?.totals);
-    return total;
+    const { peers } = mergeReports(reports);
+    this.books?.update(peers);
+    this.books?.addUsage(usage.flat());
+    return this.watches.tick(peers).reduce((total, bytes) => combine(total, bytes), NO_BYTES);
   }
 
   private listProblems(): void {
-    const all = [...this.gateway.findings(), ...this.watches.findings(), ...(this.quotas?.findings() ?? [])];
+    const all = [...this.gateway.findings(), ...this.watches.findings(), ...(this.books?.findings() ?? [])];
     this.problems.update(inOrderOfUrgency(all), Date.now());
   }
 
-  private async followStateDir({ stateDir, interface: { name } }: Config): Promise<void> {
-    if (stateDir === this.totalsFile?.location.stateDir) return;
-    await this.totalsFile?.close();
-    const runtimeDir = process.env.RUNTIME_DIRECTORY?.split(':')[0];
-    this.totalsFile = stateDir
-      ? new TotalsFile({ stateDir, runtimeDir, device: name }, (message) => this.log('warn', {}, message))
-      : undefined;
-    await this.totalsFile?.open();
-    void this.followToken();
-  }
-
-  /** The totals are in the same folder, and warn if it cannot be written. */
+  /** The totals are in the same folder, and say if it cannot be written. */
   private async followToken(): Promise<void> {
-    const { monitor, totalsFile } = this;
+    const { monitor, state } = this;
     if (monitor === undefined) return;
-    const location = totalsFile?.location;
-    const token = location && (await keepToken(location.stateDir, location.device).catch(() => undefined));
-    if (totalsFile === this.totalsFile) monitor.access.storedToken = token;
+    const { name } = this.gateway.workers.first.config.interface;
+    const token = state && (await keepToken(state.path, name).catch(() => undefined));
+    if (state === this.state) monitor.access.storedToken = token;
   }
 
   private async snapshot(): Promise<Snapshot> {
     const { workers, offloads } = this.gateway;
     const report = mergeReports(await workers.all('report'));
     const { config, peers, io } = workers.first;
+    const books = this.books as Bookkeeper;
+    const [totals, today] = [books.store?.totals, books.calendar.day];
     this.followClock();
     const describe = (peer: Peer): PeerFacts =>
-      describePeer(peer, this.quotas, io.readClock(), this.clockOffset);
+      describePeer(peer, books.quotas, io.readClock(), this.clockOffset);
     const linked = (): PeerFacts[] => peers.all.filter(({ links }) => links.failover).map(describe);
     return {
       problems: this.problems.list,
@@ -215,12 +203,11 @@ export class Monitoring {
       started_at: new Date(this.startedAt + this.clockOffset).toISOString(),
       clockOffset: this.clockOffset,
       lost_log_lines: this.gateway.lostLogLines(),
-      totals: this.totalsFile?.totals,
+      totals,
+      today,
       samplesSince: (time) => this.samples.since(time),
       peers: () => peers.all.map(describe),
-      usage: (query) =>
-        this.totalsFile &&
-        usageReport(this.totalsFile.totals, resetDaysOf(config), query, Date.now(), linked()),
+      usage: (query) => totals && usageReport(totals, resetDaysOf(config), query, today, linked()),
       report,
     };
   }

@@ -1,3 +1,5 @@
+import type { Quotas } from '../billing/quotas.js';
+import { bytesIn } from '../billing/row.js';
 import type { Association, ExcludeRule } from '../channel/policy.js';
 import type { LinkConfig, PeerConfig } from '../config/config.js';
 import { formatEndpoint } from '../config/endpoint.js';
@@ -11,8 +13,6 @@ import type { Route } from '../path/path.js';
 import { formatAddress, formatPrefix } from '../wire/address.js';
 import { HISTORY_CPI } from '../wire/ipcomp.js';
 import { protocolName } from '../wire/protocol.js';
-import { bytesOf } from './link-growth.js';
-import type { Quotas } from './quotas.js';
 
 const NONE: CodecStatus = { codec: 'none', cpi: null, dictionary: null };
 
@@ -59,7 +59,7 @@ function describeLink(peer: Peer, link: Link, quota: QuotaStatus | null): LinkFa
     keepalive_seconds: config.keepaliveSeconds,
     only: describeOnly(link.allowance.only?.lists ?? []),
     quota,
-    ...usage(bytesOf(link)),
+    ...usage(bytesIn(link.bytes)),
   };
 }
 

@@ -9,13 +9,13 @@ import type { PacketWorker } from '../datapath/worker.js';
 import type { Finding } from '../health/finding.js';
 import { bothLead, limitsIgnored, linkDown, linkLossy, linkUnknown } from '../health/links.js';
 import { duplicateKey, mtuBlackHole, nameUnresolved } from '../health/path.js';
-import { type Growth, PeerWatch } from '../health/peer-watch.js';
+import { PeerWatch } from '../health/peer-watch.js';
 import { type Facts, explainSymptom } from '../health/peers.js';
 import { ipv6Prefixes } from '../host/checks.js';
 import { formatCodec } from '../monitor/words.js';
 import { formatRemote } from '../path/endpoint.js';
 import { MIN_PATH_MTU } from '../path/mtu-search.js';
-import type { PeerCounters } from '../stats/peer-counters.js';
+import type { Bytes, PeerCounters } from '../stats/peer-counters.js';
 import { MINIMUM_MTU } from '../wire/ipv6.js';
 
 export function factsOf(
@@ -44,12 +44,11 @@ export class PeerWatches {
   constructor(private readonly worker: PacketWorker) {}
 
   /** To be called once a second, with a copy of all the workers' counters. Returns the bytes that each peer has newly carried. */
-  tick(counters: ReadonlyMap<string, PeerCounters>): Map<string, Growth> {
-    const carried = new Map<string, Growth>();
+  tick(counters: ReadonlyMap<string, PeerCounters>): Bytes[] {
+    const carried = [];
     for (const peer of this.worker.peers.all) {
       const own = counters.get(peer.config.name); // a reload may have come in between
-      const growth = own && this.watchOf(peer).tick(own);
-      if (growth?.bytes.some(Boolean)) carried.set(peer.config.name, growth);
+      if (own) carried.push(this.watchOf(peer).tick(own));
     }
     return carried;
   }

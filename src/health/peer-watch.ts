@@ -52,12 +52,6 @@ const COST_IDLE_S = 600;
 /** With fewer bytes, the traffic must have gone on this long, and cost this much more. */
 const SPARSE = { seconds: 150, share: 0.25 };
 
-/** What a peer has newly carried, and how much of the wire bytes was the tunnel's own. */
-export interface Growth {
-  readonly bytes: Bytes;
-  readonly ownBytes: number;
-}
-
 /** How much one direction's counters grew in a second. */
 class Delta {
   constructor(
@@ -108,8 +102,8 @@ export class PeerWatch {
     this.activeSeconds = 0;
   }
 
-  /** `counters` must be a copy. */
-  tick(counters: PeerCounters): Growth {
+  /** `counters` must be a copy. Returns what the peer has newly carried. */
+  tick(counters: PeerCounters): Bytes {
     const tx = new Delta(counters.tx, this.counters.tx);
     const rx = new Delta(counters.rx, this.counters.rx);
     this.counters = counters;
@@ -117,7 +111,7 @@ export class PeerWatch {
     for (const [reason, rule] of RULES) this.followDrops(reason, rule, rule.way === 'tx' ? tx : rx);
     const ownBytes = tx.of('ownBytes') + rx.of('ownBytes');
     this.followCost(bytes, ownBytes, tx.carried + rx.carried);
-    return { bytes, ownBytes };
+    return bytes;
   }
 
   /** The most serious come first. */

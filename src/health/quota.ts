@@ -1,4 +1,4 @@
-/** The problems of a peer's quota. */
+/** The problems of a peer's quota, and of the totals that it is counted in. */
 import type { Finding } from './finding.js';
 
 export interface QuotaFacts {
@@ -13,6 +13,8 @@ export interface QuotaFacts {
   readonly runsOutOn: string | null;
   /** How the quota's size is set. */
   readonly setting: string;
+  /** Whether the peer holds to it too. */
+  readonly isShared: boolean;
 }
 
 const owner = (peer: string, link?: string): string => (link ? `the link ${link} to ${peer}` : peer);
@@ -29,7 +31,8 @@ export function quotaLow({ peer, link, size, share, resetsOn, runsOutOn, setting
   };
 }
 
-export function quotaSpent({ peer, link, size, action, resetsOn, setting }: QuotaFacts): Finding {
+export function quotaSpent({ peer, link, size, action, resetsOn, setting, isShared }: QuotaFacts): Finding {
+  const isOneSided = action !== 'warn' && !isShared;
   const effect =
     action === 'warn'
       ? 'traffic goes on'
@@ -39,7 +42,25 @@ export function quotaSpent({ peer, link, size, action, resetsOn, setting }: Quot
   return {
     kind: 'quota_spent',
     peer,
-    cause: `the quota of ${size} for ${owner(peer, link)} is spent, and ${effect}`,
-    remedy: `wait for the reset on ${resetsOn}, or raise ${setting} and reload; "ipcomp usage" shows who spent it`,
+    cause: `the quota of ${size} for ${owner(peer, link)} is spent, and ${effect}${isOneSided ? ` at this end; what ${peer} sends is still paid for` : ''}`,
+    remedy: `wait for the reset on ${resetsOn}, or raise ${setting} and reload; "ipcomp usage" shows who spent it${isOneSided ? '. Set the same quota there; an encrypted peer of this release needs none' : ''}`,
+  };
+}
+
+export function totalsNotStored({
+  path,
+  cause,
+  isLaterFormat,
+}: {
+  path: string;
+  cause: string;
+  isLaterFormat: boolean;
+}): Finding {
+  return {
+    kind: 'totals_not_stored',
+    cause: `cannot keep the totals in ${path}: ${cause}; they are counted in memory, and a reboot may lose them`,
+    remedy: isLaterFormat
+      ? 'upgrade, or move the file away'
+      : "see that the disk has room, and that the gateway's user can write there",
   };
 }

@@ -8,7 +8,7 @@ import { createGzip } from 'node:zlib';
 import { difference } from './patch.js';
 import { type Snapshot, statusOf } from './snapshot.js';
 import type { Sample, Status } from './status.js';
-import type { UsageReport } from './usage-report.js';
+import type { UsageReport } from '../billing/usage-report.js';
 
 /** About 0.7 MB an hour, and 30 kB more for each peer. */
 const BYTES_PER_SECOND = { base: 190, perPeer: 9 };

@@ -1,11 +1,12 @@
 /** The Prometheus metrics. The packet path counts in plain arrays; they become series only at a scrape. */
+import { keyOf } from '../billing/month.js';
 import { type Metric, Registry } from 'prom-client';
 import { NO_PEER, type Profile, RATIO_BOUNDS, SIZE_BOUNDS } from '../stats/counters.js';
 import { DIRECTIONS, type DirectionCounters } from '../stats/peer-counters.js';
 import { DROP_REASONS, OUTCOMES, Verdict } from '../stats/verdict.js';
 import { VERSION } from '../version.js';
-import { type Snapshot, billing, linkBilling } from './snapshot.js';
-import type { LinkFacts, PeerFacts, Usage } from './status.js';
+import { type Snapshot, billing } from './snapshot.js';
+import type { Billing, LinkFacts, PeerFacts, Usage } from './status.js';
 
 export const METRICS_CONTENT_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
 
@@ -89,7 +90,7 @@ function collect(snapshot: Snapshot): Record<Name, Sample[] | undefined> {
   const { peers, profiles } = snapshot.report;
   const known = [...peers].filter(([peer]) => peer !== NO_PEER);
   const facts = snapshot.peers();
-  const billOf = billing(snapshot.totals, Date.now());
+  const billOf = (peer: string): Billing => billing(snapshot, peer);
   const problems = new Map(
     snapshot.problems.map(({ kind, peer }) => [`${kind} ${peer ?? ''}`, { kind, peer: peer ?? '' }]),
   );
@@ -162,9 +163,9 @@ function collect(snapshot: Snapshot): Record<Name, Sample[] | undefined> {
 
 function collectLinks(
   peers: readonly PeerFacts[],
-  { totals }: Snapshot,
+  snapshot: Snapshot,
 ): Record<Extract<Name, `ipcomp_link_${string}`>, Sample[] | undefined> {
-  const billOf = linkBilling(totals, Date.now());
+  const billOf = (peer: string, link: string): Billing => billing(snapshot, keyOf(peer, link));
   type Read<Result> = (link: LinkFacts, peer: PeerFacts) => Result;
   /** A link has a series only where it has a value. */
   const ofLinks = (read: Read<number | null | undefined>, more: Read<Labels> = () => ({})): Sample[] =>

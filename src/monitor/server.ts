@@ -15,7 +15,7 @@ import { acceptsHost, ownNames } from './host-check.js';
 import { feed } from './live-feed.js';
 import { LINK_HEADER, SOCKET_HEADER, socketPath } from './local-socket.js';
 import { METRICS_CONTENT_TYPE, renderMetrics } from './metrics.js';
-import { parsePeriod } from './period.js';
+import { parsePeriod } from '../billing/period.js';
 import { type Snapshot, statusOf } from './snapshot.js';
 import { Throttle } from './throttle.js';
 

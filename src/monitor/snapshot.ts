@@ -1,26 +1,28 @@
 /** From what a gateway gives its monitor to the document at /status. */
+import { MAX_DATE, keyOf, partsOf } from '../billing/month.js';
+import { dateOf, monthOf } from '../billing/period.js';
+import { bytesIn, rowOf } from '../billing/row.js';
+import type { Totals } from '../billing/totals.js';
+import { type UsageQuery, type UsageReport, comparisonOf } from '../billing/usage-report.js';
 import { NO_PEER, type Report } from '../stats/counters.js';
 import {
   type Bytes,
   type DirectionCounters,
-  NO_BYTES,
   type PeerCounters,
   addPeerCounters,
-  combine,
   newPeerCounters,
 } from '../stats/peer-counters.js';
 import { mergeServices } from '../stats/services.js';
 import { DROP_REASONS, OUTCOMES, Verdict, type VerdictName } from '../stats/verdict.js';
-import { dayOf } from './period.js';
 import type { Billing, GatewayFacts, PeerFacts, Sample, Status, Traffic, Usage } from './status.js';
-import type { Totals } from './totals.js';
-import type { UsageQuery, UsageReport } from './usage-report.js';
 import { bothWays, savings } from './words.js';
 
 const MAX_LISTED_SERVICES = 20;
 
 export interface Snapshot extends Readonly<GatewayFacts> {
   readonly totals: Totals | undefined;
+  /** The day that bytes are booked under. */
+  readonly today: string;
   readonly samplesSince: (time: number) => Sample[];
   /** What is added to the times in the report to give the wall clock's. */
   readonly clockOffset: number;
@@ -48,45 +50,28 @@ export function usage([txInner, txWire, rxInner, rxWire]: Bytes): Usage {
   return { ...bothWays(ways), ...ways };
 }
 
-/** Returns the function that gives one peer's totals; or without a name those of all, removed ones included. */
-export function billing(totals: Totals | undefined, now: number): (peer?: string) => Billing {
-  if (totals === undefined) return () => ({ today: null, this_month: null });
-  const day = dayOf(now);
-  const periods = [totals.during(day), totals.during(day.slice(0, -3))];
-  return (peer) => {
-    const [today, month] = periods.map((peers) =>
-      usage(
-        peer === undefined
-          ? [...peers.values()].reduce((a, b) => combine(a, b), NO_BYTES)
-          : (peers.get(peer) ?? NO_BYTES),
-      ),
-    );
-    return { today, this_month: month };
+/** Gives one account's totals; or without a key those of all peers, removed ones included. */
+export function billing({ totals, today }: Pick<Snapshot, 'totals' | 'today'>, key?: string): Billing {
+  if (totals === undefined) return { today: null, this_month: null };
+  const { accounts } = totals.month(monthOf(today));
+  const keys = key === undefined ? [...accounts.keys()].filter((each) => partsOf(each).length === 1) : [key];
+  const between = (first: number, last: number): Usage => {
+    const row = rowOf();
+    for (const each of keys) accounts.get(each)?.sum(first, last, row);
+    return { ...usage(bytesIn(row)), beside_wireguard: comparisonOf(row) };
   };
-}
-
-export function linkBilling(
-  totals: Totals | undefined,
-  now: number,
-): (peer: string, link: string) => Billing {
-  if (totals === undefined) return () => ({ today: null, this_month: null });
-  const day = dayOf(now);
-  const month = day.slice(0, -3);
-  return (peer, link) => ({
-    today: usage(totals.links.between(peer, link, day, day)),
-    this_month: usage(totals.links.between(peer, link, `${month}-01`, `${month}-31`)),
-  });
+  return { today: between(dateOf(today), dateOf(today)), this_month: between(1, MAX_DATE) };
 }
 
 export function statusOf(
-  { report, totals, samplesSince: _, usage: _usage, peers, clockOffset, ...gateway }: Snapshot,
+  { report, totals, today, samplesSince: _, usage: _usage, peers, clockOffset, ...gateway }: Snapshot,
   now: number,
   showsUsage: boolean,
 ): Status {
   const countersOf = (name: string): PeerCounters => report.peers.get(name) ?? newPeerCounters();
   const total = [...report.peers.values()].reduce(addPeerCounters, newPeerCounters());
   const unattributed = countersOf(NO_PEER);
-  const [billOf, billOfLink] = [billing(totals, now), linkBilling(totals, now)];
+  const billOf = (key?: string): Billing => billing({ totals, today }, key);
   return {
     ...gateway,
     now: new Date(now).toISOString(),
@@ -99,7 +84,7 @@ export function statusOf(
       const { tx, rx } = countersOf(facts.name);
       return {
         ...facts,
-        links: facts.links.map((link) => ({ ...link, ...billOfLink(facts.name, link.name) })),
+        links: facts.links.map((link) => ({ ...link, ...billOf(keyOf(facts.name, link.name)) })),
         last_heard: rx.lastAt ? new Date(rx.lastAt + clockOffset).toISOString() : null,
         ...billOf(facts.name),
         tx: traffic(tx),

@@ -16,12 +16,16 @@ export interface QuotaStatus {
   bytes: number;
   /** Wire bytes and `overhead`, both ways, in this billing period. */
   used_bytes: number;
+  per_day_bytes: number | null;
+  used_today_bytes: number;
   /** `warn`, `stop`, or a speed. */
   then: string;
   resets_on: string;
-  /** At the pace of the last days: what will have been used by the reset, and the day on which it is spent, if before. */
+  /** At the present pace: what will have been used by the reset, and the day on which it is spent, if before. */
   forecast_bytes: number;
   runs_out_on: string | null;
+  /** It is in the file of the other end. */
+  set_by_peer: boolean;
 }
 
 /** Lists of rules, such as `tcp/22`, from either end's file. A packet must match a rule of each; so with none, all may cross. */
@@ -91,6 +95,14 @@ export interface Savings {
   ratio: number | null;
 }
 
+/** Encrypted traffic, beside what WireGuard would have sent for the same packets. */
+export interface Comparison {
+  wire_bytes: number;
+  wireguard_bytes: number;
+  /** Negative when WireGuard would have sent less. */
+  saved_bytes: number;
+}
+
 export interface Traffic extends Savings {
   packets: Counts;
   /** Inner bytes, by outcome. */
@@ -105,6 +117,8 @@ export interface Traffic extends Savings {
 export interface Usage extends Savings {
   tx: Savings;
   rx: Savings;
+  /** In the stored totals of peers that are encrypted. */
+  beside_wireguard?: Comparison;
 }
 
 /** From the stored totals; null without `state_dir`. */

@@ -5,6 +5,7 @@ import type { EncryptionStatus } from '../session/session.js';
 import type { Counts } from '../stats/verdict.js';
 import type {
   CodecStatus,
+  Comparison,
   LinkFacts,
   OnlyStatus,
   PeerFacts,
@@ -63,6 +64,15 @@ export function formatHeard(lastHeard: string | null, now: string): string {
 export function formatSaving({ saved_bytes: saved, inner_bytes: inner }: Savings): string {
   if (saved > 0) return `saved ${formatBytes(saved)} (${Math.round((100 * saved) / inner)}%)`;
   return saved === 0 ? 'saved nothing' : `saved nothing, cost ${formatBytes(-saved)}`;
+}
+
+/** Whoever must encrypt pays for some tunnel, so that is a second measure. */
+export function formatSavings(usage: Savings, comparison: Comparison | null | undefined): string {
+  if (!comparison) return formatSaving(usage);
+  const { saved_bytes: saved, wireguard_bytes: theirs } = comparison;
+  const share = theirs > 0 ? ` (${Math.round((100 * Math.abs(saved)) / theirs)}%)` : '';
+  const beside = `${formatBytes(Math.abs(saved))}${share} ${saved < 0 ? 'more' : 'less'} than WireGuard`;
+  return `${beside}; beside no tunnel, ${formatSaving(usage)}`;
 }
 
 export function formatCodec(
@@ -141,15 +151,23 @@ export function formatEncryption(encryption: EncryptionStatus | null): string {
   return `ChaCha20-Poly1305, keys made ${formatDuration(1000 * age)} ago`;
 }
 
-export function formatQuota({
-  bytes,
-  used_bytes: used,
-  then,
-  resets_on: resets,
-  runs_out_on: runsOut,
-}: QuotaStatus): string {
-  const outlook = used >= bytes ? `spent (then: ${then}), ` : runsOut ? `runs out on ${runsOut}, ` : '';
-  return `${formatBytes(used)} of ${formatBytes(bytes)}, ${outlook}resets on ${resets}`;
+export function formatQuota(quota: QuotaStatus): string {
+  const {
+    bytes,
+    used_bytes: used,
+    per_day_bytes: perDay,
+    used_today_bytes: today,
+    runs_out_on: runsOut,
+  } = quota;
+  const spent = `spent (then: ${quota.then})`;
+  const parts = [
+    `${formatBytes(used)} of ${formatBytes(bytes)}`,
+    used >= bytes ? spent : runsOut && `runs out on ${runsOut}`,
+    `resets on ${quota.resets_on}`,
+  ];
+  const ofDay =
+    perDay && `; today ${formatBytes(today)} of ${formatBytes(perDay)}${today >= perDay ? `, ${spent}` : ''}`;
+  return `${parts.filter(Boolean).join(', ')}${ofDay || ''}${quota.set_by_peer ? '; set at the other end' : ''}`;
 }
 
 export function formatOnly(only: OnlyStatus): string {

@@ -35,6 +35,10 @@ export interface Addon {
   /** Returns the path MTU. If `local` is all zeros, it receives the source address that the route gives. */
   lookUpRoute(remote: Uint8Array, local: Uint8Array, mark: number, device: string): number;
 
+  // lock.c
+  /** Returns 1 or 0. With 0, the lock is ours for as long as the descriptor is open. */
+  isLockedByAnother(fd: number): number;
+
   // datagram.c
   sendPackets(fd: number, version: 4 | 6, ...batch: [...Slots, udpDontFragment: boolean]): void;
   sendByDevice(

@@ -62,7 +62,7 @@ export interface SessionContext {
   /** Returns whether it was about links. `order` is its place among the peer's packets under the keys in use. */
   takeControl(message: Uint8Array, from: Endpoint, order: number): boolean;
   keysChanged(peerHasLimits: boolean): void;
-  /** Whether our file has `only` or `links`, which the peer is told after a handshake. */
+  /** Whether our file has `only`, `quota` or `links`, which the peer is told after a handshake. */
   readonly hasLimits: boolean;
   /** Whether a message that anyone could have replayed may have an answer. `topic` tells such messages apart. */
   mayReply(to: Endpoint, topic: number, now: number): boolean;

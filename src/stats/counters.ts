@@ -7,6 +7,7 @@ import {
   addInto,
   addPeerCounters,
   newPeerCounters,
+  wireGuardBytes,
 } from './peer-counters.js';
 import { type ServiceRow, ServiceTable, mergeServices } from './services.js';
 import type { UsageCounter } from './usage.js';
@@ -101,6 +102,7 @@ export class Counters {
     counters.outcomeBytes[outcome] += innerBytes;
     if (outcome === Verdict.compressed && ratio < MIN_GAIN_RATIO) counters.littleGainBytes += innerBytes;
     counters.wireBytes += wireBytes;
+    counters.wireGuardBytes += wireGuardBytes(innerBytes);
     counters.lastAt = this.now;
     this.usage?.count(usageSlots, innerBytes, wireBytes);
     profile.sizes[bucketOf(SIZE_BOUNDS, innerBytes)]++;
@@ -115,6 +117,13 @@ export class Counters {
     counters.wireBytes += wireBytes;
     counters.ownBytes += wireBytes;
     counters.lastAt = this.now;
+  }
+
+  /** Counts a packet that came and was not let through. Its host has spent the bytes all the same. */
+  countRefused(counters: DirectionCounters, wireBytes: number, usageSlots: number): void {
+    counters.wireBytes += wireBytes;
+    counters.lastAt = this.now;
+    this.usage?.count(usageSlots, 0, wireBytes);
   }
 
   /** The report shares the live counters; `mergeReports` copies them. */

@@ -12,6 +12,11 @@ export function combine(a: Bytes, b: Bytes, how = (x: number, y: number) => x + 
   return [how(a[0], b[0]), how(a[1], b[1]), how(a[2], b[2]), how(a[3], b[3])];
 }
 
+/** WireGuard's headers and tag, over IPv4, and the packet padded to a multiple of 16. */
+export function wireGuardBytes(innerBytes: number): number {
+  return 60 + ((innerBytes + 15) & ~15);
+}
+
 /** Adds to a link's counts, which are in that order. */
 export function countOnLink(
   bytes: Float64Array,
@@ -24,7 +29,7 @@ export function countOnLink(
   bytes[at + 1] += wireBytes;
 }
 
-/** One peer's counters in one direction. Bytes are those of packets that were not dropped. */
+/** One peer's counters in one direction. Wire bytes include what the peer sent and we dropped, since it is paid for. */
 export interface DirectionCounters {
   innerBytes: number;
   wireBytes: number;
@@ -32,6 +37,8 @@ export interface DirectionCounters {
   ownBytes: number;
   /** The inner bytes of packets that count as compressed, and saved under a tenth; as with history's headers alone. */
   littleGainBytes: number;
+  /** What WireGuard would send for the inner packets. */
+  wireGuardBytes: number;
   /** When bytes were last counted, on the steady clock; 0 for never. */
   lastAt: number;
   /** Packets, by verdict. */
@@ -50,6 +57,7 @@ function newDirectionCounters(): DirectionCounters {
     wireBytes: 0,
     ownBytes: 0,
     littleGainBytes: 0,
+    wireGuardBytes: 0,
     lastAt: 0,
     verdicts: new Float64Array(VERDICT_NAMES.length),
     outcomeBytes: new Float64Array(OUTCOMES.length),
@@ -71,6 +79,7 @@ function addDirection(total: DirectionCounters, part: DirectionCounters): void {
   total.wireBytes += part.wireBytes;
   total.ownBytes += part.ownBytes;
   total.littleGainBytes += part.littleGainBytes;
+  total.wireGuardBytes += part.wireGuardBytes;
   total.cpi ||= part.cpi;
   addInto(total.verdicts, part.verdicts);
   addInto(total.outcomeBytes, part.outcomeBytes);

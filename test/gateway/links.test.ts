@@ -2,25 +2,21 @@
 import { expect, test } from 'vitest';
 import { render, renderBriefly } from '../../src/cli/status-text.js';
 import { readStatus } from '../../src/cli/status-client.js';
-import { LinkGrowth } from '../../src/gateway/link-growth.js';
 import { describePeer } from '../../src/gateway/peer-facts.js';
-import { QuotaFile } from '../../src/gateway/quota-file.js';
-import { TotalsFile } from '../../src/gateway/totals-file.js';
-import { MAX_LINKS_A_DAY } from '../../src/monitor/link-totals.js';
 import { renderMetrics } from '../../src/monitor/metrics.js';
-import { dayOf } from '../../src/monitor/period.js';
 import { statusOf } from '../../src/monitor/snapshot.js';
-import { MAX_DAYS, Totals } from '../../src/monitor/totals.js';
-import { usageReport } from '../../src/monitor/usage-report.js';
+import { MAX_LINK_NAMES } from '../../src/billing/meters.js';
+import { wireIn } from '../../src/billing/row.js';
+import { usageReport } from '../../src/billing/usage-report.js';
 import { peerStates, sparedByAnotherLink } from '../../src/monitor/words.js';
 import { mergeReports } from '../../src/stats/counters.js';
 import { START, ping, setLoss, vessel } from '../links/support.js';
+import { Host, storeTotals } from '../support/books.js';
 import { ipcomp, scratch } from '../support/cli.js';
 import { encrypted } from '../support/encryption.js';
 import { twoSites } from '../support/network.js';
 import { siteConfig } from '../support/sites.js';
 
-const SINCE = '2026-02-01T00:00:00.000Z';
 const SATELLITE = {
   rate: '240kbit',
   overhead: 14,
@@ -30,7 +26,10 @@ const SATELLITE = {
 };
 
 /** What a gateway gives its monitor. */
-function snapshotOf({ worker, quotas, problems, net }, totals) {
+function snapshotOf(gateway) {
+  const { books } = gateway.host ?? new Host(gateway, START);
+  const [{ worker, problems, net }, { quotas, totals, calendar }] = [gateway, books];
+  books.update();
   const since = new Date(START).toISOString();
   return {
     problems: problems.map((problem) => ({ ...problem, since })),
@@ -40,12 +39,13 @@ function snapshotOf({ worker, quotas, problems, net }, totals) {
     lost_log_lines: 0,
     clockOffset: START,
     totals,
+    today: calendar.day,
     peers: () => worker.peers.all.map((peer) => describePeer(peer, quotas, net.now, START)),
     report: mergeReports([worker.report()]),
   };
 }
-const statusAt = (gateway, totals) => statusOf(snapshotOf(gateway, totals), START + gateway.net.now, true);
-const peerAt = (gateway, totals) => statusAt(gateway, totals).peers[0];
+const statusAt = (gateway) => statusOf(snapshotOf(gateway), START + gateway.net.now, true);
+const peerAt = (gateway) => statusAt(gateway).peers[0];
 
 /** A vessel whose LTE died at `diedAt`, 20 s ago. */
 function onSatellite() {
@@ -78,7 +78,6 @@ test.each([
     overhead_bytes: 14,
     only: [['udp/7', 'tcp/20-22 with 10.1.0.0/16']],
     quota: { bytes: 200e6, then: 'stop', resets_on: '2026-03-15' },
-    today: null,
   });
   expect(satellite.endpoint).toContain(end === 'site' ? '203.0.113.2' : '192.0.2.20');
   expect(satellite.round_trip_ms).toBeGreaterThanOrEqual(600);
@@ -154,9 +153,7 @@ test('status reads a gateway of a release that has no links', () => {
 
 test('the metrics are labelled by link', async () => {
   const net = onSatellite();
-  const totals = new Totals(SINCE);
-  totals.links.add(dayOf(Date.now()), { peer: 'a', link: 'lte', resetDay: 1, bytes: [9, 7, 5, 3] });
-  const page = await renderMetrics(snapshotOf(net.b, totals));
+  const page = await renderMetrics(snapshotOf(net.b));
   const peer = peerAt(net.b);
   const [lte, satellite] = ['lte', 'satellite'].map((link) => `peer="a",link="${link}"`);
   for (const line of [
@@ -168,7 +165,7 @@ test('the metrics are labelled by link', async () => {
     `chosen_timestamp_seconds{${satellite},reason="down"} ${Date.parse(peer.link_since) / 1000}`,
     `wire_bytes_total{${lte},direction="rx"} ${peer.links[0].rx.wire_bytes}`,
     `inner_bytes_total{${satellite},direction="tx"} ${peer.links[1].tx.inner_bytes}`,
-    `month_wire_bytes{${lte},direction="tx"} 7`,
+    `month_wire_bytes{${lte},direction="tx"} ${peer.links[0].tx.wire_bytes}`,
     `mtu_bytes{${satellite}} 1500`,
     `quota_bytes{${satellite}} 200000000`,
   ])
@@ -179,105 +176,63 @@ test('the metrics are labelled by link', async () => {
 
 test.each(['a', 'b'])("at end %s, a link's totals follow its counts and its quota's reset day", (side) => {
   const net = onSatellite();
-  const [totals, growth, day] = [new Totals(SINCE), new LinkGrowth(), dayOf(START)];
-  const count = () => growth.take(net[side].worker.peers.all).forEach((row) => totals.links.add(day, row));
-  count();
-  ping(net, 3000);
-  count();
-  const peer = peerAt(net[side], totals);
+  const { totals, calendar } = net[side].host.books;
+  const peer = peerAt(net[side]);
   for (const link of peer.links) {
     expect(link.today.wire_bytes).toBe(link.wire_bytes);
     expect(link.this_month.rx.inner_bytes).toBe(link.rx.inner_bytes);
-    expect(totals.wireBytes(peer.name, day, day, link.name)).toBe(link.wire_bytes);
   }
-  const report = usageReport(totals, new Map(), {}, START, [peer]);
+  const report = usageReport(totals, new Map(), {}, calendar.day, [peer]);
   const rowOf = (link) => report.links.find(({ name }) => name === link);
   expect(rowOf('lte')).toMatchObject({ from: '2026-03-01', to: '2026-03-31' });
   expect(rowOf('satellite')).toMatchObject({ from: '2026-02-15', to: '2026-03-14' });
   expect(report.links_in_use).toMatchObject([{ peer: peer.name, link: 'satellite', link_reason: 'down' }]);
 });
 
+function storedAt({ host: { books } }, key) {
+  return wireIn(books.totals.sum(key, { from: books.calendar.day, to: books.calendar.day }));
+}
+
 test('a link that is renamed keeps its last bytes under its old name', () => {
   const net = vessel();
-  const [totals, growth, day] = [new Totals(SINCE), new LinkGrowth(), dayOf(START)];
-  const count = () => growth.take(net.b.worker.peers.all).forEach((row) => totals.links.add(day, row));
-  count();
   ping(net, 3000);
   const before = peerAt(net.b).links[0].wire_bytes;
   net.a.change({ links: net.a.entries.peers[0].links.with(0, { name: '5g', device: 'wwan0' }) });
   ping(net, 20_000);
-  count();
   const { tx, rx } = peerAt(net.b);
-  const stored = ['lte', '5g', 'satellite'].map((link) => totals.wireBytes('a', day, day, link));
+  const stored = ['lte', '5g', 'satellite'].map((link) => storedAt(net.b, `a\t${link}`));
   expect(stored[0]).toBeGreaterThanOrEqual(before);
   expect(stored[1]).toBeGreaterThan(0);
   expect(stored[0] + stored[1] + stored[2]).toBe(tx.wire_bytes + rx.wire_bytes);
 });
 
-const row = (link, wire, resetDay = 1, peer = 'b') => ({
-  peer,
-  link,
-  resetDay,
-  bytes: [2 * wire, wire, 0, 0],
-});
-
-test("links are stored under a key of their own, and leave the peers' rows as they were", () => {
-  const totals = new Totals(SINCE);
-  totals.add('2026-03-09', 'b', [20, 10, 0, 0]);
-  const without = JSON.parse(totals.format());
-  totals.links.add('2026-03-09', row('lte', 10, 15));
-  const { links, ...rest } = JSON.parse(totals.format());
-  expect(rest).toEqual(without);
-  expect(links).toEqual([['2026-03-09', 'b', 'lte', 15, 20, 10, 0, 0]]);
-  expect(Totals.parse(totals.format()).format()).toBe(totals.format());
-});
-
-test("a link's totals outlive a restart, and a crash, and are counted once", async () => {
-  const path = scratch();
-  const open = async () => {
-    const file = new TotalsFile(
-      { stateDir: path('state'), runtimeDir: path(''), device: 'ipcomp0' },
-      expect.fail,
-    );
-    await file.open();
-    return file;
-  };
-  const stored = ({ totals }) => totals.wireBytes('b', dayOf(START), dayOf(START), 'lte');
-  const first = await open();
-  first.addLink(START, row('lte', 10));
-  await first.close();
-  const second = await open();
-  expect(stored(second)).toBe(10);
-  second.addLink(START, row('lte', 5));
-  await second.tick(0);
-  expect(stored(await open())).toBe(15);
-});
-
-test('a site that keeps renaming its links has a bounded number of rows, which lose no byte', () => {
-  const totals = new Totals(SINCE);
-  const dayAt = (i) => new Date(Date.UTC(2026, 0, 1 + i)).toISOString().slice(0, 10);
-  for (let day = 0; day < MAX_DAYS + 10; day++)
-    for (let i = 0; i < 40; i++) totals.links.add(dayAt(day), row(`link ${day} ${i}`, 1));
-  const { links } = JSON.parse(Totals.parse(totals.format()).format());
-  expect(links).toHaveLength(MAX_DAYS * (MAX_LINKS_A_DAY + 1));
-  expect(links.reduce((total, each) => total + each[5], 0)).toBe(MAX_DAYS * 40);
-  expect(links[0][0]).toBe(dayAt(10));
-});
-
-test("from the files, usage gives each link over its quota's period, as text, JSON and CSV", () => {
-  const totals = new Totals(SINCE);
-  for (const [day, each] of [
-    ['2026-03-10', row('satellite', 1000, 15)],
-    ['2026-03-20', row('satellite', 2000, 15)],
-    ['2026-04-10', row('satellite', 4000, 15)],
-    ['2026-03-20', row('lte', 8000)],
-    ['2026-03-20', row('=1,2', 100, 1, 'c')],
-  ]) {
-    totals.add(day, each.peer, each.bytes);
-    totals.links.add(day, each);
+test('a site that keeps renaming its links has a bounded number of accounts, which lose no byte', () => {
+  const net = vessel();
+  for (let i = 0; i < 30; i++) {
+    net.a.change({ links: net.a.entries.peers[0].links.with(1, { name: `link ${i}`, device: 'eth1' }) });
+    net.wait(3000);
   }
+  const { tx, rx } = peerAt(net.b);
+  const [{ accounts }] = net.b.host.books.totals.months.values();
+  const links = [...accounts.keys()].filter((key) => key !== 'a');
+  expect(links).toHaveLength(MAX_LINK_NAMES + 1);
+  expect(links.reduce((total, key) => total + storedAt(net.b, key), 0)).toBe(tx.wire_bytes + rx.wire_bytes);
+});
+
+test("from the files, usage gives each link over its quota's period, as text, JSON and CSV", async () => {
   const file = scratch();
-  file('totals-ipcomp0.json', totals.format());
+  await storeTotals(file(''), (add) => {
+    for (const [day, link, wire, resetDay, peer = 'b'] of [
+      ['2026-03-10', 'satellite', 1000, 15],
+      ['2026-03-20', 'satellite', 2000, 15],
+      ['2026-04-10', 'satellite', 4000, 15],
+      ['2026-03-20', 'lte', 8000],
+      ['2026-03-20', '=1,2', 100, 1, 'c'],
+    ]) {
+      add(day, peer, [2 * wire, wire]);
+      add(day, `${peer}\t${link}`, [2 * wire, wire], resetDay);
+    }
+  });
   const usage = (...args) =>
     ipcomp(['usage', '--state-dir', file(''), '--period', '2026-03', ...args]).stdout;
   const report = JSON.parse(usage('b', '--json'));
@@ -291,18 +246,6 @@ test("from the files, usage gives each link over its quota's period, as text, JS
   const csv = usage('--csv');
   expect(csv).toContain('\nlink,satellite,b,12000,6000,6000\n');
   expect(csv).toContain(`\nlink,"'=1,2",c,200,100,100\n`);
-});
-
-test("the quota file keeps a link's account apart from its peer's", async () => {
-  const file = new QuotaFile(scratch()('quota-ipcomp0.json'), expect.fail);
-  const account = (usedBytes) => ({ resetDay: 1, period: 24_314, usedBytes });
-  const accounts = new Map([
-    ['b', account(3)],
-    ['b\tlte', account(2)],
-  ]);
-  file.save(accounts);
-  await file.close();
-  expect(file.load()).toEqual(accounts);
 });
 
 test("a link's quota needs state_dir", () => {

@@ -125,7 +125,8 @@ describe("a link's quota", () => {
     download(net, 60_000);
     expect(net.satellite.bytes.site).toBeGreaterThan(195_000);
     expect(net.satellite.bytes.site).toBeLessThan(220_000);
-    for (const { quotas, peer } of [net.a, net.b]) {
+    for (const { host, peer } of [net.a, net.b]) {
+      const { quotas } = host.books;
       expect(quotas.findings()).toMatchObject([
         { kind: 'quota_spent', cause: expect.stringContaining('satellite') },
       ]);
@@ -152,7 +153,7 @@ describe("a link's quota", () => {
   test("stands beside the peer's, which counts all links, each with its overhead", () => {
     const net = vessel({ site: { quota: '1GB' }, satellite: { overhead: 100 } });
     download(net, 5000);
-    const used = () => net.wait(1000).a.quotas.status(net.a.peer).used_bytes;
+    const used = () => net.wait(1000).a.host.books.quotas.status(net.a.peer).used_bytes;
     lteIsDead(net);
     ping(net, 5000);
     const [before, lte, satellite] = [used(), net.lte.bytes.site, net.satellite.bytes.site];

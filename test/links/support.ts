@@ -1,7 +1,6 @@
 // A vessel with LTE and a satellite link, each behind its own NAT, and a hub whose file says nothing of links.
-import { Quotas } from '../../src/gateway/quotas.js';
-import { Totals } from '../../src/monitor/totals.js';
 import { formatAddress } from '../../src/wire/address.js';
+import { Host } from '../support/books.js';
 import { noise } from '../support/data.js';
 import { encrypted } from '../support/encryption.js';
 import { Link } from '../support/link-model.js';
@@ -56,28 +55,8 @@ export function vessel({ lte, satellite, site, hub, peer, seed, before = () => {
   net.a = net.add('100.64.0.2', siteConfig('a', { peer: { ...shared, links, ...site } }), {
     uplinks: { wwan0: net.lte, eth1: net.satellite },
   });
-  for (const gateway of [net.a, net.b]) keepQuotas(net, gateway);
+  for (const gateway of [net.a, net.b]) new Host(gateway, START);
   return net.wait(10_000).forget();
-}
-
-/** Does for the quotas what a gateway does, with a store that outlives a restart. */
-function keepQuotas(net, gateway) {
-  let [stored, worker] = [new Map(), undefined];
-  const store = {
-    load: () => structuredClone(stored),
-    save: (accounts) => (stored = structuredClone(accounts)),
-  };
-  const totals = new Totals(new Date(START).toISOString());
-  const update = () => {
-    if (worker !== gateway.worker) {
-      ({ worker } = gateway);
-      gateway.quotas = new Quotas(worker, store, () => START + net.now);
-      worker.events.quotaReached = () => net.simulation.after(0, update);
-    }
-    gateway.quotas.update(totals);
-  };
-  const everySecond = () => (update(), net.simulation.after(1000, everySecond));
-  everySecond();
 }
 
 export const inUse = (gateway) => gateway.peer.link.config.name;

@@ -81,6 +81,8 @@ class Gateway {
   nat = undefined;
   /** The port that each link has been given beside `listen_port`. */
   sparePorts = new Map();
+  /** A Host of books.js, if it keeps totals. */
+  host = undefined;
   /** Its devices by name, if it has several: each with an `address`, a `nat` and whether it `isUp`. */
   uplinks = {};
 
@@ -109,8 +111,10 @@ class Gateway {
       if (this.worker !== worker) return;
       worker.coordinator.refreshRoutes();
       watches.tick(mergePeers([worker.counters]));
-      net.simulation.after(1000, everySecond);
+      this.host?.books.update();
+      net.simulation.after(net.tickMs, everySecond);
     };
+    this.host?.boot();
     everySecond();
     return this;
   }
@@ -215,6 +219,7 @@ class Gateway {
 
   reload(entries) {
     this.worker.configure(configFrom((this.entries = entries)), undefined, coders);
+    this.host?.books.update();
   }
 
   /** Reloads with these keys changed in the first peer. */
@@ -260,6 +265,8 @@ export class Network {
   dns = {};
   lookUps = 0;
   nextPort = 0;
+  /** What a gateway does once a second is done this often. */
+  tickMs = 1000;
 
   constructor({ delayMs = 50, mtu = 1500, seed = 1 } = {}) {
     Object.assign(this, { delayMs, mtu, random: seeded(seed) });

@@ -1,5 +1,5 @@
 /**
- * What each end tells the other of its own file: the peer's `only`, and its links' names, `only` and quotas. The other
+ * What each end tells the other of its own file: the peer's `only` and quota, and its links' names, `only` and quotas. The other
  * end applies them beside its own, so neither can loosen anything. They cross as JSON under DEFLATE.
  */
 import { deflateRawSync, inflateRawSync } from 'node:zlib';
@@ -25,7 +25,9 @@ const RULE = z.object({
 const RULES = z.array(RULE).max(MAX_ONLY_RULES);
 const QUOTA = z.object({
   bytes: count,
+  perDay: count.optional(),
   usedBytes: count,
+  usedToday: count,
   resetsOn: z.iso.date(),
   action: z.union([z.enum(['warn', 'stop']), z.number().min(MIN_RATE)]),
   allow: z.array(RULE),
@@ -40,6 +42,7 @@ const LINK = z.object({
 });
 const LIMITS = z.object({
   only: RULES.optional(),
+  quota: QUOTA.optional(),
   /** The sender chooses among its links. Otherwise it only restricts those of the same names. */
   leads: z.boolean(),
   links: z
@@ -53,8 +56,12 @@ export type Limits = Frozen<z.output<typeof LIMITS>>;
 export type LinkLimits = Limits['links'][number];
 export const NO_LIMITS: Limits = { leads: false, links: [] };
 
+export function isEmpty({ only, quota, links }: Limits): boolean {
+  return only === undefined && quota === undefined && links.length === 0;
+}
+
 function encode(limits: Limits): Buffer {
-  if (limits.only === undefined && limits.links.length === 0) return Buffer.alloc(0);
+  if (isEmpty(limits)) return Buffer.alloc(0);
   const json = JSON.stringify(limits, (key, value: never[] | undefined) =>
     key === 'prefixes' ? value?.map(formatPrefix) : value,
   );
@@ -95,10 +102,10 @@ export class LimitsExchange {
     return this.wakeAt > this.startedAt;
   }
 
-  /** For new keys, which may be of a peer that has restarted. Two ends with no limits send nothing. */
+  /** For news, and for new keys, which may be of a peer that has restarted. Two ends with no limits send nothing. */
   restart(ours: Limits, now: number): void {
     this.ignored = 0;
-    if (encode(ours).length > 0 || this.ourVersion !== 0 || this.theirVersion !== 0)
+    if (!isEmpty(ours) || this.ourVersion !== 0 || this.theirVersion !== 0)
       this.wakeAt = this.startedAt = now;
   }
 

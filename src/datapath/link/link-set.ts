@@ -8,16 +8,20 @@ import { type Endpoint, sameAddress, sameEndpoint } from '../../path/endpoint.js
 import type { Route } from '../../path/path.js';
 import { Control } from '../../session/encrypted/messages.js';
 import type { WorkerContext } from '../worker-context.js';
+import type { Allowance } from './allowance.js';
 import { Failover, type FailoverOwner } from './failover.js';
-import { type Limits, type LinkLimits, LimitsExchange } from './limits.js';
+import { type Limits, type LinkLimits, LimitsExchange, isEmpty } from './limits.js';
 import { Link, type LinkOwner } from './link.js';
 import { Flag, type LinkMessage, emit, numbers, parse } from './messages.js';
+import { type Standing, isOverdrawn, isSpent } from './quota-gate.js';
+import { STAMP_BYTES, type Witness, emitCounts, emitStamp, parseCounts, parseStamp } from './testimony.js';
 
 /** Long enough for a satellite's round trip, and two repeats. */
 const MAX_LIMITS_WAIT_MS = 4000;
 const NO_HEADER = { tag: 0, link: 0, inUse: 0, down: 0, reason: 'first', flags: 0, baseMs: 0 } as const;
 
 export interface LinkSetOwner extends LinkOwner {
+  readonly quota: { readonly allowance: Allowance };
   /** Traffic has moved to another link. */
   switched(from: Link): void;
 }
@@ -31,6 +35,8 @@ export class LinkSet implements FailoverOwner {
   current: Link;
   failover: Failover | undefined = undefined;
   readonly limits = new LimitsExchange();
+  /** The peer's date, as it last told it. */
+  witness: Witness | undefined = undefined;
   /** What we have to answer, once the session has followed the peer to where it came from. */
   private owed: { link: Link; message: LinkMessage }[] = [];
   /** The place of the peer's newest limits among its packets. */
@@ -73,6 +79,7 @@ export class LinkSet implements FailoverOwner {
         far?.quota,
       );
     });
+    this.peer.quota.allowance.restrict([], config.encrypt ? theirs.quota : undefined);
     for (const link of before) if (!this.all.includes(link)) link.release();
     if (configs[0].name === '') this.failover = this.inUse.heartbeat = undefined;
     else if (this.failover?.leads !== leads) this.failover = new Failover(this.worker, this, leads);
@@ -151,16 +158,37 @@ export class LinkSet implements FailoverOwner {
       this.heldUntil = this.worker.now + MAX_LIMITS_WAIT_MS;
     this.limitsOrder = -Infinity;
     this.failover?.keysChanged();
+    for (const { allowance } of [this.peer.quota, ...this.all]) allowance.keysChanged();
     this.limits.restart(this.ourLimits(), this.worker.now);
+  }
+
+  get hasLimits(): boolean {
+    return !isEmpty(this.ourLimits());
+  }
+
+  /** Our date, or a count, is not what the peer was last told. */
+  retell(): void {
+    this.limits.restart(this.ourLimits(), this.worker.now);
+  }
+
+  /** A valid datagram has come, by `arrival`. */
+  heard(): void {
+    this.peer.quota.allowance.heard();
+    this.arrival.allowance.heard();
+    this.failover?.heard(this.arrival);
   }
 
   /** A quota may have been spent, or reset; or the settings have changed. */
   followQuotas(): void {
-    const { only, links } = this.ourLimits();
-    const spent = ({ quota }: LinkLimits): unknown =>
-      quota && { ...quota, usedBytes: quota.usedBytes >= quota.bytes };
-    const outline = [only, links.map((link) => ({ ...link, quota: spent(link) }))];
-    if (!isDeepStrictEqual(outline, this.outline)) this.limits.restart(this.ourLimits(), this.worker.now);
+    const { only, quota, links } = this.ourLimits();
+    const outlineOf = (each: Standing | undefined): unknown =>
+      each && { ...each, usedBytes: isOverdrawn(each), usedToday: isSpent(each) };
+    const outline = [
+      only,
+      outlineOf(quota),
+      links.map((link) => ({ ...link, quota: outlineOf(link.quota) })),
+    ];
+    if (!isDeepStrictEqual(outline, this.outline)) this.retell();
     this.outline = outline;
     this.failover?.review();
   }
@@ -180,7 +208,7 @@ export class LinkSet implements FailoverOwner {
       const { sent = 0, received = 0 } = link.heartbeat?.counts ?? {};
       if (message.control === Control.ping)
         this.send(link, Control.answer, { id: message.id, body: numbers(received, sent + 1) });
-      else this.send(link, Control.limits, { flags: Flag.acknowledges, body: numbers(limits.theirVersion) });
+      else this.acknowledgeLimits(link, now);
     }
     if (failover === undefined) inUse.tick(now);
     else if (now >= failover.wakeAt) failover.tick(now);
@@ -196,19 +224,46 @@ export class LinkSet implements FailoverOwner {
     // A ping's answer tells a peer that ignores our limits from one that is away.
     if (limits.isRepeating) this.peer.session.probe?.(now);
     const body = limits.tick(this.ourLimits(), inUse.roundTripMs, inUse.path.liveness.heardAt, now);
-    if (body) this.send(inUse, Control.limits, { body: Buffer.concat([numbers(limits.theirVersion), body]) });
+    if (body) this.send(inUse, Control.limits, { body: this.headed(body, now) });
     else if (theirs !== limits.theirs) this.followLimits(0);
   }
 
+  private acknowledgeLimits(link: Link, now: number): void {
+    const counts = this.allowancesOf(this.limits.theirs).map((allowance) => allowance?.recollection);
+    this.send(link, Control.limits, { flags: Flag.acknowledges, body: this.headed(emitCounts(counts), now) });
+  }
+
+  /** Limits, and their acknowledgements, start with the version of the peer's that we hold, and our date. */
+  private headed(body: Uint8Array, now: number): Buffer {
+    return Buffer.concat([
+      numbers(this.limits.theirVersion),
+      emitStamp(this.worker.calendar?.stampAt(now)),
+      body,
+    ]);
+  }
+
+  /** The peer's own, and then those of the links that one end's file names. */
+  private allowancesOf({ links }: { links: readonly { name: string }[] }): (Allowance | undefined)[] {
+    const named = links.map(({ name }) => this.all.find(({ config }) => config.name === name));
+    return [this.peer.quota, ...named].map((owner) => owner?.allowance);
+  }
+
   private takeLimits({ flags, body, link }: LinkMessage, order: number): void {
-    const { limits } = this;
+    const { limits, peer, worker } = this;
     const { theirs } = limits;
-    if (flags & Flag.acknowledges) return limits.acknowledged(body.readUInt32BE());
+    const [version, rest] = [body.readUInt32BE(), body.subarray(4 + STAMP_BYTES)];
+    this.witness = parseStamp(body.subarray(4), peer.config.endpoint !== undefined, worker.now);
+    worker.events.quotaNews(peer.config.name);
+    if (flags & Flag.acknowledges) {
+      const counts = parseCounts(rest);
+      this.allowancesOf(peer.config).forEach((allowance, i) => allowance?.recall(counts.at(i)));
+      return limits.acknowledged(version);
+    }
     if (order <= this.limitsOrder) return;
     this.limitsOrder = order;
     this.heldUntil = Infinity;
-    if (!limits.receive(body.subarray(4), body.readUInt32BE(), this.worker.now))
-      this.peer.warn('cannot read the limits that the peer sends; upgrade this end');
+    if (!limits.receive(rest, version, worker.now))
+      peer.warn('cannot read the limits that the peer sends; upgrade this end');
     if (theirs !== limits.theirs) this.followLimits(link);
   }
 
@@ -218,7 +273,6 @@ export class LinkSet implements FailoverOwner {
     if (this.all.includes(arrival)) this.arrival = this.current = arrival;
     for (const link of this.all) peer.routeChanged(link, link.path.route);
     if (inUse !== this.inUse) peer.switched(inUse);
-    if (peer.config.links.some(({ quota }) => quota)) this.worker.events.quotaReached(); // to open its account
   }
 
   /** A link that the peer leads has our own settings for its name, if there are any, and otherwise the peer's. */
@@ -241,6 +295,11 @@ export class LinkSet implements FailoverOwner {
       const quota = this.all.find((link) => link.config.name === name)?.allowance.gate.standing;
       return { name, only, quota, paced: rate !== 0, overhead };
     });
-    return { only: config.only, leads: leadsLinks(config), links };
+    return {
+      only: config.only,
+      quota: this.peer.quota.allowance.gate.standing,
+      leads: leadsLinks(config),
+      links,
+    };
   }
 }

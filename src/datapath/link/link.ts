@@ -56,6 +56,8 @@ export class Link implements SerialContext, LivenessContext {
   role!: Role;
   /** Undefined for a link with no limit. */
   pace: Pace | undefined = undefined;
+  /** A quota that is spent may space its keepalives out to this. */
+  keepaliveGapMs = 0;
   /** Undefined where the channel cannot carry probes: in transport mode, and with PPP. */
   prober: MtuProber | undefined = undefined;
   /** Undefined on a serial line, and in a worker that is told its routes. */
@@ -75,7 +77,7 @@ export class Link implements SerialContext, LivenessContext {
       new QuotaGate(
         () => this.bytes[1] + this.bytes[3],
         worker.sender,
-        () => worker.events.quotaReached(),
+        () => worker.events.quotaNews(peer.config.name),
       ),
     );
   }
@@ -130,7 +132,11 @@ export class Link implements SerialContext, LivenessContext {
 
   /** A link that is not in use sends no keepalives. */
   private get transportWakeAt(): number {
-    return this.isOnStandby ? Infinity : this.transport.wakeAt;
+    if (this.isOnStandby) return Infinity;
+    const gapMs = this.peer.config.carrier === 'udp' ? this.keepaliveGapMs : 0;
+    return gapMs > 0
+      ? Math.max(this.transport.wakeAt, this.path.liveness.sentAt + gapMs)
+      : this.transport.wakeAt;
   }
 
   tick(now: number): void {

@@ -8,10 +8,11 @@
  *     4 | why that link is in use            | flags                          |
  *     5 | the ping's number                                                   |
  *     6 | the link's round trip with nothing waiting, in 16 bits of milliseconds |
- *     8 | answer: packets received and sent on this link. limits: see limits.ts
+ *     8 | answer: packets received and sent on this link. limits: see limits.ts and testimony.ts
  */
 import { read16 } from '../../bytes.js';
 import { Control } from '../../session/encrypted/messages.js';
+import { STAMP_BYTES } from './testimony.js';
 
 export const HEADER_BYTES = 8;
 
@@ -72,7 +73,10 @@ export function emit({
 /** Undefined for any other control message, such as a bare ping. */
 export function parse(bytes: Uint8Array): LinkMessage | undefined {
   const control: Control = bytes[0];
-  if (bytes.length < HEADER_BYTES + (control === Control.answer ? 8 : control === Control.limits ? 4 : 0))
+  if (
+    bytes.length <
+    HEADER_BYTES + (control === Control.answer ? 8 : control === Control.limits ? 4 + STAMP_BYTES : 0)
+  )
     return undefined;
   if (control === Control.close) return undefined;
   const [, tag, links, down, more, id] = bytes;

@@ -1,4 +1,4 @@
-/** Holds a peer's traffic, or one link's, to what is left of its quota. gateway/quotas.ts keeps the count, and says what is left. */
+/** Holds a peer's traffic, or one link's, to what is left of its quota. billing/quotas.ts keeps the count, and says what is left. */
 import { matchesAny } from '../../channel/exclude.js';
 import type { QuotaConfig } from '../../config/quota.js';
 import type { Packet } from '../../wire/packet.js';
@@ -6,14 +6,27 @@ import type { Packet } from '../../wire/packet.js';
 /** Within this much of the end, each packet is sent and counted before the next, so that a batch cannot overshoot. */
 const NEAR_END_BYTES = 300_000;
 
+const OVERDRAWN = { bytes: 200_000, share: 0.005 };
+
 /** A quota, and how much of it is used. */
 export interface Standing extends Omit<QuotaConfig, 'resetDay'> {
   readonly usedBytes: number;
+  readonly usedToday: number;
   readonly resetsOn: string;
 }
 
+/** Of the period's bytes, or of the day's if that is less. */
+export function leftOf({ bytes, usedBytes, perDay = Infinity, usedToday }: Standing): number {
+  return Math.min(bytes - usedBytes, perDay - usedToday);
+}
+
 export function isSpent(standing: Standing | undefined): standing is Standing {
-  return standing !== undefined && standing.usedBytes >= standing.bytes;
+  return standing !== undefined && leftOf(standing) <= 0;
+}
+
+/** It is spent, and what has crossed since is more than a day of keepalives, and more than a small share of it. */
+export function isOverdrawn({ bytes, usedBytes }: Standing): boolean {
+  return usedBytes - bytes >= Math.max(OVERDRAWN.bytes, OVERDRAWN.share * bytes);
 }
 
 /** Whether a quota that is spent lets the packet cross. */
@@ -44,7 +57,7 @@ export class QuotaGate {
 
   /** `unreportedBytes` may cross before the next report. */
   allow(standing: Standing | undefined, unreportedBytes = Infinity): void {
-    const leftBytes = standing ? standing.bytes - standing.usedBytes : Infinity;
+    const leftBytes = standing ? leftOf(standing) : Infinity;
     this.standing = standing;
     this.spentAt = this.billedBytes + leftBytes;
     this.reportAt =

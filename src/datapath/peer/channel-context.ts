@@ -67,21 +67,23 @@ export class PeerChannelContext extends InboundContext implements ChannelContext
     path.liveness.receivedInner(service, now);
     const dropped = peer.config.mode === 'tunnel' ? this.checkInner(inner, trafficClass) : undefined;
     if (dropped !== undefined) {
+      counters.usage?.count(counters.usage.slotsOf(peer.usage, inner, service, false), 0, wireBytes);
       drops.record(peer, 'rx', dropped, 1, inner);
       return false;
     }
     link.heartbeat?.heardTraffic(now);
     const isAllowed = link.allowance.only?.admits(inner, false) !== false;
     if (!isAllowed) this.refuse(inner);
-    if (!isAllowed || !peer.hasQuotaFor(link, inner, false)) {
-      this.countOverhead(wireBytes); // it has been paid for all the same
+    const slots = counters.usage ? counters.usage.slotsOf(peer.usage, inner, service, false) : 0;
+    path.liveness.heard(now);
+    if (!isAllowed || !peer.quota.admits(link, inner, false)) {
+      counters.countRefused(peer.counters.rx, wireBytes, slots);
+      countOnLink(link.bytes, 'rx', 0, wireBytes);
       drops.record(peer, 'rx', isAllowed ? Verdict.over_quota : Verdict.not_allowed);
       return true;
     }
-    const slots = counters.usage ? counters.usage.slotsOf(peer.usage, inner, service, false) : 0;
     counters.count(peer.counters, 'rx', outcome, service, inner.length, wireBytes, slots);
     countOnLink(link.bytes, 'rx', inner.length, wireBytes);
-    path.liveness.heard(now);
     if (config.interface.clampMss && peer.mtu > 0) clampMss(inner, peer.mtu);
     if (pace) path.rtt.tcp.received(inner, now);
     if (prober && prober.discovery.watchedSize > 0) prober.discovery.received(inner, now);

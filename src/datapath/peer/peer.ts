@@ -25,11 +25,11 @@ import type { Packet } from '../../wire/packet.js';
 import { Chosen, chooseChannel, chooseSession } from '../choices.js';
 import { LinkSet, type LinkSetOwner } from '../link/link-set.js';
 import type { Link } from '../link/link.js';
-import { QuotaGate, isSpent } from '../link/quota-gate.js';
 import type { Timer } from '../timer-queue.js';
 import type { WorkerContext } from '../worker-context.js';
 import { PeerChannelContext } from './channel-context.js';
 import { HandshakeBacklog } from './handshake-backlog.js';
+import { PeerQuota } from './quota.js';
 import { PeerQueueContext, PeerSessionContext, type StageOwner } from './stage-contexts.js';
 
 /** The drops whose remedy names the packet's CPI. */
@@ -41,8 +41,7 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
   channel!: Channel;
   session!: Session;
   readonly links: LinkSet;
-  /** That of the quota over all its links. */
-  readonly gate: QuotaGate;
+  readonly quota: PeerQuota;
 
   codecs!: PeerCodecs;
   mtu = 0;
@@ -63,11 +62,7 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
     readonly counters: PeerCounters,
   ) {
     this.links = new LinkSet(worker, this);
-    this.gate = new QuotaGate(
-      () => counters.tx.wireBytes + counters.rx.wireBytes,
-      worker.sender,
-      () => worker.events.quotaReached(),
-    );
+    this.quota = new PeerQuota(worker, counters, () => worker.events.quotaNews(this.config.name));
     this.waiting = new HandshakeBacklog(worker.store, () =>
       this.dropOutbound(this.mtu > 0 ? Verdict.no_session : Verdict.unreachable, 1),
     );
@@ -93,7 +88,7 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
   forward(inner: Packet, more: boolean): void {
     const { worker, session, waiting } = this;
     if (this.refuses(inner)) return; // the link may have changed while it was queued
-    if (!this.hasQuotaFor(this.link, inner, true)) return this.dropOutbound(Verdict.over_quota, 1);
+    if (!this.quota.admits(this.link, inner, true)) return this.dropOutbound(Verdict.over_quota, 1);
     if (!this.isOpen || !waiting.isEmpty) {
       waiting.push(inner, worker.now);
       if (!session.ready) session.hurry?.(worker.now);
@@ -115,10 +110,6 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
     return true;
   }
 
-  hasQuotaFor(link: Link, inner: Packet, outbound: boolean): boolean {
-    return this.gate.admits(inner, outbound) && link.allowance.hasQuotaFor(inner, outbound);
-  }
-
   /** Whether the channel may be given packets. */
   private get isOpen(): boolean {
     return this.session.ready && !this.links.isHolding;
@@ -130,13 +121,8 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
   }
 
   charge(link: Link, wireBytes: number, packets: number): void {
-    this.chargeOverhead(link, packets);
+    this.quota.chargeOverhead(link, packets);
     if (link === this.link) this.queue?.charge(wireBytes, packets, this.worker.now);
-  }
-
-  private chargeOverhead({ allowance, config }: Link, packets: number): void {
-    allowance.gate.overheadBytes += packets * config.linkOverheadBytes;
-    this.gate.overheadBytes += packets * config.linkOverheadBytes;
   }
 
   dropOutbound(reason: Verdict, packets: number): void {
@@ -158,12 +144,23 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
     if (!isWhole) this.dropInbound(Verdict.truncated);
     const hasPayload = isWhole && this.session.unwrap(datagram, now);
     links.current = links.inUse;
-    if (hasPayload) this.channel.receive(datagram, now);
+    if (hasPayload) this.receivePayload(datagram);
     timers.update(this);
     if (this.unconfirmed) return false;
-    this.chargeOverhead(links.arrival, 1);
-    links.failover?.heard(links.arrival);
+    this.quota.chargeOverhead(links.arrival, 1);
+    links.heard();
     return true;
+  }
+
+  /** What the channel drops has been paid for all the same. */
+  private receivePayload(datagram: Datagram): void {
+    const { rx } = this.counters;
+    const paidBytes = rx.wireBytes + datagram.wireBytes;
+    this.channel.receive(datagram, this.worker.now);
+    // A serial line's frames span its reads.
+    if (rx.wireBytes >= paidBytes || this.config.ppp?.device !== undefined) return;
+    countOnLink(this.links.arrival.bytes, 'rx', 0, paidBytes - rx.wireBytes);
+    rx.wireBytes = paidBytes;
   }
 
   confirmSender(): void {
@@ -248,12 +245,8 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
 
   /** To be called when a quota has been spent, or reset. It also gives the queue the pace of the link in use. */
   followQuotas(): void {
-    const { worker, links, gate } = this;
-    for (const link of links.all) {
-      const spent = [gate.standing, ...link.allowance.spentQuotas].filter(isSpent);
-      const speeds = spent.flatMap(({ action }) => (typeof action === 'number' ? [action] : []));
-      link.setPace(speeds.length > 0 ? Math.min(...speeds) : 0);
-    }
+    const { worker, links } = this;
+    for (const link of links.all) this.quota.restrain(link);
     const { pace } = this.link;
     if (pace === undefined) this.queue?.drain(worker.now);
     this.queue =

@@ -13,6 +13,7 @@ import type { Packet } from '../../wire/packet.js';
 import type { LinkSet } from '../link/link-set.js';
 import type { Link, LinkOwner } from '../link/link.js';
 import type { WorkerContext } from '../worker-context.js';
+import type { PeerQuota } from './quota.js';
 
 /** The peer, as the three contexts see it. No stage is given this. */
 export interface StageOwner extends LinkOwner {
@@ -22,9 +23,9 @@ export interface StageOwner extends LinkOwner {
   readonly codecs: PeerCodecs;
   readonly mtu: number;
   readonly usage: UsagePolicy;
+  readonly quota: PeerQuota;
   forward(inner: Packet, more: boolean): void;
   sendLater(inner: Packet): void;
-  hasQuotaFor(link: Link, inner: Packet, outbound: boolean): boolean;
   dropOutbound(reason: Verdict, packets: number): void;
   dropInbound(reason: Verdict, cpi?: number): void;
   countOverhead(wireBytes: number): void;
@@ -110,7 +111,7 @@ export class PeerSessionContext extends InboundContext implements SessionContext
   }
 
   get hasLimits(): boolean {
-    return this.peer.config.only !== undefined || this.peer.config.links.length > 0;
+    return this.peer.links.hasLimits;
   }
 
   mayReply(to: Endpoint, topic: number, now: number): boolean {

@@ -69,7 +69,7 @@ function showProblems(status: Status): void {
 
 function showUsage(id: string, usage: Usage | null): void {
   if (usage === null) setFigure(id, '-', 'set state_dir to keep totals');
-  else setFigure(id, words.formatBytes(usage.wire_bytes), words.formatSaving(usage));
+  else setFigure(id, words.formatBytes(usage.wire_bytes), words.formatSavings(usage, usage.beside_wireguard));
 }
 
 function showFigures(status: Status, latest: Sample | undefined): void {

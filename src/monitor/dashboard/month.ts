@@ -36,7 +36,8 @@ function showDays({ from, to, days }: NonNullable<View['usage']>): void {
 
 function quotaView(name: string, quota: QuotaStatus): HTMLElement {
   const { bytes, used_bytes: used, forecast_bytes: forecast } = quota;
-  const meter = element('div', '', `meter ${used >= bytes ? 'spent' : quota.runs_out_on ? 'low' : ''}`);
+  const isSpent = used >= bytes || quota.used_today_bytes >= (quota.per_day_bytes ?? Infinity);
+  const meter = element('div', '', `meter ${isSpent ? 'spent' : quota.runs_out_on ? 'low' : ''}`);
   meter.append(bar('forecast', 'width', forecast / bytes), bar('used', 'width', used / bytes));
   const view = element('div', '', 'quota');
   view.append(

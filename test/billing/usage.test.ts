@@ -1,8 +1,9 @@
 import { expect, test } from 'vitest';
-import { Totals } from '../../src/monitor/totals.js';
+import { Ranking } from '../../src/billing/breakdowns.js';
 import { difference, patched } from '../../src/monitor/patch.js';
 import { serviceOf } from '../../src/stats/services.js';
 import { UsageCounter } from '../../src/stats/usage.js';
+import { storeTotals } from '../support/books.js';
 import { ipcomp, scratch } from '../support/cli.js';
 import { udp } from '../support/packets.js';
 import { parsed } from '../support/pair.js';
@@ -11,22 +12,24 @@ import fc from 'fast-check';
 const FORMULA = '=HYPERLINK("x"),1';
 
 /** Runs `ipcomp usage` on the stored totals of March 2026. */
-function usageOf() {
-  const totals = new Totals('2026-02-01T00:00:00.000Z');
-  totals.add('2026-02-28', 'b', [9, 9, 9, 9]);
-  totals.add('2026-03-01', 'b', [4000, 1000, 2000, 1000]);
-  totals.add('2026-03-02', FORMULA, [9000, 3000, 0, 0]);
-  const march = Object.assign(totals.breakdowns.open('b', '2026-03-01', 1), { ownBytes: 100 });
-  totals.breakdowns.add(march.hosts, '10.2.0.7', 1000, 400);
-  totals.breakdowns.add(march.hosts, '10.2.0.9', 5000, 1500);
-  totals.breakdowns.add(march.services, 'tcp/443', 6000, 1900);
+async function usageOf() {
   const file = scratch();
-  file('totals-ipcomp0.json', `\ufeff${totals.format()}`); // as an editor may save it
+  await storeTotals(file(''), (add, totals) => {
+    add('2026-02-28', 'b', [9, 9, 9, 9]);
+    add('2026-03-01', 'b', [4000, 1000, 2000, 1000, 100, 0, 2000, 3000]);
+    add('2026-03-02', FORMULA, [9000, 3000, 0, 0]);
+    for (const [kind, name, innerBytes, wireBytes] of [
+      ['hosts', '10.2.0.7', 1000, 400],
+      ['hosts', '10.2.0.9', 5000, 1500],
+      ['services', 'tcp/443', 6000, 1900],
+    ])
+      totals.addUsage('2026-03-01', { peer: 'b', kind, name, innerBytes, wireBytes }, 2);
+  });
   return (...args) => ipcomp(['usage', '--state-dir', file(''), '--period', '2026-03', ...args]);
 }
 
-test('with no gateway, usage reads the stored totals, and each list adds up', () => {
-  const usage = usageOf();
+test('with no gateway, usage reads the stored totals, and each list adds up', async () => {
+  const usage = await usageOf();
   const report = JSON.parse(usage('--json').stdout);
   const rows = (list) => report[list].map(({ name, wire_bytes: wire }) => `${name} ${wire}`);
   expect(report).toMatchObject({
@@ -43,17 +46,20 @@ test('with no gateway, usage reads the stored totals, and each list adds up', ()
   expect(usage('b').stdout).toMatch(
     /2\.00 kB on the wire[^]*10\.2\.0\.9 +1\.50 kB +75\.0%[^]*\(tunnel\): keepalives/,
   );
+  expect(usage('b').stdout).toContain(
+    '1.00 kB (33%) less than WireGuard; beside no tunnel, saved 4.00 kB (67%)',
+  );
+  expect(usage('--csv').stdout).toContain('\nbeside_wireguard,b,,,2000,1000\n');
   expect(usage('c')).toMatchObject({ code: 2, stderr: expect.stringContaining('there is no peer "c"') });
 });
 
-test('in CSV, a name that starts like a formula stays text', () => {
-  expect(usageOf()('--csv').stdout).toContain(`\npeer,"'=HYPERLINK(""x""),1",,9000,3000,6000\n`);
+test('in CSV, a name that starts like a formula stays text', async () => {
+  expect((await usageOf())('--csv').stdout).toContain(`\npeer,"'=HYPERLINK(""x""),1",,9000,3000,6000\n`);
 });
 
 test('a scan of 300,000 addresses leaves the heavy hosts their bytes, in a bounded table', () => {
   const counter = new UsageCounter();
-  const { breakdowns } = new Totals('2026-03-01T00:00:00.000Z');
-  const { hosts } = breakdowns.open('b', '2026-03-01', 1);
+  const hosts = new Ranking();
   const packet = parsed(udp(Buffer.alloc(0)));
   const count = (address, bytes) => {
     packet.bytes.writeUInt32BE(address, packet.destinationAt);
@@ -63,10 +69,12 @@ test('a scan of 300,000 addresses leaves the heavy hosts their bytes, in a bound
     for (let i = 0; second > 0 && i < 30_000; i++) count(0x0b000000 + 30_000 * second + i, 60);
     for (let i = 0; i < 50; i++) count(0x0a000001 + (i % 5), 1000);
     for (const { name, innerBytes, wireBytes } of counter.take().hosts)
-      breakdowns.add(hosts, name, innerBytes, wireBytes);
+      hosts.add(name, innerBytes, wireBytes);
   }
-  expect([1, 2, 3, 4, 5].map((i) => hosts.get(`10.0.0.${i}`)?.[1])).toEqual(Array(5).fill(110_000));
-  expect(hosts.size).toBeLessThanOrEqual(256);
+  expect(hosts.largest.slice(0, 5).sort()).toEqual(
+    [1, 2, 3, 4, 5].map((i) => [`10.0.0.${i}`, 110_000, 110_000]),
+  );
+  expect(hosts.rows.size).toBeLessThanOrEqual(256);
 });
 
 test("the dashboard's patches turn any document into any other", () => {

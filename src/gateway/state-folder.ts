@@ -1,0 +1,98 @@
+/** The folders that the totals are kept in: `state_dir`, and one in memory. */
+import { createHash } from 'node:crypto';
+import { closeSync, constants, fstatSync, openSync, readSync, readdirSync } from 'node:fs';
+import { copyFile, rm } from 'node:fs/promises';
+import { join, resolve } from 'node:path';
+import type { Folder } from '../billing/folder.js';
+import type { Place } from '../billing/store.js';
+import { InputError, codeOf } from '../errors.js';
+import { requireAddon } from '../native/addon.js';
+import { FILE_MODE, READ_IN_PLACE, appendDurably, makeFolder, replaceDurably } from './durable.js';
+
+/** A month of 10,000 peers has a fifth of this. */
+const MAX_FILE_BYTES = 400 << 20;
+/** With no folder at the path, there is nothing to read; a write says what is wrong. */
+const MISSING = ['ENOENT', 'ENOTDIR'];
+
+function unlessMissing<Result>(read: () => Result): Result | undefined {
+  try {
+    return read();
+  } catch (error) {
+    if (!MISSING.includes(codeOf(error) ?? '')) throw error;
+    return undefined;
+  }
+}
+
+export class DiskFolder implements Folder {
+  constructor(private readonly path: string) {}
+
+  pathOf(name = ''): string {
+    return join(this.path, name);
+  }
+
+  list(): string[] {
+    return unlessMissing(() => readdirSync(this.path)) ?? [];
+  }
+
+  read(name: string, lastBytes = Infinity): string | undefined {
+    const fd = unlessMissing(() => openSync(this.pathOf(name), constants.O_RDONLY | constants.O_NONBLOCK));
+    if (fd === undefined) return undefined;
+    try {
+      const found = fstatSync(fd);
+      if (!found.isFile()) throw new Error(`${name} is not an ordinary file`);
+      if (found.size > MAX_FILE_BYTES) throw new Error(`${name} is too large to be a file of totals`);
+      const bytes = Buffer.allocUnsafe(Math.min(found.size, lastBytes));
+      const length = readSync(fd, bytes, 0, bytes.length, found.size - bytes.length);
+      return new TextDecoder().decode(bytes.subarray(0, length));
+    } finally {
+      closeSync(fd);
+    }
+  }
+
+  append(name: string, parts: Iterable<string>): Promise<number> {
+    return appendDurably(this.pathOf(name), parts);
+  }
+
+  replace(name: string, parts: Iterable<string>): Promise<number> {
+    return replaceDurably(this.pathOf(name), parts);
+  }
+
+  copy(name: string, to: string): Promise<void> {
+    return copyFile(this.pathOf(name), this.pathOf(to));
+  }
+
+  remove(name: string): Promise<void> {
+    return rm(this.pathOf(name), { force: true });
+  }
+}
+
+/** A service manager may name the folder in memory. Without one, the gateway has one of its own under /run. */
+export function placeOf(stateDir: string, device: string): Place {
+  const given = process.env.RUNTIME_DIRECTORY?.split(':')[0];
+  const own = `/run/ipcomp-${createHash('sha256').update(resolve(stateDir)).digest('hex').slice(0, 12)}`;
+  return {
+    device,
+    folder: new DiskFolder(stateDir),
+    memory: new DiskFolder(given || own),
+    isMemoryBorrowed: !given,
+  };
+}
+
+/**
+ * Keeps other gateways off this device's files, until the function that it returns is called. Throws if another has
+ * them. Where no file can be made, none can be overwritten either, and the store reports the fault.
+ */
+export async function lockTotals(stateDir: string, device: string): Promise<() => void> {
+  let fd: number;
+  try {
+    await makeFolder(stateDir);
+    fd = openSync(join(stateDir, `lock-${device}`), READ_IN_PLACE | constants.O_CREAT, FILE_MODE);
+  } catch {
+    return () => {};
+  }
+  if (!requireAddon().isLockedByAnother(fd)) return () => closeSync(fd);
+  closeSync(fd);
+  throw new InputError(
+    `another gateway keeps the totals of ${device} in ${stateDir}; give each its own state_dir, or its own interface.name`,
+  );
+}
