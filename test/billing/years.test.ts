@@ -19,13 +19,12 @@ test('no byte is charged twice, the site can always set its clock, and no month 
   const { net, host, hub } = site;
   const began = net.now;
   const trueTime = () => START + net.now - began;
-  net.tickMs = 2 * HOUR_MS;
+  net.tickMs = 6 * HOUR_MS;
   /** The bytes that crossed the site's link, by true month. */
   const carried = new Map([['2026-01', site.before]]);
   let [isOff, stoppedAt, renames] = [false, 0, 0];
   net.fate = ({ bytes }) => {
     const month = monthOf(dayOf(trueTime()));
-    if (process.env.DBG && !isOff && bytes.length < 900) (globalThis.dbg ??= {})[month+' '+bytes.length] = (globalThis.dbg?.[month+' '+bytes.length] ?? 0) + 1;
     if (!isOff) carried.set(month, (carried.get(month) ?? 0) + bytes.length + 28);
     return isOff ? [] : [net.delayMs];
   };
@@ -64,14 +63,14 @@ test('no byte is charged twice, the site can always set its clock, and no month 
 
   const checked = [];
   while (net.now - began < 3 * 365 * DAY_MS) {
-    for (let packets = Math.floor(random() * 16); packets > 0; packets--) {
+    for (let packets = Math.floor(random() * 18); packets > 0; packets--) {
       const [from, way] = pick([net.a, {}], [net.b, BACK]);
       from.send(...Array(from === net.a ? 20 : 5).fill(udp(PAYLOAD, way)));
       await site.wait(200).host.books.settle();
     }
-    if (random() < 0.6) await EVENTS[pick(...Object.keys(EVENTS), 'powerCut', 'powerCut')]();
+    if (random() < 0.8) await EVENTS[pick(...Object.keys(EVENTS), 'powerCut', 'powerCut')]();
     await settle();
-    net.wait(random() * DAY_MS);
+    net.wait(2 * random() * DAY_MS);
     await settle();
 
     const month = monthOf(dayOf(trueTime()));
@@ -80,7 +79,6 @@ test('no byte is charged twice, the site can always set its clock, and no month 
       if (each === month || checked.includes(each)) continue;
       checked.push(each);
       const booked = site.usage({ period: each }).total.wire_bytes;
-      if (process.env.DBG) console.log(each, bytes, booked, JSON.stringify(globalThis.dbg)), globalThis.dbg = {};
       expect(bytes, each).toBeLessThan(1.02 * QUOTA_BYTES);
       expect(booked, each).toBeLessThanOrEqual(bytes + 2000); // a handshake may cross midnight
       expect(booked, each).toBeGreaterThan(bytes - 0.02 * QUOTA_BYTES);

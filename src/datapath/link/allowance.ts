@@ -3,7 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { ExcludeRule } from '../../channel/policy.js';
 import type { Packet } from '../../wire/packet.js';
 import { OnlyFilter } from './only.js';
-import { type QuotaGate, type Standing, isSpent, spares } from './quota-gate.js';
+import { type QuotaGate, type Standing, isSpent, spares, withMore } from './quota-gate.js';
 import type { Count } from './testimony.js';
 
 export class Allowance {
@@ -64,13 +64,6 @@ export class Allowance {
   }
 
   private peersQuotaAt(billedBytes: number): Standing | undefined {
-    if (this.told === undefined) return undefined;
-    const { standing } = this.told;
-    const sinceBytes = billedBytes - this.told.billedBytes;
-    return {
-      ...standing,
-      usedBytes: standing.usedBytes + sinceBytes,
-      usedToday: standing.usedToday + sinceBytes,
-    };
+    return this.told && withMore(this.told.standing, billedBytes - this.told.billedBytes);
   }
 }

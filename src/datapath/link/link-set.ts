@@ -292,12 +292,12 @@ export class LinkSet implements FailoverOwner {
   private ourLimits(): Limits {
     const { config } = this.peer;
     const links = config.links.map(({ name, only, rate, linkOverheadBytes: overhead }) => {
-      const quota = this.all.find((link) => link.config.name === name)?.allowance.gate.standing;
+      const quota = this.all.find((link) => link.config.name === name)?.allowance.gate.present;
       return { name, only, quota, paced: rate !== 0, overhead };
     });
     return {
       only: config.only,
-      quota: this.peer.quota.allowance.gate.standing,
+      quota: this.peer.quota.allowance.gate.present,
       leads: leadsLinks(config),
       links,
     };

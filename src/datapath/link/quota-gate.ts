@@ -34,12 +34,17 @@ export function spares({ action, allow }: Pick<QuotaConfig, 'action' | 'allow'>,
   return action !== 'stop' || (!inner.isLaterFragment && matchesAny(allow, inner));
 }
 
+export function withMore(standing: Standing, bytes: number): Standing {
+  return { ...standing, usedBytes: standing.usedBytes + bytes, usedToday: standing.usedToday + bytes };
+}
+
 export class QuotaGate {
   /** As of the last call of `allow`. Undefined with no quota. */
   standing: Standing | undefined = undefined;
   /** What `overhead` has added to the wire bytes of both directions. */
   overheadBytes = 0;
-  /** Values of `billedBytes`: where the quota is spent, and where the count is next to be stored. */
+  /** Values of `billedBytes`: that of `standing`, where the quota is spent, and where the count is next to be stored. */
+  private countedAt = 0;
   private spentAt = Infinity;
   private reportAt = Infinity;
 
@@ -55,10 +60,16 @@ export class QuotaGate {
     return this.wireBytes() + this.overheadBytes;
   }
 
+  /** With what has crossed since the last call of `allow`. */
+  get present(): Standing | undefined {
+    return this.standing && withMore(this.standing, this.billedBytes - this.countedAt);
+  }
+
   /** `unreportedBytes` may cross before the next report. */
   allow(standing: Standing | undefined, unreportedBytes = Infinity): void {
     const leftBytes = standing ? leftOf(standing) : Infinity;
     this.standing = standing;
+    this.countedAt = this.billedBytes;
     this.spentAt = this.billedBytes + leftBytes;
     this.reportAt =
       this.billedBytes + (leftBytes > 0 ? Math.min(leftBytes, unreportedBytes) : unreportedBytes);
