@@ -29,9 +29,10 @@ const MAY_IMPORT = {
   config: PURE,
   datapath: [...PURE, 'io', 'config'],
   host: [...BASE, 'native', 'config', 'datapath'],
-  monitor: [...PURE, 'config'],
+  billing: [...PURE, 'config', 'datapath', 'monitor/status', 'monitor/words'],
+  monitor: [...PURE, 'config', 'billing'],
   capture: [...PURE, 'config', 'datapath'],
-  gateway: [...PURE, 'native', 'io', 'config', 'datapath', 'host', 'monitor'],
+  gateway: [...PURE, 'native', 'io', 'config', 'datapath', 'host', 'billing', 'monitor'],
 };
 const FOLDERS = [...Object.keys(MAY_IMPORT), 'cli'];
 

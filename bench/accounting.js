@@ -1,11 +1,17 @@
 // What `ipcomp usage` and quotas cost: speed, and the size of a large hub's totals.
-import { readFileSync, readdirSync } from 'node:fs';
-import { dayOf } from '#gateway/billing/period.js';
-import { Totals } from '#gateway/billing/totals.js';
+import { mkdtempSync, readFileSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { addDays, formatPeriod, periodOn } from '#gateway/billing/period.js';
+import { rowOf } from '#gateway/billing/row.js';
+import { Store } from '#gateway/billing/store.js';
+import { usageReport } from '#gateway/billing/usage-report.js';
+import { DiskFolder } from '#gateway/gateway/state-folder.js';
 import { ROUNDS, meanAndError, printTable } from './figures.js';
 import { config, ours, smallPackets, through, withRig } from './rig.js';
 
-const PEERS = 1000;
+const PEERS = 10_000;
+const TODAY = '2026-03-28';
 
 /** `state_dir` turns on the totals and the counts by host and service. The quota is never reached. */
 const counting = (end) =>
@@ -45,33 +51,58 @@ async function cost(rigs) {
   );
 }
 
-function yearOfTotals() {
-  const heap = () => (globalThis.gc(), process.memoryUsage().heapUsed);
-  const before = heap();
-  const totals = new Totals(new Date(0).toISOString());
-  const { breakdowns } = totals;
-  breakdowns.setPeerCount(PEERS);
-  for (let ago = 365; ago > 0; ago--) {
-    const day = dayOf(Date.now() - ago * 86_400_000);
-    for (let peer = 0; peer < PEERS; peer++) {
-      totals.add(day, `site-${peer}`, [91_234_567, 41_234_567, 191_234_567, 81_234_567]);
-      const { hosts, services } = breakdowns.open(`site-${peer}`, `${day.slice(0, 8)}01`, 1);
-      for (let i = 0; i < 20; i++) {
-        breakdowns.add(hosts, `10.${peer >> 8}.${peer & 255}.${i}`, 9_123_456, 4_123_456);
-        breakdowns.add(services, `tcp/${8000 + i}`, 9_123_456, 4_123_456);
-      }
+/** Stores 14 months, a day at a time, and reads the last 13 back. */
+async function monthsOfTotals(path) {
+  const memory = () => (globalThis.gc(), process.memoryUsage().heapUsed + process.memoryUsage().arrayBuffers);
+  const open = () =>
+    new Store({ device: 'ipcomp0', folder: new DiskFolder(path) }, Date.now(), console.error);
+  const before = memory();
+  const store = open();
+  const row = rowOf([91_234_567, 41_234_567, 191_234_567, 81_234_567, 234_567, 0, 122_469_134, 301_234_567]);
+  for (let day = '2025-02-01'; day <= TODAY; day = addDays(day, 1)) {
+    for (let i = 0; i < PEERS; i++) {
+      const peer = `site-${i}`;
+      store.totals.add(day, peer, row);
+      for (let n = 0; n < 8 && day.endsWith('28'); n++)
+        for (const [kind, name] of Object.entries({
+          hosts: `10.${i >> 8}.${i & 255}.${n}`,
+          services: `tcp/${n}`,
+        }))
+          store.totals.addUsage(
+            day,
+            { peer, kind, name, innerBytes: 9_123_456, wireBytes: 4_123_456 },
+            PEERS,
+          );
     }
+    await store.save({ time: Date.parse(day), day });
   }
-  const fileBytes = totals.format().length;
-  return [(fileBytes / 1e6).toFixed(1), ((heap() - before) / 1e6).toFixed(0), totals.byDay.size];
+  const memoryBytes = memory() - before;
+  const fileBytes = readdirSync(path).reduce((total, name) => total + statSync(join(path, name)).size, 0);
+  const months = Array.from({ length: 13 }, (_, i) => {
+    const [began, period] = [performance.now(), formatPeriod(periodOn(TODAY) - 1 - i)];
+    const { total, to } = usageReport(open().totals, new Map(), { period }, TODAY);
+    const isRight = total.wire_bytes === PEERS * Number(to.slice(8)) * (row[1] + row[3]);
+    return { isRight, ms: performance.now() - began };
+  });
+  const seconds = Math.max(...months.map(({ ms }) => ms)) / 1000;
+  const right = months.filter(({ isRight }) => isRight).length;
+  return [(fileBytes / 1e6).toFixed(0), (memoryBytes / 1e6).toFixed(0), right, seconds.toFixed(1)];
+}
+
+export async function totals() {
+  const path = mkdtempSync(join(tmpdir(), 'ipcomp-totals-'));
+  try {
+    printTable(
+      'The totals of 10,000 peers after 14 months',
+      ['files, MB', 'memory, MB', 'months of 13 that add up', 'to read one, s'],
+      [await monthsOfTotals(path)],
+    );
+  } finally {
+    rmSync(path, { recursive: true });
+  }
 }
 
 export async function accounting() {
-  printTable(
-    'The totals of 1,000 peers after a year',
-    ['file, MB', 'memory, MB', 'days kept'],
-    [yearOfTotals()],
-  );
   printTable(
     '64-byte packets with state_dir and a quota at both ends, over the same without',
     ['speed', 'CPU time for a packet'],

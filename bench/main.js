@@ -3,7 +3,7 @@ import { spawnSync } from 'node:child_process';
 import { cpus } from 'node:os';
 import { DATA } from '../test/support/data.js';
 import { ENV } from '../test/support/lab.js';
-import { accounting } from './accounting.js';
+import { accounting, totals } from './accounting.js';
 import { answers } from './answers.js';
 import * as auto from './auto.js';
 import * as codecs from './codecs.js';
@@ -28,6 +28,7 @@ const SUITES = {
   links,
   idle,
   accounting,
+  totals,
   ...hosts,
 };
 /** These take minutes each, and run only by name. */

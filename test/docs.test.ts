@@ -8,6 +8,7 @@ import { scratch } from './support/cli.js';
 
 const PAGES = [
   'README.md',
+  'CONTRIBUTING.md',
   ...readdirSync('docs', { recursive: true })
     .filter((name) => name.endsWith('.md'))
     .map((name) => `docs/${name}`),
@@ -42,7 +43,7 @@ test.each(PAGES)('the links and configurations in %s are valid', (page) => {
 });
 
 test("the operator's pages total under 12,000 words", () => {
-  const pages = PAGES.filter((page) => !page.startsWith('docs/reference/'));
+  const pages = PAGES.filter((page) => !/^(docs\/reference|CONTRIBUTING)/.test(page));
   expect(pages.flatMap((page) => read(page).match(/\S+/g)).length).toBeLessThan(12_000);
 });
 

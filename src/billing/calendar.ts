@@ -100,7 +100,12 @@ export class Calendar {
     const witness = second ?? (this.isSure ? undefined : this.whoKnowsBetter(witnesses));
     if (witness) {
       const offset = second || agree(witness.time, clock) ? clock : witness.time;
-      return { offset, witness, isSeconded: second !== undefined, waitMs: this.isBehind(offset) ? HOUR_MS : 0 };
+      return {
+        offset,
+        witness,
+        isSeconded: second !== undefined,
+        waitMs: this.isBehind(offset) ? HOUR_MS : 0,
+      };
     }
     if (!isSet) return undefined;
     if (this.isSure || this.isClockUnset) return { offset: clock, waitMs: WEEK_MS };
@@ -115,7 +120,9 @@ export class Calendar {
       isHub
         ? trust === Trust.sure || hasNoIdea || (trust === Trust.plain && time < clock)
         : trust === Trust.sure && time < clock && !this.isBehind(time);
-    return witnesses.filter((each) => !isNaN(each.time) && knowsBetter(each)).sort((a, b) => b.time - a.time)[0];
+    return witnesses
+      .filter((each) => !isNaN(each.time) && knowsBetter(each))
+      .sort((a, b) => b.time - a.time)[0];
   }
 
   private hasLasted({ offset, waitMs }: Candidate, now: number): boolean {

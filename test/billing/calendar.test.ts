@@ -101,7 +101,13 @@ describe('a site with an encrypted hub', () => {
     const site = new Site(undefined, { ...WITH_HUB, b: { ...WITH_HUB.b, quota: STOP } });
     site.wait(1000).send(300);
     await site.reboot(undefined, site.hub);
-    site.net.a.worker.calendar = { stampAt: (now) => ({ time: Date.parse('2026-04-10') + now, clock: Date.parse('2026-04-10') + now, trust: 2 }) };
+    site.net.a.worker.calendar = {
+      stampAt: (now) => ({
+        time: Date.parse('2026-04-10') + now,
+        clock: Date.parse('2026-04-10') + now,
+        trust: 2,
+      }),
+    };
     site.net.a.peer.links.retell();
     expect(site.wait(2 * HOUR_MS).hub.books.calendar.day).toBe('2026-03-10');
     expect(site.net.b.peer.links.witness.trust).toBe(2);

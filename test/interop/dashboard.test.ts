@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { chromium } from 'playwright-core';
 import { expect, onTestFinished } from 'vitest';
 import { dayOf } from '../../src/billing/period.js';
-import { Totals } from '../../src/billing/totals.js';
+import { storeTotals } from '../support/books.js';
 import { noise, prose } from '../support/data.js';
 import { encrypted } from '../support/encryption.js';
 import { testWith } from '../support/interop.js';
@@ -171,11 +171,11 @@ async function busyHub(count) {
     history: i === 0 ? 'full' : 'off',
     quota: { bytes: i === 150 ? '100MB' : '2GB' },
   }));
-  const totals = new Totals(new Date(0).toISOString());
-  for (let ago = 0; ago < 31; ago++)
-    for (const { name } of peers)
-      totals.add(dayOf(Date.now() - ago * 86_400_000), name, [3e8, 1e8 / (1 + (ago % 7)), 9e6, 4e6]);
-  net.lab.file('totals-ipcomp0.json', totals.format());
+  await storeTotals(net.lab.folder, (add) => {
+    for (let ago = 0; ago < 31; ago++)
+      for (const { name } of peers)
+        add(dayOf(Date.now() - ago * 86_400_000), name, [3e8, Math.round(1e8 / (1 + (ago % 7))), 9e6, 4e6]);
+  });
   await net.b.sh('for i in $(seq 3 201); do echo address add 203.0.113.$i/24 dev eth0; done | ip -batch -');
   net.gb = await net.b.gateway(siteConfig('b', { peer: { history: 'full' } }));
   net.ga = await net.a.gateway({

@@ -271,7 +271,7 @@ test(
     await follow({ site }, 'Upgrading', 'deployment.md');
     await reaches(a, INNER[4].to);
     expect((await until(() => status().catch(() => {}))).this_month.tx.inner_bytes).toBeGreaterThan(100_000);
-    expect(await inGateway('stat -c %U /var/lib/ipcomp/totals-ipcomp0.json')).toBe('ipcomp\n');
+    expect(await inGateway('stat -c %U /var/lib/ipcomp/lock-ipcomp0')).toBe('ipcomp\n');
     expect(await sh('docker compose logs gateway')).not.toMatch(/permission denied/i);
 
     await sh('docker compose stop gateway');

@@ -3,6 +3,7 @@ import { readFileSync, statSync } from 'node:fs';
 import { expect } from 'vitest';
 import { stringify } from 'yaml';
 import { prose } from '../support/data.js';
+import { journalName } from '../support/books.js';
 import { CLI, ROOT, until } from '../support/lab.js';
 import { network, test, transfer, tunnel } from '../support/live.js';
 import { INNER, siteConfig } from '../support/sites.js';
@@ -244,8 +245,8 @@ test.each(['000', '277'])('with umask %s, files are 0600 and new folders 0700', 
   await a.spawn('sh', ['-c', script]).says('the gateway is up');
   await transfer(net, prose(50_000));
   const files = [
-    ...['totals', 'quota', 'endpoints'].map((kind) => `${state}/${kind}-ipcomp0.json`),
-    `${run}/today-ipcomp0.json`,
+    ...[journalName(), 'lock-ipcomp0', 'endpoints-ipcomp0.json'].map((name) => `${state}/${name}`),
+    `${run}/unsaved-ipcomp0.journal`,
   ];
   await until(() => files.every((file) => statSync(file, { throwIfNoEntry: false })));
   expect([...files, state, `${lab.folder}/new`].map(modeOf)).toEqual([

@@ -2,6 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'vitest';
+import { journalName } from '../support/books.js';
 import { prose } from '../support/data.js';
 import { CLI, ENV, Lab, ROOT, until } from '../support/lab.js';
 import { network, test, transfer } from '../support/live.js';
@@ -91,10 +92,7 @@ test.concurrent(
     net.ga = await net.a.gateway(siteConfig('a', { peer, workers: 2 }));
     net.gb = await net.b.gateway(siteConfig('b', { peer, state_dir: state }));
     await transfer(net, prose(100_000));
-    await until(
-      () => readFileSync(`${state}/totals-ipcomp0.json`, 'utf8').includes('"a"'),
-      'the first write',
-    );
+    await until(() => readFileSync(`${state}/${journalName()}`, 'utf8').includes('"a"'), 'the first write');
     await net.gb.process.stop('SIGKILL');
     const stream = run(net.a, STREAM(INNER[4].to, 1));
     expect((await found(net.ga, 'peer_silent')).cause).toContain('ICMP errors');

@@ -1,10 +1,13 @@
 // What a simulated gateway needs to keep its books: a clock that can be set, and a disk that can fail.
 import { Bookkeeper } from '#gateway/billing/bookkeeper.js';
+import { dayOf, monthOf } from '#gateway/billing/period.js';
 import { rowOf } from '#gateway/billing/row.js';
 import { Store } from '#gateway/billing/store.js';
 import { DiskFolder } from '#gateway/gateway/state-folder.js';
 
 const PAGE_BYTES = 4096;
+
+export const journalName = () => `totals-ipcomp0.${monthOf(dayOf(Date.now()))}.journal`;
 
 export class MemoryFolder {
   files = new Map();
@@ -80,6 +83,7 @@ export class Host {
 /** Stores totals in a real folder. `fill` is given a function that adds a row, and the totals. */
 export async function storeTotals(folder, fill, time = Date.now()) {
   const store = new Store({ device: 'ipcomp0', folder: new DiskFolder(folder) }, time, () => {});
+  store.totals.since = new Date(0).toISOString();
   fill((day, key, bytes, resetDay) => store.totals.add(day, key, rowOf(bytes), resetDay), store.totals);
   await store.save({ time, day: new Date(time).toISOString().slice(0, 10) });
 }

@@ -133,7 +133,7 @@ export class Link implements SerialContext, LivenessContext {
   /** A link that is not in use sends no keepalives. */
   private get transportWakeAt(): number {
     if (this.isOnStandby) return Infinity;
-    const gapMs = this.peer.config.carrier === 'udp' ? this.keepaliveGapMs : 0;
+    const gapMs = this.peer.config.ppp ? 0 : this.keepaliveGapMs; // a serial line's timer is not for keepalives
     return gapMs > 0
       ? Math.max(this.transport.wakeAt, this.path.liveness.sentAt + gapMs)
       : this.transport.wakeAt;

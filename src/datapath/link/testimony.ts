@@ -2,7 +2,6 @@
  * What an end knows that its peer may have lost in a power cut: the date, and how much of its quotas the peer had used.
  * Both cross with the limits; docs/reference/encryption-format.md specifies them.
  */
-import { DAY_MS } from '../../billing/period.js';
 
 /** How far an end trusts its date: its clock has stood still, it has nothing against it, or another clock agrees. */
 export enum Trust {
@@ -29,6 +28,7 @@ export interface Count {
   readonly usedBytes: number;
 }
 
+const DAY_MS = 86_400_000;
 const NUMBER_BYTES = 6;
 const MAX_NUMBER = 2 ** (8 * NUMBER_BYTES) - 1;
 export const STAMP_BYTES = 2 * NUMBER_BYTES + 1;

@@ -4,7 +4,7 @@ import { noise, prose } from '../../support/data.js';
 import { encrypted } from '../../support/encryption.js';
 import { until } from '../../support/lab.js';
 import { isFromA, network, test, transfer, wire } from '../../support/live.js';
-import { protocolOf } from '../../support/packets.js';
+import { protocolOf, udp } from '../../support/packets.js';
 import { INNER, OUTER, siteConfig } from '../../support/sites.js';
 
 /** Only site `a` keeps totals. `device` and `own` are keys for its interface and its peer. */
@@ -28,7 +28,8 @@ test('a quota of 2 MB stops a 20 MB upload, and is still spent after a kill', as
   upload();
   await ga.process.says('the quota of 2.00 MB for b is spent, and its traffic is stopped');
   // The log does not wait for the disk, and a kill in between may forget the last 1%.
-  const stored = async () => JSON.parse(await a.sh('cat state/quota-ipcomp0.json')).peers[0].used_bytes;
+  const stored = async () =>
+    JSON.parse((await a.ipcomp('usage', '--state-dir', 'state', '--json')).stdout).total.wire_bytes;
   await until(async () => (await stored().catch(() => 0)) >= 2_000_000);
   await ga.process.stop('SIGKILL');
   await a.sh(`ping -c1 -w20 ${OUTER[4].to}`); // it follows whatever still waits at the router
@@ -79,3 +80,42 @@ test.each([
     expect(await net.a.sh('cat state/*')).not.toContain(hosts[0]);
   },
 );
+
+test("a hub's quota stops a site that floods, and a site on a full disk keeps its own through a kill", async () => {
+  const net = await network();
+  const { a, b, lab } = net;
+  await a.sh(
+    'mkdir full; mount -t tmpfs -o size=4k tmpfs full; fallocate -l 4k full/filler; mount -t tmpfs tmpfs /run',
+  );
+  const start = (host, site, own, stateDir) =>
+    host.gateway(
+      siteConfig(site, { peer: { ...encrypted(), ...own }, state_dir: `${lab.folder}/${stateDir}` }),
+    );
+  const gb = await start(b, 'b', { endpoint: undefined, quota: { bytes: '1MB', then: 'stop' } }, 'hub');
+  const ga = await start(a, 'a', { quota: { bytes: '2MB', then: 'stop' } }, 'full');
+  const flood = async () => {
+    for (let i = 0; i < 60; i++) {
+      await a.call('inject', [udp(noise(972), { dport: 7000 })], { rounds: 50 });
+      await sleep(10);
+    }
+    return (await wire(net)).bytes;
+  };
+  await b.call('sink', 7000);
+  expect(await flood()).toBeCloseTo(1.05e6, -5.4);
+  expect((await ga.status()).problems.map(({ kind }) => kind)).toEqual(
+    expect.arrayContaining(['totals_not_stored', 'quota_spent']),
+  );
+
+  await gb.change({ quota: undefined });
+  await until(async () => (await ga.peer()).quota.bytes === 2e6);
+  expect(await flood()).toBeCloseTo(0.95e6, -5.4);
+  await Promise.all([ga, gb].map(({ process }) => sleep(1100).then(() => process.stop('SIGKILL'))));
+  await Promise.all([ga.start(), gb.start()]);
+  expect(await flood()).toBeLessThan(5000);
+
+  const second = await net.router.ipcomp('run', '-c', gb.file);
+  expect(second).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining('another gateway keeps the totals'),
+  });
+});

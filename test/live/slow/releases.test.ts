@@ -1,4 +1,5 @@
 // This tree at site a, and an earlier release at site b. The cases share a lab, and each starts its own gateways.
+import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, beforeAll, beforeEach, describe, expect, onTestFinished } from 'vitest';
 import { noise, prose } from '../../support/data.js';
 import { encrypted, kindOf } from '../../support/encryption.js';
@@ -63,24 +64,24 @@ withReleases.each(RELEASES)('the $name release', (release) => {
     for (const gateway of [net.ga, net.gb]) expect((await gateway.peer()).rx.drops).toEqual({});
   });
 
-  test.runIf(release.history)(
-    'leaves totals that this tree opens whole, and can open them again',
-    async () => {
-      const config = siteConfig('a', { state_dir: `${net.lab.folder}/upgraded` });
-      await start(net.b, siteConfig('b'));
-      let month = 0;
-      for (const each of [cliOf(release), CLI, cliOf(release)]) {
-        const gateway = await start(net.a, config, each);
-        expect((await gateway.status()).this_month.wire_bytes).toBe(month);
-        await transfer(net, TEXT);
-        await gateway.process.stop();
-        const usage = await net.a.ipcomp('usage', '-c', gateway.file, '--json');
-        const { total } = JSON.parse(usage.stdout);
-        expect(total.wire_bytes).toBeGreaterThan(month + 50_000);
-        month = total.wire_bytes;
-      }
-    },
-  );
+  test.runIf(release.history)('leaves totals and a quota that this tree opens whole', async () => {
+    const peer = release.encrypts ? { quota: { bytes: '1GB', reset_day: 15 }, overhead: 14 } : {};
+    const config = siteConfig('a', { peer, state_dir: `${net.lab.folder}/upgraded` });
+    await start(net.b, siteConfig('b'));
+    let [month, before] = [0, undefined];
+    for (const each of [cliOf(release), CLI, CLI]) {
+      const gateway = await start(net.a, config, each);
+      expect((await gateway.status()).this_month.wire_bytes).toBe(month);
+      if (before) expect((await gateway.peer()).quota.used_bytes).toBeCloseTo(before.used_bytes, -3);
+      await transfer(net, TEXT);
+      await sleep(1100);
+      before = (await gateway.peer()).quota;
+      await gateway.process.stop();
+      const { total } = JSON.parse((await net.a.ipcomp('usage', '-c', gateway.file, '--json')).stdout);
+      expect(total.wire_bytes).toBeGreaterThan(month + 50_000);
+      month = total.wire_bytes;
+    }
+  });
 
   test('gets nothing in the clear from an end that encrypts, and gives it nothing', async () => {
     await connect(encrypted(), { carrier: 'udp', ...(release.roaming && { key: encrypted().key }) });
