@@ -44,6 +44,7 @@ const SLOW = [
   'idle',
   'links',
   'accounting',
+  'totals',
   ...Object.keys(auto),
 ];
 const USUAL = Object.keys(SUITES).filter((name) => !SLOW.includes(name));
