@@ -111,6 +111,7 @@ export class Heartbeat {
 
   setDuty(duty: Duty): void {
     if (duty !== 'guarded') this.unansweredSince = this.owedSince = this.trafficHeardAt = Infinity;
+    if (duty === 'wanted' && this.duty === 'standby') this.trial = undefined; // it may be resting for long
     this.duty = duty;
   }
 

@@ -15,7 +15,8 @@
  * A *probe* is a message that the peer's session must answer: a ping under `encrypt`, or a HELLO with only a key.
  * Where there is none, the peer is down while three checks through the tunnel go unanswered (tunnel-check.ts).
  *
- * Where a peer has several links, heartbeat.ts finds a failure sooner, and `declare`s it.
+ * Where a peer has several links, heartbeat.ts finds a failure sooner, and `declare`s it; datapath/link/failover.ts
+ * then moves the traffic.
  *
  * It looks once a second while there is traffic, and sleeps on an idle link. Times are on the worker's steady clock.
  */

@@ -7,6 +7,9 @@ import type { Path } from '../path/path.js';
 import type { Verdict } from '../stats/verdict.js';
 import type { Datagram, PayloadWriter } from '../transport/transport.js';
 
+/** What a peer's handshake says of limits: it will tell some, it would read ours, or it is too old for them. */
+export type PeerLimits = 'has' | 'reads' | 'ignores';
+
 export interface Session {
   /** Takes the channel's payloads. A session that adds nothing to them gives the transport itself. */
   readonly writer: PayloadWriter;
@@ -61,7 +64,7 @@ export interface SessionContext {
   followPeer(to: Endpoint, hasShaken: boolean): void;
   /** Returns whether it was about links. `order` is its place among the peer's packets under the keys in use. */
   takeControl(message: Uint8Array, from: Endpoint, order: number): boolean;
-  keysChanged(peerHasLimits: boolean): void;
+  keysChanged(peerLimits: PeerLimits): void;
   /** Whether our file has `only`, `quota` or `links`, which the peer is told after a handshake. */
   readonly hasLimits: boolean;
   /** Whether a message that anyone could have replayed may have an answer. `topic` tells such messages apart. */

@@ -25,7 +25,12 @@ export class Allowance {
     const given = lists.filter((list) => list !== undefined);
     this.only = given.length > 0 ? new OnlyFilter(given) : undefined;
     if (isDeepStrictEqual(standing, this.told?.standing)) return;
-    this.told = standing && { standing, billedBytes: (this.heardBytes = this.gate.billedBytes) };
+    // What was on its way when the peer found its quota spent is in our count, and not in its.
+    const shown = this.peersQuota;
+    const isSame = isSpent(standing) && shown?.resetsOn === standing.resetsOn;
+    const aheadBytes = isSame ? Math.max(shown.usedBytes - standing.usedBytes, 0) : 0;
+    this.heardBytes = this.gate.billedBytes;
+    this.told = standing && { standing, billedBytes: this.heardBytes - aheadBytes };
   }
 
   /** The peer's quota, with what we have counted since. That is only for show: the peer says when it is spent. */

@@ -50,7 +50,9 @@ export class Failover {
   private condemned = 0;
   /** The place among the leader's packets of its newest message: on any link, and on each. */
   private order = -Infinity;
-  private readonly orders = new Map<Link, number>();
+  private orders = new WeakMap<Link, number>();
+  /** The peer has restarted, which may be all that was wrong with a link. */
+  private owesPardon = false;
 
   constructor(
     private readonly worker: WorkerContext,
@@ -80,9 +82,13 @@ export class Failover {
 
   keysChanged(): void {
     this.order = -Infinity;
-    this.orders.clear();
+    this.orders = new WeakMap();
     this.told = ''; // the peer may have restarted
     this.review();
+  }
+
+  sessionStarted(): void {
+    this.owesPardon = true;
   }
 
   headerFor(link: Link): Header {
@@ -168,6 +174,11 @@ export class Failover {
       this.outage = undefined;
       for (const link of links.all) if (link.isDown && link.path.mtu > 0) link.heartbeat?.pardon(now);
     }
+    if (this.owesPardon && links.limits.isSettled) {
+      this.owesPardon = false;
+      for (const { heartbeat, path } of links.all)
+        if (heartbeat?.isTrusted === false && !heartbeat.isLossy && path.mtu > 0) heartbeat.pardon(now);
+    }
     const { link, reason, hasFallback } = selectLink(links.all, links.inUse);
     this.use(link, reason, hasFallback);
     if (reason === 'none_up') this.retry((this.outage ??= { since: now, retryAt: now }), now);
@@ -221,6 +232,7 @@ export class Failover {
     links.inUse = links.current = link;
     this.since = now;
     this.draining = undefined;
+    former.prober?.discovery.reset(now); // its probes would cross the link in use
     if (!former.isDown && former.path.mtu > 0 && links.peer.session.ready && !links.limits.isIgnored) {
       const waitMs = Math.min(Math.max(DRAIN_MS.roundTrips * former.roundTripMs, DRAIN_MS.min), DRAIN_MS.max);
       this.draining = { link: former, since: now, until: now + waitMs };

@@ -12,8 +12,6 @@ import { crc32 } from '../../wire/crc32.js';
 
 const MAX_JSON_BYTES = 32 << 10;
 const RETRY_MS = { min: 750, max: 30_000 };
-/** A peer that is heard, and leaves this many unanswered, is of a release that has no limits. */
-const MAX_IGNORED = 5;
 
 const count = z.number().nonnegative();
 const port = z.int().min(0).max(65535);
@@ -89,9 +87,6 @@ export class LimitsExchange {
   wakeAt = Infinity;
   private ourVersion = 0;
   private startedAt = 0;
-  private sentAt = -Infinity;
-  /** Since the peer last sent any message about links, under these keys. */
-  private ignored = 0;
 
   get isSettled(): boolean {
     return this.wakeAt === Infinity;
@@ -104,26 +99,18 @@ export class LimitsExchange {
 
   /** For news, and for new keys, which may be of a peer that has restarted. Two ends with no limits send nothing. */
   restart(ours: Limits, now: number): void {
-    this.ignored = 0;
     if (!isEmpty(ours) || this.ourVersion !== 0 || this.theirVersion !== 0)
       this.wakeAt = this.startedAt = now;
   }
 
-  /** The peer has sent a message about links. */
-  understood(): void {
-    this.isIgnored = false;
-    this.ignored = -Infinity;
-  }
-
-  /** Returns the bytes to send, or undefined on giving up. `heardAt` is when the peer was last heard. */
-  tick(ours: Limits, roundTripMs: number, heardAt: number, now: number): Buffer | undefined {
-    if (heardAt > this.sentAt && this.ignored++ >= MAX_IGNORED) {
-      [this.isIgnored, this.theirs, this.theirVersion, this.wakeAt] = [true, NO_LIMITS, 0, Infinity];
+  /** Returns the bytes to send; or undefined, and forgets the peer's limits, if it ignores them. */
+  tick(ours: Limits, roundTripMs: number, now: number): Buffer | undefined {
+    if (this.isIgnored) {
+      [this.theirs, this.theirVersion, this.wakeAt] = [NO_LIMITS, 0, Infinity];
       return undefined;
     }
     const body = encode(ours);
     this.ourVersion = versionOf(body);
-    this.sentAt = now;
     this.wakeAt =
       now + Math.max(Math.min((now - this.startedAt) / 4, RETRY_MS.max), 2 * roundTripMs, RETRY_MS.min);
     return body;

@@ -7,6 +7,7 @@ import { type LinkConfig, leadsLinks, soleLinkOf } from '../../config/config.js'
 import { type Endpoint, sameAddress, sameEndpoint } from '../../path/endpoint.js';
 import type { Route } from '../../path/path.js';
 import { Control } from '../../session/encrypted/messages.js';
+import type { PeerLimits } from '../../session/session.js';
 import type { WorkerContext } from '../worker-context.js';
 import type { Allowance } from './allowance.js';
 import { Failover, type FailoverOwner } from './failover.js';
@@ -104,17 +105,17 @@ export class LinkSet implements FailoverOwner {
   }
 
   /**
-   * Whether a packet from an unknown endpoint moves the link that it was taken to come by. It may as well be the first
-   * of another link, whose ping was lost; so at a follower it has to come from that link's address, or complete a handshake.
+   * Moves the link that a packet from an unknown endpoint was taken to come by. At a follower it may as well be the
+   * first of another link, whose ping was lost. So there it has to come from that link's address, or complete a
+   * handshake, unless no other link is ready.
    */
-  mayFollow(from: Endpoint, hasShaken: boolean): boolean {
-    const { route } = this.current.path;
-    return (
-      this.failover?.leads !== false ||
-      hasShaken ||
-      route === undefined ||
-      sameAddress(route.remote, from.remote)
-    );
+  follow(to: Endpoint, hasShaken: boolean): void {
+    const { current, failover } = this;
+    const { route } = current.path;
+    const isSure = failover?.leads !== false || route === undefined || sameAddress(route.remote, to.remote);
+    if (isSure || hasShaken || current.heartbeat?.duty === 'alone') current.follow(to);
+    // The limits that follow a handshake say which link it was.
+    if (!isSure && hasShaken) this.heldUntil = this.worker.now + MAX_LIMITS_WAIT_MS;
   }
 
   /** Runs a job in which the session sends by this link. */
@@ -140,7 +141,6 @@ export class LinkSet implements FailoverOwner {
   take(bytes: Uint8Array, from: Endpoint, order: number): boolean {
     const message = parse(bytes);
     if (message === undefined) return false;
-    this.limits.understood();
     if (message.control === Control.limits) this.takeLimits(message, order);
     const link = this.failover?.take(message, from, order) ?? this.arrival;
     this.arrival = this.current = link;
@@ -153,8 +153,9 @@ export class LinkSet implements FailoverOwner {
   }
 
   /** The session has new keys. */
-  keysChanged(peerHasLimits: boolean): void {
-    if (peerHasLimits && this.limits.theirVersion === 0)
+  keysChanged(peerLimits: PeerLimits): void {
+    this.limits.isIgnored = peerLimits === 'ignores';
+    if (peerLimits === 'has' && this.limits.theirVersion === 0)
       this.heldUntil = this.worker.now + MAX_LIMITS_WAIT_MS;
     this.limitsOrder = -Infinity;
     this.failover?.keysChanged();
@@ -201,9 +202,9 @@ export class LinkSet implements FailoverOwner {
   }
 
   tick(now: number): void {
-    const { limits, failover, inUse } = this;
     if (now >= this.heldUntil) this.heldUntil = Infinity;
-    if (now >= limits.wakeAt && this.maySendLimits) this.sendLimits(now);
+    if (now >= this.limits.wakeAt && this.maySendLimits) this.sendLimits(now);
+    const { failover, inUse } = this; // that may have changed the links
     for (const { link, message } of this.owed.splice(0)) {
       const { sent = 0, received = 0 } = link.heartbeat?.counts ?? {};
       if (message.control === Control.ping)
@@ -221,9 +222,9 @@ export class LinkSet implements FailoverOwner {
   private sendLimits(now: number): void {
     const { limits, inUse } = this;
     const { theirs } = limits;
-    // A ping's answer tells a peer that ignores our limits from one that is away.
+    // A peer that has restarted cannot read them, and a ping leads to a handshake.
     if (limits.isRepeating) this.peer.session.probe?.(now);
-    const body = limits.tick(this.ourLimits(), inUse.roundTripMs, inUse.path.liveness.heardAt, now);
+    const body = limits.tick(this.ourLimits(), inUse.roundTripMs, now);
     if (body) this.send(inUse, Control.limits, { body: this.headed(body, now) });
     else if (theirs !== limits.theirs) this.followLimits(0);
   }

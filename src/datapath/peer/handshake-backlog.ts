@@ -5,6 +5,8 @@ import { Packet } from '../../wire/packet.js';
 
 /** Past this, the oldest packet is dropped. A short packet counts for 256 bytes. */
 const MAX_BYTES = 256 << 10;
+/** The bound while a switch of links holds a fast flow up for a round trip. */
+const MAX_BYTES_IN_SWITCH = 2 << 20;
 /** The bound while a worker's queues together are short of memory, as when all of a hub's sites are gone. */
 const MAX_BYTES_UNDER_PRESSURE = 16 << 10;
 const MAX_WAIT_MS = 10_000;
@@ -27,11 +29,11 @@ export class HandshakeBacklog {
   }
 
   /** Copies the packet. */
-  push(packet: Packet, now: number): void {
+  push(packet: Packet, now: number, isSwitching = false): void {
     const { list, store } = this;
     list.push(store.keep(packet, now));
-    while (list.chargedBytes > (store.underPressure ? MAX_BYTES_UNDER_PRESSURE : MAX_BYTES))
-      this.dropOldest();
+    const maxBytes = isSwitching ? MAX_BYTES_IN_SWITCH : MAX_BYTES;
+    while (list.chargedBytes > (store.underPressure ? MAX_BYTES_UNDER_PRESSURE : maxBytes)) this.dropOldest();
   }
 
   /** Drops those that have waited too long; with Infinity, all. */

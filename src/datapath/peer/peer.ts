@@ -90,7 +90,7 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
     if (this.refuses(inner)) return; // the link may have changed while it was queued
     if (!this.quota.admits(this.link, inner, true)) return this.dropOutbound(Verdict.over_quota, 1);
     if (!this.isOpen || !waiting.isEmpty) {
-      waiting.push(inner, worker.now);
+      waiting.push(inner, worker.now, this.links.failover?.isDraining);
       if (!session.ready) session.hurry?.(worker.now);
       return;
     }

@@ -4,7 +4,7 @@ import type { PeerCodecs } from '../../channel/policy.js';
 import type { Endpoint } from '../../path/endpoint.js';
 import type { Path } from '../../path/path.js';
 import type { QueueContext } from '../../queue/shaper.js';
-import type { SessionContext } from '../../session/session.js';
+import type { PeerLimits, SessionContext } from '../../session/session.js';
 import { countOnLink } from '../../stats/peer-counters.js';
 import type { UsagePolicy } from '../../stats/usage.js';
 import type { Verdict } from '../../stats/verdict.js';
@@ -98,16 +98,15 @@ export class PeerSessionContext extends InboundContext implements SessionContext
   }
 
   followPeer(to: Endpoint, hasShaken: boolean): void {
-    const { links } = this.peer;
-    if (links.mayFollow(to, hasShaken)) links.current.follow(to);
+    this.peer.links.follow(to, hasShaken);
   }
 
   takeControl(message: Uint8Array, from: Endpoint, order: number): boolean {
     return this.peer.links.take(message, from, order);
   }
 
-  keysChanged(peerHasLimits: boolean): void {
-    this.peer.links.keysChanged(peerHasLimits);
+  keysChanged(peerLimits: PeerLimits): void {
+    this.peer.links.keysChanged(peerLimits);
   }
 
   get hasLimits(): boolean {
@@ -130,6 +129,7 @@ export class PeerSessionContext extends InboundContext implements SessionContext
 
   sessionStarted(news: string): void {
     this.peer.log('info', {}, news);
+    this.peer.links.failover?.sessionStarted();
     if (this.peer.config.encrypt) this.peer.channel.resume?.(this.now);
   }
 }

@@ -1,6 +1,7 @@
 /** The keys that one handshake made, with the counters that go with them. They are never stored or used again. */
 import { allocate, read16, read32, write16, write32 } from '../../bytes.js';
 import { MAX_PACKET_BYTES } from '../../wire/ip.js';
+import type { PeerLimits } from '../session.js';
 import { type PacketCipher, TAG_BYTES, createCipher } from './cipher.js';
 import * as format from './messages.js';
 import type { Split } from './noise.js';
@@ -28,7 +29,7 @@ export class SessionKeys {
   readonly hash: Uint8Array;
   /** Whether the peer calls us when it starts. */
   readonly peerCalls: boolean;
-  readonly peerHasLimits: boolean;
+  readonly peerLimits: PeerLimits;
   private readonly sending: PacketCipher;
   private readonly receiving: PacketCipher;
 
@@ -41,7 +42,8 @@ export class SessionKeys {
   ) {
     this.hash = hash;
     this.peerCalls = (payload[0] & format.CALLS) !== 0;
-    this.peerHasLimits = (payload[0] & format.HAS_LIMITS) !== 0;
+    this.peerLimits =
+      payload[0] & format.HAS_LIMITS ? 'has' : payload[0] & format.READS_LIMITS ? 'reads' : 'ignores';
     this.sending = createCipher(initiated ? fromInitiator : fromResponder);
     this.receiving = createCipher(initiated ? fromResponder : fromInitiator);
   }

@@ -44,6 +44,8 @@ export const CONTROL_LIMIT = 4;
 export const CALLS = 1;
 /** Another: the sender has limits to tell, and inner packets should wait for them. */
 export const HAS_LIMITS = 2;
+/** Another: the sender reads messages about links and limits. Releases before 0.3 do not. */
+export const READS_LIMITS = 4;
 
 export const IDENTIFIER_AT = 1;
 export const BODY_AT = 5;

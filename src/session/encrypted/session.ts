@@ -65,7 +65,8 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
   }
 
   get flags(): Uint8Array {
-    return Uint8Array.of((this.calls ? format.CALLS : 0) | (this.context.hasLimits ? format.HAS_LIMITS : 0));
+    const limits = format.READS_LIMITS | (this.context.hasLimits ? format.HAS_LIMITS : 0);
+    return Uint8Array.of(limits | (this.calls ? format.CALLS : 0));
   }
 
   get ready(): boolean {
@@ -328,7 +329,7 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
       this.initiator.stop();
       this.renewal.restart(keys, now);
       this.headers.heard(keys);
-      this.context.keysChanged(keys.peerHasLimits);
+      this.context.keysChanged(keys.peerLimits);
     }
     if (crossed) this.renewal.pingAt = now; // in case one of the two handshakes was from before a restart
     if (!wasReady) this.context.sessionStarted('the encrypted session is up');
