@@ -46,6 +46,9 @@ export class Meters {
   read(peer: Peer, { tx, rx }: PeerCounters, now: number): Growth[] {
     const { config, links, quota } = peer;
     const state = this.peers.get(peer) ?? { links: links.all, names: new Set(), upkeepAt: now };
+    // Most of a hub's peers are idle.
+    const last = this.readings.get(peer.counters);
+    if (last && wireIn(last) === tx.wireBytes + rx.wireBytes && state.links === links.all) return [];
     const row = this.growthOf(peer.counters, [
       ...[tx.innerBytes, tx.wireBytes, rx.innerBytes, rx.wireBytes],
       ...[tx.ownBytes + rx.ownBytes, 0, 0, tx.wireGuardBytes + rx.wireGuardBytes],

@@ -54,10 +54,9 @@ export class Quotas {
     let [hasChanged, isNews] = [false, false];
     for (const link of [undefined, ...peer.links.all]) {
       const { quota } = (link ?? peer).config;
-      const meter = meterOf(peer, link);
-      const { gate } = meter.allowance;
+      const { gate } = (link ?? peer.quota).allowance;
       const before = gate.standing;
-      if (quota) isNews = this.count(meter, quota, now) || isNews;
+      if (quota) isNews = this.count(meterOf(peer, link), quota, now) || isNews;
       else if (before) gate.allow(undefined);
       hasChanged ||= outlineOf(before) !== outlineOf(gate.standing);
     }

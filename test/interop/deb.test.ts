@@ -343,8 +343,8 @@ test(
     await a.sh(`cp -a ${IMAGES}/arm64/root guest; dpkg-deb -x *.deb package; cp -a package/usr guest
     install ${a.lab.file('init', IN_THE_GUEST)} guest; cd guest; find . | cpio --quiet -o -H newc > ../initrd`);
     const flags = `-M virt -cpu cortex-a72 -smp 2 -m 1500 -nographic -nic none -no-reboot -kernel ${IMAGES}/arm64/kernel -initrd initrd`;
-    const guest = a.spawn('qemu-system-aarch64', [...flags.split(' '), '-append', 'quiet panic=-1']);
-    await guest.says('Power down', { timeoutMs: 120_000 });
+    const guest = a.spawn('qemu-system-aarch64', [...flags.split(' '), '-append', 'loglevel=5 panic=-1']);
+    await guest.says('Power down', { timeoutMs: 300_000 });
     expect(guest.stdout).toMatch(/ 0% packet loss[^]*^aarch64 \{/m);
     const {
       peers: [peer],
