@@ -101,7 +101,7 @@ export class Bookkeeper implements Books {
     const peer = this.worker.peers.named(name);
     if (peer === undefined || this.worker.config !== this.config) return;
     const now = this.worker.io.readClock();
-    if (peer.links.witness) this.followDate(now);
+    if (peer.links.witness?.isHub) this.followDate(now);
     this.read(peer, peer.counters, now);
     if (this.saver) this.quotas.update(peer, now);
   }

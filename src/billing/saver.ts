@@ -15,6 +15,7 @@ export class Saver {
   private savedAt: number | undefined;
   private copiedAt = -Infinity;
   private copiedAccounts = 0;
+  private copiedRevision = 0;
 
   constructor(
     readonly store: Store,
@@ -31,8 +32,10 @@ export class Saver {
       this.savedAt = now;
       this.saveSoon();
     }
-    if (now - this.copiedAt < COPY_MS_PER_ACCOUNT * this.copiedAccounts) return;
-    [this.copiedAt, this.wantsCopy] = [now, true];
+    const { revision } = store.totals;
+    if (revision === this.copiedRevision || now - this.copiedAt < COPY_MS_PER_ACCOUNT * this.copiedAccounts)
+      return;
+    [this.copiedAt, this.copiedRevision, this.wantsCopy] = [now, revision, true];
     this.start();
   }
 

@@ -53,11 +53,7 @@ export class Store {
     this.files = new MonthFiles(place.folder, place.device, warn);
     this.names = fileNames(place.device);
     this.totals = new Totals(new Date(time).toISOString(), (name) => this.readMonth(name));
-    try {
-      this.open();
-    } catch (error) {
-      this.fail(place.folder.pathOf(), error);
-    }
+    this.open();
     this.takeCopy();
   }
 
@@ -75,29 +71,26 @@ export class Store {
   /** With `only`, it stores just those accounts' rows. Only one call may be under way. */
   async save(bookmark: Bookmark, only?: ReadonlySet<string>): Promise<void> {
     const { totals, files, place } = this;
-    let path = place.folder.pathOf();
-    try {
-      if (!this.isOpen) this.open();
-      const erases = !only && !this.keepsHosts;
-      for (const [name, seal] of erases ? files.seals : []) if (seal?.hosts !== false) totals.month(name);
-      const present = monthOf(bookmark.day);
-      totals.month(present);
-      // The present month is last, so that its seal is the latest.
-      for (const name of [...[...totals.months.keys()].filter((each) => each !== present), present]) {
-        path = files.pathOf(name);
+    const [present, erases] = [monthOf(bookmark.day), !only && !this.keepsHosts];
+    const faults: StoreFault[] = [];
+    const attempt = (path: string, job: () => Promise<void>): Promise<unknown> =>
+      job().catch((error) => faults.push(faultOf(path, error)));
+    if (!this.isOpen && !this.open()) return;
+    for (const [name, seal] of erases ? files.seals : []) if (seal?.hosts !== false) totals.month(name);
+    // The present month is last, so that its seal is the latest.
+    for (const name of [...[...totals.months.keys()].filter((each) => each !== present), present])
+      await attempt(files.pathOf(name), async () => {
         const month = this.reread(name);
         if (erases && (month.hasHosts || files.seals.get(name)?.hosts)) month.eraseHosts();
         await this.saveMonth(month, bookmark, only);
-      }
-      if (only) return;
-      path = place.folder.pathOf();
-      await this.removeFormat1();
-      if (erases) await files.removeDamaged();
-      this.fault = undefined;
-      this.forgetAllBut([present, formatPeriod(periodOn(bookmark.day) - 1)]);
-    } catch (error) {
-      this.fail(path, error);
-    }
+      });
+    if (!only && faults.length === 0)
+      await attempt(place.folder.pathOf(), async () => {
+        await this.removeFormat1();
+        if (erases) await files.removeDamaged();
+      });
+    this.fault = faults.at(-1) ?? (only && this.fault);
+    if (!only) this.forgetAllBut([present, formatPeriod(periodOn(bookmark.day) - 1)]);
   }
 
   /** Brings the copy in memory up to date. Returns how many accounts it has. */
@@ -124,18 +117,25 @@ export class Store {
     return entries.length;
   }
 
-  private open(): void {
+  /** Returns whether it could. */
+  private open(): boolean {
     const { files, totals, names } = this;
     const { folder, memory } = this.place;
-    files.scan();
-    const [latest] = [...files.seals.values()].flatMap((seal) => seal ?? []).sort((a, b) => b.save - a.save);
-    if (latest) this.takeSeal(latest);
-    const texts = { totals: folder.read(names.totals), quota: folder.read(names.quota) };
-    if (texts.totals !== undefined || texts.quota !== undefined) {
+    try {
+      files.scan();
+      const [latest] = [...files.seals.values()]
+        .flatMap((seal) => seal ?? [])
+        .sort((a, b) => b.save - a.save);
+      if (latest) this.takeSeal(latest);
+      const texts = { totals: folder.read(names.totals), quota: folder.read(names.quota) };
       const now = { time: totals.since, day: dayOf(this.time) };
-      this.takeFormat1(readFormat1({ ...texts, today: memory?.read(names.today) }, now));
+      if (texts.totals !== undefined || texts.quota !== undefined)
+        this.takeFormat1(readFormat1({ ...texts, today: memory?.read(names.today) }, now));
+      this.isOpen = true;
+    } catch (error) {
+      this.fault = faultOf(folder.pathOf(), error);
     }
-    this.isOpen = true;
+    return this.isOpen;
   }
 
   private takeSeal({ since, save, time, day }: Seal): void {
@@ -192,7 +192,7 @@ export class Store {
     try {
       return this.files.read(name);
     } catch (error) {
-      this.fail(this.files.pathOf(name), error);
+      this.fault = faultOf(this.files.pathOf(name), error);
       return new Month(name);
     }
   }
@@ -256,13 +256,8 @@ export class Store {
     for (const { name, changes, needsRewrite } of this.totals.months.values())
       if (!names.includes(name) && changes.size === 0 && !needsRewrite) this.totals.months.delete(name);
   }
+}
 
-  private fail(path: string, error: unknown): void {
-    this.fault = {
-      path,
-      cause: fileFault(error),
-      code: codeOf(error),
-      isLaterFormat: error instanceof LaterFormat,
-    };
-  }
+function faultOf(path: string, error: unknown): StoreFault {
+  return { path, cause: fileFault(error), code: codeOf(error), isLaterFormat: error instanceof LaterFormat };
 }

@@ -12,6 +12,8 @@ export class Totals {
   /** The months that are in memory. Any other is read when it is needed. */
   readonly months = new Map<string, Month>();
   owners: Owners | undefined;
+  /** Grows with each call of `add`. */
+  revision = 0;
 
   /** `since` is when the counting began. */
   constructor(
@@ -35,6 +37,7 @@ export class Totals {
 
   add(day: string, key: string, row: ArrayLike<number>, resetDay?: number): void {
     const month = this.month(monthOf(day));
+    this.revision++;
     month.add(key, dateOf(day), row);
     const account = month.account(key);
     month.describe(key, this.owners?.marks.get(key) ?? account.mark, resetDay ?? account.resetDay);

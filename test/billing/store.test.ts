@@ -194,6 +194,16 @@ test("a later release's file is left alone; once it has gone, what was counted m
   expect(used(open())).toBe(107);
 });
 
+test('an old month that cannot be read does not keep the present one from being stored', async () => {
+  const open = place({ 'totals-ipcomp0.2026-02.journal': `${checkOf('{"version":3}')} {"version":3}\n` });
+  const store = open();
+  store.totals.add(TODAY, 'b', wire(7));
+  expect(used(store, 'b', '2026-02-15')).toBe(7);
+  await store.save(on());
+  expect(store.fault.path).toContain('2026-02');
+  expect(used(open())).toBe(7);
+});
+
 test('hosts that are turned off are erased from every month', async () => {
   const open = place({ 'totals-ipcomp0.json.damaged': '10.2.0.9' });
   const store = open();

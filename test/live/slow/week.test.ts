@@ -88,6 +88,7 @@ test('a vessel takes the best link that works, through a week in which both come
     satellite: { rate: '240kbit', only: ['udp/7'] },
   });
   const { a: site, b: hub, lte, satellite, random } = net;
+  site.host = hub.host = undefined; // there is no quota to keep
   const pick = (items) => items[Math.floor(random() * items.length)];
   let serial = 0;
   const EVENTS = [
