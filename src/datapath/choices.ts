@@ -10,7 +10,7 @@ import { TunnelModeChannel } from '../channel/stateless/tunnel-mode.js';
 import type { Config, LinkConfig, PeerConfig } from '../config/config.js';
 import { formatSetting } from '../config/flags.js';
 import type { PppConfig } from '../config/ppp.js';
-import type { Role } from '../path/liveness.js';
+import type { Role } from '../path/liveness-context.js';
 import { type Pace, bytesPerMs } from '../queue/pacer.js';
 import { EncryptedListener } from '../session/encrypted/listener.js';
 import { EncryptedSession } from '../session/encrypted/session.js';
@@ -77,13 +77,13 @@ export function chooseSession(
   peer: PeerConfig,
   context: SessionContext,
 ): Choice<Session> {
-  const { key, endpoint, encrypt, keepaliveSeconds } = peer;
+  const { key, endpoint, encrypt } = peer;
   const calls = endpoint !== undefined;
   if (key === undefined) return { key: 'open', create: () => new OpenSession(context) };
   if (encrypt) return { key: [key, calls], create: () => new EncryptedSession(context, key, calls) };
   return {
-    key: [key, calls, keepaliveSeconds],
-    create: () => new RoamingSession(context, key, calls && worker.isFirst, 1000 * keepaliveSeconds),
+    key: ['roaming', key, calls],
+    create: () => new RoamingSession(context, key, calls && worker.isFirst),
   };
 }
 
@@ -101,7 +101,8 @@ export function chooseListeners(peers: readonly Recipient[], context: ListenerCo
 
 export function chooseRole(peer: PeerConfig, link: LinkConfig): Role {
   const calls = link.endpoint !== undefined;
-  const role = { calls, probes: peer.encrypt || (calls && peer.key !== undefined) };
+  const alwaysSends = peer.mode === 'transport' || peer.ppp?.device !== undefined;
+  const role = { calls, probes: peer.key !== undefined, alwaysSends };
   // PPP and an encrypted session report a peer that never answers themselves.
   if (!calls || peer.ppp || peer.encrypt) return role;
   if (peer.key) return { ...role, firstAnswer: 'proof' };

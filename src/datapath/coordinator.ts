@@ -68,11 +68,16 @@ export class Coordinator implements FirstWorker, Timer {
     );
   }
 
-  /** The host's devices, addresses or routes have changed. A link that has lost its way out is to be left at once. */
+  /** The host's devices, addresses or routes have changed. A link that has lost its way out is to be left at once, and one that is down tried. */
   followHost(): void {
-    this.worker.run(() => {
-      for (const { links } of this.worker.peers.all)
-        if (links.failover?.leads) for (const link of links.all) link.refreshRoute();
+    const { worker } = this;
+    worker.run(() => {
+      for (const peer of worker.peers.all) {
+        const { all, failover } = peer.links;
+        if (failover?.leads) for (const link of all) link.refreshRoute();
+        for (const { path } of all) path.liveness.hint(worker.now);
+        worker.timers.update(peer);
+      }
     });
   }
 

@@ -42,6 +42,7 @@ export class Simulation {
       log,
       routeChanged: ignore,
       probeAnswered: ignore,
+      outageChanged: ignore,
       quotaReached: ignore,
       linkChanged: ignore,
       failed: ignore,

@@ -28,6 +28,8 @@ export interface WorkerEvents {
   routeChanged(peer: string, route: Route | undefined, movesHost: boolean): void;
   /** A probe of the MTU was answered. Another worker may have sent it. */
   probeAnswered(peer: string, size: number): void;
+  /** A peer's link is now dead, or is no longer. The other workers have to be told. */
+  outageChanged(peer: string, isDead: boolean): void;
   /** A peer's MTU, or a PPP link's state or address, may have changed. */
   linkChanged(): void;
   /** A peer has spent its quota, or enough of it that the count is to be stored. */

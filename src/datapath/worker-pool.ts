@@ -33,7 +33,8 @@ export class LiveWorker extends PacketWorker {
   }
 }
 
-type Method = 'useSockets' | 'configure' | 'follow' | 'probeAnswered' | 'takeUsage' | 'report' | 'stop';
+type Method =
+  'useSockets' | 'configure' | 'follow' | 'followOutage' | 'probeAnswered' | 'takeUsage' | 'report' | 'stop';
 export type AnyCall = (...args: unknown[]) => unknown;
 export type ToThread = { method: Method; args: unknown[] };
 export type FromThread =

@@ -126,6 +126,14 @@ export class PacketWorker implements WorkerContext, IoEvents {
     });
   }
 
+  /** Takes the first worker's verdict on whether a peer's link is dead. */
+  followOutage(name: string, isDead: boolean): void {
+    const peer = this.peers.named(name);
+    if (peer === undefined) return;
+    peer.path.liveness.outage.isDead = isDead;
+    this.run(() => this.timers.update(peer));
+  }
+
   routeChanged(name: string, link: number, before: Route | undefined): void {
     this.coordinator.routeChanged(name, link, before);
   }

@@ -84,6 +84,7 @@ export class Gateway {
         void this.workers.rest('follow', peer, route);
         this.reroute(movesHost);
       },
+      outageChanged: (peer, isDead) => void this.workers.rest('followOutage', peer, isDead),
       // These two are deferred, since the worker is in the middle of a batch.
       probeAnswered: (peer, size) =>
         queueMicrotask(() => config.workers > 1 && void this.workers.all('probeAnswered', peer, size)),

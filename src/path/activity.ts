@@ -12,6 +12,8 @@ export interface Activity {
   stalled: boolean;
   /** A valid packet came from the peer, even if only a keepalive. */
   heard: boolean;
+  /** A keepalive came from a peer with no key. */
+  keepalive: boolean;
   /** An inner packet came, even if we dropped it. Unlike a keepalive, it may be an answer to ours. */
   received: boolean;
   /** Packets came from an address that is no peer's. */
@@ -29,6 +31,7 @@ export function noActivity(): Activity {
     asked: false,
     stalled: false,
     heard: false,
+    keepalive: false,
     received: false,
     strangers: false,
     sentService: 0,
@@ -38,6 +41,7 @@ export function noActivity(): Activity {
 
 export function addActivity(total: Activity, part: Activity): void {
   for (const key of ['wireBytes', 'innerBytes'] as const) total[key] += part[key];
-  for (const key of ['offered', 'asked', 'heard', 'received', 'strangers'] as const) total[key] ||= part[key];
+  for (const key of ['offered', 'asked', 'heard', 'keepalive', 'received', 'strangers'] as const)
+    total[key] ||= part[key];
   for (const key of ['sentService', 'receivedService'] as const) total[key] ||= part[key];
 }

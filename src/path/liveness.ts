@@ -9,11 +9,14 @@
  * | ------- | ------------------------------------------------ | ------------------------------------------------ |
  * | up      | the peer is heard                                | nothing                                          |
  * | suspect | we start, or `causeOfSuspicion` finds one        | probe the peer                                   |
- * | down    | the probe has had no answer for `PROBE_MS`       | if we call the peer: look its name up, and try   |
- * |         |                                                  | its other addresses and other source ports       |
+ * | down    | the probe has had no answer for `PROBE_MS`       | probe it on the schedule of outage.ts; if we     |
+ * |         |                                                  | call it, by other addresses and source ports too |
  *
- * A *probe* is a message that the peer's session must answer: a ping under `encrypt`, or a HELLO with only a key.
- * Where there is none, the peer is down while three checks through the tunnel go unanswered (tunnel-check.ts).
+ * A *probe* is a message that the peer's session must answer: a ping under `encrypt`, or with only a key a HELLO
+ * or a notice. Where there is none, the peer is down while three checks through the tunnel go unanswered (tunnel-check.ts).
+ *
+ * A link that stays down is *dead*, and sends nothing but its tries. A live peer with no probe may never answer
+ * anything, so its link is dead only if it has stopped answering, or for as long as the tries draw ICMP errors.
  *
  * Where a peer has several links, heartbeat.ts finds a failure sooner, and `declare`s it.
  *
@@ -21,37 +24,15 @@
  */
 import { CHECK_SERVICE, isQuestion } from '../stats/services.js';
 import { type Activity, noActivity } from './activity.js';
-import { type Check, TunnelCheck } from './tunnel-check.js';
+import { FirstAnswer } from './first-answer.js';
+import type { LivenessContext, Role } from './liveness-context.js';
+import { Outage } from './outage.js';
+import { TunnelCheck } from './tunnel-check.js';
 
 export type LinkState = 'up' | 'suspect' | 'down';
 
-/** What the peer's settings make possible. */
-export interface Role {
-  /** We have an `endpoint` for the peer, so finding it is up to us. */
-  readonly calls: boolean;
-  /** The session has a probe. */
-  readonly probes: boolean;
-  /** What the peer should send us after a start, though we send it no traffic. */
-  readonly firstAnswer?: keyof typeof FIRST_ANSWER_MS;
-}
-
-export interface LivenessContext {
-  readonly role: Role;
-  /** 0 while it is unknown. */
-  readonly roundTripMs: number;
-  /** Whether our outer packets draw ICMP errors. */
-  readonly isRefused: boolean;
-  /** It carries no traffic, and its heartbeat alone watches it. */
-  readonly isOnStandby: boolean;
-  /** Where the session has no probe, this sends a keepalive, which shows the peer where we are. */
-  probe(): void;
-  sendCheck(kind: Check): void;
-  lookUpName(): void;
-  /** `step` counts from 1. */
-  tryAnotherRoute(step: number): void;
-}
-
 const LOOK_MS = 1000;
+const MAX_LOOK_MS = 30_000;
 /** How long steady traffic may go unanswered. Without a probe, the peer's keepalive may be the only answer. */
 const STEADY_MS = { probed: 3000, unprobed: 30_000 };
 /** Traffic is steady while its gaps are shorter than this. */
@@ -67,12 +48,7 @@ const PATIENCE_GROWTH = { sparse: 4, idle: 2 };
 /** Packets from an unknown address, in this many seconds since the peer was heard, may be its own. */
 const STRANGER_SECONDS = 3;
 const PROBE_MS = { min: 4000, roundTrips: 6 };
-/** While the peer is down, each wait is a quarter of the outage so far, within these bounds. */
-const NEXT_ROUTE_MS = { min: 3000, minUnprobed: 7000, withTraffic: 5000, idle: 120_000 };
-const NEXT_LOOKUP_MS = { min: 5000, withTraffic: 30_000, idle: 600_000 };
-/** The default keepalive comes every 25 seconds. */
-const FIRST_ANSWER_MS = { proof: 5000, history: 5000, keepalive: 30_000 };
-const FIRST_CHECKS = { count: 2, intervalMs: 2000 };
+const MIN_TRY_MS = { probed: 3000, unprobed: 7000 };
 
 type Cause = 'none' | 'start' | 'checks' | 'steady' | 'sparse' | 'idle';
 
@@ -83,9 +59,10 @@ export class Liveness {
   heardAt = -Infinity;
   /** Whether history's acknowledgements show that our packets arrive. */
   acknowledgements: 'unused' | 'arriving' | 'overdue' = 'unused';
-  /** The peer owes us an answer since the start. */
-  neverAnswered = false;
+  /** The channel repeats a request that any peer has to answer, as PPP does until its link opens. */
+  isNegotiating = false;
   readonly tunnel = new TunnelCheck();
+  readonly outage = new Outage();
   wakeAt = Infinity;
 
   private activity = noActivity();
@@ -94,16 +71,20 @@ export class Liveness {
   private trafficAt = -Infinity;
   private credit = CREDIT.max;
   private readonly patienceMs = { ...PATIENCE_MS };
-  private first: { checkAt: number; checks: number } | undefined = { checkAt: Infinity, checks: 0 };
+  private first: FirstAnswer | undefined = new FirstAnswer();
   // Since the state last changed to `up`, or from it.
   private since = 0;
   private cause: Cause = 'start';
   private unansweredSince = Infinity;
   private steadySince = Infinity;
   private strangerSeconds = 0;
-  private lookedUpAt = -Infinity;
-  private triedAt = -Infinity;
-  private steps = 0;
+  /** The link is dead on the evidence of ICMP errors alone. */
+  private isOnlyRefused = false;
+
+  /** The peer owes us an answer since the start. */
+  get neverAnswered(): boolean {
+    return this.first?.isOverdue === true;
+  }
 
   /** Returns the record in which to note something that has just happened. */
   note(now: number): Activity {
@@ -127,6 +108,12 @@ export class Liveness {
     activity.sentService = service;
   }
 
+  /** An inner packet waits for a dead link. */
+  held(now: number): void {
+    this.note(now).offered = true;
+    this.wakeAt = Math.min(this.wakeAt, this.outage.held(now));
+  }
+
   receivedInner(service: number, now: number): void {
     const activity = this.note(now);
     activity.received = true;
@@ -136,6 +123,7 @@ export class Liveness {
   heard(now: number): void {
     this.heardAt = now;
     this.state = 'up';
+    if (this.outage.isDead) this.revive();
     this.note(now).heard = true;
   }
 
@@ -143,9 +131,8 @@ export class Liveness {
   restart({ calls, probes, firstAnswer }: Role, now: number): void {
     this.become('suspect', now);
     this.cause = 'start';
-    if (!probes) this.lookedUpAt = now; // the start has just done that
-    this.neverAnswered = false;
-    if (this.first) this.first.checkAt = firstAnswer ? now + FIRST_ANSWER_MS[firstAnswer] : Infinity;
+    if (!probes) this.outage.lookedUpAt = now; // the start has just done that
+    this.first?.expect(firstAnswer, now);
     if (calls) this.note(now);
   }
 
@@ -155,6 +142,29 @@ export class Liveness {
     this.become(state, now);
     const activity = this.note(now);
     activity.heard = activity.received = false;
+  }
+
+  /** The host's network has changed, or the peer may have moved, so a link that is down is worth a try. */
+  hint(now: number): void {
+    if (this.state === 'down') this.outage.hint(now);
+    if (this.outage.hintedAt > now) this.wakeAt = Math.min(this.wakeAt, this.outage.hintedAt);
+  }
+
+  /** Starts the search for a peer that is down afresh. */
+  searchAgain(now: number): void {
+    if (this.state !== 'down') return;
+    this.outage.begin(now);
+    this.wakeAt = now;
+  }
+
+  /** Asks for a sign of life. On a dead link that is a try. */
+  probe(link: LivenessContext, now: number): void {
+    const { outage } = this;
+    if (outage.isDead && outage.triedAt === now) return;
+    const sendsCheck = outage.isDead && !link.role.probes && this.hasTrafficToTry;
+    if (this.state === 'down') outage.tried(now);
+    if (sendsCheck) link.sendCheck('plain');
+    else link.probe();
   }
 
   /** Hands over what was noted. A worker other than the first calls this in place of `tick`. */
@@ -169,26 +179,34 @@ export class Liveness {
   tick(link: LivenessContext, now: number): void {
     const hadNews = this.hasNews;
     const activity = this.takeActivity();
-    const checks = this.tunnel.tick(activity, this.acknowledgements, link.isRefused, now);
-    for (const kind of checks) link.sendCheck(kind);
+    const { tunnel, outage } = this;
     this.followTraffic(activity, now);
+    tunnel.keepalives.tick(activity, now);
+    if (outage.isDead) tunnel.rest(now - this.trafficAt, this.heardAt > -Infinity, link.isRefused);
+    else
+      for (const kind of tunnel.tick(activity, this.acknowledgements, link.isRefused, now))
+        link.sendCheck(kind);
+    outage.observe(activity.wireBytes, link.isRefused, now);
 
-    const isSilent = this.tunnel.fault === 'peer_silent' || activity.stalled;
+    const isUnopened = this.isNegotiating && now - Math.max(this.heardAt, this.since) >= PROBE_MS.min;
+    const isSilent = tunnel.fault === 'peer_silent' || activity.stalled || isUnopened;
     if (activity.heard || activity.received) this.beUp(activity, now);
     else if (this.state === 'up') this.suspectIfOverdue(link, activity, isSilent, now);
     else this.awaitAnswer(link, isSilent, now);
 
     const { calls, probes } = link.role;
     const isWaiting = this.state === 'suspect' ? calls || probes : this.state === 'down' && calls;
-    if (hadNews || this.tunnel.isRunning) this.wakeAt = now + LOOK_MS;
-    else if (isWaiting) this.wakeAt = now + between(LOOK_MS, (now - this.since) / 32, NEXT_ROUTE_MS.idle / 4);
+    if (hadNews || tunnel.isRunning || outage.mayYetBeRefused(now)) this.wakeAt = now + LOOK_MS;
+    else if (isWaiting || tunnel.fault)
+      this.wakeAt = now + Math.min(Math.max((now - this.since) / 32, LOOK_MS), MAX_LOOK_MS);
+    this.wakeAt = Math.min(this.wakeAt, this.tryAt(link));
   }
 
   private followTraffic({ offered, wireBytes, strangers }: Activity, now: number): void {
     const earned = (offered ? wireBytes / CREDIT.bytes : 0) + (now - this.lookedAt) / CREDIT.ms;
     this.credit = Math.min(this.credit + earned, CREDIT.max);
     this.lookedAt = now;
-    if (strangers) this.strangerSeconds++;
+    if (strangers && ++this.strangerSeconds % STRANGER_SECONDS === 0) this.hint(now);
     if (now - this.trafficAt > MAX_GAP_MS) this.steadySince = Infinity;
     if (!offered) return;
     this.trafficAt = now;
@@ -200,7 +218,7 @@ export class Liveness {
 
   private beUp({ offered }: Activity, now: number): void {
     const { cause, patienceMs } = this;
-    const wasFalseAlarm = this.steps === 0;
+    const wasFalseAlarm = this.outage.tries === 0;
     if (cause === 'none' && offered) this.credit += 1 / CREDIT.answeredSeconds;
     else if (cause === 'none') patienceMs.idle = PATIENCE_MS.idle;
     else if (wasFalseAlarm && cause === 'steady') this.credit--;
@@ -208,7 +226,6 @@ export class Liveness {
       patienceMs[cause] = Math.min(PATIENCE_GROWTH[cause] * patienceMs[cause], PATIENCE_MS.max);
     this.become('up', now);
     this.first = undefined;
-    this.neverAnswered = false;
   }
 
   private suspectIfOverdue(link: LivenessContext, activity: Activity, isSilent: boolean, now: number): void {
@@ -227,61 +244,76 @@ export class Liveness {
     if (calls && this.credit >= 1 && (isUnanswered || mayHaveMoved)) return 'steady';
     if (probes && trafficAt - this.unansweredSince >= patienceMs.sparse) return 'sparse';
     const isLongSilent = now - this.since >= Math.max(patienceMs.idle, patienceMs.sparse);
-    return calls && wireBytes > 0 && isLongSilent ? 'idle' : 'none';
+    return (calls || probes) && wireBytes > 0 && isLongSilent ? 'idle' : 'none';
   }
 
   // Suspect, or down.
 
   private awaitAnswer(link: LivenessContext, isSilent: boolean, now: number): void {
+    const { outage } = this;
     const { calls, probes } = link.role;
-    const probeMs = Math.max(PROBE_MS.min, PROBE_MS.roundTrips * link.roundTripMs);
-    if (!probes) this.state = isSilent ? 'down' : 'suspect';
-    else if (now - this.since >= probeMs) this.state = 'down';
-    if (!calls) return;
-    this.awaitFirstAnswer(link, now);
+    if (outage.isDead && this.isOnlyRefused && !outage.isRefused && !outage.mayYetBeRefused(now))
+      this.revive();
+    else if (!probes) this.state = isSilent || outage.isDead ? 'down' : 'suspect';
+    else if (now - this.since >= probeMsOf(link)) this.state = 'down';
+    if (calls && this.first?.tick(link.isRefused, now)) link.sendCheck('plain');
 
     const isDown = this.state === 'down';
-    const use = isDown && now - this.trafficAt < MAX_GAP_MS ? 'withTraffic' : 'idle';
-    const waitMs = (now - this.since) / 4;
     // With no probe to show whether a suspect peer is there, its name is worth a look-up at once.
-    if (
-      (isDown || !probes) &&
-      now - this.lookedUpAt >= between(NEXT_LOOKUP_MS.min, waitMs, NEXT_LOOKUP_MS[use])
-    ) {
-      this.lookedUpAt = now;
+    if (calls && (isDown || !probes) && now >= outage.lookUpAt) {
+      outage.lookedUpAt = now;
       link.lookUpName();
     }
-    const leastMs = probes ? Math.max(NEXT_ROUTE_MS.min, probeMs / 2) : NEXT_ROUTE_MS.minUnprobed;
-    if (isDown && now - this.triedAt >= between(leastMs, waitMs, NEXT_ROUTE_MS[use])) {
-      this.triedAt = now;
-      link.tryAnotherRoute(++this.steps);
-      link.probe();
+    if (isDown && !outage.isDead && outage.hasLasted(now)) this.judge(link.role, now);
+    if (now < this.tryAt(link)) return;
+    if (outage.hintedAt === Infinity) {
+      outage.tries++;
+      outage.movedAt = now;
+      if (calls) link.tryAnotherRoute(outage.tries);
     }
+    this.probe(link, now);
   }
 
-  /** A peer that was not asked for a proof may have nothing to say, so it is checked before it is blamed. */
-  private awaitFirstAnswer(link: LivenessContext, now: number): void {
-    const { first } = this;
-    const { firstAnswer } = link.role;
-    if (first === undefined || firstAnswer === undefined || this.neverAnswered) return;
-    if (link.isRefused) first.checkAt = Math.min(first.checkAt, now + FIRST_ANSWER_MS.proof);
-    if (now < first.checkAt) return;
-    this.neverAnswered = firstAnswer === 'proof' || first.checks++ >= FIRST_CHECKS.count;
-    first.checkAt = now + FIRST_CHECKS.intervalMs;
-    if (!this.neverAnswered) link.sendCheck('plain');
+  /** An end that does not call tries only while it has something to send. */
+  private tryAt(link: LivenessContext): number {
+    const { calls, probes } = link.role;
+    const { isDead, triedAt } = this.outage;
+    const isSending = this.hasTrafficToTry || (!isDead && this.sentAt > triedAt);
+    if (this.state !== 'down' || !(calls || (probes && isSending))) return Infinity;
+    const leastMs = probes ? Math.max(MIN_TRY_MS.probed, probeMsOf(link) / 2) : MIN_TRY_MS.unprobed;
+    return this.outage.tryAt(link, leastMs, this.hasTrafficToTry);
+  }
+
+  private get hasTrafficToTry(): boolean {
+    return this.trafficAt > this.outage.triedAt - MAX_GAP_MS;
+  }
+
+  /** Decides whether a link that has stayed down is dead. */
+  private judge({ probes, alwaysSends }: Role, now: number): void {
+    const { tunnel, outage } = this;
+    const owesAnswer = probes || this.isNegotiating;
+    const isSilent = tunnel.fault === 'peer_silent' && !tunnel.keepalives.mayYetCome(now);
+    if (alwaysSends || !(owesAnswer || isSilent)) return;
+    this.isOnlyRefused = !(owesAnswer || this.acknowledgements === 'overdue' || tunnel.usedToAnswer(now));
+    outage.isDead = !this.isOnlyRefused || outage.isRefused;
+  }
+
+  private revive(): void {
+    this.outage.isDead = false;
+    this.tunnel.reset();
   }
 
   private become(state: LinkState, now: number): void {
+    if (this.outage.isDead) this.revive();
+    this.outage.begin(now);
     this.state = state;
     this.since = now;
     this.cause = 'none';
     this.unansweredSince = this.steadySince = Infinity;
-    this.lookedUpAt = this.triedAt = -Infinity;
-    this.steps = this.strangerSeconds = 0;
+    this.strangerSeconds = 0;
   }
 }
 
-/** Where the bounds cross, the lower one holds. */
-function between(min: number, value: number, max: number): number {
-  return Math.max(Math.min(value, max), min);
+function probeMsOf({ roundTripMs }: LivenessContext): number {
+  return Math.max(PROBE_MS.min, PROBE_MS.roundTrips * roundTripMs);
 }

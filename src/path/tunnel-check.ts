@@ -2,8 +2,8 @@
  * Finds whether inner packets reach the peer, with any channel and any peer.
  *
  * Silence alone proves nothing, so there must be a reason to expect an answer: what we send is of a kind that
- * is answered, or was being answered until now, or draws ICMP errors. Even then the fault may lie with a host
- * behind the peer. So we send a *check*: a datagram through the tunnel that the peer's own kernel answers, whatever
+ * is answered, or was being answered until now, or draws ICMP errors; or its keepalives have stopped. Even then the
+ * fault may lie with a host behind the peer. So we send a *check*: a datagram through the tunnel that the peer's own kernel answers, whatever
  * gateway runs there. Only when checks also go unanswered is the peer silent.
  *
  * A one-way flow gives no such reason. It gets a check for every so many bytes, and the peer is judged only if
@@ -11,6 +11,8 @@
  */
 import { isIcmp } from '../stats/services.js';
 import type { Activity } from './activity.js';
+import { KeepaliveWatch } from './keepalive-watch.js';
+import { backOffMs } from './outage.js';
 
 /** An answer must be missing in this many seconds. Two could be the end of one exchange and the start of the next. */
 const SUSPECT_SECONDS = 3;
@@ -25,7 +27,7 @@ const ONE_WAY_BACKOFF = 8;
 const ONE_WAY_MS = 5000;
 const CHECKS = 3;
 const CHECK_INTERVAL_MS = 2000;
-/** The interval between checks while a fault lasts, to notice its end. */
+/** The least interval between checks while a fault lasts, to notice its end. */
 const RECHECK_MS = 5000;
 /** Each tick comes a little late. */
 const SLACK_MS = 500;
@@ -39,6 +41,7 @@ export class TunnelCheck {
   fault: 'peer_silent' | 'compressed_unanswered' | undefined;
   /** Whether ICMP errors have come since the peer was last heard. */
   refused = false;
+  readonly keepalives = new KeepaliveWatch();
 
   // Since the peer was last heard.
   private firstSentAt = Infinity;
@@ -46,6 +49,7 @@ export class TunnelCheck {
   private suspectSeconds = 0;
   private overdueAt = Infinity;
   private checks = 0;
+  private silentSince = Infinity;
   private plainAnswers = 0;
 
   private lastSentAt = -Infinity;
@@ -64,6 +68,20 @@ export class TunnelCheck {
 
   answered(kind: Check): void {
     this.answers.push(kind);
+  }
+
+  /** Whether the peer has shown that it is not silent by nature. */
+  usedToAnswer(now: number): boolean {
+    return this.answersChecks || this.keepalives.areMissed(now);
+  }
+
+  /** Stands in for `tick` while the link is dead. `idleMs` is the time since there was a packet for the peer. */
+  rest(idleMs: number, wasEverHeard: boolean, refused: boolean): void {
+    this.checks = 0;
+    this.overdueAt = Infinity;
+    this.refused ||= refused;
+    if (idleMs >= IDLE_MS) this.reset();
+    else if (wasEverHeard) this.fault = 'peer_silent';
   }
 
   /** Takes a second's activity, and whether our packets draw ICMP errors. Returns the checks to send now. */
@@ -111,14 +129,20 @@ export class TunnelCheck {
     this.firstSentAt = Math.min(this.firstSentAt, now);
     this.sentBytes += bytes;
     this.refused ||= refused;
-    if ((isDue || refused) && ++this.suspectSeconds === SUSPECT_SECONDS) this.overdueAt = now + this.waitMs;
+    const isMissed = this.keepalives.areMissed(now);
+    if (isMissed) this.suspectSeconds = Math.max(this.suspectSeconds, SUSPECT_SECONDS - 1);
+    if ((isDue || refused || isMissed) && ++this.suspectSeconds === SUSPECT_SECONDS)
+      this.overdueAt = now + this.waitMs;
   }
 
   private dueChecks(now: number): Check[] {
-    const intervalMs = this.fault ? RECHECK_MS : CHECK_INTERVAL_MS;
+    const intervalMs = this.fault
+      ? backOffMs(this.checkedAt - this.silentSince, RECHECK_MS, true)
+      : CHECK_INTERVAL_MS;
     if (!(this.checks > 0 ? now - this.checkedAt >= intervalMs : this.firstCheckIsDue(now))) return [];
     if (this.checks >= CHECKS) {
       this.fault = this.diagnose(now);
+      this.silentSince = this.fault === 'peer_silent' ? Math.min(this.silentSince, now) : Infinity;
       if (this.fault === undefined) {
         this.oneWayBytes *= ONE_WAY_BACKOFF;
         this.reset();
@@ -152,10 +176,10 @@ export class TunnelCheck {
     this.reset();
   }
 
-  private reset(): void {
+  reset(): void {
     this.fault = undefined;
     this.refused = false;
-    this.firstSentAt = this.overdueAt = Infinity;
+    this.firstSentAt = this.overdueAt = this.silentSince = Infinity;
     this.sentBytes = this.suspectSeconds = this.checks = this.plainAnswers = 0;
   }
 }

@@ -26,7 +26,7 @@ export interface Recipient {
   /** Returns whether the datagram turned out to be the peer's. */
   receive(datagram: Datagram): boolean;
   dropInbound(reason: Verdict): void;
-  countOverhead(wireBytes: number): void;
+  countOverhead(wireBytes: number, isSignOfLife?: boolean): void;
 }
 
 export interface ListenerContext {

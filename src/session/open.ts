@@ -28,6 +28,7 @@ export class OpenSession implements Session {
   unwrap({ bytes, start, end, protocol, wireBytes }: Datagram): boolean {
     if (end - start !== 1 || protocol !== UNLABELLED || bytes[start] !== KEEPALIVE[0]) return true;
     this.context.countOverhead(wireBytes);
+    this.context.path.liveness.note(this.context.now).keepalive = true;
     this.context.confirmSender();
     return false;
   }

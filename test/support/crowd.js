@@ -12,7 +12,7 @@ const [hub, count, encrypt] = process.argv.slice(2);
 
 function plainSite(key, send) {
   const signer = new Signer(key);
-  const initiator = new Initiator(signer, new Path().rtt, 0, performance.now());
+  const initiator = new Initiator(signer, new Path().rtt, performance.now());
   return {
     receive: (message) => send(initiator.receive(message, performance.now())),
     everySecond: () =>

@@ -75,7 +75,9 @@ export class HistoryChannel implements Channel {
     if (handshake.epoch?.exhausted) handshake.end(REASONS.silent, now);
     if (handshake.epoch?.polling.hasTimedOut(now)) this.suspend(now);
     const epoch = this.usable;
-    if (epoch === undefined && now >= this.retries.dueAt && this.enabled) this.retry(now);
+    // On a dead link the packet is a check. The peer's firewall may drop that, and could not drop an offer.
+    if (context.path.liveness.outage.isDead && this.enabled) handshake.offer(now);
+    else if (epoch === undefined && now >= this.retries.dueAt && this.enabled) this.retry(now);
 
     const eligible = inner.length <= roomBytes && !isExcluded(exclude, inner) && !isCpiProbe(inner);
     if (bundle.count > 0 && !(epoch && eligible && bundle.admits(inner, roomBytes))) this.flush(now);

@@ -1,10 +1,11 @@
 /** When an end that cannot use history tries again to get it. */
+import { MAX_WAIT_MS, backOffMs } from '../../path/outage.js';
 
 /** Offers made at the start, on a timer. Later ones go only beside traffic, so an idle link sends nothing. */
 const FIRST_OFFERS = 3;
-/** The wait doubles from the first to the longest: for offers with no epoch, and probes of a silent peer. */
-const OFFER_WAIT_MS = { first: 1000, longest: 60_000 };
-const MAX_PROBE_WAIT_MS = 8000;
+/** The wait doubles: between offers with no epoch, from this; and between probes of a silent peer, up to this at first. */
+const FIRST_OFFER_WAIT_MS = 1000;
+const PROBE_WAIT_MS = 8000;
 /** After this many frames in a row fail their check, the peer probably has an epoch that we have not. */
 const MAX_FAILED_FRAMES = 3;
 const MIN_FAILURE_OFFER_GAP_MS = 20;
@@ -13,6 +14,7 @@ export class RetrySchedule {
   dueAt = -Infinity;
   tries = 0;
   private firstOffersLeft = FIRST_OFFERS;
+  private since = 0;
   private failedFrames = 0;
   private failureOfferAt = -Infinity;
 
@@ -24,12 +26,14 @@ export class RetrySchedule {
   /** Notes an offer. One that could not be sent does not count among the first. */
   offered(now: number, sent: boolean): void {
     if (sent && this.firstOffersLeft > 0) this.firstOffersLeft--;
-    this.dueAt = now + Math.min(OFFER_WAIT_MS.first * 2 ** this.tries++, OFFER_WAIT_MS.longest);
+    this.dueAt = now + Math.min(FIRST_OFFER_WAIT_MS * 2 ** this.tries++, MAX_WAIT_MS);
   }
 
   /** Notes a probe, whose answer should take `timeoutMs` at most. */
   probed(now: number, timeoutMs: number): void {
-    this.dueAt = now + Math.min(timeoutMs * 2 ** this.tries++, MAX_PROBE_WAIT_MS);
+    if (this.tries === 0) this.since = now;
+    this.dueAt =
+      now + Math.min(timeoutMs * 2 ** this.tries++, backOffMs(now - this.since, PROBE_WAIT_MS, true));
   }
 
   /** Notes a frame that failed its check, and returns whether to answer it with an offer. */

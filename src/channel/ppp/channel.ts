@@ -13,6 +13,9 @@ import { Deframer, stuff } from './hdlc.js';
 import { type LinkStatus, PppLink } from './link.js';
 import type { LinkSettings } from './settings.js';
 
+/** On a dead link the timers run for this long after each try: enough for LCP to start again, and not to repeat itself. */
+const TRY_MS = 2000;
+
 /** What a reload may change while the link stays up. */
 export interface PppOptions {
   echoMs(): number;
@@ -42,7 +45,7 @@ export class PppChannel implements Channel {
   }
 
   get wakeAt(): number {
-    return this.link.wakeAt;
+    return this.context.path.liveness.outage.hold(this.link.wakeAt, TRY_MS);
   }
 
   get mtu(): number {
@@ -78,6 +81,7 @@ export class PppChannel implements Channel {
       this.started = true;
       this.deframer = serial ? this.newDeframer() : undefined;
       this.link.start(now);
+      this.context.path.liveness.isNegotiating = !serial;
     } else if (!reachable && this.started && serial) {
       this.started = false;
       this.link.stop();
@@ -92,6 +96,7 @@ export class PppChannel implements Channel {
 
   close(): void {
     this.link.terminate();
+    this.context.path.liveness.isNegotiating = false;
   }
 
   private newDeframer(): Deframer {
@@ -140,6 +145,7 @@ export class PppChannel implements Channel {
 
   private changed(): void {
     const [before, status] = [this.lastLogged, this.link.status];
+    this.context.path.liveness.isNegotiating = this.deframer === undefined && status.state === 'down';
     if (terms(before) === terms(status)) return;
     this.lastLogged = status;
     const { state, sending, receiving, vanJacobson = 'none', address } = status;

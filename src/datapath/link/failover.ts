@@ -16,8 +16,6 @@ import { selectLink } from './selector.js';
 
 /** After a switch from a link that works, traffic waits for what is on that link to arrive, for this long at most. */
 const DRAIN_MS = { roundTrips: 2, min: 500, max: 3000 };
-/** While no link is up, those not in use are tried after a quarter of the outage so far, within these bounds. */
-const RETRY_MS = { min: 3000, max: 60_000 };
 
 export interface FailoverOwner {
   readonly all: readonly Link[];
@@ -44,7 +42,7 @@ export class Failover {
   private draining: { link: Link; since: number; until: number } | undefined;
   /** What the follower was last told. */
   private told = '';
-  private outage: { since: number; retryAt: number } | undefined;
+  private outage = false;
   private isStale = true;
   /** A bit for each link that the other end has found down. It counts at the next tick, after the datagram that says so. */
   private condemned = 0;
@@ -58,7 +56,7 @@ export class Failover {
     readonly leads: boolean,
   ) {
     this.since = worker.now;
-    for (const link of links.all) link.heartbeat = undefined;
+    for (const link of links.all) link.heartbeat = link.outages = undefined;
   }
 
   get isDraining(): boolean {
@@ -134,9 +132,7 @@ export class Failover {
 
   get wakeAt(): number {
     const { all, peer } = this.links;
-    let at = this.isStale
-      ? -Infinity
-      : Math.min(this.draining?.until ?? Infinity, this.outage?.retryAt ?? Infinity);
+    let at = this.isStale ? -Infinity : (this.draining?.until ?? Infinity);
     for (const link of all) {
       at = Math.min(at, link.wakeAt);
       if (peer.session.ready && link.path.mtu > 0) at = Math.min(at, (link.heartbeat as Heartbeat).wakeAt);
@@ -165,12 +161,12 @@ export class Failover {
     const { links } = this;
     // What failed while every link did was probably the peer, so no link has to pass a trial for that.
     if (this.outage && links.all.some((link) => !link.isDown)) {
-      this.outage = undefined;
+      this.setOutage(false, now);
       for (const link of links.all) if (link.isDown && link.path.mtu > 0) link.heartbeat?.pardon(now);
     }
     const { link, reason, hasFallback } = selectLink(links.all, links.inUse);
     this.use(link, reason, hasFallback);
-    if (reason === 'none_up') this.retry((this.outage ??= { since: now, retryAt: now }), now);
+    if (reason === 'none_up' && !this.outage) this.setOutage(true, now);
     const told = JSON.stringify({
       ...this.headerFor(link),
       baseMs: links.all.map(({ heartbeat }) => heartbeat?.baseMs === 0),
@@ -179,10 +175,14 @@ export class Failover {
     this.told = told;
   }
 
-  private retry(outage: { since: number; retryAt: number }, now: number): void {
-    if (now < outage.retryAt) return;
-    outage.retryAt = now + Math.min(Math.max((now - outage.since) / 4, RETRY_MS.min), RETRY_MS.max);
-    for (const link of this.links.all) if (link !== this.links.inUse) this.probe(link, now);
+  /** While no link is up, each is tried on the schedule of an outage, from its start. */
+  private setOutage(isOutage: boolean, now: number): void {
+    const { all, inUse } = this.links;
+    this.outage = isOutage;
+    for (const link of all) {
+      link.outages = isOutage ? all.map(({ path }) => path.liveness.outage) : undefined;
+      if (isOutage && (link !== inUse || link.isDead)) link.path.liveness.searchAgain(now);
+    }
   }
 
   /** Asks for a sign of life by a link that is not in use. A peer that has restarted answers only a handshake. */
@@ -192,7 +192,7 @@ export class Failover {
     link.isProbeDue = false;
     if (!this.leads || link.path.mtu === 0) return;
     if (outage) links.over(link, () => session.repeatHandshake?.(now));
-    if (session.ready && (outage || this.mayPing(link))) link.heartbeat?.ping(now);
+    if (session.ready && (outage ? !links.inUse.isDead : this.mayPing(link))) link.heartbeat?.ping(now);
   }
 
   /** Until the peer has our list of links, it takes a ping on another link for a move. */

@@ -7,11 +7,12 @@ import { z } from 'zod';
 import { LINK_NAME, MAX_LINKS, MAX_ONLY_RULES } from '../../config/links.js';
 import { MIN_RATE } from '../../config/quantities.js';
 import { addressWithLength } from '../../config/values.js';
+import { backOffMs } from '../../path/outage.js';
 import { formatPrefix } from '../../wire/address.js';
 import { crc32 } from '../../wire/crc32.js';
 
 const MAX_JSON_BYTES = 32 << 10;
-const RETRY_MS = { min: 750, max: 30_000 };
+const MIN_RETRY_MS = 750;
 /** A peer that is heard, and leaves this many unanswered, is of a release that has no limits. */
 const MAX_IGNORED = 5;
 
@@ -117,8 +118,7 @@ export class LimitsExchange {
     const body = encode(ours);
     this.ourVersion = versionOf(body);
     this.sentAt = now;
-    this.wakeAt =
-      now + Math.max(Math.min((now - this.startedAt) / 4, RETRY_MS.max), 2 * roundTripMs, RETRY_MS.min);
+    this.wakeAt = now + backOffMs(now - this.startedAt, Math.max(2 * roundTripMs, MIN_RETRY_MS));
     return body;
   }
 

@@ -188,7 +188,10 @@ export class LinkSet implements FailoverOwner {
   }
 
   private get maySendLimits(): boolean {
-    return this.peer.session.sendControl !== undefined && this.peer.session.ready && this.inUse.path.mtu > 0;
+    const { session } = this.peer;
+    return (
+      session.sendControl !== undefined && session.ready && this.inUse.path.mtu > 0 && !this.inUse.isDead
+    );
   }
 
   private sendLimits(now: number): void {

@@ -6,8 +6,9 @@ import { isDeepStrictEqual } from 'node:util';
 import type { LinkConfig, PeerConfig } from '../../config/config.js';
 import type { Log } from '../../health/log-limiter.js';
 import type { Heartbeat } from '../../path/heartbeat.js';
-import type { LivenessContext, Role } from '../../path/liveness.js';
+import type { LivenessContext, Role } from '../../path/liveness-context.js';
 import { type Endpoint, copyEndpoint, formatRemote, sameAddress, sameEndpoint } from '../../path/endpoint.js';
+import type { Outage } from '../../path/outage.js';
 import { Path, type Route } from '../../path/path.js';
 import type { Check } from '../../path/tunnel-check.js';
 import { CongestionWindow } from '../../path/window.js';
@@ -52,6 +53,8 @@ export class Link implements SerialContext, LivenessContext {
   heartbeat: Heartbeat | undefined = undefined;
   /** Liveness wants a probe by this link, which is not in use. */
   isProbeDue = false;
+  /** Those of all the peer's links, while none of them is up. */
+  outages: readonly Outage[] | undefined = undefined;
   transport!: Transport;
   role!: Role;
   /** Undefined for a link with no limit. */
@@ -62,6 +65,8 @@ export class Link implements SerialContext, LivenessContext {
   finder: RouteFinder | undefined = undefined;
   /** The last inner packet of the payload that is being written. */
   lastInner: Packet | undefined = undefined;
+  /** What the other workers were last told. */
+  private wasDead = false;
   private readonly transports = new Chosen<Transport>();
   /** What the route finder, and the liveness, were started for. */
   private target: { place: unknown; role: Role } | undefined = undefined;
@@ -128,9 +133,11 @@ export class Link implements SerialContext, LivenessContext {
     return Math.min(this.transportWakeAt, path.liveness.wakeAt, prober ? prober.discovery.wakeAt : Infinity);
   }
 
-  /** A link that is not in use sends no keepalives. */
+  /** A link that is not in use sends no keepalives, and a dead one only those that are its probes. */
   private get transportWakeAt(): number {
-    return this.isOnStandby ? Infinity : this.transport.wakeAt;
+    return this.isOnStandby || (this.isDead && this.path.liveness.sentAt > -Infinity)
+      ? Infinity
+      : this.transport.wakeAt;
   }
 
   tick(now: number): void {
@@ -140,6 +147,8 @@ export class Link implements SerialContext, LivenessContext {
       if (worker.isFirst) liveness.tick(this, now);
       else worker.first.takeActivity(this.peer.config.name, liveness.takeActivity());
     }
+    if (worker.isFirst && this.wasDead !== this.isDead)
+      worker.events.outageChanged(this.peer.config.name, (this.wasDead = this.isDead));
     if (now >= this.transportWakeAt) transport.tick?.(now);
     if (prober && now >= prober.discovery.wakeAt) prober.discovery.tick(now);
   }
@@ -213,7 +222,8 @@ export class Link implements SerialContext, LivenessContext {
       route && before && sameAddress(route.remote, before.remote) && sameAddress(route.local, before.local);
     if (!stays) this.prober?.discovery.reset(this.worker.now);
     // The peer cannot know of a new address until we send from it.
-    if (this.role.calls && route?.mtu && !(stays && before.mtu)) this.probe();
+    if (this.role.calls && route?.mtu && !(stays && before.mtu))
+      this.path.liveness.probe(this, this.worker.now);
   }
 
   // What liveness needs.
@@ -224,6 +234,18 @@ export class Link implements SerialContext, LivenessContext {
 
   get isDown(): boolean {
     return this.path.liveness.state === 'down';
+  }
+
+  get isDead(): boolean {
+    return this.path.liveness.outage.isDead;
+  }
+
+  get isSpare(): boolean {
+    return this.isOnStandby && this.outages === undefined;
+  }
+
+  get hasOtherAddress(): boolean {
+    return this.finder?.hasOtherAddress === true;
   }
 
   fail(): void {

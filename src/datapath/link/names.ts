@@ -1,11 +1,13 @@
 /** The addresses behind the peers' host names. A name is looked up at the start, and then only when asked. */
 import type { LinkConfig } from '../../config/config.js';
 import { codeOf, messageOf } from '../../errors.js';
+import { backOffMs, newHintBudget } from '../../path/outage.js';
 import { type IpVersion, versionOf } from '../../wire/address.js';
 import type { HostNetwork } from './host-network.js';
 
-/** A name with no address is tried again after a quarter of the wait so far, within these bounds. */
-const RETRY_MS = { min: 1000, max: 120_000 };
+const MIN_RETRY_MS = 1000;
+/** A host that is starting changes its network many times, so for this long each change has its look-up. */
+const FREE_HINTS_MS = 120_000;
 const MAX_ADDRESSES = 8;
 
 export class Name {
@@ -17,6 +19,7 @@ export class Name {
   pending = 0;
   failingSince = Infinity;
   retryAt = 0;
+  readonly hints = newHintBudget();
 
   constructor(
     readonly host: string,
@@ -57,24 +60,25 @@ export class Names {
     for (const [key, name] of this.names) if (!used.has(name)) this.names.delete(key);
   }
 
+  /** A name with no address keeps to its own times. */
   request(name: Name): void {
-    if (name.pending === 0) this.lookUp(name);
+    const isDue = name.addresses.length > 0 || this.clock.readClock() >= name.retryAt;
+    if (isDue && name.pending === 0) this.lookUp(name);
   }
 
   /** The host's network has changed, so a look-up that failed, or still waits for an old server, is made again. */
   retry(): void {
-    for (const name of this.names.values())
-      if ((name.error !== undefined || name.addresses.length === 0) && name.pending <= 1) {
-        name.failingSince = Infinity;
+    const now = this.clock.readClock();
+    for (const name of this.names.values()) {
+      const hasFailed = name.error !== undefined || name.addresses.length === 0;
+      if (hasFailed && name.pending <= 1 && (now - name.failingSince < FREE_HINTS_MS || name.hints.take(now)))
         this.lookUp(name);
-      }
+    }
   }
 
   /** To be called about once a second. */
   tick(): void {
-    const now = this.clock.readClock();
-    for (const name of this.names.values())
-      if (name.addresses.length === 0 && now >= name.retryAt) this.request(name);
+    for (const name of this.names.values()) if (name.addresses.length === 0) this.request(name);
   }
 
   private lookUp(name: Name, done?: () => void): void {
@@ -84,7 +88,9 @@ export class Names {
       name.pending--;
       name.error = result instanceof Error ? (codeOf(result) ?? messageOf(result)) : undefined;
       name.failingSince = result instanceof Error ? Math.min(name.failingSince, now) : Infinity;
-      name.retryAt = now + Math.min(Math.max((now - name.failingSince) / 4, RETRY_MS.min), RETRY_MS.max);
+      // The answer that there is no such name is paid for too.
+      name.retryAt =
+        now + backOffMs(now - name.failingSince, MIN_RETRY_MS) * (name.error === 'ENOTFOUND' ? 2 : 1);
       if (!(result instanceof Error)) name.addresses = alternating(result);
       this.lookedUp(name);
       done?.();

@@ -17,6 +17,8 @@ export class RouteFinder {
   /** The address of its `endpoint` that is in use. There is none for a peer that only calls in. */
   private remote: Uint8Array | undefined;
   private localPort = 0;
+  /** How many of its addresses had a route at the last step of a search. */
+  private usableAddresses = 1;
   /** The source address that we chose, which outlasts a gap in the route. */
   private source: Uint8Array | undefined;
   private readonly faults: { name?: string; route?: string } = {};
@@ -36,6 +38,10 @@ export class RouteFinder {
   /** Why there is no route, if that is known. */
   get fault(): string | undefined {
     return this.faults.route ?? this.faults.name;
+  }
+
+  get hasOtherAddress(): boolean {
+    return this.usableAddresses > 1;
   }
 
   find(): Route | undefined {
@@ -81,6 +87,7 @@ export class RouteFinder {
     const { remote, peer } = this;
     if (remote === undefined) return;
     const usable = (this.name?.addresses ?? [remote]).filter((each) => this.isRouted(each));
+    this.usableAddresses = usable.length;
     if (usable.length === 0) return;
     const next = usable[(usable.findIndex((each) => sameAddress(each, remote)) + 1) % usable.length];
     this.proven = undefined;

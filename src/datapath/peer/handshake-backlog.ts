@@ -1,4 +1,4 @@
-/** The inner packets that wait for a session's handshake, oldest first. */
+/** The inner packets that wait for a session's handshake, or for a dead link, oldest first. */
 import { Flow } from '../../queue/flows.js';
 import type { PacketStore } from '../../queue/store.js';
 import { Packet } from '../../wire/packet.js';

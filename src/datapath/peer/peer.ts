@@ -29,6 +29,7 @@ import { QuotaGate, isSpent } from '../link/quota-gate.js';
 import type { Timer } from '../timer-queue.js';
 import type { WorkerContext } from '../worker-context.js';
 import { PeerChannelContext } from './channel-context.js';
+import { passesDeadLink, whyItWaited } from './dead-link.js';
 import { HandshakeBacklog } from './handshake-backlog.js';
 import { PeerQueueContext, PeerSessionContext, type StageOwner } from './stage-contexts.js';
 
@@ -68,9 +69,7 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
       worker.sender,
       () => worker.events.quotaReached(),
     );
-    this.waiting = new HandshakeBacklog(worker.store, () =>
-      this.dropOutbound(this.mtu > 0 ? Verdict.no_session : Verdict.unreachable, 1),
-    );
+    this.waiting = new HandshakeBacklog(worker.store, () => this.dropOutbound(whyItWaited(this), 1));
   }
 
   /** The link in use. */
@@ -94,9 +93,10 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
     const { worker, session, waiting } = this;
     if (this.refuses(inner)) return; // the link may have changed while it was queued
     if (!this.hasQuotaFor(this.link, inner, true)) return this.dropOutbound(Verdict.over_quota, 1);
-    if (!this.isOpen || !waiting.isEmpty) {
+    if ((!this.isOpen || !waiting.isEmpty) && !passesDeadLink(this.link, inner)) {
       waiting.push(inner, worker.now);
-      if (!session.ready) session.hurry?.(worker.now);
+      if (this.link.isDead) this.path.liveness.held(worker.now);
+      else if (!session.ready) session.hurry?.(worker.now);
       return;
     }
     worker.compressor.effort = worker.levels.effort(inner.length);
@@ -121,7 +121,7 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
 
   /** Whether the channel may be given packets. */
   private get isOpen(): boolean {
-    return this.session.ready && !this.links.isHolding;
+    return this.session.ready && !this.links.isHolding && !this.link.isDead;
   }
 
   /** Sends a copy of the packet at the next tick, for when the channel is busy receiving. */
@@ -177,11 +177,11 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
     this.worker.drops.record(this, 'rx', reason, 1, cpi);
   }
 
-  countOverhead(wireBytes: number): void {
+  countOverhead(wireBytes: number, isSignOfLife = true): void {
     this.worker.counters.countOverhead(this.counters.rx, wireBytes);
     const { bytes, path } = this.links.arrival;
     countOnLink(bytes, 'rx', 0, wireBytes);
-    path.liveness.heard(this.worker.now);
+    if (isSignOfLife) path.liveness.heard(this.worker.now);
     this.worker.timers.update(this);
   }
 
@@ -242,6 +242,7 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
     this.links.configure(route);
     if (hasNewChannel && closesLate) this.channel.close?.(worker.now);
     if (hasNewChannel) this.channel = channels.create(channel);
+    if (hasNewSession || hasNewChannel) this.path.liveness.searchAgain(worker.now);
     if (link !== this.link) this.switched(link);
     this.refresh();
   }

@@ -1,7 +1,7 @@
 /** What the queue and the session are given of their peer. The channel's is in channel-context.ts. */
 import type { Channel } from '../../channel/channel.js';
 import type { PeerCodecs } from '../../channel/policy.js';
-import type { Endpoint } from '../../path/endpoint.js';
+import { type Endpoint, sameAddress } from '../../path/endpoint.js';
 import type { Path } from '../../path/path.js';
 import type { QueueContext } from '../../queue/shaper.js';
 import type { SessionContext } from '../../session/session.js';
@@ -118,6 +118,8 @@ export class PeerSessionContext extends InboundContext implements SessionContext
   }
 
   reply(message: Uint8Array, to: Endpoint): void {
+    const { route, liveness } = this.path;
+    if (route && sameAddress(route.remote, to.remote)) liveness.outage.isCalled = true;
     this.worker.sender.reply(undefined, message, to);
   }
 

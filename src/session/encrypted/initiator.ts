@@ -1,13 +1,14 @@
 /** Our own handshakes: when an initiation is sent and repeated, and what answers it. */
+import { MAX_WAIT_MS, backOffMs } from '../../path/outage.js';
 import { MAX_RTT_MS } from '../../path/rtt.js';
 import type { HandshakeContext } from './handshake-context.js';
 import { SessionKeys } from './keys.js';
 import { Type, bodyOf } from './messages.js';
 import { type Ephemeral, type SymmetricState, readResponse, writeInitiation } from './noise.js';
 
-/** The wait for an answer is a quarter of the wait so far, so a short outage is soon over and a long one is cheap. */
-const RETRY_MS = { min: 750, max: 30_000 };
+const MIN_RETRY_MS = 750;
 /** While packets wait, each may bring the next try forward to a fiftieth of the wait so far. */
+/** The bounds of the first such gaps, which are half a round trip. */
 const HURRIED_MS = { min: 50, max: 1000 };
 /** The round trip that is assumed until one is measured. */
 const INITIAL_RTT_MS = 500;
@@ -25,15 +26,19 @@ interface Initiation {
 }
 
 export class Initiator {
-  /** When the next initiation is due. */
-  wakeAt = Infinity;
   /** When the first initiation that is still unanswered was sent. */
   since = Infinity;
+  private dueAt = Infinity;
   private initiation: Initiation | undefined;
   private sentAt = -Infinity;
   private triesLeft = 0;
 
   constructor(private readonly context: HandshakeContext) {}
+
+  /** When the next initiation is to be sent. */
+  get wakeAt(): number {
+    return this.context.path.liveness.outage.hold(this.dueAt);
+  }
 
   /** When the initiation is to be erased, so that an answer which was held back is of no use. */
   get expiresAt(): number {
@@ -42,7 +47,7 @@ export class Initiator {
 
   /** How long an answer may take. */
   get timeoutMs(): number {
-    return Math.max(2 * (this.context.path.rtt.ms ?? 0), RETRY_MS.min);
+    return Math.max(2 * (this.context.path.rtt.ms ?? 0), MIN_RETRY_MS);
   }
 
   /** Whether the initiation that we sent has had a challenge. */
@@ -53,19 +58,17 @@ export class Initiator {
   /** Asks for a handshake by that time, if none is under way. A persistent one is tried until it is answered. */
   start(at: number, persistent = false): void {
     if (this.triesLeft === 0 || this.since === Infinity)
-      this.wakeAt = Math.min(this.wakeAt, Math.max(at, this.sentAt + this.timeoutMs));
+      this.dueAt = Math.min(this.dueAt, Math.max(at, this.sentAt + this.timeoutMs));
     this.triesLeft = persistent ? Infinity : Math.max(this.triesLeft, TRIES);
   }
 
-  /** A packet is waiting for the handshake. */
+  /** A packet is waiting for the handshake, or a dead link has its try. */
   hurry(now: number): void {
     this.start(now);
-    const gap = Math.max(
-      (this.context.path.rtt.ms ?? INITIAL_RTT_MS) / 2,
-      (now - this.since) / 50,
-      HURRIED_MS.min,
-    );
-    if (now >= this.sentAt + Math.min(gap, HURRIED_MS.max)) this.wakeAt = now;
+    const { rtt, liveness } = this.context.path;
+    const leastMs = Math.min(Math.max((rtt.ms ?? INITIAL_RTT_MS) / 2, HURRIED_MS.min), HURRIED_MS.max);
+    const gapMs = Math.min(Math.max((now - this.since) / 50, leastMs), MAX_WAIT_MS);
+    if (liveness.outage.isDead || now >= this.sentAt + gapMs) this.dueAt = now;
   }
 
   /** Returns the initiation that is due. */
@@ -78,8 +81,7 @@ export class Initiator {
     }
     this.since = Math.min(this.since, now);
     this.sentAt = now;
-    const waitMs = Math.max(Math.min((now - this.since) / 4, RETRY_MS.max), this.timeoutMs);
-    this.wakeAt = --this.triesLeft > 0 ? now + waitMs : Infinity;
+    this.dueAt = --this.triesLeft > 0 ? now + backOffMs(now - this.since, this.timeoutMs) : Infinity;
     return context.credentials.initiation(this.initiation.noise, this.initiation.cookie);
   }
 
@@ -101,7 +103,7 @@ export class Initiator {
     const initiation = this.initiation as Initiation;
     if (type === Type.challenge) {
       // Only the first cookie is sent at once, so a challenge that is replayed costs us nothing.
-      if (!this.hasCookie) [this.wakeAt, this.triesLeft] = [now, this.triesLeft + 1];
+      if (!this.hasCookie) [this.dueAt, this.triesLeft] = [now, this.triesLeft + 1];
       initiation.cookie = Uint8Array.from(bodyOf(message));
       return undefined;
     }
@@ -118,7 +120,7 @@ export class Initiator {
 
   stop(): void {
     this.initiation = undefined;
-    this.wakeAt = this.since = Infinity;
+    this.dueAt = this.since = Infinity;
     this.sentAt = -Infinity;
     this.triesLeft = 0;
   }

@@ -101,8 +101,9 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
   }
 
   probe(now: number): void {
-    if (this.initiator.since < Infinity || !this.ready) this.initiator.hurry(now);
-    if (this.ready) this.renewal.pingAt = now;
+    const { isDead } = this.path.liveness.outage; // a handshake alone suits a peer with or without keys
+    if (isDead || this.initiator.since < Infinity || !this.ready) this.initiator.hurry(now);
+    if (this.ready && !isDead) this.renewal.pingAt = now;
   }
 
   useLongestHeader(): void {

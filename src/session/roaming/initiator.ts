@@ -3,6 +3,7 @@
  * probe. Traffic never waits for it. Its methods return the message to send, if there is one.
  */
 import { randomBytes } from 'node:crypto';
+import { backOffMs } from '../../path/outage.js';
 import type { RttEstimator } from '../../path/rtt.js';
 import { TokenBucket } from '../../token-bucket.js';
 import { same } from '../mac.js';
@@ -14,8 +15,6 @@ const MIN_RETRY_MS = 750;
 const HOLD_DOWN_MS = { min: 100, max: 1000 };
 /** A refusal is forgotten after this many HELLOs in a row get no answer at all. */
 const MAX_UNANSWERED_HELLOS = 3;
-/** The longest wait for an answer is this many keepalives, and at least this long. */
-const MAX_RETRY = { keepalives: 3, minMs: 60_000 };
 
 interface Attempt {
   readonly nonce: Uint8Array;
@@ -37,7 +36,6 @@ export class Initiator {
   constructor(
     private readonly signer: Signer,
     private readonly rtt: RttEstimator,
-    private readonly keepaliveMs: number,
     now: number,
   ) {
     this.begin(now);
@@ -127,13 +125,10 @@ export class Initiator {
     return hello;
   }
 
-  /** The wait for an answer is a quarter of the wait so far, so a short outage is soon over and a long one is cheap. */
   private send(attempt: Attempt, message: Uint8Array, now: number): Uint8Array | undefined {
     if (!this.budget.take(now, Number(typeOf(message) === Type.proof))) return undefined;
     this.sentAt = now;
-    const longestMs = Math.max(MAX_RETRY.keepalives * this.keepaliveMs, MAX_RETRY.minMs);
-    const wait = Math.min((now - attempt.progressAt) / 4, longestMs);
-    attempt.retryAt = now + Math.max(wait, MIN_RETRY_MS);
+    attempt.retryAt = now + backOffMs(now - attempt.progressAt, MIN_RETRY_MS);
     return message;
   }
 }

@@ -13,6 +13,9 @@ import { RoamingSession } from './session.js';
 
 const { NOTICE, Type } = format;
 
+/** These also come from a peer that does not hear us, or does not accept us, so they do not show that the link works. */
+const WITHOUT_TUNNEL = [Type.hello, Type.notice, Type.refusal];
+
 type RoamingPeer = Recipient & { readonly session: RoamingSession };
 
 export const isRoaming = (peer: Recipient | undefined): peer is RoamingPeer =>
@@ -75,7 +78,7 @@ export class RoamingListener implements Listener {
       : type !== Type.keepalive && own !== undefined && limiter.admitsReply(type, from, context.now);
     if (isAdmitted && context.passesOn(datagram)) return;
 
-    if (own) own.countOverhead(udpOverheadBytes(from.remote) + end - start);
+    if (own) own.countOverhead(udpOverheadBytes(from.remote) + end - start, !WITHOUT_TUNNEL.includes(type));
     else if (present?.config.encrypt) present.receive(datagram);
     else if (!isAdmitted) context.dropStranger(from, type === Type.keepalive);
     const isOwnHint =

@@ -6,7 +6,7 @@ import { same } from '../mac.js';
 import { OpenSession } from '../open.js';
 import type { SessionContext } from '../session.js';
 import { Initiator } from './initiator.js';
-import { MAX_MESSAGE_BYTES, Signer, Type, parseRequest, typeOf } from './messages.js';
+import { MAX_MESSAGE_BYTES, NOTICE, Signer, Type, parseRequest, typeOf } from './messages.js';
 
 export class RoamingSession extends OpenSession {
   private readonly signer: Signer;
@@ -14,18 +14,19 @@ export class RoamingSession extends OpenSession {
   private readonly initiator: Initiator | undefined;
   /** Whether the log has said that the peer accepts our key. */
   private isAccepted = false;
+  /** The probe of an end that does not call is a notice, which has the peer prove itself. */
+  private noticeAt = Infinity;
 
   /** An end that `calls` names its key in its keepalives, so that the other notices when a NAT swaps two sites' ports. */
   constructor(
     context: SessionContext,
     key: Uint8Array,
     readonly calls: boolean,
-    keepaliveMs: number,
   ) {
     const signer = new Signer(key);
     super(context, calls ? signer.keepalive() : undefined);
     this.signer = signer;
-    this.initiator = calls ? new Initiator(signer, context.path.rtt, keepaliveMs, context.now) : undefined;
+    this.initiator = calls ? new Initiator(signer, context.path.rtt, context.now) : undefined;
   }
 
   get identifier(): Uint8Array {
@@ -38,16 +39,19 @@ export class RoamingSession extends OpenSession {
   }
 
   override get wakeAt(): number {
-    return this.initiator && this.writer.mtu > 0 ? this.initiator.wakeAt : Infinity;
+    if (this.writer.mtu === 0) return Infinity;
+    return this.context.path.liveness.outage.hold(this.initiator?.wakeAt ?? this.noticeAt);
   }
 
   tick(now: number): void {
-    const hello = this.initiator?.tick(now);
-    if (hello) this.send(hello);
+    const message = this.initiator ? this.initiator.tick(now) : NOTICE;
+    this.noticeAt = Infinity;
+    if (message) this.send(message);
   }
 
   probe(now: number): void {
-    this.initiator?.probe(now);
+    if (this.initiator) this.initiator.probe(now);
+    else if (this.writer.mtu > 0) this.noticeAt = now;
   }
 
   /** Answers a HELLO or a PROOF. A PROOF that fails is taken as a HELLO, so a caller that was slow loses little. */
