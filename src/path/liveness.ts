@@ -202,12 +202,13 @@ export class Liveness {
     this.wakeAt = Math.min(this.wakeAt, this.tryAt(link));
   }
 
-  private followTraffic({ offered, wireBytes, strangers }: Activity, now: number): void {
+  private followTraffic({ offered, stalled, wireBytes, strangers }: Activity, now: number): void {
     const earned = (offered ? wireBytes / CREDIT.bytes : 0) + (now - this.lookedAt) / CREDIT.ms;
     this.credit = Math.min(this.credit + earned, CREDIT.max);
     this.lookedAt = now;
     if (strangers && ++this.strangerSeconds % STRANGER_SECONDS === 0) this.hint(now);
     if (now - this.trafficAt > MAX_GAP_MS) this.steadySince = Infinity;
+    if (stalled && this.isNegotiating) this.trafficAt = now;
     if (!offered) return;
     this.trafficAt = now;
     this.steadySince = Math.min(this.steadySince, now);
@@ -218,7 +219,7 @@ export class Liveness {
 
   private beUp({ offered }: Activity, now: number): void {
     const { cause, patienceMs } = this;
-    const wasFalseAlarm = this.outage.tries === 0;
+    const wasFalseAlarm = this.outage.tries === 0 || this.outage.repliedAt >= this.since;
     if (cause === 'none' && offered) this.credit += 1 / CREDIT.answeredSeconds;
     else if (cause === 'none') patienceMs.idle = PATIENCE_MS.idle;
     else if (wasFalseAlarm && cause === 'steady') this.credit--;
@@ -230,7 +231,8 @@ export class Liveness {
 
   private suspectIfOverdue(link: LivenessContext, activity: Activity, isSilent: boolean, now: number): void {
     const { calls, probes } = link.role;
-    const cause = isSilent && (calls || !probes) ? 'checks' : this.causeOfSuspicion(link.role, activity, now);
+    const heedsChecks = calls || !probes || this.tunnel.usedToAnswer(now);
+    const cause = isSilent && heedsChecks ? 'checks' : this.causeOfSuspicion(link.role, activity, now);
     if (cause === 'none' || link.isOnStandby) return;
     this.become('suspect', now);
     this.cause = cause;
@@ -260,7 +262,7 @@ export class Liveness {
 
     const isDown = this.state === 'down';
     // With no probe to show whether a suspect peer is there, its name is worth a look-up at once.
-    if (calls && (isDown || !probes) && now >= outage.lookUpAt) {
+    if (calls && (isDown || !probes) && !outage.isInDoubt && now >= outage.lookUpAt) {
       outage.lookedUpAt = now;
       link.lookUpName();
     }
@@ -269,7 +271,8 @@ export class Liveness {
     if (outage.hintedAt === Infinity) {
       outage.tries++;
       outage.movedAt = now;
-      if (calls) link.tryAnotherRoute(outage.tries);
+      if (outage.isInDoubt) link.sendCheck('plain');
+      else if (calls) link.tryAnotherRoute(outage.tries);
     }
     this.probe(link, now);
   }

@@ -57,6 +57,8 @@ export class Outage {
   hintedAt = Infinity;
   /** When we last changed the route ourselves. */
   movedAt = -Infinity;
+  /** When the peer last sent a message that does not show whether it takes our packets, such as a refusal of our key. */
+  repliedAt = -Infinity;
   /** We have answered the peer's own try since our last. */
   isCalled = false;
   private since = 0;
@@ -116,6 +118,11 @@ export class Outage {
   /** Whether the last try has drawn an ICMP error. */
   get isRefused(): boolean {
     return this.refusedAt > this.triedAt;
+  }
+
+  /** The peer is where we send, so there is nothing to search for. A hub whose key has changed may even take our packets. */
+  get isInDoubt(): boolean {
+    return !this.isDead && this.repliedAt >= Math.max(this.since, this.triedAt);
   }
 
   mayYetBeRefused(now: number): boolean {

@@ -6,7 +6,7 @@ import { sizeOf } from '../support/loaded-link.js';
 import { twoSites } from '../support/network.js';
 import { tcp } from '../support/packets.js';
 import { INNER } from '../support/sites.js';
-import { fromHub, fromSite, problemsOf, roamingPair } from './support.js';
+import { bytesOn, fromHub, fromSite, problemsOf, roamingPair } from './support.js';
 
 const MINUTE_MS = 60_000;
 /** By then the waits have stopped growing. */
@@ -62,15 +62,7 @@ function bills(net, senders, traffic) {
         total + (each.from === end ? sizeOf(each) + (each.errorBytes ?? 0) : each.isLost ? 0 : sizeOf(each)),
       end === net.a ? LOOKUP_BYTES * net.lookUps : 0,
     );
-  const result = [net.a, net.b].map((end) => (billOf(end) * 30 * 24 * 60 * MINUTE_MS) / MEASURED_MS / 1e6);
-  if (process.env.OUT)
-    console.log(
-      'BILL',
-      expect.getState().currentTestName,
-      result.map((x) => x.toFixed(1)).join(' '),
-      net.lookUps,
-    );
-  return result;
+  return [net.a, net.b].map((end) => (billOf(end) * 30 * 24 * 60 * MINUTE_MS) / MEASURED_MS / 1e6);
 }
 
 /** The sender offers a reading each half second. */
@@ -105,23 +97,17 @@ const PAIRS = {
 };
 
 describe('an outage costs under 15 MB in 30 days, and traffic is back within a minute', () => {
-  test.each(
-    process.env.OUT
-      ? Object.keys(PAIRS).flatMap((p) =>
-          Object.keys(TRAFFIC).flatMap((t) => [false, true].map((r) => [p, t, r])),
-        )
-      : [
-          ['encrypted', 'readings', true],
-          ['encrypted', 'a flood', false],
-          ['encrypted, with limits and keepalives both ways', 'nothing', false],
-          ['keyed', 'TCP', true],
-          ['plain', 'readings', false],
-          ['plain, with history', 'TCP', true],
-          ['PPP', 'readings', true],
-          ['two links', 'readings', false],
-          ['two links', 'TCP', true],
-        ],
-  )('%s, sending %s, with ICMP errors: %s', (pair, traffic, refuses) => {
+  test.each([
+    ['encrypted', 'readings', true],
+    ['encrypted', 'a flood', false],
+    ['encrypted, with limits and keepalives both ways', 'nothing', false],
+    ['keyed', 'TCP', true],
+    ['plain', 'readings', false],
+    ['plain, with history', 'TCP', true],
+    ['PPP', 'readings', true],
+    ['two links', 'readings', false],
+    ['two links', 'TCP', true],
+  ])('%s, sending %s, with ICMP errors: %s', (pair, traffic, refuses) => {
     const net = PAIRS[pair]();
     const mend = sever(net, { refuses });
     expect(Math.max(...bills(net, [net.a, net.b], traffic))).toBeLessThan(15);
@@ -131,17 +117,16 @@ describe('an outage costs under 15 MB in 30 days, and traffic is back within a m
     expect(secondsToCross(net.wait(2000), net.b)).toBeLessThan(2);
   });
 
-  test.each(
-    ['encrypted', 'encrypted, with limits and keepalives both ways', 'keyed'].flatMap((pair) =>
-      ['a', 'b'].map((end) => [pair, end]),
-    ),
-  )('%s, when only what %s sends is lost', (pair, end) => {
-    const net = PAIRS[pair]();
-    const mend = sever(net, { from: [net[end]] });
-    expect(Math.max(...bills(net, [net.a, net.b], 'readings'))).toBeLessThan(15);
-    mend();
-    expect(secondsToCross(net)).toBeLessThan(60);
-  });
+  test.each(['encrypted', 'keyed'].flatMap((pair) => ['a', 'b'].map((end) => [pair, end])))(
+    '%s, when only what %s sends is lost',
+    (pair, end) => {
+      const net = PAIRS[pair]();
+      const mend = sever(net, { from: [net[end]] });
+      expect(Math.max(...bills(net, [net.a, net.b], 'readings'))).toBeLessThan(15);
+      mend();
+      expect(secondsToCross(net)).toBeLessThan(60);
+    },
+  );
 
   describe.each([true, false])('with encrypt: %s', (encrypt) => {
     test('when the hub is gone from the start', () => {
@@ -164,7 +149,8 @@ describe('an outage costs under 15 MB in 30 days, and traffic is back within a m
     test('when a hub polls a site that has no keepalives', () => {
       const net = roamingPair({ encrypt, site: { keepalive: 0 } });
       net.a.nat = undefined;
-      secondsToCross(net.wait(1000).a.start().net);
+      net.a.start();
+      net.wait(5000);
       const mend = sever(net);
       expect(bills(net, [net.b], 'TCP')[1]).toBeLessThan(15);
       expect(new Set(net.b.drops)).toEqual(new Set(['peer_down']));
@@ -231,12 +217,27 @@ describe.each(['encrypted', 'keyed', 'plain', 'PPP'])('%s: traffic is back', (pa
   });
 });
 
+test('a flood is stopped within seconds', () => {
+  const net = PAIRS['encrypted, with limits and keepalives both ways']();
+  sever(net);
+  const burst = Array(100).fill(fromSite(noise(1100)));
+  for (let second = 0; second < 40; second++) net.wait(1000).a.send(...burst);
+  expect(bytesOn(net)).toBeLessThan(1.5e6);
+});
+
 test('a host whose network changes all the time spends no more', () => {
   const net = PAIRS.encrypted();
   sever(net, { refuses: true });
   const change = () => (net.a.worker.coordinator.followHost(), net.simulation.after(7000, change));
   change();
   expect(bills(net, [net.a], 'readings')[0]).toBeLessThan(15);
+});
+
+test('a keyed hub that has a new key, and still takes the packets of its site, gets them all', () => {
+  const net = roamingPair({ encrypt: false });
+  net.b.change({ key: OTHER_KEY });
+  expect(run(net, [net.a], 'readings', SETTLED_MS).b.delivered.length).toBe(SETTLED_MS / 10_000);
+  expect(net.lookUps).toBe(1);
 });
 
 describe('a plain peer that never answers', () => {

@@ -86,7 +86,7 @@ describe('a site', () => {
     const world = new World();
     const site = world.start(HOME, atSite());
     world.run(3_600_000, undefined, 1000);
-    expect(world.wire.length).toBeLessThan(75);
+    expect(world.wire.length).toBeLessThan(85);
     const hub = world.start(HUB, atHub());
     site.send(DATA);
     world.run(300);

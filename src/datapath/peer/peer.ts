@@ -182,6 +182,7 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
     const { bytes, path } = this.links.arrival;
     countOnLink(bytes, 'rx', 0, wireBytes);
     if (isSignOfLife) path.liveness.heard(this.worker.now);
+    else path.liveness.outage.repliedAt = this.worker.now;
     this.worker.timers.update(this);
   }
 

@@ -1,5 +1,5 @@
 /** Our own handshakes: when an initiation is sent and repeated, and what answers it. */
-import { MAX_WAIT_MS, backOffMs } from '../../path/outage.js';
+import { backOffMs } from '../../path/outage.js';
 import { MAX_RTT_MS } from '../../path/rtt.js';
 import type { HandshakeContext } from './handshake-context.js';
 import { SessionKeys } from './keys.js';
@@ -7,8 +7,7 @@ import { Type, bodyOf } from './messages.js';
 import { type Ephemeral, type SymmetricState, readResponse, writeInitiation } from './noise.js';
 
 const MIN_RETRY_MS = 750;
-/** While packets wait, each may bring the next try forward to a fiftieth of the wait so far. */
-/** The bounds of the first such gaps, which are half a round trip. */
+/** While packets wait and the link is not dead, each may bring the next try forward to a fiftieth of the wait so far. */
 const HURRIED_MS = { min: 50, max: 1000 };
 /** The round trip that is assumed until one is measured. */
 const INITIAL_RTT_MS = 500;
@@ -66,9 +65,8 @@ export class Initiator {
   hurry(now: number): void {
     this.start(now);
     const { rtt, liveness } = this.context.path;
-    const leastMs = Math.min(Math.max((rtt.ms ?? INITIAL_RTT_MS) / 2, HURRIED_MS.min), HURRIED_MS.max);
-    const gapMs = Math.min(Math.max((now - this.since) / 50, leastMs), MAX_WAIT_MS);
-    if (liveness.outage.isDead || now >= this.sentAt + gapMs) this.dueAt = now;
+    const gap = Math.max((rtt.ms ?? INITIAL_RTT_MS) / 2, (now - this.since) / 50, HURRIED_MS.min);
+    if (liveness.outage.isDead || now >= this.sentAt + Math.min(gap, HURRIED_MS.max)) this.dueAt = now;
   }
 
   /** Returns the initiation that is due. */
