@@ -263,7 +263,7 @@ export class Liveness {
 
     const isDown = this.state === 'down';
     // With no probe to show whether a suspect peer is there, its name is worth a look-up at once.
-    if (calls && (isDown || !probes) && !outage.isInDoubt && now >= outage.lookUpAt) {
+    if (calls && (isDown || !probes) && !outage.isInDoubt && now >= outage.lookUpAt(this.hasTrafficToTry)) {
       outage.lookedUpAt = now;
       link.lookUpName();
     }

@@ -14,7 +14,7 @@ const URGENT = { waitMs: 5000, forMs: 600_000 };
 /** A link is dead once it has had these tries, and has taken this long or these bytes. */
 const DEAD = { tries: 2, ms: 30_000, bytes: 500_000 };
 /** A look-up costs more than a try, so they grow rare once the outage is no longer urgent. */
-const LOOKUP_MS = { min: 5000, late: 240_000, refused: 1_200_000 };
+const LOOKUP_MS = { min: 5000, withTraffic: 240_000, idle: 600_000, refused: 1_200_000 };
 /** The longest wait on a link that is down while a worse one carries the traffic, or a better one. */
 const SPARE_MS = { wanted: 120_000, standby: 900_000 };
 /** Traffic after a pause this long has a try of its own. */
@@ -129,11 +129,12 @@ export class Outage {
     return now - this.triedAt < REFUSAL_MS;
   }
 
-  get lookUpAt(): number {
+  lookUpAt(hasTraffic: boolean): number {
     const { lookedUpAt } = this;
     const elapsedMs = lookedUpAt - this.since;
     if (elapsedMs < URGENT.forMs) return lookedUpAt + backOffMs(elapsedMs, LOOKUP_MS.min);
-    return lookedUpAt + (this.isRefused || this.wasRefused ? LOOKUP_MS.refused : LOOKUP_MS.late);
+    if (this.isRefused || this.wasRefused) return lookedUpAt + LOOKUP_MS.refused;
+    return lookedUpAt + (hasTraffic ? LOOKUP_MS.withTraffic : LOOKUP_MS.idle);
   }
 
   tryAt({ spare, hasOtherAddress, outages }: Search, leastMs: number, isUrgent: boolean): number {

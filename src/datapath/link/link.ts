@@ -140,9 +140,7 @@ export class Link implements SerialContext, LivenessContext {
     const { sentAt } = this.path.liveness;
     if (this.isOnStandby || (this.isDead && sentAt > -Infinity)) return Infinity;
     const gapMs = this.peer.config.ppp ? 0 : this.keepaliveGapMs; // a serial line's timer is not for keepalives
-    return gapMs > 0
-      ? Math.max(this.transport.wakeAt, sentAt + gapMs)
-      : this.transport.wakeAt;
+    return gapMs > 0 ? Math.max(this.transport.wakeAt, sentAt + gapMs) : this.transport.wakeAt;
   }
 
   tick(now: number): void {
