@@ -30,7 +30,7 @@ groups:
 
       - alert: IpcompSettingsDisagree
         expr: >
-          ipcomp_problem{kind=~"unknown_cpi|dictionary_mismatch|wrong_mode|corrupt|wrong_key|duplicate_key|encrypt_mismatch"} == 1
+          ipcomp_problem{kind=~"unknown_cpi|dictionary_mismatch|wrong_mode|corrupt|wrong_key|duplicate_key|encrypt_mismatch|new_key_mismatch"} == 1
           or rate(ipcomp_dropped_total{reason=~"unknown_cpi|dictionary_mismatch|wrong_mode|corrupt"}[5m]) > 0
           unless on (job, instance) ipcomp_log_lines_lost_total
         for: 5m
@@ -57,7 +57,7 @@ groups:
         # Where a peer has a rate, its queue drops packets to slow their senders down, and that is no fault.
         expr: >
           sum without (reason) (
-            rate(ipcomp_dropped_total{reason!~"over_quota|not_allowed"}[5m])
+            rate(ipcomp_dropped_total{reason!~"over_quota|not_allowed|isolated"}[5m])
             unless (
               ipcomp_dropped_total{direction="tx",reason=~"congestion|queue_full"}
               and ignoring (direction, reason) ipcomp_queue_rate_bytes_per_second

@@ -8,6 +8,8 @@ import { CliCommand } from './command.js';
 const COMMANDS: Record<string, () => Promise<{ define(command: CliCommand): void }>> = {
   init: () => import('./init.js'),
   genkey: () => import('./genkey.js'),
+  rotate: () => import('./rotate.js'),
+  remove: () => import('./remove.js'),
   run: () => import('./run.js'),
   down: () => import('./down.js'),
   block: () => import('./block.js'),

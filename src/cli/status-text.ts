@@ -91,6 +91,7 @@ function peerLines(peer: PeerStatus, now: string, before: PeerStatus | undefined
     `${bold('peer')}: ${peer.name}`,
     ...fields({
       endpoint: words.formatPath(peer),
+      version: peer.peer_version,
       'link in use': peer.links.length > 0 && words.formatLinkInUse(peer, now),
       encryption: words.formatEncryption(peer.encryption),
       'allowed ips': peer.allowed_ips.join(', '),
@@ -131,6 +132,7 @@ function peerTable(status: Status, before: Status | undefined): string {
   const fitted = (text: string, columns: number): string =>
     before && text.length > columns ? `${text.slice(0, columns - 1)}…` : text;
   const hasLinks = status.peers.some(({ links }) => links.length > 0);
+  const hasVersions = !before && status.peers.some((peer) => peer.peer_version);
   const hasRatio = !(before && hasLinks);
   const rows = status.peers
     .toSorted((a, b) => stateOf(a).rank - stateOf(b).rank)
@@ -144,6 +146,7 @@ function peerTable(status: Status, before: Status | undefined): string {
         ...(before ? [rate(peer, 'tx'), rate(peer, 'rx')] : [words.formatHeard(peer.last_heard, status.now)]),
         words.formatBytes(total.wire_bytes),
         ...(hasRatio ? [words.formatRatio(total.ratio)] : []),
+        ...(hasVersions ? [peer.peer_version ?? '-'] : []),
       ];
     });
   const headings = [
@@ -153,6 +156,7 @@ function peerTable(status: Status, before: Status | undefined): string {
     ...(before ? ['sending', 'receiving'] : ['last heard']),
     status.this_month ? 'this month' : 'wire',
     ...(hasRatio ? ['ratio'] : []),
+    ...(hasVersions ? ['version'] : []),
   ];
   return table([headings, ...rows], hasLinks ? 3 : 2);
 }

@@ -2,6 +2,7 @@
 import type { ChannelPolicy, ExcludeRule } from '../channel/policy.js';
 import type { DeflateLibrary } from '../codec/deflate.js';
 import type { SocketKind } from '../transport/transport.js';
+import type { RemovedSite } from '../session/removed.js';
 import type { Prefix } from '../wire/address.js';
 import type { EndpointConfig, HostPort } from './endpoint.js';
 import type { PppConfig } from './ppp.js';
@@ -49,10 +50,14 @@ export interface PeerConfig extends ChannelPolicy, Omit<LinkConfig, 'device'> {
   readonly allowedIps: readonly Prefix[];
   /** In order of preference. At an end with no endpoint, they only restrict the peer's links of the same names. */
   readonly links: readonly LinkConfig[];
-  /** The secret of 32 bytes with which a peer proves where it is. */
+  /** The secret of 32 bytes with which a peer proves where it is. It is the first of `keys`. */
   readonly key: Uint8Array | undefined;
-  /** Where the key was read from, if not from the configuration itself. */
-  readonly keyFile: string | undefined;
+  /** While a key is being replaced there are two, the newer first. */
+  readonly keys: readonly Uint8Array[];
+  /** Where they were read from, if not from the configuration itself. */
+  readonly keyFiles: readonly string[];
+  /** Nothing passes between two peers that both have it. */
+  readonly isolate: boolean;
   readonly ppp: PppConfig | undefined;
 }
 
@@ -85,6 +90,7 @@ export interface Config {
   readonly deflateLibrary: DeflateLibrary;
   readonly logLevel: (typeof LOG_LEVELS)[number];
   readonly peers: readonly PeerConfig[];
+  readonly removed: readonly (RemovedSite & Pick<PeerConfig, 'allowedIps'>)[];
 }
 
 /** The kind of socket that the peer's outer packets use; undefined on a serial line. */

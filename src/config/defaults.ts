@@ -15,6 +15,7 @@ import type { FileEntry, PeerEntry } from './keys.js';
 import { linkOf } from './links.js';
 import { pppOf } from './ppp.js';
 import { quotaOf } from './quota.js';
+import { keysOf } from './shared-key.js';
 import { ruleOf } from './traffic-rule.js';
 
 /** 25 seconds is within the 30 for which NATs commonly keep a UDP mapping. */
@@ -29,7 +30,7 @@ export function allowedIpsOf({ mode, endpoint, allowed_ips: allowed = [] }: Peer
 function peerOf(entry: PeerEntry): PeerConfig {
   const { name, carrier = 'ip', mode = 'tunnel', adaptive = true, exclude = [], links = [] } = entry;
   const endpoint = entry.endpoint ?? links.at(0)?.endpoint;
-  const send = associationOf(entry.send ?? {});
+  const [send, keys] = [associationOf(entry.send ?? {}), keysOf(entry)];
   // Both ends hold the same dictionary, so what is sent with one is accepted with it too.
   const usual = [...WELL_KNOWN_ASSOCIATIONS, ...(send?.dictionary ? [send] : [])];
   const peer: Omit<PeerConfig, 'links'> = {
@@ -51,8 +52,10 @@ function peerOf(entry: PeerEntry): PeerConfig {
     linkOverheadBytes: entry.overhead ?? 0,
     history: entry.history ?? 'off',
     holdMs: entry.hold ?? 0,
-    key: (entry.key ?? entry.key_file)?.value,
-    keyFile: entry.key_file?.file,
+    key: keys.at(0)?.value,
+    keys: keys.map(({ value }) => value),
+    keyFiles: keys.flatMap(({ file }) => file ?? []),
+    isolate: entry.isolate ?? false,
     encrypt: entry.encrypt ?? false,
     level: entry.send?.level ?? 'default',
     send,
@@ -95,6 +98,7 @@ export function configOf(entry: FileEntry, givenAs: GivenAs): Config {
     deflateLibrary: entry.deflate_library === 'zlib' ? 'zlib' : 'libdeflate',
     logLevel: entry.log_level ?? 'info',
     peers: (entry.peers ?? []).map(peerOf),
+    removed: (entry.removed ?? []).map(({ name, key_ids: keyIds = [], allowed_ips: allowedIps = [] }) => ({ name, keyIds, allowedIps })),
   };
 }
 

@@ -1,6 +1,7 @@
 /** Writes a configuration out in full, as a file that means the same. */
 import { Document, isScalar, visit } from 'yaml';
 import type { Association } from '../channel/policy.js';
+import { formatIdentifier } from '../session/encrypted/messages.js';
 import { formatAddress, formatHostPort, formatPrefix } from '../wire/address.js';
 import type { Config, PeerConfig } from './config.js';
 import { formatEndpoint } from './endpoint.js';
@@ -31,10 +32,11 @@ function peer(config: PeerConfig): object {
   return {
     name,
     endpoint: endpoint && formatEndpoint(endpoint),
-    ...(config.key && describeSecret('key', config.keyFile)),
+    ...(config.keys.length > 1 ? { key_file: config.keyFiles } : config.key && describeSecret('key', config.keyFiles.at(0))),
     encrypt: config.key && config.encrypt,
     local_address: localAddress && formatAddress(localAddress),
     allowed_ips: config.allowedIps.map(formatPrefix),
+    isolate: config.isolate,
     carrier,
     mode,
     keepalive: carrier === 'ip' ? undefined : config.keepaliveSeconds,
@@ -51,6 +53,11 @@ function peer(config: PeerConfig): object {
 export function describeConfig(config: Config): string {
   const { name, addresses, mtu, listenPort, clampMss, offloads, routes, killSwitch, outside, dns } =
     config.interface;
+  const removed = config.removed.map((site) => ({
+    name: site.name,
+    key_ids: site.keyIds.map(formatIdentifier),
+    allowed_ips: site.allowedIps.map(formatPrefix),
+  }));
   const entries = {
     interface: {
       name,
@@ -74,6 +81,7 @@ export function describeConfig(config: Config): string {
     deflate_library: config.deflateLibrary === 'zlib' ? 'zlib' : 'auto',
     log_level: config.logLevel,
     peers: config.peers.map(peer),
+    removed: removed.length > 0 ? removed : undefined,
   };
   const document = new Document(entries, { aliasDuplicateObjects: false });
   visit(document, {

@@ -8,7 +8,8 @@ import { pathFrom } from './files.js';
 import { MAX_LINKS, linkSection, sharedLinkKeys } from './links.js';
 import { pppSection } from './ppp.js';
 import { holdOrAuto } from './quantities.js';
-import { secretFile, secretText } from './secret.js';
+import { secretText } from './secret.js';
+import { keyFiles, removedSection } from './shared-key.js';
 import { trafficRule } from './traffic-rule.js';
 import * as read from './values.js';
 
@@ -48,7 +49,8 @@ const peerKeys = {
   history: value((text) => (read.isOff(text) ? 'off' : read.oneOf(HISTORY_MODES)(text))).optional(),
   hold: value(holdOrAuto).optional(),
   key: secretText(read.sharedKey),
-  key_file: secretFile(read.sharedKey),
+  key_file: keyFiles,
+  isolate: yesOrNo,
   encrypt: yesOrNo,
   send: sendSection.optional(),
   receive: list(receiveSection).optional(),
@@ -93,6 +95,7 @@ export const topKeys = {
   usage: section({
     hosts: value((text) => (read.isOff(text) ? 'off' : read.oneOf(USAGE_HOSTS)(text))).optional(),
   }).optional(),
+  removed: list(removedSection, { mayBeBlank: true }).optional(),
   workers: value(read.integer(1, 64)).optional(),
   deflate_library: value(read.oneOf(['auto', 'zlib'])).optional(),
   log_level: value(read.oneOf(LOG_LEVELS)).optional(),

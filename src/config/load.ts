@@ -7,6 +7,7 @@ import { startPathsAt } from './files.js';
 import { MISPLACED_AT_TOP, peerSection, topKeys } from './keys.js';
 import { FILE_RULES, PEER_RULES } from './rules.js';
 import { Secret, permissionWarning } from './secret.js';
+import { BadCopy } from './shared-key.js';
 import { warningFor } from './values.js';
 
 /** Settings as someone wrote them: a file, or flags. */
@@ -83,7 +84,8 @@ export function loadConfig(source: Source): Loaded {
   });
   let holdsSecret = false;
   walk(data, [], (value, path) => {
-    if (!(value instanceof Secret)) warn(path, warningFor(value));
+    if (value instanceof BadCopy) warn(path, `${value.cause}. Only the other key is used`);
+    else if (!(value instanceof Secret)) warn(path, warningFor(value));
     else if (value.file === undefined) holdsSecret = true;
     else warn(path, permissionWarning(value.file));
   });

@@ -10,6 +10,7 @@ import type { FileEntry, PeerEntry } from './keys.js';
 import { checkLinks, checkTrafficRules } from './links.js';
 import { checkPpp } from './ppp.js';
 import { checkOneSecret } from './secret.js';
+import { keysOf } from './shared-key.js';
 import { checkRule } from './traffic-rule.js';
 import { quote } from './values.js';
 
@@ -79,6 +80,8 @@ function checkCarrier(peer: PeerEntry, fail: Fail): void {
 
 function checkKey(peer: PeerEntry, fail: Fail): void {
   checkOneSecret(peer, 'key', fail);
+  if (!peer.encrypt && keysOf(peer).length > 1)
+    fail(['key_file'], 'two keys need encrypt; without it, traffic goes on while each end changes its one key');
   if (peer.encrypt && !(peer.key ?? peer.key_file))
     fail(
       ['encrypt'],
@@ -159,18 +162,14 @@ function checkPeers({ peers = [] }: FileEntry, fail: Fail): void {
     );
 
     const key = peer.key ?? peer.key_file;
-    const keyOwner = key && earlierOwner(`key ${key.value.join()}`);
-    if (keyOwner)
-      taken('this key', keyOwner, [peer.key ? 'key' : 'key_file'], 'make each its own with "ipcomp genkey"');
-    // About one hub in 10,000 with 1,000 peers has two keys that the wire cannot tell apart.
-    const twin = key && peer.encrypt && !keyOwner && earlierOwner(`identifier ${identifierOf(key.value)}`);
-    if (twin)
-      taken(
-        "this key's identifier",
-        twin,
-        [peer.key ? 'key' : 'key_file'],
-        'make another key with "ipcomp genkey"',
-      );
+    const keyPath = [peer.key ? 'key' : 'key_file'];
+    for (const { value } of keysOf(peer)) {
+      const keyOwner = earlierOwner(`key ${value.join()}`);
+      if (keyOwner) taken('this key', keyOwner, keyPath, 'make each its own with "ipcomp genkey"');
+      // About one hub in 10,000 with 1,000 peers has two keys that the wire cannot tell apart.
+      const twin = peer.encrypt && !keyOwner && earlierOwner(`identifier ${identifierOf(value)}`);
+      if (twin) taken("this key's identifier", twin, keyPath, 'make another key with "ipcomp genkey"');
+    }
 
     if (endpoint === undefined) return;
     const host = endpoint.address ? formatAddress(endpoint.address) : endpoint.host.toLowerCase();

@@ -30,7 +30,7 @@ export class InboundRouter implements DatagramSink, ListenerContext {
     private readonly worker: WorkerContext,
     private readonly peers: PeerTable,
   ) {
-    this.listeners = chooseListeners(peers.all, this);
+    this.listeners = chooseListeners(peers.all, worker.config.removed, this);
   }
 
   take(kind: SocketKind, version: IpVersion, batch: Batch, slot: number, localPort = 0): void {

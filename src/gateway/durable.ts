@@ -1,5 +1,5 @@
 /** The files that a gateway writes. They are for its user alone, and those in `state_dir` must outlast a power cut. */
-import { constants } from 'node:fs';
+import { type Stats, constants } from 'node:fs';
 import { type FileHandle, chmod, mkdir, open, readdir, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { codeOf } from '../errors.js';
@@ -45,18 +45,23 @@ async function writeAndClose(file: FileHandle, text: string | Iterable<string>):
   }
 }
 
-/** Replaces a file whole, and makes its folder if need be. The bytes and the name have reached the disk when this returns. */
-export async function replaceDurably(path: string, text: string | Iterable<string>): Promise<number> {
+/** Replaces a file whole, with the owner and mode of `like`, and makes its folder if need be. The bytes and the name have reached the disk when this returns. */
+export async function replaceDurably(path: string, text: string | Iterable<string>, like?: Pick<Stats, 'uid' | 'gid' | 'mode'>): Promise<number> {
   const temporary = `${path}.new`;
   await makeFolder(dirname(path));
   await rm(temporary, { force: true }); // one that was left behind may be a link, or open in another process
   const file = await open(temporary, 'wx', FILE_MODE);
-  await file.chmod(FILE_MODE).catch(ignoreModeError); // the umask may have taken the owner's bits
-  const size = await writeAndClose(file, text).catch(async (error: unknown) => {
+  let size;
+  try {
+    await file.chmod(like?.mode ?? FILE_MODE).catch(ignoreModeError); // the umask may have taken the owner's bits
+    if (like) await file.chown(like.uid, like.gid);
+    size = await writeAndClose(file, text);
+    await rename(temporary, path);
+  } catch (error) {
+    await file.close();
     await rm(temporary); // the disk may be full
     throw error;
-  });
-  await rename(temporary, path);
+  }
   const folder = await open(dirname(path), 'r');
   await folder.sync().finally(() => folder.close());
   return size;

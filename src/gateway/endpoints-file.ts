@@ -57,7 +57,7 @@ export class EndpointsFile {
         worker.coordinator.followName(name);
       }
       const place = places.get(config.name);
-      if (place === undefined || config.endpoint || !config.key || identifierOf(config.key) !== place.key_id)
+      if (place === undefined || config.endpoint || !config.keys.map(identifierOf).includes(place.key_id))
         continue;
       const [remote, local] = [place.address, place.local].map(address);
       if (remote.length === local.length) worker.run(() => link.moveTo({ remote, port: place.port, local }));
@@ -100,7 +100,8 @@ export class EndpointsFile {
     const peers = this.worker.peers.all;
     return {
       version: 1,
-      peers: peers.flatMap(({ config: { name, key, endpoint }, path: { route } }) => {
+      peers: peers.flatMap(({ config: { name, keys, endpoint }, path: { route } }) => {
+        const key = keys.at(-1);
         if (!key || endpoint || !route) return [];
         const [remote, local] = [route.remote, route.local].map(formatAddress);
         return { name, key_id: identifierOf(key), address: remote, port: route.port, local };

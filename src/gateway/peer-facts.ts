@@ -96,6 +96,7 @@ export function describePeer(
     receive: link ? [{ ...NONE, ...link.receiving }] : config.receive.map(ofAssociation),
     queue: queue?.status(now) ?? null,
     history: history ?? null,
+    peer_version: session.peerVersion ?? null,
     encryption: session.status?.(now) ?? null,
     quota: quotas?.status(peer) ?? null,
   };

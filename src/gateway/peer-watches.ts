@@ -7,6 +7,7 @@ import type { Link } from '../datapath/link/link.js';
 import type { Peer } from '../datapath/peer/peer.js';
 import type { PacketWorker } from '../datapath/worker.js';
 import type { Finding } from '../health/finding.js';
+import { newKeysDiffer } from '../health/keys.js';
 import { bothLead, limitsIgnored, linkDown, linkLossy, linkUnknown } from '../health/links.js';
 import { duplicateKey, mtuBlackHole, nameUnresolved } from '../health/path.js';
 import { PeerWatch } from '../health/peer-watch.js';
@@ -15,6 +16,7 @@ import { ipv6Prefixes } from '../host/checks.js';
 import { formatCodec } from '../monitor/words.js';
 import { formatRemote } from '../path/endpoint.js';
 import { MIN_PATH_MTU } from '../path/mtu-search.js';
+import { identifierOf } from '../session/encrypted/messages.js';
 import type { Bytes, PeerCounters } from '../stats/peer-counters.js';
 import { MINIMUM_MTU } from '../wire/ipv6.js';
 
@@ -86,6 +88,9 @@ function linkProblems(peer: Peer, config: Config, now: number): Finding[] {
   const { name, links: own } = peer.config;
   const { all, limits, failover } = peer.links;
   const troubles = all.flatMap((link) => pathProblems(peer, link, config, now));
+  const [newer, older] = peer.config.keys;
+  const { newerKey } = limits.theirs;
+  if (older && newerKey !== undefined && newerKey !== identifierOf(newer)) troubles.push(newKeysDiffer(name));
   if (limits.isIgnored && (failover ?? peer.config.only)) return [...troubles, limitsIgnored(name)];
   if (failover?.leads && limits.theirs.leads) troubles.push(bothLead(name));
   for (const link of failover ? all : []) {

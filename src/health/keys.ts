@@ -18,6 +18,23 @@ export function unknownKeyOffered(endpoint: string, peer: string | undefined): F
   return wrongKey(peer, `${endpoint} offers one that no peer here has`);
 }
 
+export function removedSiteCalls(name: string, address: string): Finding {
+  return {
+    kind: 'removed_site',
+    cause: `${name}, which was removed, calls from ${address}, and is refused`,
+    remedy: 'stop its gateway if you can reach it, since its calls are paid for; nothing here needs to change',
+  };
+}
+
+export function newKeysDiffer(peer: string): Finding {
+  return {
+    kind: 'new_key_mismatch',
+    peer,
+    cause: `${peer} holds another new key than this end, so the old key stays in use`,
+    remedy: 'copy the new key again, give it to "ipcomp rotate --key-file" at the end that has the wrong one, and reload',
+  };
+}
+
 export function handshakeUnanswered(peer: string): Finding {
   return {
     kind: 'handshake_unanswered',

@@ -178,6 +178,7 @@ export const PEER_PROBLEMS: Partial<Record<Symptom, Entry>> = {
       'The link in use has "only", which does not let pings cross. "ipcomp status" says which link that is.',
     ],
   },
+  isolated: { drop: () => 'it is for another peer, and both have isolate' },
   truncated: { drop: () => 'it ends within its headers' },
   oversize: { drop: () => 'it expands past 65,535 bytes' },
   nested: { drop: () => 'it would have to be decompressed twice' },

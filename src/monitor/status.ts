@@ -82,6 +82,8 @@ export interface PeerFacts {
   queue: QueueStatus | null;
   history: HistoryStatus | null;
   /** Null for a peer whose packets cross in the clear. */
+  /** The release at the other end, which only an encrypted peer tells. */
+  peer_version: string | null;
   encryption: EncryptionStatus | null;
   quota: QuotaStatus | null;
 }

@@ -6,6 +6,7 @@ import { Verdict } from '../stats/verdict.js';
 import type { Datagram } from '../transport/transport.js';
 import * as encrypted from './encrypted/messages.js';
 import type { Listener, ListenerContext, Recipient } from './listener.js';
+import { callerIdOf } from './removed.js';
 import type { RoamingListener } from './roaming/listener.js';
 import * as roaming from './roaming/messages.js';
 import type { UnknownKey } from './unknown-key.js';
@@ -29,8 +30,8 @@ export class MismatchListener implements Listener {
   ) {
     for (const peer of peers) {
       const { key, encrypt } = peer.config;
-      if (key && encrypt) this.encryptedPeers.set(read32(new roaming.Signer(key).identifier, 0), peer);
-      else if (key) this.plainPeers.set(encrypted.identifierOf(key), peer);
+      if (key && encrypt) this.encryptedPeers.set(callerIdOf(key, false), peer);
+      else if (key) this.plainPeers.set(callerIdOf(key, true), peer);
     }
   }
 

@@ -32,6 +32,12 @@ export interface Session {
   /** Gives the next payload the longest header that any may get. */
   useLongestHeader?(): void;
   tick?(now: number): void;
+  /** The peer's release, if it has told it. */
+  readonly peerVersion?: string;
+  /** Takes a reload's keys, the newer first. Returns false if it cannot go on with them. */
+  takeKeys?(keys: readonly Uint8Array[], now: number): boolean;
+  /** The peer has said which its newer key is, or that it holds only one. */
+  notePeersKey?(identifier: number | undefined, now: number): void;
   status?(now: number): EncryptionStatus;
   /** Tells the peer that the session is closing. */
   close?(): void;
@@ -42,8 +48,11 @@ export interface EncryptionStatus {
   /** If not, no packet crosses. */
   readonly active: boolean;
   readonly key_age_seconds: number | null;
-  /** Those completed since the start, or since the key was changed. */
+  /** Those completed since the start, or since the key in use was dropped. */
   readonly handshakes: number;
+  /** Names the shared key under which packets have come; and those that this end holds, the newer first. */
+  readonly key_id: string | null;
+  readonly key_ids: readonly string[];
 }
 
 /** What a session needs of its peer. */

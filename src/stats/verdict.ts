@@ -33,6 +33,7 @@ export enum Verdict {
   merged,
   over_quota,
   not_allowed,
+  isolated,
   peer_down,
 
   // The drops of an encrypted session. Anyone can cause them, so they do not show that the peer is there.

@@ -230,8 +230,8 @@ test('one hub has encrypted, roaming and fixed peers on one port, though a NAT s
 
 test('inspecting a session shows no key', () => {
   const net = siteAndHub();
-  const { credentials, ring, initiator, responder } = net.b.peer.session;
-  const shown = inspect([credentials, ring.all, initiator.initiation, responder.cookies], {
+  const { shared, ring, initiator, responder } = net.b.peer.session;
+  const shown = inspect([shared, ring.all, initiator.initiations, responder.cookies], {
     depth: 9,
     showHidden: false,
   });

@@ -42,7 +42,7 @@ function encryptedSite(key, send) {
     },
     now: performance.now(),
   };
-  const session = new EncryptedSession(context, key, true);
+  const session = new EncryptedSession(context, [key], true);
   const then = (job) => (message) => {
     context.now = performance.now();
     job(message);

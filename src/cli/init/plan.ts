@@ -93,7 +93,7 @@ function addedAddresses(
   const { addresses } = hub.interface;
   const taken = [
     ...addresses.map(({ address }) => hostPrefix(address)),
-    ...hub.peers.flatMap(({ allowedIps }) => allowedIps),
+    ...[...hub.peers, ...hub.removed].flatMap(({ allowedIps }) => allowedIps),
   ];
   for (const own of addresses) {
     const free = freeAddress(networkOf(own), taken);
@@ -170,7 +170,7 @@ export function planOf(answers: Answers, existing?: Config): Plan {
   const { encrypt = false, history = 'off', hold = history === 'off' ? 0 : 'auto' } = answers;
   if (hold && history === 'off') refuse('--hold: a hold needs history; leave it out, or use --history full');
   const keyFile = siteEndpoint && !encrypt ? undefined : `${answers.site}.key`;
-  const sharer = existing?.peers.find((peer) => peer.keyFile && basename(peer.keyFile) === keyFile);
+  const sharer = existing?.peers.find((peer) => peer.keyFiles.some((file) => basename(file) === keyFile));
   if (sharer) refuse(`--site: ${keyFile} is the key of ${quote(sharer.name)}; give the site another name`);
 
   const carrier = carrierOf(answers);

@@ -33,7 +33,7 @@ function natSteps({ behind }: End): string[] {
 }
 
 /** Quotes a path for the shell, if it needs that. */
-function quoted(path: string): string {
+export function quoted(path: string): string {
   return /^[\w./@+-]+$/.test(path) ? path : `'${path.replaceAll("'", "'\\''")}'`;
 }
 
@@ -55,6 +55,18 @@ function startSteps(paths: string[]): string[] {
     `sudo systemctl enable --now ipcomp@${basename(paths[0], '.yaml')}`,
     '# or in this terminal:',
     `sudo ipcomp run -c ${quoted(paths[0])}`,
+  ];
+}
+
+/** The ways to reload the gateway of this file. The package's service may need `before` first. */
+export function reloadSteps(file: string, before: string[] = []): string[] {
+  return [
+    '# reload the gateway; in a container:',
+    "docker compose exec --user ipcomp gateway sh -c 'kill -HUP 1'",
+    '# or with the package:',
+    ...before,
+    `sudo systemctl reload ${quoted(`ipcomp@${basename(file, '.yaml')}`)}`,
+    '# or in a terminal: kill -HUP PID',
   ];
 }
 
@@ -103,14 +115,7 @@ export function instructions(plan: Plan, folder: string, addedTo: string | undef
     ...forwardingSteps(end),
     ...natSteps(end),
   ];
-  const reload = [
-    '# reload the gateway; in a container:',
-    "docker compose exec --user ipcomp gateway sh -c 'kill -HUP 1'",
-    '# or with the package:',
-    ...(addedTo ? [installStep([addedTo, ...filesOf(hub, dirname(addedTo)).slice(1)])] : []),
-    `sudo systemctl reload ipcomp@${hub.name}`,
-    '# or in a terminal: kill -HUP PID',
-  ];
+  const reload = reloadSteps(hub.name, addedTo ? [installStep([addedTo, ...filesOf(hub, dirname(addedTo)).slice(1)])] : []);
   return [
     section(`At ${hub.name}:`, [...prepare(hub), ...(addedTo ? reload : startSteps(filesOf(hub)))]),
     `Copy ${filesOf(site).join(' and ')} to ${site.name}${keyFile ? ', by a private way such as "scp -p": the key is a secret' : ''}.\n`,

@@ -3,7 +3,7 @@ import { type Node, isMap, isSeq, parseDocument, stringify } from 'yaml';
 import { formatEndpoint } from '../../config/endpoint.js';
 import { formatDuration, formatRate } from '../../config/quantities.js';
 import { refuse } from '../../config/values.js';
-import { formatAddress, formatPrefix } from '../../wire/address.js';
+import { contains, formatAddress, formatPrefix } from '../../wire/address.js';
 import type { End, Plan } from './plan.js';
 import { FACTS_KEY } from './recall.js';
 
@@ -25,6 +25,7 @@ const COMMENTS = {
   carrier: 'the fewest bytes; to encrypt or to pass NAT, use udp at both ends',
   key_file: 'beside this file, and the same at both ends',
   encrypt: 'at both ends; docs/security.md lists what may still leave outside the tunnel',
+  isolate: 'nothing passes between two sites that both have it',
   history: 'at both ends, it compresses against earlier packets: see docs/history.md',
   hold: 'lets short packets wait a moment, to share an outer header',
   rate: 'keeps ping low: auto, or a little under what the link carries toward it',
@@ -40,7 +41,9 @@ export function indent(lines: readonly string[], spaces: number): string {
 }
 
 /** The entry for `peer` in the other end's list of peers. */
-function peerLines({ carrier, history, hold, encrypt, keyFile }: Plan, peer: End): string[] {
+function peerLines({ carrier, history, hold, encrypt, keyFile, hub }: Plan, peer: End): string[] {
+  // The other sites could not reach the hub's networks past a site whose own include them.
+  const isIsolated = peer !== hub && !peer.behind.some((own) => hub.behind.some((each) => contains(own, each)));
   const lines = [
     peer.endpoint
       ? setting('endpoint', formatEndpoint(peer.endpoint))
@@ -51,6 +54,7 @@ function peerLines({ carrier, history, hold, encrypt, keyFile }: Plan, peer: End
     encrypt
       ? setting('encrypt', 'true')
       : '# Not encrypted: anyone on the path can read and forge its traffic. See docs/encryption.md.',
+    ...(isIsolated ? [setting('isolate', 'true')] : []),
     // A setting that is off is shown as a comment, with an example.
     history !== 'off' ? setting('history', history) : `# ${setting('history', 'full')}`,
     ...(history === 'off'

@@ -1,5 +1,5 @@
 /**
- * What each end tells the other of its own file: the peer's `only` and quota, and its links' names, `only` and quotas. The other
+ * What each end tells the other of its own file: the peer's `only`, quota and newer key, and its links' names, `only` and quotas. The other
  * end applies them beside its own, so neither can loosen anything. They cross as JSON under DEFLATE.
  */
 import { deflateRawSync, inflateRawSync } from 'node:zlib';
@@ -42,6 +42,8 @@ const LINK = z.object({
 const LIMITS = z.object({
   only: RULES.optional(),
   quota: QUOTA.optional(),
+  /** The identifier of the sender's newer key, while it holds two. */
+  newerKey: z.int32().optional(),
   /** The sender chooses among its links. Otherwise it only restricts those of the same names. */
   leads: z.boolean(),
   links: z
@@ -55,8 +57,8 @@ export type Limits = Frozen<z.output<typeof LIMITS>>;
 export type LinkLimits = Limits['links'][number];
 export const NO_LIMITS: Limits = { leads: false, links: [] };
 
-export function isEmpty({ only, quota, links }: Limits): boolean {
-  return only === undefined && quota === undefined && links.length === 0;
+export function isEmpty({ only, quota, newerKey, links }: Limits): boolean {
+  return (only ?? quota ?? newerKey) === undefined && links.length === 0;
 }
 
 function encode(limits: Limits): Buffer {

@@ -6,7 +6,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { type LinkConfig, leadsLinks, soleLinkOf } from '../../config/config.js';
 import { type Endpoint, sameAddress, sameEndpoint } from '../../path/endpoint.js';
 import type { Route } from '../../path/path.js';
-import { Control } from '../../session/encrypted/messages.js';
+import { Control, identifierOf } from '../../session/encrypted/messages.js';
 import type { PeerLimits } from '../../session/session.js';
 import type { WorkerContext } from '../worker-context.js';
 import type { Allowance } from './allowance.js';
@@ -80,6 +80,7 @@ export class LinkSet implements FailoverOwner {
         far?.quota,
       );
     });
+    this.peer.session.notePeersKey?.(theirs.newerKey, this.worker.now);
     this.peer.quota.allowance.restrict([], config.encrypt ? theirs.quota : undefined);
     for (const link of before) if (!this.all.includes(link)) link.release();
     if (configs[0].name === '') this.failover = this.inUse.heartbeat = undefined;
@@ -181,11 +182,10 @@ export class LinkSet implements FailoverOwner {
 
   /** A quota may have been spent, or reset; or the settings have changed. */
   followQuotas(): void {
-    const { only, quota, links } = this.ourLimits();
+    const { quota, links, ...rest } = this.ourLimits();
     const outlineOf = (each: Standing | undefined): unknown =>
       each && { ...each, usedBytes: isOverdrawn(each), usedToday: isSpent(each) };
-    const outline = [
-      only,
+    const outline = [rest,
       outlineOf(quota),
       links.map((link) => ({ ...link, quota: outlineOf(link.quota) })),
     ];
@@ -301,6 +301,7 @@ export class LinkSet implements FailoverOwner {
     });
     return {
       only: config.only,
+      newerKey: config.keys.length > 1 ? identifierOf(config.keys[0]) : undefined,
       quota: this.peer.quota.allowance.gate.present,
       leads: leadsLinks(config),
       links,

@@ -3,6 +3,7 @@ import { equal } from '../../bytes.js';
 import type { ChannelContext } from '../../channel/channel.js';
 import type { PeerCodecs } from '../../channel/policy.js';
 import type { Log } from '../../health/log-limiter.js';
+import { sameAddress } from '../../path/endpoint.js';
 import type { Path } from '../../path/path.js';
 import { countOnLink } from '../../stats/peer-counters.js';
 import { serviceOf } from '../../stats/services.js';
@@ -13,6 +14,7 @@ import { propagateEcn } from '../../wire/ecn.js';
 import type { Packet } from '../../wire/packet.js';
 import { ICMP, ICMPV6, IPCOMP, UDP, isTunnelled } from '../../wire/protocol.js';
 import { clampMss } from '../../wire/tcp.js';
+import type { Link } from '../link/link.js';
 import { InboundContext } from './stage-contexts.js';
 
 export class PeerChannelContext extends InboundContext implements ChannelContext {
@@ -72,14 +74,13 @@ export class PeerChannelContext extends InboundContext implements ChannelContext
       return false;
     }
     link.heartbeat?.heardTraffic(now);
-    const isAllowed = link.allowance.only?.admits(inner, false) !== false;
-    if (!isAllowed) this.refuse(inner);
+    const refusal = this.refusalOf(inner, link);
     const slots = counters.usage ? counters.usage.slotsOf(peer.usage, inner, service, false) : 0;
     path.liveness.heard(now);
-    if (!isAllowed || !peer.quota.admits(link, inner, false)) {
+    if (refusal !== undefined) {
       counters.countRefused(peer.counters.rx, wireBytes, slots);
       countOnLink(link.bytes, 'rx', 0, wireBytes);
-      drops.record(peer, 'rx', isAllowed ? Verdict.over_quota : Verdict.not_allowed);
+      drops.record(peer, 'rx', refusal);
       return true;
     }
     counters.count(peer.counters, 'rx', outcome, service, inner.length, wireBytes, slots);
@@ -100,10 +101,31 @@ export class PeerChannelContext extends InboundContext implements ChannelContext
     this.peer.warn(message);
   }
 
-  /** A peer that has been told our `only` refuses such packets itself. Any other's hosts are told from here. */
-  private refuse(inner: Packet): void {
+  /** Why a sound packet may not cross, if it may not. */
+  private refusalOf(inner: Packet, link: Link): Verdict | undefined {
+    const { config, links, quota } = this.peer;
+    if (link.allowance.only?.admits(inner, false) === false) {
+      // A peer that has been told our `only` refuses such packets itself.
+      if (!config.encrypt || links.limits.isIgnored) this.tellSender(inner);
+      return Verdict.not_allowed;
+    }
+    if (config.isolate && this.isForIsolatedPeer(inner)) {
+      this.tellSender(inner);
+      return Verdict.isolated;
+    }
+    return quota.admits(link, inner, false) ? undefined : Verdict.over_quota;
+  }
+
+  private isForIsolatedPeer(inner: Packet): boolean {
+    const { peers, config } = this.worker;
+    const to = peers.toward(inner);
+    if (to === undefined || to === this.peer || !to.config.isolate) return false;
+    const destination = inner.bytes.subarray(inner.destinationAt, inner.destinationAt + inner.addressBytes);
+    return !config.interface.addresses.some(({ address }) => sameAddress(address, destination));
+  }
+
+  private tellSender(inner: Packet): void {
     const { peer, worker } = this;
-    if (peer.config.encrypt && !peer.links.limits.isIgnored) return;
     const error = (this.refusals ??= new TokenBucket(2, 10)).take(worker.now) && worker.prohibit(inner);
     if (error) peer.sendLater(error);
   }

@@ -3,7 +3,7 @@ import { backOffMs } from '../../path/outage.js';
 import { MAX_RTT_MS } from '../../path/rtt.js';
 import type { HandshakeContext } from './handshake-context.js';
 import { SessionKeys } from './keys.js';
-import { Type, bodyOf } from './messages.js';
+import { type Credentials, Type, bodyOf } from './messages.js';
 import { type Ephemeral, type SymmetricState, readResponse, writeInitiation } from './noise.js';
 
 const MIN_RETRY_MS = 750;
@@ -16,7 +16,8 @@ const TRIES = 4;
 /** A repeat is the same message, so that a slow answer still counts; but an ephemeral key is sent for no longer than this. */
 const EPHEMERAL_MS = 30_000;
 
-interface Initiation {
+export interface Initiation {
+  readonly credentials: Credentials;
   readonly ephemeral: Ephemeral;
   readonly noise: Uint8Array;
   readonly state: SymmetricState;
@@ -28,7 +29,8 @@ export class Initiator {
   /** When the first initiation that is still unanswered was sent. */
   since = Infinity;
   private dueAt = Infinity;
-  private initiation: Initiation | undefined;
+  /** One for each key that has been tried. */
+  private initiations: Initiation[] = [];
   private sentAt = -Infinity;
   private triesLeft = 0;
 
@@ -39,19 +41,14 @@ export class Initiator {
     return this.context.path.liveness.outage.hold(this.dueAt);
   }
 
-  /** When the initiation is to be erased, so that an answer which was held back is of no use. */
+  /** When the initiations are to be erased, so that an answer which was held back is of no use. */
   get expiresAt(): number {
-    return this.initiation ? this.sentAt + MAX_RTT_MS : Infinity;
+    return this.initiations.length > 0 ? this.sentAt + MAX_RTT_MS : Infinity;
   }
 
   /** How long an answer may take. */
   get timeoutMs(): number {
     return Math.max(2 * (this.context.path.rtt.ms ?? 0), MIN_RETRY_MS);
-  }
-
-  /** Whether the initiation that we sent has had a challenge. */
-  get hasCookie(): boolean {
-    return this.initiation?.cookie !== undefined;
   }
 
   /** Asks for a handshake by that time, if none is under way. A persistent one is tried until it is answered. */
@@ -69,39 +66,32 @@ export class Initiator {
     if (liveness.outage.isDead || now >= this.sentAt + Math.min(gap, HURRIED_MS.max)) this.dueAt = now;
   }
 
-  /** Returns the initiation that is due. */
-  tick(now: number): Uint8Array {
-    const { context } = this;
-    if (this.initiation === undefined || now - this.initiation.createdAt > EPHEMERAL_MS) {
-      const ephemeral = context.newEphemeral();
-      const { message, state } = writeInitiation(context.credentials.noise, ephemeral, context.flags);
-      this.initiation = { ephemeral, noise: message, state, createdAt: now };
-    }
+  /** Returns the initiations that are due. A peer that does not answer may have dropped either key, so both are tried. */
+  tick(now: number): Uint8Array[] {
+    const { shared, bestKey } = this.context;
+    const keys = bestKey && this.since === Infinity ? [bestKey] : shared.all;
+    this.initiations = keys.map((credentials) => this.initiationFor(credentials, now));
     this.since = Math.min(this.since, now);
     this.sentAt = now;
     this.dueAt = --this.triesLeft > 0 ? now + backOffMs(now - this.since, this.timeoutMs) : Infinity;
-    return context.credentials.initiation(this.initiation.noise, this.initiation.cookie);
+    return this.initiations.map(({ credentials, noise, cookie }) => credentials.initiation(noise, cookie));
   }
 
   /** Whether an initiation is our own, sent back to us. */
   owns(ephemeralKey: Uint8Array): boolean {
-    return (
-      this.initiation !== undefined && Buffer.compare(ephemeralKey, this.initiation.ephemeral.publicKey) === 0
-    );
+    return this.initiations.some(({ ephemeral }) => Buffer.compare(ephemeralKey, ephemeral.publicKey) === 0);
   }
 
-  /** Whether a response or a challenge answers the initiation that we sent. */
-  isAnswer(message: Uint8Array): boolean {
-    const { initiation, context } = this;
-    return initiation !== undefined && context.credentials.verifies(message, initiation.ephemeral.publicKey);
+  /** The initiation of ours that a response or a challenge answers. */
+  answeredBy(message: Uint8Array): Initiation | undefined {
+    return this.initiations.find(({ credentials, ephemeral }) => credentials.verifies(message, ephemeral.publicKey));
   }
 
-  /** Takes a message for which `isAnswer` holds. Returns the keys, if it completes the handshake. */
-  receive(type: Type, message: Uint8Array, now: number): SessionKeys | undefined {
-    const initiation = this.initiation as Initiation;
+  /** Returns the keys, if the message completes the handshake. */
+  receive(initiation: Initiation, type: Type, message: Uint8Array, now: number): SessionKeys | undefined {
     if (type === Type.challenge) {
       // Only the first cookie is sent at once, so a challenge that is replayed costs us nothing.
-      if (!this.hasCookie) [this.dueAt, this.triesLeft] = [now, this.triesLeft + 1];
+      if (!initiation.cookie) [this.dueAt, this.triesLeft] = [now, this.triesLeft + 1];
       initiation.cookie = Uint8Array.from(bodyOf(message));
       return undefined;
     }
@@ -109,17 +99,25 @@ export class Initiator {
     if (read === undefined) return undefined;
     this.context.path.rtt.seed(now - this.sentAt);
     this.stop();
-    return new SessionKeys(read.split, read.payload, true, now);
+    return new SessionKeys(read.split, read.payload, true, now, initiation.credentials);
   }
 
   expire(): void {
-    this.initiation = undefined;
+    this.initiations = [];
   }
 
   stop(): void {
-    this.initiation = undefined;
+    this.initiations = [];
     this.dueAt = this.since = Infinity;
     this.sentAt = -Infinity;
     this.triesLeft = 0;
+  }
+
+  private initiationFor(credentials: Credentials, now: number): Initiation {
+    const former = this.initiations.find((each) => each.credentials === credentials);
+    if (former && now - former.createdAt <= EPHEMERAL_MS) return former;
+    const ephemeral = this.context.newEphemeral();
+    const { message, state } = writeInitiation(credentials.noise, ephemeral, this.context.flags);
+    return { credentials, ephemeral, noise: message, state, createdAt: now };
   }
 }

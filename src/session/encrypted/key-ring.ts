@@ -67,6 +67,11 @@ export class KeyRing {
     return now - this.all[0].confirmedAt > MAX_REORDER_MS;
   }
 
+  /** Erases those that `isDoomed` picks. */
+  eraseIf(isDoomed: (keys: SessionKeys) => boolean): void {
+    for (const keys of this.all.filter(isDoomed)) this.all.splice(this.all.indexOf(keys), 1)[0].erase();
+  }
+
   tick(): void {
     this.eraseFrom(1);
     this.wakeAt = Infinity;

@@ -39,6 +39,7 @@ export class SessionKeys {
     payload: Uint8Array,
     readonly initiated: boolean,
     readonly createdAt: number,
+    readonly credentials: format.Credentials,
   ) {
     this.hash = hash;
     this.peerCalls = (payload[0] & format.CALLS) !== 0;

@@ -107,6 +107,10 @@ export function identifierOf(key: Uint8Array): number {
   return read32(derive(key, 'identifier'), 0);
 }
 
+export function formatIdentifier(identifier: number): string {
+  return (identifier >>> 0).toString(16).padStart(8, '0');
+}
+
 /**
  * What is derived from a peer's `key`. Every message of the handshake ends in a MAC, which is far cheaper to check
  * than Noise's own tag. An answer's MAC also covers what it answers, so it is of no use at any other time.

@@ -65,6 +65,11 @@ export class Renewal {
     return false;
   }
 
+  /** Both ends have come to hold a newer shared key. The end that calls begins. */
+  moveToNewKey(calls: boolean, now: number): void {
+    this.initiator.start(now + (calls ? 0 : RESPONDER_DELAY_MS));
+  }
+
   private renew(now: number, delayMs: number): void {
     this.expiresAt = Math.min(this.expiresAt, now + GRACE_MS);
     this.initiator.start(now + delayMs);

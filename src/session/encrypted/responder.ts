@@ -12,7 +12,7 @@ import { ANYWHERE, Cookies } from '../cookies.js';
 import { same } from '../mac.js';
 import type { HandshakeContext } from './handshake-context.js';
 import { SessionKeys } from './keys.js';
-import { type InitiationParts, Type } from './messages.js';
+import { type Credentials, type InitiationParts, Type } from './messages.js';
 import { ephemeralIn, readInitiation, writeResponse } from './noise.js';
 
 /** With the allowance below, replays take 10 s at least to push pending keys out. */
@@ -20,6 +20,9 @@ const MAX_PENDING = 4;
 const WITHOUT_COOKIE = { perSecond: 0.2, burst: 3 };
 /** How many completed handshakes are remembered, so that a replay of one gets no answer at all. */
 const MAX_COMPLETED = 16;
+
+/** With the key whose MAC it has. */
+type Initiation = InitiationParts & { readonly credentials: Credentials };
 
 export interface Pending {
   readonly keys: SessionKeys;
@@ -52,12 +55,12 @@ export class Responder {
 
   /** Takes the parts of an initiation whose MAC is right. Returns a response or a challenge. */
   answer(
-    parts: InitiationParts,
+    parts: Initiation,
     sizes: Pick<Pending, 'wireBytes' | 'overheadBytes'>,
     now: number,
   ): Uint8Array | undefined {
     const { context, pending } = this;
-    const { credentials } = context;
+    const { credentials } = parts;
     const ephemeralKey = Uint8Array.from(ephemeralIn(parts.noise));
     const repeated = pending.find((each) => same(each.ephemeralKey, ephemeralKey));
     if (repeated) {
@@ -70,16 +73,16 @@ export class Responder {
     const written = read && writeResponse(read.state, context.newEphemeral(), ephemeralKey, context.flags);
     if (!read || !written) return undefined;
     const response = credentials.sign(Type.response, written.message, ephemeralKey);
-    const keys = new SessionKeys(written.split, read.payload, false, now);
+    const keys = new SessionKeys(written.split, read.payload, false, now, credentials);
     if (pending.push({ keys, ephemeralKey, response, answeredAt: now, ...sizes }) > MAX_PENDING)
       this.eraseOldest(1);
     return response;
   }
 
-  challenge({ noise }: InitiationParts, now: number): Uint8Array {
+  challenge({ noise, credentials }: Initiation, now: number): Uint8Array {
     const ephemeralKey = ephemeralIn(noise);
     const cookie = this.cookies.make(ephemeralKey, ANYWHERE, now);
-    return this.context.credentials.sign(Type.challenge, cookie, ephemeralKey);
+    return credentials.sign(Type.challenge, cookie, ephemeralKey);
   }
 
   /** Whether the initiation answers a recent challenge, and so is no replay. */

@@ -8,13 +8,13 @@
  *       │ ─ ping, and the packets that waited ▶ │   it takes the keys into use, and follows the peer
  *       │ ◀──────────────────────── keepalive ─ │
  */
-import { read32 } from '../../bytes.js';
 import { type Endpoint, sameAddress, sameEndpoint } from '../../path/endpoint.js';
 import type { Path } from '../../path/path.js';
 import { Verdict } from '../../stats/verdict.js';
 import { type Datagram, type PayloadWriter, UNLABELLED } from '../../transport/transport.js';
 import { ECN_MASK } from '../../wire/ecn.js';
 import type { EncryptionStatus, Session, SessionContext } from '../session.js';
+import { Admission } from './admission.js';
 import { TAG_BYTES } from './cipher.js';
 import type { HandshakeContext } from './handshake-context.js';
 import { HeaderPolicy } from './header-policy.js';
@@ -22,28 +22,32 @@ import { Initiator } from './initiator.js';
 import { KeyRing } from './key-ring.js';
 import { MAX_PACKETS, type SessionKeys, decrypted, headerBytesOf } from './keys.js';
 import * as format from './messages.js';
-import { type Ephemeral, ephemeralIn, newEphemeral } from './noise.js';
+import { type Ephemeral, newEphemeral } from './noise.js';
 import { Renewal } from './renewal.js';
 import { Responder } from './responder.js';
+import { SharedKeys } from './shared-keys.js';
+import { SILENT_VERSION, versionIn, withVersion } from './version.js';
 
 const { Control, Type } = format;
 
 /** A short packet from an unknown endpoint is tried only if its counter is at most this far past the expected one. */
 const MAX_SEARCH_DISTANCE = 64;
-const NOTHING = new Uint8Array(0);
 
 export class EncryptedSession implements Session, PayloadWriter, HandshakeContext {
   readonly writer: PayloadWriter = this;
   readonly isPrivate = true;
-  readonly credentials: format.Credentials;
+  readonly shared: SharedKeys;
+  peerVersion: string | undefined = undefined;
 
   private readonly ring = new KeyRing();
   private readonly initiator: Initiator = new Initiator(this);
   private readonly responder: Responder = new Responder(this);
   private readonly renewal = new Renewal(this.initiator);
   private readonly headers: HeaderPolicy;
+  private readonly admission: Admission;
   private handshakes = 0;
   private owesAnswer = false;
+  private owesVersion = false;
   // The packet that is being written.
   private type = Type.short;
   private at = 0;
@@ -51,10 +55,11 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
   /** `calls` says that we have an endpoint for the peer. */
   constructor(
     private readonly context: SessionContext,
-    key: Uint8Array,
+    keys: readonly Uint8Array[],
     private readonly calls: boolean,
   ) {
-    this.credentials = new format.Credentials(key);
+    this.shared = new SharedKeys(keys);
+    this.admission = new Admission(context, this.shared, this.initiator, this.responder);
     this.headers = new HeaderPolicy(context, calls);
     // An end that does not call may still know where the peer is, as after a change of key.
     this.initiator.start(context.now, calls);
@@ -67,6 +72,10 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
   get flags(): Uint8Array {
     const limits = format.READS_LIMITS | (this.context.hasLimits ? format.HAS_LIMITS : 0);
     return Uint8Array.of(limits | (this.calls ? format.CALLS : 0));
+  }
+
+  get bestKey(): format.Credentials | undefined {
+    return this.ring.current && this.shared.after(this.ring.current.credentials);
   }
 
   get ready(): boolean {
@@ -82,7 +91,7 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     const { ring, responder, renewal, initiator } = this;
     const erasing = Math.min(ring.wakeAt, responder.wakeAt, renewal.expiresAt, initiator.expiresAt);
     if (this.mtu === 0) return erasing;
-    return this.owesAnswer ? -Infinity : Math.min(erasing, initiator.wakeAt, renewal.pingAt);
+    return this.owesAnswer || this.owesVersion ? -Infinity : Math.min(erasing, initiator.wakeAt, renewal.pingAt);
   }
 
   tick(now: number): void {
@@ -92,9 +101,11 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     if (now >= initiator.expiresAt) initiator.expire();
     if (now >= renewal.expiresAt) this.end(0, now);
     if (this.mtu === 0) return;
-    if (now >= renewal.pingAt && renewal.tick(now)) this.sendControl(Uint8Array.of(Control.ping));
-    if (this.owesAnswer) this.sendKeepalive();
-    if (now >= initiator.wakeAt) this.sendInitiation(initiator.tick(now));
+    if (now >= renewal.pingAt && renewal.tick(now)) this.sendPing();
+    if (this.owesVersion) this.sendControl(withVersion(Control.answer));
+    else if (this.owesAnswer) this.sendKeepalive();
+    this.owesAnswer = this.owesVersion = false;
+    if (now >= initiator.wakeAt) this.sendInitiations(now);
   }
 
   hurry(now: number): void {
@@ -111,12 +122,34 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     this.headers.wantsLong = true;
   }
 
+  /** Goes on with these shared keys, unless the one in use is not among them. */
+  takeKeys(keys: readonly Uint8Array[], now: number): boolean {
+    const { shared, ring } = this;
+    const before = shared.all;
+    if (!shared.replace(keys, ring.current?.credentials)) return false;
+    if (before.some((each) => !shared.all.includes(each))) {
+      ring.eraseIf(({ credentials }) => !shared.all.includes(credentials));
+      this.responder.eraseOldest(Infinity);
+      this.initiator.expire();
+    }
+    if (!this.ready && shared.all[0] !== before[0]) this.initiator.hurry(now);
+    this.notePeersKey(shared.peersNewer, now);
+    return true;
+  }
+
+  notePeersKey(identifier: number | undefined, now: number): void {
+    this.shared.peersNewer = identifier;
+    if (this.bestKey !== this.ring.current?.credentials) this.renewal.moveToNewKey(this.calls, now);
+  }
+
   status(now: number): EncryptionStatus {
     const { current } = this.ring;
     return {
       active: current !== undefined,
       key_age_seconds: current ? Math.floor((now - current.createdAt) / 1000) : null,
       handshakes: this.handshakes,
+      key_id: current?.confirmed ? format.formatIdentifier(current.credentials.identifier) : null,
+      key_ids: this.shared.all.map(({ identifier }) => format.formatIdentifier(identifier)),
     };
   }
 
@@ -168,22 +201,29 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
   }
 
   repeatHandshake(now: number): void {
-    if (this.initiator.since < Infinity) this.sendInitiation(this.initiator.tick(now));
+    if (this.initiator.since < Infinity) this.sendInitiations(now);
   }
 
   private encrypt(payloadBytes: number, trafficClass: number): void {
     const { type, bytes, at, context } = this;
     const keys = this.ring.current as SessionKeys;
-    const length = keys.encrypt(type, this.credentials.identifier, bytes, at, payloadBytes);
+    const length = keys.encrypt(type, keys.credentials.identifier, bytes, at, payloadBytes);
     if (keys.sent >= MAX_PACKETS) this.renewal.expiresAt = context.now;
     if (type !== Type.short) this.headers.sentLong(type, bytes, at + length, context.now);
     context.transport.commit(length, UNLABELLED, trafficClass);
   }
 
-  private sendInitiation(message: Uint8Array): void {
+  private sendPing(): void {
+    const { confirmed, peerLimits } = this.ring.current as SessionKeys;
+    this.sendControl(confirmed || peerLimits === 'ignores' ? Uint8Array.of(Control.ping) : withVersion(Control.ping));
+  }
+
+  private sendInitiations(now: number): void {
     const { transport } = this.context;
-    transport.bytes.set(message, transport.reserve(false));
-    transport.commit(message.length, UNLABELLED, 0);
+    for (const message of this.initiator.tick(now)) {
+      transport.bytes.set(message, transport.reserve(false));
+      transport.commit(message.length, UNLABELLED, 0);
+    }
   }
 
   // The way in.
@@ -204,17 +244,23 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     if (type === undefined) return this.drop(Verdict.unencrypted);
     if (type >= Type.long) return this.receivePacket(type, datagram, now);
     const message = datagram.bytes.subarray(datagram.start, datagram.end);
-    if (type === Type.initiation) return this.receiveInitiation(message, datagram, now);
-    if (type === Type.notice ? !this.answersQuery(message) : !this.initiator.isAnswer(message))
-      return this.drop(Verdict.auth_failed);
+    const dropped =
+      type === Type.initiation
+        ? this.admission.takeInitiation(message, datagram, now)
+        : this.receiveAnswer(type, message, datagram.wireBytes, now);
+    return dropped !== undefined && this.drop(dropped);
+  }
 
+  private receiveAnswer(type: format.Type, message: Uint8Array, wireBytes: number, now: number): Verdict | undefined {
+    const initiation = type === Type.notice ? undefined : this.initiator.answeredBy(message);
+    if (!initiation && !(type === Type.notice && this.answersQuery(message))) return Verdict.auth_failed;
     // A later challenge may be a replay, so it does not show that the peer is there; though its cookie is kept.
-    if (type === Type.challenge && this.initiator.hasCookie) this.drop(Verdict.replayed);
-    else this.context.countOverhead(datagram.wireBytes);
-    if (type === Type.notice) this.end(0, now);
-    const keys = type === Type.notice ? undefined : this.initiator.receive(type, message, now);
+    const isRepeat = type === Type.challenge && initiation?.cookie !== undefined;
+    if (!isRepeat) this.context.countOverhead(wireBytes);
+    if (initiation === undefined) this.end(0, now);
+    const keys = initiation && this.initiator.receive(initiation, type, message, now);
     if (keys) this.establish(keys, now);
-    return false;
+    return isRepeat ? Verdict.replayed : undefined;
   }
 
   /** The session has already followed the peer, if it should. */
@@ -227,7 +273,8 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
       ? undefined
       : this.responder.decrypt(type, datagram.bytes, datagram.start, datagram.end);
     const keys = known ?? handshake?.keys;
-    if (keys === undefined) return this.receiveUnknown(type, datagram, now);
+    if (keys === undefined && !this.ready && type === Type.query) this.admission.takeQuery(datagram, now);
+    if (keys === undefined) return this.drop(this.ready ? Verdict.auth_failed : Verdict.no_session);
     const isNewest = decrypted.counter > keys.window.newest;
     if (!keys.window.accept(decrypted.counter)) return this.drop(Verdict.replayed);
 
@@ -267,43 +314,17 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     const control: format.Control | undefined =
       decrypted.length > 0 && !isOfLinks ? decrypted.bytes[0] : undefined;
     this.context.countOverhead(wireBytes);
-    if (control === Control.ping) this.owesAnswer = true;
+    const version = control === undefined ? undefined : versionIn(decrypted.bytes.subarray(0, decrypted.length));
+    this.peerVersion = version ?? this.peerVersion;
+    this.owesAnswer ||= control === Control.ping;
+    this.owesVersion ||= control === Control.ping && version !== undefined;
     if (control === Control.close) this.end(this.ring.all.indexOf(keys), now);
     return false;
   }
 
-  /** With no session, we have probably restarted; and the peer would not know, but for a notice. */
-  private receiveUnknown(type: format.Type, { bytes, end, from }: Datagram, now: number): false {
-    if (this.ready) return this.drop(Verdict.auth_failed);
-    const { credentials, context } = this;
-    if (type === Type.query && context.mayReply(from, credentials.identifier, now))
-      context.reply(credentials.sign(Type.notice, NOTHING, bytes.subarray(end - TAG_BYTES, end)), from);
-    return this.drop(Verdict.no_session);
-  }
-
-  private receiveInitiation(message: Uint8Array, { from, wireBytes }: Datagram, now: number): false {
-    const { context, responder } = this;
-    const parts = format.parseInitiation(message);
-    const ephemeralKey = ephemeralIn(parts.noise);
-    if (!this.credentials.verifies(message)) return this.drop(Verdict.auth_failed);
-    if (responder.hasCompleted(ephemeralKey) || this.initiator.owns(ephemeralKey))
-      return this.drop(Verdict.replayed);
-    if (!context.mayReply(from, read32(ephemeralKey, 0), now)) return this.drop(Verdict.replayed);
-    const { conflict, route, liveness } = this.path;
-    if (conflict.refuses(from, route, liveness.heardAt, now)) {
-      // A replay must not prolong the conflict, so the caller has to show with a cookie that it holds the key.
-      if (responder.spendCookie(parts, now)) conflict.note(from, now);
-      else context.reply(responder.challenge(parts, now), from);
-      return this.drop(Verdict.no_session);
-    }
-    const answer = responder.answer(parts, { wireBytes, overheadBytes: wireBytes - message.length }, now);
-    if (answer === undefined) return this.drop(Verdict.auth_failed);
-    context.reply(answer, from);
-    return false;
-  }
-
   private answersQuery(notice: Uint8Array): boolean {
-    return this.headers.queryTags().some((tag) => this.credentials.verifies(notice, tag));
+    const tags = this.headers.queryTags();
+    return this.shared.all.some((credentials) => tags.some((tag) => credentials.verifies(notice, tag)));
   }
 
   /** An end that calls chooses its own address, so it follows only the peer's. */
@@ -330,6 +351,8 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
       this.initiator.stop();
       this.renewal.restart(keys, now);
       this.headers.heard(keys);
+      if (keys.peerLimits === 'ignores') this.peerVersion = SILENT_VERSION;
+      else if (this.peerVersion === SILENT_VERSION) this.peerVersion = undefined;
       this.context.keysChanged(keys.peerLimits);
     }
     if (crossed) this.renewal.pingAt = now; // in case one of the two handshakes was from before a restart
