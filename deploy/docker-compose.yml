@@ -24,6 +24,15 @@ services:
     volumes: ['${CONFIG_DIR:-.}:/etc/ipcomp']
     environment: [RUN_AS=owner]
 
+  # For "rotate" and "remove", which change the files. "rotate" also asks the running gateway.
+  edit:
+    build: { context: .., args: [BUILD_IMAGE, RUNTIME_IMAGE] }
+    profiles: [init]
+    network_mode: host
+    working_dir: /etc/ipcomp
+    volumes: ['${CONFIG_DIR:-.}:/etc/ipcomp']
+    environment: [RUN_AS=owner]
+
   gateway:
     build: { context: .., args: [BUILD_IMAGE, RUNTIME_IMAGE] }
     network_mode: host # the TUN device and its routes belong to the host

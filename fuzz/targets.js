@@ -120,7 +120,10 @@ export function encryption(data) {
   const all = pieces(data).filter(({ length }) => length <= 1400);
   net.forget();
   for (const piece of all)
-    for (const bytes of [piece, peer.session.shared.all[0].sign(piece[0] ?? 0, piece.subarray(1), Buffer.of())])
+    for (const bytes of [
+      piece,
+      peer.session.shared.all[0].sign(piece[0] ?? 0, piece.subarray(1), Buffer.of()),
+    ])
       for (const port of [10108, 9]) net.deliver({ ...sample, bytes, source: { ...sample.source, port } });
   assert.deepEqual(
     [net.wait(100).b.delivered, net.b.peer.path.route.port, net.b.peer.session.ready],

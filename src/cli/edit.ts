@@ -1,9 +1,19 @@
 /** Changes to a configuration file that leave the rest of its text as it is, and that a power cut cannot tear. */
-import { realpathSync, statSync } from 'node:fs';
-import { type Pair, type Scalar, type YAMLMap, type YAMLSeq, isMap, isScalar, isSeq, parseDocument, stringify } from 'yaml';
+import { readFileSync, realpathSync, statSync } from 'node:fs';
+import {
+  type Pair,
+  type Scalar,
+  type YAMLMap,
+  type YAMLSeq,
+  isMap,
+  isScalar,
+  isSeq,
+  parseDocument,
+  stringify,
+} from 'yaml';
 import { loadConfig } from '../config/load.js';
 import { quote, refuse } from '../config/values.js';
-import { yamlSource } from '../config/yaml-source.js';
+import { readYamlText, yamlSource } from '../config/yaml-source.js';
 import { InputError, codeOf, fileFault, messageOf } from '../errors.js';
 import { isStandardInput } from '../files.js';
 import { replaceDurably } from '../gateway/durable.js';
@@ -12,14 +22,21 @@ import { writeAll } from './init/files.js';
 type Parsed = { range: [number, number, number] };
 type Entry = Pair<Scalar.Parsed, Parsed>;
 
-const INLINE = { schema: 'failsafe', collectionStyle: 'flow', flowCollectionPadding: false, lineWidth: 0 } as const;
+const INLINE = {
+  schema: 'failsafe',
+  collectionStyle: 'flow',
+  flowCollectionPadding: false,
+  lineWidth: 0,
+} as const;
 
 export function inline(value: unknown): string {
   return stringify(value, INLINE).trimEnd();
 }
 
 function entryOf(map: unknown, key: string): Entry | undefined {
-  return isMap(map) ? (map.items as Entry[]).find((each) => isScalar(each.key) && each.key.value === key) : undefined;
+  return isMap(map)
+    ? (map.items as Entry[]).find((each) => isScalar(each.key) && each.key.value === key)
+    : undefined;
 }
 
 /** Where a value ends, without the line breaks that a block takes in. */
@@ -32,8 +49,11 @@ const lineEnd = (text: string, at: number): number => text.indexOf('\n', at) + 1
 
 function findPeer(text: string, name: string): { peers: unknown; peer: YAMLMap & Parsed } {
   const peers = entryOf(parseDocument(text, { schema: 'failsafe' }).contents, 'peers')?.value;
-  const peer = (isSeq(peers) ? peers.items : [peers]).find((each) => isMap(each) && String(each.get('name')).trim() === name);
-  if (peer === undefined) refuse(`the peer ${quote(name)} is not written out under peers; change the file by hand`);
+  const peer = (isSeq(peers) ? peers.items : [peers]).find(
+    (each) => isMap(each) && String(each.get('name')).trim() === name,
+  );
+  if (peer === undefined)
+    refuse(`the peer ${quote(name)} is not written out under peers; change the file by hand`);
   return { peers, peer: peer as YAMLMap & Parsed };
 }
 
@@ -52,10 +72,13 @@ export function withoutPeer(text: string, name: string): string {
   const [at, end] = [items.indexOf(peer), endOf(text, peer)];
   if (flow && at > 0) return text.slice(0, endOf(text, items[at - 1])) + text.slice(end);
   if (flow) return text.slice(0, peer.range[0]) + text.slice(items[1].range[0]);
-  const dash = /^( *)-(?![^]*^ *-\s)/m.exec(text.slice(0, peer.range[0])) as RegExpExecArray;
+  const dash = [...text.slice(0, peer.range[0]).matchAll(/^( *)-\s/gm)].at(-1) as RegExpExecArray;
   const rest = text.slice(lineEnd(text, end)).replace(new RegExp(`^( {${dash[1].length + 1},}#.*\n)*`), '');
   const before = text.slice(0, dash.index);
-  return (/^(\n|$)/.test(rest) ? before.replace(/\n\n$/, '\n') : before) + (at === 0 ? rest.replace(/^\n/, '') : rest);
+  return (
+    (/^(\n|$)/.test(rest) ? before.replace(/\n\n$/, '\n') : before) +
+    (at === 0 ? rest.replace(/^\n/, '') : rest)
+  );
 }
 
 /** Adds an item to a list at the top level, which is made with `comment` if there is none. */
@@ -73,14 +96,16 @@ export function withItem(text: string, key: string, item: unknown, comment: stri
     return `${text.slice(0, entry.key.range[0])}${key}: ${inline(items)}${text.slice(endOf(text, list))}`;
   }
   const end = endOf(text, contents as Parsed);
-  if ((contents as YAMLMap).flow) return `${text.slice(0, end - 1).replace(/,?\s*$/, '')}, ${key}: ${inline([item])}${text.slice(end - 1)}`;
+  if ((contents as YAMLMap).flow)
+    return `${text.slice(0, end - 1).replace(/,?\s*$/, '')}, ${key}: ${inline([item])}${text.slice(end - 1)}`;
   const after = lineEnd(text, end);
   return `${text.slice(0, after).trimEnd()}\n\n# ${comment}\n${key}:\n  - ${inline(item)}\n${text.slice(after)}`;
 }
 
 /** The file that `-c` names, for a command that changes it. */
 export function fileToEdit(file: string | undefined): string {
-  if (file === undefined || isStandardInput(file)) refuse("give the gateway's configuration file, with -c FILE");
+  if (file === undefined || isStandardInput(file))
+    refuse("give the gateway's configuration file, with -c FILE");
   return file;
 }
 
@@ -91,8 +116,9 @@ export async function writeBeside(config: string, path: string, text: string): P
   await replaceDurably(path, text, owner).catch((error) => refuse(`${path}: ${fileFault(error)}`));
 }
 
-/** `text` has line feeds, and the file keeps the line ends that it has in `before`. */
-export async function replaceConfig(file: string, before: string, text: string): Promise<void> {
+/** The file keeps its line ends, its owner and its mode. */
+export async function editConfig(file: string, change: (text: string) => string): Promise<void> {
+  const text = change(readYamlText(file));
   try {
     loadConfig(yamlSource(file, text));
   } catch (error) {
@@ -100,10 +126,15 @@ export async function replaceConfig(file: string, before: string, text: string):
   }
   const path = realpathSync(file);
   try {
-    await replaceDurably(path, before.includes('\r\n') ? text.replaceAll('\n', '\r\n') : text, statSync(path));
+    await replaceDurably(
+      path,
+      readFileSync(path).includes('\r\n') ? text.replaceAll('\n', '\r\n') : text,
+      statSync(path),
+    );
   } catch (error) {
     // A file that is mounted into a container, or is another user's, can only be written in place.
-    if (!['EBUSY', 'EPERM'].includes(codeOf(error) ?? '')) throw new InputError(`${file}: ${fileFault(error)}`);
+    if (!['EBUSY', 'EPERM'].includes(codeOf(error) ?? ''))
+      throw new InputError(`${file}: ${fileFault(error)}`);
     writeAll([], { path, text });
   }
 }

@@ -1,15 +1,15 @@
 import { quote, refuse } from '../config/values.js';
-import { readYamlText } from '../config/yaml-source.js';
 import { formatIdentifier } from '../session/encrypted/messages.js';
 import { callerIdOf } from '../session/removed.js';
 import { formatPrefix } from '../wire/address.js';
 import type { CliCommand } from './command.js';
-import { fileToEdit, replaceConfig, withItem, withoutPeer } from './edit.js';
+import { editConfig, fileToEdit, withItem, withoutPeer } from './edit.js';
 import { reloadSteps } from './init/steps.js';
 import { indent } from './init/text.js';
 import { configFile, configOption, peerNamed, readConfig } from './options.js';
 
-const COMMENT = 'Sites that were removed. Their calls are refused by name, and "ipcomp init" gives their addresses to no other.';
+const COMMENT =
+  'Sites that were removed. Their calls are refused by name, and "ipcomp init" gives their addresses to no other.';
 
 export function define(command: CliCommand): void {
   command
@@ -25,16 +25,21 @@ export function define(command: CliCommand): void {
       const { peers } = readConfig(file);
       const { keys, keyFiles, encrypt, allowedIps } = peerNamed(peers, name);
       if (peers.length === 1)
-        refuse(`${quote(name)} is the only peer, and a gateway needs one; stop the gateway with "ipcomp down"`);
+        refuse(
+          `${quote(name)} is the only peer, and a gateway needs one; stop the gateway with "ipcomp down"`,
+        );
       const entry = {
         name,
         key_ids: keys.map((key) => formatIdentifier(callerIdOf(key, encrypt))),
         allowed_ips: allowedIps.map(formatPrefix),
       };
-      const before = readYamlText(file);
-      const text = withItem(withoutPeer(before.replaceAll('\r\n', '\n'), name), 'removed', entry, COMMENT);
-      await replaceConfig(file, before, text);
-      const kept = keyFiles.length > 0 ? `\nIts key stays in ${keyFiles.join(' and ')}; delete that once you are sure.\n` : '';
-      process.stdout.write(`Removed ${name} from ${file}. It is shut out once you:\n${indent(reloadSteps(file), 2)}${kept}`);
+      await editConfig(file, (text) => withItem(withoutPeer(text, name), 'removed', entry, COMMENT));
+      const kept =
+        keyFiles.length > 0
+          ? `\nIts key stays in ${keyFiles.join(' and ')}; delete that once you are sure.\n`
+          : '';
+      process.stdout.write(
+        `Removed ${name} from ${file}. It is shut out once you:\n${indent(reloadSteps(file), 2)}${kept}`,
+      );
     });
 }

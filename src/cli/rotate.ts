@@ -9,11 +9,10 @@ import { dayOf } from '../billing/period.js';
 import type { PeerConfig } from '../config/config.js';
 import { readSecretFile } from '../config/secret.js';
 import { quote, refuse, sharedKey } from '../config/values.js';
-import { readYamlText } from '../config/yaml-source.js';
 import { InputError, messageOf, withFileErrors } from '../errors.js';
 import { formatIdentifier, identifierOf } from '../session/encrypted/messages.js';
 import type { CliCommand } from './command.js';
-import { fileToEdit, replaceConfig, withKeyFiles, writeBeside } from './edit.js';
+import { editConfig, fileToEdit, withKeyFiles, writeBeside } from './edit.js';
 import { generateKey } from './genkey.js';
 import { quoted, reloadSteps } from './init/steps.js';
 import { indent } from './init/text.js';
@@ -36,7 +35,9 @@ export function define(command: CliCommand): void {
     )
     .argument('[peer]', 'whose key; needed if there are several')
     .option('--key-file <file>', 'take the new key that the other end made; - for standard input')
-    .addOption(new Option('--finish', 'drop the old key, if the new one has carried traffic').conflicts('keyFile'))
+    .addOption(
+      new Option('--finish', 'drop the old key, if the new one has carried traffic').conflicts('keyFile'),
+    )
     .examples({
       'begin, at the hub': 'sudo ipcomp rotate -c /etc/ipcomp/hub.yaml vessel',
       'at the site': 'sudo ipcomp rotate -c /etc/ipcomp/vessel.yaml --key-file vessel-2026-03-09.key',
@@ -48,7 +49,9 @@ export function define(command: CliCommand): void {
       if (name === undefined && peers.length > 1) refuse(`${file} has ${peers.length} peers; name one`);
       const peer = name === undefined ? peers[0] : peerNamed(peers, name);
       if (!peer.encrypt)
-        refuse(`${quote(peer.name)} is not encrypted, so its traffic goes on while you change its key at each end`);
+        refuse(
+          `${quote(peer.name)} is not encrypted, so its traffic goes on while you change its key at each end`,
+        );
       const step = options.finish ? finish : options.keyFile ? receive : begin;
       process.stdout.write(await step({ file, peer, options }));
     });
@@ -60,7 +63,9 @@ async function begin(job: Job): Promise<string> {
   if (isUnderWay && (await keyInUse(job).catch(() => undefined)) === 0)
     return `The new key has carried traffic. ${finishSteps(job)}`;
   const path = isUnderWay ? peer.keyFiles[0] : await addKey(job, generateKey());
-  const done = isUnderWay ? `${path} is the new key, and has carried nothing yet.` : `Wrote the new key to ${path}, and added it to ${file}.`;
+  const done = isUnderWay
+    ? `${path} is the new key, and has carried nothing yet.`
+    : `Wrote the new key to ${path}, and added it to ${file}.`;
   return `${done} The old one goes on working.
 
 1. Here:
@@ -75,10 +80,13 @@ async function receive(job: Job): Promise<string> {
   const { file, peer, options } = job;
   const key = readKey(options.keyFile as string);
   const place = peer.keys.findIndex((each) => Buffer.compare(each, key) === 0);
-  if (place === peer.keys.length - 1) refuse('--key-file: that is the key which this end already has; give the new one');
+  if (place === peer.keys.length - 1)
+    refuse('--key-file: that is the key which this end already has; give the new one');
   // A wrong copy is replaced, but never a key that the other end may have come to depend on.
   if (place < 0 && peer.keys.length > 1 && (await keyInUse(job)) !== 1)
-    refuse(`${quote(peer.name)} already has two keys, and the older is not in use; run this with --finish first`);
+    refuse(
+      `${quote(peer.name)} already has two keys, and the older is not in use; run this with --finish first`,
+    );
   const path = place === 0 ? peer.keyFiles[0] : await addKey(job, `${Buffer.from(key).toString('base64')}\n`);
   return `The new key is in ${path}, and ${file} names it. The old one goes on working.
 
@@ -132,14 +140,16 @@ async function addKey(job: Job, text: string): Promise<string> {
     return path;
   };
   // A key that was written in the configuration itself moves to a file.
-  const older = peer.keyFiles.at(-1) ?? (await write(stem, `${Buffer.from(peer.keys[0]).toString('base64')}\n`));
+  const older =
+    peer.keyFiles.at(-1) ?? (await write(stem, `${Buffer.from(peer.keys[0]).toString('base64')}\n`));
   const newer = await write(`${stem}-${dayOf(Date.now())}`, text);
   await setKeyFiles(job, [newer, older]);
   return newer;
 }
 
 async function setKeyFiles({ file, peer }: Job, paths: readonly string[]): Promise<void> {
-  const before = readYamlText(file);
-  const names = paths.map((path) => (relative(dirname(file), path).startsWith('..') ? resolve(path) : relative(dirname(file), path)));
-  await replaceConfig(file, before, withKeyFiles(before.replaceAll('\r\n', '\n'), peer.name, names));
+  const names = paths.map((path) =>
+    relative(dirname(file), path).startsWith('..') ? resolve(path) : relative(dirname(file), path),
+  );
+  await editConfig(file, (text) => withKeyFiles(text, peer.name, names));
 }

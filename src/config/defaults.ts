@@ -98,7 +98,11 @@ export function configOf(entry: FileEntry, givenAs: GivenAs): Config {
     deflateLibrary: entry.deflate_library === 'zlib' ? 'zlib' : 'libdeflate',
     logLevel: entry.log_level ?? 'info',
     peers: (entry.peers ?? []).map(peerOf),
-    removed: (entry.removed ?? []).map(({ name, key_ids: keyIds = [], allowed_ips: allowedIps = [] }) => ({ name, keyIds, allowedIps })),
+    removed: (entry.removed ?? []).map(({ name, key_ids: keyIds = [], allowed_ips: allowedIps = [] }) => ({
+      name,
+      keyIds,
+      allowedIps,
+    })),
   };
 }
 

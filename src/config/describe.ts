@@ -32,7 +32,9 @@ function peer(config: PeerConfig): object {
   return {
     name,
     endpoint: endpoint && formatEndpoint(endpoint),
-    ...(config.keys.length > 1 ? { key_file: config.keyFiles } : config.key && describeSecret('key', config.keyFiles.at(0))),
+    ...(config.keys.length > 1
+      ? { key_file: config.keyFiles }
+      : config.key && describeSecret('key', config.keyFiles.at(0))),
     encrypt: config.key && config.encrypt,
     local_address: localAddress && formatAddress(localAddress),
     allowed_ips: config.allowedIps.map(formatPrefix),

@@ -81,7 +81,10 @@ function checkCarrier(peer: PeerEntry, fail: Fail): void {
 function checkKey(peer: PeerEntry, fail: Fail): void {
   checkOneSecret(peer, 'key', fail);
   if (!peer.encrypt && keysOf(peer).length > 1)
-    fail(['key_file'], 'two keys need encrypt; without it, traffic goes on while each end changes its one key');
+    fail(
+      ['key_file'],
+      'two keys need encrypt; without it, traffic goes on while each end changes its one key',
+    );
   if (peer.encrypt && !(peer.key ?? peer.key_file))
     fail(
       ['encrypt'],

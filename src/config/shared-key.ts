@@ -46,7 +46,8 @@ export function keysOf({ key, key_file: files = [] }: { key?: Key; key_file?: (K
 }
 
 function keyId(text: string): number {
-  if (!/^[\da-f]{8}$/i.test(text)) read.refuse('a key\'s identifier has 8 hex digits, as "ipcomp remove" writes it');
+  if (!/^[\da-f]{8}$/i.test(text))
+    read.refuse('a key\'s identifier has 8 hex digits, as "ipcomp remove" writes it');
   return parseInt(text, 16) | 0;
 }
 

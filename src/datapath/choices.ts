@@ -17,7 +17,7 @@ import { EncryptedSession } from '../session/encrypted/session.js';
 import type { Listener, ListenerContext, Recipient } from '../session/listener.js';
 import { MismatchListener } from '../session/mismatch.js';
 import { OpenSession } from '../session/open.js';
-import { RemovedListener, callerIdOf } from '../session/removed.js';
+import { RemovedListener, type RemovedSite, callerIdOf } from '../session/removed.js';
 import { RoamingListener, isRoaming } from '../session/roaming/listener.js';
 import { RoamingSession } from '../session/roaming/session.js';
 import type { Session, SessionContext } from '../session/session.js';
@@ -81,7 +81,8 @@ export function chooseSession(
   const { key, endpoint, encrypt } = peer;
   const calls = endpoint !== undefined;
   if (key === undefined) return { key: 'open', create: () => new OpenSession(context) };
-  if (encrypt) return { key: ['encrypted', calls], create: () => new EncryptedSession(context, peer.keys, calls) };
+  if (encrypt)
+    return { key: ['encrypted', calls], create: () => new EncryptedSession(context, peer.keys, calls) };
   return {
     key: ['roaming', key, calls],
     create: () => new RoamingSession(context, key, calls && worker.isFirst),
@@ -89,11 +90,16 @@ export function chooseSession(
 }
 
 /** In the order in which they are offered a datagram. With no keyed peer that is plain, strangers get no answer. */
-export function chooseListeners(peers: readonly Recipient[], removed: Config['removed'], context: ListenerContext): Listener[] {
+export function chooseListeners(
+  peers: readonly Recipient[],
+  removed: readonly RemovedSite[],
+  context: ListenerContext,
+): Listener[] {
   const unknownKey = new UnknownKey(context);
   const plain = peers.filter(isRoaming);
   const roaming = plain.length > 0 ? new RoamingListener(plain, context, unknownKey) : undefined;
-  const heldIds = (): number[] => peers.flatMap(({ config }) => config.keys.map((key) => callerIdOf(key, config.encrypt)));
+  const heldIds = (): number[] =>
+    peers.flatMap(({ config }) => config.keys.map((key) => callerIdOf(key, config.encrypt)));
   return [
     new EncryptedListener(peers, context),
     ...(removed.length > 0 ? [new RemovedListener(removed, heldIds(), context)] : []),

@@ -6,6 +6,7 @@ import type { DatagramSink } from '../io/worker-io.js';
 import { noActivity } from '../path/activity.js';
 import { type Endpoint, copyEndpoint } from '../path/endpoint.js';
 import type { Listener, ListenerContext, Recipient } from '../session/listener.js';
+import type { RemovedSite } from '../session/removed.js';
 import { Verdict } from '../stats/verdict.js';
 import { TokenBucket } from '../token-bucket.js';
 import { type Datagram, type SocketKind, newDatagram } from '../transport/transport.js';
@@ -29,8 +30,9 @@ export class InboundRouter implements DatagramSink, ListenerContext {
   constructor(
     private readonly worker: WorkerContext,
     private readonly peers: PeerTable,
+    removed: readonly RemovedSite[] = [],
   ) {
-    this.listeners = chooseListeners(peers.all, worker.config.removed, this);
+    this.listeners = chooseListeners(peers.all, removed, this);
   }
 
   take(kind: SocketKind, version: IpVersion, batch: Batch, slot: number, localPort = 0): void {

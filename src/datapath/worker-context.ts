@@ -1,6 +1,6 @@
 import type { Compressor } from '../channel/compressor.js';
 import type { Decompressor } from '../channel/decompressor.js';
-import type { Config } from '../config/config.js';
+import type { Config, PeerConfig } from '../config/config.js';
 import type { Log, LogLimiter } from '../health/log-limiter.js';
 import type { WorkerIo } from '../io/worker-io.js';
 import type { Activity } from '../path/activity.js';
@@ -82,7 +82,10 @@ export interface WorkerContext {
   readonly unproven: UnprovenDatagrams;
   readonly localHosts: LocalHosts;
   /** Finds the only peer that an inner packet may come from. */
-  readonly peers: { behind(inner: Packet): unknown };
+  readonly peers: {
+    behind(inner: Packet): unknown;
+    toward(inner: Packet): { readonly config: PeerConfig } | undefined;
+  };
   /** Tells an inner packet's sender, by ICMP, that it was too big. */
   reportMtu(offender: Packet, mtu: number): void;
   /** Returns the ICMP error that refuses a packet, if one may be sent. It is valid until the next. */

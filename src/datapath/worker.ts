@@ -235,7 +235,7 @@ export class PacketWorker implements WorkerContext, IoEvents {
 
   private usePeers(peers: readonly Peer[]): void {
     this.peers = new PeerTable(peers);
-    this.inbound = new InboundRouter(this, this.peers);
+    this.inbound = new InboundRouter(this, this.peers, this.config.removed);
     this.outbound = new OutboundRouter(this, this.peers);
   }
 

@@ -46,7 +46,11 @@ async function writeAndClose(file: FileHandle, text: string | Iterable<string>):
 }
 
 /** Replaces a file whole, with the owner and mode of `like`, and makes its folder if need be. The bytes and the name have reached the disk when this returns. */
-export async function replaceDurably(path: string, text: string | Iterable<string>, like?: Pick<Stats, 'uid' | 'gid' | 'mode'>): Promise<number> {
+export async function replaceDurably(
+  path: string,
+  text: string | Iterable<string>,
+  like?: Pick<Stats, 'uid' | 'gid' | 'mode'>,
+): Promise<number> {
   const temporary = `${path}.new`;
   await makeFolder(dirname(path));
   await rm(temporary, { force: true }); // one that was left behind may be a link, or open in another process

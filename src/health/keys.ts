@@ -22,7 +22,8 @@ export function removedSiteCalls(name: string, address: string): Finding {
   return {
     kind: 'removed_site',
     cause: `${name}, which was removed, calls from ${address}, and is refused`,
-    remedy: 'stop its gateway if you can reach it, since its calls are paid for; nothing here needs to change',
+    remedy:
+      'stop its gateway if you can reach it, since its calls are paid for; nothing here needs to change',
   };
 }
 
@@ -31,7 +32,8 @@ export function newKeysDiffer(peer: string): Finding {
     kind: 'new_key_mismatch',
     peer,
     cause: `${peer} holds another new key than this end, so the old key stays in use`,
-    remedy: 'copy the new key again, give it to "ipcomp rotate --key-file" at the end that has the wrong one, and reload',
+    remedy:
+      'copy the new key again, give it to "ipcomp rotate --key-file" at the end that has the wrong one, and reload',
   };
 }
 

@@ -149,7 +149,10 @@ export function formatEncryption(encryption: EncryptionStatus | null): string {
   const { key_age_seconds: age } = encryption;
   if (age === null) return 'waiting for a handshake, so nothing is sent';
   const { key_id: inUse, key_ids: held = [] } = encryption;
-  const step = inUse === held[0] ? 'the new key is in use, so run "ipcomp rotate --finish"' : 'the new key waits for the other end';
+  const step =
+    inUse === held[0]
+      ? 'the new key is in use, so run "ipcomp rotate --finish"'
+      : 'the new key waits for the other end';
   return `ChaCha20-Poly1305, keys made ${formatDuration(1000 * age)} ago${held.length > 1 ? `; ${step}` : ''}`;
 }
 

@@ -20,7 +20,12 @@ export interface Listener {
 
 /** A peer, as a listener sees it. */
 export interface Recipient {
-  readonly config: { readonly name: string; readonly key?: Uint8Array; readonly keys: readonly Uint8Array[]; readonly encrypt: boolean };
+  readonly config: {
+    readonly name: string;
+    readonly key?: Uint8Array;
+    readonly keys: readonly Uint8Array[];
+    readonly encrypt: boolean;
+  };
   readonly path: Path;
   readonly session: Session;
   /** Returns whether the datagram turned out to be the peer's. */

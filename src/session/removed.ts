@@ -45,12 +45,15 @@ export class RemovedListener implements Listener {
     if (!isInitiation && roaming.typeOf(bytes, start, end) !== roaming.Type.hello) return false;
     const name = this.names.get(read32(bytes, start + (isInitiation ? encrypted : roaming).IDENTIFIER_AT));
     if (name === undefined) return false;
-    if (this.notes.take(context.now)) this.calls.set(name, { from: formatAddress(from.remote), at: context.now });
+    if (this.notes.take(context.now))
+      this.calls.set(name, { from: formatAddress(from.remote), at: context.now });
     context.dropStranger(from, true);
     return true;
   }
 
   problems(now: number): Finding[] {
-    return [...this.calls].flatMap(([name, { from, at }]) => (now - at < MEMORY_MS ? removedSiteCalls(name, from) : []));
+    return [...this.calls].flatMap(([name, { from, at }]) =>
+      now - at < MEMORY_MS ? removedSiteCalls(name, from) : [],
+    );
   }
 }

@@ -208,9 +208,10 @@ class Gateway {
     return this;
   }
 
+  /** Without `config`, the file stays as it is. */
   async reload(config, expected = 'reloaded the configuration') {
     const skip = this.process.stderr.length;
-    this.write(config);
+    if (config !== undefined) this.write(config);
     this.process.child.kill('SIGHUP');
     await this.process.says(expected, { skip });
     await jitter();

@@ -115,7 +115,10 @@ export function instructions(plan: Plan, folder: string, addedTo: string | undef
     ...forwardingSteps(end),
     ...natSteps(end),
   ];
-  const reload = reloadSteps(hub.name, addedTo ? [installStep([addedTo, ...filesOf(hub, dirname(addedTo)).slice(1)])] : []);
+  const reload = reloadSteps(
+    hub.name,
+    addedTo ? [installStep([addedTo, ...filesOf(hub, dirname(addedTo)).slice(1)])] : [],
+  );
   return [
     section(`At ${hub.name}:`, [...prepare(hub), ...(addedTo ? reload : startSteps(filesOf(hub)))]),
     `Copy ${filesOf(site).join(' and ')} to ${site.name}${keyFile ? ', by a private way such as "scp -p": the key is a secret' : ''}.\n`,

@@ -43,7 +43,8 @@ export function indent(lines: readonly string[], spaces: number): string {
 /** The entry for `peer` in the other end's list of peers. */
 function peerLines({ carrier, history, hold, encrypt, keyFile, hub }: Plan, peer: End): string[] {
   // The other sites could not reach the hub's networks past a site whose own include them.
-  const isIsolated = peer !== hub && !peer.behind.some((own) => hub.behind.some((each) => contains(own, each)));
+  const isIsolated =
+    peer !== hub && !peer.behind.some((own) => hub.behind.some((each) => contains(own, each)));
   const lines = [
     peer.endpoint
       ? setting('endpoint', formatEndpoint(peer.endpoint))

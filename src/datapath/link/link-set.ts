@@ -185,7 +185,8 @@ export class LinkSet implements FailoverOwner {
     const { quota, links, ...rest } = this.ourLimits();
     const outlineOf = (each: Standing | undefined): unknown =>
       each && { ...each, usedBytes: isOverdrawn(each), usedToday: isSpent(each) };
-    const outline = [rest,
+    const outline = [
+      rest,
       outlineOf(quota),
       links.map((link) => ({ ...link, quota: outlineOf(link.quota) })),
     ];

@@ -226,7 +226,8 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
     const { worker, channels, sessions } = this;
     const session = chooseSession(worker, config, new PeerSessionContext(worker, this));
     const channel = chooseChannel(worker, config, this, new PeerChannelContext(worker, this));
-    const hasNewSession = sessions.differsFrom(session) || this.session.takeKeys?.(config.keys, worker.now) === false;
+    const hasNewSession =
+      sessions.differsFrom(session) || this.session.takeKeys?.(config.keys, worker.now) === false;
     const hasNewChannel = channels.differsFrom(channel);
     // Nothing that is held leaves in the clear if either the old settings or the new have `encrypt`. So a
     // channel closes under the encrypted session, whichever that is.

@@ -84,7 +84,9 @@ export class Initiator {
 
   /** The initiation of ours that a response or a challenge answers. */
   answeredBy(message: Uint8Array): Initiation | undefined {
-    return this.initiations.find(({ credentials, ephemeral }) => credentials.verifies(message, ephemeral.publicKey));
+    return this.initiations.find(({ credentials, ephemeral }) =>
+      credentials.verifies(message, ephemeral.publicKey),
+    );
   }
 
   /** Returns the keys, if the message completes the handshake. */

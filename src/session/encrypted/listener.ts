@@ -28,7 +28,9 @@ export class EncryptedListener implements Listener {
     private readonly context: ListenerContext,
   ) {
     this.peers = peers.filter((peer): peer is EncryptedPeer => peer.session instanceof EncryptedSession);
-    this.byIdentifier = new Map(this.peers.flatMap((peer) => peer.session.shared.all.map(({ identifier }) => [identifier, peer])));
+    this.byIdentifier = new Map(
+      this.peers.flatMap((peer) => peer.session.shared.all.map(({ identifier }) => [identifier, peer])),
+    );
   }
 
   take(datagram: Datagram, present: Recipient | undefined): boolean {

@@ -91,7 +91,9 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     const { ring, responder, renewal, initiator } = this;
     const erasing = Math.min(ring.wakeAt, responder.wakeAt, renewal.expiresAt, initiator.expiresAt);
     if (this.mtu === 0) return erasing;
-    return this.owesAnswer || this.owesVersion ? -Infinity : Math.min(erasing, initiator.wakeAt, renewal.pingAt);
+    return this.owesAnswer || this.owesVersion
+      ? -Infinity
+      : Math.min(erasing, initiator.wakeAt, renewal.pingAt);
   }
 
   tick(now: number): void {
@@ -215,7 +217,9 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
 
   private sendPing(): void {
     const { confirmed, peerLimits } = this.ring.current as SessionKeys;
-    this.sendControl(confirmed || peerLimits === 'ignores' ? Uint8Array.of(Control.ping) : withVersion(Control.ping));
+    this.sendControl(
+      confirmed || peerLimits === 'ignores' ? Uint8Array.of(Control.ping) : withVersion(Control.ping),
+    );
   }
 
   private sendInitiations(now: number): void {
@@ -251,7 +255,12 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     return dropped !== undefined && this.drop(dropped);
   }
 
-  private receiveAnswer(type: format.Type, message: Uint8Array, wireBytes: number, now: number): Verdict | undefined {
+  private receiveAnswer(
+    type: format.Type,
+    message: Uint8Array,
+    wireBytes: number,
+    now: number,
+  ): Verdict | undefined {
     const initiation = type === Type.notice ? undefined : this.initiator.answeredBy(message);
     if (!initiation && !(type === Type.notice && this.answersQuery(message))) return Verdict.auth_failed;
     // A later challenge may be a replay, so it does not show that the peer is there; though its cookie is kept.
@@ -314,7 +323,8 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     const control: format.Control | undefined =
       decrypted.length > 0 && !isOfLinks ? decrypted.bytes[0] : undefined;
     this.context.countOverhead(wireBytes);
-    const version = control === undefined ? undefined : versionIn(decrypted.bytes.subarray(0, decrypted.length));
+    const version =
+      control === undefined ? undefined : versionIn(decrypted.bytes.subarray(0, decrypted.length));
     this.peerVersion = version ?? this.peerVersion;
     this.owesAnswer ||= control === Control.ping;
     this.owesVersion ||= control === Control.ping && version !== undefined;
