@@ -12,8 +12,13 @@ const project = (name, options) => ({
 const LONG = [
   'test/billing/years.test.ts',
   'test/cli/captures.test.ts',
+  'test/cli/demo.test.ts',
+  'test/datapath/allocations.test.ts',
+  'test/encryption/ordeal.test.ts',
+  'test/history/guessing-game.test.ts',
   'test/history/traffic.test.ts',
   'test/links/failover.test.ts',
+  'test/live/ppp.test.ts',
   'test/live/privacy.test.ts',
 ];
 const slow = { testTimeout: 120_000, hookTimeout: 300_000 };

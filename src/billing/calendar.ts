@@ -135,7 +135,8 @@ export class Calendar {
     const wasWrong = this.isStale || offset < before || (witness !== undefined && !this.isSure);
     this.offset = offset;
     this.followsHub = !isOwn && witness?.isHub === true;
-    if (isSeconded && witness && Math.max(witness.trust, this.trustAt(now)) > Trust.stale) this.isSure = true;
+    if (isSeconded && [witness?.trust, this.trustAt(now)].some((trust) => trust !== Trust.stale))
+      this.isSure = true;
     if (agree(offset, before)) return undefined;
     this.isStale &&= !isOwn;
     this.isSure &&= witness !== undefined;

@@ -97,10 +97,8 @@ function addPeriod(totals: Totals, period: z.infer<typeof PERIOD>): void {
   for (const kind of BREAKDOWNS)
     for (const [name, inner, wire] of period[kind]) {
       const [innerLater, wireLater] = [laterOf(inner), laterOf(wire)];
-      first[0]
-        .account(peer)
-        .breakdownFrom(dateOf(start))
-        [kind].add(name, inner - innerLater, wire - wireLater);
+      const ranking = first[0].account(peer).breakdownFrom(dateOf(start))[kind];
+      ranking.add(name, inner - innerLater, wire - wireLater);
       if (laterBytes > 0) second[0].account(peer).breakdownFrom(1)[kind].add(name, innerLater, wireLater);
     }
 }

@@ -1,7 +1,7 @@
 /** The folders that the totals are kept in: `state_dir`, and one in memory. */
 import { createHash } from 'node:crypto';
 import { closeSync, constants, fstatSync, openSync, readSync, readdirSync } from 'node:fs';
-import { copyFile, rm } from 'node:fs/promises';
+import { chmod, copyFile, rm } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import type { Folder } from '../billing/folder.js';
 import type { Place } from '../billing/store.js';
@@ -83,13 +83,15 @@ export function placeOf(stateDir: string, device: string): Place {
  * them. Where no file can be made, none can be overwritten either, and the store reports the fault.
  */
 export async function lockTotals(stateDir: string, device: string): Promise<() => void> {
+  const path = join(stateDir, `lock-${device}`);
   let fd: number;
   try {
     await makeFolder(stateDir);
-    fd = openSync(join(stateDir, `lock-${device}`), READ_IN_PLACE | constants.O_CREAT, FILE_MODE);
+    fd = openSync(path, READ_IN_PLACE | constants.O_CREAT, FILE_MODE);
   } catch {
     return () => {};
   }
+  await chmod(path, FILE_MODE).catch(() => {}); // the umask may have taken the owner's bits
   if (!requireAddon().isLockedByAnother(fd)) return () => closeSync(fd);
   closeSync(fd);
   throw new InputError(

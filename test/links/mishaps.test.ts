@@ -112,7 +112,10 @@ test('a hub that is away for 3 s does not put traffic on the satellite for long'
   const net = vessel();
   let ms = 0;
   const each = (at) => {
-    if (at === 2000) (net.b.worker.io.stop(), (net.b.worker.stopped = true));
+    if (at === 2000) {
+      net.b.worker.io.stop();
+      net.b.worker.stopped = true;
+    }
     if (at === 5000) net.b.start();
     if (at > 5000 && inUse(net.a) === 'satellite') ms += 10;
   };
@@ -178,7 +181,7 @@ test.each([1, 2])('three links settle after reloads, restarts and faults, seed %
     guard();
     ping(net, [10, 300, 2000, 8000][pick(4)]);
   }
-  for (const each of uplinks) (setLoss(each, 0), (each.isUp = true));
+  for (const each of uplinks) setLoss(Object.assign(each, { isUp: true }), 0);
   net.a.change({ links: all });
   ping(net, 60_000);
   expect([inUse(net.a), inUse(net.b), ping(net, 3000).lost]).toEqual(['wifi', 'wifi', 0]);

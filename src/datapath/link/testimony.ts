@@ -28,13 +28,12 @@ export interface Count {
   readonly usedBytes: number;
 }
 
-const DAY_MS = 86_400_000;
 const NUMBER_BYTES = 6;
 const MAX_NUMBER = 2 ** (8 * NUMBER_BYTES) - 1;
 export const STAMP_BYTES = 2 * NUMBER_BYTES + 1;
-const COUNT_BYTES = 2 + NUMBER_BYTES;
-/** Days since 1970 have 16 bits. */
-const MAX_DAYS = 0xffff;
+const COUNT_BYTES = 2 * NUMBER_BYTES;
+/** Some time in the year 2160. */
+const MAX_TIME = 6e12;
 
 export function emitStamp(stamp: Stamp | undefined): Buffer {
   const bytes = Buffer.alloc(STAMP_BYTES);
@@ -47,24 +46,28 @@ export function emitStamp(stamp: Stamp | undefined): Buffer {
 export function parseStamp(bytes: Buffer, isHub: boolean, now: number): Witness {
   const [time, clock] = [0, 1]
     .map((i) => bytes.readUIntBE(NUMBER_BYTES * i, NUMBER_BYTES))
-    .map((each) => (each > 0 && each <= MAX_DAYS * DAY_MS ? each - now : NaN));
+    .map((each) => (each > 0 && each <= MAX_TIME ? each - now : NaN));
   return { time, clock, trust: Math.min(bytes[2 * NUMBER_BYTES], Trust.sure), isHub };
 }
 
-/** The peer's own count comes first, and then each of its links', in its order. */
+/** The peer's own count comes first, and then each of its links', in its order. A day is such as 20260401. */
 export function emitCounts(counts: readonly (Count | undefined)[]): Buffer {
   const bytes = Buffer.alloc(COUNT_BYTES * (counts.findLastIndex(Boolean) + 1));
   for (const [i, count] of counts.entries()) {
     if (count === undefined) continue;
-    bytes.writeUInt16BE((Date.parse(count.resetsOn) / DAY_MS) & MAX_DAYS, COUNT_BYTES * i);
-    bytes.writeUIntBE(Math.min(Math.round(count.usedBytes), MAX_NUMBER), COUNT_BYTES * i + 2, NUMBER_BYTES);
+    bytes.writeUIntBE(Number(count.resetsOn.replaceAll('-', '')), COUNT_BYTES * i, NUMBER_BYTES);
+    bytes.writeUIntBE(
+      Math.min(Math.round(count.usedBytes), MAX_NUMBER),
+      COUNT_BYTES * i + NUMBER_BYTES,
+      NUMBER_BYTES,
+    );
   }
   return bytes;
 }
 
 export function parseCounts(bytes: Buffer): Count[] {
   return Array.from({ length: Math.floor(bytes.length / COUNT_BYTES) }, (_, i) => ({
-    resetsOn: new Date(bytes.readUInt16BE(COUNT_BYTES * i) * DAY_MS).toISOString().slice(0, 10),
-    usedBytes: bytes.readUIntBE(COUNT_BYTES * i + 2, NUMBER_BYTES),
+    resetsOn: String(bytes.readUIntBE(COUNT_BYTES * i, NUMBER_BYTES)).replace(/(..)(..)$/, '-$1-$2'),
+    usedBytes: bytes.readUIntBE(COUNT_BYTES * i + NUMBER_BYTES, NUMBER_BYTES),
   }));
 }
