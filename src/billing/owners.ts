@@ -10,7 +10,7 @@ import { type Account, type Month, keyOf, partsOf } from './month.js';
 const KEY_MARK = 'key ';
 
 /** The key's identifier crosses the link in the clear, and is no secret. */
-function markOf({ key, endpoint, ppp, allowedIps }: PeerConfig): string {
+export function markOf({ key, endpoint, ppp, allowedIps }: PeerConfig): string {
   if (key) return `${KEY_MARK}${identifierOf(key) >>> 0}`;
   return [endpoint?.host ?? ppp?.device, ...allowedIps.map(formatPrefix)].join(' ');
 }

@@ -11,9 +11,10 @@ import { cleanVariable } from '../config/variables.js';
 import { InputError, codeOf, fileFault } from '../errors.js';
 import { DEFAULT_STATE_DIR } from '../gateway/durable.js';
 import { DiskFolder } from '../gateway/state-folder.js';
+import { totalsNames } from '../gateway/totals-claim.js';
 import * as words from '../monitor/words.js';
 import type { CliCommand } from './command.js';
-import { parsedBy, peerNamed, readLocations } from './options.js';
+import { parsedBy, peerNamed, readConfig, readLocations } from './options.js';
 import {
   type StatusAddress,
   addStatusAddress,
@@ -121,8 +122,10 @@ function readStored(options: Options, isNamed: boolean, query: UsageQuery): Usag
   const config = file ? readLocations(file) : undefined;
   const folder =
     (isNamed ? undefined : config?.stateDir) ?? cleanVariable(options.stateDir) ?? DEFAULT_STATE_DIR;
-  const found = reading(`no gateway answers, and ${folder}`, () =>
-    findTotals(folder, config?.interface.name),
+  const all = reading(`no gateway answers, and ${folder}`, () => findTotals(folder, config?.interface.name));
+  // Only its peers tell a gateway's totals from those of another with the same folder and device.
+  const found = all.filter(
+    ({ path, device }) => !file || all.length === 1 || device === totalsNames(path, readConfig(file))[0],
   );
   if (found.length === 0)
     refuse(`no gateway answers, and ${folder} has no totals; say where they are with -c FILE or --state-dir`);
@@ -162,7 +165,9 @@ function findTotals(
 ): { path: string; device: string }[] {
   const entries = readdirSync(path, { withFileTypes: true });
   const devices = new Set(entries.flatMap(({ name }) => parseFileName(name)?.device ?? []));
-  const here = [...devices].filter((device) => device === (wanted ?? device));
+  const here = [...devices].filter(
+    (device) => wanted === undefined || device.replace(/~\d+$/, '') === wanted,
+  );
   if (here.length > 0 || !deeper) return here.map((device) => ({ path, device }));
   return entries
     .filter((entry) => entry.isDirectory() || entry.isSymbolicLink())

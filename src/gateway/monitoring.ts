@@ -27,8 +27,9 @@ import { tightenFiles } from './durable.js';
 import { logIsOnTerminal } from './log.js';
 import { describePeer } from './peer-facts.js';
 import { PeerWatches } from './peer-watches.js';
-import { lockTotals, placeOf } from './state-folder.js';
+import { placeOf } from './state-folder.js';
 import { keepToken } from './token-file.js';
+import { TotalsClaim } from './totals-claim.js';
 
 const MIN_CLOCK_JUMP_MS = 200;
 /** How long the start waits for a disk that does not answer. */
@@ -64,7 +65,7 @@ export class Monitoring {
   private monitor: Monitor | undefined;
   private books: Bookkeeper | undefined;
   /** The `state_dir` in use. */
-  private state: { readonly path: string; readonly unlock: () => void } | undefined;
+  private state: { readonly path: string; readonly claim: TotalsClaim } | undefined;
   private ticking: Promise<void> | undefined;
 
   constructor(private readonly gateway: Monitored) {
@@ -101,25 +102,23 @@ export class Monitoring {
     if (this.state === undefined) return;
     await this.count();
     await this.books?.useStore(undefined);
-    this.state.unlock();
+    this.state.claim.release();
     this.state = undefined;
   }
 
-  /** To be called before the workers get new settings. Throws if another gateway has the totals that these name. */
-  async openBooks({ stateDir, interface: { name } }: Config): Promise<void> {
+  /** To be called before the workers get new settings. */
+  async openBooks(config: Config): Promise<void> {
     const { books, state } = this;
-    if (books && stateDir === state?.path) return;
-    let store;
-    this.state =
-      stateDir === undefined ? undefined : { path: stateDir, unlock: await lockTotals(stateDir, name) };
-    if (stateDir !== undefined) {
-      const place = placeOf(stateDir, name);
-      for (const folder of [place.folder, place.memory]) if (folder) await tightenFiles(folder.pathOf());
-      store = new Store(place, Date.now(), (message) => this.log('warn', {}, message));
-    }
+    const path = config.stateDir;
+    if (books && path === state?.path) return state?.claim.list(config);
+    this.state = path === undefined ? undefined : { path, claim: await TotalsClaim.make(path, config) };
+    this.state?.claim.list(config);
+    const place = this.state && placeOf(this.state.path, this.state.claim.name);
+    for (const folder of [place?.folder, place?.memory]) if (folder) await tightenFiles(folder.pathOf());
+    const store = place && new Store(place, Date.now(), (message) => this.log('warn', {}, message));
     if (books) await books.useStore(store);
     else this.books = new Bookkeeper(this.gateway.workers.first, store, () => Date.now());
-    state?.unlock();
+    state?.claim.release();
     void this.followToken();
   }
 

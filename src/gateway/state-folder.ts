@@ -1,13 +1,12 @@
 /** The folders that the totals are kept in: `state_dir`, and one in memory. */
 import { createHash } from 'node:crypto';
 import { closeSync, constants, fstatSync, openSync, readSync, readdirSync } from 'node:fs';
-import { chmod, copyFile, rm } from 'node:fs/promises';
+import { copyFile, rm } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import type { Folder } from '../billing/folder.js';
 import type { Place } from '../billing/store.js';
-import { InputError, codeOf } from '../errors.js';
-import { requireAddon } from '../native/addon.js';
-import { FILE_MODE, READ_IN_PLACE, appendDurably, makeFolder, replaceDurably } from './durable.js';
+import { codeOf } from '../errors.js';
+import { appendDurably, replaceDurably } from './durable.js';
 
 /** A month of 10,000 peers has a fifth of this. */
 const MAX_FILE_BYTES = 400 << 20;
@@ -76,25 +75,4 @@ export function placeOf(stateDir: string, device: string): Place {
     memory: new DiskFolder(given || own),
     isMemoryBorrowed: !given,
   };
-}
-
-/**
- * Keeps other gateways off this device's files, until the function that it returns is called. Throws if another has
- * them. Where no file can be made, none can be overwritten either, and the store reports the fault.
- */
-export async function lockTotals(stateDir: string, device: string): Promise<() => void> {
-  const path = join(stateDir, `lock-${device}`);
-  let fd: number;
-  try {
-    await makeFolder(stateDir);
-    fd = openSync(path, READ_IN_PLACE | constants.O_CREAT, FILE_MODE);
-  } catch {
-    return () => {};
-  }
-  await chmod(path, FILE_MODE).catch(() => {}); // the umask may have taken the owner's bits
-  if (!requireAddon().isLockedByAnother(fd)) return () => closeSync(fd);
-  closeSync(fd);
-  throw new InputError(
-    `another gateway keeps the totals of ${device} in ${stateDir}; give each its own state_dir, or its own interface.name`,
-  );
 }

@@ -18,10 +18,14 @@ import { billedIn, rowOf } from '../../src/billing/row.js';
 import { Store } from '../../src/billing/store.js';
 import { usageReport } from '../../src/billing/usage-report.js';
 import { tightenFiles } from '../../src/gateway/durable.js';
-import { DiskFolder, lockTotals } from '../../src/gateway/state-folder.js';
+import { DiskFolder } from '../../src/gateway/state-folder.js';
+import { TotalsClaim } from '../../src/gateway/totals-claim.js';
 import { billing } from '../../src/monitor/snapshot.js';
 import { MemoryFolder } from '../support/books.js';
 import { scratch } from '../support/cli.js';
+import { encrypted } from '../support/encryption.js';
+import { configFrom } from '../support/network.js';
+import { siteConfig } from '../support/sites.js';
 import { inZone } from './support.js';
 
 const TODAY = '2026-03-09';
@@ -308,13 +312,22 @@ describe('the files of format 1', () => {
 describe('on a real disk', () => {
   const storeIn = (folder) => place({}, new DiskFolder(folder))();
 
-  test('a second gateway is refused, until the first has stopped', async () => {
+  test('two gateways with one folder and one device each keep their own totals, whichever starts first', async () => {
     const folder = scratch()('state');
-    const unlock = await lockTotals(folder, 'ipcomp0');
-    await expect(lockTotals(folder, 'ipcomp0')).rejects.toThrow('give each its own state_dir');
-    (await lockTotals(folder, 'ipcomp1'))();
-    unlock();
-    (await lockTotals(folder, 'ipcomp0'))();
+    /** Returns the names of their totals. */
+    async function run(...seeds) {
+      const claims = [];
+      for (const seed of seeds) {
+        const config = configFrom(siteConfig('a', { peer: encrypted(seed) }));
+        claims.push(await TotalsClaim.make(folder, config));
+        claims.at(-1).list(config);
+      }
+      return claims.map((claim) => (claim.release(), claim.name));
+    }
+    expect(await run('an old key')).toEqual(['ipcomp0']);
+    expect(await run(1, 2)).toEqual(['ipcomp0', 'ipcomp0~2']);
+    expect(await run(2)).toEqual(['ipcomp0~2']);
+    expect(await run(3, 2, 1)).toEqual(['ipcomp0~3', 'ipcomp0~2', 'ipcomp0']);
   });
 
   test('files that others can read are closed; the rest of the folder is left alone', async () => {

@@ -5,7 +5,7 @@ import { encrypted } from '../../support/encryption.js';
 import { until } from '../../support/lab.js';
 import { isFromA, network, test, transfer, wire } from '../../support/live.js';
 import { protocolOf, udp } from '../../support/packets.js';
-import { INNER, OUTER, siteConfig } from '../../support/sites.js';
+import { INNER, OUTER, siteConfig, startGateways } from '../../support/sites.js';
 
 /** Only site `a` keeps totals. `device` and `own` are keys for its interface and its peer. */
 async function metered(peer, own, device) {
@@ -112,10 +112,25 @@ test("a hub's quota stops a site that floods, and a site on a full disk keeps it
   await Promise.all([ga, gb].map(({ process }) => sleep(1100).then(() => process.stop('SIGKILL'))));
   await Promise.all([ga.start(), gb.start()]);
   expect(await flood()).toBeLessThan(5000);
+});
 
-  const second = await net.router.ipcomp('run', '-c', gb.file);
-  expect(second).toMatchObject({
-    code: 2,
-    stderr: expect.stringContaining('another gateway keeps the totals'),
+test('two gateways with one folder and one device name keep their counts apart', async () => {
+  const net = await network();
+  const { ga, gb } = await startGateways(net, {
+    peer: { carrier: 'udp' },
+    state_dir: `${net.lab.folder}/shared`,
   });
+  await net.a.call('inject', [udp(noise(972))], { rounds: 50 });
+  await until(async () => (await gb.peer()).rx.inner_bytes >= 50_000);
+  await Promise.all([ga.process.stop(), gb.process.stop()]);
+  for (const [gateway, peer] of [
+    [gb, 'a'],
+    [ga, 'b'],
+  ]) {
+    const { peers } = JSON.parse((await net.a.ipcomp('usage', '-c', gateway.file, '--json')).stdout);
+    expect(peers).toMatchObject([{ name: peer, wire_bytes: expect.closeTo(55_000, -4) }]);
+  }
+  for (const gateway of [gb, ga]) await gateway.start();
+  expect((await ga.peer()).this_month.tx.inner_bytes).toBeGreaterThanOrEqual(50_000);
+  expect((await gb.peer()).this_month.rx.inner_bytes).toBeGreaterThanOrEqual(50_000);
 });

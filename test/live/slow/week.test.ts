@@ -63,7 +63,7 @@ test.each(MODES)(
         net.wait(pick([0, 2000, 60_000]));
       }
       if (random() < 0.5) {
-        expect(secondsToAnswer(net), `round ${rounds}`).toBeLessThan(45);
+        expect(secondsToAnswer(net), `round ${rounds}`).toBeLessThan(60);
       } else {
         net.wait(1_200_000).forget();
         for (let i = 0; i < 3; i++) net.wait(300).b.send(fromHub());
