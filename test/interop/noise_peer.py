@@ -156,7 +156,7 @@ class Peer:
         self.session.finish(answer)
         self.send(LONG, PING)
         assert self.session.open(self.socket.recv(65535)) == KEEPALIVE
-        return {"challenged": [each[0] == CHALLENGE for each in answers], "calls": self.session.theirs[0]}
+        return {"challenged": [each[0] == CHALLENGE for each in answers], "calls": self.session.theirs[0] & 1}
 
     def respond(self):
         initiation, address = self.socket.recvfrom(65535)
@@ -167,7 +167,7 @@ class Peer:
             pass
         assert self.session.open(message) == PING
         self.send(LONG, KEEPALIVE)
-        return {"calls": self.session.theirs[0]}
+        return {"calls": self.session.theirs[0] & 1}
 
     def echo(self, source, destination, text, form, compress):
         packet = echo_request(source, destination, text.encode())

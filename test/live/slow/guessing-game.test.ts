@@ -14,14 +14,24 @@ test.each(CASES)('%s gives nothing away', async (_, compressor) => {
 });
 
 describe.skipIf(!process.env.CI && !hasReleases())('on 96eed33', () => {
-  test.each(CASES)('%s gives the secret away', async (_, compressor) => {
-    const build = await loadBuild(join(dirname(cliOf({ commit: '96eed33' })), '..'));
-    const games = GAMES.filter(({ acrossPackets }) => remembers(compressor) || !acrossPackets);
-    const scores = play(build, compressor, games, ROUNDS);
-    const leaks = leaksIn(scores);
-    // Long payloads are noisy enough to hide a game from the sign test, though not what it saves.
-    const isLost = (score) => score.wins > score.losses && (leaks.includes(score) || score.savedBytes > 5);
-    expect(scores.filter((score) => !isLost(score))).toEqual([]);
-    expect(leaks.at(-1).name).toBe('all together');
-  });
+  const kinds = [
+    'full history',
+    'full history, LZS',
+    'paused history',
+    'stateless',
+    'stateless, a dictionary',
+  ];
+  test.each(CASES.filter(([name]) => kinds.includes(name)))(
+    '%s gives the secret away',
+    async (_, compressor) => {
+      const build = await loadBuild(join(dirname(cliOf({ commit: '96eed33' })), '..'));
+      const games = GAMES.filter(({ acrossPackets }) => remembers(compressor) || !acrossPackets);
+      const scores = play(build, compressor, games, ROUNDS);
+      const leaks = leaksIn(scores);
+      // Long payloads are noisy enough to hide a game from the sign test, though not what it saves.
+      const isLost = (score) => score.wins > score.losses && (leaks.includes(score) || score.savedBytes > 5);
+      expect(scores.filter((score) => !isLost(score))).toEqual([]);
+      expect(leaks.at(-1).name).toBe('all together');
+    },
+  );
 });

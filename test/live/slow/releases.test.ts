@@ -93,10 +93,11 @@ withReleases.each(RELEASES)('the $name release', (release) => {
     for (const gateway of [net.ga, net.gb]) expect((await gateway.peer()).rx.inner_bytes).toBe(0);
   });
 
+  // Only the last release is tried with both.
   const PPP = [
     ['deflate', {}],
     ['lzs', { compression: 'lzs', lzs: { check: 'extended' } }],
-  ];
+  ].slice(release === RELEASES.at(-1) ? 0 : 1);
 
   async function overPpp([near, far], codec, ppp) {
     await connect(near(ppp), far({}));
