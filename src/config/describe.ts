@@ -38,7 +38,7 @@ function peer(config: PeerConfig): object {
     encrypt: config.key && config.encrypt,
     local_address: localAddress && formatAddress(localAddress),
     allowed_ips: config.allowedIps.map(formatPrefix),
-    isolate: config.isolate,
+    isolate: config.isolate || undefined,
     carrier,
     mode,
     keepalive: carrier === 'ip' ? undefined : config.keepaliveSeconds,

@@ -15,7 +15,7 @@ const EVERYTHING = [4, 16].map((size) => ({ address: new Uint8Array(size), lengt
 /** The settings that make one side of a pair encrypt. Side 0 is the site, which calls; side 1 is its hub. */
 export function encrypting(side: number): Partial<PeerConfig> {
   const endpoint = side === 0 ? { host: '', port: DEFAULT_UDP_PORT, address: ADDRESSES[1] } : undefined;
-  return { carrier: 'udp', encrypt: true, key: KEY, endpoint };
+  return { carrier: 'udp', encrypt: true, key: KEY, keys: [KEY], endpoint };
 }
 
 export interface Link {

@@ -15,6 +15,7 @@ const keyOf = (seed) => noise(32, seed).toString('base64');
 
 /** The changes, by the key as `ipcomp check` prints it. None may cost a packet, or restart a history or a link. */
 const OF_PEER = {
+  isolate: [{ isolate: true }],
   keepalive: [{ keepalive: 7 }, { keepalive: 0 }],
   rate: [{ rate: '2mbit' }, { rate: '1mbit' }, { rate: 'none' }],
   overhead: [{ rate: '1mbit', overhead: 40 }],
@@ -88,7 +89,7 @@ const merging = ({ a }, changes) =>
 test('no key is left out of these tests', () => {
   const config = siteConfig('a', {
     state_dir: '/x',
-    peer: { carrier: 'udp', key: keyOf(1), quota: '1GB', local_address: OUTER[4].from },
+    peer: { carrier: 'udp', key: keyOf(1), quota: '1GB', isolate: true, local_address: OUTER[4].from },
   });
   const { peers, interface: device, ...top } = parse(describeConfig(configFrom(config)));
   const keys = [
