@@ -1,5 +1,6 @@
 import { dirname, join, resolve } from 'node:path';
 import { Option } from 'commander';
+import type { PeerConfig } from '../config/config.js';
 import { loadConfig } from '../config/load.js';
 import { holdOrAuto, rateOrAuto } from '../config/quantities.js';
 import { boolean, network, oneOf, peerEndpoint, refuse } from '../config/values.js';
@@ -13,7 +14,10 @@ import { DEFAULT_SUBNET, type Plan, planOf } from './init/plan.js';
 import { Questions } from './init/questions.js';
 import { recallHub } from './init/recall.js';
 import { instructions } from './init/steps.js';
-import { fileText, withSite } from './init/text.js';
+import { fileText, hubText, withSite } from './init/text.js';
+import { convert } from './init/wg/convert.js';
+import { readWgText } from './init/wg/sections.js';
+import { summary } from './init/wg/summary.js';
 import { parsedBy, readConfig } from './options.js';
 
 export function define(command: CliCommand): void {
@@ -72,6 +76,7 @@ export function define(command: CliCommand): void {
     .option('--uplink <rate>', 'the most to send from the site', parsedBy(rateOrAuto))
     .option('--downlink <rate>', 'the most to send to the site', parsedBy(rateOrAuto))
     .optionsGroup('The files:')
+    .option('--from-wg <file>', "take the sites and addresses from a hub's or a client's wg-quick file")
     .option('--add-to <file>', "add the site to this hub's file, which keeps its comments")
     .option('--out <folder>', 'where to write (default: here, or beside the file of --add-to)')
     .option('--force', 'overwrite files without asking')
@@ -84,6 +89,7 @@ export function define(command: CliCommand): void {
       'plain RFC 3173, between fixed addresses':
         'ipcomp init --encrypt false --history off --hub-endpoint 192.0.2.1 --site-endpoint 192.0.2.2',
       'another site for a hub': 'ipcomp init --add-to hub.yaml --site truck --site-networks 10.3.0.0/24',
+      'a WireGuard hub and its clients': 'ipcomp init --from-wg wg0.conf --hub-endpoint hub.example.net',
     })
     .action(async (options: Options) => {
       const questions = new Questions();
@@ -95,10 +101,14 @@ export function define(command: CliCommand): void {
     });
 }
 
-/** Validates a file as the gateway will load it, but with the key inline, since that is not on disk yet. */
-function check({ path, text }: NewFile, { keyFile }: Plan, key: string): void {
+/** Validates a file as the gateway will load it, but with the keys inline, since those are not on disk yet. */
+function check({ path, text }: NewFile, keys: ReadonlyMap<string, string>): void {
+  const inline = (line: string, file: string): string => {
+    const key = keys.get(file);
+    return key ? `key: ${key.trim()} #` : line;
+  };
   try {
-    loadConfig(yamlSource(path, text.replace(`key_file: ${keyFile} #`, `key: ${key.trim()} #`)));
+    loadConfig(yamlSource(path, text.replace(/key_file: (\S+) #/g, inline)));
   } catch (error) {
     refuse(`nothing was written, since the result would not be valid:\n${messageOf(error)}`);
   }
@@ -115,40 +125,51 @@ async function confirmOverwrite(
     .join(', ');
   if (paths === '' || options.force) return;
   if (await questions.ask(`Overwrite ${paths}?`, yesOrNo, 'no')) return;
-  const adding = options.addTo ? '' : "add the site to a hub's file with --add-to, ";
+  const adding = (options.addTo ?? options.fromWg) ? '' : "add the site to a hub's file with --add-to, ";
   refuse(
     `${paths}: already there, so nothing was written; ${adding}write elsewhere with --out, or overwrite with --force`,
   );
 }
 
+/** The text of each site's key file, by that file's name. A site that the hub lists already keeps its key. */
+function keysOf(plans: readonly Plan[], listed: PeerConfig | undefined): Map<string, string> {
+  const kept = listed?.key && `${Buffer.from(listed.key).toString('base64')}\n`;
+  return new Map(plans.flatMap(({ keyFile }) => (keyFile ? [[keyFile, kept ?? generateKey()]] : [])));
+}
+
 async function init(options: Options, questions: Questions): Promise<void> {
-  const { addTo } = options;
+  const { addTo, fromWg } = options;
   const existing = addTo === undefined ? undefined : readConfig(addTo);
-  const plan = planOf(
-    await gather(options, addTo && existing ? recallHub(addTo, existing) : undefined, questions),
-    existing,
-  );
-  const { hub, site, keyFile } = plan;
+  const known = addTo && existing ? recallHub(addTo, existing) : undefined;
+  const conversion =
+    fromWg === undefined ? undefined : await convert(readWgText(fromWg), { options, questions, existing, known });
+  const plans = conversion?.plans ?? [planOf(await gather(options, known, questions), existing)];
+  const [[plan], listed] = [plans, conversion?.listed];
   const folder = options.out ?? dirname(addTo ?? '.');
 
   const hubFile = addTo
-    ? { path: addTo, text: withSite(readYamlText(addTo), plan) }
-    : { path: join(folder, `${hub.name}.yaml`), text: fileText(plan, hub, site) };
-  const siteFile = { path: join(folder, `${site.name}.yaml`), text: fileText(plan, site, hub) };
-  if (resolve(siteFile.path) === resolve(hubFile.path))
-    refuse(`--site: ${siteFile.path} is the hub's own file; give the site another name`);
-  const key = generateKey();
-  for (const file of [hubFile, siteFile]) check(file, plan, key);
+    ? { path: addTo, text: listed ? readYamlText(addTo) : withSite(readYamlText(addTo), plan) }
+    : { path: join(folder, `${plan.hub.name}.yaml`), text: hubText(plans) };
+  const siteFiles = plans.map((each) => ({
+    path: join(folder, `${each.site.name}.yaml`),
+    text: fileText(each, each.site, each.hub),
+  }));
+  if (resolve(siteFiles[0].path) === resolve(hubFile.path))
+    refuse(`--site: ${siteFiles[0].path} is the hub's own file; give the site another name`);
+  const keys = keysOf(plans, listed);
+  for (const file of [hubFile, ...siteFiles]) check(file, keys);
 
   const keyDirs =
-    resolve(folder) === resolve(dirname(hubFile.path)) ? [folder] : [folder, dirname(hubFile.path)];
-  const keys = keyFile ? keyDirs.map((dir) => ({ path: join(dir, keyFile), text: key, secret: true })) : [];
-  const files = [...(addTo ? [] : [hubFile]), siteFile, ...keys];
+    listed || resolve(folder) === resolve(dirname(hubFile.path)) ? [folder] : [folder, dirname(hubFile.path)];
+  const keyFiles = [...keys]
+    .flatMap(([file, text]) => keyDirs.map((dir) => ({ path: join(dir, file), text, secret: true })))
+    .filter(({ path }) => resolve(path) !== listed?.keyFile);
+  const files = [...(addTo ? [] : [hubFile]), ...siteFiles, ...keyFiles];
   await confirmOverwrite(files, options, questions);
-  writeAll(files, addTo ? hubFile : undefined);
+  const changed = addTo && !listed ? hubFile : undefined;
+  writeAll(files, changed);
 
-  const added = addTo ? `Added ${site.name} to ${addTo}. ` : '';
-  process.stdout.write(
-    `${added}Wrote ${files.map(({ path }) => path).join(', ')}.\n\n${instructions(plan, folder, addTo)}`,
-  );
+  const added = changed ? `Added ${plan.site.name} to ${addTo}. ` : '';
+  const steps = conversion ? summary(conversion, addTo) : instructions(plan, folder, addTo);
+  process.stdout.write(`${added}Wrote ${files.map(({ path }) => path).join(', ')}.\n\n${steps}`);
 }

@@ -25,7 +25,7 @@ const LOOKALIKES: [RegExp, string][] = [
 const OTHER_FILES: [RegExp, string][] = [
   [
     /^[ \t]*\[(Interface|Peer)\][ \t]*(#.*)?$/im,
-    'this is a WireGuard configuration, and ours is YAML; "ipcomp init" writes one',
+    'this is a WireGuard configuration, and ours is YAML; "ipcomp init --from-wg FILE" converts it',
   ],
   [
     /^(export )?IPCOMP_\w+=/m,

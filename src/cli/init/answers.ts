@@ -11,7 +11,7 @@ import { type Answers, isFullTunnel } from './plan.js';
 import type { Questions } from './questions.js';
 import type { HubFacts } from './recall.js';
 
-export type Options = Partial<Answers> & { addTo?: string; out?: string; force?: boolean };
+export type Options = Partial<Answers> & { fromWg?: string; addTo?: string; out?: string; force?: boolean };
 
 const NAME = /^\w[\w.-]{0,63}$/;
 
@@ -46,6 +46,12 @@ export function yesOrNo(text: string): boolean {
   return boolean(text.replace(/^y$/i, 'yes').replace(/^n$/i, 'no'));
 }
 
+export async function askHubEndpoint(questions: Questions): Promise<EndpointConfig> {
+  if (!questions.canAsk)
+    refuse('--hub-endpoint is missing; give the address or host name at which the site can reach the hub');
+  return questions.ask("The hub's public address or host name", peerEndpoint);
+}
+
 async function askAboutTheEnds(
   options: Options,
   known: HubFacts | undefined,
@@ -55,7 +61,7 @@ async function askAboutTheEnds(
   // Whoever gives the hub's endpoint as a flag, and not the site's, means that the site roams.
   if (hubEndpoint === undefined) {
     hubEndpoint =
-      known?.endpoint ?? (await questions.ask("The hub's public address or host name", peerEndpoint));
+      known?.endpoint ?? (await askHubEndpoint(questions));
     siteEndpoint ??= await questions.ask(
       "The site's public address, if it has a fixed one",
       endpointOrNone,
@@ -110,8 +116,6 @@ export async function gather(
   known: HubFacts | undefined,
   questions: Questions,
 ): Promise<Answers> {
-  if (!questions.canAsk && !given.hubEndpoint && !known)
-    refuse('--hub-endpoint is missing; give the address or host name at which the site can reach the hub');
   const ends = await askAboutTheEnds(given, known, questions);
   const ofFile = parse(given.addTo ?? '').name;
   const hub = given.hub ?? (NAME.test(ofFile) ? ofFile : 'hub');

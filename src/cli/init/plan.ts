@@ -33,12 +33,21 @@ export interface End {
   readonly listenPort?: number;
   /** The end's own address inside the tunnel. */
   readonly address: Prefix | undefined;
+  /** Further ones, as for a second IP version. */
+  readonly otherAddresses?: readonly Prefix[];
   /** The prefixes that the other end routes to this one. */
   readonly behind: readonly Prefix[];
   /** Whether it forwards for other hosts. */
   readonly routes: boolean;
   /** The link's rate toward this end, in bits a second. */
   readonly rate: PeerConfig['rate'] | undefined;
+  /** The seconds between keepalives toward this end, if not the default. */
+  readonly keepalive?: number;
+  readonly mtu?: number;
+  /** Whether its gateway is to add no routes. */
+  readonly manualRoutes?: boolean;
+  /** A hub's own name servers. */
+  readonly dns?: readonly Uint8Array[];
 }
 
 export interface Plan {
@@ -54,6 +63,10 @@ export interface Plan {
   readonly keyFile: string | undefined;
 }
 
+export function addressesOf({ address, otherAddresses = [] }: End): Prefix[] {
+  return address ? [address, ...otherAddresses] : [];
+}
+
 /** Whether the networks hold a default route, whole or as its two halves. */
 export function isFullTunnel(networks: readonly Prefix[]): boolean {
   const halves = networks.filter(({ length }) => length === 1).map(({ address }) => address.length);
@@ -66,7 +79,7 @@ function successor(address: Uint8Array): Uint8Array {
 }
 
 /** The lowest host of a subnet that is not taken. A subnet's first and last addresses are no hosts. */
-function freeAddress(subnet: Prefix, taken: readonly Prefix[]): Prefix | undefined {
+export function freeAddress(subnet: Prefix, taken: readonly Prefix[]): Prefix | undefined {
   const inside = taken.filter((prefix) => contains(subnet, prefix));
   let address = successor(subnet.address);
   while (covers(subnet, successor(address))) {
@@ -159,8 +172,8 @@ function checkWorkers({ encrypt, history = 'off', rate }: Answers, { workers }: 
     );
 }
 
-/** `existing` is the configuration of a hub that is to gain the site. */
-export function planOf(answers: Answers, existing?: Config): Plan {
+/** `existing` is a hub that is to gain the site. `kept` is what the ends bring from another tunnel, addresses included. */
+export function planOf(answers: Answers, existing?: Config, kept?: Record<'hub' | 'site', Partial<End>>): Plan {
   const { hubEndpoint, siteEndpoint, hubNetworks = [], siteNetworks = [] } = answers;
   if (answers.site === answers.hub)
     refuse(`--site: ${quote(answers.site)} is the hub's name too; give each its own`);
@@ -174,7 +187,7 @@ export function planOf(answers: Answers, existing?: Config): Plan {
   if (sharer) refuse(`--site: ${keyFile} is the key of ${quote(sharer.name)}; give the site another name`);
 
   const carrier = carrierOf(answers);
-  const [hubAddress, siteAddress] = existing ? addedAddresses(answers, existing) : newAddresses(answers);
+  const [hubAddress, siteAddress] = kept ? [] : existing ? addedAddresses(answers, existing) : newAddresses(answers);
   const subnet = hubAddress && networkOf(hubAddress);
   checkAddresses(answers, siteAddress && subnet, existing);
   const listenPort = existing?.interface.listenPort ?? DEFAULT_UDP_PORT;
@@ -188,6 +201,7 @@ export function planOf(answers: Answers, existing?: Config): Plan {
       behind: [...(subnet ? [subnet] : []), ...hubNetworks],
       routes: hubNetworks.length > 0,
       rate: answers.uplink ?? answers.rate,
+      ...kept?.hub,
     },
     site: {
       name: answers.site,
@@ -196,6 +210,7 @@ export function planOf(answers: Answers, existing?: Config): Plan {
       behind: [...(siteAddress ? [hostPrefix(siteAddress.address)] : []), ...siteNetworks],
       routes: siteNetworks.length > 0,
       rate: answers.downlink ?? answers.rate,
+      ...kept?.site,
     },
     carrier,
     dns: answers.dns ?? [],

@@ -17,7 +17,7 @@ function forwardingSteps({ routes, behind }: End): string[] {
   return routes ? [`sudo sysctl ${[...switches].join(' ')}`] : [];
 }
 
-function firewallSteps({ carrier }: Plan, { endpoint, listenPort }: End): string[] {
+export function firewallSteps({ carrier }: Plan, { endpoint, listenPort }: End): string[] {
   if (endpoint === undefined) return [];
   if (listenPort)
     return [`# have UDP port ${endpoint.port} forwarded to this gateway's listen_port, ${listenPort}`];
@@ -59,7 +59,7 @@ function startSteps(paths: string[]): string[] {
 }
 
 /** What the site's lookups need, or where they go if that is not through the tunnel. */
-function dnsNotes({ hub, site, dns, encrypt }: Plan): string[] {
+export function dnsNotes({ hub, site, dns, encrypt }: Plan): string[] {
   if (dns.length === 0 && isFullTunnel(hub.behind)) {
     const why = encrypt ? ", since DNS to its uplink's router is blocked" : '';
     return [
@@ -75,7 +75,7 @@ function dnsNotes({ hub, site, dns, encrypt }: Plan): string[] {
 }
 
 /** One line on what the tunnel lacks of the recommended history and rate. */
-function missedLine({ history, hub, site }: Plan): string[] {
+export function missedLine({ history, hub, site }: Plan): string[] {
   const missed = [
     history === 'off' && ['saves little on short packets', '--history full'],
     !hub.rate && !site.rate && ['is slow to answer when full', '--rate auto'],
@@ -85,7 +85,7 @@ function missedLine({ history, hub, site }: Plan): string[] {
   return [`This tunnel ${faults}; use ${missed.map(([, flag]) => flag).join(' ')}.\n`];
 }
 
-function privacyLine({ encrypt, carrier }: Plan): string {
+export function privacyLine({ encrypt, carrier }: Plan): string {
   if (encrypt)
     return 'This tunnel is encrypted. Packet lengths show how well data compresses; "history: headers" with "send: { codec: none }" hides that (docs/security.md).\n';
   const flags = carrier === 'ip' ? '--encrypt true --carrier udp' : '--encrypt true';

@@ -4,7 +4,7 @@ import { formatEndpoint } from '../../config/endpoint.js';
 import { formatDuration, formatRate } from '../../config/quantities.js';
 import { refuse } from '../../config/values.js';
 import { formatAddress, formatPrefix } from '../../wire/address.js';
-import type { End, Plan } from './plan.js';
+import { type End, type Plan, addressesOf } from './plan.js';
 import { FACTS_KEY } from './recall.js';
 
 const INLINE = {
@@ -19,6 +19,8 @@ const COMMENTS = {
   addresses: 'this end, inside the tunnel',
   listen_port: 'the UDP port that peers send to',
   dns: "this host's name servers while the tunnel is set up",
+  mtu: 'the largest inner packet; without this key, the gateway finds it',
+  routes: 'you add the routes to the device, and there is no kill switch',
   name: 'in status, logs and metrics',
   endpoint: 'where it is, outside the tunnel',
   allowed_ips: 'routed to it, and the only sources accepted from it',
@@ -28,6 +30,7 @@ const COMMENTS = {
   history: 'at both ends, it compresses against earlier packets: see docs/history.md',
   hold: 'lets short packets wait a moment, to share an outer header',
   rate: 'keeps ping low: auto, or a little under what the link carries toward it',
+  keepalive: 'seconds of silence before a keepalive',
   state_dir: 'for the totals of "ipcomp usage"',
 };
 
@@ -59,12 +62,13 @@ function peerLines({ carrier, history, hold, encrypt, keyFile }: Plan, peer: End
     peer.rate
       ? setting('rate', formatRate(peer.rate))
       : `# ${setting('rate', history !== 'off' ? 'auto' : '1900kbit')}`,
+    ...(peer.keepalive ? [setting('keepalive', String(peer.keepalive))] : []),
     'send: { level: auto } # compresses as hard as the CPU can afford',
   ];
   return [`- ${setting('name', peer.name)}`, ...lines.map((line) => `  ${line}`)];
 }
 
-function nameServersOf({ dns }: Plan): string[] | undefined {
+function nameServersOf({ dns = [] }: Plan | End): string[] | undefined {
   return dns.length > 0 ? dns.map((address) => formatAddress(address)) : undefined;
 }
 
@@ -80,11 +84,13 @@ function hubFacts(plan: Plan): string {
 
 export function fileText(plan: Plan, own: End, peer: End): string {
   const port = own.endpoint?.port;
-  const dns = own === plan.site && nameServersOf(plan);
+  const dns = nameServersOf(own === plan.site ? plan : own);
   const device = [
-    setting('addresses', own.address ? [formatPrefix(own.address)] : []),
+    setting('addresses', addressesOf(own).map(formatPrefix)),
     ...(port ? [setting('listen_port', String(port))] : []),
     ...(dns ? [setting('dns', dns)] : []),
+    ...(own.mtu ? [setting('mtu', String(own.mtu))] : []),
+    ...(own.manualRoutes ? [setting('routes', 'false')] : []),
   ];
   return `# The gateway at ${own.name}. Check this file with "ipcomp check -c ${own.name}.yaml".
 # docs/configuration.md lists every key.
@@ -95,6 +101,12 @@ ${setting('state_dir', `/var/lib/ipcomp/${own.name}`)}
 ${own === plan.hub ? hubFacts(plan) : ''}
 peers:
 ${indent(peerLines(plan, peer), 2)}`;
+}
+
+/** The file of a new hub, which has the site of each plan. */
+export function hubText([first, ...others]: readonly Plan[]): string {
+  const entries = others.map((plan) => indent(peerLines(plan, plan.site), 2));
+  return [fileText(first, first.hub, first.site), ...entries].join('\n');
 }
 
 /** Adds the site to the text of a valid file. A list in block style gains lines, and nothing else changes. */
