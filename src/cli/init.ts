@@ -142,7 +142,9 @@ async function init(options: Options, questions: Questions): Promise<void> {
   const existing = addTo === undefined ? undefined : readConfig(addTo);
   const known = addTo && existing ? recallHub(addTo, existing) : undefined;
   const conversion =
-    fromWg === undefined ? undefined : await convert(readWgText(fromWg), { options, questions, existing, known });
+    fromWg === undefined
+      ? undefined
+      : await convert(readWgText(fromWg), { options, questions, existing, known });
   const plans = conversion?.plans ?? [planOf(await gather(options, known, questions), existing)];
   const [[plan], listed] = [plans, conversion?.listed];
   const folder = options.out ?? dirname(addTo ?? '.');

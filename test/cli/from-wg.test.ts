@@ -146,7 +146,9 @@ test.each([
 
 test('a prefix goes to the last peer that lists it, and names are made distinct', async () => {
   const peers = ['10.2.0.9/24', '10.8.0.2/24', '10.8.0.3/24, 10.2.0.0/24'];
-  const { hub, lines } = await converted(HEAD + peers.map((each) => `[Peer] # pi\nAllowedIPs = ${each}\n`).join(''));
+  const { hub, lines } = await converted(
+    HEAD + peers.map((each) => `[Peer] # pi\nAllowedIPs = ${each}\n`).join(''),
+  );
   expect(hub.peers.map(({ name, allowedIps }) => [name, ...texts(allowedIps)])).toEqual([
     ['pi', '10.8.0.2/32'],
     ['pi-2', '10.8.0.3/32', '10.2.0.0/24'],
@@ -171,7 +173,8 @@ test.each([
 
 test('a file with one peer is told apart by who listens, and by what it routes', async () => {
   const from = async (own, allowed) =>
-    (await converted(`${HEAD.replace('.1/', own)}[Peer]\nEndpoint = 192.0.2.9:1\nAllowedIPs = ${allowed}`)).from;
+    (await converted(`${HEAD.replace('.1/', own)}[Peer]\nEndpoint = 192.0.2.9:1\nAllowedIPs = ${allowed}`))
+      .from;
   expect(await from('.1/', '10.8.0.2/32')).toBe('hub');
   expect(await from('.2/', '10.8.0.1/32')).toBe('client');
   expect(await from('.2/', '10.8.0.0/24')).toBe('client');
@@ -234,7 +237,10 @@ test('the command writes all files or none, adds clients, and lets no secret out
   expect(warnings).toEqual([]);
   expect(config.peers.map(({ name }) => name)).toEqual(['vessel', 'truck', 'van']);
   for (const { name, key } of config.peers) {
-    expect(load(`${name}.yaml`).config.peers[0]).toMatchObject({ key, endpoint: { host: 'hub.example.net' } });
+    expect(load(`${name}.yaml`).config.peers[0]).toMatchObject({
+      key,
+      endpoint: { host: 'hub.example.net' },
+    });
     expect(statSync(path(`${name}.key`)).mode & 0o777).toBe(0o600);
   }
   expect(written()).toHaveLength(7);

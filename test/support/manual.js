@@ -15,7 +15,7 @@ export async function natBeforeSite({ router }) {
 }
 
 /** The code blocks under a heading that start with a comment, as pairs of its last word and the rest. */
-function blocksOf(page, heading, language) {
+export function blocksOf(page, heading, language) {
   const section = readFileSync(`${ROOT}docs/${page}`, 'utf8').split(`\n## ${heading}\n`)[1].split('\n## ')[0];
   const blocks = [...section.matchAll(new RegExp(`\`\`\`${language}\\n# .* (\\S+)\\n([^\`]*)`, 'g'))];
   expect(blocks.length).toBeGreaterThan(0);

@@ -60,8 +60,7 @@ async function askAboutTheEnds(
   let { hubEndpoint, siteEndpoint, hubNetworks, siteNetworks, site, dns } = options;
   // Whoever gives the hub's endpoint as a flag, and not the site's, means that the site roams.
   if (hubEndpoint === undefined) {
-    hubEndpoint =
-      known?.endpoint ?? (await askHubEndpoint(questions));
+    hubEndpoint = known?.endpoint ?? (await askHubEndpoint(questions));
     siteEndpoint ??= await questions.ask(
       "The site's public address, if it has a fixed one",
       endpointOrNone,

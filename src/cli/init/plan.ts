@@ -173,7 +173,11 @@ function checkWorkers({ encrypt, history = 'off', rate }: Answers, { workers }: 
 }
 
 /** `existing` is a hub that is to gain the site. `kept` is what the ends bring from another tunnel, addresses included. */
-export function planOf(answers: Answers, existing?: Config, kept?: Record<'hub' | 'site', Partial<End>>): Plan {
+export function planOf(
+  answers: Answers,
+  existing?: Config,
+  kept?: Record<'hub' | 'site', Partial<End>>,
+): Plan {
   const { hubEndpoint, siteEndpoint, hubNetworks = [], siteNetworks = [] } = answers;
   if (answers.site === answers.hub)
     refuse(`--site: ${quote(answers.site)} is the hub's name too; give each its own`);
@@ -187,7 +191,11 @@ export function planOf(answers: Answers, existing?: Config, kept?: Record<'hub' 
   if (sharer) refuse(`--site: ${keyFile} is the key of ${quote(sharer.name)}; give the site another name`);
 
   const carrier = carrierOf(answers);
-  const [hubAddress, siteAddress] = kept ? [] : existing ? addedAddresses(answers, existing) : newAddresses(answers);
+  const [hubAddress, siteAddress] = kept
+    ? []
+    : existing
+      ? addedAddresses(answers, existing)
+      : newAddresses(answers);
   const subnet = hubAddress && networkOf(hubAddress);
   checkAddresses(answers, siteAddress && subnet, existing);
   const listenPort = existing?.interface.listenPort ?? DEFAULT_UDP_PORT;

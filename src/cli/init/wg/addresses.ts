@@ -1,5 +1,13 @@
 /** Which end has which addresses. Each keeps what it had under WireGuard, though a file tells only half of that. */
-import { type Prefix, contains, covers, formatPrefix, hostPrefix, isHost, networkOf } from '../../../wire/address.js';
+import {
+  type Prefix,
+  contains,
+  covers,
+  formatPrefix,
+  hostPrefix,
+  isHost,
+  networkOf,
+} from '../../../wire/address.js';
 import { freeAddress } from '../plan.js';
 import type { Report } from './sections.js';
 import { type WgFile, type WgPeer, distinctPrefixes } from './settings.js';
@@ -41,7 +49,10 @@ export function prefixesByPeer(
       const hasHostBits = Buffer.compare(prefix.address, value.address) !== 0;
       if (hasHostBits && hub.some((own) => covers(prefix, own.address) && covers(own, value.address))) {
         prefix = hostPrefix(value.address);
-        report.skip(line, "AllowedIPs: a prefix length that covers the hub too; the site gets its one address");
+        report.skip(
+          line,
+          'AllowedIPs: a prefix length that covers the hub too; the site gets its one address',
+        );
       }
       if (!taken.has(formatPrefix(prefix))) return [prefix];
       report.skip(line, `AllowedIPs: ${formatPrefix(prefix)} belongs to the hub or to a later peer`);
@@ -59,7 +70,9 @@ export function splitPrefixes(prefixes: readonly Prefix[], hub: readonly Prefix[
   const hosts = prefixes.filter(isHost);
   const own = new Map<Prefix, Prefix>();
   for (const subnet of hub) {
-    const host = hosts.find((each) => (isHost(subnet) ? isSameVersion(subnet, each) : contains(subnet, each)));
+    const host = hosts.find((each) =>
+      isHost(subnet) ? isSameVersion(subnet, each) : contains(subnet, each),
+    );
     if (host && !own.has(host)) own.set(host, { ...host, length: subnet.length });
   }
   if (own.size === 0 && hosts.length > 0) own.set(hosts[0], hosts[0]);
@@ -78,7 +91,9 @@ export function guessHubAddresses(
     const subnet = networkOf(
       [given, own, routed].find((each) => each && !isHost(each) && covers(each, own.address)) ?? usual,
     );
-    const listed = allowed.find((each) => isHost(each) && contains(subnet, each) && !covers(each, own.address));
+    const listed = allowed.find(
+      (each) => isHost(each) && contains(subnet, each) && !covers(each, own.address),
+    );
     const hosts = client.map(({ address }) => hostPrefix(address));
     return listed ? { ...listed, length: subnet.length } : (freeAddress(subnet, hosts) ?? []);
   });

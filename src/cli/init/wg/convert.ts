@@ -1,6 +1,11 @@
 /** Makes the plans of `ipcomp init --from-wg`: a wg-quick file answers what it can, and flags or questions the rest. */
 import { basename } from 'node:path';
-import { type Config, DEFAULT_UDP_PORT, type EndpointConfig, type PeerConfig } from '../../../config/config.js';
+import {
+  type Config,
+  DEFAULT_UDP_PORT,
+  type EndpointConfig,
+  type PeerConfig,
+} from '../../../config/config.js';
 import { peerEndpoint, quote, refuse } from '../../../config/values.js';
 import { nameOf } from '../../../files.js';
 import { type Prefix, contains, covers, formatPrefix, hostPrefix, networkOf } from '../../../wire/address.js';
@@ -34,7 +39,8 @@ export interface Context {
 
 type Kept = Partial<End> & { addresses: readonly Prefix[] };
 
-const hostsOf = (addresses: readonly Prefix[]): Prefix[] => addresses.map(({ address }) => hostPrefix(address));
+const hostsOf = (addresses: readonly Prefix[]): Prefix[] =>
+  addresses.map(({ address }) => hostPrefix(address));
 
 /** A plan as `init` makes it, but with the addresses and settings that the ends had. */
 function planWith(answers: Answers, hub: Kept, site: Kept, existing?: Config): Plan {
@@ -62,18 +68,24 @@ function deviceOf(wg: WgFile, others: readonly Prefix[], report: Report): Partia
   const allowed = wg.peers.flatMap(({ allowedIps }) => allowedIps.map(({ value }) => value));
   const hasIpv6 = [...wg.addresses, ...allowed, ...others].some(({ address }) => address.length === 16);
   const tooSmall = hasIpv6 && wg.mtu && wg.mtu.value < MINIMUM_MTU ? wg.mtu : undefined;
-  if (tooSmall) report.skip(tooSmall.line, `MTU: IPv6 needs ${MINIMUM_MTU}, so the gateway finds the MTU itself`);
+  if (tooSmall)
+    report.skip(tooSmall.line, `MTU: IPv6 needs ${MINIMUM_MTU}, so the gateway finds the MTU itself`);
   return { mtu: tooSmall ? undefined : wg.mtu?.value, manualRoutes: wg.manualRoutes };
 }
 
 function checkPort({ hubEndpoint }: Answers, wgPort: number | undefined): void {
   if ((hubEndpoint.port || DEFAULT_UDP_PORT) === wgPort)
-    refuse(`--hub-endpoint: WireGuard has port ${wgPort}, and both tunnels run during the move; give another`);
+    refuse(
+      `--hub-endpoint: WireGuard has port ${wgPort}, and both tunnels run during the move; give another`,
+    );
 }
 
 async function convertHub(wg: WgFile, report: Report, { options, questions }: Context): Promise<Plan[]> {
   if (wg.listenPort === undefined && wg.peers.every(({ endpoint }) => endpoint))
-    report.refuse(wg.peers[1].line, 'this client has a second hub; convert a copy of the file with one [Peer]');
+    report.refuse(
+      wg.peers[1].line,
+      'this client has a second hub; convert a copy of the file with one [Peer]',
+    );
   const allowed = wg.peers.flatMap(({ allowedIps }) => allowedIps.map(({ value }) => value));
   const first = options.subnet && freeAddress(options.subnet, hostsOf(allowed));
   const addresses = wg.addresses.length > 0 ? wg.addresses : first && [first];
@@ -86,7 +98,11 @@ async function convertHub(wg: WgFile, report: Report, { options, questions }: Co
     refuse(`${report.file} has ${sites.size} sites, and the --site flags describe one; leave them out`);
 
   const hubEndpoint = options.hubEndpoint ?? wg.publicHost ?? (await askHubEndpoint(questions));
-  const answers = await gather({ site: 'site', siteNetworks: [], ...options, hubEndpoint }, undefined, questions);
+  const answers = await gather(
+    { site: 'site', siteNetworks: [], ...options, hubEndpoint },
+    undefined,
+    questions,
+  );
   checkPort(answers, wg.listenPort);
   const device = deviceOf(wg, options.siteNetworks ?? [], report);
   const hub = { ...device, addresses, dns: wg.dns.map(({ value }) => value) };
@@ -109,7 +125,10 @@ function listedPeer(wg: WgFile, report: Report, { existing, options }: Context):
     report.refuse(wg.line, "this Address is the hub's own; --add-to takes a client's file");
   const peer = existing?.peers.find(({ allowedIps }) => allowedIps.some(isOurs));
   if (peer && (peer.key === undefined || (options.site ?? peer.name) !== peer.name))
-    report.refuse(wg.line, `this Address belongs to the hub's peer ${quote(peer.name)}; give the client another`);
+    report.refuse(
+      wg.line,
+      `this Address belongs to the hub's peer ${quote(peer.name)}; give the client another`,
+    );
   return peer;
 }
 
@@ -136,7 +155,10 @@ async function convertClient(
   if (endpoint) {
     const settled = options.hubEndpoint ?? known?.endpoint;
     if (!settled) called = report.read(endpoint.line, 'Endpoint', endpoint.value, peerEndpoint);
-    report.skip(endpoint.line, `Endpoint: ${settled ? "the hub's is given elsewhere" : "the port, which WireGuard keeps"}`);
+    report.skip(
+      endpoint.line,
+      `Endpoint: ${settled ? "the hub's is given elsewhere" : 'the port, which WireGuard keeps'}`,
+    );
   }
   const replaced = [...(options.dns ? wg.dns : []), ...(options.hubNetworks ? allowedIps : [])];
   for (const each of replaced) report.skip(each.line, 'a flag replaces it');
@@ -181,7 +203,9 @@ export async function convert(text: string, context: Context): Promise<Conversio
   if (wg.peers.length === 0)
     refuse(`${report.file}: it has no [Peer], so there is no site to write; start afresh with "ipcomp init"`);
   if (context.existing && (wg.peers.length > 1 || wg.peers[0].endpoint === undefined))
-    refuse(`--add-to: it takes a client's file, with one [Peer] that has an Endpoint; ${report.file} is a hub's`);
+    refuse(
+      `--add-to: it takes a client's file, with one [Peer] that has an Endpoint; ${report.file} is a hub's`,
+    );
   if (context.existing || isClient(wg))
     return { ...(await convertClient(wg, report, context)), from: 'client', skipped: report.skipped };
   return { plans: await convertHub(wg, report, context), from: 'hub', skipped: report.skipped };

@@ -29,7 +29,9 @@ function safeName(text: string | undefined): string | undefined {
   return words?.join('-').slice(0, MAX_NAME_LENGTH).replace(/[.-]$/, '');
 }
 
-export function nameInComments({ comments: { above, heading, below, trailing } }: Section): string | undefined {
+export function nameInComments({
+  comments: { above, heading, below, trailing },
+}: Section): string | undefined {
   const texts = [...heading, ...below, ...above.toReversed(), ...trailing]
     .filter((text) => text.length <= MAX_COMMENT_LENGTH)
     .map((text) => text.replace(/^[\s#=*-]+|[\s#=*-]+$/g, ''));

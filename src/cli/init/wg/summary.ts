@@ -9,7 +9,10 @@ import type { Conversion } from './convert.js';
 const list = (prefixes: readonly Prefix[]): string => prefixes.map(formatPrefix).join(' ');
 
 /** What the file could not tell, and what was taken for it. */
-function assumption({ plans: [{ hub, site }], from, listed }: Conversion, addTo: string | undefined): string[] {
+function assumption(
+  { plans: [{ hub, site }], from, listed }: Conversion,
+  addTo: string | undefined,
+): string[] {
   if (from === 'hub')
     return [
       `A hub's file does not say what its clients route, nor their DNS. The sites route ${list(hub.behind)} to the hub. For more, give --hub-networks and --dns, or convert a client's own file: "ipcomp init --from-wg CLIENT.conf --add-to ${hub.name}.yaml --force".\n`,
