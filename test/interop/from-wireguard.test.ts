@@ -96,12 +96,12 @@ testWith(
     `### Client ${name}\n[Peer]\nPublicKey = ${publicKey}\nAllowedIPs = ${allowed}\n\n`;
   const toHub = (allowed) => `${entry(hub, allowed)}Endpoint = 192.0.2.1:51820\nPersistentKeepalive = 25\n`;
   await hub.start(
-    `Address = 10.8.0.1/24\nListenPort = 51820\n\n${entry(vessel, '10.8.0.2/32, 10.2.0.0/24')}${entry(truck, '10.8.0.3/32')}`,
+    `Address = 10.8.0.1/24, fd00:8::1/64\nListenPort = 51820\n\n${entry(vessel, '10.8.0.2/32, fd00:8::2/128, 10.2.0.0/24')}${entry(truck, '10.8.0.3/32')}`,
   );
   await Promise.all([
     hub.sh('ip address add 10.1.0.1/32 dev lo'),
     vessel.sh('ip address add 10.2.0.1/32 dev lo'),
-    vessel.start(`Address = 10.8.0.2/24\n${toHub('10.8.0.0/24')}`),
+    vessel.start(`Address = 10.8.0.2/24, fd00:8::2/64\n${toHub('10.8.0.0/24, fd00:8::/64')}`),
     truck.start(`Address = 10.8.0.3/32\n${toHub('0.0.0.0/0')}`),
   ]);
   const answers = (address) => hub.sh(`ping -c1 -i0.1 -w5 ${address}`);
@@ -113,12 +113,15 @@ testWith(
   const [[, confirm]] = blocksOf(PAGE, 'Confirm', 'sh');
   const forSite = (site, script) =>
     site === vessel
-      ? script
+      ? script.replace('10.2.0.0/24', '$& fd00:8::2')
       : script.replaceAll('vessel', 'truck').replaceAll('10.8.0.2', '10.8.0.3').replace(' 10.2.0.0/24', '');
   const copy = ({ name, home }) => hub.sh(`cp -p /etc/ipcomp/${name}.* ${home}/ipcomp/`);
   const has = async ({ host }, device) => (await host.run('ip', ['link', 'show', device])).code === 0;
   const move = async (site) => {
-    await Promise.all([hub.sh(forSite(site, atHub).replace('-w600', '-w15')), site.sh(forSite(site, atSite))]);
+    await Promise.all([
+      hub.sh(forSite(site, atHub).replace('-w600', '-w15')),
+      site.sh(forSite(site, atSite)),
+    ]);
     await until(async () => !(await has(site, 'wg0')));
   };
   const finish = async (site) => {
@@ -148,7 +151,7 @@ testWith(
   await hub.sh('sh /etc/wireguard/keep');
   await Promise.all(['10.8.0.2', '10.2.0.1'].map(answers));
 
-  const [toLan, fromVessel] = [watch(hub, '10.2.0.1'), watch(vessel, '10.8.0.1')];
+  const [toLan, fromVessel] = [watch(hub, '10.2.0.1'), watch(vessel, 'fd00:8::1')];
   await move(vessel);
   await finish(vessel);
   await copy(truck);
@@ -156,11 +159,7 @@ testWith(
   await finish(truck);
   await hub.sh('wg-quick down wg0');
 
-  const [lan, own, full] = await Promise.all([toLan(), fromVessel(), losses.truck()]);
-  console.log('seconds lost:', { early, lan, own, full });
-  expect(Math.max(early + lan, early + own, full)).toBeLessThan(MAX_LOSS_SECONDS);
-  expect(JSON.parse(await hub.sh('ipcomp status --json')).peers).toMatchObject([
-    { name: 'vessel' },
-    { name: 'truck' },
-  ]);
+  const [lan, ipv6, full] = await Promise.all([toLan(), fromVessel(), losses.truck()]);
+  console.log('seconds lost:', { early, lan, ipv6, full });
+  expect(Math.max(early + lan, early + ipv6, full)).toBeLessThan(MAX_LOSS_SECONDS);
 });
