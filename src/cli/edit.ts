@@ -9,7 +9,6 @@ import {
   isScalar,
   isSeq,
   parseDocument,
-  stringify,
 } from 'yaml';
 import { loadConfig } from '../config/load.js';
 import { quote, refuse } from '../config/values.js';
@@ -18,20 +17,10 @@ import { InputError, codeOf, fileFault, messageOf } from '../errors.js';
 import { isStandardInput } from '../files.js';
 import { replaceDurably } from '../gateway/durable.js';
 import { writeAll } from './init/files.js';
+import { inline } from './init/text.js';
 
 type Parsed = { range: [number, number, number] };
 type Entry = Pair<Scalar.Parsed, Parsed>;
-
-const INLINE = {
-  schema: 'failsafe',
-  collectionStyle: 'flow',
-  flowCollectionPadding: false,
-  lineWidth: 0,
-} as const;
-
-export function inline(value: unknown): string {
-  return stringify(value, INLINE).trimEnd();
-}
 
 function entryOf(map: unknown, key: string): Entry | undefined {
   return isMap(map)

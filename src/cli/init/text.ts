@@ -4,21 +4,21 @@ import { formatEndpoint } from '../../config/endpoint.js';
 import { formatDuration, formatRate } from '../../config/quantities.js';
 import { refuse } from '../../config/values.js';
 import { contains, formatAddress, formatPrefix } from '../../wire/address.js';
-import type { End, Plan } from './plan.js';
+import { type End, type Plan, addressesOf } from './plan.js';
 import { FACTS_KEY } from './recall.js';
 
-const INLINE = {
-  schema: 'failsafe',
-  collectionStyle: 'flow',
-  flowCollectionPadding: false,
-  lineWidth: 0,
-} as const;
+export function inline(value: unknown): string {
+  const style = { collectionStyle: 'flow', flowCollectionPadding: false, lineWidth: 0 } as const;
+  return stringify(value, { schema: 'failsafe', ...style }).trimEnd();
+}
 
 /** The comment that follows each key. */
 const COMMENTS = {
   addresses: 'this end, inside the tunnel',
   listen_port: 'the UDP port that peers send to',
   dns: "this host's name servers while the tunnel is set up",
+  mtu: 'the largest inner packet; without this key, the gateway finds it',
+  routes: 'you add the routes to the device, and there is no kill switch',
   name: 'in status, logs and metrics',
   endpoint: 'where it is, outside the tunnel',
   allowed_ips: 'routed to it, and the only sources accepted from it',
@@ -29,11 +29,12 @@ const COMMENTS = {
   history: 'at both ends, it compresses against earlier packets: see docs/history.md',
   hold: 'lets short packets wait a moment, to share an outer header',
   rate: 'keeps ping low: auto, or a little under what the link carries toward it',
+  keepalive: 'seconds of silence before a keepalive',
   state_dir: 'for the totals of "ipcomp usage"',
 };
 
 function setting(key: keyof typeof COMMENTS, value: string | string[], comment = COMMENTS[key]): string {
-  return `${key}: ${stringify(value, INLINE).trimEnd()} # ${comment}`;
+  return `${key}: ${inline(value)} # ${comment}`;
 }
 
 export function indent(lines: readonly string[], spaces: number): string {
@@ -64,12 +65,13 @@ function peerLines({ carrier, history, hold, encrypt, keyFile, hub }: Plan, peer
     peer.rate
       ? setting('rate', formatRate(peer.rate))
       : `# ${setting('rate', history !== 'off' ? 'auto' : '1900kbit')}`,
+    ...(peer.keepalive ? [setting('keepalive', String(peer.keepalive))] : []),
     'send: { level: auto } # compresses as hard as the CPU can afford',
   ];
   return [`- ${setting('name', peer.name)}`, ...lines.map((line) => `  ${line}`)];
 }
 
-function nameServersOf({ dns }: Plan): string[] | undefined {
+function nameServersOf({ dns = [] }: Plan | End): string[] | undefined {
   return dns.length > 0 ? dns.map((address) => formatAddress(address)) : undefined;
 }
 
@@ -80,16 +82,18 @@ function hubFacts(plan: Plan): string {
     allowed_ips: behind.map(formatPrefix),
     dns: nameServersOf(plan),
   };
-  return `\n# What "ipcomp init --add-to" gives a new site. The gateway ignores it.\n${FACTS_KEY}: ${stringify(facts, INLINE)}`;
+  return `\n# What "ipcomp init --add-to" gives a new site. The gateway ignores it.\n${FACTS_KEY}: ${inline(facts)}\n`;
 }
 
 export function fileText(plan: Plan, own: End, peer: End): string {
   const port = own.endpoint?.port;
-  const dns = own === plan.site && nameServersOf(plan);
+  const dns = nameServersOf(own === plan.site ? plan : own);
   const device = [
-    setting('addresses', own.address ? [formatPrefix(own.address)] : []),
+    setting('addresses', addressesOf(own).map(formatPrefix)),
     ...(port ? [setting('listen_port', String(port))] : []),
     ...(dns ? [setting('dns', dns)] : []),
+    ...(own.mtu ? [setting('mtu', String(own.mtu))] : []),
+    ...(own.manualRoutes ? [setting('routes', 'false')] : []),
   ];
   return `# The gateway at ${own.name}. Check this file with "ipcomp check -c ${own.name}.yaml".
 # docs/configuration.md lists every key.
@@ -100,6 +104,12 @@ ${setting('state_dir', `/var/lib/ipcomp/${own.name}`)}
 ${own === plan.hub ? hubFacts(plan) : ''}
 peers:
 ${indent(peerLines(plan, peer), 2)}`;
+}
+
+/** The file of a new hub, which has the site of each plan. */
+export function hubText([first, ...others]: readonly Plan[]): string {
+  const entries = others.map((plan) => indent(peerLines(plan, plan.site), 2));
+  return [fileText(first, first.hub, first.site), ...entries].join('\n');
 }
 
 /** Adds the site to the text of a valid file. A list in block style gains lines, and nothing else changes. */
