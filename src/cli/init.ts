@@ -165,7 +165,7 @@ async function init(options: Options, questions: Questions): Promise<void> {
     listed || resolve(folder) === resolve(dirname(hubFile.path)) ? [folder] : [folder, dirname(hubFile.path)];
   const keyFiles = [...keys]
     .flatMap(([file, text]) => keyDirs.map((dir) => ({ path: join(dir, file), text, secret: true })))
-    .filter(({ path }) => resolve(path) !== listed?.keyFile);
+    .filter(({ path }) => resolve(path) !== listed?.keyFiles[0]);
   const files = [...(addTo ? [] : [hubFile]), ...siteFiles, ...keyFiles];
   await confirmOverwrite(files, options, questions);
   const changed = addTo && !listed ? hubFile : undefined;
