@@ -108,6 +108,9 @@ testWith(
   await Promise.all(['10.8.0.2', '10.8.0.3'].map(answers));
   for (const { sh } of [hub, vessel, truck]) await sh('sysctl net.ipv4.conf.all.rp_filter=1');
 
+  await router.sh(`nft 'add table ip watch; add chain ip watch seen { type filter hook prerouting priority 0; }
+    add rule ip watch seen ip saddr 203.0.113.1 ip daddr 10.1.0.1 counter'`);
+
   const [[, prepare]] = blocksOf(PAGE, 'Prepare', 'sh');
   const [[, atHub], [, atSite]] = blocksOf(PAGE, 'Move one site', 'sh');
   const [[, confirm]] = blocksOf(PAGE, 'Confirm', 'sh');
@@ -122,7 +125,7 @@ testWith(
       hub.sh(forSite(site, atHub).replace('-w600', '-w15')),
       site.sh(forSite(site, atSite)),
     ]);
-    await until(async () => !(await has(site, 'wg0')));
+    await until(async () => !(await has(site, 'wg0')) && !(await site.sh('ip -6 rule')).includes('32001'));
   };
   const finish = async (site) => {
     await site.sh(forSite(site, confirm));
@@ -160,6 +163,7 @@ testWith(
   await hub.sh('wg-quick down wg0');
 
   const [lan, ipv6, full] = await Promise.all([toLan(), fromVessel(), losses.truck()]);
+  expect(await router.sh('nft list table ip watch'), 'in the clear').toContain('counter packets 0 ');
   console.log('seconds lost:', { early, lan, ipv6, full });
   expect(Math.max(early + lan, early + ipv6, full)).toBeLessThan(MAX_LOSS_SECONDS);
 });
