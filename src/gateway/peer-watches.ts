@@ -48,7 +48,7 @@ export class PeerWatches {
     const carried = [];
     for (const peer of this.worker.peers.all) {
       const own = counters.get(peer.config.name); // a reload may have come in between
-      if (own) carried.push(this.watchOf(peer).tick(own));
+      if (own) carried.push(this.watchOf(peer).tick(own, peer.path.liveness.state === 'down'));
     }
     return carried;
   }

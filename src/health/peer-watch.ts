@@ -103,14 +103,16 @@ export class PeerWatch {
   }
 
   /** `counters` must be a copy. Returns what the peer has newly carried. */
-  tick(counters: PeerCounters): Bytes {
+  tick(counters: PeerCounters, isDown = false): Bytes {
     const tx = new Delta(counters.tx, this.counters.tx);
     const rx = new Delta(counters.rx, this.counters.rx);
     this.counters = counters;
     const bytes: Bytes = [tx.of('innerBytes'), tx.of('wireBytes'), rx.of('innerBytes'), rx.of('wireBytes')];
     for (const [reason, rule] of RULES) this.followDrops(reason, rule, rule.way === 'tx' ? tx : rx);
     const ownBytes = tx.of('ownBytes') + rx.of('ownBytes');
-    this.followCost(bytes, ownBytes, tx.carried + rx.carried);
+    // What an outage costs says nothing of the settings, during it or afterwards.
+    if (isDown) this.costlySeconds = 0;
+    else this.followCost(bytes, ownBytes, tx.carried + rx.carried);
     return bytes;
   }
 
@@ -162,6 +164,8 @@ export class PeerWatch {
         ? recent.wire > recent.inner * (1 + minShare)
         : isSteady &&
           recent.wire > recent.inner * (1 + (this.costlySeconds >= COST_S ? SPARSE.share / 2 : SPARSE.share));
-    this.costlySeconds = costly && this.idleSeconds < COST_IDLE_S ? this.costlySeconds + 1 : 0;
+    // Keepalives alone do not start it, since they may be going to a peer that is not yet known to be down.
+    const hasTraffic = this.costlySeconds > 0 ? this.idleSeconds < COST_IDLE_S : packets > 0;
+    this.costlySeconds = costly && hasTraffic ? this.costlySeconds + 1 : 0;
   }
 }
