@@ -15,7 +15,13 @@ export function keyRefused(peer: string): Finding {
 
 /** `peer` is the one that was last known to be at that endpoint. */
 export function unknownKeyOffered(endpoint: string, peer: string | undefined): Finding {
-  return wrongKey(peer, `${endpoint} offers one that no peer here has`);
+  const why = `${endpoint} offers one that no peer here has`;
+  if (peer !== undefined) return wrongKey(peer, why);
+  const unnamed = wrongKey(peer, `${why}, so the caller cannot be named`);
+  return {
+    ...unnamed,
+    remedy: `look for it among the peers never heard, or lately silent; then ${unnamed.remedy}`,
+  };
 }
 
 export function handshakeUnanswered(peer: string): Finding {
