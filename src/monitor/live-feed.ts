@@ -53,7 +53,7 @@ export async function feed(
     const taken = await snapshot();
     const now = performance.now();
     let usage = view?.usage ?? null;
-    if (now - usageAt >= USAGE_EVERY_MS || !usage?.days.length)
+    if (now - usageAt >= USAGE_EVERY_MS || !usage?.days.length || taken.today > usage.to)
       [usage, usageAt] = [summary(taken.usage({}), showsUsage), now];
     const next = JSON.parse(
       JSON.stringify({ status: statusOf(taken, Date.now(), showsUsage), usage }, rounded),

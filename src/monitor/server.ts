@@ -18,6 +18,7 @@ import { METRICS_CONTENT_TYPE, renderMetrics } from './metrics.js';
 import { parsePeriod } from '../billing/period.js';
 import { type Snapshot, statusOf } from './snapshot.js';
 import { Throttle } from './throttle.js';
+import { TOO_MANY_DASHBOARDS } from './words.js';
 
 const MAX_CONNECTIONS = 64;
 const FEED = '/dashboard/feed';
@@ -58,6 +59,8 @@ const FILES: Record<string, Route> = {
   '/dashboard/feed.js': [SCRIPT, own('dashboard/feed.js')],
   '/dashboard/month.js': [SCRIPT, own('dashboard/month.js')],
   '/dashboard/page.js': [SCRIPT, own('dashboard/page.js')],
+  '/dashboard/draw.js': [SCRIPT, own('dashboard/draw.js')],
+  '/dashboard/groups.js': [SCRIPT, own('dashboard/groups.js')],
   '/patch.js': [SCRIPT, own('patch.js')],
   '/words.js': [SCRIPT, own('words.js')],
 };
@@ -225,7 +228,7 @@ export class Monitor {
     if (route === undefined)
       return this.feeds < MAX_FEEDS
         ? this.feed(begin(200, 'text/event-stream', encoding), compress, showsUsage)
-        : refuse(503, 'too many dashboards are open');
+        : refuse(503, TOO_MANY_DASHBOARDS);
     try {
       const make = async (): Promise<Buffer> => {
         const body = Buffer.from(await route[1](new URLSearchParams(query), showsUsage));

@@ -84,6 +84,8 @@ export interface PeerFacts {
   /** Null for a peer whose packets cross in the clear. */
   encryption: EncryptionStatus | null;
   quota: QuotaStatus | null;
+  /** The release that the peer runs, if it has said. */
+  peer_version?: string | null;
 }
 
 export interface Savings {

@@ -19,6 +19,10 @@ import type {
 /** How far back the charts go, at one sample a second. */
 export const CHART_SECONDS = 600;
 
+export const TOO_MANY_DASHBOARDS = 'too many dashboards are open; close or hide one';
+
+export const capitalised = (text: string): string => text[0].toUpperCase() + text.slice(1);
+
 function scaled(value: number, units: string[]): string {
   let step = 0;
   for (; Math.abs(value) >= 999.5 && step < units.length - 1; step++) value /= 1000;
@@ -52,6 +56,10 @@ export function formatDuration(ms: number): string {
   const [unit, seconds] = units.find(([, each]) => ms >= 2000 * each) ?? units[3];
   const count = Math.max(Math.floor(ms / 1000 / seconds), 0);
   return `${count} ${unit}${count === 1 ? '' : 's'}`;
+}
+
+export function formatTime(time: string): string {
+  return new Date(time).toLocaleString('en-GB', { dateStyle: 'medium', timeStyle: 'medium' });
 }
 
 export function formatHeard(lastHeard: string | null, now: string): string {
@@ -149,6 +157,11 @@ export function formatEncryption(encryption: EncryptionStatus | null): string {
   const { key_age_seconds: age } = encryption;
   if (age === null) return 'waiting for a handshake, so nothing is sent';
   return `ChaCha20-Poly1305, keys made ${formatDuration(1000 * age)} ago`;
+}
+
+/** For the period, or for today. */
+export function isSpent(quota: QuotaStatus): boolean {
+  return quota.used_bytes >= quota.bytes || quota.used_today_bytes >= (quota.per_day_bytes ?? Infinity);
 }
 
 export function formatQuota(quota: QuotaStatus): string {

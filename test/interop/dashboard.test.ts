@@ -201,10 +201,7 @@ async function megabytesAnHour({ a }, seconds) {
   return (((await read()) - before) * 3600) / seconds / 1e6;
 }
 
-test.each([
-  [1, 1],
-  [200, 10],
-])('with %i peers the month is shown, at two widths, for under %i MB an hour', async (count, limit) => {
+async function checkMonthAndCost(count, limit) {
   const net = await busyHub(count);
   const { page, errors, shows, shoot } = await browse(net);
   await shows('#quotas', /site-\d+: .* of .*\n+Forecast/);
@@ -228,7 +225,8 @@ test.each([
     await shows('#peers', /site-151[^]*spent/);
     await page.fill('#search', '');
     await page.selectOption('#order', 'name');
-    await shows('#peers', /site-1\n[^]*site-2\n[^]*and 175 more/);
+    await shows('#peers', /site-1\n[^]*site-2\n/);
+    await shows('#more', 'Show the other 175');
   }
 
   await page.evaluate(`Object.defineProperty(document, 'hidden', { value: true });
@@ -236,6 +234,11 @@ test.each([
   await sleep(1000);
   expect(await megabytesAnHour(net, 5)).toBe(0);
   expect(errors).toEqual([]);
+}
+
+test('the month is shown at two widths, for under 1 MB an hour with 1 peer, and 10 MB with 200', async () => {
+  // Each hub has a loopback of its own, so they share the wait.
+  await Promise.all([checkMonthAndCost(1, 1), checkMonthAndCost(200, 10)]);
 });
 
 test("the dashboard shows a peer's links, the one in use, and why", async () => {
@@ -255,7 +258,7 @@ test("the dashboard shows a peer's links, the one in use, and why", async () => 
   await shows('#links', /lte\s+down[^]*satellite\s+In use for \d+ seconds?, because lte is down\s+up/);
   await net.a.sh(`ping -c 3 -i 0.2 ${INNER[4].to}`);
   await shows('#links', /rate 240 kbit\/s[^]*Only: tcp\/22, icmp\s+Quota: [\d.]+ k?B of 200 MB/);
-  await shows('#peers', /Link: satellite, for[^]*problem/);
+  await shows('#peers', /Link: satellite, for[^]*on a fallback link/);
   await shows('#quotas', 'satellite (b)');
   await shows('#problems .warn', 'the link lte to b is down');
   await shoot('links');

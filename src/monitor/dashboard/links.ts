@@ -6,7 +6,7 @@ import { type Cell, byId, element, fillTable } from './page.js';
 
 const MAX_PEERS = 5;
 
-function rowsOf(peer: PeerStatus, link: LinkStatus, { now, peers }: Status): Cell[][] {
+function rowsOf(peer: PeerStatus, link: LinkStatus, { now, peers }: Status, isStale: boolean): Cell[][] {
   const { name, state, lossy, today, this_month: month, only, quota } = link;
   const rank = state === 'down' ? 0 : state === 'suspect' || lossy || link.on_trial ? 1 : 4;
   const isInUse = name === peer.link;
@@ -18,7 +18,11 @@ function rowsOf(peer: PeerStatus, link: LinkStatus, { now, peers }: Status): Cel
   return [
     [
       [title, isInUse ? `In use ${words.formatChoice(peer, now)}` : null],
-      [element('span', words.formatLinkState(link), `state rank-${rank}`)],
+      [
+        isStale
+          ? element('span', 'unknown', 'state')
+          : element('span', words.formatLinkState(link), `state rank-${rank}`),
+      ],
       link.round_trip_ms === null ? '-' : words.formatMs(link.round_trip_ms),
       words.formatBytes(link.tx.wire_bytes),
       words.formatBytes(link.rx.wire_bytes),
@@ -37,12 +41,12 @@ function rowsOf(peer: PeerStatus, link: LinkStatus, { now, peers }: Status): Cel
 }
 
 /** `found` are the peers that the search has left, in their order. */
-export function showLinks(status: Status, found: readonly PeerStatus[]): void {
+export function showLinks(status: Status, found: readonly PeerStatus[], isStale: boolean): void {
   const peers = found.filter(({ links }) => links.length > 0);
   byId('links-section').hidden = peers.length === 0;
   const rows = peers
     .slice(0, MAX_PEERS)
-    .flatMap((peer) => peer.links.flatMap((link) => rowsOf(peer, link, status)));
+    .flatMap((peer) => peer.links.flatMap((link) => rowsOf(peer, link, status, isStale)));
   if (peers.length > MAX_PEERS)
     rows.push([`and those of ${peers.length - MAX_PEERS} more; search for a peer to see its links`]);
   const headings = ['Link', 'State', 'Round trip', 'Wire sent', 'Wire received'];

@@ -6,10 +6,11 @@ import { patched } from '../patch.js';
 import type { Sample, Status, Traffic, Usage } from '../status.js';
 import * as words from '../words.js';
 import { createCharts } from './chart.js';
+import { draw } from './draw.js';
 import { readFeed } from './feed.js';
 import { showMonth } from './month.js';
-import { type Cell, byId, element, fillTable } from './page.js';
-import { showPeers } from './peers.js';
+import { type Cell, byId, element, fillTable, keyed } from './page.js';
+import { groupButton, showPeers } from './peers.js';
 
 const RETRY_MS = { min: 1000, max: 30_000 };
 /** The feed says something well within this. */
@@ -33,43 +34,45 @@ const ORDINARY_DROPS = ['congestion', 'queue_full'];
 
 const drawCharts = createCharts(byId('chart-tx'), byId('chart-rx'), byId('chart-ratio'));
 
-function setFigure(id: string, figure: string, note: string, bad = false): void {
-  byId(id).textContent = figure;
+function setFigure(id: string, figure: string, notes: string[], bad = false): void {
+  draw(byId(id), figure);
   byId(id).classList.toggle('bad', bad);
-  byId(`${id}-note`).textContent = note;
+  draw(byId(`${id}-note`), ...notes.map((note) => element('small', note)));
 }
 
-const sentence = (text: string): string => `${text[0].toUpperCase()}${text.slice(1)}.`;
-let shownProblems = '';
-
-/** Redraws only on a change, so that a remedy can be selected, and a screen reader announces it only once. */
 function showProblems(status: Status): void {
-  const { problems } = status;
+  const { problems, peers } = status;
   const isSpared = words.sparedByAnotherLink(status);
-  const mild = problems.map((problem) => WARNINGS.includes(problem.kind) || isSpared(problem));
-  const shown = JSON.stringify([problems, mild]);
-  if (shown === shownProblems) return;
-  shownProblems = shown;
-  const banners = problems.slice(0, MAX_PROBLEMS).map(({ cause, remedy, since }, i) => {
-    const banner = element('div', '', mild[i] ? 'notice warn' : 'notice bad');
-    const time = new Date(since).toLocaleString('en-GB', { dateStyle: 'medium', timeStyle: 'medium' });
-    banner.append(
+  const unheard = peers.filter(({ last_heard: heard }) => heard === null).length;
+  const banners = problems.slice(0, MAX_PROBLEMS).map((problem) => {
+    const { kind, peer, cause, remedy, since } = problem;
+    const parts = [
       element('strong', `Problem: ${cause}`),
-      element('p', sentence(remedy)),
-      element('small', `Since ${time}`),
-    );
-    return banner;
+      element('p', `${words.capitalised(remedy)}.`),
+      element('small', `Since ${words.formatTime(since)}`),
+    ];
+    if (kind === 'wrong_key' && peer === null && unheard > 0)
+      parts.push(groupButton('never', `Show the ${words.formatCount(unheard)} never heard`));
+    const isMild = WARNINGS.includes(kind) || isSpared(problem);
+    return keyed(`${kind} ${peer}`, element('div', parts, isMild ? 'notice warn' : 'notice bad'));
   });
   const more = problems.length - banners.length;
-  if (more > 0) banners.push(element('p', `And ${more} more, which "ipcomp status" lists.`, 'notice bad'));
-  byId('problems').replaceChildren(...banners);
-  document.body.classList.toggle('troubled', mild.includes(false));
+  if (more > 0)
+    banners.push(
+      element(
+        'p',
+        `And ${words.formatCount(more)} more, which the peers' rows and "ipcomp status" list.`,
+        'notice bad',
+      ),
+    );
+  draw(byId('problems'), ...banners);
   byId('problems').hidden = problems.length === 0;
 }
 
 function showUsage(id: string, usage: Usage | null): void {
-  if (usage === null) setFigure(id, '-', 'set state_dir to keep totals');
-  else setFigure(id, words.formatBytes(usage.wire_bytes), words.formatSavings(usage, usage.beside_wireguard));
+  if (usage === null) return setFigure(id, '-', ['set state_dir to keep totals']);
+  const notes = words.formatSavings(usage, usage.beside_wireguard).split('; ');
+  setFigure(id, words.formatBytes(usage.wire_bytes), notes);
 }
 
 function showFigures(status: Status, latest: Sample | undefined): void {
@@ -78,11 +81,17 @@ function showFigures(status: Status, latest: Sample | undefined): void {
   const lately = latest?.inner
     ? `${words.formatRatio(latest.inner / latest.wire)} now`
     : 'inner over wire bytes';
-  setFigure('ratio', words.formatRatio(ratio), lately, losing);
+  const stateOf = words.peerStates(status);
+  const isInDoubt = status.peers.some((peer) => peer.tx.saved_bytes > 0 && stateOf(peer).label === 'down');
+  const caveat = isInDoubt ? ['includes what was sent to a peer that is down'] : [];
+  setFigure('ratio', words.formatRatio(ratio), [lately], losing);
   if (saved > 0)
-    setFigure('saved', words.formatBytes(saved), `${Math.round((100 * saved) / inner)}% since start`);
-  else if (losing) setFigure('saved', 'Nothing', `the tunnel cost ${words.formatBytes(-saved)}`, true);
-  else setFigure('saved', '-', '');
+    setFigure('saved', words.formatBytes(saved), [
+      `${Math.round((100 * saved) / inner)}% since start`,
+      ...caveat,
+    ]);
+  else if (losing) setFigure('saved', 'Nothing', [`the tunnel cost ${words.formatBytes(-saved)}`], true);
+  else setFigure('saved', '-', []);
   showUsage('today', status.today);
   showUsage('month', status.this_month);
   byId('empty').hidden = inner > 0 || status.problems.length > 0;
@@ -145,35 +154,48 @@ function titleOf({ host, addresses, peers }: Status): string {
 function show({ status, usage }: View, samples: Sample[]): void {
   const uptime = words.formatDuration(Date.parse(status.now) - Date.parse(status.started_at));
   document.title = `${status.problems.length > 0 ? '⚠ ' : ''}${titleOf(status)} · ${status.interface}`;
-  byId('name').textContent = titleOf(status);
-  byId('about').textContent = [
+  draw(byId('name'), titleOf(status));
+  const about = [
     `${status.interface} on ${status.host}`,
     `ipcomp ${status.version}`,
     `up ${uptime}`,
     `MTU ${status.mtu}`,
     status.deflate_library,
     ...(status.lost_log_lines > 0 ? [`${words.formatCount(status.lost_log_lines)} log lines lost`] : []),
-  ].join(' · ');
+  ];
+  draw(byId('about'), about.join(' · '));
   showProblems(status);
   showFigures(status, samples.at(-1));
   drawCharts(samples);
   byId('chart').dataset.samples = String(samples.length);
   showMonth(status, usage);
-  showPeers(status);
+  showPeers(status, false);
   showDetails(status);
 }
 
 let reading: AbortController | undefined;
 let timer: ReturnType<typeof setTimeout> | undefined;
-let heardAt: Date | undefined;
+let lastStatus: Status | undefined;
 
-function showLost(lost: boolean): void {
-  const age = heardAt ? ` These figures are from ${heardAt.toLocaleTimeString('en-GB')}.` : '';
-  document.body.classList.toggle('stale', lost);
-  Object.assign(byId('lost'), {
-    hidden: !lost,
-    textContent: `Lost the connection to the gateway; trying again.${age}`,
-  });
+/** `refusal` is what the server said, if it answered. */
+function showLost(refusal: unknown): void {
+  const cause =
+    refusal === words.TOO_MANY_DASHBOARDS
+      ? `The gateway is running, but ${refusal}. This page keeps trying.`
+      : 'Lost the connection to the gateway; trying again.';
+  draw(
+    byId('lost'),
+    lastStatus ? `${cause} These figures are from ${words.formatTime(lastStatus.now)}.` : cause,
+  );
+  setStale(true);
+  if (lastStatus === undefined) return;
+  showFigures(lastStatus, undefined);
+  showPeers(lastStatus, true);
+}
+
+function setStale(isStale: boolean): void {
+  document.body.classList.toggle('stale', isStale);
+  byId('lost').hidden = !isStale;
 }
 
 /** Follows the gateway's feed, unless the tab is hidden: the link to it may be the metered one. */
@@ -183,20 +205,21 @@ function connect(retryMs = RETRY_MS.min): void {
   if (document.hidden) return;
   const { signal } = (reading = new AbortController());
   let [view, samples] = [undefined as View | undefined, [] as Sample[]];
-  const lose = (): void => {
+  const lose = (refusal?: unknown): void => {
     if (signal.aborted) return;
     reading?.abort();
     clearTimeout(timer);
-    showLost(true);
+    showLost(refusal);
     timer = setTimeout(() => connect(view ? RETRY_MS.min : Math.min(1.5 * retryMs, RETRY_MS.max)), retryMs);
   };
   timer = setTimeout(lose, TIMEOUT_MS);
   readFeed(signal, (event) => {
     clearTimeout(timer);
-    [timer, heardAt, retryMs] = [setTimeout(lose, TIMEOUT_MS), new Date(), RETRY_MS.min];
+    [timer, retryMs] = [setTimeout(lose, TIMEOUT_MS), RETRY_MS.min];
     view = patched(view, event.change) as View;
     samples = [...samples, ...event.samples].slice(-words.CHART_SECONDS);
-    showLost(false);
+    lastStatus = view.status;
+    setStale(false);
     show(view, samples);
   }).then(lose, lose);
 }

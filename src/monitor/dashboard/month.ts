@@ -1,9 +1,10 @@
 /// <reference lib="dom" />
-/** The dashboard's view of the billing period: a bar for each day, the quotas, and the largest hosts. */
+/** The dashboard's view of the billing period: a bar and a row for each day, the quotas, and the largest hosts. */
 import type { View } from '../live-feed.js';
 import type { QuotaStatus, Status } from '../status.js';
 import * as words from '../words.js';
-import { type Cell, NEEDS_LINK, byId, element, fillTable } from './page.js';
+import { draw } from './draw.js';
+import { type Cell, NEEDS_LINK, byId, element, fillTable, keyed } from './page.js';
 
 const DAY_MS = 86_400_000;
 const MAX_QUOTAS = 4;
@@ -26,18 +27,20 @@ function showDays({ from, to, days }: NonNullable<View['usage']>): void {
     if (bytes.has(day)) column.append(bar('day', 'height', (bytes.get(day) ?? 0) / most));
     columns.push(column);
   }
-  byId('days').replaceChildren(...columns);
-  byId('days-note').replaceChildren(
-    ...[from, days.length > 0 ? `highest ${words.formatBytes(most)}` : '', to].map((text) =>
-      element('span', text),
-    ),
-  );
+  draw(byId('days'), ...columns);
+  const notes = [from, days.length > 0 ? `highest ${words.formatBytes(most)}` : '', to];
+  draw(byId('days-note'), ...notes.map((text) => element('span', text)));
+  const rows = days.map((day) => [day.name, words.formatBytes(day.wire_bytes), words.formatRatio(day.ratio)]);
+  fillTable('each-day', ['Day', 'Wire bytes', 'Ratio'], rows.reverse(), 'None yet');
 }
 
 function quotaView(name: string, quota: QuotaStatus): HTMLElement {
   const { bytes, used_bytes: used, forecast_bytes: forecast } = quota;
-  const isSpent = used >= bytes || quota.used_today_bytes >= (quota.per_day_bytes ?? Infinity);
-  const meter = element('div', '', `meter ${isSpent ? 'spent' : quota.runs_out_on ? 'low' : ''}`);
+  const meter = element(
+    'div',
+    '',
+    `meter ${words.isSpent(quota) ? 'spent' : quota.runs_out_on ? 'low' : ''}`,
+  );
   meter.append(bar('forecast', 'width', forecast / bytes), bar('used', 'width', used / bytes));
   const view = element('div', '', 'quota');
   view.append(
@@ -45,7 +48,7 @@ function quotaView(name: string, quota: QuotaStatus): HTMLElement {
     meter,
     element('small', `Forecast for the period: ${words.formatBytes(forecast)}`),
   );
-  return view;
+  return keyed(name, view);
 }
 
 export function showMonth({ peers, usage_hidden: isHidden }: Status, usage: View['usage']): void {
@@ -58,10 +61,13 @@ export function showMonth({ peers, usage_hidden: isHidden }: Status, usage: View
       ...peer.links.map(({ name, quota }) => ({ name: `${name} (${peer.name})`, quota })),
     ])
     .flatMap(({ name, quota }) => (quota ? [{ name, quota, share: quota.used_bytes / quota.bytes }] : []))
-    .sort((a, b) => b.share - a.share);
-  byId('quotas').replaceChildren(
-    ...quotas.slice(0, MAX_QUOTAS).map(({ name, quota }) => quotaView(name, quota)),
-  );
+    .sort((a, b) => Number(words.isSpent(b.quota)) - Number(words.isSpent(a.quota)) || b.share - a.share);
+  const views = quotas.slice(0, MAX_QUOTAS).map(({ name, quota }) => quotaView(name, quota));
+  if (quotas.length > MAX_QUOTAS)
+    views.push(
+      element('p', `The ${MAX_QUOTAS} fullest of ${words.formatCount(quotas.length)} quotas`, 'quota quiet'),
+    );
+  draw(byId('quotas'), ...views);
   const rows = usage.hosts.map(({ name, peer, wire_bytes: wire, ratio }): Cell[] => [
     [name, words.explainRow(name) ?? (peers.length > 1 ? (peer ?? null) : null)],
     words.formatBytes(wire),
@@ -69,3 +75,5 @@ export function showMonth({ peers, usage_hidden: isHidden }: Status, usage: View
   ]);
   fillTable('hosts', ['Host', 'Wire bytes', 'Ratio'], rows, isHidden ? NEEDS_LINK : 'None yet');
 }
+
+byId('days').addEventListener('click', () => byId('day-list').toggleAttribute('open'));
