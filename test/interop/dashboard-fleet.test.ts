@@ -132,14 +132,14 @@ test('a wrong key points to the sites never heard; and a search and a selection 
   await shows('#found', '11 of 30 peers');
   await page.$eval('tr[data-key="site-25"] td', (cell) => getSelection().selectAllChildren(cell));
   const selected = () => page.evaluate('String(getSelection())');
-  // Its row moves down as it is heard, past the others, and its text changes.
+  // Its row moves to the end as it is heard, and to the top as it falls silent.
   fleet.silentMs.delete('site-25');
   await shows('#counts', '25 never heard');
   expect((await names()).at(-1)).toBe('site-25');
   expect(await selected()).toMatch(/^site-25\n[^]*Link: lte/);
   fleet.silentMs.set('site-25', 3_600_000);
   await shows('#counts', '26 down');
-  expect((await names()).at(-2)).toBe('site-25');
+  expect((await names())[0]).toBe('site-25');
   expect(await selected()).toMatch(/^site-25\n[^]*Link: lte/);
 });
 

@@ -2,10 +2,10 @@
 import type { PeerStatus, Problem, Status } from '../status.js';
 import * as words from '../words.js';
 
-/** Each has its label, the rank that gives its colour, and further words that find it. The most troubled come first. */
+/** Each has its label, the rank that gives its colour, and further words that find it. */
 export const GROUPS = {
   down: { label: 'down or silent', rank: 0, aliases: 'offline' },
-  never: { label: 'never heard', rank: 0, aliases: '' },
+  never: { label: 'never heard', rank: 1, aliases: '' },
   spent: { label: 'quota spent', rank: 0, aliases: '' },
   fallback: { label: 'on a fallback link', rank: 1, aliases: 'dear backup' },
   low: { label: 'quota low', rank: 1, aliases: '' },

@@ -148,7 +148,7 @@ function showDetails({ tx, rx, services, peers, unattributed_drops: unattributed
 
 /** Uses address and peer: both ends usually share an interface name, and a container's host name is noise. */
 function titleOf({ host, addresses, peers }: Status): string {
-  return `${addresses[0] ?? host} ⇄ ${peers.length === 1 ? peers[0].name : `${peers.length} peers`}`;
+  return `${addresses[0] ?? host} ⇄ ${peers.length === 1 ? peers[0].name : `${words.formatCount(peers.length)} peers`}`;
 }
 
 function show({ status, usage }: View, samples: Sample[]): void {

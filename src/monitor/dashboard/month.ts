@@ -41,7 +41,10 @@ function quotaView(name: string, quota: QuotaStatus): HTMLElement {
     '',
     `meter ${words.isSpent(quota) ? 'spent' : quota.runs_out_on ? 'low' : ''}`,
   );
-  meter.append(bar('forecast', 'width', forecast / bytes), bar('used', 'width', used / bytes));
+  meter.append(
+    bar('forecast', 'width', forecast / bytes),
+    bar('used', 'width', words.isSpent(quota) ? 1 : used / bytes),
+  );
   const view = element('div', '', 'quota');
   view.append(
     element('p', `${name}: ${words.formatQuota(quota)}`),

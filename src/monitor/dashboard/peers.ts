@@ -13,13 +13,18 @@ const MAX_ROWS = { usually: 25, searching: 100 };
 const FEW_PEERS = 5;
 /** The groups that a row names beside its state. */
 const TAGS: Group[] = ['spent', 'fallback', 'low', 'problem'];
+/** Sites that were never set up come late, so that they do not crowd out those that have failed. */
+const URGENCY = ['down', ...TAGS, 'quiet', 'never heard', 'up'];
 
 const [search, group, order] = ['search', 'state', 'order'].map((id) => byId(id) as HTMLInputElement);
 let shown: [status: Status, isStale: boolean] | undefined;
 let showsAll = false;
 
 const wireBytes = ({ peer }: Site): number => (peer.this_month ?? words.bothWays(peer)).wire_bytes;
-const urgency = ({ groups, state }: Site): number => 10 * GROUP_NAMES.indexOf(groups[0]) + state.rank;
+const urgency = ({ groups, state }: Site): number =>
+  URGENCY.findIndex(
+    (name) => name === state.label || TAGS.some((tag) => tag === name && groups.includes(tag)),
+  );
 const collator = new Intl.Collator('en', { numeric: true });
 const ORDERS: Record<string, (a: Site, b: Site) => number> = {
   trouble: (a, b) => urgency(a) - urgency(b),
