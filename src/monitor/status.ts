@@ -86,8 +86,6 @@ export interface PeerFacts {
   peer_version: string | null;
   encryption: EncryptionStatus | null;
   quota: QuotaStatus | null;
-  /** The release that the peer runs, if it has said. */
-  peer_version?: string | null;
 }
 
 export interface Savings {
