@@ -22,7 +22,7 @@ groups:
           summary: The peer is sent packets and sends none back; run "ipcomp probe".
 
       - alert: IpcompHostUnfit
-        expr: ipcomp_problem{kind=~"device_down|routing_failed|lan_overlap|rp_filter|netfilter_refused|forwarding_blocked|reload_failed|looped|totals_not_stored"} == 1
+        expr: ipcomp_problem{kind=~"device_down|routing_failed|lan_overlap|rp_filter|netfilter_refused|forwarding_blocked|reload_failed|looped|totals_not_stored|time_zone"} == 1
         for: 5m
         labels: { severity: warning }
         annotations:

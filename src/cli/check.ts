@@ -3,6 +3,7 @@ import type { Config, PeerConfig } from '../config/config.js';
 import { describeConfig } from '../config/describe.js';
 import { quote } from '../config/values.js';
 import { InputError, messageOf } from '../errors.js';
+import { checkTimeZone } from '../gateway/time-zone.js';
 import type { Finding } from '../health/finding.js';
 import { checkHost } from '../host/checks.js';
 import { planHost } from '../host/plan/plan.js';
@@ -35,6 +36,7 @@ export function define(command: CliCommand): void {
         throw new InputError(`there are two files, ${file} and ${flagged}; check one at a time`);
       const { config, warnings } = readSettings(command, file);
       for (const warning of warnings) console.error(warning);
+      for (const finding of checkTimeZone(Date.now())) report('on this host', finding);
       if (upgrade) return checkUpgrade(config);
       for (const finding of await findings(config)) report('on this host', finding);
       for (const note of config.peers.flatMap(cpiNote)) console.error(note);

@@ -1,23 +1,15 @@
 import { existsSync, rmSync, writeFileSync } from 'node:fs';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
 import type { Config } from '../config/config.js';
 import { configOf } from '../config/defaults.js';
 import { topKeys } from '../config/keys.js';
-import { refuse } from '../config/values.js';
 import { yamlSource } from '../config/yaml-source.js';
 import { InputError } from '../errors.js';
 import { findDevice } from '../host/device.js';
 import { blockedPrefixes } from '../host/kill-switch.js';
 import { readNameServers, readText, setNameServers } from '../host/name-servers.js';
 import type { CliCommand } from './command.js';
-import { addSettings, configFile, parsedBy, readSettings } from './options.js';
-
-const START_WAIT_MS = 30_000;
-const POLL_MS = 50;
-
-const processId = (text: string): string =>
-  /^\d+$/.test(text) ? text : refuse("give the number of the gateway's process");
+import { addSettings, configFile, readSettings } from './options.js';
 
 export function define(command: CliCommand): void {
   addSettings(command)
@@ -25,16 +17,10 @@ export function define(command: CliCommand): void {
     .description(
       "Make interface.dns the host's name servers while the tunnel is set up, and otherwise give the host back its own. A gateway that runs as root does this itself, and so does the service. It needs root.",
     )
-    .option(
-      '--wait-for <pid>',
-      'first wait until the gateway with this process id has made its device',
-      parsedBy(processId),
-    )
     .examples({ 'beside a gateway that runs as another user': 'sudo ipcomp dns -c /etc/ipcomp/gateway.yaml' })
-    .action(async ({ waitFor }: { waitFor?: string }) => {
+    .action(async () => {
       const file = configFile(command);
       const { name, dns } = file ? readInterface(file) : readSettings(command).config.interface;
-      if (waitFor && dns.length > 0) await deviceMade(name, waitFor);
       await follow(name, dns);
     });
 }
@@ -44,13 +30,6 @@ function readInterface(file: string): Config['interface'] {
   const { data } = z.object({ interface: topKeys.interface }).safeParse(yamlSource(file).entries);
   if (data) return configOf(data, 'file').interface;
   throw new InputError(`${file}: the section "interface" is not valid; "ipcomp check" says why`);
-}
-
-/** Also ends when the process does. */
-async function deviceMade(name: string, pid: string): Promise<void> {
-  const deadline = performance.now() + START_WAIT_MS;
-  while (!findDevice(name) && existsSync(`/proc/${pid}`) && performance.now() < deadline)
-    await sleep(POLL_MS);
 }
 
 async function follow(name: string, dns: readonly Uint8Array[]): Promise<void> {

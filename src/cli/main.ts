@@ -1,8 +1,12 @@
 #!/usr/bin/env node
-import { CommanderError } from 'commander';
 import { InputError, codeOf, fileFault, messageOf } from '../errors.js';
 import { VERSION } from '../version.js';
-import { CliCommand } from './command.js';
+import type { CliCommand } from './command.js';
+
+// SIGHUP would end a gateway that is still loading, so this comes before every slow import. The file is yet to be read.
+const asked = process.argv[2];
+if (asked === 'run') process.on('SIGHUP', () => {});
+const [{ CommanderError }, commands] = await Promise.all([import('commander'), import('./command.js')]);
 
 /** Loaded on demand, so that a gateway does not hold the capture tools in memory. */
 const COMMANDS: Record<string, () => Promise<{ define(command: CliCommand): void }>> = {
@@ -34,7 +38,7 @@ process.stdout.on('error', (error) => {
 });
 process.stderr.on('error', () => {}); // with nobody to tell, carry on
 
-const program = new CliCommand('ipcomp')
+const program = new commands.CliCommand('ipcomp')
   .description(
     'An encrypted, compressing tunnel for slow or metered links: IPComp and PPP, with LZS and DEFLATE.',
   )
@@ -47,7 +51,6 @@ const program = new CliCommand('ipcomp')
     'run it': 'ipcomp run -c gateway.yaml',
   });
 
-const asked = process.argv[2];
 const alone = Object.hasOwn(COMMANDS, asked) && asked !== 'completion'; // which describes all the others
 for (const name of alone ? [asked] : Object.keys(COMMANDS)) {
   (await COMMANDS[name]()).define(program.command(name));

@@ -4,6 +4,7 @@ import type { Loaded } from '../config/load.js';
 import { messageOf } from '../errors.js';
 import { Gateway } from '../gateway/gateway.js';
 import { type Logger, createLogger } from '../gateway/log.js';
+import { reportReady } from '../gateway/readiness.js';
 import { optionalAddon } from '../native/addon.js';
 import type { CliCommand } from './command.js';
 import { addSettings, readSettings } from './options.js';
@@ -30,32 +31,44 @@ export function define(command: CliCommand): void {
     .action(() => run(() => readSettings(command)));
 }
 
+/** What the signals ask for. Each is kept until the gateway is up, and can act on it. */
+class Signals {
+  readonly ending = new Promise<Ending>((resolve) => {
+    process.on('SIGTERM', () => resolve({ lift: false }));
+    // A supervisor may send SIGINT too, and means a restart by it.
+    process.on('SIGINT', () => resolve({ lift: [0, 1, 2].some(isatty) }));
+  });
+  private wantsReload = false;
+
+  constructor() {
+    process.once('SIGHUP', () => (this.wantsReload = true));
+  }
+
+  onReload(listener: () => void): void {
+    process.on('SIGHUP', listener);
+    if (this.wantsReload) listener();
+  }
+}
+
 async function run(read: () => Loaded): Promise<void> {
   const { config, warnings } = read();
+  // Nothing is awaited before this, so a SIGHUP that came while the file was read is still to be delivered.
+  const signals = new Signals();
   const log = await createLogger(config.logLevel);
   for (const warning of warnings) log.warn(warning);
-  await serve(config, read, log).finally(async () => {
+  await serve(config, read, log, signals).finally(async () => {
     await log.destination.flush();
     // This fires only if something keeps the process alive: a look-up, which cannot be cancelled.
     setTimeout(() => optionalAddon?.exitNow(Number(process.exitCode ?? 0)), LINGER_MS).unref();
   });
 }
 
-async function serve(config: Config, read: () => Loaded, log: Logger): Promise<void> {
-  // The handlers come first, so that a signal during the start still ends in a clean stop.
-  const signalled = new Promise<Ending>((resolve) => {
-    process.on('SIGTERM', () => resolve({ lift: false }));
-    // A supervisor may send SIGINT too, and means a restart by it.
-    process.on('SIGINT', () => resolve({ lift: [0, 1, 2].some(isatty) }));
-  });
-  const starting = Gateway.start(config, log);
-  process.on('SIGHUP', () => {
-    void starting.then((gateway) => reload(gateway, read, log)).catch(() => {}); // a failed start is thrown below
-  });
-
-  const gateway = await starting;
+async function serve(config: Config, read: () => Loaded, log: Logger, signals: Signals): Promise<void> {
+  const gateway = await Gateway.start(config, log);
+  signals.onReload(() => void reload(gateway, read, log));
+  reportReady(log);
   const { lift, failure } = await Promise.race<Ending>([
-    signalled,
+    signals.ending,
     gateway.takenDown.then(() => ({ lift: true })),
     gateway.failure.then((message) => ({ lift: false, failure: message })),
   ]);

@@ -11,6 +11,7 @@ import { cleanVariable } from '../config/variables.js';
 import { InputError, codeOf, fileFault } from '../errors.js';
 import { DEFAULT_STATE_DIR } from '../gateway/durable.js';
 import { DiskFolder } from '../gateway/state-folder.js';
+import { checkTimeZone } from '../gateway/time-zone.js';
 import * as words from '../monitor/words.js';
 import type { CliCommand } from './command.js';
 import { parsedBy, peerNamed, readLocations } from './options.js';
@@ -133,6 +134,7 @@ function readStored(options: Options, isNamed: boolean, query: UsageQuery): Usag
   console.error(
     `${isNamed ? 'These' : 'No gateway answers, so these'} are the stored totals of ${names[0]}.`,
   );
+  for (const { cause, remedy } of checkTimeZone(Date.now())) console.error(`${cause}; ${remedy}`);
   const store = new Store(
     { device, folder: new DiskFolder(path), memory: undefined },
     Date.now(),

@@ -18,6 +18,7 @@ import { EndpointsFile } from './endpoints-file.js';
 import type { Logger } from './log.js';
 import { Monitoring } from './monitoring.js';
 import { SocketSet } from './socket-set.js';
+import { checkTimeZone } from './time-zone.js';
 
 const TICK_MS = 1000;
 /** Rerouting looks at every peer, so the changes that come within this long share one. */
@@ -103,6 +104,7 @@ export class Gateway {
     });
     this.sockets = new SocketSet(this.workers, this.network.devices);
     this.endpointsFile = new EndpointsFile(this.workers.first);
+    const ofTimeZone = checkTimeZone(Date.now());
     this.monitoring = new Monitoring({
       workers: this.workers,
       offloads: tun.offloads,
@@ -110,6 +112,7 @@ export class Gateway {
       findings: () => [
         ...(this.reloadError ? [HOST_PROBLEMS.reloadFailed(this.reloadError)] : []),
         ...this.reconciler.findings(),
+        ...ofTimeZone,
       ],
       unhealthy: () => this.unhealthy(),
       lostLogLines: () => log.destination.lostLines,

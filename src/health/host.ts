@@ -46,6 +46,11 @@ export const HOST_PROBLEMS = {
     cause: `the last reload failed, so the old settings stay: ${error}`,
     remedy: 'correct the file, and reload; until then, a restart may fail too',
   }),
+  timeZone: (setting: string, inUse: string, like = 'Europe/Berlin') => ({
+    kind: 'time_zone',
+    cause: `${setting ? `TZ=${JSON.stringify(setting)} is not the name of a time zone` : 'Node cannot follow the time zone in /etc/localtime'}, so days and quotas begin at midnight ${inUse}`,
+    remedy: `set TZ to a zone's name, such as ${like}, and restart the gateway`,
+  }),
   ipv6Disabled: (prefixes: string) => ({
     kind: 'ipv6_disabled',
     cause: `IPv6 is disabled on this host, so only IPv4 is carried, and not ${prefixes}`,

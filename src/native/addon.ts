@@ -39,6 +39,11 @@ export interface Addon {
   /** Returns 1 or 0. With 0, the lock is ours for as long as the descriptor is open. */
   isLockedByAnother(fd: number): number;
 
+  // system.c
+  sendUnixDatagram(path: string, message: Uint8Array): void;
+  /** In seconds east of UTC, on a day that is counted from 1970. */
+  localOffset(day: number): number;
+
   // datagram.c
   sendPackets(fd: number, version: 4 | 6, ...batch: [...Slots, udpDontFragment: boolean]): void;
   sendByDevice(

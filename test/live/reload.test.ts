@@ -1,12 +1,14 @@
+import { renameSync } from 'node:fs';
+import { open } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'vitest';
 import { formatDictionary } from '../../src/codec/dictionary.js';
 import { cut, prose, reading } from '../support/data.js';
 import { dictionaryFor } from '../support/dictionaries.js';
-import { until } from '../support/lab.js';
+import { CLI, ENV, until } from '../support/lab.js';
 import { network, test, transfer, tunnel, wire } from '../support/live.js';
 import { payloadOf, protocolOf, udp } from '../support/packets.js';
-import { INNER, OUTER, startGateways } from '../support/sites.js';
+import { INNER, OUTER, siteConfig, startGateways } from '../support/sites.js';
 
 const cpisOn = async (net) => [
   ...new Set(
@@ -174,6 +176,27 @@ test("transport mode's route outlasts a flap of the link, and a reload mends a f
   await net.ga.change({});
   await transfer(net, prose(50_000), OUTER[4].to);
   expect((await net.ga.peer()).tx.packets.compressed).toBeGreaterThan(30);
+});
+
+test('a SIGHUP during the start is a reload; neither a bad TZ nor an absent service manager stops the start', async () => {
+  const { a, lab } = await network({ wire: false });
+  const named = (name) => JSON.stringify(siteConfig('a', { peer: { name } }));
+  const file = `${lab.folder}/site.yaml`;
+  await a.sh(`mkfifo ${file}`);
+  const env = { ...ENV, TZ: 'Asia/Tokio', NOTIFY_SOCKET: `${lab.folder}/absent` };
+  const gateway = a.spawn(process.execPath, [CLI, 'run', '-c', file], { env });
+  const pipe = await open(file, 'w'); // settles once the gateway is reading
+  renameSync(lab.file('next.yaml', named('second')), file);
+  gateway.child.kill('SIGHUP');
+  await pipe.writeFile(named('first'));
+  await pipe.close();
+  await gateway.says('reloaded the configuration');
+  expect(gateway.stderr).toContain('cannot report to the service manager');
+  expect(JSON.parse((await a.ipcomp('status', '--json')).stdout)).toMatchObject({
+    peers: [{ name: 'second' }],
+    problems: [{ kind: 'time_zone', remedy: expect.stringContaining('Asia/Tokyo') }],
+  });
+  expect(await gateway.stop()).toBe(0);
 });
 
 test('a host name is resolved again when it changes, and its name server is inside a default route', async () => {
