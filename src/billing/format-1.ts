@@ -1,8 +1,10 @@
 /** Reads the totals and the quotas' counts of format 1, which kept each in one JSON file. */
 import { z } from 'zod';
 import { BREAKDOWNS } from '../stats/usage.js';
+import type { Breakdown } from './breakdowns.js';
 import { LaterFormat, STORED_RANKING, checkOf } from './journal.js';
 import { dateOf, monthOf, parsePeriod, periodOn, spanOf } from './period.js';
+import type { Account } from './month.js';
 import { Column, rowOf, rowWith, wireIn } from './row.js';
 import { Totals } from './totals.js';
 
@@ -84,6 +86,12 @@ export function readFormat1(texts: Format1Texts, now: { time: string; day: strin
   return { totals, id, isDamaged: texts.totals !== undefined && whole === undefined };
 }
 
+/** It starts on the first of these dates that has bytes. Today's would otherwise cut it off from all of them. */
+function breakdownOf(account: Account, first: number, last: number): Breakdown {
+  const used = account.dates.find((date) => date >= first && date <= last && wireIn(account.on(date)) > 0);
+  return account.breakdownFrom(used ?? first);
+}
+
 /** A period that lies in two months is shared between them by their wire bytes. */
 function addPeriod(totals: Totals, period: z.infer<typeof PERIOD>): void {
   const { peer, start, reset_day: resetDay } = period;
@@ -97,10 +105,12 @@ function addPeriod(totals: Totals, period: z.infer<typeof PERIOD>): void {
   for (const kind of BREAKDOWNS)
     for (const [name, inner, wire] of period[kind]) {
       const [innerLater, wireLater] = [laterOf(inner), laterOf(wire)];
-      first[0]
-        .account(peer)
-        .breakdownFrom(dateOf(start))
-        [kind].add(name, inner - innerLater, wire - wireLater);
-      if (laterBytes > 0) second[0].account(peer).breakdownFrom(1)[kind].add(name, innerLater, wireLater);
+      breakdownOf(first[0].account(peer), dateOf(start), first[2])[kind].add(
+        name,
+        inner - innerLater,
+        wire - wireLater,
+      );
+      if (laterBytes > 0)
+        breakdownOf(second[0].account(peer), 1, second[2])[kind].add(name, innerLater, wireLater);
     }
 }

@@ -284,6 +284,17 @@ describe('the files of format 1', () => {
     expect(open.warnings).toEqual([]);
   });
 
+  test('keep their hosts if all the bytes are of the day of the upgrade', () => {
+    const period =
+      '{"peer":"b","start":"2026-03-01","reset_day":1,"own_bytes":0,"hosts":[["old",0,70]],"services":[]}';
+    const store = place({
+      'totals-ipcomp0.json': `${HEAD}["${TODAY}","b",0,70,0,0]],"periods":[${period}]}`,
+    })();
+    store.totals.add(TODAY, 'b', wire(30));
+    store.totals.addUsage(TODAY, hostRow('new', 30), 1);
+    expect(named(reportOf(store, '2026-03').hosts)).toEqual({ old: 70, new: 30 });
+  });
+
   test.each([0, 1, 2])('count once if the power fails after %i writes', async (writes) => {
     const open = place(FILES);
     const { write } = open.folder;
