@@ -29,12 +29,15 @@ function compile() {
   flags.push(...(process.env.CFLAGS?.split(/\s+/).filter(Boolean) ?? []));
   const files = readdirSync(sources).filter((name) => name.endsWith('.c'));
   mkdirSync(dirname(output), { recursive: true });
+  const headers = findHeaders();
+  flags.push('-isystem', headers);
+  // A Node from conda-forge has libuv's headers beside its own folder of them.
+  if (!existsSync(join(headers, 'uv.h'))) flags.push('-idirafter', dirname(headers));
   // Renamed into place, because a running gateway has the old file mapped.
-  const { error, status } = spawnSync(
-    compiler,
-    [...flags, '-isystem', findHeaders(), ...files, '-o', `${output}.new`, '-ldl'],
-    { cwd: sources, stdio: 'inherit' },
-  );
+  const { error, status } = spawnSync(compiler, [...flags, ...files, '-o', `${output}.new`, '-ldl'], {
+    cwd: sources,
+    stdio: 'inherit',
+  });
   if (error) {
     throw new Error(
       `cannot run the C compiler "${compiler}"; install one (Debian: apt install gcc libc6-dev)`,
