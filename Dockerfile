@@ -1,6 +1,6 @@
 # Both must be Debian-based and have Node 20 or later; the first also needs npm and a C compiler.
-ARG BUILD_IMAGE=node:22-bookworm
-ARG RUNTIME_IMAGE=node:22-bookworm-slim
+ARG BUILD_IMAGE=node:26-trixie
+ARG RUNTIME_IMAGE=node:26-trixie-slim
 
 FROM ${BUILD_IMAGE} AS build
 WORKDIR /app

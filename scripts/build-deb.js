@@ -1,13 +1,13 @@
-// npm run deb [-- --arch amd64|arm64] [--node FILE|none] [--out FOLDER]
+// npm run deb [-- --arch amd64|arm64] [--node FOLDER] [--out FOLDER]
 //
-// Packs a built tree as a Debian package. It carries the Node that --node names, so that a host needs no other; by
-// default the one that runs this, if that suits the package. Otherwise the package depends on the host's nodejs.
-import { execFileSync } from 'node:child_process';
-import { cpSync, existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { dirname, join, resolve } from 'node:path';
+// Packs a built tree as a Debian package, which runs on the distribution's nodejs. With --node, it also packs that
+// release of Node as ipcomp-node, for hosts whose own is too old.
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
+import { NODE, nodePackage } from './deb/node.js';
+import { buildPackage, libcFor, run } from './deb/package.js';
 
 /** `machine` is the processor's number in an ELF header. */
 const TARGETS = {
@@ -24,7 +24,6 @@ const TARGETS = {
     crossPackages: 'gcc-aarch64-linux-gnu libc6-dev-arm64-cross',
   },
 };
-const ELF_MACHINE_AT = 18;
 const COMPLETIONS = {
   bash: 'usr/share/bash-completion/completions/ipcomp',
   zsh: 'usr/share/zsh/vendor-completions/_ipcomp',
@@ -33,11 +32,12 @@ const COMPLETIONS = {
 const UNITS = ['ipcomp@.service', 'ipcomp-block@.service', 'ipcomp-dns@.service', 'ipcomp-dns@.path'];
 const APP = 'usr/lib/ipcomp-gateway';
 const DOCS = 'usr/share/doc/ipcomp-gateway';
+/** Types, source maps and the dependencies' own manuals and tests. Their licences stay. */
+const UNUSED =
+  '.*(\\.(map|[cm]?ts)|/(readme|changelog|history)\\.md|/node_modules/[^/]+/(test|docs|benchmarks)/.*)';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 const readJson = (name) => JSON.parse(readFileSync(join(root, name), 'utf8'));
-const run = (command, args, options) =>
-  execFileSync(command, args, { encoding: 'utf8', stdio: ['ignore', 'pipe', 'inherit'], ...options });
 
 function addonFor({ arch, compiler, crossPackages }) {
   const env = { ...process.env, CC: compiler, ADDON_ARCH: arch };
@@ -49,101 +49,60 @@ function addonFor({ arch, compiler, crossPackages }) {
   return `prebuilds/linux-${arch}/ipcomp.napi.glibc.node`;
 }
 
-/** Returns the Node to carry and its licence, or undefined. A distribution's own build needs libraries beside it. */
-function chooseNode(given, { arch, machine }) {
-  const isSelfContained =
-    !process.config.variables.node_shared && !process.config.variables.node_shared_openssl;
-  const binary = given ?? (arch === process.arch && isSelfContained ? process.execPath : 'none');
-  if (binary === 'none') return undefined;
-  if (readFileSync(binary).readUInt16LE(ELF_MACHINE_AT) !== machine)
-    throw new Error(`${binary} is not a program for ${arch}`);
-  const licence = ['../LICENSE', '../share/doc/nodejs/LICENSE']
-    .map((name) => join(dirname(binary), name))
-    .find(existsSync);
-  if (licence === undefined)
-    throw new Error(
-      `${binary} has no LICENSE beside its folder; unpack a whole release of Node, or give --node none`,
-    );
-  return { binary, licence };
-}
-
-/** The newest version of glibc whose symbols these programs use. */
-function glibcFor(files) {
-  const minors = files.flatMap((file) =>
-    [...readFileSync(file, 'latin1').matchAll(/GLIBC_2\.(\d+)/g)].map(([, minor]) => Number(minor)),
-  );
-  return `2.${Math.max(...minors)}`;
-}
-
-function control(architecture, depends, installedKiB) {
-  const { name, version, description } = readJson('package.json');
-  return `Package: ${name}
-Version: ${version}
-Architecture: ${architecture}
-Maintainer: ${process.env.DEBFULLNAME ?? 'The ipcomp-gateway project'}${process.env.DEBEMAIL ? ` <${process.env.DEBEMAIL}>` : ''}
-Section: net
-Priority: optional
-Installed-Size: ${installedKiB}
-Depends: ${depends.join(', ')}
-Recommends: iproute2
-Description: ${description}
- Start with /${DOCS}/docs/first-tunnel.md.
+/** A Node from conda-forge would read OpenSSL's settings from the folder in which it was installed to be packed. */
+const COMMAND = `#!/bin/sh
+[ ! -x /${NODE} ] || OPENSSL_CONF=\${OPENSSL_CONF:-/dev/null} exec /${NODE} /${APP}/dist/cli/main.js "$@"
+exec /usr/bin/node /${APP}/dist/cli/main.js "$@"
 `;
-}
 
-function stage(folder, architecture, givenNode) {
-  const target = TARGETS[architecture];
-  if (target === undefined) throw new Error(`--arch: use ${Object.keys(TARGETS).join(' or ')}`);
-  const [addon, node] = [addonFor(target), chooseNode(givenNode, target)];
-  const copy = (from, to) =>
-    cpSync(resolve(root, from), join(folder, to), { recursive: true, dereference: true });
-  const write = (to, text, mode) => {
-    mkdirSync(dirname(join(folder, to)), { recursive: true });
-    writeFileSync(join(folder, to), text, { mode });
-  };
-
+function gatewayPackage(target) {
+  const { name, version, description } = readJson('package.json');
+  const addon = addonFor(target);
   const modules = Object.entries(readJson('package-lock.json').packages).filter(
     ([path, { dev, optional, devOptional }]) => path && !(dev || optional || devOptional),
   );
-  for (const path of ['dist', 'package.json', addon, ...modules.map(([path]) => path)])
-    copy(path, `${APP}/${path}`);
-  run('find', [join(folder, APP), '-type', 'f', '-regex', '.*\\.\\(map\\|[cm]?ts\\)', '-delete']);
-  for (const path of ['README.md', 'CHANGELOG.md', 'docs', 'config']) copy(path, `${DOCS}/${path}`);
-  copy('LICENSE', `${DOCS}/copyright`);
-  for (const unit of UNITS) copy(`deploy/${unit}`, `lib/systemd/system/${unit}`);
-  copy('deploy/debian', 'DEBIAN');
-  if (node) copy(resolve(node.binary), `${APP}/node`);
-  if (node) copy(resolve(node.licence), `${DOCS}/copyright.node`);
-  write(
-    'usr/bin/ipcomp',
-    `#!/bin/sh\nexec ${node ? `/${APP}/node` : '/usr/bin/node'} /${APP}/dist/cli/main.js "$@"\n`,
-    0o755,
-  );
-  for (const [shell, path] of Object.entries(COMPLETIONS)) {
-    const script = run(process.execPath, [join(root, 'dist/cli/main.js'), 'completion', shell]);
-    write(path, shell === 'zsh' ? `#compdef ipcomp\n${script}_ipcomp "$@"\n` : script);
-  }
-
-  const glibc = glibcFor([join(root, addon), ...(node ? [node.binary] : [])]);
-  const depends = [`libc6 (>= ${glibc})`, node ? 'libstdc++6' : 'nodejs (>= 20)', 'libdeflate0', 'passwd'];
-  run('chmod', ['-R', 'u=rwX,go=rX', folder]);
-  run('chmod', ['-R', '755', join(folder, 'DEBIAN')]);
-  write('DEBIAN/control', control(architecture, depends, parseInt(run('du', ['-sk', folder]))));
-  return node ? 'carries its own Node' : 'depends on nodejs 20 or later';
+  return {
+    name,
+    version,
+    fields: {
+      Section: 'net',
+      // With Depends, dpkg would replace a working gateway's files first, and find that it has no Node afterwards.
+      'Pre-Depends': 'nodejs (>= 20) | ipcomp-node',
+      Depends: `${libcFor([join(root, addon)])}, libdeflate0, passwd`,
+      Recommends: 'iproute2',
+      Description: `${description}\n Start with /${DOCS}/docs/first-tunnel.md.`,
+    },
+    fill({ folder, copy, write }) {
+      for (const path of ['dist', 'package.json', addon, ...modules.map(([path]) => path)])
+        copy(join(root, path), `${APP}/${path}`);
+      run('find', [join(folder, APP), '-regextype', 'egrep', '-type', 'f', '-iregex', UNUSED, '-delete']);
+      for (const path of ['README.md', 'CHANGELOG.md', 'docs', 'config'])
+        copy(join(root, path), `${DOCS}/${path}`);
+      copy(join(root, 'LICENSE'), `${DOCS}/copyright`);
+      for (const unit of UNITS) copy(join(root, 'deploy', unit), `lib/systemd/system/${unit}`);
+      copy(join(root, 'deploy/debian'), 'DEBIAN');
+      write('usr/bin/ipcomp', COMMAND, 0o755);
+      for (const [shell, path] of Object.entries(COMPLETIONS)) {
+        const script = run(process.execPath, [join(root, 'dist/cli/main.js'), 'completion', shell]);
+        write(path, shell === 'zsh' ? `#compdef ipcomp\n${script}_ipcomp "$@"\n` : script);
+      }
+    },
+  };
 }
 
-const folder = mkdtempSync(join(tmpdir(), 'ipcomp-deb-'));
 try {
   const text = { type: 'string' };
   const { values } = parseArgs({ options: { arch: text, node: text, out: text } });
   const { arch = process.arch === 'x64' ? 'amd64' : process.arch, node, out = '.' } = values;
-  const note = stage(folder, arch, node);
-  const file = join(out, `ipcomp-gateway_${readJson('package.json').version}_${arch}.deb`);
-  run('dpkg-deb', ['--root-owner-group', '--build', folder, file]);
-  console.log(`Wrote ${file}, which ${note}.`);
+  if (!Object.hasOwn(TARGETS, arch)) throw new Error(`--arch: use ${Object.keys(TARGETS).join(' or ')}`);
+  const target = TARGETS[arch];
+  const packages = [...(node === undefined ? [] : [nodePackage(node, target)]), gatewayPackage(target)];
+  for (const each of packages) console.log(`Wrote ${buildPackage(each, arch, out)}.`);
+  if (node === undefined)
+    console.log(
+      'It depends on nodejs 20 or later. For a host that has none, such as Debian 12, add: -- --node FOLDER',
+    );
 } catch (error) {
-  console.error(`no package was built: ${error.message}`);
+  console.error(`cannot build the package: ${error.message}`);
   process.exitCode = 1;
-} finally {
-  rmSync(folder, { recursive: true });
 }

@@ -1,8 +1,9 @@
 // The Debian package, on two Debian 12 systems that have systemd and no Node.
-import { readFileSync } from 'node:fs';
+import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
 import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { expect, onTestFinished } from 'vitest';
+import { afterAll, expect, onTestFinished } from 'vitest';
 import { stringify } from 'yaml';
 import {
   HUB_DNS,
@@ -21,7 +22,7 @@ import {
 } from '../support/branch.js';
 import { noise } from '../support/data.js';
 import { keyOf } from '../support/encryption.js';
-import { IMAGES, makeImages } from '../support/images.js';
+import { IMAGES, makeImages, node26 } from '../support/images.js';
 import { testWith } from '../support/interop.js';
 import { ENV, ROOT, until } from '../support/lab.js';
 import { network, newLab } from '../support/live.js';
@@ -33,6 +34,7 @@ const test = testWith(
   'systemd-nspawn',
   'mmdebstrap',
   'dpkg-deb',
+  'micromamba',
   'qemu-system-aarch64',
   'aarch64-linux-gnu-gcc',
 );
@@ -42,13 +44,22 @@ const UNCOMPRESSED = { ...ENV, DPKG_DEB_COMPRESSOR_TYPE: 'none' };
 const build = ({ a }, flags, root = ROOT) =>
   a.sh(`node ${root}scripts/build-deb.js ${flags}`, { env: UNCOMPRESSED });
 
+const PACKAGES = mkdtempSync(`${tmpdir()}/ipcomp-`);
+afterAll(() => rmSync(PACKAGES, { recursive: true }));
+let built;
+/** Puts the gateway's package and that of Node 26 in the lab's folder. They are built once. */
+async function bothPackages(net) {
+  await (built ??= node26().then((node) => build(net, `--node ${node} --out ${PACKAGES}`)));
+  await net.a.sh(`ln ${PACKAGES}/*.deb .`);
+}
+
 const childOf = (pid) => readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').trim();
 
 /** Boots a system on the host's network, in a cgroup of its own. `unit` is its gateway's. */
 async function boot(host, name, unit) {
   const { folder } = host.lab;
   const [root, group] = [`${folder}/${name}`, `/sys/fs/cgroup/${folder.split('/').at(-1)}-${name}`];
-  await host.sh(`mkdir -p ${name} hub/root; tar -C ${name} -xf ${IMAGES}/host.tar; cp *.deb ${name}/root
+  await host.sh(`mkdir -p ${name} hub/root; tar -C ${name} -xf ${IMAGES}/host.tar; ln *.deb ${name}/root
     cp ${host.lab.file('hosts', HOSTS_FILE)} ${name}/etc/hosts; echo localhost > ${name}/etc/hostname; : > ${name}/etc/resolv.conf
     mount -t tmpfs none /run; mount -t cgroup2 none /sys/fs/cgroup`);
   const nspawn = `systemd-nspawn --boot --directory ${root} --register=no --keep-unit --console=pipe --resolv-conf=off --capability=CAP_NET_ADMIN --bind-ro ${folder}/hub/root:/mnt`;
@@ -98,7 +109,7 @@ test(
     await makeImages();
     const net = await network({ wire: false });
     await natBeforeSite(net);
-    expect(await build(net, '')).toContain('carries its own Node');
+    await bothPackages(net);
     const hub = await boot(net.a, 'hub', 'ipcomp@hub');
     const site = await boot(net.b, 'site', 'ipcomp@vessel');
     await follow({ hub, site }, 'With the package');
@@ -110,7 +121,7 @@ test(
     const status = async () => JSON.parse(await site.sh('ipcomp status --json'));
     const [before, files] = [await status(), await site.sh('sha256sum /etc/ipcomp/*')];
     expect(before.this_month.inner_bytes).toBeGreaterThan(20_000);
-    await site.sh(`dpkg-deb -R *.deb next; sed -i 's/^Version: .*/&+1/' next/DEBIAN/control
+    await site.sh(`dpkg-deb -R ipcomp-gateway_*.deb next; sed -i 's/^Version: .*/&+1/' next/DEBIAN/control
     dpkg-deb -Znone -b next next.deb; apt-get install --yes ./next.deb`);
     await until(
       async () => (await status().catch(() => before)).started_at > before.started_at,
@@ -124,7 +135,7 @@ test(
       'apt-get remove --yes ipcomp-gateway; test ! -e /usr/lib/ipcomp-gateway; ls /var/lib/ipcomp/vessel/totals-*',
     );
     expect(await net.b.sh('ip link')).not.toContain('ipcomp0');
-    await site.sh('apt-get purge --yes ipcomp-gateway; test ! -e /var/lib/private/ipcomp');
+    await site.sh('apt-get purge --yes ipcomp-gateway ipcomp-node; test ! -e /var/lib/private/ipcomp');
     expect(await site.sh('sha256sum /etc/ipcomp/*')).toBe(files);
   },
   PATIENCE_MS,
@@ -181,33 +192,48 @@ const talk = ({ a, lan }, targets) => Promise.all([a, lan].map((host) => chatter
 const isBlocked = async ({ a }) => (await a.sh('ip route show table all')).includes('unreachable');
 
 test(
-  'a site of 0.2.1 is upgraded with no leak, and not while its key is weak; nor does a boot leak, and removal lifts all',
+  'a site of 0.2.1 is upgraded with no loss or leak, and not without a Node or with a weak key; nor does a boot leak, and removal lifts all',
   async () => {
     await makeImages();
     const net = await branch();
     const { a, b, lab } = net;
     const oldCli = cliOf(LAST_WITHOUT_KILL_SWITCH);
-    await Promise.all([build(net, '', `${dirname(oldCli)}/../../`), build(net, '')]);
-    await a.sh('mv *_0.2.1_*.deb old.deb; mv ipcomp-gateway_*.deb new.deb');
+    await Promise.all([build(net, '', `${dirname(oldCli)}/../../`), bothPackages(net)]);
+    await a.sh('mv *_0.2.1_*.deb old.deb; mv ipcomp-gateway_*.deb new.deb; mv ipcomp-node_*.deb node.deb');
     const site = await packagedSite(net, 'old.deb');
     const hubWith = (key) => ({ ...hubConfig(), peers: [{ ...hubConfig().peers[0], key }] });
-    const siteWith = (key, device) => fullTunnel({ key, quota: { bytes: '5GB' } }, device);
     const weak = `${'A'.repeat(43)}=`;
     const hub = await b.gateway(hubWith(weak), oldCli);
-    await site.configure(siteWith(weak));
+    await site.configure(fullTunnel({ key: weak, quota: { bytes: '5GB' } }));
     await site.sh(`systemctl enable --now ${UNIT}`);
     await reaches(a);
 
     const pid = await site.pid();
-    await expect(site.sh('apt-get install --yes ./new.deb 2>&1')).rejects.toThrow(
+    // The old package has the host's only Node.
+    for (const install of ['apt-get install --yes', 'dpkg --install'])
+      await expect(site.sh(`${install} ./new.deb 2>&1`)).rejects.toThrow(/nodejs \(>= 20\)[^]*ipcomp-node/);
+    expect(await site.sh('dpkg --audit; ipcomp --version')).toBe('0.2.1\n');
+    await expect(site.sh('apt-get install --yes ./new.deb ./node.deb 2>&1')).rejects.toThrow(
       /site.yaml:\d+: peers\[0\].key: this key is not random[^]*still runs the old version[^]*dpkg --configure -a/,
     );
     await site.sh(`systemctl start ${UNIT}`);
     expect(await site.pid()).toEqual(pid);
     expect(await isBlocked(net)).toBe(false);
-    await site.configure(siteWith(keyOf(1)));
+    await site.sh(`echo ${keyOf(1)} > site.key; install -o ipcomp -m 600 site.key /etc/ipcomp/`);
+    const withKeyFile = (device) =>
+      fullTunnel({ key: undefined, key_file: 'site.key', quota: { bytes: '5GB' } }, device);
+    await site.configure(withKeyFile());
     await Promise.all([site.reload(), hub.reload(hubWith(keyOf(1)))]);
     await Promise.all([reaches(a), reaches(net.lan)]);
+
+    const files = () => site.sh('ls -l --full-time /etc/ipcomp; sha256sum /etc/ipcomp/*');
+    // Nothing else uses this port, so its totals stand still.
+    const syslog = async () =>
+      JSON.parse(await site.sh('ipcomp usage --json')).services.find(({ name }) => name.includes('514'));
+    await site.sh(`bash -c 'printf %1000s > /dev/udp/${HUB_HOST[4]}/514'`);
+    await until(syslog, 'the totals');
+    const [filesBefore, { inner_bytes, wire_bytes }] = [await files(), await syslog()];
+    const expectTotalsKept = async () => expect(await syslog()).toMatchObject({ inner_bytes, wire_bytes });
 
     // Version 0.2.1 leaves DNS and IPv6 outside while it runs.
     await talk(net, [HUB_HOST[4], INTERNET[4]]);
@@ -217,10 +243,12 @@ test(
     );
     expect(await duringUpgrade.leaks()).toEqual([]);
     expect((await site.status()).version).not.toBe('0.2.1');
+    expect(await files()).toBe(filesBefore);
+    await expectTotalsKept();
 
     await talk(net, [HUB_HOST[6], INTERNET[6]]);
     const uplink = await watchUplink(net);
-    await site.configure(siteWith(keyOf(1), { dns: HUB_DNS }));
+    await site.configure(withKeyFile({ dns: HUB_DNS }));
     await site.reload();
     expect(await site.servers()).toEqual([HUB_DNS]);
     for (const rewrite of [
@@ -237,6 +265,7 @@ test(
     expect(await site.sh('getent ahostsv4 intranet.example.org')).toContain(INSIDE_ANSWER);
     await site.sh(`systemctl stop ${UNIT}; sleep 0.3`);
     expect(await isBlocked(net)).toBe(true);
+    await expectTotalsKept();
     expect(await site.servers()).toEqual([HUB_DNS]);
     expect(await uplink.leaks()).toEqual([]);
 
@@ -259,7 +288,7 @@ test(
     expect(await isBlocked(net)).toBe(false);
     expect(await site.servers()).toEqual([ROUTER_DNS]);
     expect(await uplink.leaks()).not.toEqual([]);
-    await site.sh(`systemctl start ${UNIT}`);
+    await site.sh(`systemctl start ${UNIT}; ip link show ipcomp0 up | grep -q UP`);
     await reaches(a);
     expect(await site.servers()).toEqual([HUB_DNS]);
 
@@ -280,12 +309,12 @@ test(
 );
 
 test(
-  "the service gives interface.dns to systemd-resolved, spares an administrator's own, and waits for a late address",
+  "the service gives interface.dns to systemd-resolved, spares an administrator's own, and is ready only once it has a late address",
   async () => {
     await makeImages();
     const net = await branch();
-    await build(net, '');
-    const site = await packagedSite(net, 'ipcomp-gateway_*.deb');
+    await bothPackages(net);
+    const site = await packagedSite(net, 'ipcomp-*.deb');
     net.lab.file('site/etc/systemd/network/uplink.network', UPLINK);
     await site.sh(`apt-get install --yes --no-install-recommends dbus systemd-resolved
       systemctl start dbus systemd-networkd; systemctl restart systemd-resolved`);
@@ -296,9 +325,11 @@ test(
     });
     const servers = async () => (await site.sh('resolvectl dns ipcomp0')).split(':')[1].trim();
     await site.configure(config(HUB_DNS));
-    await site.sh(`systemctl start ${UNIT} || true`);
+    await expect(site.sh(`systemctl start ${UNIT}`)).rejects.toThrow('failed');
     await until(async () => (await site.sh(`journalctl -u ${UNIT}`)).includes('cannot serve metrics'));
     await net.a.sh('ip address add 10.1.0.9/24 dev lan');
+    // The next start gets a SIGHUP before Node can catch one.
+    await site.sh(`until systemctl kill --kill-whom=main --signal=HUP ${UNIT} 2> /dev/null; do :; done`);
     await until(async () => (await site.sh(`systemctl is-active ${UNIT} || true`)) === 'active\n');
     await reaches(net.a);
     expect(await servers()).toBe(HUB_DNS);
@@ -339,7 +370,7 @@ test(
   async () => {
     await makeImages();
     const a = await newLab().host();
-    expect(await build({ a }, '--arch arm64')).toContain('depends on nodejs');
+    expect(await build({ a }, '--arch arm64')).toContain('depends on nodejs 20');
     await a.sh(`cp -a ${IMAGES}/arm64/root guest; dpkg-deb -x *.deb package; cp -a package/usr guest
     install ${a.lab.file('init', IN_THE_GUEST)} guest; cd guest; find . | cpio --quiet -o -H newc > ../initrd`);
     const flags = `-M virt -cpu cortex-a72 -smp 2 -m 1500 -nographic -nic none -no-reboot -kernel ${IMAGES}/arm64/kernel -initrd initrd`;

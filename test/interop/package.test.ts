@@ -7,7 +7,7 @@ import { prose } from '../support/data.js';
 import { encrypted } from '../support/encryption.js';
 import { network, transfer } from '../support/live.js';
 import { siteConfig } from '../support/sites.js';
-import { COPY_TREE } from '../support/images.js';
+import { COPY_TREE, node26 } from '../support/images.js';
 import { testWith } from '../support/interop.js';
 import { ENV, ROOT } from '../support/lab.js';
 import { pcap, udp } from '../support/packets.js';
@@ -76,13 +76,26 @@ const install = async (project, what, extra) => (
   sh(project, `echo {} > package.json; npm install --prefer-offline --foreground-scripts ${what}`, extra)
 );
 
-test.each([20, 22, 24])('the tarball works on Node %i, with install scripts off', async (version) => {
+test.each([20, 24])('the tarball works on Node %i, with install scripts off', async (version) => {
   const project = `node${version}`;
   await install(project, `--ignore-scripts ../package.tgz node-linux-${process.arch}@${version}`);
   const node = `node_modules/node-linux-${process.arch}/bin/node`;
   expect(await sh(project, `${node} --version`)).toMatch(`v${version}.`);
   await libraryWorks(project, node);
   await gatewayWorks(`${folder}/${project}/${node}`, `${folder}/${project}/node_modules/.bin/ipcomp`);
+});
+
+testWith(
+  'npm',
+  'git',
+  'cc',
+  'micromamba',
+)('the tarball works on Node 26 too', async () => {
+  const [release] = await Promise.all([node26(), install('node26', '--ignore-scripts ../package.tgz')]);
+  const node = `${release}/bin/node`;
+  expect(await sh('node26', `${node} --version`)).toMatch('v26.');
+  await libraryWorks('node26', node);
+  await gatewayWorks(node, `${folder}/node26/node_modules/.bin/ipcomp`);
 });
 
 test("the manual's commands install it from git, and find the unit without a clone", async () => {
