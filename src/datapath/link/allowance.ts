@@ -58,6 +58,10 @@ export class Allowance {
     return recalled ?? undefined;
   }
 
+  get isSpentByPeer(): boolean {
+    return isSpent(this.told?.standing);
+  }
+
   get spentQuotas(): Standing[] {
     return [this.gate.standing, this.told?.standing].filter(isSpent);
   }

@@ -13,6 +13,7 @@ import { crc32 } from '../../wire/crc32.js';
 
 const MAX_JSON_BYTES = 32 << 10;
 const MIN_RETRY_MS = 750;
+const HEARD_RETRY_MS = 5000;
 
 const count = z.number().nonnegative();
 const port = z.int().min(0).max(65535);
@@ -116,6 +117,11 @@ export class LimitsExchange {
     this.ourVersion = versionOf(body);
     this.wakeAt = now + backOffMs(now - this.startedAt, Math.max(2 * roundTripMs, MIN_RETRY_MS));
     return body;
+  }
+
+  /** The peer can be reached now, and behind NAT perhaps not for long, so limits that have backed off go soon. */
+  heard(roundTripMs: number, now: number): void {
+    if (!this.isSettled) this.wakeAt = Math.min(this.wakeAt, now + Math.max(2 * roundTripMs, HEARD_RETRY_MS));
   }
 
   acknowledged(version: number): void {

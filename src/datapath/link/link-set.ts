@@ -177,6 +177,7 @@ export class LinkSet implements FailoverOwner {
   heard(): void {
     this.peer.quota.allowance.heard();
     this.arrival.allowance.heard();
+    this.limits.heard(this.inUse.roundTripMs, this.worker.now);
     this.failover?.heard(this.arrival);
   }
 

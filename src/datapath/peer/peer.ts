@@ -145,11 +145,13 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
     const hasPayload = isWhole && this.session.unwrap(datagram, now);
     links.current = links.inUse;
     if (hasPayload) this.receivePayload(datagram);
+    const isPeers = this.unconfirmed === undefined;
+    if (isPeers) {
+      this.quota.chargeOverhead(links.arrival, 1);
+      links.heard();
+    }
     timers.update(this);
-    if (this.unconfirmed) return false;
-    this.quota.chargeOverhead(links.arrival, 1);
-    links.heard();
-    return true;
+    return isPeers;
   }
 
   /** What the channel drops has been paid for all the same. */

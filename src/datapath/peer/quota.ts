@@ -28,6 +28,7 @@ export class PeerQuota {
   admits(link: Link, inner: Packet, outbound: boolean): boolean {
     if (this.allowance.hasQuotaFor(inner, outbound) && link.allowance.hasQuotaFor(inner, outbound))
       return true;
+    if (outbound) this.keepInTouch(link);
     return (this.ration ??= new TimeRation()).admits(inner, outbound, this.worker.now);
   }
 
@@ -45,5 +46,12 @@ export class PeerQuota {
       .filter((each) => each.action === 'stop' && each.allow.length === 0 && isOverdrawn(each))
       .map(({ bytes }) => (KEEPALIVES.monthMs * KEEPALIVES.bytes) / (KEEPALIVES.share * bytes));
     link.keepaliveGapMs = Math.min(Math.max(0, ...gaps), KEEPALIVES.maxGapMs);
+  }
+
+  /** A hub cannot tell a silent site behind NAT that its quota has been reset. So traffic that it stops draws a keepalive. */
+  private keepInTouch(link: Link): void {
+    const isSilent = this.worker.now - link.path.liveness.sentAt >= KEEPALIVES.maxGapMs;
+    if (isSilent && link.role.calls && (this.allowance.isSpentByPeer || link.allowance.isSpentByPeer))
+      link.sendKeepalive();
   }
 }
