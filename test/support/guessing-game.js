@@ -95,7 +95,7 @@ class Tunnel {
 
   wait(ms) {
     // History pauses for want of acknowledgements, and the link is to go on.
-    if (this.losesReplies) this.pair.workers[0].peers.all[0].path.liveness?.heard(this.pair.now);
+    if (this.losesReplies) this.pair.workers[0].peers.all[0].path.liveness?.heard?.(this.pair.now);
     this.pair.advance(this.pair.now + ms);
   }
 
