@@ -139,16 +139,23 @@ describe('a quota at the hub alone', () => {
     expect(site.wait(200).send(100)).toBe(100);
   });
 
-  test.each([false, true])('lets a site with no keepalives go on after the reset, behind NAT; the hub restarts: %s', async (restarts) => {
-    const site = new Site(undefined, { peer: { ...WITH_HUB.peer, keepalive: 0 }, b: { ...WITH_HUB.b, quota: STOP }, date: '2026-03-31T22:00' });
-    site.net.a.nat = new Nat('192.0.2.77');
-    site.net.tickMs = 10_000;
-    site.wait(1000).send(300);
-    expect(site.wait(HOUR_MS).send(1)).toBe(0);
-    if (restarts) await site.wait(60_000).restart(undefined, site.hub);
-    site.wait(2 * HOUR_MS).send(1);
-    expect(site.wait(10_000).send(10)).toBe(10);
-  });
+  test.each([false, true])(
+    'lets a site with no keepalives go on after the reset, behind NAT; the hub restarts: %s',
+    async (restarts) => {
+      const site = new Site(undefined, {
+        peer: { ...WITH_HUB.peer, keepalive: 0 },
+        b: { ...WITH_HUB.b, quota: STOP },
+        date: '2026-03-31T22:00',
+      });
+      site.net.a.nat = new Nat('192.0.2.77');
+      site.net.tickMs = 10_000;
+      site.wait(1000).send(300);
+      expect(site.wait(HOUR_MS).send(1)).toBe(0);
+      if (restarts) await site.wait(60_000).restart(undefined, site.hub);
+      site.wait(2 * HOUR_MS).send(1);
+      expect(site.wait(10_000).send(10)).toBe(10);
+    },
+  );
 
   test('holds the site to its speed', () => {
     const site = hubQuota({ bytes: '200kB', then: '64kbit' });

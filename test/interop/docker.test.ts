@@ -318,6 +318,12 @@ test(
     expect(await hosts.hub.sh('stat -c "%u %a" vessel.key')).toBe('1000 600\n');
     await measureAndSetCpis(hosts);
     await hosts.site.sh('docker compose up -d --wait; ping -c 1 -w 10 10.108.0.1; ipcomp status --health');
+
+    const rotate = 'docker compose run --rm edit rotate -c hub.yaml';
+    await hosts.hub.sh(rotate);
+    await hosts.hub.reload();
+    await until(async () => (await hosts.hub.sh('ipcomp status')).includes('the new key waits'));
+    expect(await hosts.hub.sh(`${rotate} --finish 2>&1 || true`)).toContain('carried no traffic');
   },
   PATIENCE_MS,
 );

@@ -11,31 +11,30 @@
 import { type Endpoint, sameAddress, sameEndpoint } from '../../path/endpoint.js';
 import type { Path } from '../../path/path.js';
 import { Verdict } from '../../stats/verdict.js';
-import { type Datagram, type PayloadWriter, UNLABELLED } from '../../transport/transport.js';
-import { ECN_MASK } from '../../wire/ecn.js';
+import type { Datagram } from '../../transport/transport.js';
 import type { EncryptionStatus, Session, SessionContext } from '../session.js';
 import { Admission } from './admission.js';
-import { TAG_BYTES } from './cipher.js';
 import type { HandshakeContext } from './handshake-context.js';
 import { HeaderPolicy } from './header-policy.js';
 import { Initiator } from './initiator.js';
 import { KeyRing } from './key-ring.js';
-import { MAX_PACKETS, type SessionKeys, decrypted, headerBytesOf } from './keys.js';
+import { type SessionKeys, decrypted } from './keys.js';
 import * as format from './messages.js';
 import { type Ephemeral, newEphemeral } from './noise.js';
 import { Renewal } from './renewal.js';
 import { Responder } from './responder.js';
 import { SharedKeys } from './shared-keys.js';
 import { SILENT_VERSION, versionIn, withVersion } from './version.js';
+import { EncryptingWriter } from './writer.js';
 
 const { Control, Type } = format;
 
 /** A short packet from an unknown endpoint is tried only if its counter is at most this far past the expected one. */
 const MAX_SEARCH_DISTANCE = 64;
+const KEEPALIVE = new Uint8Array(0);
 
-export class EncryptedSession implements Session, PayloadWriter, HandshakeContext {
-  readonly writer: PayloadWriter = this;
-  readonly isPrivate = true;
+export class EncryptedSession implements Session, HandshakeContext {
+  readonly writer: EncryptingWriter;
   readonly shared: SharedKeys;
   peerVersion: string | undefined = undefined;
 
@@ -48,9 +47,6 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
   private handshakes = 0;
   private owesAnswer = false;
   private owesVersion = false;
-  // The packet that is being written.
-  private type = Type.short;
-  private at = 0;
 
   /** `calls` says that we have an endpoint for the peer. */
   constructor(
@@ -61,6 +57,7 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     this.shared = new SharedKeys(keys);
     this.admission = new Admission(context, this.shared, this.initiator, this.responder);
     this.headers = new HeaderPolicy(context, calls);
+    this.writer = new EncryptingWriter(context, this.ring, this.headers, this.renewal);
     // An end that does not call may still know where the peer is, as after a change of key.
     this.initiator.start(context.now, calls);
   }
@@ -90,7 +87,7 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
   get wakeAt(): number {
     const { ring, responder, renewal, initiator } = this;
     const erasing = Math.min(ring.wakeAt, responder.wakeAt, renewal.expiresAt, initiator.expiresAt);
-    if (this.mtu === 0) return erasing;
+    if (this.writer.mtu === 0) return erasing;
     return this.owesAnswer || this.owesVersion
       ? -Infinity
       : Math.min(erasing, initiator.wakeAt, renewal.pingAt);
@@ -102,7 +99,7 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
     if (now >= responder.wakeAt) responder.eraseOldest(1);
     if (now >= initiator.expiresAt) initiator.expire();
     if (now >= renewal.expiresAt) this.end(0, now);
-    if (this.mtu === 0) return;
+    if (this.writer.mtu === 0) return;
     if (now >= renewal.pingAt && renewal.tick(now)) this.sendPing();
     if (this.owesVersion) this.sendControl(withVersion(Control.answer));
     else if (this.owesAnswer) this.sendKeepalive();
@@ -167,52 +164,17 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
 
   // The way out.
 
-  get bytes(): Uint8Array {
-    return this.context.transport.bytes;
-  }
-
-  /** It leaves room for the long header, which any packet may need. */
-  get mtu(): number {
-    return Math.max(this.context.transport.mtu - format.LONG_HEADER_BYTES - TAG_BYTES, 0);
-  }
-
-  reserve(dontFragment: boolean): number {
-    const keys = this.ring.current;
-    if (keys === undefined || keys.sent >= MAX_PACKETS) return -1;
-    this.type = this.headers.choose(keys, this.context.now);
-    this.at = this.context.transport.reserve(dontFragment);
-    return this.at < 0 ? -1 : this.at + headerBytesOf(this.type);
-  }
-
-  /** Only the ECN bits are copied to the outer header. The DSCP would show what kind of traffic this is. */
-  commit(length: number, _protocol: number, trafficClass: number): void {
-    this.encrypt(length, trafficClass & ECN_MASK);
-    this.renewal.sent(this.ring.current as SessionKeys, this.context.now);
-  }
-
   sendKeepalive(): void {
     this.owesAnswer = false;
-    if (this.reserve(false) >= 0) this.encrypt(0, 0);
+    this.writer.sendControl(KEEPALIVE);
   }
 
   sendControl(message: Uint8Array): void {
-    const at = this.reserve(false);
-    if (at < 0) return;
-    this.bytes.set(message, at);
-    this.encrypt(message.length, 0);
+    this.writer.sendControl(message);
   }
 
   repeatHandshake(now: number): void {
     if (this.initiator.since < Infinity) this.sendInitiations(now);
-  }
-
-  private encrypt(payloadBytes: number, trafficClass: number): void {
-    const { type, bytes, at, context } = this;
-    const keys = this.ring.current as SessionKeys;
-    const length = keys.encrypt(type, keys.credentials.identifier, bytes, at, payloadBytes);
-    if (keys.sent >= MAX_PACKETS) this.renewal.expiresAt = context.now;
-    if (type !== Type.short) this.headers.sentLong(type, bytes, at + length, context.now);
-    context.transport.commit(length, UNLABELLED, trafficClass);
   }
 
   private sendPing(): void {
@@ -223,11 +185,7 @@ export class EncryptedSession implements Session, PayloadWriter, HandshakeContex
   }
 
   private sendInitiations(now: number): void {
-    const { transport } = this.context;
-    for (const message of this.initiator.tick(now)) {
-      transport.bytes.set(message, transport.reserve(false));
-      transport.commit(message.length, UNLABELLED, 0);
-    }
+    for (const message of this.initiator.tick(now)) this.writer.sendHandshake(message);
   }
 
   // The way in.

@@ -94,7 +94,9 @@ test('three sites share one address, on the files from init', async () => {
   expect(new Set(await places()).size).toBe(3);
   await allAt(/inet ([\d.]+)/.exec(await net.nat.sh('ip -4 address show dev eth0'))[1]);
   await transfer({ a: net.hub, b: net.sites[1] }, prose(50_000), lanOf(1));
-  expect((await net.sites[1].run('ping', ['-c1', '-W1', '10.108.0.4'])).stdout).toMatch(/filtered|prohibited/i);
+  expect((await net.sites[1].run('ping', ['-c1', '-W1', '10.108.0.4'])).stdout).toMatch(
+    /filtered|prohibited/i,
+  );
   await hub.reload(readFileSync(hub.file, 'utf8').replace(/ *isolate:.*\n(?![^]*isolate:)/, ''));
   await transfer({ a: net.sites[1], b: net.sites[2] }, prose(50_000), '10.108.0.4');
   const { peers, problems } = await hub.status();
