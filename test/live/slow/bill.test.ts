@@ -102,9 +102,9 @@ test("a hub's quota stops a site that floods, and a site on a full disk keeps it
   };
   await b.call('sink', 7000);
   expect(await flood()).toBeCloseTo(1.05e6, -5.4);
-  expect((await ga.status()).problems.map(({ kind }) => kind)).toEqual(
-    expect.arrayContaining(['totals_not_stored', 'quota_spent']),
-  );
+  const listed = async (wanted) => (await ga.status()).problems.some(({ kind }) => kind === wanted);
+  await until(() => listed('totals_not_stored'));
+  await until(() => listed('quota_spent'));
 
   await gb.change({ quota: undefined });
   await until(async () => (await ga.peer()).quota.bytes === 2e6);
