@@ -16,7 +16,7 @@ const DEAD = { tries: 2, ms: 30_000, bytes: 500_000 };
 /** A look-up costs more than a try, so they grow rare once the outage is no longer urgent. */
 const LOOKUP_MS = { min: 5000, withTraffic: 240_000, idle: 600_000, refused: 1_200_000 };
 /** The longest wait on a link that is down while a worse one carries the traffic, or a better one. */
-const SPARE_MS = { wanted: 120_000, standby: 900_000 };
+const SPARE_MS = { wanted: 30_000, standby: 900_000 };
 /** Traffic after a pause this long has a try of its own. */
 const FRESH_TRAFFIC_MS = 600_000;
 /** A router reports a host that is gone after three seconds. */

@@ -186,3 +186,15 @@ test.each([1, 2])('three links settle after reloads, restarts and faults, seed %
   ping(net, 60_000);
   expect([inUse(net.a), inUse(net.b), ping(net, 3000).lost]).toEqual(['wifi', 'wifi', 0]);
 });
+
+test('LTE is taken up again though its pings keep a dead NAT mapping alive', () => {
+  const net = vessel();
+  for (let round = 0; round < 8; round++) {
+    lteIsDead(net);
+    net.wait(1_200_000 + 37_000 * round).forget();
+    expect(inUse(net.a)).toBe('satellite');
+    net.lte.nat.address = `192.0.2.${30 + round}`;
+    setLoss(net.lte, 0);
+    expect(secondsUntil(net, () => inUse(net.a) === 'lte', 300)).toBeLessThan(45);
+  }
+});

@@ -3,6 +3,7 @@ import type { Config, LinkConfig, PeerConfig } from '../../config/config.js';
 import { codeOf, messageOf } from '../../errors.js';
 import type { Log } from '../../health/log-limiter.js';
 import { type Endpoint, sameAddress } from '../../path/endpoint.js';
+import type { Search } from '../../path/outage.js';
 import type { Route } from '../../path/path.js';
 import { formatAddress, versionOf } from '../../wire/address.js';
 import { MAX_PACKET_BYTES } from '../../wire/ip.js';
@@ -28,7 +29,7 @@ export class RouteFinder {
     private readonly network: HostNetwork,
     private readonly gateway: { readonly config: Config },
     private readonly peer: { readonly config: PeerConfig },
-    private readonly link: { readonly config: LinkConfig; readonly log: Log },
+    private readonly link: { readonly config: LinkConfig; readonly log: Log } & Pick<Search, 'spare'>,
     readonly name: Name | undefined,
   ) {
     this.remote = link.config.endpoint?.address;
@@ -82,6 +83,7 @@ export class RouteFinder {
   /**
    * Takes one step of the search for a peer that does not answer. Each tries its next address. In every other round
    * of the addresses each also has a new source port, since a NAT may be holding on to a mapping that is dead.
+   * A wanted link's pings would keep that mapping alive, so it has a new port at every step.
    */
   tryAnother(step: number): void {
     const { remote, peer } = this;
@@ -92,9 +94,9 @@ export class RouteFinder {
     const next = usable[(usable.findIndex((each) => sameAddress(each, remote)) + 1) % usable.length];
     this.proven = undefined;
     this.useAddress(next);
-    const isOddRound = Math.floor(step / usable.length) % 2 === 1;
+    const changesPort = this.link.spare === 'wanted' || Math.floor(step / usable.length) % 2 === 1;
     this.localPort =
-      peer.config.key && isOddRound
+      peer.config.key && changesPort
         ? this.network.portFor(this, versionOf(next), this.link.config.device, true)
         : 0;
   }
