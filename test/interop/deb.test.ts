@@ -2,7 +2,6 @@
 import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, expect, onTestFinished } from 'vitest';
 import { stringify } from 'yaml';
 import {
@@ -283,8 +282,11 @@ test(
     expect((await site.status()).problems).toEqual([]);
 
     await site.sh(`rm -r /etc/systemd/system/${UNIT}.service.d; systemctl daemon-reload; ipcomp down`);
-    await sleep(3000); // longer than RestartSec
-    expect(await site.sh(`systemctl is-active ${UNIT} || true`)).toBe('inactive\n');
+    // A unit that systemd means to restart is "activating", never "inactive".
+    await until(
+      async () => (await site.sh(`systemctl is-active ${UNIT} || true`)) === 'inactive\n',
+      'the unit to stay down',
+    );
     expect(await isBlocked(net)).toBe(false);
     expect(await site.servers()).toEqual([ROUTER_DNS]);
     expect(await uplink.leaks()).not.toEqual([]);
