@@ -9,6 +9,7 @@ import * as auto from './auto.js';
 import * as codecs from './codecs.js';
 import * as history from './history.js';
 import * as hosts from './hosts.js';
+import * as hub from './hub.js';
 import { idle } from './idle.js';
 import { links } from './links.js';
 import * as rate from './rate.js';
@@ -30,6 +31,7 @@ const SUITES = {
   accounting,
   totals,
   ...hosts,
+  ...hub,
 };
 /** These take minutes each, and run only by name. */
 const SLOW = [
@@ -46,6 +48,7 @@ const SLOW = [
   'accounting',
   'totals',
   ...Object.keys(auto),
+  ...Object.keys(hub),
 ];
 const USUAL = Object.keys(SUITES).filter((name) => !SLOW.includes(name));
 
@@ -58,7 +61,7 @@ const names = process.argv.length > 2 ? process.argv.slice(2) : USUAL;
 if (names.some((name) => !(name in SUITES))) refuse(`the suites are: ${Object.keys(SUITES).join(', ')}`);
 if (!DATA) refuse('set IPCOMP_TEST_DATA to a folder that holds the Calgary corpus in calgary/');
 for (const tool of names.some(
-  (name) => name in tunnels || name in rate || name in hosts || ['mqtt', 'accounting'].includes(name),
+  (name) => name in tunnels || name in rate || name in hosts || name in hub || ['mqtt', 'accounting'].includes(name),
 )
   ? ['iperf3', 'openvpn', 'wg', 'ping']
   : []) {

@@ -23,6 +23,7 @@ const records = {};
 let faults = {};
 let links = [];
 let random;
+let loaded = [];
 
 /** Runs a link's jobs at their times. Timers of different lengths would not keep their order. */
 function inOrder(link, at, job) {
@@ -37,6 +38,19 @@ function inOrder(link, at, job) {
 function markCongested(packet) {
   packet[1] |= packet[0] >> 4 === 6 ? 0x30 : 0x03;
   if (packet[0] >> 4 === 4) packet.writeUInt16BE(checksum(packet.fill(0, 10, 12).subarray(0, 20)), 10);
+}
+
+/** IPv4 packets, ready for a raw socket. */
+function batchesOf(packets, size) {
+  const space = new Space(allocate(packets.length * 1700));
+  return cut(packets, size).map((some) => {
+    const batch = new Batch(space, some.length, some.length * 1500);
+    for (const packet of some) {
+      batch.bytes.set(packet, batch.free);
+      batch.address(batch.add(packet.length), packet.subarray(16, 20), new Uint8Array(4), 0, 0);
+    }
+    return batch;
+  });
 }
 
 const operations = {
@@ -151,15 +165,7 @@ const operations = {
   /** Starts sending the IPv4 packets round and round for some seconds: flat out, or at 150,000 a second. */
   flood(packets, seconds, flatOut) {
     const fd = addon.openRawSocket(4, 255, 0);
-    const space = new Space(allocate(packets.length * 1700));
-    const batches = cut(packets, 50).map((some) => {
-      const batch = new Batch(space, some.length, some.length * 1500);
-      for (const packet of some) {
-        batch.bytes.set(packet, batch.free);
-        batch.address(batch.add(packet.length), packet.subarray(16, 20), new Uint8Array(4), 0, 0);
-      }
-      return batch;
-    });
+    const batches = batchesOf(packets, 50);
     const began = performance.now();
     let sent = 0;
     const more = () => {
@@ -171,6 +177,19 @@ const operations = {
       if (elapsed < 1000 * seconds) (flatOut ? setImmediate : setTimeout)(more);
     };
     more();
+  },
+
+  /** Keeps IPv4 packets for `play`. */
+  load: (packets) => void (loaded = batchesOf(packets, 10)),
+
+  /** Sends what was loaded, evenly over some seconds. */
+  async play(seconds) {
+    const began = performance.now();
+    for (const [i, { bytes, slots, count }] of loaded.entries()) {
+      const earlyMs = began + (1000 * seconds * i) / loaded.length - performance.now();
+      if (earlyMs > 0) await sleep(earlyMs);
+      addon.sendPackets((rawSenders[4] ??= addon.openRawSocket(4, 255, 0)), 4, bytes, slots, count, false);
+    }
   },
 
   /** Keeps the whole packets of a protocol that are delivered to this host. */

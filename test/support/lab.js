@@ -178,8 +178,8 @@ class Host {
   }
 
   /** `cli` is the command to run, for a gateway of another release. */
-  async gateway(config, cli = CLI) {
-    return new Gateway(this, config, cli).start();
+  async gateway(config, cli = CLI, timeoutMs) {
+    return new Gateway(this, config, cli).start(timeoutMs);
   }
 }
 
@@ -200,10 +200,10 @@ class Gateway {
     writeFileSync(this.file, stringify({ ...config, ...slow }, { aliasDuplicateObjects: false }));
   }
 
-  async start() {
+  async start(timeoutMs) {
     await jitter();
     this.process = this.host.spawn(process.execPath, [this.cli, 'run', '-c', this.file]);
-    await this.process.says('the gateway is up');
+    await this.process.says('the gateway is up', { timeoutMs });
     await jitter();
     return this;
   }
