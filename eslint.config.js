@@ -75,7 +75,7 @@ export default defineConfig(
     plugins: { own: { rules: { 'no-circles': noCircles } } },
     rules: {
       '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
-      '@typescript-eslint/no-unused-vars': ['error', { argsIgnorePattern: '^_' }],
+      '@typescript-eslint/no-unused-vars': ['error', { argsIgnorePattern: '^_', ignoreRestSiblings: true }],
       'own/no-circles': 'error',
     },
   },

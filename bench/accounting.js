@@ -6,6 +6,7 @@ import { addDays, formatPeriod, periodOn } from '#gateway/billing/period.js';
 import { rowOf } from '#gateway/billing/row.js';
 import { Store } from '#gateway/billing/store.js';
 import { usageReport } from '#gateway/billing/usage-report.js';
+import { atOnce } from '#gateway/slices.js';
 import { DiskFolder } from '#gateway/gateway/state-folder.js';
 import { ROUNDS, meanAndError, printTable } from './figures.js';
 import { config, ours, smallPackets, through, withRig } from './rig.js';
@@ -80,7 +81,7 @@ async function monthsOfTotals(path) {
   const fileBytes = readdirSync(path).reduce((total, name) => total + statSync(join(path, name)).size, 0);
   const months = Array.from({ length: 13 }, (_, i) => {
     const [began, period] = [performance.now(), formatPeriod(periodOn(TODAY) - 1 - i)];
-    const { total, to } = usageReport(open().totals, new Map(), { period }, TODAY);
+    const { total, to } = atOnce(usageReport(open().totals, new Map(), { period }, TODAY));
     const isRight = total.wire_bytes === PEERS * Number(to.slice(8)) * (row[1] + row[3]);
     return { isRight, ms: performance.now() - began };
   });

@@ -72,38 +72,47 @@ export class Bookkeeper implements Books {
   }
 
   /**
-   * To be called once a second, and as soon as the worker has new settings. With several workers, `counters` are the
-   * sums of theirs; and without those, no meter is read.
+   * Reads every peer; for when the worker has new settings, or is about to stop. With several workers, `sums` are the
+   * counters of them all; and without those, no meter is read.
    */
-  update(counters?: ReadonlyMap<string, PeerCounters>): void {
+  update(sums?: ReadonlyMap<string, PeerCounters>): void {
+    this.followChanges();
+    for (const peer of this.peers) this.review(peer, sums?.get(peer.config.name) ?? this.countersOf(peer));
+    this.saveIfDue();
+  }
+
+  // Once a second: `followChanges`, then `review` for each peer that may have news, and then `saveIfDue`.
+
+  /** Follows the settings and the date. */
+  followChanges(): void {
     const { worker, peers: before } = this;
-    const { config } = worker;
     const now = worker.io.readClock();
-    const countersOf = (peer: Peer): PeerCounters | undefined =>
-      config.workers === 1 ? peer.counters : counters?.get(peer.config.name);
-    if (config !== this.config) {
+    if (worker.config !== this.config) {
       this.peers = worker.peers.all;
       // A peer that has just been removed, or renamed, is read once more.
-      for (const peer of before)
-        if (worker.peers.named(peer.config.name) !== peer) this.read(peer, countersOf(peer), now);
-      this.followConfig(config);
+      for (const peer of before) if (!worker.peers.has(peer)) this.read(peer, this.countersOf(peer), now);
+      this.followConfig(worker.config);
     }
     this.followDate(now);
-    for (const peer of this.peers) {
-      this.read(peer, countersOf(peer), now);
-      if (this.saver) this.quotas.update(peer, now);
-    }
-    this.saver?.tick(now);
+  }
+
+  /** Books what the peer has newly carried, and tells its gates what is left. */
+  review(peer: Peer, counters: PeerCounters | undefined): void {
+    const now = this.worker.io.readClock();
+    this.read(peer, counters, now);
+    if (this.saver) this.quotas.update(peer, now);
+  }
+
+  saveIfDue(): void {
+    this.saver?.tick(this.worker.io.readClock());
   }
 
   /** To be called when one of a peer's gates reports, or it has news of quotas or of the date. */
   updatePeer(name: string): void {
     const peer = this.worker.peers.named(name);
     if (peer === undefined || this.worker.config !== this.config) return;
-    const now = this.worker.io.readClock();
-    if (peer.links.witness?.isHub) this.followDate(now);
-    this.read(peer, peer.counters, now);
-    if (this.saver) this.quotas.update(peer, now);
+    if (peer.links.witness?.isHub) this.followDate(this.worker.io.readClock());
+    this.review(peer, peer.counters);
   }
 
   addUsage(rows: readonly PeerUsageRow[]): void {
@@ -126,9 +135,13 @@ export class Bookkeeper implements Books {
     this.saver?.saveSoon(key);
   }
 
-  findings(): Finding[] {
+  storeProblems(): Finding[] {
     const fault = this.store?.fault;
-    return [...(fault ? [totalsNotStored(fault)] : []), ...(this.saver ? this.quotas.findings() : [])];
+    return fault ? [totalsNotStored(fault)] : [];
+  }
+
+  problemsOf(peer: Peer): Finding[] {
+    return this.saver ? this.quotas.problemsOf(peer) : [];
   }
 
   /** Settles once no write is under way. */
@@ -139,6 +152,10 @@ export class Bookkeeper implements Books {
   private get bookmark(): Bookmark {
     const { calendar, worker } = this;
     return { time: calendar.timeAt(worker.io.readClock()), day: calendar.day };
+  }
+
+  private countersOf(peer: Peer): PeerCounters | undefined {
+    return this.worker.config.workers === 1 ? peer.counters : undefined;
   }
 
   private read(peer: Peer, counters: PeerCounters | undefined, now: number): void {

@@ -7,6 +7,8 @@ export interface Folder {
   list(): string[];
   /** Undefined if the file is missing. With `lastBytes`, only its end. */
   read(name: string, lastBytes?: number): string | undefined;
+  /** The whole file, in parts that are each quick to read; none if it is missing. */
+  readParts(name: string): Iterable<string>;
   // What these write has reached the disk when they return. They give the file's size.
   append(name: string, parts: Iterable<string>): Promise<number>;
   replace(name: string, parts: Iterable<string>): Promise<number>;

@@ -4,6 +4,7 @@
  * written twice counts once, and a damaged line costs only what it added.
  */
 import { z } from 'zod';
+import type { Steps } from '../slices.js';
 import { BREAKDOWNS } from '../stats/usage.js';
 import { crc32 } from '../wire/crc32.js';
 import { newBreakdown } from './breakdowns.js';
@@ -95,16 +96,31 @@ export function* formatJournal(entries: Iterable<Entry>, seal: Seal): Generator<
 export interface Reading {
   /** The last one. */
   seal?: Seal;
+  characters: number;
   lines: number;
   damagedLines: number;
 }
 
-/** Puts the lines into the months that `monthNamed` gives. Throws only `LaterFormat`. */
-export function readJournal(text: string, monthNamed: (name: string) => Month): Reading {
-  const reading: Reading = { lines: 0, damagedLines: 0 };
-  for (const line of text.split(/[\r\n\0]+/).map((each) => each.trim())) {
+function* linesIn(parts: Iterable<string>): Generator<string> {
+  let rest = '';
+  for (const part of parts) {
+    const lines = part.split(/[\r\n\0]+/);
+    lines[0] = rest + lines[0];
+    rest = lines.pop() as string;
+    yield* lines;
+  }
+  yield rest;
+}
+
+/** Puts the text's lines into the months that `monthNamed` gives. Of its own errors it throws only `LaterFormat`. */
+export function* readJournal(parts: Iterable<string>, monthNamed: (name: string) => Month): Steps<Reading> {
+  const reading: Reading = { characters: 0, lines: 0, damagedLines: 0 };
+  for (const untrimmed of linesIn(parts)) {
+    const line = untrimmed.trim();
     if (line === '') continue;
+    yield;
     reading.lines++;
+    reading.characters += untrimmed.length + 1;
     try {
       const json = line.slice(CHECK_DIGITS + 1);
       if (!line.startsWith(checkOf(json))) reading.damagedLines++;

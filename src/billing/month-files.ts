@@ -1,4 +1,5 @@
 /** The months' files in `state_dir`: reading them, adding to them, and deleting those that are too old. */
+import { type Steps, atOnce } from '../slices.js';
 import { DAMAGED, type Folder, journalName, parseFileName } from './folder.js';
 import { type Entry, type Seal, formatJournal, readJournal } from './journal.js';
 import { EVERY_DATE, Month } from './month.js';
@@ -41,7 +42,7 @@ export class MonthFiles {
       if (device !== this.device || month === undefined) continue;
       try {
         const tail = this.folder.read(name, TAIL_BYTES) ?? '';
-        this.seals.set(month, readJournal(tail, (each) => new Month(each)).seal);
+        this.seals.set(month, atOnce(readJournal([tail], (each) => new Month(each))).seal);
       } catch {
         this.seals.set(month, undefined);
       }
@@ -49,17 +50,17 @@ export class MonthFiles {
   }
 
   /** Throws if the file is there, and cannot be used. */
-  read(name: string): Month {
+  *read(name: string): Steps<Month> {
     const month = new Month(name);
-    const text = this.folder.read(journalName(this.device, name)) ?? '';
-    const { seal, lines, damagedLines } = readJournal(text, (each) =>
+    const parts = this.folder.readParts(journalName(this.device, name));
+    const { seal, characters, lines, damagedLines } = yield* readJournal(parts, (each) =>
       each === name ? month : new Month(each),
     );
     if (seal) this.seals.set(name, seal);
     for (const id of seal?.imported ?? []) month.imported.add(id);
     // A power cut may leave half a line, which is not worth keeping.
-    const file = { bytes: text.length, liveBytes: 0, isDamaged: damagedLines > 1 };
-    if (lines > 0) file.liveBytes = (text.length * Math.min(liveLines(month), lines)) / lines;
+    const file = { bytes: characters, liveBytes: 0, isDamaged: damagedLines > 1 };
+    if (lines > 0) file.liveBytes = (characters * Math.min(liveLines(month), lines)) / lines;
     this.files.set(month, file);
     month.needsRewrite = damagedLines > 0;
     if (damagedLines > 0)

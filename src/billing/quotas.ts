@@ -94,32 +94,30 @@ export class Quotas {
     };
   }
 
-  findings(): Finding[] {
-    return this.worker.peers.all.flatMap((peer) =>
-      [undefined, ...(peer.links.failover ? peer.links.all : [])].flatMap((link) => {
-        const status = this.status(peer, link);
-        if (status === null) return [];
-        const share = status.used_bytes / status.bytes;
-        const perDay = status.per_day_bytes ?? Infinity;
-        const isForToday = share < 1 && status.used_today_bytes >= perDay;
-        const key = isForToday ? 'quota.per_day' : 'quota.bytes';
-        const facts = {
-          peer: peer.config.name,
-          link: link?.config.name,
-          size: isForToday ? `${formatBytes(perDay)} a day` : formatBytes(status.bytes),
-          share,
-          action: status.then,
-          resetsOn: isForToday ? addDays(this.books.calendar.day, 1) : status.resets_on,
-          runsOutOn: status.runs_out_on,
-          setting: status.set_by_peer
-            ? `${key} at the other end`
-            : formatSetting(this.worker.config.givenAs, key),
-          isShared: isShared(peer),
-        };
-        if (share >= 1 || isForToday) return [quotaSpent(facts)];
-        return share >= LOW_SHARE || facts.runsOutOn ? [quotaLow(facts)] : [];
-      }),
-    );
+  problemsOf(peer: Peer): Finding[] {
+    return [undefined, ...(peer.links.failover ? peer.links.all : [])].flatMap((link) => {
+      const status = this.status(peer, link);
+      if (status === null) return [];
+      const share = status.used_bytes / status.bytes;
+      const perDay = status.per_day_bytes ?? Infinity;
+      const isForToday = share < 1 && status.used_today_bytes >= perDay;
+      const key = isForToday ? 'quota.per_day' : 'quota.bytes';
+      const facts = {
+        peer: peer.config.name,
+        link: link?.config.name,
+        size: isForToday ? `${formatBytes(perDay)} a day` : formatBytes(status.bytes),
+        share,
+        action: status.then,
+        resetsOn: isForToday ? addDays(this.books.calendar.day, 1) : status.resets_on,
+        runsOutOn: status.runs_out_on,
+        setting: status.set_by_peer
+          ? `${key} at the other end`
+          : formatSetting(this.worker.config.givenAs, key),
+        isShared: isShared(peer),
+      };
+      if (share >= 1 || isForToday) return [quotaSpent(facts)];
+      return share >= LOW_SHARE || facts.runsOutOn ? [quotaLow(facts)] : [];
+    });
   }
 
   /** Returns whether the peer's idea of the count is out of date. */

@@ -5,6 +5,7 @@
  * outlives a crash, and a restart while the disk is full or read-only.
  */
 import { codeOf, fileFault } from '../errors.js';
+import { type Steps, atOnce } from '../slices.js';
 import type { Bookmark } from './calendar.js';
 import { DAMAGED, type Folder, fileNames } from './folder.js';
 import { type Format1, readFormat1 } from './format-1.js';
@@ -66,6 +67,19 @@ export class Store {
     return (
       !this.fault && !this.format1 && months.every((each) => each.changes.size === 0 && !each.needsRewrite)
     );
+  }
+
+  /** Returns totals for a report on these months. One that is not in memory is read for the caller alone, and may throw. */
+  *totalsOf(names: readonly string[]): Steps<Totals> {
+    const { totals, files } = this;
+    const view = new Totals(totals.since);
+    for (const name of names) {
+      const isQuick = totals.months.has(name) || !files.seals.has(name);
+      const month = isQuick ? totals.month(name) : yield* files.read(name);
+      if (!isQuick) totals.owners?.claim(month);
+      view.months.set(name, month);
+    }
+    return view;
   }
 
   /** With `only`, it stores just those accounts' rows. Only one call may be under way. */
@@ -173,7 +187,9 @@ export class Store {
     const copy = new Totals('');
     let seal;
     try {
-      ({ seal } = readJournal(this.place.memory?.read(this.names.copy) ?? '', (name) => copy.month(name)));
+      ({ seal } = atOnce(
+        readJournal(this.place.memory?.readParts(this.names.copy) ?? [], (name) => copy.month(name)),
+      ));
     } catch {
       return;
     }
@@ -190,7 +206,7 @@ export class Store {
 
   private readMonth(name: string): Month {
     try {
-      return this.files.read(name);
+      return atOnce(this.files.read(name));
     } catch (error) {
       this.fault = faultOf(this.files.pathOf(name), error);
       return new Month(name);
@@ -202,7 +218,7 @@ export class Store {
     const { totals, files } = this;
     const counted = totals.month(name);
     if (files.hasRead(counted)) return counted;
-    const month = files.read(name);
+    const month = atOnce(files.read(name));
     totals.months.set(name, month);
     totals.setOwners();
     for (const account of counted.accounts.values()) month.merge(account, 'other');

@@ -59,17 +59,19 @@ export class Totals {
   }
 
   /** Each month of the span, with its first and last date. */
-  within({ from, to }: Span): [month: Month, first: number, last: number][] {
-    const [first, last] = [periodOn(from), periodOn(to)];
-    const parts: [Month, number, number][] = [];
-    for (let i = first; i <= last; i++)
-      parts.push([
-        this.month(formatPeriod(i)),
-        i === first ? dateOf(from) : 1,
-        i === last ? dateOf(to) : MAX_DATE,
-      ]);
-    return parts;
+  within(span: Span): [month: Month, first: number, last: number][] {
+    return monthsIn(span).map((name, i, { length }) => [
+      this.month(name),
+      i === 0 ? dateOf(span.from) : 1,
+      i === length - 1 ? dateOf(span.to) : MAX_DATE,
+    ]);
   }
+}
+
+export function monthsIn({ from, to }: Span): string[] {
+  const names = [];
+  for (let i = periodOn(from), last = periodOn(to); i <= last; i++) names.push(formatPeriod(i));
+  return names;
 }
 
 function breakdownStart({ resetDay, breakdowns }: Account, day: string): number {

@@ -1,12 +1,13 @@
 /** The document of `ipcomp usage` and /usage: one billing period, by day, peer, host, service and link. Its keys are public. */
 import type { Comparison, PeerFacts, Savings } from '../monitor/status.js';
 import { OTHER_ROW, OWN_ROW, savings, totalOf } from '../monitor/words.js';
+import { type Steps, mapEach } from '../slices.js';
 import { BREAKDOWNS, type BreakdownKind } from '../stats/usage.js';
 import type { StoredRow } from './breakdowns.js';
 import { type Account, MAX_DATE, partsOf } from './month.js';
 import { type Span, dayIn, parsePeriod, periodOn, spanOf } from './period.js';
 import { Column, type Row, addRow, innerIn, rowOf, wireIn } from './row.js';
-import type { Totals } from './totals.js';
+import { type Totals, monthsIn } from './totals.js';
 
 export interface UsageRow extends Savings {
   name: string;
@@ -91,29 +92,47 @@ function* rankedIn(account: Account, first: number, last: number, kind: Breakdow
   }
 }
 
+/** The period that is asked for, by each `reset_day` from 1; and the days that any of them has. */
+function spansOf({ period }: UsageQuery, today: string): { spans: Span[]; widest: Span } {
+  const periodOf = (resetDay: number): number =>
+    parsePeriod(period ?? '') ?? periodOn(today, resetDay) - Number(period === 'last');
+  const spans = Array.from({ length: MAX_DATE }, (_, i) => spanOf(periodOf(i + 1), i + 1));
+  const ends = spans.flatMap(({ from, to }) => [from, to]).sort();
+  return { spans, widest: { from: ends[0], to: ends.at(-1) as string } };
+}
+
+/** The months that a report reads. */
+export function monthsFor(query: UsageQuery, today: string): string[] {
+  return monthsIn(spansOf(query, today).widest);
+}
+
 /** `resetDays` has the configured peers; any other's is the one that was stored. `running` are a running gateway's peers. */
-export function usageReport(
+export function* usageReport(
   totals: Totals,
   resetDays: ReadonlyMap<string, number>,
   query: UsageQuery,
   today: string,
-  running: readonly PeerFacts[] = [],
-): UsageReport {
-  const periodOf = (resetDay: number): number =>
-    parsePeriod(query.period ?? '') ?? periodOn(today, resetDay) - Number(query.period === 'last');
-  const spans = Array.from({ length: MAX_DATE }, (_, i) => spanOf(periodOf(i + 1), i + 1));
+  running: Iterable<PeerFacts> = [],
+): Steps<UsageReport> {
+  const { spans, widest } = spansOf(query, today);
   const spanFrom = (resetDay = 1): Span => spans[resetDay - 1];
-  // Each account's latest reset day, over all the days that any period may have.
+  // Each account's latest reset day.
   const latest = new Map<string, number>();
-  const ends = spans.flatMap(({ from, to }) => [from, to]).sort();
-  for (const [{ accounts }] of totals.within({ from: ends[0], to: ends.at(-1) as string }))
-    for (const { key, resetDay } of accounts.values())
+  for (const [{ accounts }] of totals.within(widest))
+    yield* mapEach([...accounts.values()], ({ key, resetDay }) => {
       if (partsOf(key)[0] === (query.peer ?? partsOf(key)[0]))
         latest.set(key, resetDays.get(key) ?? resetDay);
+    });
+  const inUse = yield* mapEach(running, ({ name, links, link, link_since, link_reason, link_explanation }) =>
+    links.length > 0 && name === (query.peer ?? name)
+      ? [{ peer: name, link, link_since, link_reason, link_explanation }]
+      : [],
+  );
 
   const [days, ranked] = [new Sums(), { hosts: new Sums(), services: new Sums() }];
   const [peers, links, total]: [(UsageRow & { span: Span })[], LinkUsageRow[], Row] = [[], [], rowOf()];
   for (const [key, resetDay] of latest) {
+    yield;
     const [[peer, link], span] = [partsOf(key), spanFrom(resetDay)];
     const row = totals.sum(key, span);
     const saved = savings(innerIn(row), wireIn(row));
@@ -155,15 +174,7 @@ export function usageReport(
     hosts: ranked.hosts.largestFirst,
     services: ranked.services.largestFirst,
     links: links.sort(largestFirst),
-    links_in_use: running
-      .filter(({ name, links }) => links.length > 0 && name === (query.peer ?? name))
-      .map(({ name, link, link_since, link_reason, link_explanation }) => ({
-        peer: name,
-        link,
-        link_since,
-        link_reason,
-        link_explanation,
-      })),
+    links_in_use: inUse.flat(),
   };
 }
 

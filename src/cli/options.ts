@@ -115,11 +115,11 @@ function fromFile(file: string, flags: Map<string, string>, variables: Map<strin
   };
 }
 
-function fromFlags(command: Command, flags: Map<string, string>, variables: Map<string, string>): Loaded {
+function fromFlags(command: string, flags: Map<string, string>, variables: Map<string, string>): Loaded {
   const values = new Map([...variables, ...flags]);
   if (![...values.keys()].some((name) => name !== STATE_DIR)) {
     throw new InputError(
-      `there are no settings; give -c FILE, or --endpoint and --allowed-ips (see "ipcomp ${command.name()} --help")`,
+      `there are no settings; give -c FILE, or --endpoint and --allowed-ips (see "ipcomp ${command} --help")`,
     );
   }
   return loadConfig(flagSource(values, flags.size > 0 ? 'flags' : 'variables'));
@@ -132,8 +132,25 @@ export function configFile(command: Command): string | undefined {
 }
 
 export function readSettings(command: Command, file = configFile(command)): Loaded {
+  return loadSettings(settingsOf(command, file));
+}
+
+/** What a command was given, as plain data. */
+export interface Settings {
+  readonly command: string;
+  readonly file: string | undefined;
+  readonly flags: Map<string, string>;
+  readonly variables: Map<string, string>;
+  readonly notes: readonly string[];
+}
+
+export function settingsOf(command: Command, file = configFile(command)): Settings {
   const notes = unknownVariableWarnings(process.env);
   const [flags, variables] = [readFlags(command, notes), readVariables(process.env)];
+  return { command: command.name(), file, flags, variables, notes };
+}
+
+export function loadSettings({ command, file, flags, variables, notes }: Settings): Loaded {
   try {
     const { config, warnings } = file
       ? fromFile(file, flags, variables)

@@ -1,13 +1,12 @@
 import { isatty } from 'node:tty';
 import type { Config } from '../config/config.js';
-import type { Loaded } from '../config/load.js';
-import { messageOf } from '../errors.js';
 import { Gateway } from '../gateway/gateway.js';
 import { type Logger, createLogger } from '../gateway/log.js';
 import { reportReady } from '../gateway/readiness.js';
 import { optionalAddon } from '../native/addon.js';
 import type { CliCommand } from './command.js';
-import { addSettings, readSettings } from './options.js';
+import { type Settings, addSettings, settingsOf } from './options.js';
+import { Reloader, loadAside } from './reload.js';
 
 const LINGER_MS = 200;
 
@@ -28,7 +27,7 @@ export function define(command: CliCommand): void {
       'one peer, from flags':
         'ipcomp run --addresses 198.51.100.1/24 --endpoint 192.0.2.2 --allowed-ips 198.51.100.2',
     })
-    .action(() => run(() => readSettings(command)));
+    .action(() => run(settingsOf(command)));
 }
 
 /** What the signals ask for. Each is kept until the gateway is up, and can act on it. */
@@ -50,22 +49,24 @@ class Signals {
   }
 }
 
-async function run(read: () => Loaded): Promise<void> {
-  const { config, warnings } = read();
+async function run(settings: Settings): Promise<void> {
+  const loading = loadAside(settings);
   // Nothing is awaited before this, so a SIGHUP that came while the file was read is still to be delivered.
   const signals = new Signals();
+  const { config, warnings } = await loading;
   const log = await createLogger(config.logLevel);
   for (const warning of warnings) log.warn(warning);
-  await serve(config, read, log, signals).finally(async () => {
+  await serve(config, settings, log, signals).finally(async () => {
     await log.destination.flush();
-    // This fires only if something keeps the process alive: a look-up, which cannot be cancelled.
+    // This fires only if something keeps the process alive: a reload's thread, or a look-up, which cannot be cancelled.
     setTimeout(() => optionalAddon?.exitNow(Number(process.exitCode ?? 0)), LINGER_MS).unref();
   });
 }
 
-async function serve(config: Config, read: () => Loaded, log: Logger, signals: Signals): Promise<void> {
+async function serve(config: Config, settings: Settings, log: Logger, signals: Signals): Promise<void> {
   const gateway = await Gateway.start(config, log);
-  signals.onReload(() => void reload(gateway, read, log));
+  const reloader = new Reloader(gateway, settings, log);
+  signals.onReload(() => void reloader.request());
   reportReady(log);
   const { lift, failure } = await Promise.race<Ending>([
     signals.ending,
@@ -75,20 +76,4 @@ async function serve(config: Config, read: () => Loaded, log: Logger, signals: S
   await gateway.stop({ lift });
   if (failure) throw new Error(failure);
   log.info('the gateway has stopped');
-}
-
-async function reload(gateway: Gateway, read: () => Loaded, log: Logger): Promise<void> {
-  try {
-    const { config, warnings } = read();
-    for (const warning of warnings) log.warn(warning);
-    for (const key of await gateway.reload(config))
-      log.warn(`the change to ${key} needs a restart; the old value stays until then`);
-    gateway.reloadError = undefined;
-    log.info({ peers: config.peers.length }, 'reloaded the configuration');
-  } catch (error) {
-    const lines = messageOf(error).split('\n');
-    gateway.reloadError = lines[0];
-    for (const line of lines) log.error(line);
-    log.error('the reload failed, so the old settings stay');
-  }
 }

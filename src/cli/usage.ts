@@ -14,6 +14,7 @@ import { DiskFolder } from '../gateway/state-folder.js';
 import { checkTimeZone } from '../gateway/time-zone.js';
 import { totalsNames } from '../gateway/totals-claim.js';
 import * as words from '../monitor/words.js';
+import { atOnce } from '../slices.js';
 import type { CliCommand } from './command.js';
 import { parsedBy, peerNamed, readConfig, readLocations } from './options.js';
 import {
@@ -145,7 +146,7 @@ function readStored(options: Options, isNamed: boolean, query: UsageQuery): Usag
   );
   const { totals, bookmark } = store;
   const today = [dayOf(Date.now()), bookmark?.day ?? ''].sort()[1];
-  const report = usageReport(totals, new Map(), query, today);
+  const report = atOnce(usageReport(totals, new Map(), query, today));
   const { fault } = store;
   if (fault)
     refuse(`${fault.path}: ${fault.cause}${fault.isLaterFormat ? '; upgrade' : remedyFor(fault.code)}`);

@@ -9,9 +9,9 @@ import { type Source, truncateReport } from './load.js';
 import { quote } from './values.js';
 import { YamlTree } from './yaml-tree.js';
 
-const MAX_FILE_BYTES = 8 << 20;
-/** The parser spends up to a kilobyte on each word, bracket and line. A peer takes about twenty. */
-const MAX_TOKENS = 500_000;
+const MAX_FILE_BYTES = 16 << 20;
+/** The parser spends up to a kilobyte on each word, bracket, comment and line. A peer that `init` writes takes about fifty. */
+const MAX_TOKENS = 800_000;
 
 /** Characters that come along when text is copied from a web page or a word processor. */
 const LOOKALIKES: [RegExp, string][] = [
@@ -96,7 +96,7 @@ function withoutExtensions(entries: unknown): unknown {
 }
 
 function hasTooManyTokens(text: string): boolean {
-  const token = /[[\]{},\\\n]|[^\s[\]{},\\]+/g;
+  const token = /#[^\n[\]{}]{0,200}|[[\]{},\\\n]|[^\s[\]{},\\]+/g;
   for (let count = 0; token.test(text);) if (++count > MAX_TOKENS) return true;
   return false;
 }
@@ -104,7 +104,7 @@ function hasTooManyTokens(text: string): boolean {
 export function readYamlText(file: string): string {
   const bytes = withFileErrors(nameOf(file), () => readBounded(file, MAX_FILE_BYTES));
   if (bytes.length > MAX_FILE_BYTES)
-    throw new InputError(`${nameOf(file)}: it is over 8 MiB; is it the configuration file?`);
+    throw new InputError(`${nameOf(file)}: it is over 16 MiB; is it the configuration file?`);
   return decodeText(bytes);
 }
 

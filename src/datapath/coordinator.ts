@@ -11,7 +11,7 @@ import type { Timer } from './timer-queue.js';
 import type { FirstWorker, WorkerContext } from './worker-context.js';
 
 /** With many peers, routes are looked up a few at a time. A refused packet has its own looked up at once. */
-const ROUTES_PER_SECOND = 250;
+const ROUTES_PER_SECOND = 50;
 
 export class Coordinator implements FirstWorker, Timer {
   heapIndex = -1;

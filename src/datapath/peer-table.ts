@@ -51,6 +51,11 @@ export class PeerTable {
     return this.byName.get(name);
   }
 
+  /** False once a reload has removed it. */
+  has(peer: Peer): boolean {
+    return this.named(peer.config.name) === peer;
+  }
+
   /** Whether an address lies in any peer's `allowed_ips`. */
   covers(address: Uint8Array): boolean {
     return this.byInner.find(address, 0, address.length) !== undefined;

@@ -13,6 +13,7 @@ export class TimerQueue {
   private readonly times: number[] = [];
   /** The last timer given to `update`. A batch is mostly one peer's, so its `wakeAt` is read only once. */
   private pending: Timer | undefined = undefined;
+  private updated = new Set<Timer>();
 
   /** When `fire` should next be called. */
   get nextAt(): number {
@@ -29,6 +30,7 @@ export class TimerQueue {
 
   remove(timer: Timer): void {
     this.schedulePending();
+    this.updated.delete(timer);
     if (timer.heapIndex < 0) return;
     this.siftUp(timer, -Infinity, timer.heapIndex);
     this.pop();
@@ -44,10 +46,19 @@ export class TimerQueue {
     }
   }
 
+  /** Returns the timers that have been updated, or have fired, since the last call. */
+  takeUpdated(): ReadonlySet<Timer> {
+    this.schedulePending();
+    const { updated } = this;
+    this.updated = new Set();
+    return updated;
+  }
+
   private schedulePending(): void {
     const timer = this.pending;
     if (timer === undefined) return;
     this.pending = undefined;
+    this.updated.add(timer);
     const { wakeAt, heapIndex } = timer;
     if (wakeAt < (heapIndex < 0 ? Infinity : this.times[heapIndex]))
       this.siftUp(timer, wakeAt, heapIndex < 0 ? this.times.length : heapIndex);

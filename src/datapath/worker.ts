@@ -152,6 +152,11 @@ export class PacketWorker implements WorkerContext, IoEvents {
     return this.counters.report();
   }
 
+  /** Returns the peers that have sent, received or been ticked since the last call. Each of those updates its timer. */
+  takeActivePeers(): Peer[] {
+    return [...this.timers.takeUpdated()].filter((timer) => timer instanceof Peer);
+  }
+
   /** Returns each peer's bytes by host and by service since the last call. */
   takeUsage(): PeerUsageRow[] {
     this.collectUsage();

@@ -2,6 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import { type Config, linksOf } from '../config/config.js';
+import { keepUnchanged } from '../config/changes.js';
 import { needsOneWorker } from '../config/rules.js';
 import type { WorkerEvents } from '../datapath/worker-context.js';
 import { WorkerPool } from '../datapath/worker-pool.js';
@@ -14,6 +15,7 @@ import { HostReconciler } from '../host/reconciler.js';
 import { type Survey, surveyHost } from '../host/survey.js';
 import { type Tun, closeTun, openTun } from '../io/tun.js';
 import { requireAddon } from '../native/addon.js';
+import { inSlices } from '../slices.js';
 import { EndpointsFile } from './endpoints-file.js';
 import type { Logger } from './log.js';
 import { Monitoring } from './monitoring.js';
@@ -147,13 +149,12 @@ export class Gateway {
         throw new InputError(
           'a peer with PPP, a rate, history, encrypt or a quota needs a restart with "workers: 1"',
         );
+      const device = { ...wanted.interface, name, listenPort, offloads };
+      const config = await inSlices(keepUnchanged(old, { ...wanted, metrics, workers, interface: device }));
       try {
-        await this.apply({
-          ...wanted,
-          metrics,
-          workers,
-          interface: { ...wanted.interface, name, listenPort, offloads },
-        });
+        // With nothing to change or to put right, a reload only looks the names up again.
+        if (config === old && this.reconciler.findings().length === 0) await this.lookUpNames(config);
+        else await this.apply(config);
       } catch (error) {
         await this.apply(old);
         throw error;
@@ -193,8 +194,7 @@ export class Gateway {
     await this.monitoring.openBooks(config);
     if (config.peers.some(({ encrypt }) => encrypt)) requireAddon().disableCoreDumps();
     this.network.config = config;
-    const lookUps = this.workers.first.host?.names.prepare(config.peers.flatMap(linksOf));
-    await Promise.race([lookUps, sleep(NAME_WAIT_MS, undefined, { ref: false })]);
+    await this.lookUpNames(config);
     this.config = config;
     this.log.level = config.logLevel;
     const configured = this.workers.configure(config);
@@ -204,6 +204,12 @@ export class Gateway {
     await configured;
     await this.reconciler.establish();
     await this.sockets.listen();
+  }
+
+  private async lookUpNames({ peers }: Config): Promise<void> {
+    const links = peers.filter(({ endpoint }) => endpoint).flatMap(linksOf);
+    const lookUps = this.workers.first.host?.names.prepare(links);
+    await Promise.race([lookUps, sleep(NAME_WAIT_MS, undefined, { ref: false })]);
   }
 
   private tick(): void {
@@ -228,10 +234,9 @@ export class Gateway {
     await this.inspect();
     const { outage } = this.reconciler;
     if (outage) return `${outage.cause}; ${outage.remedy}`;
-    const obstacles = this.workers.first.peers.all.flatMap(({ links }) =>
-      links.all.map(({ obstacle }) => obstacle),
-    );
-    return obstacles.every(Boolean) ? obstacles[0] : undefined;
+    const { all } = this.workers.first.peers;
+    const isBlocked = all.every(({ links }) => links.all.every(({ obstacle }) => obstacle));
+    return isBlocked ? all.at(0)?.links.all[0].obstacle : undefined;
   }
 
   /** `moved` says whether an address or our port changed, and not only an MTU or the peer's port. */

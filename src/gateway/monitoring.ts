@@ -4,7 +4,7 @@ import { hostname } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Bookkeeper } from '../billing/bookkeeper.js';
 import { Store } from '../billing/store.js';
-import { usageReport } from '../billing/usage-report.js';
+import { type UsageQuery, type UsageReport, monthsFor, usageReport } from '../billing/usage-report.js';
 import { deflateLibraries } from '../codec/deflate.js';
 import { type Config, resetDaysOf } from '../config/config.js';
 import type { Peer } from '../datapath/peer/peer.js';
@@ -19,14 +19,15 @@ import { Monitor } from '../monitor/server.js';
 import type { Snapshot } from '../monitor/snapshot.js';
 import type { PeerFacts } from '../monitor/status.js';
 import { requireAddon } from '../native/addon.js';
-import { mergeReports } from '../stats/counters.js';
-import { type Bytes, NO_BYTES, combine } from '../stats/peer-counters.js';
+import { type Steps, inSlices } from '../slices.js';
+import { mergePeers, mergeReports } from '../stats/counters.js';
+import type { PeerCounters } from '../stats/peer-counters.js';
 import { VERSION } from '../version.js';
 import { formatAddress } from '../wire/address.js';
 import { tightenFiles } from './durable.js';
 import { logIsOnTerminal } from './log.js';
 import { describePeer } from './peer-facts.js';
-import { PeerWatches } from './peer-watches.js';
+import { Rounds } from './rounds.js';
 import { placeOf } from './state-folder.js';
 import { keepToken } from './token-file.js';
 import { TotalsClaim } from './totals-claim.js';
@@ -58,7 +59,7 @@ export class Monitoring {
   private clockOffset: number;
   private readonly startedAt: number;
   private readonly log: Log;
-  private readonly watches: PeerWatches;
+  private readonly rounds: Rounds;
   private readonly samples = new Samples(Date.now());
   private readonly problems: Problems;
   private readonly digest: Digest;
@@ -70,7 +71,7 @@ export class Monitoring {
 
   constructor(private readonly gateway: Monitored) {
     this.log = gateway.workers.first.events.log;
-    this.watches = new PeerWatches(gateway.workers.first);
+    this.rounds = new Rounds(gateway.workers.first);
     this.startedAt = this.now;
     this.clockOffset = Date.now() - this.now;
     this.problems = new Problems(this.log);
@@ -80,7 +81,8 @@ export class Monitoring {
   /** Returns the dashboard's address for the log, if there is one. Only a terminal is given the token. */
   async start(): Promise<string | undefined> {
     const { config } = this.gateway.workers.first;
-    this.listProblems();
+    await inSlices(this.rounds.visit(this.books));
+    await this.listProblems();
     this.monitor =
       config.metrics &&
       (await Monitor.start(config.metrics, {
@@ -100,7 +102,7 @@ export class Monitoring {
     this.monitor?.stop();
     await this.ticking;
     if (this.state === undefined) return;
-    await this.count();
+    this.books?.update(await this.collect());
     await this.books?.useStore(undefined);
     this.state.claim.release();
     this.state = undefined;
@@ -148,26 +150,25 @@ export class Monitoring {
   }
 
   private async watch(): Promise<void> {
+    const { rounds, books } = this;
     this.followClock();
-    const bytes = await this.count();
+    const bytes = await inSlices(rounds.visit(books, await this.collect()));
     this.samples.add(Date.now(), bytes);
     this.digest.tick(bytes);
-    this.listProblems();
+    await this.listProblems();
   }
 
-  /** Returns the bytes of all peers since the last call. */
-  private async count(): Promise<Bytes> {
+  /** Books the bytes by host and service. With several workers, it returns the sums of their counters. */
+  private async collect(): Promise<Map<string, PeerCounters> | undefined> {
     const { workers } = this.gateway;
-    const [reports, usage] = await Promise.all([workers.all('report'), workers.all('takeUsage')]);
-    const { peers } = mergeReports(reports);
-    this.books?.update(peers);
+    const usage = await workers.all('takeUsage');
     this.books?.addUsage(usage.flat());
-    return this.watches.tick(peers).reduce((total, bytes) => combine(total, bytes), NO_BYTES);
+    return usage.length > 1 ? mergePeers(await workers.all('report')) : undefined;
   }
 
-  private listProblems(): void {
-    const all = [...this.gateway.findings(), ...this.watches.findings(), ...(this.books?.findings() ?? [])];
-    this.problems.update(inOrderOfUrgency(all), Date.now());
+  private async listProblems(): Promise<void> {
+    const ofPeers = await inSlices(this.rounds.findings(this.books));
+    this.problems.update(inOrderOfUrgency(this.gateway.findings().concat(ofPeers)), Date.now());
   }
 
   /** The totals are in the same folder, and say if it cannot be written. */
@@ -186,9 +187,16 @@ export class Monitoring {
     const books = this.books as Bookkeeper;
     const [totals, today] = [books.store?.totals, books.calendar.day];
     this.followClock();
-    const describe = (peer: Peer): PeerFacts =>
-      describePeer(peer, books.quotas, io.readClock(), this.clockOffset);
-    const linked = (): PeerFacts[] => peers.all.filter(({ links }) => links.failover).map(describe);
+    const { clockOffset } = this;
+    function* describe(some: readonly Peer[]): Generator<PeerFacts> {
+      for (const peer of some) yield describePeer(peer, books.quotas, io.readClock(), clockOffset);
+    }
+    function* usage(query: UsageQuery): Steps<UsageReport | undefined> {
+      if (books.store === undefined) return undefined;
+      const months = yield* books.store.totalsOf(monthsFor(query, today));
+      const linked = peers.all.filter(({ links }) => links.failover);
+      return yield* usageReport(months, resetDaysOf(config), query, today, describe(linked));
+    }
     return {
       problems: this.problems.list,
       version: VERSION,
@@ -200,13 +208,13 @@ export class Monitoring {
       offloads,
       deflate_library: config.deflateLibrary === 'zlib' ? 'zlib' : BEST_LIBRARY,
       started_at: new Date(this.startedAt + this.clockOffset).toISOString(),
-      clockOffset: this.clockOffset,
+      clockOffset,
       lost_log_lines: this.gateway.lostLogLines(),
       totals,
       today,
       samplesSince: (time) => this.samples.since(time),
-      peers: () => peers.all.map(describe),
-      usage: (query) => totals && usageReport(totals, resetDaysOf(config), query, today, linked()),
+      peers: () => describe(peers.all),
+      usage,
       report,
     };
   }

@@ -39,48 +39,51 @@ export function factsOf(
   };
 }
 
+interface Entry {
+  readonly watch: PeerWatch;
+  config: PeerConfig;
+  /** When it was last ticked. */
+  second?: number;
+}
+
 export class PeerWatches {
   /** A watch reads how its counters grow, so it lasts exactly as long as they do. */
-  private readonly entries = new WeakMap<PeerCounters, { watch: PeerWatch; config: PeerConfig }>();
+  private readonly entries = new WeakMap<PeerCounters, Entry>();
 
   constructor(private readonly worker: PacketWorker) {}
 
-  /** To be called once a second, with a copy of all the workers' counters. Returns the bytes that each peer has newly carried. */
-  tick(counters: ReadonlyMap<string, PeerCounters>): Bytes[] {
-    const carried = [];
-    for (const peer of this.worker.peers.all) {
-      const own = counters.get(peer.config.name); // a reload may have come in between
-      if (own) carried.push(this.watchOf(peer).tick(own, peer.path.liveness.state === 'down'));
-    }
-    return carried;
+  /** A second in which the peer did nothing may be left out. Returns the bytes that it has newly carried. */
+  tick(peer: Peer, counters: PeerCounters, second: number): Bytes {
+    const entry = this.entryOf(peer);
+    entry.watch.skip(second - 1 - (entry.second ?? second - 1));
+    entry.second = second;
+    return entry.watch.tick(counters, peer.path.liveness.state === 'down');
   }
 
-  findings(): Finding[] {
-    const { peers, inbound, config, io } = this.worker;
-    const now = io.readClock();
-    return [
-      ...peers.all.flatMap((peer) => linkProblems(peer, config, now)),
-      ...inbound.problems(now),
-      ...peers.all.flatMap((peer) => this.trafficProblems(peer)),
-    ];
+  isCountingDrops(peer: Peer): boolean {
+    return this.entryOf(peer).watch.isCountingDrops;
   }
 
-  private trafficProblems(peer: Peer): Finding[] {
+  linkProblems(peer: Peer): Finding[] {
+    return linkProblems(peer, this.worker.config, this.worker.io.readClock());
+  }
+
+  trafficProblems(peer: Peer): Finding[] {
     const { config, path, channel } = peer;
     // A channel that knows what is wrong says it better than its counters do.
     const problem = channel.status?.().problem;
     if (problem) return [{ ...problem, peer: config.name }];
-    const watch = this.watchOf(peer);
+    const { watch } = this.entryOf(peer);
     const facts = (): Facts =>
       factsOf(config, watch, path.liveness.tunnel.refused, this.worker.config.givenAs);
     return watch.symptoms(path.liveness, config).map((symptom) => explainSymptom(symptom, facts()));
   }
 
-  private watchOf({ counters, config }: Peer): PeerWatch {
+  private entryOf({ counters, config }: Peer): Entry {
     const entry = this.entries.get(counters) ?? { watch: new PeerWatch(), config };
     if (entry.config !== config && !isDeepStrictEqual(entry.config, config)) entry.watch.reconfigured();
     this.entries.set(counters, Object.assign(entry, { config }));
-    return entry.watch;
+    return entry;
   }
 }
 

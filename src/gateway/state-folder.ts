@@ -10,6 +10,7 @@ import { appendDurably, replaceDurably } from './durable.js';
 
 /** A month of 10,000 peers has a fifth of this. */
 const MAX_FILE_BYTES = 400 << 20;
+const PART_BYTES = 64 << 10;
 /** With no folder at the path, there is nothing to read; a write says what is wrong. */
 const MISSING = ['ENOENT', 'ENOTDIR'];
 
@@ -34,15 +35,22 @@ export class DiskFolder implements Folder {
   }
 
   read(name: string, lastBytes = Infinity): string | undefined {
+    const parts = [...this.readParts(name, lastBytes)];
+    return parts.length > 0 ? parts.join('') : undefined;
+  }
+
+  *readParts(name: string, lastBytes = Infinity): Generator<string> {
     const fd = unlessMissing(() => openSync(this.pathOf(name), constants.O_RDONLY | constants.O_NONBLOCK));
-    if (fd === undefined) return undefined;
+    if (fd === undefined) return;
     try {
       const found = fstatSync(fd);
       if (!found.isFile()) throw new Error(`${name} is not an ordinary file`);
       if (found.size > MAX_FILE_BYTES) throw new Error(`${name} is too large to be a file of totals`);
-      const bytes = Buffer.allocUnsafe(Math.min(found.size, lastBytes));
-      const length = readSync(fd, bytes, 0, bytes.length, found.size - bytes.length);
-      return new TextDecoder().decode(bytes.subarray(0, length));
+      const [bytes, decoder] = [Buffer.allocUnsafe(PART_BYTES), new TextDecoder()];
+      for (let at = Math.max(found.size - lastBytes, 0), length = 1; length > 0; at += length) {
+        length = readSync(fd, bytes, 0, PART_BYTES, at);
+        yield decoder.decode(bytes.subarray(0, length), { stream: length > 0 });
+      }
     } finally {
       closeSync(fd);
     }

@@ -4,7 +4,9 @@ import {
   type Bytes,
   type Direction,
   type DirectionCounters,
+  NO_BYTES,
   type PeerCounters,
+  copyPeerCounters,
   newPeerCounters,
 } from '../stats/peer-counters.js';
 import { OUTCOMES, Verdict } from '../stats/verdict.js';
@@ -84,7 +86,8 @@ interface Run {
 }
 
 export class PeerWatch {
-  private counters: PeerCounters = newPeerCounters();
+  /** As they were at the last tick. */
+  private readonly counters = newPeerCounters();
   /** The CPI of the last drops that counted as a fault. */
   cpi = 0;
   /** Sums over both directions, which decay. */
@@ -102,17 +105,28 @@ export class PeerWatch {
     this.activeSeconds = 0;
   }
 
-  /** `counters` must be a copy. Returns what the peer has newly carried. */
+  /** While this is true, no second may be skipped. */
+  get isCountingDrops(): boolean {
+    return this.runs.size > 0;
+  }
+
+  /** Stands for the ticks of some seconds in which no counter grew. */
+  skip(seconds: number): void {
+    if (seconds > 0) this.followCost(NO_BYTES, 0, 0, seconds);
+  }
+
+  /** Returns what the peer has newly carried. */
   tick(counters: PeerCounters, isDown = false): Bytes {
     const tx = new Delta(counters.tx, this.counters.tx);
     const rx = new Delta(counters.rx, this.counters.rx);
-    this.counters = counters;
     const bytes: Bytes = [tx.of('innerBytes'), tx.of('wireBytes'), rx.of('innerBytes'), rx.of('wireBytes')];
-    for (const [reason, rule] of RULES) this.followDrops(reason, rule, rule.way === 'tx' ? tx : rx);
+    for (const [reason, rule] of RULES)
+      this.followDrops(reason, rule, rule.way === 'tx' ? tx : rx, counters.rx.cpi);
     const ownBytes = tx.of('ownBytes') + rx.of('ownBytes');
     // What an outage costs says nothing of the settings, during it or afterwards.
     if (isDown) this.costlySeconds = 0;
-    else this.followCost(bytes, ownBytes, tx.carried + rx.carried);
+    else this.followCost(bytes, ownBytes, tx.carried + rx.carried, 1);
+    copyPeerCounters(counters, this.counters);
     return bytes;
   }
 
@@ -130,9 +144,13 @@ export class PeerWatch {
     return symptoms;
   }
 
-  private followDrops(reason: DropSymptom, { ofCompressed, weight = 1 }: DropRule, delta: Delta): void {
+  private followDrops(
+    reason: DropSymptom,
+    { ofCompressed, weight = 1 }: DropRule,
+    delta: Delta,
+    cpi: number,
+  ): void {
     const run = this.runs.get(reason);
-    const { cpi } = this.counters.rx;
     const offers = isRefusedHistory(reason, cpi) ? MAX_OFFERS : 0;
     const dropped = Math.max(delta.packets(Verdict[reason]) - offers, 0);
     if (run === undefined && dropped === 0) return;
@@ -147,17 +165,24 @@ export class PeerWatch {
     }
   }
 
-  private followCost([txInner, txWire, rxInner, rxWire]: Bytes, ownBytes: number, packets: number): void {
+  private followCost(
+    [txInner, txWire, rxInner, rxWire]: Bytes,
+    ownBytes: number,
+    packets: number,
+    seconds: number,
+  ): void {
     const { recent } = this;
-    recent.inner = recent.inner * COST_DECAY + txInner + rxInner;
-    recent.wire = recent.wire * COST_DECAY + txWire + rxWire;
-    recent.own = recent.own * COST_DECAY + ownBytes;
-    recent.packets = recent.packets * COST_DECAY + packets;
-    this.idleSeconds = packets > 0 ? 0 : this.idleSeconds + 1;
+    const decay = COST_DECAY ** seconds;
+    recent.inner = recent.inner * decay + txInner + rxInner;
+    recent.wire = recent.wire * decay + txWire + rxWire;
+    recent.own = recent.own * decay + ownBytes;
+    recent.packets = recent.packets * decay + packets;
+    this.idleSeconds = packets > 0 ? 0 : this.idleSeconds + seconds;
     // It is harder to start than to stay, so that a tunnel at the edge does not fill the log.
     const [minBytes, minShare] =
       this.costlySeconds >= COST_S ? [COST_MIN_BYTES / 2, 0] : [COST_MIN_BYTES, COST_MIN_SHARE];
-    this.activeSeconds = this.idleSeconds >= COST_IDLE_S || recent.packets === 0 ? 0 : this.activeSeconds + 1;
+    this.activeSeconds =
+      this.idleSeconds >= COST_IDLE_S || recent.packets === 0 ? 0 : this.activeSeconds + seconds;
     const isSteady = this.activeSeconds - this.idleSeconds >= SPARSE.seconds;
     const costly =
       recent.inner >= minBytes
@@ -166,6 +191,6 @@ export class PeerWatch {
           recent.wire > recent.inner * (1 + (this.costlySeconds >= COST_S ? SPARSE.share / 2 : SPARSE.share));
     // Keepalives alone do not start it, since they may be going to a peer that is not yet known to be down.
     const hasTraffic = this.costlySeconds > 0 ? this.idleSeconds < COST_IDLE_S : packets > 0;
-    this.costlySeconds = costly && hasTraffic ? this.costlySeconds + 1 : 0;
+    this.costlySeconds = costly && hasTraffic ? this.costlySeconds + seconds : 0;
   }
 }

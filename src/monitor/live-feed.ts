@@ -3,11 +3,15 @@
  * with only what has changed; and the more an event costs, the longer the wait for the next.
  */
 import type { ServerResponse } from 'node:http';
+import type { Writable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { createGzip } from 'node:zlib';
+import { type Steps, inSlices } from '../slices.js';
+import { LongText, WRITTEN, fillIn } from './long-text.js';
 import { difference } from './patch.js';
 import { type Snapshot, statusOf } from './snapshot.js';
 import type { Sample, Status } from './status.js';
+import { PAUSE_PER_WORK } from './throttle.js';
 import type { UsageReport } from '../billing/usage-report.js';
 
 /** About 0.7 MB an hour, and 30 kB more for each peer. */
@@ -39,6 +43,39 @@ export interface FeedEvent {
 const rounded = (_: string, value: unknown): unknown =>
   typeof value === 'number' && !Number.isInteger(value) ? Number(value.toFixed(2)) : value;
 
+/** What the page has been sent. Each peer is kept as JSON, which is small, and quick to compare. */
+interface Sent {
+  readonly view: { status: Omit<Status, 'peers'> } & Pick<View, 'usage'>;
+  readonly peers: readonly string[];
+}
+
+/** Returns an event's JSON, and what the page will then have. */
+function* nextEvent(
+  snapshot: Snapshot,
+  { usage, samples }: Pick<View, 'usage'> & Pick<FeedEvent, 'samples'>,
+  showsUsage: boolean,
+  sent: Sent | undefined,
+): Steps<[json: Buffer[], Sent]> {
+  const peers: string[] = [];
+  const status = yield* statusOf(snapshot, Date.now(), showsUsage, (peer) => {
+    const [json, before] = [JSON.stringify(peer, rounded), sent?.peers[peers.length]];
+    peers.push(json === before ? before : json);
+  });
+  const view = JSON.parse(JSON.stringify({ status, usage }, rounded)) as Sent['view'];
+  const isWhole = sent?.peers.length !== peers.length;
+  const members = new LongText();
+  for (const [i, json] of peers.entries()) {
+    if (isWhole) members.addMember(json);
+    else if (json !== sent.peers[i])
+      members.addMember(`"${i}":${JSON.stringify(difference(JSON.parse(sent.peers[i]), JSON.parse(json)))}`);
+    yield;
+  }
+  const rest = (isWhole ? view : difference(sent.view, view)) as { status?: object } | undefined;
+  const change = { ...rest, status: { ...rest?.status, peers: WRITTEN } };
+  const event = JSON.stringify({ change: isWhole ? [change] : change, samples } satisfies FeedEvent, rounded);
+  return [fillIn(event, isWhole ? '[]' : '{}', members), { view, peers }];
+}
+
 /** Returns once the client has gone. */
 export async function feed(
   response: ServerResponse,
@@ -48,31 +85,31 @@ export async function feed(
 ): Promise<void> {
   const gzip = compress ? createGzip() : undefined;
   gzip?.pipe(response);
-  let [view, sampledAt, usageAt, paidAt] = [undefined as View | undefined, 0, -Infinity, -Infinity];
+  let [sent, sampledAt, usageAt, paidAt] = [undefined as Sent | undefined, 0, -Infinity, -Infinity];
   while (!response.destroyed) {
     const taken = await snapshot();
     const now = performance.now();
-    let usage = view?.usage ?? null;
+    let usage = sent?.view.usage ?? null;
     if (now - usageAt >= USAGE_EVERY_MS || !usage?.days.length || taken.today > usage.to)
-      [usage, usageAt] = [summary(taken.usage({}), showsUsage), now];
-    const next = JSON.parse(
-      JSON.stringify({ status: statusOf(taken, Date.now(), showsUsage), usage }, rounded),
-    ) as View;
+      [usage, usageAt] = [summary(await inSlices(taken.usage({})), showsUsage), now];
     const samples = taken.samplesSince(sampledAt);
-    const text = `data: ${JSON.stringify({ change: difference(view, next), samples } satisfies FeedEvent, rounded)}\n\n`;
+    const [json, next] = await inSlices(nextEvent(taken, { usage, samples }, showsUsage, sent));
+    const restAt = performance.now() + PAUSE_PER_WORK * (performance.now() - now);
 
     const before = response.socket?.bytesWritten ?? 0;
-    (gzip ?? response).write(text);
+    const stream: Writable = gzip ?? response;
+    for (const piece of ['data: ', ...json, '\n\n']) stream.write(piece);
     gzip?.flush();
     await sleep(WAIT_MS.min, undefined, { ref: false });
-    if (response.writableLength + (gzip?.writableLength ?? 0) > MAX_UNSENT_BYTES) response.destroy();
     const bytes = (response.socket?.bytesWritten ?? before) - before + PACKET_BYTES;
-    const allowance = BYTES_PER_SECOND.base + BYTES_PER_SECOND.perPeer * next.status.peers.length;
-    paidAt = view
+    const allowance = BYTES_PER_SECOND.base + BYTES_PER_SECOND.perPeer * next.peers.length;
+    paidAt = sent
       ? Math.max(paidAt, now - 1000 * HEAD_START_S) + (1000 * bytes) / allowance
       : now - 1000 * HEAD_START_S;
-    [view, sampledAt] = [next, samples.at(-1)?.time ?? sampledAt];
-    await sleep(Math.min(Math.max(paidAt - performance.now(), 0), WAIT_MS.max), undefined, { ref: false });
+    [sent, sampledAt] = [next, samples.at(-1)?.time ?? sampledAt];
+    const waitMs = Math.max(paidAt, restAt) - performance.now();
+    await sleep(Math.min(Math.max(waitMs, 0), WAIT_MS.max), undefined, { ref: false });
+    if (response.writableLength + (gzip?.writableLength ?? 0) > MAX_UNSENT_BYTES) response.destroy();
   }
   gzip?.destroy();
 }

@@ -1,14 +1,20 @@
 /** The Prometheus metrics. The packet path counts in plain arrays; they become series only at a scrape. */
 import { keyOf } from '../billing/month.js';
-import { type Metric, Registry } from 'prom-client';
+import type { Steps } from '../slices.js';
 import { NO_PEER, type Profile, RATIO_BOUNDS, SIZE_BOUNDS } from '../stats/counters.js';
-import { DIRECTIONS, type DirectionCounters } from '../stats/peer-counters.js';
+import {
+  DIRECTIONS,
+  type Direction,
+  type DirectionCounters,
+  newPeerCounters,
+} from '../stats/peer-counters.js';
 import { DROP_REASONS, OUTCOMES, Verdict } from '../stats/verdict.js';
 import { VERSION } from '../version.js';
+import { LongText } from './long-text.js';
 import { type Snapshot, billing } from './snapshot.js';
-import type { Billing, LinkFacts, PeerFacts, Usage } from './status.js';
+import type { LinkFacts, PeerFacts, Usage } from './status.js';
 
-export const METRICS_CONTENT_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
+export const METRICS_CONTENT_TYPE = 'text/plain; version=0.0.4; charset=utf-8';
 
 /** Every metric, in the order of the page. As Prometheus has it, a counter's name ends in `_total`. */
 const HELP = {
@@ -68,83 +74,69 @@ const one = (value: number, labels: Labels = {}): Sample[] => [{ labels, value }
 
 const seconds = (ms: number | null | undefined): number | null => (typeof ms === 'number' ? ms / 1000 : null);
 
-export function renderMetrics(snapshot: Snapshot): Promise<string> {
-  const registry = new Registry();
-  const collected = collect(snapshot);
-  for (const [name, help] of Object.entries(HELP)) {
-    const samples = collected[name as Name];
-    if (samples === undefined) continue;
-    const type = samples.at(0)?.suffix ? 'histogram' : name.endsWith('_total') ? 'counter' : 'gauge';
-    const values = samples.map(({ labels, value, suffix = '' }) => ({
-      labels,
-      value,
-      metricName: name + suffix,
-    }));
-    registry.registerMetric({ name, get: () => ({ name, help, type, values }) } as unknown as Metric);
-  }
-  return registry.metrics();
+/** A metric with no entry here, from the gateway or any peer, is left off the page. */
+type Samples = Partial<Record<Name, Sample[]>>;
+type Value = number | null | undefined;
+
+/** A peer or a link has a series only where it has a value. */
+const ifAny = (value: Value, labels: Labels): Sample[] | undefined =>
+  typeof value === 'number' ? one(value, labels) : undefined;
+
+const escape = (text: string | number): string =>
+  String(text).replace(/[\\"]/g, '\\$&').replaceAll('\n', '\\n');
+
+function lineOf(name: string, { labels, value, suffix = '' }: Sample): string {
+  let pairs = '';
+  for (const key in labels) pairs += `${pairs && ','}${key}="${escape(labels[key])}"`;
+  return `${name}${suffix}${pairs && `{${pairs}}`} ${value}\n`;
 }
 
-/** Returns each metric's samples; undefined for a metric that is left off the page. */
-function collect(snapshot: Snapshot): Record<Name, Sample[] | undefined> {
+/** In Prometheus's text format, which keeps each metric's samples together. */
+export function* renderMetrics(snapshot: Snapshot): Steps<Buffer[]> {
+  const texts = new Map<string, LongText>();
+  const add = (collected: Samples): void => {
+    for (const [name, samples] of Object.entries<Sample[] | undefined>(collected)) {
+      if (samples === undefined) continue;
+      let text = texts.get(name);
+      if (text === undefined) {
+        const type = samples.at(0)?.suffix ? 'histogram' : name.endsWith('_total') ? 'counter' : 'gauge';
+        texts.set(name, (text = new LongText()));
+        text.add(`# HELP ${name} ${HELP[name as Name]}\n# TYPE ${name} ${type}\n`);
+      }
+      for (const sample of samples) text.add(lineOf(name, sample));
+    }
+  };
+  add(ofGateway(snapshot));
+  for (const peer of snapshot.peers()) {
+    add(ofPeer(snapshot, peer));
+    for (const link of peer.links) add(ofLink(snapshot, peer, link));
+    yield;
+  }
+  const listed = new Set<string>();
+  for (const { kind, peer } of snapshot.problems) {
+    if (!listed.has(`${kind} ${peer}`)) add({ ipcomp_problem: one(1, { kind, peer: peer ?? '' }) });
+    listed.add(`${kind} ${peer}`);
+    yield;
+  }
+  return Object.keys(HELP).flatMap((name) => texts.get(name)?.pieces ?? []);
+}
+
+function eachWay(labels: Labels, read: (direction: Direction, labels: Labels) => Sample[]): Sample[] {
+  return DIRECTIONS.flatMap((direction) => read(direction, { ...labels, direction }));
+}
+
+function ofGateway(snapshot: Snapshot): Samples {
   const { peers, profiles } = snapshot.report;
-  const known = [...peers].filter(([peer]) => peer !== NO_PEER);
-  const facts = snapshot.peers();
-  const billOf = (peer: string): Billing => billing(snapshot, peer);
-  const problems = new Map(
-    snapshot.problems.map(({ kind, peer }) => [`${kind} ${peer ?? ''}`, { kind, peer: peer ?? '' }]),
-  );
+  const unattributed = peers.get(NO_PEER) ?? newPeerCounters();
   const { user, system } = process.cpuUsage();
   const build = { version: VERSION, node: process.versions.node, deflate_library: snapshot.deflate_library };
-
-  const ofCounters = (
-    read: (counters: DirectionCounters, labels: Labels) => Sample[],
-    among = known,
-  ): Sample[] =>
-    among.flatMap(([peer, counters]) =>
-      DIRECTIONS.flatMap((direction) => read(counters[direction], { peer, direction })),
-    );
   const ofProfiles = (read: (profile: Profile, labels: Labels) => Sample[]): Sample[] =>
-    DIRECTIONS.flatMap((direction) => read(profiles[direction], { direction }));
-  /** A peer has a series only where it has a value. */
-  const ofFacts = (read: (peer: PeerFacts) => number | null | undefined): Sample[] | undefined => {
-    const samples = facts.flatMap((peer) => {
-      const value = read(peer) ?? null;
-      return value === null ? [] : one(value, { peer: peer.name });
-    });
-    return samples.length > 0 ? samples : undefined;
-  };
-  const monthOf = ({ name: peer }: PeerFacts): Sample[] => {
-    const month = billOf(peer).this_month;
-    return DIRECTIONS.flatMap((direction) => one(month?.[direction].wire_bytes ?? 0, { peer, direction }));
-  };
-
+    eachWay({}, (direction, labels) => read(profiles[direction], labels));
   return {
-    ipcomp_inner_bytes_total: ofCounters(({ innerBytes }, labels) => one(innerBytes, labels)),
-    ipcomp_wire_bytes_total: ofCounters(({ wireBytes }, labels) => one(wireBytes, labels)),
-    ipcomp_packets_total: ofCounters(outcomes),
-    ipcomp_dropped_total: ofCounters(drops, [...peers]),
-    ipcomp_peer_last_heard_timestamp_seconds: known.flatMap(([peer, { rx }]) =>
-      one(rx.lastAt && Math.floor(rx.lastAt + snapshot.clockOffset) / 1000, { peer }),
+    ipcomp_dropped_total: eachWay({ peer: NO_PEER }, (direction, labels) =>
+      drops(unattributed[direction], labels),
     ),
-    ipcomp_peer_mtu_bytes: ofFacts(({ mtu }) => mtu ?? 0),
-    ipcomp_peer_round_trip_seconds: ofFacts(({ history }) => seconds(history?.round_trip_ms)),
-    ipcomp_peer_loss_ratio: ofFacts(({ history }) => history?.loss),
-    ipcomp_history_active: ofFacts(({ history }) => history && Number(history.active)),
-    ipcomp_encryption_active: ofFacts(({ encryption }) => encryption && Number(encryption.active)),
-    ipcomp_encryption_handshakes_total: ofFacts(({ encryption }) => encryption?.handshakes),
-    ipcomp_encryption_key_age_seconds: ofFacts(({ encryption }) => encryption?.key_age_seconds),
-    ipcomp_queue_rate_bytes_per_second: ofFacts(({ queue }) => queue && queue.rate / 8),
-    ipcomp_queue_delay_seconds: ofFacts(({ queue }) => seconds(queue?.delay_ms)),
-    ipcomp_queue_bytes: ofFacts(({ queue }) => queue?.bytes),
-    ipcomp_queue_drops_total: ofFacts(({ queue }) => queue?.drops),
-    ipcomp_queue_marks_total: ofFacts(({ queue }) => queue?.marks),
-    ipcomp_month_wire_bytes: snapshot.totals && facts.flatMap(monthOf),
-    ipcomp_quota_bytes: ofFacts(({ quota }) => quota?.bytes),
-    ipcomp_quota_used_bytes: ofFacts(({ quota }) => quota?.used_bytes),
-    ipcomp_quota_forecast_bytes: ofFacts(({ quota }) => quota?.forecast_bytes),
-    ...collectLinks(facts, snapshot),
-    ipcomp_problem: [...problems.values()].flatMap((labels) => one(1, labels)),
+    ipcomp_problem: [],
     ipcomp_log_lines_lost_total: one(snapshot.lost_log_lines),
     ipcomp_packet_size_bytes: ofProfiles(({ sizes, sizeSum }, labels) =>
       histogram(SIZE_BOUNDS, sizes, sizeSum, labels),
@@ -161,50 +153,74 @@ function collect(snapshot: Snapshot): Record<Name, Sample[] | undefined> {
   };
 }
 
-function collectLinks(
-  peers: readonly PeerFacts[],
+function ofPeer(
   snapshot: Snapshot,
-): Record<Extract<Name, `ipcomp_link_${string}`>, Sample[] | undefined> {
-  const billOf = (peer: string, link: string): Billing => billing(snapshot, keyOf(peer, link));
-  type Read<Result> = (link: LinkFacts, peer: PeerFacts) => Result;
-  /** A link has a series only where it has a value. */
-  const ofLinks = (read: Read<number | null | undefined>, more: Read<Labels> = () => ({})): Sample[] =>
-    peers.flatMap((peer) =>
-      peer.links.flatMap((link) => {
-        const value = read(link, peer) ?? null;
-        return value === null ? [] : one(value, { peer: peer.name, link: link.name, ...more(link, peer) });
-      }),
-    );
-  const eachWay = (read: Read<Usage | null>, key: 'inner_bytes' | 'wire_bytes'): Sample[] =>
-    DIRECTIONS.flatMap((direction) =>
-      ofLinks(
-        (link, peer) => read(link, peer)?.[direction][key],
-        () => ({ direction }),
-      ),
-    );
-  const some = (samples: Sample[]): Sample[] | undefined => (samples.length > 0 ? samples : undefined);
+  { name: peer, mtu, history, encryption, queue, quota }: PeerFacts,
+): Samples {
+  const counters = snapshot.report.peers.get(peer) ?? newPeerCounters();
+  const { lastAt } = counters.rx;
+  const gauge = (value: Value): Sample[] | undefined => ifAny(value, { peer });
+  const ofCounters = (read: (counters: DirectionCounters, labels: Labels) => Sample[]): Sample[] =>
+    eachWay({ peer }, (direction, labels) => read(counters[direction], labels));
   return {
-    ipcomp_link_up: some(ofLinks(({ state }) => Number(state !== 'down'))),
-    ipcomp_link_lossy: some(ofLinks(({ lossy }) => Number(lossy))),
-    ipcomp_link_in_use: some(ofLinks(({ name }, { link }) => Number(name === link))),
-    ipcomp_link_chosen_timestamp_seconds: some(
-      ofLinks(
-        ({ name }, { link, link_since: since }) => (name === link && since ? Date.parse(since) / 1000 : null),
-        (_, { link_reason: reason }) => ({ reason: reason ?? '' }),
-      ),
+    ipcomp_inner_bytes_total: ofCounters(({ innerBytes }, labels) => one(innerBytes, labels)),
+    ipcomp_wire_bytes_total: ofCounters(({ wireBytes }, labels) => one(wireBytes, labels)),
+    ipcomp_packets_total: ofCounters(outcomes),
+    ipcomp_dropped_total: ofCounters(drops),
+    ipcomp_peer_last_heard_timestamp_seconds: gauge(
+      lastAt && Math.floor(lastAt + snapshot.clockOffset) / 1000,
     ),
-    ipcomp_link_inner_bytes_total: some(eachWay((link) => link, 'inner_bytes')),
-    ipcomp_link_wire_bytes_total: some(eachWay((link) => link, 'wire_bytes')),
-    ipcomp_link_month_wire_bytes: some(
-      eachWay((link, peer) => billOf(peer.name, link.name).this_month, 'wire_bytes'),
-    ),
-    ipcomp_link_round_trip_seconds: some(ofLinks((link) => seconds(link.round_trip_ms))),
-    ipcomp_link_mtu_bytes: some(ofLinks(({ mtu }) => mtu ?? 0)),
-    ipcomp_link_rate_bytes_per_second: some(ofLinks(({ rate }) => rate && rate / 8)),
-    ipcomp_link_quota_bytes: some(ofLinks(({ quota }) => quota?.bytes)),
-    ipcomp_link_quota_used_bytes: some(ofLinks(({ quota }) => quota?.used_bytes)),
-    ipcomp_link_quota_forecast_bytes: some(ofLinks(({ quota }) => quota?.forecast_bytes)),
+    ipcomp_peer_mtu_bytes: gauge(mtu ?? 0),
+    ipcomp_peer_round_trip_seconds: gauge(seconds(history?.round_trip_ms)),
+    ipcomp_peer_loss_ratio: gauge(history?.loss),
+    ipcomp_history_active: gauge(history && Number(history.active)),
+    ipcomp_encryption_active: gauge(encryption && Number(encryption.active)),
+    ipcomp_encryption_handshakes_total: gauge(encryption?.handshakes),
+    ipcomp_encryption_key_age_seconds: gauge(encryption?.key_age_seconds),
+    ipcomp_queue_rate_bytes_per_second: gauge(queue && queue.rate / 8),
+    ipcomp_queue_delay_seconds: gauge(seconds(queue?.delay_ms)),
+    ipcomp_queue_bytes: gauge(queue?.bytes),
+    ipcomp_queue_drops_total: gauge(queue?.drops),
+    ipcomp_queue_marks_total: gauge(queue?.marks),
+    ipcomp_month_wire_bytes: bytesOf(billing(snapshot, peer).this_month, 'wire_bytes', { peer }),
+    ipcomp_quota_bytes: gauge(quota?.bytes),
+    ipcomp_quota_used_bytes: gauge(quota?.used_bytes),
+    ipcomp_quota_forecast_bytes: gauge(quota?.forecast_bytes),
   };
+}
+
+function ofLink(snapshot: Snapshot, peer: PeerFacts, link: LinkFacts): Samples {
+  const { name, state, lossy, mtu, rate, quota } = link;
+  const labels = { peer: peer.name, link: name };
+  const gauge = (value: Value): Sample[] | undefined => ifAny(value, labels);
+  const chosenAt = name === peer.link && peer.link_since ? Date.parse(peer.link_since) : null;
+  const month = billing(snapshot, keyOf(peer.name, name)).this_month;
+  return {
+    ipcomp_link_up: gauge(Number(state !== 'down')),
+    ipcomp_link_lossy: gauge(Number(lossy)),
+    ipcomp_link_in_use: gauge(Number(name === peer.link)),
+    ipcomp_link_chosen_timestamp_seconds: ifAny(seconds(chosenAt), {
+      ...labels,
+      reason: peer.link_reason ?? '',
+    }),
+    ipcomp_link_inner_bytes_total: bytesOf(link, 'inner_bytes', labels),
+    ipcomp_link_wire_bytes_total: bytesOf(link, 'wire_bytes', labels),
+    ipcomp_link_month_wire_bytes: bytesOf(month, 'wire_bytes', labels),
+    ipcomp_link_round_trip_seconds: gauge(seconds(link.round_trip_ms)),
+    ipcomp_link_mtu_bytes: gauge(mtu ?? 0),
+    ipcomp_link_rate_bytes_per_second: gauge(rate && rate / 8),
+    ipcomp_link_quota_bytes: gauge(quota?.bytes),
+    ipcomp_link_quota_used_bytes: gauge(quota?.used_bytes),
+    ipcomp_link_quota_forecast_bytes: gauge(quota?.forecast_bytes),
+  };
+}
+
+function bytesOf(
+  usage: Usage | null,
+  key: 'inner_bytes' | 'wire_bytes',
+  labels: Labels,
+): Sample[] | undefined {
+  return usage ? eachWay(labels, (direction, each) => one(usage[direction][key], each)) : undefined;
 }
 
 function outcomes({ verdicts }: DirectionCounters, labels: Labels): Sample[] {

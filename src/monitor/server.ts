@@ -5,15 +5,18 @@ import { readFile } from 'node:fs/promises';
 import { type IncomingMessage, type Server, type ServerResponse, createServer } from 'node:http';
 import { createRequire } from 'node:module';
 import { type AddressInfo, type Socket, createServer as createSocketServer } from 'node:net';
+import { Readable } from 'node:stream';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { gzipSync } from 'node:zlib';
+import { createGzip } from 'node:zlib';
 import { codeOf, messageOf } from '../errors.js';
 import type { Log } from '../health/log-limiter.js';
+import { inSlices } from '../slices.js';
 import { formatHostPort, reachableHost } from '../wire/address.js';
 import { Access } from './access.js';
 import { acceptsHost, ownNames } from './host-check.js';
 import { feed } from './live-feed.js';
 import { LINK_HEADER, SOCKET_HEADER, socketPath } from './local-socket.js';
+import { LongText, WRITTEN, fillIn } from './long-text.js';
 import { METRICS_CONTENT_TYPE, renderMetrics } from './metrics.js';
 import { parsePeriod } from '../billing/period.js';
 import { type Snapshot, statusOf } from './snapshot.js';
@@ -41,7 +44,7 @@ const NO_TOKEN =
   'who used how much is for root and the gateway\'s user; run "sudo ipcomp usage" on its host, or send its token as "Authorization: Bearer TOKEN"';
 
 /** `showsUsage` says whether the client may see which hosts used how much. */
-type Body = (query: URLSearchParams, showsUsage: boolean) => Promise<string | Buffer>;
+type Body = (query: URLSearchParams, showsUsage: boolean) => Promise<string | Buffer | Buffer[]>;
 type Route = readonly [type: string, body: Body];
 
 const own = (name: string) => () => readFile(new URL(name, import.meta.url));
@@ -92,10 +95,9 @@ export class Monitor {
   private readonly localServer = createSocketServer({ allowHalfOpen: true });
   private readonly ownNames = ownNames();
   private isLoopback = true;
-  private readonly throttle = new Throttle<Buffer>();
+  private readonly throttle = new Throttle<Buffer[]>();
   /** The responses pending on each connection. The connection that has been idle longest comes first. */
   private readonly connections = new Map<Socket, number>();
-  private readonly snapshots = new Throttle<Snapshot>();
   private feeds = 0;
   private readonly routes: Map<string, Route>;
 
@@ -136,14 +138,19 @@ export class Monitor {
       if (reason) throw new Refusal(503, reason);
       return 'ok\n';
     };
-    const status: Body = async (_, showsUsage) =>
-      JSON.stringify(statusOf(await snapshot(), Date.now(), showsUsage));
+    const status: Body = async (_, showsUsage) => {
+      const peers = new LongText();
+      const rest = await inSlices(
+        statusOf(await snapshot(), Date.now(), showsUsage, (peer) => peers.addMember(JSON.stringify(peer))),
+      );
+      return fillIn(JSON.stringify({ ...rest, peers: WRITTEN }), '[]', peers);
+    };
     const usage: Body = async (query, showsUsage) => {
       if (!showsUsage) throw new Refusal(401, NO_TOKEN);
       const [period, peer] = [query.get('period') ?? undefined, query.get('peer') ?? undefined];
       if (period !== undefined && period !== 'last' && parsePeriod(period) === undefined)
         throw new Refusal(400, 'period must be a month, such as 2026-03, or last');
-      const report = (await snapshot()).usage({ period, peer });
+      const report = await inSlices((await snapshot()).usage({ period, peer }));
       if (report === undefined)
         throw new Refusal(409, 'this gateway keeps no totals; set state_dir, and reload it');
       return JSON.stringify(report);
@@ -151,7 +158,7 @@ export class Monitor {
     this.routes = new Map<string, Route>([
       ...Object.entries(FILES),
       ['/healthz', [TEXT, health]],
-      ['/metrics', [METRICS_CONTENT_TYPE, () => snapshot().then(renderMetrics)]],
+      ['/metrics', [METRICS_CONTENT_TYPE, async () => inSlices(renderMetrics(await snapshot()))]],
       ['/status', ['application/json', status]],
       ['/usage', ['application/json', usage]],
     ]);
@@ -230,18 +237,19 @@ export class Monitor {
         ? this.feed(begin(200, 'text/event-stream', encoding), compress, showsUsage)
         : refuse(503, TOO_MANY_DASHBOARDS);
     try {
-      const make = async (): Promise<Buffer> => {
-        const body = Buffer.from(await route[1](new URLSearchParams(query), showsUsage));
-        return compress ? gzipSync(body) : body;
+      const make = async (): Promise<Buffer[]> => {
+        const body = await route[1](new URLSearchParams(query), showsUsage);
+        const pieces = Array.isArray(body) ? body : [Buffer.from(body)];
+        return compress ? (Readable.from(pieces).pipe(createGzip()).toArray() as Promise<Buffer[]>) : pieces;
       };
       const body = await this.throttle.take(`${compress} ${showsUsage} ${url}`, make);
       // The page's own files change only with the release, so a browser that has them is not sent them again.
       const etag =
         Object.hasOwn(FILES, path) &&
-        `"${createHash('sha256').update(body).digest('base64url').slice(0, 16)}"`;
+        `"${createHash('sha256').update(Buffer.concat(body)).digest('base64url').slice(0, 16)}"`;
       const caching = etag ? { etag, 'cache-control': 'no-cache' } : {};
       if (etag && headers['if-none-match'] === etag) begin(304, route[0], caching).end();
-      else begin(200, route[0], { ...encoding, ...caching }).end(body);
+      else Readable.from(body).pipe(begin(200, route[0], { ...encoding, ...caching }));
     } catch (error) {
       refuse(error instanceof Refusal ? error.status : 500, messageOf(error));
     }
@@ -251,8 +259,6 @@ export class Monitor {
     if (response.req.method === 'HEAD') return void response.end();
     this.feeds++;
     response.on('close', () => this.feeds--);
-    await feed(response, () => this.snapshots.take('', this.gateway.snapshot), compress, showsUsage).catch(
-      () => response.destroy(),
-    );
+    await feed(response, this.gateway.snapshot, compress, showsUsage).catch(() => response.destroy());
   }
 }

@@ -1,9 +1,10 @@
 /** From what a gateway gives its monitor to the document at /status. */
-import { MAX_DATE, keyOf, partsOf } from '../billing/month.js';
+import { type Account, MAX_DATE, keyOf, partsOf } from '../billing/month.js';
 import { dateOf, monthOf } from '../billing/period.js';
-import { bytesIn, rowOf } from '../billing/row.js';
+import { type Row, bytesIn, rowOf } from '../billing/row.js';
 import type { Totals } from '../billing/totals.js';
 import { type UsageQuery, type UsageReport, comparisonOf } from '../billing/usage-report.js';
+import { type Steps, mapEach } from '../slices.js';
 import { NO_PEER, type Report } from '../stats/counters.js';
 import {
   type Bytes,
@@ -14,7 +15,16 @@ import {
 } from '../stats/peer-counters.js';
 import { mergeServices } from '../stats/services.js';
 import { DROP_REASONS, OUTCOMES, Verdict, type VerdictName } from '../stats/verdict.js';
-import type { Billing, GatewayFacts, PeerFacts, Sample, Status, Traffic, Usage } from './status.js';
+import type {
+  Billing,
+  GatewayFacts,
+  PeerFacts,
+  PeerStatus,
+  Sample,
+  Status,
+  Traffic,
+  Usage,
+} from './status.js';
 import { bothWays, savings } from './words.js';
 
 const MAX_LISTED_SERVICES = 20;
@@ -27,9 +37,10 @@ export interface Snapshot extends Readonly<GatewayFacts> {
   /** What is added to the times in the report to give the wall clock's. */
   readonly clockOffset: number;
   readonly report: Report;
-  readonly peers: () => PeerFacts[];
+  /** Each is described when its turn comes. */
+  readonly peers: () => Iterable<PeerFacts>;
   /** Undefined without `state_dir`. */
-  readonly usage: (query: UsageQuery) => UsageReport | undefined;
+  readonly usage: (query: UsageQuery) => Steps<UsageReport | undefined>;
 }
 
 function traffic(counters: DirectionCounters): Traffic {
@@ -50,47 +61,79 @@ export function usage([txInner, txWire, rxInner, rxWire]: Bytes): Usage {
   return { ...bothWays(ways), ...ways };
 }
 
-/** Gives one account's totals; or without a key those of all peers, removed ones included. */
-export function billing({ totals, today }: Pick<Snapshot, 'totals' | 'today'>, key?: string): Billing {
-  if (totals === undefined) return { today: null, this_month: null };
-  const { accounts } = totals.month(monthOf(today));
-  const keys = key === undefined ? [...accounts.keys()].filter((each) => partsOf(each).length === 1) : [key];
-  const between = (first: number, last: number): Usage => {
-    const row = rowOf();
-    for (const each of keys) accounts.get(each)?.sum(first, last, row);
-    return { ...usage(bytesIn(row)), beside_wireguard: comparisonOf(row) };
-  };
-  return { today: between(dateOf(today), dateOf(today)), this_month: between(1, MAX_DATE) };
+/** Adds up accounts, for today and for this month. */
+class Bill {
+  private readonly today = rowOf();
+  private readonly month = rowOf();
+
+  constructor(private readonly date: number) {}
+
+  add(account: Account | undefined): this {
+    account?.sum(this.date, this.date, this.today);
+    account?.sum(1, MAX_DATE, this.month);
+    return this;
+  }
+
+  get billing(): Billing {
+    const describe = (row: Row): Usage => ({ ...usage(bytesIn(row)), beside_wireguard: comparisonOf(row) });
+    return { today: describe(this.today), this_month: describe(this.month) };
+  }
 }
 
-export function statusOf(
-  { report, totals, today, samplesSince: _, usage: _usage, peers, clockOffset, ...gateway }: Snapshot,
+const NO_BILLING: Billing = { today: null, this_month: null };
+
+export function billing({ totals, today }: Pick<Snapshot, 'totals' | 'today'>, key: string): Billing {
+  return totals
+    ? new Bill(dateOf(today)).add(totals.month(monthOf(today)).accounts.get(key)).billing
+    : NO_BILLING;
+}
+
+/** That of all peers, removed ones included. */
+export function* wholeBilling({ totals, today }: Pick<Snapshot, 'totals' | 'today'>): Steps<Billing> {
+  if (totals === undefined) return NO_BILLING;
+  const bill = new Bill(dateOf(today));
+  const accounts = [...totals.month(monthOf(today)).accounts.values()];
+  yield* mapEach(accounts, (account) => partsOf(account.key).length === 1 && bill.add(account));
+  return bill.billing;
+}
+
+function peerStatusOf(snapshot: Snapshot, facts: PeerFacts, { tx, rx }: PeerCounters): PeerStatus {
+  return {
+    ...facts,
+    links: facts.links.map((link) => ({ ...link, ...billing(snapshot, keyOf(facts.name, link.name)) })),
+    last_heard: rx.lastAt ? new Date(rx.lastAt + snapshot.clockOffset).toISOString() : null,
+    ...billing(snapshot, facts.name),
+    tx: traffic(tx),
+    rx: traffic(rx),
+  };
+}
+
+/** Returns the document without its peers, which go to `takePeer` one at a time. */
+export function* statusOf(
+  snapshot: Snapshot,
   now: number,
   showsUsage: boolean,
-): Status {
+  takePeer: (peer: PeerStatus) => void,
+): Steps<Omit<Status, 'peers'>> {
+  const { report, totals, today, samplesSince, usage, clockOffset, peers, ...gateway } = snapshot;
   const countersOf = (name: string): PeerCounters => report.peers.get(name) ?? newPeerCounters();
-  const total = [...report.peers.values()].reduce(addPeerCounters, newPeerCounters());
+  const total = newPeerCounters();
+  for (const facts of peers()) {
+    addPeerCounters(total, countersOf(facts.name));
+    takePeer(peerStatusOf(snapshot, facts, countersOf(facts.name)));
+    yield;
+  }
+  const bill = yield* wholeBilling(snapshot);
   const unattributed = countersOf(NO_PEER);
-  const billOf = (key?: string): Billing => billing({ totals, today }, key);
+  addPeerCounters(total, unattributed);
   return {
     ...gateway,
     now: new Date(now).toISOString(),
     totals_since: totals?.since ?? null,
-    ...billOf(),
+    ...bill,
     tx: traffic(total.tx),
     rx: traffic(total.rx),
     unattributed_drops: { tx: traffic(unattributed.tx).drops, rx: traffic(unattributed.rx).drops },
-    peers: peers().map((facts) => {
-      const { tx, rx } = countersOf(facts.name);
-      return {
-        ...facts,
-        links: facts.links.map((link) => ({ ...link, ...billOf(keyOf(facts.name, link.name)) })),
-        last_heard: rx.lastAt ? new Date(rx.lastAt + clockOffset).toISOString() : null,
-        ...billOf(facts.name),
-        tx: traffic(tx),
-        rx: traffic(rx),
-      };
-    }),
     usage_hidden: !showsUsage,
     services: mergeServices(report.services, MAX_LISTED_SERVICES).map((row) => ({
       service: row.service,

@@ -1,7 +1,7 @@
 /** Limits HTTP responses to a fifth of the time of their thread, which also carries packets. */
 import { setTimeout as sleep } from 'node:timers/promises';
 
-const PAUSE_PER_WORK = 4;
+export const PAUSE_PER_WORK = 4;
 const MAX_PAUSE_MS = 1000;
 
 export class Throttle<Answer> {

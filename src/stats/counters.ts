@@ -126,7 +126,7 @@ export class Counters {
     this.usage?.count(usageSlots, 0, wireBytes);
   }
 
-  /** The report shares the live counters; `mergeReports` copies them. */
+  /** The report shares the live counters. */
   report(): Report {
     return { peers: this.peers, profiles: this.profiles, services: this.services.rows() };
   }
@@ -141,7 +141,9 @@ export function mergePeers(reports: readonly Pick<Report, 'peers'>[]): Map<strin
   return peers;
 }
 
+/** A lone report is returned as it is, and so stays live. */
 export function mergeReports(reports: readonly Report[]): Report {
+  if (reports.length === 1) return reports[0];
   const profiles = { tx: emptyProfile(), rx: emptyProfile() };
   for (const report of reports) {
     for (const direction of DIRECTIONS) {

@@ -89,3 +89,12 @@ export function addPeerCounters(total: PeerCounters, part: PeerCounters): PeerCo
   for (const direction of DIRECTIONS) addDirection(total[direction], part[direction]);
   return total;
 }
+
+export function copyPeerCounters(source: PeerCounters, target: PeerCounters): void {
+  for (const direction of DIRECTIONS) {
+    const { verdicts, outcomeBytes, ...numbers } = source[direction];
+    Object.assign(target[direction], numbers);
+    target[direction].verdicts.set(verdicts);
+    target[direction].outcomeBytes.set(outcomeBytes);
+  }
+}

@@ -101,7 +101,7 @@ describe('what follows when it is spent', () => {
       per_day_bytes: 100_000,
       used_today_bytes: expect.closeTo(101_000, -4),
     });
-    expect(site.host.books.findings()).toMatchObject([
+    expect(site.host.problems).toMatchObject([
       {
         kind: 'quota_spent',
         cause: expect.stringContaining('100 kB a day'),
@@ -169,7 +169,7 @@ describe('a quota at the hub alone', () => {
     const { total, hosts } = site.usage({}, site.hub);
     expect(total.wire_bytes).toBeGreaterThan(400_000);
     expect(hosts[0].wire_bytes).toBeGreaterThan(0.99 * total.wire_bytes);
-    expect(site.hub.books.findings()[0].cause).toContain('what a sends is still paid for');
+    expect(site.hub.problems[0].cause).toContain('what a sends is still paid for');
   });
 
   test('counts what it drops for any other reason', () => {
@@ -192,7 +192,7 @@ describe('the forecast', () => {
       runs_out_on: '2026-03-21',
       resets_on: '2026-04-01',
     });
-    expect(site.host.books.findings()).toMatchObject([
+    expect(site.host.problems).toMatchObject([
       { kind: 'quota_low', cause: expect.stringContaining('2026-03-21') },
     ]);
   });
@@ -252,7 +252,7 @@ describe('the count outlives', () => {
     Object.assign(site.host, { memory }).folder.errno = 'ENOSPC';
     await site.restart();
     await site.sendSlowly(300);
-    expect(site.host.books.findings()[0]).toMatchObject({
+    expect(site.host.problems[0]).toMatchObject({
       kind: 'totals_not_stored',
       cause: expect.stringContaining('the disk is full'),
     });

@@ -17,10 +17,11 @@ import { addDays, dayOf, formatPeriod, periodOn } from '../../src/billing/period
 import { billedIn, rowOf } from '../../src/billing/row.js';
 import { Store } from '../../src/billing/store.js';
 import { usageReport } from '../../src/billing/usage-report.js';
+import { atOnce } from '../../src/slices.js';
 import { tightenFiles } from '../../src/gateway/durable.js';
 import { DiskFolder } from '../../src/gateway/state-folder.js';
 import { TotalsClaim } from '../../src/gateway/totals-claim.js';
-import { billing } from '../../src/monitor/snapshot.js';
+import { billing, wholeBilling } from '../../src/monitor/snapshot.js';
 import { MemoryFolder } from '../support/books.js';
 import { scratch } from '../support/cli.js';
 import { encrypted } from '../support/encryption.js';
@@ -47,7 +48,7 @@ function place(files = {}, folder = new MemoryFolder()) {
 const used = ({ totals }, key = 'b', from = '2026-03-01', to = '2026-03-31') =>
   billedIn(totals.sum(key, { from, to }));
 const reportOf = ({ totals }, period, resetDays = []) =>
-  usageReport(totals, new Map(resetDays), { period }, TODAY);
+  atOnce(usageReport(totals, new Map(resetDays), { period }, TODAY));
 const named = (rows) => Object.fromEntries(rows.map(({ name, wire_bytes: bytes }) => [name, bytes]));
 
 /** Ten saves of ten bytes more for each of two peers. */
@@ -267,11 +268,11 @@ describe('the files of format 1', () => {
       today: { inner_bytes: 12, wire_bytes: 5 },
       this_month: { wire_bytes: 35 },
     });
-    expect(billing(snapshot).this_month.inner_bytes).toBe(182);
+    expect(atOnce(wholeBilling(snapshot)).this_month.inner_bytes).toBe(182);
     expect(store.totals.since).toBe('2026-02-01T00:00:00.000Z');
     expect(used(store, 'b', '2026-02-15', '2026-03-14')).toBe(2500);
     expect(reportOf(store, '2025-02').total.wire_bytes).toBe(7);
-    const report = usageReport(store.totals, new Map(), { peer: 'b' }, TODAY);
+    const report = atOnce(usageReport(store.totals, new Map(), { peer: 'b' }, TODAY));
     expect(report.from).toBe('2026-02-15');
     expect(named(report.hosts)).toEqual({ '10.2.0.9': 1999, '(tunnel)': 33, '(other)': 3 });
     expect(named(report.services)).toMatchObject({ 'tcp/80': 2000 });

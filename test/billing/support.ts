@@ -1,6 +1,7 @@
 // A site with a quota, on a simulated clock and calendar.
 import { onTestFinished, vi } from 'vitest';
 import { usageReport } from '../../src/billing/usage-report.js';
+import { atOnce } from '../../src/slices.js';
 import { resetDaysOf } from '../../src/config/config.js';
 import { Host } from '../support/books.js';
 import { noise } from '../support/data.js';
@@ -76,7 +77,7 @@ export class Site {
 
   usage(query = {}, { books, gateway } = this.host) {
     books.addUsage(gateway.worker.takeUsage());
-    return usageReport(books.totals, resetDaysOf(gateway.worker.config), query, books.calendar.day);
+    return atOnce(usageReport(books.totals, resetDaysOf(gateway.worker.config), query, books.calendar.day));
   }
 
   get status() {
@@ -84,7 +85,7 @@ export class Site {
   }
 
   get problems() {
-    return this.host.books.findings().map(({ kind }) => kind);
+    return this.host.problems.map(({ kind }) => kind);
   }
 
   /** Since the network last forgot what it has carried. */

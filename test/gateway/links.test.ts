@@ -8,6 +8,7 @@ import { statusOf } from '../../src/monitor/snapshot.js';
 import { MAX_LINK_NAMES } from '../../src/billing/meters.js';
 import { wireIn } from '../../src/billing/row.js';
 import { usageReport } from '../../src/billing/usage-report.js';
+import { atOnce } from '../../src/slices.js';
 import { peerStates, sparedByAnotherLink } from '../../src/monitor/words.js';
 import { mergeReports } from '../../src/stats/counters.js';
 import { START, ping, setLoss, vessel } from '../links/support.js';
@@ -44,7 +45,14 @@ function snapshotOf(gateway) {
     report: mergeReports([worker.report()]),
   };
 }
-const statusAt = (gateway) => statusOf(snapshotOf(gateway), START + gateway.net.now, true);
+function statusAt(gateway) {
+  const peers = [];
+  const rest = atOnce(
+    statusOf(snapshotOf(gateway), START + gateway.net.now, true, (peer) => peers.push(peer)),
+  );
+  return { ...rest, peers };
+}
+const metricsAt = (gateway) => atOnce(renderMetrics(snapshotOf(gateway))).join('');
 const peerAt = (gateway) => statusAt(gateway).peers[0];
 
 /** A vessel whose LTE died at `diedAt`, 20 s ago. */
@@ -101,7 +109,7 @@ test("a peer without links has none, and both ends show the site's only", async 
   for (const gateway of [net.a, net.b]) {
     expect(peerAt(gateway)).toMatchObject({ link: null, link_since: null, link_reason: null, links: [] });
     expect(render(statusAt(gateway))).toContain('only: tcp/22, icmp\n');
-    expect(await renderMetrics(snapshotOf(gateway))).not.toContain('ipcomp_link_');
+    expect(metricsAt(gateway)).not.toContain('ipcomp_link_');
   }
 });
 
@@ -153,7 +161,7 @@ test('status reads a gateway of a release that has no links', () => {
 
 test('the metrics are labelled by link', async () => {
   const net = onSatellite();
-  const page = await renderMetrics(snapshotOf(net.b));
+  const page = metricsAt(net.b);
   const peer = peerAt(net.b);
   const [lte, satellite] = ['lte', 'satellite'].map((link) => `peer="a",link="${link}"`);
   for (const line of [
@@ -182,7 +190,7 @@ test.each(['a', 'b'])("at end %s, a link's totals follow its counts and its quot
     expect(link.today.wire_bytes).toBe(link.wire_bytes);
     expect(link.this_month.rx.inner_bytes).toBe(link.rx.inner_bytes);
   }
-  const report = usageReport(totals, new Map(), {}, calendar.day, [peer]);
+  const report = atOnce(usageReport(totals, new Map(), {}, calendar.day, [peer]));
   const rowOf = (link) => report.links.find(({ name }) => name === link);
   expect(rowOf('lte')).toMatchObject({ from: '2026-03-01', to: '2026-03-31' });
   expect(rowOf('satellite')).toMatchObject({ from: '2026-02-15', to: '2026-03-14' });

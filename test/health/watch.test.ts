@@ -8,7 +8,7 @@ import { Liveness } from '../../src/path/liveness.js';
 import { Digest } from '../../src/monitor/digest.js';
 import { PeerWatch } from '../../src/health/peer-watch.js';
 import { Problems } from '../../src/monitor/problems.js';
-import { Counters, mergePeers } from '../../src/stats/counters.js';
+import { Counters } from '../../src/stats/counters.js';
 import { serviceOf } from '../../src/stats/services.js';
 import { Verdict } from '../../src/stats/verdict.js';
 import { HISTORY_CPI } from '../../src/wire/ipcomp.js';
@@ -71,7 +71,7 @@ class Scene {
       each(second);
       counters.now += 1000;
       if (counters.now >= liveness.wakeAt) liveness.tick(this, counters.now);
-      this.watch.tick(mergePeers([counters]).get('b'));
+      this.watch.tick(this.peer);
       for (const check of this.sent.splice(0)) {
         this.checks++;
         this.count('tx', CHECK, 60);

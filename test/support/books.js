@@ -20,6 +20,7 @@ export class MemoryFolder {
   pathOf = (name = '') => `/state/${name}`;
   list = () => [...this.files.keys()];
   read = (name, lastBytes = Infinity) => this.files.get(name)?.slice(-lastBytes);
+  readParts = (name) => [this.read(name) ?? ''];
   append = async (name, parts) => this.write(name, this.files.get(name) ?? '', parts);
   replace = async (name, parts) => this.write(name, '', parts);
   copy = async (name, to) => void this.write(to, '', [this.files.get(name)]);
@@ -60,6 +61,12 @@ export class Host {
 
   get time() {
     return this.gateway.net.now + this.offset;
+  }
+
+  /** Those of its totals and its quotas. */
+  get problems() {
+    const { books, gateway } = this;
+    return [...books.storeProblems(), ...gateway.worker.peers.all.flatMap((peer) => books.problemsOf(peer))];
   }
 
   setClock(date) {

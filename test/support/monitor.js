@@ -30,8 +30,11 @@ function snapshotWith({ problems, peers, totals, today, ...rest }) {
     started_at: since,
     lost_log_lines: 0,
     samplesSince: () => [],
-    usage: (query) =>
-      totals && usageReport(totals, new Map(peers.map(({ name }) => [name, 1])), query, today),
+    *usage(query) {
+      return (
+        totals && (yield* usageReport(totals, new Map(peers.map(({ name }) => [name, 1])), query, today))
+      );
+    },
     problems: problems.map((problem) => ({ ...problem, peer: problem.peer ?? null, since })),
     peers: () => peers,
     totals,
@@ -44,7 +47,7 @@ function snapshotWith({ problems, peers, totals, today, ...rest }) {
 export function snapshotOf({ worker, problems, net, host }) {
   const clockOffset = Date.now() - net.now;
   return snapshotWith({
-    problems: [...problems, ...(host?.books.findings() ?? [])],
+    problems: [...problems, ...(host?.problems ?? [])],
     peers: worker.peers.all.map((peer) => describePeer(peer, host?.books.quotas, net.now, clockOffset)),
     totals: host?.books.totals,
     today: host?.books.calendar.day,

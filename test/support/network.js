@@ -3,9 +3,9 @@
 import { CoderPool } from '#gateway/codec/index.js';
 import { loadConfig } from '#gateway/config/load.js';
 import { Simulation } from '#gateway/datapath/simulation.js';
-import { PeerWatches } from '#gateway/gateway/peer-watches.js';
+import { Rounds } from '#gateway/gateway/rounds.js';
 import { inOrderOfUrgency } from '#gateway/health/finding.js';
-import { mergePeers } from '#gateway/stats/counters.js';
+import { atOnce } from '#gateway/slices.js';
 import { CHECK_PORT, CHECK_SERVICE, serviceOf } from '#gateway/stats/services.js';
 import { formatAddress, likelyHost } from '#gateway/wire/address.js';
 import { seeded } from './data.js';
@@ -104,14 +104,13 @@ class Gateway {
     const log = (level, _, message) => level !== 'debug' && this.log.push(message);
     this.sparePorts.clear();
     const worker = net.simulation.start(this.index, config, world, { network: this.hostNetwork(), log });
-    const watches = new PeerWatches(worker);
-    Object.assign(this, { worker, watches });
+    const rounds = new Rounds(worker);
+    Object.assign(this, { worker, rounds });
     watchDrops(worker, (reason) => this.drops.push(reason));
     const everySecond = () => {
       if (this.worker !== worker) return;
       worker.coordinator.refreshRoutes();
-      watches.tick(mergePeers([worker.counters]));
-      this.host?.books.update();
+      atOnce(rounds.visit(this.host?.books));
       net.simulation.after(net.tickMs, everySecond);
     };
     this.host?.boot();
@@ -241,7 +240,7 @@ class Gateway {
   }
 
   get problems() {
-    return inOrderOfUrgency(this.watches.findings());
+    return inOrderOfUrgency(atOnce(this.rounds.findings()));
   }
 
   get publicEndpoint() {
