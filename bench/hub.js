@@ -86,7 +86,9 @@ async function cpuDuring({ hub }, job) {
 }
 
 function residentMb({ hub }) {
-  return (1024 * /^VmRSS:\s*(\d+)/m.exec(readFileSync(`/proc/${hub.process.child.pid}/status`, 'utf8'))[1]) / 1e6;
+  return (
+    (1024 * /^VmRSS:\s*(\d+)/m.exec(readFileSync(`/proc/${hub.process.child.pid}/status`, 'utf8'))[1]) / 1e6
+  );
 }
 
 async function measureIdle(fleet) {
@@ -107,7 +109,9 @@ async function measureIdle(fleet) {
     '/metrics': stall(() => get('/metrics')),
     '/status': stall(() => get('/status')),
     '/usage': stall(() => get('/usage')),
-    'an open dashboard': stall(() => b.run('curl', ['--compressed', '-m8', '-o/dev/null', url('/dashboard/feed')])),
+    'an open dashboard': stall(() =>
+      b.run('curl', ['--compressed', '-m8', '-o/dev/null', url('/dashboard/feed')]),
+    ),
     'a reload of an unchanged file': stall(() => reload(1)),
   });
   const reloaded = residentMb(fleet);
@@ -115,7 +119,9 @@ async function measureIdle(fleet) {
   hub.write(hubConfig(lab, hub.config.peers.length + 1));
   const grown = await stall(() => reload(1))();
   return {
-    ...Object.fromEntries(Object.entries(stalls).map(([name, ms]) => [`longest ping, ms: ${name}`, spread(ms)])),
+    ...Object.fromEntries(
+      Object.entries(stalls).map(([name, ms]) => [`longest ping, ms: ${name}`, spread(ms)]),
+    ),
     'longest ping, ms: 20 SIGHUPs': flooded.toFixed(0),
     'longest ping, ms: a reload that adds a site': grown.toFixed(0),
     'idle CPU, %': cpu.toFixed(1),
@@ -138,7 +144,9 @@ export async function idleHub() {
 /** Each site has a stretch of one capture's IPv4 packets. The sites take turns, so no packet finds its peer in the CPU's cache. */
 async function trafficOf(count) {
   const captures = await Promise.all(trafficNames().map(mappedTraffic));
-  const usable = captures.map((packets) => packets.filter(({ bytes }) => bytes[0] >> 4 === 4 && bytes.length <= 1400));
+  const usable = captures.map((packets) =>
+    packets.filter(({ bytes }) => bytes[0] >> 4 === 4 && bytes.length <= 1400),
+  );
   const sides = [[], []];
   for (let n = 0; n < PACKETS_PER_SITE; n++)
     for (let i = 1; i < count; i++) {

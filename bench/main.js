@@ -61,7 +61,8 @@ const names = process.argv.length > 2 ? process.argv.slice(2) : USUAL;
 if (names.some((name) => !(name in SUITES))) refuse(`the suites are: ${Object.keys(SUITES).join(', ')}`);
 if (!DATA) refuse('set IPCOMP_TEST_DATA to a folder that holds the Calgary corpus in calgary/');
 for (const tool of names.some(
-  (name) => name in tunnels || name in rate || name in hosts || name in hub || ['mqtt', 'accounting'].includes(name),
+  (name) =>
+    name in tunnels || name in rate || name in hosts || name in hub || ['mqtt', 'accounting'].includes(name),
 )
   ? ['iperf3', 'openvpn', 'wg', 'ping']
   : []) {

@@ -26,7 +26,7 @@ export async function withRig(job, gigabytes) {
 
 /** Adds the server that takes the load. No stream may send more than `gigabytes`. */
 export async function equip(rig, gigabytes = 2.4) {
-  await rig.a.sh('mkdir repeated; mount -t tmpfs -o size=5g none repeated');
+  await rig.a.sh('mkdir repeated; mount -t tmpfs -o size=9g none repeated');
   await rig.b.spawn('iperf3', ['--server', '--forceflush']).says('Server listening');
   return Object.assign(rig, { gigabytes, files: new Set() });
 }

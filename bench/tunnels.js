@@ -1,7 +1,8 @@
+import { spawnSync } from 'node:child_process';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { prose } from '../test/support/data.js';
 import { encrypted } from '../test/support/encryption.js';
-import { Lab } from '../test/support/lab.js';
+import { ENV, Lab } from '../test/support/lab.js';
 import { sized } from '../test/support/packets.js';
 import { RELEASES, cliOf } from '../test/support/releases.js';
 import { sites, startGateways } from '../test/support/sites.js';
@@ -52,14 +53,22 @@ export async function privately() {
     'wireguard-go': (rig) => rigs.wireguardGo(rig),
     encrypted: ours({ peer: { ...encrypted(), history: 'full', send: { level: 'auto' } } }),
   };
-  const run = async (rig, link) => {
-    for (const content of ['text', 'random'])
-      await compare(rig, `${link}, ${content}: Mbit/s`, goodput(content, '--time', 10), tunnels, [
-        'wireguard-go',
-      ]);
-  };
-  await withRig((rig) => rigs.shape(rig).then(() => run(rig, '100 Mbit/s link')), 0.4);
-  await withRig((rig) => run(rig, 'Unshaped'));
+  console.log(
+    `\n${spawnSync('wireguard-go', ['--version'], { env: ENV, encoding: 'utf8' }).stdout.split('\n')[0]}`,
+  );
+  const run = (rig, title, load) => compare(rig, title, load, tunnels, ['wireguard-go']);
+  const carry = (rig, link, content) =>
+    run(rig, `${link}, ${content}: Mbit/s`, goodput(content, '--time', 10));
+  await withRig(async (rig) => {
+    await run(rig, 'Idle round trip: microseconds', rigs.roundTrip);
+    for (const content of ['text', 'random']) await carry(rig, 'Unshaped', content);
+  }, 4);
+  await withRig(async (rig) => {
+    await rigs.shape(rig, 300);
+    await carry(rig, '300 Mbit/s link', 'text');
+    await rigs.shape(rig, 100);
+    for (const content of ['text', 'random']) await carry(rig, '100 Mbit/s link', content);
+  }, 0.8);
 }
 
 /** Each earlier release beside this tree. A release without history sits out the loads that use it. */

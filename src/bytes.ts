@@ -9,6 +9,9 @@ export function allocate(size: number | SharedArrayBuffer): Arena {
   return Object.assign(new Uint8Array(buffer), { view: new DataView(buffer) });
 }
 
+/** For a buffer that is allocated when it is first needed. Even an empty one of its own would cost 300 bytes. */
+export const NO_BYTES = allocate(0);
+
 function isArena(bytes: Uint8Array): bytes is Arena {
   return (bytes as Partial<Arena>).view !== undefined;
 }

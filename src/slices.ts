@@ -31,15 +31,29 @@ export function atOnce<Result>(steps: Steps<Result>): Result {
   }
 }
 
-/** As `map`, with a step for each item. */
+// These are as the methods of an array, with a step for each item.
+
 export function* mapEach<Item, Result>(
   items: Iterable<Item>,
   convert: (item: Item) => Result,
 ): Steps<Result[]> {
-  const results = [];
+  const results: Result[] = [];
+  yield* forEach(items, (item) => results.push(convert(item)));
+  return results;
+}
+
+export function* flatMapEach<Item, Result>(
+  items: Iterable<Item>,
+  convert: (item: Item) => readonly Result[],
+): Steps<Result[]> {
+  const results: Result[] = [];
+  yield* forEach(items, (item) => results.push(...convert(item)));
+  return results;
+}
+
+export function* forEach<Item>(items: Iterable<Item>, visit: (item: Item) => void): Steps {
   for (const item of items) {
-    results.push(convert(item));
+    visit(item);
     yield;
   }
-  return results;
 }

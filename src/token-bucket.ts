@@ -1,6 +1,6 @@
 /** One token bucket, or a fixed row of them. Each is one number: the time at which it will be full again. */
 export class TokenBucket {
-  private readonly fullAt: Float64Array;
+  private readonly fullAt: number[];
   private readonly intervalMs: number;
 
   constructor(
@@ -9,7 +9,7 @@ export class TokenBucket {
     buckets = 1,
   ) {
     this.intervalMs = 1000 / perSecond;
-    this.fullAt = new Float64Array(buckets);
+    this.fullAt = new Array<number>(buckets).fill(-Infinity); // a typed array would cost each peer 200 bytes more
   }
 
   /** `key` picks the bucket. It is any whole number, such as a hash, so two keys may share a bucket. */

@@ -8,6 +8,7 @@ import { planHost } from '../src/host/plan/plan.js';
 import { intervalsOf } from '../src/host/plan/prefixes.js';
 import { situationAtRest } from '../src/host/plan/situation.js';
 import { changesBetween } from '../src/host/routing.js';
+import { atOnce } from '../src/slices.js';
 import { contains, covers, networkOf } from '../src/wire/address.js';
 import { encrypted } from './support/encryption.js';
 import { HOST, configOf, device, nameServers, route } from './support/host.js';
@@ -24,7 +25,9 @@ const WIREGUARD = device('wg0', ['10.7.0.1/24'], { isTunnel: true });
 const onUplink = (...addresses) => ({ devices: HOST.devices.with(0, device('eth0', addresses)) });
 
 function planOf(peer, { host, own, ...more } = {}) {
-  return planHost({ ...situationAtRest(configOf(peer, own), { ...HOST, ...host }), running: true, ...more });
+  return atOnce(
+    planHost({ ...situationAtRest(configOf(peer, own), { ...HOST, ...host }), running: true, ...more }),
+  );
 }
 
 /** What the kernel does with a program's packet, by the plan's rules and tables. `host` is the host's own routing. */
@@ -254,10 +257,10 @@ test("whatever routes an uplink's router adds, none of them moves a packet", () 
 
 test('a prefix that moves to another table is there before it goes from the first', () => {
   const [before, after] = [planOf(SPLIT), planOf(SPLIT, { own: { outside: ['10.1.7.0/24'] } })];
-  const verbs = changesBetween(before, after, 'ipcomp0', HOST).map(({ verb }) => verb);
+  const verbs = atOnce(changesBetween(before, after, 'ipcomp0', HOST)).map(({ verb }) => verb);
   expect([...new Set(verbs)]).toEqual(['add', 'remove']);
   expect(verbs.lastIndexOf('add')).toBeLessThan(verbs.indexOf('remove'));
-  expect(changesBetween(after, after, 'ipcomp0', HOST)).toEqual([]);
+  expect(atOnce(changesBetween(after, after, 'ipcomp0', HOST))).toEqual([]);
   expect(after.routes.map(formatRoute)).toContain(
     `unreachable 10.1.0.0/16 table ${tablesOf('ipcomp0').inner} metric 3`,
   );

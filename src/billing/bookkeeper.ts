@@ -72,13 +72,20 @@ export class Bookkeeper implements Books {
   }
 
   /**
-   * Reads every peer; for when the worker has new settings, or is about to stop. With several workers, `sums` are the
-   * counters of them all; and without those, no meter is read.
+   * Reads every peer, as is needed before a stop. With several workers, `sums` are the counters of them all; and
+   * without those, no meter is read.
    */
   update(sums?: ReadonlyMap<string, PeerCounters>): void {
     this.followChanges();
     for (const peer of this.peers) this.review(peer, sums?.get(peer.config.name) ?? this.countersOf(peer));
     this.saveIfDue();
+  }
+
+  /** To be called as soon as the worker has new settings, so that no packet crosses before its quota is in force. */
+  takeSettings(): void {
+    const known = new Set(this.config?.peers);
+    this.followChanges();
+    for (const peer of this.peers) if (!known.has(peer.config)) this.review(peer, this.countersOf(peer));
   }
 
   // Once a second: `followChanges`, then `review` for each peer that may have news, and then `saveIfDue`.

@@ -1,7 +1,7 @@
 /** The document of `ipcomp usage` and /usage: one billing period, by day, peer, host, service and link. Its keys are public. */
 import type { Comparison, PeerFacts, Savings } from '../monitor/status.js';
 import { OTHER_ROW, OWN_ROW, savings, totalOf } from '../monitor/words.js';
-import { type Steps, mapEach } from '../slices.js';
+import { type Steps, flatMapEach, forEach } from '../slices.js';
 import { BREAKDOWNS, type BreakdownKind } from '../stats/usage.js';
 import type { StoredRow } from './breakdowns.js';
 import { type Account, MAX_DATE, partsOf } from './month.js';
@@ -119,14 +119,16 @@ export function* usageReport(
   // Each account's latest reset day.
   const latest = new Map<string, number>();
   for (const [{ accounts }] of totals.within(widest))
-    yield* mapEach([...accounts.values()], ({ key, resetDay }) => {
+    yield* forEach([...accounts.values()], ({ key, resetDay }) => {
       if (partsOf(key)[0] === (query.peer ?? partsOf(key)[0]))
         latest.set(key, resetDays.get(key) ?? resetDay);
     });
-  const inUse = yield* mapEach(running, ({ name, links, link, link_since, link_reason, link_explanation }) =>
-    links.length > 0 && name === (query.peer ?? name)
-      ? [{ peer: name, link, link_since, link_reason, link_explanation }]
-      : [],
+  const inUse = yield* flatMapEach(
+    running,
+    ({ name, links, link, link_since, link_reason, link_explanation }) =>
+      links.length > 0 && name === (query.peer ?? name)
+        ? [{ peer: name, link, link_since, link_reason, link_explanation }]
+        : [],
   );
 
   const [days, ranked] = [new Sums(), { hosts: new Sums(), services: new Sums() }];
@@ -174,7 +176,7 @@ export function* usageReport(
     hosts: ranked.hosts.largestFirst,
     services: ranked.services.largestFirst,
     links: links.sort(largestFirst),
-    links_in_use: inUse.flat(),
+    links_in_use: inUse,
   };
 }
 

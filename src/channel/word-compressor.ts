@@ -1,4 +1,5 @@
 /** What a worker needs to compress with codec/words: its streams' states, its dictionaries, and a window for one packet. */
+import { NO_BYTES } from '../bytes.js';
 import { DOES_NOT_FIT, type Level } from '../codec/coder.js';
 import type { Dictionary } from '../codec/dictionary.js';
 import { applyMask } from '../codec/index.js';
@@ -6,27 +7,18 @@ import { BUILT_IN_DICTIONARY } from '../codec/words/built-in-dictionary.js';
 import { WORD_CODECS } from '../codec/words/index.js';
 import type { Sources } from '../codec/words/parser.js';
 import { MAX_PAYLOAD_BYTES, Window, windowOf } from '../codec/words/window.js';
+import { memoized } from '../memoized.js';
 import type { Packet } from '../wire/packet.js';
 import { checksumAt } from './history/header.js';
 import type { Association } from './policy.js';
 import { StreamStates, applicationStart } from './stream-states.js';
 
-/** Makes a function that computes its value once for each dictionary, and once for none. */
-function memoized<Value>(
-  compute: (content: Uint8Array) => Value,
-): (dictionary: Dictionary | undefined) => Value {
-  const values = new WeakMap<object, Value>();
-  return (dictionary) => {
-    const key = dictionary ?? values;
-    if (!values.has(key)) values.set(key, compute(dictionary?.content ?? new Uint8Array(0)));
-    return values.get(key) as Value;
-  };
-}
-
 /** What each conversation of a history starts with. */
-export const prefaceOf = memoized((content): Uint8Array => Buffer.concat([BUILT_IN_DICTIONARY, content]));
-export const prefaceWindowOf = memoized((content) => windowOf(Buffer.concat([BUILT_IN_DICTIONARY, content])));
-const dictionaryWindowOf = memoized(windowOf);
+export const prefaceOf = memoized((dictionary?: Dictionary): Uint8Array =>
+  Buffer.concat([BUILT_IN_DICTIONARY, dictionary?.content ?? NO_BYTES]),
+);
+export const prefaceWindowOf = memoized((dictionary?: Dictionary) => windowOf(prefaceOf(dictionary)));
+const dictionaryWindowOf = memoized(({ content }: Dictionary) => windowOf(content));
 
 /** The thread's compressors share it. */
 const sources: Sources = { window: new Window(), dictionary: undefined, gapBytes: 0 };

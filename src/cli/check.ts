@@ -9,6 +9,7 @@ import { checkHost } from '../host/checks.js';
 import { planHost } from '../host/plan/plan.js';
 import { situationAtRest } from '../host/plan/situation.js';
 import { surveyHost } from '../host/survey.js';
+import { atOnce } from '../slices.js';
 import { HISTORY_CPI } from '../wire/ipcomp.js';
 import type { CliCommand } from './command.js';
 import { addSettings, configFile, readSettings } from './options.js';
@@ -69,7 +70,7 @@ async function findings(config: Config): Promise<Finding[]> {
   if (process.platform !== 'linux') return [];
   try {
     const host = await surveyHost(config.interface.name, config);
-    return [...checkHost(config, host), ...planHost(situationAtRest(config, host)).problems];
+    return [...checkHost(config, host), ...atOnce(planHost(situationAtRest(config, host))).problems];
   } catch (error) {
     return [
       { kind: 'not_checked', cause: messageOf(error), remedy: 'check again where the gateway will run' },

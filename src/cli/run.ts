@@ -1,14 +1,18 @@
 import { isatty } from 'node:tty';
+import { setFlagsFromString } from 'node:v8';
 import type { Config } from '../config/config.js';
 import { Gateway } from '../gateway/gateway.js';
 import { type Logger, createLogger } from '../gateway/log.js';
 import { reportReady } from '../gateway/readiness.js';
 import { optionalAddon } from '../native/addon.js';
 import type { CliCommand } from './command.js';
-import { type Settings, addSettings, settingsOf } from './options.js';
-import { Reloader, loadAside } from './reload.js';
+import { addSettings, settingsOf } from './options.js';
+import { Reloader } from './reload.js';
+import { SettingsReader } from './settings-reader.js';
 
 const LINGER_MS = 200;
+/** V8 would let garbage grow to three times what is live, which at a large hub is hundreds of megabytes. */
+const HEAP_GROWTH_PERCENT = 25;
 
 interface Ending {
   /** Whether the kill switch goes with the gateway. */
@@ -27,7 +31,7 @@ export function define(command: CliCommand): void {
       'one peer, from flags':
         'ipcomp run --addresses 198.51.100.1/24 --endpoint 192.0.2.2 --allowed-ips 198.51.100.2',
     })
-    .action(() => run(settingsOf(command)));
+    .action(() => run(new SettingsReader(settingsOf(command))));
 }
 
 /** What the signals ask for. Each is kept until the gateway is up, and can act on it. */
@@ -49,8 +53,9 @@ class Signals {
   }
 }
 
-async function run(settings: Settings): Promise<void> {
-  const loading = loadAside(settings);
+async function run(settings: SettingsReader): Promise<void> {
+  setFlagsFromString(`--heap-growing-percent=${HEAP_GROWTH_PERCENT}`);
+  const loading = settings.read();
   // Nothing is awaited before this, so a SIGHUP that came while the file was read is still to be delivered.
   const signals = new Signals();
   const { config, warnings } = await loading;
@@ -63,7 +68,7 @@ async function run(settings: Settings): Promise<void> {
   });
 }
 
-async function serve(config: Config, settings: Settings, log: Logger, signals: Signals): Promise<void> {
+async function serve(config: Config, settings: SettingsReader, log: Logger, signals: Signals): Promise<void> {
   const gateway = await Gateway.start(config, log);
   const reloader = new Reloader(gateway, settings, log);
   signals.onReload(() => void reloader.request());

@@ -14,6 +14,7 @@ import { type PeerAddress, situationAtRest } from '../host/plan/situation.js';
 import { uplinksOf } from '../host/plan/uplinks.js';
 import { surveyHost } from '../host/survey.js';
 import { sameAddress } from '../path/endpoint.js';
+import { atOnce } from '../slices.js';
 import { type IpVersion, formatAddress, versionOf } from '../wire/address.js';
 import { fetchStatus, statusUrl } from './status-client.js';
 
@@ -36,7 +37,7 @@ export async function foreseeUpgrade(config: Config): Promise<Outlook> {
   const { routers } = uplinksOf(config, host, [], []);
   const located = await locatePeers(new OutsideNetwork(config, routers));
   const peers = located.flatMap(({ place }) => place ?? []);
-  const { problems, routes } = planHost({ ...situationAtRest(config, host), running: true, peers });
+  const { problems, routes } = atOnce(planHost({ ...situationAtRest(config, host), running: true, peers }));
   // A peer's links may share a name, and so a finding.
   const ofNames = new Map(
     located.flatMap(({ finding }) =>

@@ -1,4 +1,5 @@
 import { allocate, copy } from '../bytes.js';
+import { memoized } from '../memoized.js';
 import { type CodecName, type Coder, type Level, MAX_BLOCK_BYTES } from './coder.js';
 import { type DeflateLibrary, createDeflateCoder } from './deflate.js';
 import type { Dictionary } from './dictionary.js';
@@ -17,23 +18,23 @@ export function createCoder(
 
 /** The coders of IPComp associations. They keep nothing between packets, so a thread's peers share them. */
 export class CoderPool {
-  private readonly coders = new Map<string, Coder>();
+  private readonly codersWith = memoized((_?: Dictionary) => new Map<string, Coder>());
 
   constructor(private readonly library?: DeflateLibrary) {}
 
   get(codec: CodecName, level: Level, dictionary?: Dictionary): Coder {
-    const key = `${codec} ${level} ${dictionary?.hash}`;
-    if (!this.coders.has(key)) {
+    const [coders, key] = [this.codersWith(dictionary), `${codec} ${level}`];
+    if (!coders.has(key)) {
       const coder = createCoder(codec, level, dictionary, this.library);
-      this.coders.set(key, dictionary ? masked(coder, dictionary) : coder);
+      coders.set(key, dictionary ? masked(coder, dictionary) : coder);
     }
-    return this.coders.get(key) as Coder;
+    return coders.get(key) as Coder;
   }
 }
 
 const unmasked = allocate(MAX_BLOCK_BYTES);
 
-const masks = new WeakMap<Dictionary, Uint8Array>();
+const maskOf = memoized(({ hash }: Dictionary): Uint8Array => Buffer.from(hash, 'hex'));
 
 /**
  * Ties compressed data to its dictionary, at no cost in size, or undoes that: the data is XORed with the dictionary's
@@ -41,8 +42,7 @@ const masks = new WeakMap<Dictionary, Uint8Array>();
  * it, the wrong dictionary is handed noise. It is not encryption.
  */
 export function applyMask(dictionary: Dictionary, bytes: Uint8Array, at: number, length: number): void {
-  if (!masks.has(dictionary)) masks.set(dictionary, Buffer.from(dictionary.hash, 'hex'));
-  const mask = masks.get(dictionary) as Uint8Array;
+  const mask = maskOf(dictionary);
   for (let i = 0; i < length; i++) bytes[at + i] ^= mask[i & 31];
 }
 

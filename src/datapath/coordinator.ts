@@ -74,6 +74,7 @@ export class Coordinator implements FirstWorker, Timer {
     worker.run(() => {
       for (const peer of worker.peers.all) {
         const { all, failover } = peer.links;
+        if (!failover?.leads && !all.some(({ isDown }) => isDown)) continue;
         if (failover?.leads) for (const link of all) link.refreshRoute();
         for (const { path } of all) path.liveness.hint(worker.now);
         worker.timers.update(peer);

@@ -2,7 +2,7 @@
 import { Worker } from 'node:worker_threads';
 import type { Config } from '../config/config.js';
 import { ARENA_BYTES, KernelIo } from '../io/kernel.js';
-import type { SocketGroup } from '../io/sockets.js';
+import type { SocketGroup, SocketUse } from '../io/sockets.js';
 import type { Tun } from '../io/tun.js';
 import type { HostNetwork } from './link/host-network.js';
 import type { FirstWorker, WorkerEvents } from './worker-context.js';
@@ -28,8 +28,8 @@ export class LiveWorker extends PacketWorker {
     super(new KernelIo(tun, index, shared), config, events, role);
   }
 
-  useSockets(groups: readonly SocketGroup[], listening: boolean): void {
-    this.io.useSockets(groups, listening);
+  useSockets(groups: readonly SocketGroup[], use: SocketUse): void {
+    this.io.useSockets(groups, use);
   }
 }
 

@@ -6,6 +6,7 @@
 import { Compressor } from '../channel/compressor.js';
 import { Decompressor } from '../channel/decompressor.js';
 import { CoderPool } from '../codec/index.js';
+import { haveSameSettings } from '../config/changes.js';
 import type { Config } from '../config/config.js';
 import { messageOf } from '../errors.js';
 import { LogLimiter } from '../health/log-limiter.js';
@@ -70,6 +71,7 @@ export class PacketWorker implements WorkerContext, IoEvents {
   private readonly routeChecks = new TokenBucket(50, 1);
   private readonly icmpErrors = new TokenBucket(100, 20);
   private readonly usageRows: PeerUsageRow[] = [];
+  private coders: CoderPool | undefined;
   private stopped = false;
   private readonly icmp = new Packet();
   private readonly icmpBytes = new Uint8Array(MINIMUM_MTU);
@@ -93,18 +95,24 @@ export class PacketWorker implements WorkerContext, IoEvents {
     io.start(this);
   }
 
-  /** Takes effect between two batches, so no packet is lost. A peer carries over by its name. */
-  configure(config: Config, routes?: Routes, coders = new CoderPool(config.deflateLibrary)): void {
+  /** Takes effect between two batches, so no packet is lost. A peer carries over by its name, and is left alone if nothing concerns it. */
+  configure(config: Config, routes?: Routes, coders = this.codersFor(config)): void {
+    const isForAll = !haveSameSettings(config, this.config);
+    this.coders = coders;
     const counters = this.counters.keep(config.peers.map(({ name }) => name));
     const peers = config.peers.map(
       (peer, i) => this.peers.named(peer.name) ?? new Peer(this, peer, counters[i]),
     );
     const staying = new Set(peers);
+    const isChanged = (peer: Peer, i: number): boolean =>
+      peer.config !== config.peers[i] || !this.peers.has(peer);
     this.collectUsage(); // its rows name peers by their places, which may change
     this.run(() => {
       for (const peer of this.peers.all) if (!staying.has(peer)) peer.close();
       this.config = config;
-      peers.forEach((peer, i) => peer.configure(config.peers[i], coders, routes?.get(peer.config.name)));
+      for (const [i, peer] of peers.entries())
+        if (isForAll || isChanged(peer, i))
+          peer.configure(config.peers[i], coders, routes?.get(peer.config.name));
       peers.forEach((peer, i) => (peer.usage = { peer: i, hosts: chooseHosts(config, peer.config) }));
       this.usePeers(peers);
     });
@@ -229,6 +237,12 @@ export class PacketWorker implements WorkerContext, IoEvents {
   failed(error: unknown): void {
     this.events.failed(`${this.config.interface.name}: cannot go on: ${messageOf(error)}`);
     this.stop();
+  }
+
+  private codersFor({ deflateLibrary }: Config): CoderPool {
+    return this.coders && deflateLibrary === this.config.deflateLibrary
+      ? this.coders
+      : new CoderPool(deflateLibrary);
   }
 
   private collectUsage(): void {

@@ -7,9 +7,11 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import type { Config } from '../config/config.js';
 import { address } from '../config/values.js';
+import type { Name } from '../datapath/link/names.js';
 import type { PacketWorker } from '../datapath/worker.js';
 import { readBounded } from '../files.js';
 import { identifierOf } from '../session/encrypted/messages.js';
+import { type Steps, flatMapEach, inSlices } from '../slices.js';
 import { TokenBucket } from '../token-bucket.js';
 import { formatAddress, versionOf } from '../wire/address.js';
 import { replaceDurably } from './durable.js';
@@ -85,7 +87,7 @@ export class EndpointsFile {
     this.changed = false;
     const path = pathOf(this.worker.config);
     if (path === undefined) return;
-    const stored = this.gather();
+    const stored = await inSlices(this.gather());
     const text = `${JSON.stringify(stored)}\n`;
     if (path + text === this.written || stored.peers.length + stored.names.length + this.written.length === 0)
       return;
@@ -96,19 +98,22 @@ export class EndpointsFile {
     );
   }
 
-  private gather(): Stored {
-    const peers = this.worker.peers.all;
-    return {
-      version: 1,
-      peers: peers.flatMap(({ config: { name, keys, endpoint }, path: { route } }) => {
+  private *gather(): Steps<Stored> {
+    const names = new Set<Name>();
+    const peers = yield* flatMapEach(
+      this.worker.peers.all,
+      ({ config: { name, keys, endpoint }, path: { route }, links }) => {
+        for (const { finder } of links.all) if (finder?.name) names.add(finder.name);
         const key = keys.at(-1);
         if (!key || endpoint || !route) return [];
         const [remote, local] = [route.remote, route.local].map(formatAddress);
-        return { name, key_id: identifierOf(key), address: remote, port: route.port, local };
-      }),
-      names: [
-        ...new Set(peers.flatMap(({ links }) => links.all.flatMap(({ finder }) => finder?.name ?? []))),
-      ].map(({ host, addresses }) => ({
+        return [{ name, key_id: identifierOf(key), address: remote, port: route.port, local }];
+      },
+    );
+    return {
+      version: 1,
+      peers,
+      names: [...names].map(({ host, addresses }) => ({
         host,
         addresses: addresses.map(formatAddress).sort(),
       })),

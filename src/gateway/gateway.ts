@@ -102,6 +102,7 @@ export class Gateway {
         if (!this.stopped) this.workers.first.coordinator.followHost();
       },
       changed: () => void this.inspect(),
+      planOutdated: () => void this.inBackground(() => this.reconciler.follow()),
       takenDown,
     });
     this.sockets = new SocketSet(this.workers, this.network.devices);
@@ -242,10 +243,10 @@ export class Gateway {
   /** `moved` says whether an address or our port changed, and not only an MTU or the peer's port. */
   private reroute(moved: boolean): void {
     this.endpointsFile.noteChange();
-    const follow = (): void => {
+    const follow = async (): Promise<void> => {
       const needed = this.rerouting?.moved || this.reconciler.mtuIsStale;
       this.rerouting = undefined;
-      if (needed) this.reconciler.follow();
+      if (needed) await this.reconciler.follow();
     };
     this.rerouting ??= { timer: setTimeout(() => void this.inBackground(follow), REROUTE_DELAY_MS), moved };
     this.rerouting.moved ||= moved;

@@ -126,7 +126,7 @@ export class Monitoring {
 
   /** To be called as soon as the workers have new settings; or with a peer that has news of its quotas. */
   updateQuotas(peer?: string): void {
-    if (peer === undefined) this.books?.update();
+    if (peer === undefined) this.books?.takeSettings();
     else this.books?.updatePeer(peer);
   }
 

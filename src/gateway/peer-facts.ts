@@ -75,7 +75,9 @@ export function describePeer(
   const { route } = peer.path;
   const { link, history } = channel.status?.() ?? {};
   const { name, carrier, mode, threshold, level } = config;
-  const send = link ? link.sending : config.send && ofAssociation(config.send);
+  const send = Object.assign({}, NONE, link ? link.sending : config.send && ofAssociation(config.send), {
+    level,
+  });
   return {
     name,
     endpoint: endpointOf(config, inUse.config, route),
@@ -91,8 +93,8 @@ export function describePeer(
     mtu: mtu || null,
     threshold,
     allowed_ips: config.allowedIps.map(formatPrefix),
-    send: { ...NONE, ...send, level },
-    cpi_in_use: history?.active ? HISTORY_CPI : { ...NONE, ...send }.cpi,
+    send,
+    cpi_in_use: history?.active ? HISTORY_CPI : send.cpi,
     receive: link ? [{ ...NONE, ...link.receiving }] : config.receive.map(ofAssociation),
     queue: queue?.status(now) ?? null,
     history: history ?? null,

@@ -4,6 +4,7 @@ import type { WorkerPool } from '../datapath/worker-pool.js';
 import type { LinkDevices } from '../host/link-devices.js';
 import { SOCKET_MARK } from '../host/marks.js';
 import { type SocketGroup, closeSockets, openSockets, openSpareSocket } from '../io/sockets.js';
+import { requireAddon } from '../native/addon.js';
 import type { IpVersion } from '../wire/address.js';
 
 export class SocketSet {
@@ -11,6 +12,7 @@ export class SocketSet {
   /** A socket is bound to its device's `index`, which a modem that is plugged in again does not keep. */
   private readonly spares = new Map<object, SocketGroup & { readonly index: number | undefined }>();
   private listening = false;
+  private wantsOffloads = false;
 
   constructor(
     private readonly workers: WorkerPool,
@@ -18,7 +20,9 @@ export class SocketSet {
   ) {}
 
   /** Opens what the configuration needs. A shared socket stays open until the end. */
-  async open({ peers, interface: { listenPort } }: Config): Promise<void> {
+  async open({ peers, interface: { listenPort, offloads } }: Config): Promise<void> {
+    // A capture on this host shows offloaded datagrams joined, and `ipcomp decode` could not read plain ones then.
+    this.wantsOffloads = offloads && peers.every((peer) => peer.encrypt || socketKindOf(peer) !== 'udp');
     for (const kind of new Set(peers.flatMap((peer) => socketKindOf(peer) ?? [])))
       if (!this.shared.some((group) => group.kind === kind))
         this.shared.push(...openSockets(kind, listenPort, SOCKET_MARK));
@@ -52,7 +56,11 @@ export class SocketSet {
   }
 
   private async update(unused: readonly SocketGroup[]): Promise<void> {
-    await this.workers.all('useSockets', [...this.shared, ...this.spares.values()], this.listening);
+    const groups = [...this.shared, ...this.spares.values()];
+    const segments =
+      this.wantsOffloads &&
+      groups.every(({ kind, sender }) => kind !== 'udp' || requireAddon().enableUdpOffloads(sender));
+    await this.workers.all('useSockets', groups, { listening: this.listening, segments });
     unused.forEach(closeSockets);
   }
 }

@@ -6,8 +6,6 @@ import {
   type DirectionCounters,
   NO_BYTES,
   type PeerCounters,
-  copyPeerCounters,
-  newPeerCounters,
 } from '../stats/peer-counters.js';
 import { OUTCOMES, Verdict } from '../stats/verdict.js';
 import { type Facts, type Symptom, isRefusedHistory, keepalivesDominate } from './peers.js';
@@ -54,29 +52,35 @@ const COST_IDLE_S = 600;
 /** With fewer bytes, the traffic must have gone on this long, and cost this much more. */
 const SPARSE = { seconds: 150, share: 0.25 };
 
-/** How much one direction's counters grew in a second. */
-class Delta {
-  constructor(
-    private readonly now: DirectionCounters,
-    private readonly before: DirectionCounters,
-  ) {}
+const TALLIES = [
+  'inner',
+  'wire',
+  'own',
+  'carried',
+  'compressed',
+  ...RULES.map(([reason]) => reason),
+] as const;
 
-  of(counter: 'innerBytes' | 'wireBytes' | 'ownBytes'): number {
-    return Math.max(this.now[counter] - this.before[counter], 0);
-  }
+/** How much one direction's counters grew between two readings. */
+class Growth {
+  /** In the order of TALLIES. A hub has thousands of these, so they keep only what is read. */
+  private readonly last = TALLIES.map(() => 0);
 
-  /** Packets, of the verdicts from `first` up to `end`. */
-  packets(first: number, end = first + 1): number {
-    let count = 0;
-    for (let verdict = first; verdict < end; verdict++)
-      count += this.now.verdicts[verdict] - this.before.verdicts[verdict];
-    return count;
-  }
-
-  get carried(): number {
-    return this.packets(0, OUTCOMES.length);
+  read({ innerBytes, wireBytes, ownBytes, verdicts }: DirectionCounters): Delta {
+    let carried = 0;
+    for (let verdict = 0; verdict < OUTCOMES.length; verdict++) carried += verdicts[verdict];
+    const totals = [innerBytes, wireBytes, ownBytes, carried, verdicts[Verdict.compressed]];
+    for (const [reason] of RULES) totals.push(verdicts[Verdict[reason]]);
+    const delta = {} as Delta;
+    for (const [i, name] of TALLIES.entries()) {
+      delta[name] = Math.max(totals[i] - this.last[i], 0);
+      this.last[i] = totals[i];
+    }
+    return delta;
   }
 }
+
+type Delta = Record<(typeof TALLIES)[number], number>;
 
 /** A run of drops for one reason. */
 interface Run {
@@ -86,8 +90,8 @@ interface Run {
 }
 
 export class PeerWatch {
-  /** As they were at the last tick. */
-  private readonly counters = newPeerCounters();
+  private readonly tx = new Growth();
+  private readonly rx = new Growth();
   /** The CPI of the last drops that counted as a fault. */
   cpi = 0;
   /** Sums over both directions, which decay. */
@@ -117,16 +121,14 @@ export class PeerWatch {
 
   /** Returns what the peer has newly carried. */
   tick(counters: PeerCounters, isDown = false): Bytes {
-    const tx = new Delta(counters.tx, this.counters.tx);
-    const rx = new Delta(counters.rx, this.counters.rx);
-    const bytes: Bytes = [tx.of('innerBytes'), tx.of('wireBytes'), rx.of('innerBytes'), rx.of('wireBytes')];
+    const [tx, rx] = [this.tx.read(counters.tx), this.rx.read(counters.rx)];
+    const bytes: Bytes = [tx.inner, tx.wire, rx.inner, rx.wire];
     for (const [reason, rule] of RULES)
       this.followDrops(reason, rule, rule.way === 'tx' ? tx : rx, counters.rx.cpi);
-    const ownBytes = tx.of('ownBytes') + rx.of('ownBytes');
+    const ownBytes = tx.own + rx.own;
     // What an outage costs says nothing of the settings, during it or afterwards.
     if (isDown) this.costlySeconds = 0;
     else this.followCost(bytes, ownBytes, tx.carried + rx.carried, 1);
-    copyPeerCounters(counters, this.counters);
     return bytes;
   }
 
@@ -152,9 +154,9 @@ export class PeerWatch {
   ): void {
     const run = this.runs.get(reason);
     const offers = isRefusedHistory(reason, cpi) ? MAX_OFFERS : 0;
-    const dropped = Math.max(delta.packets(Verdict[reason]) - offers, 0);
+    const dropped = Math.max(delta[reason] - offers, 0);
     if (run === undefined && dropped === 0) return;
-    const disproofs = ofCompressed ? delta.packets(Verdict.compressed) : delta.carried;
+    const disproofs = ofCompressed ? delta.compressed : delta.carried;
     if (dropped * weight > disproofs) {
       if (ofCompressed) this.cpi = cpi;
       this.runs.set(reason, { seconds: (run?.seconds ?? 0) + 1, quiet: 0, maxQuiet: QUIET_S.noTraffic });

@@ -1,6 +1,7 @@
 /** The host while no gateway runs: putting the kill switch in place, finding what a gateway left, and lifting it. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Config } from '../config/config.js';
+import { atOnce } from '../slices.js';
 import type { Prefix } from '../wire/address.js';
 import { ALIASES, findDevice } from './device.js';
 import { type Link, readLinks, setAlias } from './kernel/links.js';
@@ -42,7 +43,7 @@ function leave(name: string, plan: HostPlan, held: Survey['own'], host: Survey):
   const netfilter = new Netfilter(name);
   netfilter.apply(plan.firewall);
   netfilter.close();
-  const failure = makeChanges(changesBetween({ ...held, addresses: [] }, plan, name, host));
+  const failure = makeChanges(atOnce(changesBetween({ ...held, addresses: [] }, plan, name, host)));
   if (failure) throw new Error(failure);
 }
 
@@ -52,7 +53,7 @@ export async function block(config: Config): Promise<void> {
   const host = await surveyHost(name, config);
   const device = host.devices.find((each) => each.name === name);
   if (device && isGateways(device)) return;
-  const plan = planHost({ ...situationAtRest(config, host), clientPorts: readClientPorts() });
+  const plan = atOnce(planHost({ ...situationAtRest(config, host), clientPorts: readClientPorts() }));
   // A gateway of version 0.2 keeps none, and its own routes must stay until it is stopped.
   if (device === undefined) leave(name, plan, host.own, host);
   else if (plan.rules.length > 0) leave(name, plan, NOTHING, host);

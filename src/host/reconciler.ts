@@ -7,6 +7,7 @@ import { messageOf } from '../errors.js';
 import type { Finding } from '../health/finding.js';
 import { HOST_PROBLEMS } from '../health/host.js';
 import { MAX_BURST_LINES } from '../health/log-limiter.js';
+import { type Steps, atOnce, inSlices } from '../slices.js';
 import { covers, formatAddress } from '../wire/address.js';
 import { MINIMUM_MTU } from '../wire/ipv6.js';
 import { checkHost, ipv6Prefixes, networksOf } from './checks.js';
@@ -34,6 +35,8 @@ export interface ReconcilerEvents {
   announced(): void;
   /** The host has changed, and `inspect` is due. */
   changed(): void;
+  /** `follow` is due. */
+  planOutdated(): void;
   /** Someone has run `ipcomp down`. */
   takenDown(): void;
 }
@@ -94,7 +97,7 @@ export class HostReconciler {
   /** Before the start's first look-up: puts the kill switch in place, and removes what else a crash left. */
   prepare(): void {
     this.held = { ...this.host.own, addresses: [] };
-    this.apply(this.planFor(false));
+    atOnce(this.settle(false));
   }
 
   /** For a start or a reload: sets the device up, and throws if the kernel refuses anything. */
@@ -102,7 +105,7 @@ export class HostReconciler {
     const refusal = this.setDevice(true);
     if (refusal) throw new Error(refusal);
     await this.survey();
-    this.apply(this.planFor(true));
+    await inSlices(this.settle(true));
     if (this.refusal) throw new Error(this.refusal);
     await this.keepNameServers(!isDeepStrictEqual(this.givenNameServers, this.plan.nameServers));
     this.givenNameServers = this.plan.nameServers;
@@ -112,9 +115,9 @@ export class HostReconciler {
   }
 
   /** For a change of a peer's path or link. */
-  follow(): void {
+  async follow(): Promise<void> {
     if (this.mtuIsStale) this.setDevice(false);
-    this.apply(this.planFor(true));
+    await inSlices(this.settle(true));
   }
 
   /** Follows the host's changes, and puts back what others removed. A device that was set down stays down. */
@@ -128,7 +131,7 @@ export class HostReconciler {
       return this.repairs.note([]);
     const resized = device?.up === true && device.mtu !== this.mtu;
     this.setDevice(false);
-    this.apply(this.planFor(true));
+    await inSlices(this.settle(true));
     this.repairs.note([
       ...(resized ? ['MTU'] : []),
       ...(this.isSettled ? [] : restoredBy(this.name, held, before, this.plan)),
@@ -144,7 +147,7 @@ export class HostReconciler {
     this.forwarding.tick(localHosts.take(), this.config, this.host, (address) => peers.covers(address));
     this.netfilter.tick();
     this.watch.tick(this.config, this.host, this.plan);
-    if (this.noticeConntrack()) this.follow();
+    if (this.noticeConntrack()) this.events.planOutdated();
   }
 
   /** What stops every packet at this end, if anything does. */
@@ -171,7 +174,7 @@ export class HostReconciler {
   async close(lift: boolean): Promise<boolean> {
     try {
       await this.survey();
-      this.apply(lift ? NOTHING : this.planFor(false));
+      atOnce(lift ? this.apply(NOTHING) : this.settle(false));
       await this.keepNameServers(false);
       return this.plan.rules.length > 0;
     } finally {
@@ -199,11 +202,12 @@ export class HostReconciler {
     this.held = { ...this.host.own, addresses: [...addresses, ...linkLocal].filter(planned) };
   }
 
-  private planFor(running: boolean): HostPlan {
+  /** Plans, and brings the host to the plan. */
+  private *settle(running: boolean): Steps {
     const { config, host } = this;
     const assigned = this.assigned();
     this.noticeConntrack();
-    const plan = planHost({
+    const plan = yield* planHost({
       config,
       host: { ...host, own: this.held },
       running,
@@ -221,12 +225,12 @@ export class HostReconciler {
         ...plan.problems,
         ...assigned.flatMap(({ clash }) => clash ?? []),
       ]);
-    return plan;
+    yield* this.apply(plan);
   }
 
-  private apply(plan: HostPlan): void {
+  private *apply(plan: HostPlan): Steps {
+    const changes = yield* changesBetween(this.held, plan, this.name, this.host);
     this.netfilter.apply(plan.firewall);
-    const changes = changesBetween(this.held, plan, this.name, this.host);
     this.isSettled = changes.length === 0;
     this.refusal = makeChanges(changes);
     this.held = this.plan = plan;

@@ -1,4 +1,5 @@
 /** Brings the device's addresses, the routes and the rules from what the host holds to what a plan says. */
+import { type Steps, flatMapEach, forEach } from '../slices.js';
 import { formatPrefix } from '../wire/address.js';
 import { addressRequest } from './kernel/links.js';
 import { withSocket } from './kernel/netlink.js';
@@ -37,22 +38,28 @@ export function lacking<Item>(
   return items.filter((item) => !keys.has(keyOf(item)));
 }
 
+function* byName(routes: readonly Route[]): Steps<Map<string, Route>> {
+  const named = new Map<string, Route>();
+  yield* forEach(routes, (route) => named.set(formatRoute(route), route));
+  return named;
+}
+
 /** The changes in order: the new comes before the old goes, so that no packet meets a gap. */
-export function changesBetween(
+export function* changesBetween(
   held: Holdings,
   wanted: Holdings,
   device: string,
   { devices }: Survey,
-): Change[] {
+): Steps<Change[]> {
   const indexes = new Map(devices.map(({ name, index }) => [name, index]));
-  const [heldRoutes, wantedRoutes] = [held, wanted].map(
-    ({ routes }) => new Map(routes.map((route) => [formatRoute(route), route])),
-  );
-  const newRoutes = [...wantedRoutes].flatMap(([what, route]) => {
+  const [heldRoutes, wantedRoutes] = [yield* byName(held.routes), yield* byName(wanted.routes)];
+  const newRoutes = yield* flatMapEach(wantedRoutes, ([what, route]) => {
     const old = heldRoutes.get(what);
     return old && old.source?.join() === route.source?.join() ? [] : [route];
   });
-  const oldRoutes = [...heldRoutes].flatMap(([what, route]) => (wantedRoutes.has(what) ? [] : [route]));
+  const oldRoutes = yield* flatMapEach(heldRoutes, ([what, route]) =>
+    wantedRoutes.has(what) ? [] : [route],
+  );
   const addresses = (verb: 'add' | 'remove', from: Holdings, to: Holdings): Change[] =>
     lacking(from.addresses, to.addresses, formatPrefix).map((address) => ({
       verb,

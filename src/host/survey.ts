@@ -1,6 +1,7 @@
 /** Reads the host's network configuration, which needs no privileges. */
 import { existsSync } from 'node:fs';
 import type { Config } from '../config/config.js';
+import { memoized } from '../memoized.js';
 import type { IpVersion } from '../wire/address.js';
 import { type Link, readLinks } from './kernel/links.js';
 import { Netlink, ROUTE } from './kernel/netlink.js';
@@ -40,13 +41,18 @@ export function setting(path: string): number | undefined {
   return text === undefined ? undefined : Number(text);
 }
 
+const prefixesOf = memoized((config?: Config) => {
+  const prefixes = (config?.interface.routes ? config.peers : []).flatMap(({ allowedIps }) => allowedIps);
+  return {
+    claimed: new PrefixIndex(prefixes.map((prefix) => ({ prefix }))),
+    claimsAll: prefixes.some(isDefault),
+  };
+});
+
 /** Returns a test of whether a route can bear on the gateway of this device. */
 export function routeFilter(name: string, config: Config | undefined): (route: Route) => boolean {
   const tables = tablesOf(name);
-  const peers = config?.interface.routes ? config.peers : [];
-  const prefixes = peers.flatMap(({ allowedIps }) => allowedIps);
-  const claimed = new PrefixIndex(prefixes.map((prefix) => ({ prefix })));
-  const claimsAll = prefixes.some(isDefault);
+  const { claimed, claimsAll } = prefixesOf(config);
   return ({ table, prefix, protocol }) =>
     isOwnTable(tables, table) ||
     protocol === PROTOCOLS.ipcomp ||
@@ -75,7 +81,8 @@ export async function surveyHost(name: string, config?: Config): Promise<Survey>
           isOwnTable(tables, table) ||
           (table === MAIN_TABLE && device === name && protocol === PROTOCOLS.ipcomp)
         )
-          ownRoutes.push(route);
+          // A hub has three routes for each prefix, and they share the configuration's copy of it.
+          ownRoutes.push(Object.assign(route, prefixesOf(config).claimed.at(prefix).at(0)));
         else if (
           device !== name &&
           matters(route) &&

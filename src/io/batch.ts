@@ -12,8 +12,10 @@ const NANOSECONDS = 6;
 const OVERFLOWS = 7;
 const REMOTE = 8;
 const LOCAL = 12;
-const SLOT_WORDS = 16;
+const SEGMENT_BYTES = 16;
+const SLOT_WORDS = 17;
 const SLOT_BYTES = 4 * SLOT_WORDS;
+const CACHE_LINE_BYTES = 64;
 
 /** Hands out the parts of one arena. Copies within an arena are the cheapest, so a thread has just one. */
 export class Space {
@@ -24,7 +26,7 @@ export class Space {
   /** Returns where the part starts. */
   take(bytes: number): number {
     const start = this.used;
-    this.used += Math.ceil(bytes / SLOT_BYTES) * SLOT_BYTES;
+    this.used += Math.ceil(bytes / CACHE_LINE_BYTES) * CACHE_LINE_BYTES;
     if (this.used > this.arena.length)
       throw new RangeError(`an arena of ${this.arena.length} bytes is too small`);
     return start;
@@ -86,6 +88,11 @@ export class Batch {
     return this.slots[slot * SLOT_WORDS + OVERFLOWS];
   }
 
+  /** The size of the UDP datagrams that GRO has joined in the slot, of which the last may be shorter; or 0. */
+  segmentBytes(slot: number): number {
+    return this.slots[slot * SLOT_WORDS + SEGMENT_BYTES];
+  }
+
   /** Where in `bytes` the other end's address is. */
   remoteAt(slot: number): number {
     return this.slotsAt + slot * SLOT_BYTES + 4 * REMOTE;
@@ -121,9 +128,9 @@ export class Batch {
   }
 
   /** Fills the batch from a socket, and returns the count. `ipv6Protocol` is a raw IPv6 socket's, or else 0. */
-  receive(addon: Addon, fd: number, ipv6Protocol: number): number {
-    const { bytes, slots, capacity, roomStart, roomEnd } = this;
-    return addon.receivePackets(fd, bytes, slots, capacity, bytes, roomStart, roomEnd, ipv6Protocol);
+  receive(addon: Addon, fd: number, ipv6Protocol: number, most = this.capacity): number {
+    const { bytes, slots, roomStart, roomEnd } = this;
+    return addon.receivePackets(fd, bytes, slots, most, bytes, roomStart, roomEnd, ipv6Protocol);
   }
 
   /** Points the slot at other bytes. The rest of what it says stays. */

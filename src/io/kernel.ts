@@ -10,7 +10,7 @@ import { BatchSequencer, SEQUENCER_WORDS } from './batch-sequencer.js';
 import { Batch, Space } from './batch.js';
 import { MAX_RECEIVED_BYTES, MAX_RECEIVED_PACKETS, Receiver } from './receiver.js';
 import { SerialLine } from './serial.js';
-import { GROUP_COUNT, RAW_PROTOCOLS, type SocketGroup, groupIndex } from './sockets.js';
+import { GROUP_COUNT, RAW_PROTOCOLS, type SocketGroup, type SocketUse, groupIndex } from './sockets.js';
 import { type Tun, TunQueue } from './tun.js';
 import { type DatagramSink, type IoEvents, SEND_BATCH_PACKETS, type WorkerIo } from './worker-io.js';
 
@@ -34,6 +34,7 @@ export class KernelIo implements WorkerIo {
   private readonly receivers: Receiver[];
   /** By port. */
   private spares = new Map<number, SocketGroup>();
+  private segments = false;
   // The socket that was last reported readable.
   private readyGroup!: SocketGroup;
   private readySocket = 0;
@@ -65,8 +66,9 @@ export class KernelIo implements WorkerIo {
   }
 
   /** Takes all the sockets that there are now. Nothing is read from them unless `listening`. */
-  useSockets(groups: readonly SocketGroup[], listening: boolean): void {
+  useSockets(groups: readonly SocketGroup[], { listening, segments }: SocketUse): void {
     const { watches } = this;
+    this.segments = segments;
     const wanted = new Set([this.tunFd, ...groups.flatMap(({ receivers }) => receivers)]);
     for (const fd of watches.keys()) if (!wanted.has(fd)) this.unwatch(fd);
     this.spares = new Map(groups.map((group) => [group.localPort, group]));
@@ -104,7 +106,7 @@ export class KernelIo implements WorkerIo {
   send(kind: SocketKind, version: IpVersion, dontFragment: boolean, localPort: number): void {
     const { bytes, slots, count } = this.outgoing;
     const fd = this.sender(kind, version, localPort);
-    this.addon.sendPackets(fd, version, bytes, slots, count, dontFragment);
+    this.addon.sendPackets(fd, version, bytes, slots, count, dontFragment, kind === 'udp' && this.segments);
   }
 
   sendBacklog(kind: SocketKind, version: IpVersion, localPort: number): number {

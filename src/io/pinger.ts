@@ -79,7 +79,7 @@ export class Pinger {
     icmp.seal(bytes, at, at + size, icmp.MESSAGES[version].echoRequest, 0, token);
     batch.count = 0;
     batch.address(batch.add(size), this.to, this.from, 0, 0);
-    this.addon.sendPackets(this.sender, version, bytes, batch.slots, 1, true);
+    this.addon.sendPackets(this.sender, version, bytes, batch.slots, 1, true, false);
   }
 
   private receive(): void {

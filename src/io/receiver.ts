@@ -21,6 +21,8 @@ import { Tap } from './tap.js';
 import type { DatagramSink } from './worker-io.js';
 
 const BATCH_PACKETS = 32;
+/** Each may hold dozens of datagrams, and the other direction must not wait long for its turn. */
+const MERGED_PACKETS = 8;
 /** The addon's headroom, then any packet. Pages that no packet reaches take no memory. */
 const SLOT_ROOM_BYTES = 1024 + MAX_PACKET_BYTES + 65;
 const MAX_READ = RAW_PROTOCOLS.length * BATCH_PACKETS;
@@ -36,6 +38,8 @@ export class Receiver {
   private readonly held: Int32Array;
   private readonly taken: Int32Array;
   private readonly resplitter: Resplitter;
+  /** Whether the last batch had UDP datagrams that were merged. */
+  private isMerging = false;
   private tapFd = -1;
   private fds = new Int32Array(0);
 
@@ -74,6 +78,7 @@ export class Receiver {
   private handOver(group: SocketGroup, socket: number, slot: number, sink: DatagramSink): void {
     const { resplitter } = this;
     const batch = this.batches[socket];
+    if (batch.segmentBytes(slot) > 0) return this.handOverSegments(group, batch, slot, sink);
     const plain = group.kind === 'raw' && RAW_PROTOCOLS[socket] !== IPCOMP;
     if (!plain || !resplitter.begin(batch.bytes, batch.start(slot), batch.end(slot)))
       return sink.take(group.kind, group.version, batch, slot, group.localPort);
@@ -83,6 +88,15 @@ export class Receiver {
     }
   }
 
+  private handOverSegments(group: SocketGroup, batch: Batch, slot: number, sink: DatagramSink): void {
+    const size = batch.segmentBytes(slot);
+    for (let at = batch.start(slot), end = batch.end(slot); at < end; at += size) {
+      batch.move(slot, at, Math.min(at + size, end));
+      sink.take(group.kind, group.version, batch, slot, group.localPort);
+    }
+    this.isMerging = true;
+  }
+
   /** Reads those of the readable sockets whose batches are used up. Returns whether any gave packets. */
   private refill({ kind, version, overflows }: SocketGroup, readable: number, sink: DatagramSink): boolean {
     let any = false;
@@ -90,7 +104,13 @@ export class Receiver {
       if ((readable & (1 << i)) === 0 || this.taken[i] < this.held[i]) continue;
       const batch = this.batches[i];
       const protocol = kind === 'raw' && version === 6 ? RAW_PROTOCOLS[i] : 0;
-      const count = batch.receive(this.addon, this.fds[i], protocol);
+      const count = batch.receive(
+        this.addon,
+        this.fds[i],
+        protocol,
+        this.isMerging ? MERGED_PACKETS : BATCH_PACKETS,
+      );
+      this.isMerging = false;
       this.held[i] = count;
       this.taken[i] = 0;
       if (count === 0) continue;

@@ -35,6 +35,13 @@ export interface SocketGroup {
   readonly overflows: Int32Array;
 }
 
+export interface SocketUse {
+  /** Until then, packets wait in the kernel. */
+  readonly listening: boolean;
+  /** Whether UDP datagrams of one size go to the kernel as one. */
+  readonly segments: boolean;
+}
+
 export const GROUP_COUNT = 4;
 
 export function groupIndex(kind: SocketKind, version: IpVersion): number {

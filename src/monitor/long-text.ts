@@ -1,18 +1,24 @@
 /** A document that may have many megabytes. It is kept in pieces outside the heap, so that no one step has to copy it. */
 import { randomUUID } from 'node:crypto';
 
-const PIECE_CHARACTERS = 32 << 10;
+/** Each piece is twice as large as the last, within these bounds. */
+const PIECE_BYTES = { min: 1 << 10, max: 64 << 10 };
+const MAX_BYTES_PER_CHARACTER = 3;
 
 export class LongText {
   private readonly done: Buffer[] = [];
-  private open = '';
+  private open = Buffer.allocUnsafe(PIECE_BYTES.min);
+  private length = 0;
   private members = 0;
 
   add(text: string): void {
-    this.open += text;
-    if (this.open.length < PIECE_CHARACTERS) return;
-    this.done.push(Buffer.from(this.open));
-    this.open = '';
+    const mostBytes = MAX_BYTES_PER_CHARACTER * text.length;
+    if (this.length + mostBytes > this.open.length) {
+      this.done.push(this.open.subarray(0, this.length));
+      this.open = Buffer.allocUnsafe(Math.max(Math.min(2 * this.open.length, PIECE_BYTES.max), mostBytes));
+      this.length = 0;
+    }
+    this.length += this.open.write(text, this.length);
   }
 
   /** Adds a member of a JSON list or object. */
@@ -21,7 +27,7 @@ export class LongText {
   }
 
   get pieces(): Buffer[] {
-    return [...this.done, Buffer.from(this.open)];
+    return [...this.done, this.open.subarray(0, this.length)];
   }
 }
 

@@ -2,12 +2,7 @@
 import { keyOf } from '../billing/month.js';
 import type { Steps } from '../slices.js';
 import { NO_PEER, type Profile, RATIO_BOUNDS, SIZE_BOUNDS } from '../stats/counters.js';
-import {
-  DIRECTIONS,
-  type Direction,
-  type DirectionCounters,
-  newPeerCounters,
-} from '../stats/peer-counters.js';
+import { type Direction, type DirectionCounters, newPeerCounters } from '../stats/peer-counters.js';
 import { DROP_REASONS, OUTCOMES, Verdict } from '../stats/verdict.js';
 import { VERSION } from '../version.js';
 import { LongText } from './long-text.js';
@@ -66,11 +61,12 @@ const HELP = {
 };
 
 type Name = keyof typeof HELP;
-type Labels = Record<string, string | number>;
+/** As they stand between a sample's braces. */
+type Labels = string;
 /** Only a histogram's samples have a suffix, which follows the metric's name. */
 type Sample = { labels: Labels; value: number; suffix?: string };
 
-const one = (value: number, labels: Labels = {}): Sample[] => [{ labels, value }];
+const one = (value: number, labels: Labels = ''): Sample[] => [{ labels, value }];
 
 const seconds = (ms: number | null | undefined): number | null => (typeof ms === 'number' ? ms / 1000 : null);
 
@@ -82,13 +78,18 @@ type Value = number | null | undefined;
 const ifAny = (value: Value, labels: Labels): Sample[] | undefined =>
   typeof value === 'number' ? one(value, labels) : undefined;
 
-const escape = (text: string | number): string =>
-  String(text).replace(/[\\"]/g, '\\$&').replaceAll('\n', '\\n');
+const escape = (text: string): string => text.replace(/[\\"]/g, '\\$&').replaceAll('\n', '\\n');
+
+function labelsOf(values: Record<string, string>): Labels {
+  return Object.entries(values).reduce((labels, [key, text]) => and(labels, key, escape(text)), '');
+}
+
+/** Adds a label whose value needs no escaping. */
+const and = (labels: Labels, key: string, word: string | number): Labels =>
+  `${labels && `${labels},`}${key}="${word}"`;
 
 function lineOf(name: string, { labels, value, suffix = '' }: Sample): string {
-  let pairs = '';
-  for (const key in labels) pairs += `${pairs && ','}${key}="${escape(labels[key])}"`;
-  return `${name}${suffix}${pairs && `{${pairs}}`} ${value}\n`;
+  return `${name}${suffix}${labels && `{${labels}}`} ${value}\n`;
 }
 
 /** In Prometheus's text format, which keeps each metric's samples together. */
@@ -103,7 +104,7 @@ export function* renderMetrics(snapshot: Snapshot): Steps<Buffer[]> {
         texts.set(name, (text = new LongText()));
         text.add(`# HELP ${name} ${HELP[name as Name]}\n# TYPE ${name} ${type}\n`);
       }
-      for (const sample of samples) text.add(lineOf(name, sample));
+      text.add(samples.reduce((lines, sample) => lines + lineOf(name, sample), ''));
     }
   };
   add(ofGateway(snapshot));
@@ -114,7 +115,7 @@ export function* renderMetrics(snapshot: Snapshot): Steps<Buffer[]> {
   }
   const listed = new Set<string>();
   for (const { kind, peer } of snapshot.problems) {
-    if (!listed.has(`${kind} ${peer}`)) add({ ipcomp_problem: one(1, { kind, peer: peer ?? '' }) });
+    if (!listed.has(`${kind} ${peer}`)) add({ ipcomp_problem: one(1, labelsOf({ kind, peer: peer ?? '' })) });
     listed.add(`${kind} ${peer}`);
     yield;
   }
@@ -122,7 +123,7 @@ export function* renderMetrics(snapshot: Snapshot): Steps<Buffer[]> {
 }
 
 function eachWay(labels: Labels, read: (direction: Direction, labels: Labels) => Sample[]): Sample[] {
-  return DIRECTIONS.flatMap((direction) => read(direction, { ...labels, direction }));
+  return read('tx', and(labels, 'direction', 'tx')).concat(read('rx', and(labels, 'direction', 'rx')));
 }
 
 function ofGateway(snapshot: Snapshot): Samples {
@@ -131,9 +132,9 @@ function ofGateway(snapshot: Snapshot): Samples {
   const { user, system } = process.cpuUsage();
   const build = { version: VERSION, node: process.versions.node, deflate_library: snapshot.deflate_library };
   const ofProfiles = (read: (profile: Profile, labels: Labels) => Sample[]): Sample[] =>
-    eachWay({}, (direction, labels) => read(profiles[direction], labels));
+    eachWay('', (direction, labels) => read(profiles[direction], labels));
   return {
-    ipcomp_dropped_total: eachWay({ peer: NO_PEER }, (direction, labels) =>
+    ipcomp_dropped_total: eachWay(labelsOf({ peer: NO_PEER }), (direction, labels) =>
       drops(unattributed[direction], labels),
     ),
     ipcomp_problem: [],
@@ -145,7 +146,7 @@ function ofGateway(snapshot: Snapshot): Samples {
       histogram(RATIO_BOUNDS, ratios, ratioSum, labels),
     ),
     ipcomp_codec_seconds_total: ofProfiles(({ codecSeconds }, labels) => one(codecSeconds, labels)),
-    ipcomp_build_info: one(1, build),
+    ipcomp_build_info: one(1, labelsOf(build)),
     ipcomp_workers: one(snapshot.workers),
     process_cpu_seconds_total: one((user + system) / 1e6),
     process_resident_memory_bytes: one(process.memoryUsage.rss()),
@@ -159,9 +160,10 @@ function ofPeer(
 ): Samples {
   const counters = snapshot.report.peers.get(peer) ?? newPeerCounters();
   const { lastAt } = counters.rx;
-  const gauge = (value: Value): Sample[] | undefined => ifAny(value, { peer });
+  const named = labelsOf({ peer });
+  const gauge = (value: Value): Sample[] | undefined => ifAny(value, named);
   const ofCounters = (read: (counters: DirectionCounters, labels: Labels) => Sample[]): Sample[] =>
-    eachWay({ peer }, (direction, labels) => read(counters[direction], labels));
+    eachWay(named, (direction, labels) => read(counters[direction], labels));
   return {
     ipcomp_inner_bytes_total: ofCounters(({ innerBytes }, labels) => one(innerBytes, labels)),
     ipcomp_wire_bytes_total: ofCounters(({ wireBytes }, labels) => one(wireBytes, labels)),
@@ -182,7 +184,7 @@ function ofPeer(
     ipcomp_queue_bytes: gauge(queue?.bytes),
     ipcomp_queue_drops_total: gauge(queue?.drops),
     ipcomp_queue_marks_total: gauge(queue?.marks),
-    ipcomp_month_wire_bytes: bytesOf(billing(snapshot, peer).this_month, 'wire_bytes', { peer }),
+    ipcomp_month_wire_bytes: bytesOf(billing(snapshot, peer).this_month, 'wire_bytes', named),
     ipcomp_quota_bytes: gauge(quota?.bytes),
     ipcomp_quota_used_bytes: gauge(quota?.used_bytes),
     ipcomp_quota_forecast_bytes: gauge(quota?.forecast_bytes),
@@ -191,7 +193,7 @@ function ofPeer(
 
 function ofLink(snapshot: Snapshot, peer: PeerFacts, link: LinkFacts): Samples {
   const { name, state, lossy, mtu, rate, quota } = link;
-  const labels = { peer: peer.name, link: name };
+  const labels = labelsOf({ peer: peer.name, link: name });
   const gauge = (value: Value): Sample[] | undefined => ifAny(value, labels);
   const chosenAt = name === peer.link && peer.link_since ? Date.parse(peer.link_since) : null;
   const month = billing(snapshot, keyOf(peer.name, name)).this_month;
@@ -199,10 +201,10 @@ function ofLink(snapshot: Snapshot, peer: PeerFacts, link: LinkFacts): Samples {
     ipcomp_link_up: gauge(Number(state !== 'down')),
     ipcomp_link_lossy: gauge(Number(lossy)),
     ipcomp_link_in_use: gauge(Number(name === peer.link)),
-    ipcomp_link_chosen_timestamp_seconds: ifAny(seconds(chosenAt), {
-      ...labels,
-      reason: peer.link_reason ?? '',
-    }),
+    ipcomp_link_chosen_timestamp_seconds: ifAny(
+      seconds(chosenAt),
+      and(labels, 'reason', peer.link_reason ?? ''),
+    ),
     ipcomp_link_inner_bytes_total: bytesOf(link, 'inner_bytes', labels),
     ipcomp_link_wire_bytes_total: bytesOf(link, 'wire_bytes', labels),
     ipcomp_link_month_wire_bytes: bytesOf(month, 'wire_bytes', labels),
@@ -224,20 +226,26 @@ function bytesOf(
 }
 
 function outcomes({ verdicts }: DirectionCounters, labels: Labels): Sample[] {
-  return OUTCOMES.flatMap((outcome) => one(verdicts[Verdict[outcome]], { ...labels, outcome }));
+  return OUTCOMES.map((outcome) => ({
+    labels: and(labels, 'outcome', outcome),
+    value: verdicts[Verdict[outcome]],
+  }));
 }
 
 /** Twenty reasons for each of a thousand peers would be mostly zeros, so a series starts at its first drop. */
 function drops({ verdicts }: DirectionCounters, labels: Labels): Sample[] {
   const reasons = DROP_REASONS.filter((reason) => reason === 'queue_full' || verdicts[Verdict[reason]] > 0);
-  return reasons.flatMap((reason) => one(verdicts[Verdict[reason]], { ...labels, reason }));
+  return reasons.map((reason) => ({
+    labels: and(labels, 'reason', reason),
+    value: verdicts[Verdict[reason]],
+  }));
 }
 
 function histogram(bounds: number[], counts: Float64Array, sum: number, labels: Labels): Sample[] {
   let total = 0;
   const buckets = [...bounds, '+Inf'].map((le, i) => ({
     suffix: '_bucket',
-    labels: { ...labels, le },
+    labels: and(labels, 'le', le),
     value: (total += counts[i]),
   }));
   return [...buckets, { suffix: '_sum', labels, value: sum }, { suffix: '_count', labels, value: total }];

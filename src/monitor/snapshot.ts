@@ -1,10 +1,13 @@
-/** From what a gateway gives its monitor to the document at /status. */
+/**
+ * From what a gateway gives its monitor to the document at /status. What is made for each peer uses `Object.assign`:
+ * on Node 20, an object that starts with a spread is slow to make, and leaves garbage that only a full collection frees.
+ */
 import { type Account, MAX_DATE, keyOf, partsOf } from '../billing/month.js';
 import { dateOf, monthOf } from '../billing/period.js';
 import { type Row, bytesIn, rowOf } from '../billing/row.js';
 import type { Totals } from '../billing/totals.js';
 import { type UsageQuery, type UsageReport, comparisonOf } from '../billing/usage-report.js';
-import { type Steps, mapEach } from '../slices.js';
+import { type Steps, forEach } from '../slices.js';
 import { NO_PEER, type Report } from '../stats/counters.js';
 import {
   type Bytes,
@@ -47,18 +50,17 @@ function traffic(counters: DirectionCounters): Traffic {
   const counts = (names: VerdictName[]): [string, number][] =>
     names.map((name) => [name, counters.verdicts[Verdict[name]]]);
   const drops = counts(DROP_REASONS).filter(([, count]) => count > 0);
-  return {
-    ...savings(counters.innerBytes, counters.wireBytes),
+  return Object.assign(savings(counters.innerBytes, counters.wireBytes), {
     packets: Object.fromEntries(counts(OUTCOMES)),
     outcome_bytes: Object.fromEntries(OUTCOMES.map((name) => [name, counters.outcomeBytes[Verdict[name]]])),
     little_gain_bytes: counters.littleGainBytes,
     drops: Object.fromEntries(drops),
-  };
+  });
 }
 
 export function usage([txInner, txWire, rxInner, rxWire]: Bytes): Usage {
   const ways = { tx: savings(txInner, txWire), rx: savings(rxInner, rxWire) };
-  return { ...bothWays(ways), ...ways };
+  return Object.assign(bothWays(ways), ways);
 }
 
 /** Adds up accounts, for today and for this month. */
@@ -75,7 +77,8 @@ class Bill {
   }
 
   get billing(): Billing {
-    const describe = (row: Row): Usage => ({ ...usage(bytesIn(row)), beside_wireguard: comparisonOf(row) });
+    const describe = (row: Row): Usage =>
+      Object.assign(usage(bytesIn(row)), { beside_wireguard: comparisonOf(row) });
     return { today: describe(this.today), this_month: describe(this.month) };
   }
 }
@@ -93,19 +96,20 @@ export function* wholeBilling({ totals, today }: Pick<Snapshot, 'totals' | 'toda
   if (totals === undefined) return NO_BILLING;
   const bill = new Bill(dateOf(today));
   const accounts = [...totals.month(monthOf(today)).accounts.values()];
-  yield* mapEach(accounts, (account) => partsOf(account.key).length === 1 && bill.add(account));
+  yield* forEach(accounts, (account) => partsOf(account.key).length === 1 && bill.add(account));
   return bill.billing;
 }
 
 function peerStatusOf(snapshot: Snapshot, facts: PeerFacts, { tx, rx }: PeerCounters): PeerStatus {
-  return {
-    ...facts,
-    links: facts.links.map((link) => ({ ...link, ...billing(snapshot, keyOf(facts.name, link.name)) })),
+  return Object.assign({}, facts, {
+    links: facts.links.map((link) =>
+      Object.assign({}, link, billing(snapshot, keyOf(facts.name, link.name))),
+    ),
     last_heard: rx.lastAt ? new Date(rx.lastAt + snapshot.clockOffset).toISOString() : null,
     ...billing(snapshot, facts.name),
     tx: traffic(tx),
     rx: traffic(rx),
-  };
+  });
 }
 
 /** Returns the document without its peers, which go to `takePeer` one at a time. */

@@ -27,6 +27,7 @@ typedef struct {
   int32_t seconds, nanoseconds; /* when the kernel received it */
   uint32_t overflows;           /* how many packets the socket has dropped so far */
   uint8_t remote[16], local[16];
+  int32_t segment_bytes; /* after receiving: the size of the datagrams that GRO has joined in it, or 0 */
 } Slot;
 
 typedef struct {

@@ -24,6 +24,7 @@ export interface Addon {
   // socket.c
   openRawSocket(version: 4 | 6, protocol: number, mark: number): number;
   openUdpSocket(version: 4 | 6, port: number, mark: number): number;
+  enableUdpOffloads(fd: number): 0 | 1;
   openMarkedSocket(version: 4 | 6, mark: number): number;
   openDeviceSocket(version: 4 | 6, device: string): number;
   bindToDevice(fd: number, device: string): void;
@@ -45,7 +46,11 @@ export interface Addon {
   localOffset(day: number): number;
 
   // datagram.c
-  sendPackets(fd: number, version: 4 | 6, ...batch: [...Slots, udpDontFragment: boolean]): void;
+  sendPackets(
+    fd: number,
+    version: 4 | 6,
+    ...batch: [...Slots, udpDontFragment: boolean, udpSegments: boolean]
+  ): void;
   sendByDevice(
     fd: number,
     index: number,

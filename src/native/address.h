@@ -4,6 +4,7 @@
 #include "addon.h"
 
 #include <netinet/in.h>
+#include <netinet/udp.h>
 #include <sys/socket.h>
 
 #ifndef IPV6_FLOWINFO

@@ -8,6 +8,8 @@
 
 #define MAX_RECEIVE_PACKETS 64
 #define MAX_SEND_TRIES 32
+#define MAX_SEGMENTS 64
+#define MAX_SEGMENTED_BYTES (65535 - 48)
 #define IPV6_HEADER_BYTES 40
 #define HEADROOM_BYTES 1024 /* before each received payload, for the IPv6 headers that the kernel strips */
 
@@ -18,7 +20,7 @@ typedef union {
 
 typedef union {
   size_t alignment;
-  uint8_t bytes[CMSG_SPACE(sizeof(int)) + CMSG_SPACE(sizeof(struct in6_pktinfo))];
+  uint8_t bytes[CMSG_SPACE(sizeof(int)) + CMSG_SPACE(sizeof(struct in6_pktinfo)) + CMSG_SPACE(sizeof(uint16_t))];
 } SendControl;
 
 #define EACH_CONTROL(control, message) \
@@ -58,31 +60,58 @@ static bool may_be_icmp_error(const Slot *refused) {
   return refused->port != 0 && errno != EAGAIN && errno != ENOBUFS && errno != EPERM;
 }
 
-/* A slot with a port is a UDP payload; one without is for a raw socket. */
-static void send_batch(int fd, int version, Batch batch) {
+/* How many datagrams from `first` on can leave as one: those to one place, of one size but for a shorter last. */
+static int count_segments(const Slot *first, const Slot *end) {
+  const Slot *next = first + 1;
+  for (int bytes = first->length; next < end && next - first < MAX_SEGMENTS; bytes += next++->length) {
+    bool fits = next[-1].length == first->length && next->length <= first->length && next->length > 0 &&
+                next->start == first->start + bytes && bytes + next->length <= MAX_SEGMENTED_BYTES;
+    if (!fits || next->port != first->port || next->traffic_class != first->traffic_class ||
+        memcmp(next->remote, first->remote, 16) || memcmp(next->local, first->local, 16))
+      break;
+  }
+  return next - first;
+}
+
+/* A slot with a port is a UDP payload; one without is for a raw socket. With `segments`, it uses UDP's GSO. */
+static void send_batch(int fd, int version, Batch batch, bool segments) {
   struct mmsghdr messages[batch.count];
   struct iovec vectors[batch.count];
   Address addresses[batch.count];
   SendControl controls[batch.count];
-  for (int i = 0; i < batch.count; i++) {
-    Slot *slot = &batch.slots[i];
-    slot->error = 0;
-    vectors[i] = (struct iovec){batch.bytes.data + slot->start, slot->length};
-    messages[i].msg_hdr = (struct msghdr){
-        .msg_name = &addresses[i],
-        .msg_namelen = pack_address(&addresses[i], version, slot->remote, slot->port),
-        .msg_iov = &vectors[i],
+  Batch runs[batch.count]; /* the slots of each message */
+  int count = 0;
+  for (Slot *slot = batch.slots, *end = slot + batch.count; slot < end; slot += runs[count++].count) {
+    runs[count] = (Batch){batch.bytes, slot, segments ? count_segments(slot, end) : 1};
+    const Slot *last = slot + runs[count].count - 1;
+    vectors[count] = (struct iovec){batch.bytes.data + slot->start, last->start + last->length - slot->start};
+    struct msghdr *message = &messages[count].msg_hdr;
+    *message = (struct msghdr){
+        .msg_name = &addresses[count],
+        .msg_namelen = pack_address(&addresses[count], version, slot->remote, slot->port),
+        .msg_iov = &vectors[count],
         .msg_iovlen = 1,
-        .msg_control = &controls[i],
+        .msg_control = &controls[count],
     };
-    add_send_controls(&messages[i].msg_hdr, version, slot);
+    add_send_controls(message, version, slot);
+    if (last > slot) add_control(message, IPPROTO_UDP, UDP_SEGMENT, &(uint16_t){slot->length}, sizeof(uint16_t));
   }
 
-  for (int next = 0, tries = 0; next < batch.count;) {
-    int sent = sendmmsg(fd, messages + next, batch.count - next, 0);
-    if (sent > 0) next += sent;
-    else if (may_be_icmp_error(&batch.slots[next]) && ++tries < MAX_SEND_TRIES) continue;
-    else batch.slots[next++].error = errno;
+  for (int i = 0; i < batch.count; i++) batch.slots[i].error = 0;
+  for (int next = 0, tries = 0; next < count;) {
+    int sent = sendmmsg(fd, messages + next, count - next, 0);
+    Batch run = runs[next];
+    if (sent > 0) {
+      next += sent;
+    } else if (run.count > 1 && may_be_icmp_error(run.slots)) {
+      /* The kernel also refuses to segment what it would have to fragment, and for some devices. */
+      send_batch(fd, version, runs[next++], false);
+    } else if (may_be_icmp_error(run.slots) && ++tries < MAX_SEND_TRIES) {
+      continue;
+    } else {
+      for (int i = 0; i < run.count; i++) run.slots[i].error = errno;
+      next++;
+    }
     tries = 0;
   }
 }
@@ -97,12 +126,13 @@ FUNCTION(sendPackets) {
   int fd = int_argument(&call, 0), version = int_argument(&call, 1);
   Batch batch = batch_argument(&call, 2);
   int mode = bool_argument(&call, 5) ? IP_PMTUDISC_WANT : IP_PMTUDISC_DONT;
+  bool segments = bool_argument(&call, 6);
   if (call.failed || batch.count == 0) return NULL;
 
   bool sets_df = version == 4 && batch.slots[0].port != 0;
   if (sets_df) pthread_mutex_lock(&lock);
   if (sets_df && setsockopt(fd, IPPROTO_IP, IP_MTU_DISCOVER, &mode, sizeof mode)) throw_errno(env, "set DF", -1);
-  else send_batch(fd, version, batch);
+  else send_batch(fd, version, batch, segments);
   if (sets_df) pthread_mutex_unlock(&lock);
   return NULL;
 }
@@ -183,6 +213,7 @@ static void read_controls(struct msghdr *message, Slot *slot) {
     if (is(control, IPPROTO_IPV6, IPV6_TCLASS)) slot->traffic_class = *(const int *)data;
     if (is(control, IPPROTO_IP, IP_PKTINFO)) memcpy(slot->local, &((const struct in_pktinfo *)data)->ipi_spec_dst, 4);
     if (is(control, IPPROTO_IPV6, IPV6_PKTINFO)) memcpy(slot->local, data, 16);
+    if (is(control, IPPROTO_UDP, UDP_GRO)) slot->segment_bytes = *(const int *)data;
     if (is(control, SOL_SOCKET, SO_RXQ_OVFL)) slot->overflows = *(const uint32_t *)data;
     if (is(control, SOL_SOCKET, SO_TIMESTAMPNS)) {
       slot->seconds = ((const struct timespec *)data)->tv_sec;

@@ -13,16 +13,18 @@ const PERIOD_MS = 15_000;
 export const ANYWHERE: Endpoint = { remote: new Uint8Array(0), port: 0, local: new Uint8Array(0) };
 
 export class Cookies {
-  #secret = randomBytes(KEY_BYTES);
+  /** Made when it is needed. */
+  #secret: Buffer | undefined;
 
   make(nonce: Uint8Array, { remote, port, local }: Endpoint, now: number): Uint8Array {
+    this.#secret ??= randomBytes(KEY_BYTES);
     return mac(this.#secret, `${Math.floor(now / PERIOD_MS)} ${port} `, nonce, remote, local);
   }
 
   /** Whether the request `shows` a cookie that still holds. It is true once at most for any cookie. */
   spend(nonce: Uint8Array, from: Endpoint, now: number, shows: (cookie: Uint8Array) => boolean): boolean {
     const good = [now, now - PERIOD_MS].some((time) => shows(this.make(nonce, from, time)));
-    if (good) this.#secret = randomBytes(KEY_BYTES);
+    if (good) this.#secret = undefined;
     return good;
   }
 }

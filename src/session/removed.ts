@@ -2,6 +2,7 @@
 import { read32 } from '../bytes.js';
 import type { Finding } from '../health/finding.js';
 import { removedSiteCalls } from '../health/keys.js';
+import { memoized } from '../memoized.js';
 import { TokenBucket } from '../token-bucket.js';
 import type { Datagram } from '../transport/transport.js';
 import { formatAddress } from '../wire/address.js';
@@ -18,9 +19,11 @@ export interface RemovedSite {
   readonly keyIds: readonly number[];
 }
 
+const plainIdOf = memoized((key: Uint8Array): number => read32(new roaming.Signer(key).identifier, 0));
+
 /** How a key is named in the message with which a site calls. */
 export function callerIdOf(key: Uint8Array, encrypt: boolean): number {
-  return encrypt ? encrypted.identifierOf(key) : read32(new roaming.Signer(key).identifier, 0);
+  return encrypt ? encrypted.identifierOf(key) : plainIdOf(key);
 }
 
 export class RemovedListener implements Listener {

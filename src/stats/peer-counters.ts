@@ -42,14 +42,17 @@ export interface DirectionCounters {
   /** When bytes were last counted, on the steady clock; 0 for never. */
   lastAt: number;
   /** Packets, by verdict. */
-  readonly verdicts: Float64Array;
+  readonly verdicts: number[];
   /** Inner bytes, by outcome. */
-  readonly outcomeBytes: Float64Array;
+  readonly outcomeBytes: number[];
   /** The CPI of the last packet dropped; 0 for none. */
   cpi: number;
 }
 
 export type PeerCounters = Readonly<Record<Direction, DirectionCounters>>;
+
+/** A plain array takes less room than a typed one. It is made with fractions, so that V8 stores it as doubles from the start. */
+const zeros = (length: number): number[] => new Array<number>(length).fill(0.5).fill(0);
 
 function newDirectionCounters(): DirectionCounters {
   return {
@@ -59,8 +62,8 @@ function newDirectionCounters(): DirectionCounters {
     littleGainBytes: 0,
     wireGuardBytes: 0,
     lastAt: 0,
-    verdicts: new Float64Array(VERDICT_NAMES.length),
-    outcomeBytes: new Float64Array(OUTCOMES.length),
+    verdicts: zeros(VERDICT_NAMES.length),
+    outcomeBytes: zeros(OUTCOMES.length),
     cpi: 0,
   };
 }
@@ -69,7 +72,7 @@ export function newPeerCounters(): PeerCounters {
   return { tx: newDirectionCounters(), rx: newDirectionCounters() };
 }
 
-export function addInto(total: Float64Array, part: Float64Array): void {
+export function addInto(total: number[] | Float64Array, part: ArrayLike<number>): void {
   for (let i = 0; i < part.length; i++) total[i] += part[i];
 }
 
@@ -88,13 +91,4 @@ function addDirection(total: DirectionCounters, part: DirectionCounters): void {
 export function addPeerCounters(total: PeerCounters, part: PeerCounters): PeerCounters {
   for (const direction of DIRECTIONS) addDirection(total[direction], part[direction]);
   return total;
-}
-
-export function copyPeerCounters(source: PeerCounters, target: PeerCounters): void {
-  for (const direction of DIRECTIONS) {
-    const { verdicts, outcomeBytes, ...numbers } = source[direction];
-    Object.assign(target[direction], numbers);
-    target[direction].verdicts.set(verdicts);
-    target[direction].outcomeBytes.set(outcomeBytes);
-  }
 }

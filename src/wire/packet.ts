@@ -1,4 +1,4 @@
-import { read16, read32 } from '../bytes.js';
+import { NO_BYTES, read16, read32 } from '../bytes.js';
 import type { IpVersion } from './address.js';
 import { VALID_SUM, fold, sum } from './checksum.js';
 import * as ipv4 from './ipv4.js';
@@ -14,7 +14,7 @@ import * as udp from './udp.js';
  *     | what routers read     | other IPv6 headers    | TCP, UDP, ...      |
  */
 export class Packet {
-  bytes: Uint8Array = new Uint8Array(0);
+  bytes: Uint8Array = NO_BYTES;
   start = 0;
   end = 0;
   version: IpVersion = 4;

@@ -147,6 +147,7 @@ const operations = {
         batch.slots,
         1,
         false,
+        false,
       );
       if (batch.error(0)) refused++;
       if (i % burst === burst - 1) await sleep(1);
@@ -172,7 +173,7 @@ const operations = {
       const elapsed = performance.now() - began;
       for (const goal = flatOut ? sent + 20 : 3 * elapsed; sent < goal; sent++) {
         const { bytes, slots, count } = batches[sent % batches.length];
-        addon.sendPackets(fd, 4, bytes, slots, count, false);
+        addon.sendPackets(fd, 4, bytes, slots, count, false, false);
       }
       if (elapsed < 1000 * seconds) (flatOut ? setImmediate : setTimeout)(more);
     };
@@ -188,7 +189,15 @@ const operations = {
     for (const [i, { bytes, slots, count }] of loaded.entries()) {
       const earlyMs = began + (1000 * seconds * i) / loaded.length - performance.now();
       if (earlyMs > 0) await sleep(earlyMs);
-      addon.sendPackets((rawSenders[4] ??= addon.openRawSocket(4, 255, 0)), 4, bytes, slots, count, false);
+      addon.sendPackets(
+        (rawSenders[4] ??= addon.openRawSocket(4, 255, 0)),
+        4,
+        bytes,
+        slots,
+        count,
+        false,
+        false,
+      );
     }
   },
 

@@ -218,7 +218,7 @@ class Gateway {
 
   reload(entries) {
     this.worker.configure(configFrom((this.entries = entries)), undefined, coders);
-    this.host?.books.update();
+    this.host?.books.takeSettings();
   }
 
   /** Reloads with these keys changed in the first peer. */

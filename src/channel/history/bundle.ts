@@ -1,4 +1,4 @@
-import { allocate, copy } from '../../bytes.js';
+import { NO_BYTES, allocate, copy } from '../../bytes.js';
 import { ECN_MASK } from '../../wire/ecn.js';
 import { Packet } from '../../wire/packet.js';
 import { MAX_BUNDLE_PACKETS } from '../channel.js';
@@ -14,8 +14,8 @@ export class Bundle {
   dueAt = Infinity;
   /** The traffic class to send with. Its ECN bits are zero unless all the packets agree on them. */
   trafficClass = 0;
-  private bytes: Uint8Array = allocate(0);
-  private readonly ends = new Uint16Array(MAX_BUNDLE_PACKETS);
+  private bytes: Uint8Array = NO_BYTES;
+  private readonly ends: number[] = [];
 
   /** Packets of different DSCPs keep apart, so that the link can treat each as it was marked. */
   admits(packet: Packet, roomBytes: number): boolean {

@@ -23,12 +23,14 @@ export function similarity(header: Header, rows: Int32Array, at: number): number
   return score === SAME_FLOW && !isOtherStream ? SAME_STREAM : score;
 }
 
+const NO_ROWS = new Int32Array(0);
+
 /** The latest headers of a history. */
 export class HeaderLog {
   /** How many headers were ever added. */
   total = 0;
   private oldest = 0;
-  private rows = new Int32Array(0);
+  private rows = NO_ROWS;
 
   constructor(private readonly capacity: number) {}
 

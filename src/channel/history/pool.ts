@@ -5,7 +5,7 @@
  * An entry's *position* is how many bytes of entries came before it. Each entry says how far back the one before it
  * in its hash bucket is, and the one before it in its conversation; and its *offset* in that conversation's bytes.
  */
-import { type Arena, allocate, copy } from '../../bytes.js';
+import { type Arena, NO_BYTES, allocate, copy } from '../../bytes.js';
 import { Conversation, LINK, OFFSET, PREVIOUS, lengthOf, payloadEnd } from './entry.js';
 import { POOL_BYTES } from './format.js';
 
@@ -17,7 +17,7 @@ const MAX_OFFSET = 1 << 30;
 /** In place of a position: there is no such entry; or there may be one, and it is too old to be held. */
 export const [NONE, GONE] = [-1, -2];
 
-const NO_BYTES = allocate(0);
+const NO_BUCKETS = new Float64Array(0);
 const joining = new Conversation();
 let pools = 0;
 
@@ -28,7 +28,7 @@ export class Pool {
   total = 0;
   /** Holds each entry at its `indexOf`. It and the buckets are made with the first entry. */
   bytes = NO_BYTES;
-  private buckets = new Float64Array(0);
+  private buckets = NO_BUCKETS;
   /** Where the last entry ends in `bytes`. */
   private end = 0;
 

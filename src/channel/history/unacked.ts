@@ -1,5 +1,5 @@
 /** Frames that the receiver was asked to keep, until an acknowledgement says whether it did. */
-import { type Arena, allocate, copy } from '../../bytes.js';
+import { type Arena, NO_BYTES, allocate, copy } from '../../bytes.js';
 import { MAX_PAYLOAD_BYTES } from '../../codec/words/window.js';
 import { MAX_BUNDLE_PACKETS } from '../channel.js';
 import type { Acknowledgement } from './acknowledgement.js';
@@ -32,15 +32,17 @@ export interface HistorySink {
 }
 
 const acknowledged = newContents();
+// An idle peer's history takes no room.
+const [NO_FRAMES, NO_ROWS] = [new Float64Array(0), new Int32Array(0)];
 
 export class UnackedFrames {
   /** All frames up to this one are acknowledged, as kept or as lost. */
   base = 0;
   /** For each frame: its number, and how many headers and bytes of entries it holds. */
-  private readonly frames = new Float64Array(3 * MAX_UNACKED_HEADERS);
+  private frames = NO_FRAMES;
   private framesEnd = 0;
-  private rows = new Int32Array(0);
-  private entries = allocate(0);
+  private rows = NO_ROWS;
+  private entries = NO_BYTES;
   private count = 0;
   private entryBytes = 0;
 
@@ -50,6 +52,7 @@ export class UnackedFrames {
 
   add(number: number, { rows, rowsAt, count, entries, entriesAt, entryBytes }: Contents): void {
     if (this.rows.length === 0) this.rows = new Int32Array(MAX_UNACKED_HEADERS * FIELDS);
+    if (this.frames.length === 0) this.frames = new Float64Array(3 * MAX_UNACKED_HEADERS);
     if (this.entries.length < entryBytes) this.entries = allocate(MAX_UNACKED_BYTES);
     for (let i = 0, to = this.count * FIELDS; i < count * FIELDS; i++) this.rows[to + i] = rows[rowsAt + i];
     copy(entries, entriesAt, entriesAt + entryBytes, this.entries, this.entryBytes);

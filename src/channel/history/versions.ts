@@ -12,6 +12,7 @@ import type { Contents, HistorySink } from './unacked.js';
 const LATE = { headers: 64, bytes: 16 << 10 };
 const VERY_LATE = { headers: 512, bytes: 256 << 10 };
 const MARKS = MAX_UNACKED_HEADERS + VERY_LATE.headers;
+const NO_MARKS = new Float64Array(0);
 
 export class Versions implements HistorySink {
   headers = new HeaderLog(NAMED_HEADERS + MAX_UNACKED_HEADERS + LATE.headers);
@@ -20,11 +21,12 @@ export class Versions implements HistorySink {
   byteTotal = 0;
   readonly pool = new Pool(POOL_BYTES + MAX_UNACKED_BYTES + LATE.bytes);
   /** For each of the last frames kept: its number, and the two totals before it. */
-  private readonly marks = new Float64Array(3 * MARKS);
+  private marks = NO_MARKS;
   private kept = 0;
   private late = LATE;
 
   keep(frame: number, { rows, rowsAt, count, entries, entriesAt, entryBytes }: Contents): void {
+    if (this.kept === 0) this.marks = new Float64Array(3 * MARKS);
     const mark = 3 * (this.kept++ % MARKS);
     this.marks[mark] = frame;
     this.marks[mark + 1] = this.headers.total;

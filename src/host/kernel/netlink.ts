@@ -6,10 +6,10 @@
  */
 import { closeSync, readSync, writeSync } from 'node:fs';
 import { endianness } from 'node:os';
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import { getSystemErrorMap } from 'node:util';
 import { codeOf } from '../../errors.js';
 import { requireAddon } from '../../native/addon.js';
+import { forEach, inSlices } from '../../slices.js';
 
 export const ROUTE = 0;
 export const NETFILTER = 12;
@@ -29,7 +29,6 @@ const LITTLE = endianness() === 'LE';
 const DATAGRAM_BYTES = 32 << 10;
 /** Few enough that the socket's buffer holds an error for each. */
 const REQUESTS_PER_WRITE = 128;
-const MESSAGES_PER_TURN = 2000;
 const SYSTEM_ERRORS = getSystemErrorMap();
 
 export interface Message {
@@ -141,12 +140,8 @@ export class Netlink {
   }
 
   /** Like `dump`, and lets packets be carried meanwhile, since a host that runs BGP has a million routes. */
-  async dumpInTurns(type: number, header: Buffer, visit: (body: Buffer) => void): Promise<void> {
-    let count = 0;
-    for (const body of this.dump(type, header)) {
-      visit(body);
-      if (++count % MESSAGES_PER_TURN === 0) await nextTurn();
-    }
+  dumpInSlices(type: number, header: Buffer, visit: (body: Buffer) => void): Promise<void> {
+    return inSlices(forEach(this.dump(type, header), visit));
   }
 
   /** Yields the queued messages, each valid until the next. Throws ENOBUFS if some were lost. */

@@ -102,7 +102,7 @@ export function readRoutes(
   nameOf: (index: number) => string | undefined,
   visit: (route: Route) => void,
 ): Promise<void> {
-  return socket.dumpInTurns(GET_ROUTE, Buffer.alloc(HEADER_BYTES), (body) =>
+  return socket.dumpInSlices(GET_ROUTE, Buffer.alloc(HEADER_BYTES), (body) =>
     parseRoute(body, nameOf).forEach(visit),
   );
 }

@@ -13,6 +13,7 @@
 import { hasEndpointNames, linksOf } from '../../config/config.js';
 import type { Finding } from '../../health/finding.js';
 import { HOST_PROBLEMS } from '../../health/host.js';
+import { type Steps, flatMapEach, mapEach } from '../../slices.js';
 import {
   type IpVersion,
   type Prefix,
@@ -49,11 +50,11 @@ export interface Claims {
 
 type Unplaced = Omit<Claim, 'table'> & { readonly isTransport?: boolean };
 
-export function claimsOf(situation: Situation, uplinks: Uplinks): Claims {
+export function* claimsOf(situation: Situation, uplinks: Uplinks): Steps<Claims> {
   const { config, running, peers } = situation;
   if (!config.interface.routes) return { all: [], yielded: [], problems: [] };
   const sources = new Map(peers.map(({ name, local }) => [name, local]));
-  const listed = config.peers.flatMap(({ name, mode, allowedIps, encrypt }) =>
+  const listed = yield* flatMapEach(config.peers, ({ name, mode, allowedIps, encrypt }) =>
     allowedIps.map((prefix) => ({
       prefix,
       peer: name,
@@ -66,6 +67,7 @@ export function claimsOf(situation: Situation, uplinks: Uplinks): Claims {
   );
   const endpoints = peers.map(({ address }) => hostPrefix(address));
   const rivals = rivalsOf(listed, endpoints, situation, uplinks);
+  yield;
   const kept = listed.filter((claim) => !rivals.has(claim));
   const hasYieldedDefault = [...rivals.keys()].some(({ prefix }) => isDefault(prefix));
   const claims = [
@@ -75,7 +77,7 @@ export function claimsOf(situation: Situation, uplinks: Uplinks): Claims {
   ];
 
   return {
-    all: place(claims, endpoints, situation, uplinks).filter(({ guarded }) => running || guarded),
+    all: (yield* place(claims, endpoints, situation, uplinks)).filter(({ guarded }) => running || guarded),
     // Another VPN's full tunnel needs the uplink for its own packets.
     yielded: [...rivals.keys()].flatMap(({ prefix, guarded }) =>
       guarded && !isDefault(prefix) ? [prefix] : [],
@@ -118,8 +120,8 @@ function rivalsOf(
       : others.at(prefix).find((route) => !leadingToPeers.has(route));
   return new Map(
     claims.flatMap((claim) => {
-      const rival = held.at(claim.prefix).length === 0 && !claim.isTransport && rivalOf(claim);
-      return rival ? [[claim, rival] as const] : [];
+      const rival = !claim.isTransport && rivalOf(claim);
+      return rival && held.at(claim.prefix).length === 0 ? [[claim, rival] as const] : [];
     }),
   );
 }
@@ -148,17 +150,18 @@ function otherVersion(claims: readonly Unplaced[]): Unplaced[] {
   return [{ prefix: everything(isWhole(4) ? 6 : 4), carried: false, encrypted: true, guarded: true }];
 }
 
-function place(
+function* place(
   claims: readonly Unplaced[],
   endpoints: readonly Prefix[],
   { config, host }: Situation,
   uplinks: Uplinks,
-): Claim[] {
+): Steps<Claim[]> {
   const index = new PrefixIndex(claims);
   const covering = (prefixes: readonly Prefix[]): Set<Unplaced> =>
     new Set(prefixes.flatMap((prefix) => index.containing(prefix)));
   const { outside } = config.interface;
   const hasEndpoint = covering(endpoints);
+  yield;
   // Anyone on the link can forge an answer from DNS, or a packet's source, so those earn a prefix no more openings.
   const hasFixedEndpoint = covering(
     config.peers
@@ -178,7 +181,7 @@ function place(
     if (hasNeighbour.has(claim) && (encrypted || hasNames)) return 'inner';
     return encrypted ? 'sealed' : 'main';
   };
-  const placed = claims.map((claim) => ({ ...claim, table: tableOf(claim) }));
+  const placed = yield* mapEach(claims, (claim) => ({ table: tableOf(claim), ...claim }));
   const inOwnTables = new PrefixIndex(placed.filter(({ table }) => table !== 'main'));
   return placed.map((claim) =>
     claim.table === 'main' && inOwnTables.around(claim.prefix).length > 0

@@ -10,6 +10,7 @@ import { type Config, socketKindOf } from '../../config/config.js';
 import { formatSetting } from '../../config/flags.js';
 import type { Finding } from '../../health/finding.js';
 import { HOST_PROBLEMS, type NetfilterNeed } from '../../health/host.js';
+import type { Steps } from '../../slices.js';
 import {
   type Prefix,
   contains,
@@ -70,26 +71,29 @@ export const NOTHING: HostPlan = {
   problems: [],
 };
 
-export function planHost(situation: Situation): HostPlan {
+export function* planHost(situation: Situation): Steps<HostPlan> {
   const { config, host, running, peers, assigned } = situation;
   const outer = [
     ...new Map(peers.flatMap(({ local }) => (local ? [[local.join(), local] as const] : []))).values(),
   ];
   const uplinks = uplinksOf(config, host, outer, situation.knownUplinks);
-  const claims = claimsOf(situation, uplinks);
-  const { routes, problems } = planRoutes(situation, claims.all, uplinks);
+  const claims = yield* claimsOf(situation, uplinks);
+  const { routes, problems } = yield* planRoutes(situation, claims.all, uplinks);
   const rules = host.versions.flatMap((version) => planRules(situation, claims.all, uplinks, version));
+  yield;
   const ofLinks = planLinkRoutes(situation);
   // Conntrack joins fragments, whose ports a rule could not see.
   const tracks = needsConntrack(rules) || ofLinks.rules.some(({ sourcePorts }) => sourcePorts);
   const addresses = running ? [...config.interface.addresses, ...assigned.map(hostPrefix)] : [];
+  const firewall = planFirewall(situation, claims, uplinks, tracks);
+  yield;
   return {
     addresses: addresses.filter(({ address }) => host.ipv6 || versionOf(address) === 4),
     routes: [...routes, ...ofLinks.routes].filter(({ prefix }) =>
       host.versions.includes(versionOf(prefix.address)),
     ),
     rules: distinct([...rules, ...ofLinks.rules], formatRule),
-    firewall: planFirewall(situation, claims, uplinks, tracks),
+    firewall,
     nameServers: running || claims.all.length > 0 ? config.interface.dns : [],
     uplinks,
     cutOff: guardedAmong(uplinks.networks, claims.all).filter(

@@ -3,10 +3,10 @@ import { read32 } from '../../bytes.js';
 import { type IpVersion, type Prefix, networkOf, versionOf } from '../../wire/address.js';
 import type { Interval } from '../kernel/ruleset.js';
 
-/** Names the network of this length that holds the address. For IPv4 it is a number, which is far quicker. */
+/** Names the network of this length that holds the address. For IPv4 it is a small integer, which is far quicker. */
 function keyOf(address: Uint8Array, length: number): number | string {
-  if (address.length === 16) return String.fromCharCode(length, ...networkOf({ address, length }).address);
-  return (length === 0 ? 0 : read32(address, 0) >>> (32 - length)) * 64 + length;
+  if (address.length === 16) return String.fromCharCode(...networkOf({ address, length }).address);
+  return length === 0 ? 0 : read32(address, 0) >> (32 - length);
 }
 
 /** Whether the prefix is a default route, or half of one. */
@@ -18,36 +18,46 @@ export function everything(version: IpVersion): Prefix {
   return { address: new Uint8Array(version === 4 ? 4 : 16), length: 0 };
 }
 
+type Networks<Item> = Map<number | string, Item[]>;
+
 /** Finds the items whose prefixes contain a given one. */
 export class PrefixIndex<Item extends { readonly prefix: Prefix }> {
-  private readonly items = new Map<number | string, readonly Item[]>();
-  private readonly lengths: Record<IpVersion, number[]> = { 4: [], 6: [] };
+  /** By IP version and length. It is made at the first question, since many an index is never asked one. */
+  private table: Record<IpVersion, Map<number, Networks<Item>>> | undefined;
 
-  constructor(items: readonly Item[]) {
-    for (const item of items) {
-      const { address, length } = item.prefix;
-      const lengths = this.lengths[versionOf(address)];
-      this.items.set(keyOf(address, length), [...this.at(item.prefix), item]);
-      if (!lengths.includes(length)) lengths.push(length);
-    }
-  }
+  constructor(private readonly items: readonly Item[]) {}
 
   /** Those with just this prefix. */
   at({ address, length }: Prefix): readonly Item[] {
-    return this.items.get(keyOf(address, length)) ?? [];
+    return this.lengthsFor(address).get(length)?.get(keyOf(address, length)) ?? [];
   }
 
   /** Those with this prefix, or a shorter one that contains it. */
   containing({ address, length }: Prefix): Item[] {
     const found: Item[] = [];
-    for (const each of this.lengths[versionOf(address)])
-      if (each <= length) found.push(...this.at({ address, length: each }));
+    for (const [each, networks] of this.lengthsFor(address))
+      if (each <= length) found.push(...(networks.get(keyOf(address, each)) ?? []));
     return found;
   }
 
   /** Those with a shorter prefix that contains it. */
   around({ address, length }: Prefix): Item[] {
     return this.containing({ address, length: length - 1 });
+  }
+
+  private lengthsFor(address: Uint8Array): Map<number, Networks<Item>> {
+    if (this.table === undefined) {
+      this.table = { 4: new Map(), 6: new Map() };
+      for (const item of this.items) this.add(item);
+    }
+    return this.table[versionOf(address)];
+  }
+
+  private add(item: Item): void {
+    const { address, length } = item.prefix;
+    const [lengths, key] = [this.lengthsFor(address), keyOf(address, length)];
+    const networks = lengths.get(length) ?? (new Map() as Networks<Item>);
+    lengths.set(length, networks.set(key, networks.get(key)?.concat(item) ?? [item]));
   }
 }
 
@@ -62,7 +72,9 @@ export function intervalsOf(included: readonly Prefix[], excluded: readonly Pref
     { address, length }: Prefix,
     isIn: boolean,
   ): { start: bigint; end: bigint; isIn: boolean } => {
-    const start = BigInt(`0x${Buffer.from(address).toString('hex')}`);
+    const start = BigInt(
+      bits === 32 ? read32(address, 0) >>> 0 : `0x${Buffer.from(address).toString('hex')}`,
+    );
     return { start, end: start + (1n << BigInt(bits - length)), isIn };
   };
   const spans = [

@@ -11,6 +11,7 @@
 import { formatSetting } from '../../config/flags.js';
 import type { Finding } from '../../health/finding.js';
 import { HOST_PROBLEMS } from '../../health/host.js';
+import { type Steps, flatMapEach } from '../../slices.js';
 import { type Prefix, contains, formatPrefix, hostPrefix, isHost, versionOf } from '../../wire/address.js';
 import { MAIN_TABLE, PROTOCOLS, type Route, formatRoute } from '../kernel/routes.js';
 import { tablesOf } from '../marks.js';
@@ -37,8 +38,10 @@ function ownRoute(table: number, type: keyof typeof METRICS, prefix: Prefix): Ro
 
 /** Those of the networks that lie within a guarded prefix, and are not one themselves. */
 export function guardedAmong(networks: readonly Prefix[], claims: readonly Claim[]): Prefix[] {
-  const guarded = new PrefixIndex(claims.filter((claim) => claim.guarded));
-  return networks.filter((prefix) => guarded.around(prefix).length > 0 && guarded.at(prefix).length === 0);
+  return networks.filter((network) => {
+    const holders = claims.filter(({ guarded, prefix }) => guarded && contains(prefix, network));
+    return holders.length > 0 && holders.every(({ prefix }) => prefix.length < network.length);
+  });
 }
 
 /** What an uplink may reach directly, though not for DNS. */
@@ -46,11 +49,11 @@ export function neighbourhoodOf({ networks }: Uplinks): Prefix[] {
   return [...networks.filter(isPrivate), ...LINK_LOCAL];
 }
 
-export function planRoutes(
+export function* planRoutes(
   situation: Situation,
   claims: readonly Claim[],
   uplinks: Uplinks,
-): { routes: Route[]; problems: Finding[] } {
+): Steps<{ routes: Route[]; problems: Finding[] }> {
   const { config, host, running } = situation;
   const { name: device } = config.interface;
   const tables = tablesOf(device);
@@ -62,7 +65,7 @@ export function planRoutes(
     const routes: Route[] = [];
     if (guarded && table !== 'main') routes.push(ownRoute(tables[table], 'unreachable', prefix));
     if (isLive && table !== 'main')
-      routes.push({ ...ownRoute(tables[table], 'unicast', prefix), device, source });
+      routes.push(Object.assign(ownRoute(tables[table], 'unicast', prefix), { device, source }));
     if (isLive && peer !== undefined && (table === 'main' || table === 'sealed')) {
       const [metric, protocol] = [MAIN_METRICS[version], PROTOCOLS.ipcomp];
       routes.push({ table: MAIN_TABLE, type: 'unicast', prefix, metric, protocol, device });
@@ -72,7 +75,7 @@ export function planRoutes(
 
   const index = new PrefixIndex(claims);
   const { exceptions, ignored } = exceptionsTo(index, situation, uplinks);
-  const throws = exceptions.flatMap((prefix) =>
+  const throws = yield* flatMapEach(exceptions, (prefix) =>
     index.at(prefix).length > 0
       ? []
       : index
@@ -82,7 +85,7 @@ export function planRoutes(
   return {
     routes: [
       ...throws,
-      ...claims.flatMap(routesOf),
+      ...(yield* flatMapEach(claims, routesOf)),
       ...deadEnds(
         tables.dns,
         claims,

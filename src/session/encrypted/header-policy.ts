@@ -2,7 +2,7 @@
  * Which header a packet gets. The short one says neither whose packet it is nor its whole counter, so it is for a
  * peer that is known to hear us. A *query* is a long packet that a peer with no session answers with a notice.
  */
-import { copy } from '../../bytes.js';
+import { NO_BYTES, copy } from '../../bytes.js';
 import type { Path } from '../../path/path.js';
 import { TAG_BYTES } from './cipher.js';
 import type { SessionKeys } from './keys.js';
@@ -27,14 +27,16 @@ export class HeaderPolicy {
   private longAt = -Infinity;
   private queriedAt = -Infinity;
   /** The tags of the latest queries since the peer was last heard. */
-  private readonly tags = new Uint8Array(MAX_QUERIES * TAG_BYTES);
+  private readonly tags: Uint8Array;
   private queries = 0;
 
   /** Only an end that `calls` sends queries. The other is called by a peer that has lost its session. */
   constructor(
     private readonly context: { readonly path: Path },
     private readonly calls: boolean,
-  ) {}
+  ) {
+    this.tags = calls ? new Uint8Array(MAX_QUERIES * TAG_BYTES) : NO_BYTES;
+  }
 
   choose(keys: SessionKeys, now: number): Type {
     const { rtt, liveness } = this.context.path;

@@ -11,6 +11,7 @@
  */
 import { createHmac } from 'node:crypto';
 import { read32 } from '../../bytes.js';
+import { memoized } from '../../memoized.js';
 import { mac, same } from '../mac.js';
 import { TAG_BYTES } from './cipher.js';
 import { DH_BYTES, SymmetricState } from './noise.js';
@@ -103,9 +104,7 @@ function derive(key: Uint8Array, purpose: string): Uint8Array {
 }
 
 /** Names the key, and tells nothing of it. */
-export function identifierOf(key: Uint8Array): number {
-  return read32(derive(key, 'identifier'), 0);
-}
+export const identifierOf = memoized((key: Uint8Array): number => read32(derive(key, 'identifier'), 0));
 
 export function formatIdentifier(identifier: number): string {
   return (identifier >>> 0).toString(16).padStart(8, '0');
@@ -117,14 +116,18 @@ export function formatIdentifier(identifier: number): string {
  */
 export class Credentials {
   readonly identifier: number;
-  readonly noise: SymmetricState;
-  /** A private field, so that no log or inspection can print it. */
-  readonly #macKey: Uint8Array;
+  // Private fields, so that no log or inspection can print them.
+  readonly #key: Uint8Array;
+  #macKey: Uint8Array | undefined;
 
   constructor(key: Uint8Array) {
     this.identifier = identifierOf(key);
-    this.noise = SymmetricState.begin(Buffer.from(LABEL), derive(key, 'psk'));
-    this.#macKey = derive(key, 'mac');
+    this.#key = key;
+  }
+
+  /** Where each handshake starts. That is too seldom for a hub to keep it for every peer. */
+  get noise(): SymmetricState {
+    return SymmetricState.begin(Buffer.from(LABEL), derive(this.#key, 'psk'));
   }
 
   initiation(noise: Uint8Array, cookie: Uint8Array = NOTHING): Uint8Array {
@@ -135,10 +138,14 @@ export class Credentials {
   sign(type: Type, body: Uint8Array, answered: Uint8Array): Uint8Array {
     const signed = Buffer.concat([Buffer.alloc(BODY_AT, type), body]);
     signed.writeInt32BE(this.identifier, IDENTIFIER_AT);
-    return Buffer.concat([signed, mac(this.#macKey, signed, answered)]);
+    return Buffer.concat([signed, this.macOf(signed, answered)]);
   }
 
   verifies(message: Uint8Array, answered: Uint8Array = NOTHING): boolean {
-    return same(message.subarray(-MAC_BYTES), mac(this.#macKey, message.subarray(0, -MAC_BYTES), answered));
+    return same(message.subarray(-MAC_BYTES), this.macOf(message.subarray(0, -MAC_BYTES), answered));
+  }
+
+  private macOf(signed: Uint8Array, answered: Uint8Array): Uint8Array {
+    return mac((this.#macKey ??= derive(this.#key, 'mac')), signed, answered);
   }
 }

@@ -6,7 +6,7 @@ test('the demo fetches through real gateways, plain and encrypted', async () => 
   const demo = newLab().spawn(process.execPath, [CLI, 'demo'], {
     env: { ...ENV, IPCOMP_CODEC: 'not for the demo' },
   });
-  expect(await demo.exited).toBe(0);
+  expect(await demo.exited, demo.stderr).toBe(0);
   expect(demo.stdout).toMatch(
     /^Two gateways[^]*text +plain tunnel, deflate .* [34]\.\d\d\n[^]*text +encrypted tunnel, deflate .* 2\.[2-9]\d\n[^]*random +plain tunnel, lzs .* 0\.9\d\n/,
   );
