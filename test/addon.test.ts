@@ -1,6 +1,10 @@
 import { execFileSync } from 'node:child_process';
-import { expect, test } from 'vitest';
+import { closeSync, fstatSync, readFileSync } from 'node:fs';
+import { expect, onTestFinished, test } from 'vitest';
+import { allocate } from '../src/bytes.js';
+import { Batch, Space } from '../src/io/batch.js';
 import { optionalAddon as addon } from '../src/native/addon.js';
+import { cut, noise, seeded } from './support/data.js';
 
 const withAddon = test.skipIf(!addon && !process.env.CI);
 const [bytes, none] = [new Uint8Array(100), new Uint8Array(0)];
@@ -30,7 +34,7 @@ withAddon('discarded streams are collected, as when a PPP peer negotiates again 
 });
 
 withAddon('a slot outside its batch, or more slots than there are, is refused', () => {
-  const slot = (start, length) => Int32Array.of(start, length, ...Array(14).fill(0));
+  const slot = (start, length) => Int32Array.of(start, length, ...Array(15).fill(0));
   for (const [slots, count] of [
     [slot(90, 11), 1],
     [slot(-1, 5), 1],
@@ -59,4 +63,50 @@ withAddon('with core dumps off, the kernel takes the process for one that it mus
     process.stdout.write(String(group() !== before));`;
   const options = { encoding: 'utf8', gid: process.getuid() === 0 ? 65534 : undefined };
   expect(execFileSync(process.execPath, ['--input-type=module', '-e', script], options)).toBe('true');
+});
+
+withAddon('datagrams that are sent as segments arrive as they were written, each at its own port', () => {
+  const random = seeded(1);
+  const [sender, ...receivers] = [0, 1, 2].map(() => addon.openUdpSocket(4, 0, 0));
+  onTestFinished(() => [sender, ...receivers].forEach((fd) => closeSync(fd)));
+  expect(addon.enableUdpOffloads(receivers[0])).toBe(1);
+  const space = new Space(allocate(6 << 20));
+  const [out, into] = [new Batch(space, 128, 1 << 20), new Batch(space, 64, 64 * 67_000)];
+  const LOOPBACK = Uint8Array.of(127, 0, 0, 1);
+  const ports = receivers.map((fd) => {
+    const { ino } = fstatSync(fd);
+    const line = readFileSync('/proc/net/udp', 'utf8')
+      .split('\n')
+      .find((each) => each.includes(` ${ino} `));
+    return parseInt(/:(\w{4}) /.exec(line)[1], 16);
+  });
+
+  let joined = 0;
+  for (let round = 0; round < 40; round++) {
+    const sent = [[], []];
+    out.count = 0;
+    for (let i = 0, [length, to] = [1400, 0]; i < 70; i++) {
+      // The first round has more of one size than one message can hold.
+      if (round > 0 && random() < 0.2) length = [0, 1, 500, 1399, 1400][Math.floor(5 * random())];
+      if (round > 0 && random() < 0.1) to = 1 - to;
+      const payload = noise(length, `${round} ${i}`);
+      out.bytes.set(payload, out.free);
+      out.address(out.add(length), LOOPBACK, LOOPBACK, ports[to], 0);
+      sent[to].push(payload.toString('hex'));
+    }
+    addon.sendPackets(sender, 4, out.bytes, out.slots, out.count, true, true);
+    const arrived = receivers.map((fd) => {
+      const payloads = [];
+      for (let count; (count = into.receive(addon, fd, 0)) > 0;)
+        for (let slot = 0; slot < count; slot++) {
+          const whole = Buffer.from(into.bytes.subarray(into.start(slot), into.end(slot)));
+          const size = into.segmentBytes(slot);
+          joined += Number(size > 0);
+          payloads.push(...(size > 0 ? cut(whole, size) : [whole]).map((each) => each.toString('hex')));
+        }
+      return payloads;
+    });
+    expect(arrived).toEqual(sent);
+  }
+  expect(joined).toBeGreaterThan(40);
 });

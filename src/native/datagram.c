@@ -61,13 +61,13 @@ static bool may_be_icmp_error(const Slot *refused) {
 }
 
 /* How many datagrams from `first` on can leave as one: those to one place, of one size but for a shorter last. */
-static int count_segments(const Slot *first, const Slot *end) {
+static int count_segments(const Slot *first, const Slot *end, size_t address_bytes) {
   const Slot *next = first + 1;
   for (int bytes = first->length; next < end && next - first < MAX_SEGMENTS; bytes += next++->length) {
     bool fits = next[-1].length == first->length && next->length <= first->length && next->length > 0 &&
                 next->start == first->start + bytes && bytes + next->length <= MAX_SEGMENTED_BYTES;
     if (!fits || next->port != first->port || next->traffic_class != first->traffic_class ||
-        memcmp(next->remote, first->remote, 16) || memcmp(next->local, first->local, 16))
+        memcmp(next->remote, first->remote, address_bytes) || memcmp(next->local, first->local, address_bytes))
       break;
   }
   return next - first;
@@ -82,7 +82,7 @@ static void send_batch(int fd, int version, Batch batch, bool segments) {
   Batch runs[batch.count]; /* the slots of each message */
   int count = 0;
   for (Slot *slot = batch.slots, *end = slot + batch.count; slot < end; slot += runs[count++].count) {
-    runs[count] = (Batch){batch.bytes, slot, segments ? count_segments(slot, end) : 1};
+    runs[count] = (Batch){batch.bytes, slot, segments ? count_segments(slot, end, version == 4 ? 4 : 16) : 1};
     const Slot *last = slot + runs[count].count - 1;
     vectors[count] = (struct iovec){batch.bytes.data + slot->start, last->start + last->length - slot->start};
     struct msghdr *message = &messages[count].msg_hdr;

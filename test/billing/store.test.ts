@@ -16,7 +16,7 @@ import { Owners } from '../../src/billing/owners.js';
 import { addDays, dayOf, formatPeriod, periodOn } from '../../src/billing/period.js';
 import { billedIn, rowOf } from '../../src/billing/row.js';
 import { Store } from '../../src/billing/store.js';
-import { usageReport } from '../../src/billing/usage-report.js';
+import { monthsFor, usageReport } from '../../src/billing/usage-report.js';
 import { atOnce } from '../../src/slices.js';
 import { tightenFiles } from '../../src/gateway/durable.js';
 import { DiskFolder } from '../../src/gateway/state-folder.js';
@@ -375,4 +375,21 @@ describe('on a real disk', () => {
     ]);
     expect(readdirSync(file('new/folder'))).toEqual([MARCH]);
   });
+});
+
+test('an old month is read for a report in parts, whole, and is not kept', async () => {
+  const folder = new DiskFolder(scratch()(''));
+  const open = () => new Store({ device: 'ipcomp0', folder }, on().time, () => {});
+  const names = Array.from({ length: 2000 }, (_, i) => `sité ${'€'.repeat(i % 40)} ${i}`);
+  const first = open();
+  for (const name of names) first.totals.add('2025-06-09', name, wire(7));
+  await first.save(on());
+  expect([...folder.readParts('totals-ipcomp0.2025-06.journal')].length).toBeGreaterThan(4);
+
+  const store = open();
+  const totals = atOnce(store.totalsOf(monthsFor({ period: '2025-06' }, TODAY)));
+  expect(named(reportOf({ totals }, '2025-06').peers)).toEqual(
+    Object.fromEntries(names.map((name) => [name, 7])),
+  );
+  expect(store.totals.months.has('2025-06')).toBe(false);
 });

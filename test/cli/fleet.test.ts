@@ -3,6 +3,7 @@ import { readFileSync, statSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { parse } from 'yaml';
 import { withItem, withKeyFiles, withoutPeer } from '../../src/cli/edit.js';
+import { yamlSource } from '../../src/config/yaml-source.js';
 import { formatIdentifier } from '../../src/session/encrypted/messages.js';
 import { callerIdOf } from '../../src/session/removed.js';
 import { ipcomp, scratch } from '../support/cli.js';
@@ -129,4 +130,14 @@ test("remove keeps the file's comments, line ends and mode, and the next site ge
     removed: [{ name: 'truck', allowed_ips: ['10.108.0.3/32'] }],
   });
   expect(readFileSync(file('van.yaml'), 'utf8')).not.toContain('isolate');
+});
+
+test("a hub's file may hold 12,000 sites as init writes them, but not a million brackets", () => {
+  const file = scratch();
+  ipcomp(['init', '--hub-endpoint', '192.0.2.1', '--site-networks', '10.2.0.0/24'], { cwd: file('') });
+  const [head, site] = readFileSync(file('hub.yaml'), 'utf8').split(/(?<=^peers:\n)/m);
+  // The fence is found after the size has been judged, and before the slow parse.
+  const read = (text) => () => yamlSource(file('large.yaml', `${text}\n\`\`\`\n`));
+  expect(read(head + `${site}\n`.repeat(12_000))).toThrow('a Markdown fence');
+  expect(read(`a: ["#", ${'[]'.repeat(500_000)}]`)).toThrow('words and lines');
 });
