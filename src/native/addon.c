@@ -1,6 +1,7 @@
 /* The module's entry point, and checked conversion of values between JavaScript and C. */
 #include "addon.h"
 
+#include <arpa/inet.h>
 #include <stdio.h>
 #include <unistd.h>
 #include <uv.h>
@@ -132,4 +133,24 @@ FUNCTION(copyBytes) {
   Bytes source = range_argument(&call, 0), target = range_argument(&call, 3);
   if (!call.failed) memmove(target.data, source.data, source.length < target.length ? source.length : target.length);
   return NULL;
+}
+
+/* The ones' complement sum of 16-bit words (RFC 1071), eight bytes at a time, which JavaScript cannot do. */
+FUNCTION(sumWords) {
+  Call call = begin_call(env, info);
+  Bytes data = range_argument(&call, 0);
+  if (call.failed) return NULL;
+
+  uint64_t total = 0, carries = 0, word;
+  size_t at = 0;
+#pragma GCC unroll 4
+  for (; at + sizeof word <= data.length; at += sizeof word) {
+    memcpy(&word, data.data + at, sizeof word);
+    carries += __builtin_add_overflow(total, word, &total);
+  }
+  word = 0;
+  memcpy(&word, data.data + at, data.length - at);
+  total = (total >> 32) + (uint32_t)total + (word >> 32) + (uint32_t)word + carries;
+  while (total >> 16) total = (total >> 16) + (total & 0xffff);
+  return int_result(env, ntohs(total));
 }

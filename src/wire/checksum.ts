@@ -1,5 +1,9 @@
 /** The Internet checksum (RFC 1071). */
 import { read16, viewOf, write16 } from '../bytes.js';
+import { optionalAddon } from '../native/addon.js';
+
+/** From this length, a call into the addon saves more than it costs. */
+const NATIVE_FROM_BYTES = 512;
 
 export function fold(total: number): number {
   total = (total & 0xffff) + (total >>> 16);
@@ -11,6 +15,7 @@ export function fold(total: number): number {
  * little-endian, 16 bytes a turn, and swapped once.
  */
 export function sum(bytes: Uint8Array, start: number, end: number): number {
+  if (optionalAddon && end - start >= NATIVE_FROM_BYTES) return optionalAddon.sumWords(bytes, start, end);
   let total = 0;
   let at = start;
   if (end - start >= 64) {
