@@ -2,6 +2,8 @@
 
 interface:
   addresses: [198.51.100.1/24, 2001:db8:100::1/64]
+  # A little under the speed of this host's uplink. Busy peers then share it equally, and delay stays low.
+  # rate: 19mbit
 
 peers:
   # CPIs set by hand. Each direction has its own, and what one end sends the other must list under receive.

@@ -82,6 +82,8 @@ export interface Config {
     readonly outside: readonly Prefix[];
     /** The host's name servers while the tunnel is set up. Empty leaves the host's own. */
     readonly dns: readonly Uint8Array[];
+    /** The most to send to all peers together, in bits a second; 0 for no limit. */
+    readonly rate: number;
   };
   readonly metrics: HostPort | undefined;
   /** More names that the HTTP server answers to. */

@@ -91,6 +91,7 @@ export function configOf(entry: FileEntry, givenAs: GivenAs): Config {
       killSwitch: tun.kill_switch ?? true,
       outside: tun.outside ?? [],
       dns: tun.dns ?? [],
+      rate: tun.rate ?? 0,
     },
     metrics: (entry.metrics?.listen ?? DEFAULT_METRICS) || undefined,
     metricsNames: entry.metrics?.names ?? [],
@@ -107,7 +108,7 @@ export function configOf(entry: FileEntry, givenAs: GivenAs): Config {
 }
 
 /** The keys that are allowed but that the peer's other settings leave no use for, with the reason. */
-export function idleKeys(entry: PeerEntry): [string[], string][] {
+export function idleKeys(entry: PeerEntry, uplinkRate = 0): [string[], string][] {
   const { carrier = 'ip', send, receive, threshold, adaptive, keepalive, overhead, rate, quota } = entry;
   const idle = (isIdle: boolean, why: string, given: Record<string, unknown>): [string[], string][] =>
     Object.keys(given).flatMap((key) => (isIdle && given[key] !== undefined ? [[key.split('.'), why]] : []));
@@ -117,7 +118,7 @@ export function idleKeys(entry: PeerEntry): [string[], string][] {
     }),
     ...idle(carrier === 'ip', 'carrier ip sends no keepalives', { keepalive: keepalive || undefined }),
     ...idle(
-      carrier !== 'ppp' && !rate && !quota && !entry.links?.length,
+      carrier !== 'ppp' && !rate && !uplinkRate && !quota && !entry.links?.length,
       'only a rate or a quota counts it',
       {
         overhead: overhead || undefined,

@@ -53,7 +53,7 @@ function peer(config: PeerConfig): object {
 }
 
 export function describeConfig(config: Config): string {
-  const { name, addresses, mtu, listenPort, clampMss, offloads, routes, killSwitch, outside, dns } =
+  const { name, addresses, mtu, listenPort, clampMss, offloads, routes, killSwitch, outside, dns, rate } =
     config.interface;
   const removed = config.removed.map((site) => ({
     name: site.name,
@@ -72,6 +72,7 @@ export function describeConfig(config: Config): string {
       kill_switch: killSwitch,
       outside: outside.map(formatPrefix),
       dns: dns.map((address) => formatAddress(address)),
+      rate: rate ? formatRate(rate) : 'none',
     },
     metrics: {
       listen: config.metrics ? formatHostPort(config.metrics.host, config.metrics.port) : false,

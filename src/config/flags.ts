@@ -156,6 +156,12 @@ export const FLAG_GROUPS: Record<string, readonly Flag[]> = {
       "the host's name servers while the tunnel is set up, at most 3",
       'none',
     ),
+    flag(
+      'interface-rate rate',
+      'interface.rate',
+      'the most to send to all peers together, such as 20mbit',
+      'none',
+    ),
     flag('listen-port port', 'interface.listen_port', 'for carriers udp and ppp, 1 to 65535', '10108'),
     flag('metrics address', 'metrics.listen', 'where to serve HTTP, or false', '127.0.0.1:10108'),
     flag('state-dir folder', 'state_dir', 'where to keep the daily totals; also beside a file', 'none'),

@@ -7,7 +7,7 @@ import { list, section, value, yesOrNo } from './fields.js';
 import { pathFrom } from './files.js';
 import { MAX_LINKS, linkSection, sharedLinkKeys } from './links.js';
 import { pppSection } from './ppp.js';
-import { holdOrAuto } from './quantities.js';
+import { fixedRate, holdOrAuto } from './quantities.js';
 import { secretText } from './secret.js';
 import { keyFiles, removedSection } from './shared-key.js';
 import { trafficRule } from './traffic-rule.js';
@@ -36,6 +36,7 @@ const interfaceKeys = {
   kill_switch: yesOrNo,
   outside: list(value(read.network), { mayBeBlank: true, max: MAX_OUTSIDE_PREFIXES }).optional(),
   dns: list(value(read.nameServer), { mayBeBlank: true, max: MAX_NAME_SERVERS }).optional(),
+  rate: value(fixedRate).optional(),
 };
 
 const peerKeys = {
@@ -111,6 +112,7 @@ export const MISPLACED_AT_TOP = {
   kill_switch: 'interface',
   outside: 'interface',
   dns: 'interface',
+  rate: 'a peer in peers, or interface',
 };
 
 export type PeerEntry = z.output<typeof peerSection>;

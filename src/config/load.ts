@@ -75,7 +75,8 @@ export function loadConfig(source: Source): Loaded {
     if (warning && warnings.length <= MAX_LINES) warnings.push(`${source.locationOf(path)}: ${warning}`);
   };
   data.peers?.forEach((peer, i) => {
-    for (const [path, why] of idleKeys(peer)) warn(['peers', i, ...path], `this has no effect: ${why}`);
+    for (const [path, why] of idleKeys(peer, data.interface?.rate))
+      warn(['peers', i, ...path], `this has no effect: ${why}`);
     if (peer.quota?.then === 'stop' && !peer.quota.allow?.length)
       warn(
         ['peers', i, 'quota', 'then'],

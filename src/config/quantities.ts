@@ -50,6 +50,12 @@ export function rateOrAuto(text: string): number | 'auto' {
   return isAuto(text) ? 'auto' : rate(text);
 }
 
+export function fixedRate(text: string): number {
+  if (isAuto(text))
+    refuse("auto is only for a peer's own rate; give a little under the uplink's speed, such as 19mbit");
+  return rate(text);
+}
+
 /** Formats a rate so that `rate` reads it back exactly. */
 export function formatRate(bitsPerSecond: number | 'auto'): string {
   if (bitsPerSecond === 'auto') return bitsPerSecond;

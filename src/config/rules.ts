@@ -39,7 +39,10 @@ export const FILE_RULES = [
     /^(workers|peers(\.\d+)?$|peers\.\d+\.(name|endpoint|carrier|mode|allowed_ips|ppp|key|encrypt))/,
     checkPeers,
   ),
-  rule(/^(workers|peers(\.\d+)?$|peers\.\d+\.(carrier|rate|history|encrypt|quota))/, checkWorkers),
+  rule(
+    /^(workers|interface\.rate|peers(\.\d+)?$|peers\.\d+\.(carrier|rate|history|encrypt|quota))/,
+    checkWorkers,
+  ),
   rule(/^(interface|peers)/, checkMtu),
 ];
 
@@ -200,8 +203,10 @@ export function needsOneWorker(
   return Object.entries(reasons).flatMap(([key, why]) => (why ? [[key, why]] : []));
 }
 
-function checkWorkers({ peers = [], workers = 1 }: FileEntry, fail: Fail): void {
+function checkWorkers({ peers = [], workers = 1, interface: tun }: FileEntry, fail: Fail): void {
   if (workers === 1) return;
+  if (tun?.rate)
+    fail(['interface', 'rate'], `sharing a rate needs all peers' packets in one thread; set "workers: 1"`);
   for (const [i, peer] of peers.entries())
     for (const [key, why] of needsOneWorker(peer)) fail(['peers', i, key], `${why}; set "workers: 1"`);
 }

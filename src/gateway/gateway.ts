@@ -143,6 +143,8 @@ export class Gateway {
       const old = this.config;
       const { name, listenPort, offloads } = old.interface;
       const { metrics, workers } = old;
+      if (workers > 1 && wanted.interface.rate > 0)
+        throw new InputError('interface.rate needs a restart with "workers: 1"');
       if (workers > 1 && wanted.peers.some((peer) => needsOneWorker(peer).length > 0))
         throw new InputError(
           'a peer with PPP, a rate, history, encrypt or a quota needs a restart with "workers: 1"',
