@@ -106,6 +106,11 @@ export class FairQueue {
     return isSparse;
   }
 
+  /** Has the tuning's limit apply from the next packet, though the queue is not empty. */
+  resetLimit(): void {
+    this.limitBytes = 0;
+  }
+
   /** Returns the next packet, unless it is longer than `maxBytes`. The caller releases it to the store. */
   take(now: number, maxBytes: number): QueuedPacket | undefined {
     for (;;) {

@@ -5,6 +5,8 @@
  *     offer ─> fair queue ─> channel ─> transport
  *                   ^                     │
  *                   └────── pacer <───────┘ charge
+ *
+ * Under `interface.rate`, a packet that the peer's own pace lets go also waits for its turn on the uplink.
  */
 import { type Channel, MAX_BUNDLE_PACKETS } from '../channel/channel.js';
 import type { Path } from '../path/path.js';
@@ -12,12 +14,11 @@ import type { CongestionWindow } from '../path/window.js';
 import type { Verdict } from '../stats/verdict.js';
 import { MAX_PACKET_BYTES } from '../wire/ip.js';
 import { Packet } from '../wire/packet.js';
-import { FairQueue, tuningFor } from './fair-queue.js';
+import { FairQueue, type Tuning, tuningFor } from './fair-queue.js';
 import { type Pace, Pacer, bytesPerMs } from './pacer.js';
 import type { PacketStore, QueuedPacket } from './store.js';
+import { MAX_TURNS_AT_ONCE, type Sender, Share, type Uplink } from './uplink.js';
 
-/** After this many turns the worker's other work goes first. */
-const MAX_TURNS_AT_ONCE = 128;
 /** Stands in for the peer's MTU until that is known. */
 const USUAL_MTU = 1500;
 /** Stands in for the link's speed under `rate: auto` until that is known: 2 Mbit/s. */
@@ -33,7 +34,7 @@ const DELAY_MEMORY_MS = 1000;
 
 /** These keys are part of /status. */
 export interface QueueStatus {
-  /** In bits a second. Under `auto` it is the link's estimated speed, or 0 until traffic has shown that. */
+  /** In bits a second. Under `auto` it is the link's estimated speed, or 0 until traffic has shown that. It is at most `interface.rate`. */
   readonly rate: number;
   /** Whether the rate is `auto`; and then, whether history is inactive, so that nothing is paced. */
   readonly auto: boolean;
@@ -55,12 +56,16 @@ export interface QueueContext {
   dropOutbound(reason: Verdict, packets: number): void;
   /** The bytes that a serial line has yet to send. */
   backlog(): number;
+  /** `wakeAt` may have come nearer, on the uplink's turn and not the peer's own. */
+  reschedule?(): void;
 }
 
-export class Shaper {
+export class Shaper implements Sender {
   private readonly pacer: Pacer;
-  private readonly queue: FairQueue;
-  private readonly head = new Packet();
+  /** These two are made when a packet first has to wait, since most of a hub's peers are idle. */
+  private queue: FairQueue | undefined = undefined;
+  private head: Packet | undefined = undefined;
+  private share: Share | undefined = undefined;
   private chargedBytes = 0;
   private delayMs = 0;
   private tunedRttMs = 0;
@@ -74,39 +79,40 @@ export class Shaper {
     private readonly context: QueueContext,
     pace: Pace,
     private readonly store: PacketStore,
-    salt: number,
+    private readonly salt: number,
   ) {
     this.pacer = new Pacer(pace);
-    const tuning = tuningFor(this.speed, USUAL_MTU, 0, pace.auto);
-    this.queue = new FairQueue(tuning, store, salt, (reason, packets) =>
-      context.dropOutbound(reason, packets),
-    );
   }
 
-  /** Changes the pace. The packets that are waiting stay. */
-  change(pace: Pace, now: number): void {
+  /** Changes the pace, and the uplink that is shared with other peers. The packets that are waiting stay. */
+  change(pace: Pace, now: number, uplink?: Uplink): void {
     this.pacer.change(pace, now);
-    this.retune();
+    if (uplink !== this.share?.uplink) this.useUplink(uplink);
+    if (this.queue) this.queue.tuning = this.tune();
   }
 
   /** Sends the packet, or queues a copy of it. */
   offer(inner: Packet, now: number): void {
-    if (this.queue.packets === 0) {
+    const { share } = this;
+    if (this.packets === 0) {
       this.pacer.rest(now);
       this.window?.resume(now);
       if (now - this.movedAt > DELAY_MEMORY_MS) this.delayMs = 0;
       this.movedAt = now;
-      if (this.maySend(now)) {
+      if (this.maySend(now) && (share === undefined || share.uplink.admits(share, now))) {
         this.delayMs -= this.delayMs / DELAY_PACKETS;
         this.rtt.tcp.sent(inner, now);
         this.context.forward(inner, false);
         return this.pollIfDue(now);
       }
     }
-    if (this.isOutOfTune) this.retune();
-    const isSparse = this.queue.push(inner, now);
-    if (this.maySend(now)) this.sendNext(now);
-    else if (this.mayOverdraw(inner, isSparse)) this.sendNext(now, MAX_OVERDRAWING_BYTES);
+    const isSparse = this.tunedQueue().push(inner, now);
+    if (this.maySend(now)) {
+      if (share) share.uplink.request(share, now);
+      else this.sendNext(now);
+    } else if (this.mayOverdraw(inner, isSparse)) {
+      this.sendNext(now, MAX_OVERDRAWING_BYTES);
+    }
   }
 
   /** Takes the cost of each outer packet for the peer, whether or not it came through the queue. */
@@ -116,44 +122,66 @@ export class Shaper {
     this.pacer.charge(wireBytes, outerPackets, now, this.window?.paceBytesPerMs);
   }
 
-  get packets(): number {
-    return this.queue.packets;
+  /** Takes the cost of each outer packet on any of the peer's links, with that link's overhead. */
+  chargeUplink(bytes: number, now: number): void {
+    this.share?.uplink.charge(this.share, bytes, now);
   }
 
-  /** Infinity while nothing waits, so an idle gateway sleeps. */
+  get packets(): number {
+    return this.queue ? this.queue.packets : 0;
+  }
+
+  /** Infinity while nothing waits, so an idle gateway sleeps; and while in line for the uplink, which has its own timer. */
   get wakeAt(): number {
     const { window } = this;
-    if (this.queue.packets === 0) return Infinity;
+    if (this.packets === 0 || this.share?.listed) return Infinity;
     return window && window.room <= 0 ? window.stalledAt : this.pacer.freeAt;
   }
 
   tick(now: number): void {
-    const { window } = this;
+    const { window, share } = this;
     window?.noteBacklog();
     if (window && window.room <= 0 && now >= window.stalledAt) this.context.channel.poll?.(now);
-    for (let i = 0; i < MAX_TURNS_AT_ONCE && this.queue.packets > 0 && this.maySend(now); i++)
-      this.sendNext(now);
+    if (share === undefined)
+      for (let i = 0; i < MAX_TURNS_AT_ONCE && this.isReady(now); i++) this.sendNext(now);
+    else if (this.isReady(now)) share.uplink.request(share, now);
+  }
+
+  isReady(now: number): boolean {
+    return this.packets > 0 && this.maySend(now);
+  }
+
+  takeTurn(now: number): void {
+    this.sendNext(now);
+  }
+
+  reschedule(): void {
+    this.context.reschedule?.();
   }
 
   /** Sends all that waits, at once. */
   drain(now: number): void {
-    while (this.queue.packets > 0) this.sendNext(now);
+    this.useUplink(undefined);
+    while (this.packets > 0) this.sendNext(now);
   }
 
   /** Frees all the packets that wait. */
   discard(): void {
-    while (this.queue.packets > 0)
+    this.useUplink(this.share?.uplink); // gives up its place in line
+    while (this.queue?.packets)
       this.store.release(this.queue.take(-Infinity, MAX_PACKET_BYTES) as QueuedPacket);
   }
 
   status(now: number): QueueStatus {
-    const { bytes, packets, drops, marks } = this.queue;
-    const { window } = this.context.path;
+    const { bytes, packets, drops, marks } = this.queue ?? { bytes: 0, packets: 0, drops: 0, marks: 0 };
+    // Where `auto` has nothing to steer by, the uplink's rate is the one in force.
+    const window = this.share ? this.window : this.context.path.window;
+    const ownRate = window ? Math.round(8000 * window.bytesPerMs) : this.pacer.pace.rate;
     const stillMs = now - this.movedAt;
     const delayMs =
       packets > 0 ? Math.max(this.delayMs, stillMs) : stillMs > DELAY_MEMORY_MS ? 0 : this.delayMs;
     return {
-      rate: window ? Math.round(8000 * window.bytesPerMs) : this.pacer.pace.rate,
+      rate: Math.min(ownRate, this.share?.uplink.rate ?? Infinity),
       auto: window !== undefined,
       unpaced: window !== undefined && this.window === undefined,
       delay_ms: Math.round(10 * delayMs) / 10,
@@ -172,16 +200,36 @@ export class Shaper {
     return this.context.path.rtt;
   }
 
-  private retune(): void {
-    this.tunedRttMs = this.rtt.endToEndMs;
-    this.tunedSpeed = this.speed;
-    this.queue.tuning = tuningFor(this.speed, this.mtu, this.tunedRttMs, this.pacer.pace.auto);
+  private useUplink(uplink: Uplink | undefined): void {
+    if (this.share) this.share.sender = undefined;
+    this.share = uplink && new Share(uplink, this);
   }
 
-  private get isOutOfTune(): boolean {
+  private tunedQueue(): FairQueue {
+    const queue = (this.queue ??= this.newQueue());
+    if (!this.isOutOfTune(queue.tuning)) return queue;
+    // A peer that once had the uplink to itself must not keep a queue of that length among many.
+    if (this.fairSpeed < 0.75 * this.tunedSpeed) queue.resetLimit();
+    queue.tuning = this.tune();
+    return queue;
+  }
+
+  private newQueue(): FairQueue {
+    return new FairQueue(this.tune(), this.store, this.salt, (reason, packets) =>
+      this.context.dropOutbound(reason, packets),
+    );
+  }
+
+  private tune(): Tuning {
+    this.tunedRttMs = this.rtt.endToEndMs;
+    this.tunedSpeed = this.speed;
+    return tuningFor(this.speed, this.mtu, this.tunedRttMs, this.pacer.pace.auto);
+  }
+
+  private isOutOfTune({ mtu }: Tuning): boolean {
     const { speed, tunedSpeed } = this;
     return (
-      this.mtu !== this.queue.tuning.mtu ||
+      this.mtu !== mtu ||
       this.rtt.endToEndMs !== this.tunedRttMs ||
       Math.abs(speed - tunedSpeed) > tunedSpeed / 4
     );
@@ -190,7 +238,12 @@ export class Shaper {
   /** In bytes a millisecond. */
   private get speed(): number {
     const { window } = this.context.path;
-    return window ? window.bytesPerMs || USUAL_BYTES_PER_MS : bytesPerMs(this.pacer.pace);
+    const own = window ? window.bytesPerMs || USUAL_BYTES_PER_MS : bytesPerMs(this.pacer.pace);
+    return Math.min(own, this.fairSpeed);
+  }
+
+  private get fairSpeed(): number {
+    return this.share ? this.share.uplink.fairSpeed : Infinity;
   }
 
   /** The window of `rate: auto`, while there are acknowledgements to steer it. */
@@ -201,12 +254,13 @@ export class Shaper {
 
   /** A ping or a keystroke need not wait for the next acknowledgement. */
   private mayOverdraw({ length }: Packet, isSparse: boolean): boolean {
-    const { window } = this;
+    const { window, share } = this;
     return (
       window !== undefined &&
       length <= MAX_OVERDRAWING_BYTES &&
       isSparse &&
-      window.overdraftBytes < 2 * this.mtu
+      window.overdraftBytes < 2 * this.mtu &&
+      (share === undefined || share.uplink.hasCredit(share))
     );
   }
 
@@ -216,7 +270,7 @@ export class Shaper {
   }
 
   private settle(): void {
-    if (this.chargedBytes > 0) this.queue.settle(this.chargedBytes);
+    if (this.chargedBytes > 0) this.queue?.settle(this.chargedBytes);
     this.chargedBytes = 0;
   }
 
@@ -233,7 +287,9 @@ export class Shaper {
 
   /** Sends one packet; or, where the channel bundles, the short ones that are next, up to an MTU of them. */
   private sendNext(now: number, maxBytes = MAX_PACKET_BYTES): void {
-    const { queue, context, head, mtu } = this;
+    const { context, mtu } = this;
+    const queue = this.queue as FairQueue;
+    const head = (this.head ??= new Packet());
     const shortBytes = context.channel.bundles ? mtu >> 1 : 0;
     this.sending = true;
     let stored = queue.take(now, maxBytes);
