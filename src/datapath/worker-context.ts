@@ -7,6 +7,7 @@ import type { Activity } from '../path/activity.js';
 import type { Endpoint } from '../path/endpoint.js';
 import type { Route } from '../path/path.js';
 import type { PacketStore } from '../queue/store.js';
+import type { Uplink } from '../queue/uplink.js';
 import type { ReplyLimiter } from '../session/encrypted/reply-limiter.js';
 import type { Counters } from '../stats/counters.js';
 import type { LoopDetector } from '../transport/loop-detector.js';
@@ -78,6 +79,8 @@ export interface WorkerContext {
   readonly decompressor: Decompressor;
   readonly levels: LevelController;
   readonly store: PacketStore;
+  /** Undefined without `interface.rate`. */
+  readonly uplink: Uplink | undefined;
   readonly loops: LoopDetector;
   readonly unproven: UnprovenDatagrams;
   readonly localHosts: LocalHosts;

@@ -12,6 +12,7 @@ import { LogLimiter } from '../health/log-limiter.js';
 import type { IoEvents, WorkerIo } from '../io/worker-io.js';
 import type { Route, Routes } from '../path/path.js';
 import { PacketStore } from '../queue/store.js';
+import { Uplink } from '../queue/uplink.js';
 import { ReplyLimiter } from '../session/encrypted/reply-limiter.js';
 import { Counters, type Report } from '../stats/counters.js';
 import { BREAKDOWNS, type PeerUsageRow, UsageCounter } from '../stats/usage.js';
@@ -51,6 +52,7 @@ export class PacketWorker implements WorkerContext, IoEvents {
   readonly decompressor = new Decompressor();
   readonly levels = new LevelController(() => this.sender.linkBacklog());
   readonly store = new PacketStore();
+  uplink: Uplink | undefined = undefined;
   readonly loops = new LoopDetector();
   readonly localHosts = new LocalHosts();
   readonly refusals = new Refusals();
@@ -104,6 +106,7 @@ export class PacketWorker implements WorkerContext, IoEvents {
     this.run(() => {
       for (const peer of this.peers.all) if (!staying.has(peer)) peer.close();
       this.config = config;
+      this.setRate(config.interface.rate);
       peers.forEach((peer, i) => peer.configure(config.peers[i], coders, routes?.get(peer.config.name)));
       peers.forEach((peer, i) => (peer.usage = { peer: i, hosts: chooseHosts(config, peer.config) }));
       this.usePeers(peers);
@@ -231,6 +234,19 @@ export class PacketWorker implements WorkerContext, IoEvents {
     for (const kind of BREAKDOWNS)
       for (const row of taken?.[kind] ?? [])
         this.usageRows.push({ ...row, kind, peer: this.config.peers[row.peer].name });
+  }
+
+  private setRate(rate: number): void {
+    if (rate === 0) {
+      if (this.uplink) this.timers.remove(this.uplink);
+      this.uplink = undefined;
+      return;
+    }
+    const uplink: Uplink = (this.uplink ??= new Uplink(
+      { reschedule: () => this.timers.update(uplink), noteBacklog: (now) => this.levels.noteBacklog(now) },
+      rate,
+    ));
+    uplink.change(rate, this.now);
   }
 
   private usePeers(peers: readonly Peer[]): void {
