@@ -12,6 +12,7 @@ import { formatSetting } from '../config/flags.js';
 import type { PppConfig } from '../config/ppp.js';
 import type { Role } from '../path/liveness-context.js';
 import { type Pace, bytesPerMs } from '../queue/pacer.js';
+import type { Uplink } from '../queue/uplink.js';
 import { EncryptedListener } from '../session/encrypted/listener.js';
 import { EncryptedSession } from '../session/encrypted/session.js';
 import type { Listener, ListenerContext, Recipient } from '../session/listener.js';
@@ -159,6 +160,14 @@ export function choosePace(
     { rate: ppp?.speed ?? 0, bitsPerByte: ppp?.device === undefined ? 8 : 10, overheadBytes },
   ];
   return paces.filter((pace) => pace.rate > 0).sort((a, b) => bytesPerMs(a) - bytesPerMs(b))[0];
+}
+
+/** The pace of a peer that only `interface.rate` limits. */
+export const UNLIMITED: Pace = { rate: Infinity, bitsPerByte: 8, overheadBytes: 0 };
+
+/** A serial line does not use the uplink. */
+export function chooseUplink({ uplink }: WorkerContext, { ppp }: PeerConfig): Uplink | undefined {
+  return ppp?.device === undefined ? uplink : undefined;
 }
 
 /** Under `auto`, a hub lists each site's hosts, and a site its own. */

@@ -22,7 +22,7 @@ import { Verdict } from '../../stats/verdict.js';
 import type { Datagram } from '../../transport/transport.js';
 import { MAX_PACKET_BYTES } from '../../wire/ip.js';
 import type { Packet } from '../../wire/packet.js';
-import { Chosen, chooseChannel, chooseSession } from '../choices.js';
+import { Chosen, UNLIMITED, chooseChannel, chooseSession, chooseUplink } from '../choices.js';
 import { LinkSet, type LinkSetOwner } from '../link/link-set.js';
 import type { Link } from '../link/link.js';
 import type { Timer } from '../timer-queue.js';
@@ -37,7 +37,7 @@ import { PeerQueueContext, PeerSessionContext, type StageOwner } from './stage-c
 const CPI_FAULTS = [Verdict.unknown_cpi, Verdict.dictionary_mismatch, Verdict.corrupt];
 
 export class Peer implements LinkSetOwner, StageOwner, Timer {
-  /** Undefined for a peer with no rate. */
+  /** Undefined for a peer that no rate limits. */
   queue: Shaper | undefined = undefined;
   channel!: Channel;
   session!: Session;
@@ -122,7 +122,10 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
 
   charge(link: Link, wireBytes: number, packets: number): void {
     this.quota.chargeOverhead(link, packets);
-    if (link === this.link) this.queue?.charge(wireBytes, packets, this.worker.now);
+    const { queue, worker } = this;
+    if (queue === undefined) return;
+    queue.chargeUplink(wireBytes + packets * link.config.linkOverheadBytes, worker.now);
+    if (link === this.link) queue.charge(wireBytes, packets, worker.now);
   }
 
   dropOutbound(reason: Verdict, packets: number): void {
@@ -253,12 +256,14 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
   followQuotas(): void {
     const { worker, links } = this;
     for (const link of links.all) this.quota.restrain(link);
-    const { pace } = this.link;
+    const uplink = chooseUplink(worker, this.config);
+    const pace = this.link.pace ?? (uplink && UNLIMITED);
     if (pace === undefined) this.queue?.drain(worker.now);
     this.queue =
       pace &&
-      (this.queue ?? new Shaper(new PeerQueueContext(this), pace, worker.store, worker.io.random() >>> 2));
-    if (pace) this.queue?.change(pace, worker.now);
+      (this.queue ??
+        new Shaper(new PeerQueueContext(worker, this), pace, worker.store, worker.io.random() >>> 2));
+    if (pace) this.queue?.change(pace, worker.now, uplink);
     links.followQuotas();
     worker.timers.update(this);
   }

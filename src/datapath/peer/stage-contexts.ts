@@ -3,7 +3,7 @@ import type { Channel } from '../../channel/channel.js';
 import type { PeerCodecs } from '../../channel/policy.js';
 import { type Endpoint, sameAddress } from '../../path/endpoint.js';
 import type { Path } from '../../path/path.js';
-import type { QueueContext } from '../../queue/shaper.js';
+import type { QueueContext, Shaper } from '../../queue/shaper.js';
 import type { PeerLimits, SessionContext } from '../../session/session.js';
 import { countOnLink } from '../../stats/peer-counters.js';
 import type { UsagePolicy } from '../../stats/usage.js';
@@ -12,11 +12,13 @@ import type { PayloadWriter } from '../../transport/transport.js';
 import type { Packet } from '../../wire/packet.js';
 import type { LinkSet } from '../link/link-set.js';
 import type { Link, LinkOwner } from '../link/link.js';
+import type { Timer } from '../timer-queue.js';
 import type { WorkerContext } from '../worker-context.js';
 import type { PeerQuota } from './quota.js';
 
 /** The peer, as the three contexts see it. No stage is given this. */
-export interface StageOwner extends LinkOwner {
+export interface StageOwner extends LinkOwner, Timer {
+  readonly queue: Shaper | undefined;
   readonly link: Link;
   readonly links: LinkSet;
   readonly channel: Channel;
@@ -33,7 +35,10 @@ export interface StageOwner extends LinkOwner {
 }
 
 export class PeerQueueContext implements QueueContext {
-  constructor(private readonly peer: StageOwner) {}
+  constructor(
+    private readonly worker: WorkerContext,
+    private readonly peer: StageOwner,
+  ) {}
 
   get mtu(): number {
     return this.peer.mtu;
@@ -57,6 +62,10 @@ export class PeerQueueContext implements QueueContext {
 
   backlog(): number {
     return this.peer.link.transport.backlog?.() ?? 0;
+  }
+
+  reschedule(): void {
+    this.worker.timers.update(this.peer);
   }
 }
 
@@ -126,7 +135,9 @@ export class PeerSessionContext extends InboundContext implements SessionContext
   countHandshake(receivedBytes: number, sentBytes: number): void {
     this.countOverhead(receivedBytes);
     this.worker.counters.countOverhead(this.peer.counters.tx, sentBytes);
-    countOnLink(this.peer.links.arrival.bytes, 'tx', 0, sentBytes);
+    const { bytes, config } = this.peer.links.arrival;
+    countOnLink(bytes, 'tx', 0, sentBytes);
+    if (sentBytes > 0) this.peer.queue?.chargeUplink(sentBytes + config.linkOverheadBytes, this.now);
   }
 
   sessionStarted(news: string): void {
