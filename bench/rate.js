@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { noise } from '../test/support/data.js';
-import { Lab } from '../test/support/lab.js';
+import { Lab, until } from '../test/support/lab.js';
 import { sized } from '../test/support/packets.js';
 import { sites, startGateways } from '../test/support/sites.js';
 import { ROUNDS, inTurn, median, printTable, spread, times } from './figures.js';
@@ -30,10 +30,10 @@ async function sideBySide(cases) {
 }
 
 /** A ping that is lost counts as one that took for ever. */
-async function pings({ a }, to) {
-  const count = 20 * (LOADED_SECONDS - 1);
+async function pings({ a }, to, seconds = LOADED_SECONDS, args = []) {
+  const count = 20 * (seconds - 1);
   await sleep(1000 * WARM_UP_SECONDS);
-  const { stdout } = await a.run('ping', ['-c', count, '-i', '0.05', '-W', '2', to]);
+  const { stdout } = await a.run('ping', ['-c', count, '-i', '0.05', '-W', '2', ...args, to]);
   const answered = [...stdout.matchAll(/time=([\d.]+)/g)].map(([, ms]) => Number(ms)).sort((x, y) => x - y);
   const percentile = (share) => answered[Math.ceil(share * count) - 1] ?? Infinity;
   return { p50: percentile(0.5), p99: percentile(0.99) };
@@ -101,6 +101,111 @@ export async function satellite() {
     'Random bytes on a 4 Mbit/s link with a 600 ms round trip: kbit/s',
     ['CUBIC streams', 'without `rate`', '3800kbit', '×'],
     await Promise.all([1, 4].map(row)),
+  );
+}
+
+/** Sends random bytes over each FROM>TO that is given, for as long as it runs. */
+const SOURCE = `const block = require('crypto').randomBytes(1 << 16);
+  for (const pair of process.argv.slice(1)) {
+    const [localAddress, host] = pair.split('>');
+    const socket = require('net').connect({ port: 7000, host, localAddress }).on('error', () => {});
+    const fill = () => { while (socket.write(block)); };
+    socket.on('connect', fill).on('drain', fill);
+  }`;
+/** Counts the bytes that reach each address after the warm-up, and prints them. */
+const SINK = `const bytes = {};
+  require('net').createServer((socket) => {
+    const to = socket.localAddress;
+    socket.on('error', () => {}).on('data', ({ length }) => (bytes[to] = (bytes[to] ?? 0) + length));
+  }).listen(7000, '0.0.0.0');
+  setTimeout(() => Object.keys(bytes).forEach((to) => (bytes[to] = 0)), ${1000 * WARM_UP_SECONDS});
+  setTimeout(() => (console.log(JSON.stringify(bytes)), process.exit()), ${1000 * (WARM_UP_SECONDS + LOADED_SECONDS)});`;
+
+/** The kbit/s that leave a host's uplink, after the warm-up. */
+async function sendingRate({ pid }) {
+  const sample = async (seconds) => {
+    await sleep(1000 * seconds);
+    const [, bytes] = /eth0:(?: *\d+ ){8} *(\d+)/.exec(readFileSync(`/proc/${pid}/net/dev`, 'utf8'));
+    return { bits: 8 * Number(bytes), ms: performance.now() };
+  };
+  const [before, after] = [await sample(WARM_UP_SECONDS), await sample(LOADED_SECONDS - 1)];
+  return (after.bits - before.bits) / (after.ms - before.ms);
+}
+
+/** One far gateway plays every site: it has an outer and an inner address for each, and each is a peer of the hub. */
+async function sharedUplink(count, rate) {
+  const lab = new Lab();
+  try {
+    const { a: hub, b: far } = await sites(lab, { wire: false });
+    const [idle, ...busy] = Array.from({ length: count + 1 }, (_, i) => ({
+      outer: `203.0.113.${100 + i}`,
+      inner: `10.200.0.${1 + i}`,
+      hubOuter: `192.0.2.${100 + i}`,
+      hubInner: `10.201.0.${1 + i}`,
+    }));
+    const all = [idle, ...busy];
+    const start = async (host, [outer, inner], [farOuter, farInner], device) => {
+      await host.sh(all.map((site) => `ip address add ${site[outer]}/24 dev eth0`).join(';'));
+      await host.gateway({
+        interface: { addresses: all.map((site) => `${site[inner]}/32`), ...device },
+        peers: all.map((site, i) => ({
+          name: `site${i}`,
+          endpoint: site[farOuter],
+          local_address: site[outer],
+          allowed_ips: [site[farInner]],
+          overhead: 14, // tbf counts the Ethernet header
+        })),
+      });
+    };
+    const ends = [
+      ['hubOuter', 'hubInner'],
+      ['outer', 'inner'],
+    ];
+    await Promise.all([start(hub, ...ends, { rate }), start(far, ...ends.toReversed())]);
+    await hub.sh('tc qdisc replace dev eth0 root tbf rate 2mbit burst 4k latency 1s');
+    const ping = (seconds) => pings({ a: hub }, idle.inner, seconds, ['-I', idle.hubInner]);
+    const quiet = await ping(2);
+    const sink = far.run(process.execPath, ['-e', SINK]);
+    await until(async () => (await far.run('ss', ['-ltn'])).stdout.includes(':7000'));
+    // Every other site has four streams.
+    const streams = busy.flatMap((site, i) => Array(i % 2 ? 4 : 1).fill(`${site.hubInner}>${site.inner}`));
+    hub.spawn(process.execPath, ['-e', SOURCE, ...streams]);
+    const [loaded, { stdout }, wireKbits] = await Promise.all([ping(LOADED_SECONDS), sink, sendingRate(hub)]);
+    const bytes = JSON.parse(stdout);
+    const kbits = busy.map(({ inner }) => (bytes[inner] ?? 0) / 125 / LOADED_SECONDS);
+    return [
+      count,
+      rate,
+      ...[
+        loaded.p50 - quiet.p50,
+        loaded.p99 - quiet.p50,
+        wireKbits,
+        kbits.reduce((sum, each) => sum + each),
+        Math.min(...kbits),
+        Math.max(...kbits),
+      ].map((figure) => figure.toFixed(1)),
+    ];
+  } finally {
+    await lab.close();
+  }
+}
+
+export async function uplink() {
+  printTable(
+    "Busy sites on a hub's 2 Mbit/s uplink that buffers a second, and the ping of an idle one",
+    [
+      'sites',
+      '`interface.rate`',
+      'median rise, ms',
+      '99th percentile, ms',
+      'sent, kbit/s',
+      'goodput, kbit/s',
+      'least',
+      'greatest',
+    ],
+    await Promise.all(
+      [8, 50].flatMap((count) => ['none', '1900kbit'].map((rate) => sharedUplink(count, rate))),
+    ),
   );
 }
 
