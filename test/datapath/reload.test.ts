@@ -37,6 +37,7 @@ const OF_GATEWAY = {
   'interface.kill_switch': [{ interface: { kill_switch: false } }],
   'interface.outside': [{ interface: { outside: '203.0.113.0/24' } }],
   'interface.dns': [{ interface: { dns: '10.1.0.53' } }],
+  'interface.rate': ['2mbit', '1mbit', 'none'].map((rate) => ({ interface: { rate } })),
   'interface.addresses': [{ interface: { addresses: [`${INNER[4].from}/24`, '10.8.0.1/24'] } }],
   deflate_library: [{ deflate_library: 'zlib' }],
   usage: [{ usage: { hosts: 'off' } }],
