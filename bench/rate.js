@@ -121,16 +121,18 @@ const SINK = `const bytes = {};
   setTimeout(() => Object.keys(bytes).forEach((to) => (bytes[to] = 0)), ${1000 * WARM_UP_SECONDS});
   setTimeout(() => (console.log(JSON.stringify(bytes)), process.exit()), ${1000 * (WARM_UP_SECONDS + LOADED_SECONDS)});`;
 
-/** The kbit/s that leave a host's uplink, after the warm-up. */
-async function sendingRate({ pid }) {
+/** The wire kbit/s that a gateway sends to each peer, after the warm-up. */
+async function sendingRates(gateway) {
   const sample = async (seconds) => {
     await sleep(1000 * seconds);
-    const [, bytes] = /eth0:(?: *\d+ ){8} *(\d+)/.exec(readFileSync(`/proc/${pid}/net/dev`, 'utf8'));
-    return { bits: 8 * Number(bytes), ms: performance.now() };
+    const { peers } = await gateway.status();
+    return { bytes: peers.map(({ tx }) => tx.wire_bytes), ms: performance.now() };
   };
   const [before, after] = [await sample(WARM_UP_SECONDS), await sample(LOADED_SECONDS - 1)];
-  return (after.bits - before.bits) / (after.ms - before.ms);
+  return after.bytes.map((bytes, i) => (8 * (bytes - before.bytes[i])) / (after.ms - before.ms));
 }
+
+const total = (figures) => figures.reduce((sum, each) => sum + each);
 
 /** One far gateway plays every site: it has an outer and an inner address for each, and each is a peer of the hub. */
 async function sharedUplink(count, rate) {
@@ -146,7 +148,7 @@ async function sharedUplink(count, rate) {
     const all = [idle, ...busy];
     const start = async (host, [outer, inner], [farOuter, farInner], device) => {
       await host.sh(all.map((site) => `ip address add ${site[outer]}/24 dev eth0`).join(';'));
-      await host.gateway({
+      return host.gateway({
         interface: { addresses: all.map((site) => `${site[inner]}/32`), ...device },
         peers: all.map((site, i) => ({
           name: `site${i}`,
@@ -161,7 +163,7 @@ async function sharedUplink(count, rate) {
       ['hubOuter', 'hubInner'],
       ['outer', 'inner'],
     ];
-    await Promise.all([start(hub, ...ends, { rate }), start(far, ...ends.toReversed())]);
+    const [gateway] = await Promise.all([start(hub, ...ends, { rate }), start(far, ...ends.toReversed())]);
     await hub.sh('tc qdisc replace dev eth0 root tbf rate 2mbit burst 4k latency 1s');
     const ping = (seconds) => pings({ a: hub }, idle.inner, seconds, ['-I', idle.hubInner]);
     const quiet = await ping(2);
@@ -170,7 +172,7 @@ async function sharedUplink(count, rate) {
     // Every other site has four streams.
     const streams = busy.flatMap((site, i) => Array(i % 2 ? 4 : 1).fill(`${site.hubInner}>${site.inner}`));
     hub.spawn(process.execPath, ['-e', SOURCE, ...streams]);
-    const [loaded, { stdout }, wireKbits] = await Promise.all([ping(LOADED_SECONDS), sink, sendingRate(hub)]);
+    const [loaded, { stdout }, wire] = await Promise.all([ping(LOADED_SECONDS), sink, sendingRates(gateway)]);
     const bytes = JSON.parse(stdout);
     const kbits = busy.map(({ inner }) => (bytes[inner] ?? 0) / 125 / LOADED_SECONDS);
     return [
@@ -179,10 +181,10 @@ async function sharedUplink(count, rate) {
       ...[
         loaded.p50 - quiet.p50,
         loaded.p99 - quiet.p50,
-        wireKbits,
-        kbits.reduce((sum, each) => sum + each),
-        Math.min(...kbits),
-        Math.max(...kbits),
+        total(kbits),
+        total(wire),
+        Math.min(...wire.slice(1)),
+        Math.max(...wire.slice(1)),
       ].map((figure) => figure.toFixed(1)),
     ];
   } finally {
@@ -198,8 +200,8 @@ export async function uplink() {
       '`interface.rate`',
       'median rise, ms',
       '99th percentile, ms',
-      'sent, kbit/s',
       'goodput, kbit/s',
+      'wire, kbit/s',
       'least',
       'greatest',
     ],
