@@ -47,6 +47,7 @@ const SLOW = [
   'links',
   'accounting',
   'totals',
+  'uplink',
   ...Object.keys(auto),
   ...Object.keys(hub),
 ];
