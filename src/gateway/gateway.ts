@@ -156,7 +156,7 @@ export class Gateway {
       const config = await inSlices(keepUnchanged(old, { ...wanted, metrics, workers, interface: device }));
       try {
         // With nothing to change or to put right, a reload only looks the names up again.
-        if (config === old && this.reconciler.findings().length === 0) await this.lookUpNames(config);
+        if (config === old && this.reconciler.isInOrder) await this.lookUpNames(config);
         else await this.apply(config);
       } catch (error) {
         await this.apply(old);

@@ -86,6 +86,11 @@ export class HostReconciler {
     return this.watch.hasChanged;
   }
 
+  /** Whether the host has been inspected since it last changed, and nothing was wrong. */
+  get isInOrder(): boolean {
+    return !this.needsInspection && this.findings().length === 0;
+  }
+
   /** The servers that a stub on this host was seen to ask, and the uplinks' routers, which most often serve names too. */
   get likelyNameServers(): Uint8Array[] {
     return [

@@ -127,7 +127,7 @@ describe("a link's quota", () => {
     expect(net.satellite.bytes.site).toBeLessThan(220_000);
     for (const { host, peer } of [net.a, net.b]) {
       const { quotas } = host.books;
-      expect(quotas.findings()).toMatchObject([
+      expect(host.problems).toMatchObject([
         { kind: 'quota_spent', cause: expect.stringContaining('satellite') },
       ]);
       expect(quotas.status(peer, peer.link).used_bytes / net.satellite.bytes.site).toBeCloseTo(1, 1);
