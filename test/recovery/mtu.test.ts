@@ -57,6 +57,17 @@ describe.each([
   });
 });
 
+test('at 5% loss each way, the MTU is found exactly, and raised exactly', () => {
+  for (let seed = 1; seed <= 12; seed++) {
+    const net = twoSites({ seed });
+    for (const mtu of [1000 + 12 * seed, 1400]) {
+      net.fate = (packet) => (sizeOf(packet) > mtu || net.random() < 0.05 ? [] : [50]);
+      secondsToCross(net.wait(600_000));
+      expect(net.wait(20_000).a.peer.path.mtu).toBe(mtu);
+    }
+  }
+});
+
 test('bundles of short datagrams that go one way are made to fit', () => {
   const net = narrow(twoSites({ peer: { carrier: 'udp', history: 'full', hold: '20ms' } }), 1300);
   const send = () => {
