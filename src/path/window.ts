@@ -6,11 +6,17 @@
  * The *base* is the round trip with nothing of ours waiting. It rises at a satellite's handover, when the other
  * direction is full, and beside other traffic. So it is measured afresh now and then by a *drain*: nothing is
  * sent until less is on its way than the link holds, and then an empty frame is timed.
+ *
+ * A queue that several peers fill together is the business of their `Uplink`.
  */
 import { DeliveryRate } from './delivery-rate.js';
+import type { Uplink } from './uplink.js';
+import { UplinkShare } from './uplink-share.js';
 
 /** How long packets may wait in the link's buffer. A long link needs more, since we learn of its changes late. */
-const MARGIN = { minMs: 15, ofBase: 0.25 };
+const MARGIN = { minMs: 15, ofBase: 0.24 };
+/** A queue keeps packets in order. Where they are reordered the delay varies by itself, so the margin adds this many jitters. */
+const JITTERS = 1.5;
 /** The window after a silence is at least TCP's first. The smallest lets a second full packet follow the first. */
 const INITIAL_BYTES = 15_000;
 const MIN_BYTES = 1600;
@@ -30,6 +36,8 @@ const LOSS_MEMORY_BYTES = 100_000;
  * comes at this interval, at once after one that found a change, and whenever the window has halved.
  */
 const DRAIN = { share: 0.9, deepShare: 0.7, minFall: 0.04, everyMs: 4000, everyRoundTrips: 12 };
+/** A drain has found a longer route if it differs from the round trips before it by less than this share of the rise. */
+const STEP_TOLERANCE = 0.2;
 /** An acknowledgement is asked for after this many bytes, which keeps their cost under 2%, and this long. */
 const POLL = { bytes: 3000, ms: 10 };
 /** While the window is full and nothing is acknowledged, an empty frame asks again, a round trip apart within these bounds. */
@@ -39,6 +47,8 @@ const SILENCE_MS = 1000;
 export class CongestionWindow {
   /** The link's speed, as far as our traffic has shown it; 0 until it has. */
   bytesPerMs = 0;
+  /** Whether frames overtake each other on this link. */
+  isReordered = false;
   private bytes = INITIAL_BYTES;
   private readonly delivery = new DeliveryRate();
   // Positions in the stream of bytes that were sent.
@@ -50,6 +60,9 @@ export class CongestionWindow {
 
   private baseMs = Infinity;
   private rttMs = 0;
+  private lastRttMs = 0;
+  /** The mean difference between one round trip and the next, as in RFC 3550. */
+  private jitterMs = 0;
   private bytesPerAck = 0;
   private loss = 0;
   private starting = true;
@@ -72,6 +85,12 @@ export class CongestionWindow {
   /** The window during a drain, and then the time of the poll that measures the base; else Infinity. */
   private drainBytes = Infinity;
   private drainPollAt = Infinity;
+
+  readonly share: UplinkShare;
+
+  constructor(uplink: Uplink) {
+    this.share = new UplinkShare(uplink);
+  }
 
   /** The bytes that may be sent now. */
   get room(): number {
@@ -99,6 +118,11 @@ export class CongestionWindow {
   wantsPoll(bytes: number, now: number): boolean {
     if (bytes >= this.room && this.polled <= this.acknowledged) return true;
     return this.sent + bytes - this.polled >= POLL.bytes && now - this.polledAt >= POLL.ms;
+  }
+
+  /** Whether an empty frame is to time the uplink's queue, ahead of the next packet. */
+  wantsProbe(now: number): boolean {
+    return this.share.wantsProbe(this.flying === 0, now);
   }
 
   /** To be called before a packet is sent with none waiting. After a silence, what was known of the link is stale. */
@@ -129,6 +153,7 @@ export class CongestionWindow {
   charge(wireBytes: number, now: number): void {
     if (this.sent === this.acknowledged) this.progressAt = now;
     this.sent += wireBytes;
+    this.share.charge(wireBytes, now);
     this.sentAt = now;
     if (this.room <= 0) this.noteBacklog();
   }
@@ -138,8 +163,9 @@ export class CongestionWindow {
     this.limitedUntil = this.sent + this.bytes;
   }
 
-  /** Notes that the packet which was charged last asks for an acknowledgement. */
-  notePoll(now: number): void {
+  /** Notes a frame that asks for an acknowledgement, once it has been charged. */
+  notePoll(isEmpty: boolean, now: number): void {
+    if (isEmpty && (this.isDrained || this.wantsProbe(now))) this.share.noteProbe(now);
     if (this.isDrained) [this.drainBytes, this.drainPollAt] = [Infinity, now];
     this.polled = this.sent;
     this.polledAt = now;
@@ -149,6 +175,8 @@ export class CongestionWindow {
   acknowledge(position: number, sentAt: number, lostBytes: number, now: number): void {
     const [before, rttMs] = [this.acknowledged, now - sentAt];
     this.acknowledged = Math.max(position, before);
+    this.share.acknowledge(sentAt, now);
+    if (position === 0) return; // the window starts from the round trip of frames with packets
     if (sentAt >= this.drainPollAt) this.endDrain(rttMs, now);
     // Once the window has settled, one lucky sample does not lower the base.
     this.baseMs = Math.min(this.baseMs, this.starting ? rttMs : Math.max(this.rttMs, rttMs));
@@ -158,9 +186,12 @@ export class CongestionWindow {
     const gapMs = now - this.progressAt;
     const wasOutage = gapMs > STALL_MS.min + 2 * Math.max(this.rttMs, this.baseMs, this.lastGapMs);
     this.lastGapMs = gapMs;
+    this.share.uplink.noteDelivery(bytes - lostBytes, now);
     this.progressAt = now;
     if (wasOutage) return this.delivery.restart(); // it says nothing of the link's speed now
     this.rttMs += (rttMs - this.rttMs) / (this.rttMs > 0 ? 4 : 1);
+    if (this.lastRttMs > 0) this.jitterMs += (Math.abs(rttMs - this.lastRttMs) - this.jitterMs) / 16;
+    this.lastRttMs = rttMs;
     this.bytesPerAck += (bytes - this.bytesPerAck) / 8;
     this.loss += (lostBytes / bytes - this.loss) * Math.min(bytes / LOSS_MEMORY_BYTES, 1);
     const deliveredBytes = this.loss > RANDOM_LOSS ? bytes - lostBytes : bytes;
@@ -188,7 +219,8 @@ export class CongestionWindow {
   }
 
   private get marginMs(): number {
-    return Math.max(MARGIN.minMs, MARGIN.ofBase * this.baseMs);
+    const forJitterMs = this.isReordered ? JITTERS * this.jitterMs : 0;
+    return Math.max(MARGIN.minMs, MARGIN.ofBase * this.baseMs) + forJitterMs;
   }
 
   /** `bytes` have just been acknowledged, after waiting `waitMs` longer than the base. */
@@ -217,10 +249,16 @@ export class CongestionWindow {
         Math.min(this.delivery.bytesPerMs * this.baseMs, this.bytes);
   }
 
-  /** A base that has risen counts only once the next drain agrees, since a dip of the link can delay one frame too. */
+  /**
+   * A dip of the link can delay one frame too. So a base that has risen counts only once the next drain agrees, or
+   * if the frames before took just as long, though more was on its way.
+   */
   private endDrain(rttMs: number, now: number): void {
     const { baseMs, marginMs } = this;
-    this.baseMs = Math.min(rttMs, Math.max(baseMs, this.lastDrainMs));
+    const riseMs = rttMs - baseMs;
+    const isFlat = riseMs > marginMs && Math.abs(this.rttMs - rttMs) < STEP_TOLERANCE * riseMs;
+    const isStep = isFlat && baseMs < QUICK_SHRINK_MS; // on a longer link a mistake costs more than the wait
+    this.baseMs = isStep ? rttMs : Math.min(rttMs, Math.max(baseMs, this.lastDrainMs));
     this.lastDrainMs = rttMs;
     this.drainPollAt = Infinity;
     this.baseFell = rttMs < baseMs * (1 - DRAIN.minFall);

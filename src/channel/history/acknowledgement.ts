@@ -14,7 +14,7 @@ const DELAY_ORDER = 3;
 const LOSS_ORDER = 2;
 const LOSS_UNITS = 1024;
 /** The loss rate is averaged over about this many frames. */
-const LOSS_FRAMES = 1024;
+export const LOSS_FRAMES = 1024;
 
 /** A decoded acknowledgement. */
 export class Acknowledgement {

@@ -35,6 +35,8 @@ export class HistoryEpoch implements Signals {
   private readonly reported = { frame: 0, at: -Infinity };
   /** Under `rate: auto`. */
   private frames: FrameLog | undefined = undefined;
+  /** Whether the frame that was written last has no packets. */
+  private isEmpty = false;
   private hasUnackedPackets = false;
   /** Whether the frame that was read last acknowledged new frames of ours. */
   private progressed = false;
@@ -70,8 +72,9 @@ export class HistoryEpoch implements Signals {
     const unacknowledged = this.receipts.newest - acknowledged.frame;
     const { liveness, window } = this.context.path;
     const isDue = count > 0 ? this.polling.isDue(now) : liveness.acknowledgements === 'overdue';
-    this.poll =
-      isDue || polls || (count > 0 && window !== undefined && window.wantsPoll(packets[0].length, now));
+    // The first frame times the link before our traffic fills it.
+    const isTimed = count > 0 ? window?.wantsPoll(packets[0].length, now) : window && encoder.sent === 0;
+    this.poll = isDue || polls || isTimed === true;
     this.acknowledges =
       this.ackDueAt < Infinity ||
       unacknowledged >=
@@ -82,6 +85,7 @@ export class HistoryEpoch implements Signals {
 
     const length = encoder.encode(packets, count, this, target, at, limit, now);
     if (length < 0) return length;
+    this.isEmpty = count === 0;
     this.polling.sent(encoder.sent, count > 0 ? encoder.novelBytes : -1, isDue, now);
     if (!this.acknowledges) return length;
     acknowledged.frame = this.receipts.newest;
@@ -99,7 +103,7 @@ export class HistoryEpoch implements Signals {
       this.frames = window && new FrameLog(window);
       window?.restart(now); // nothing that it has counted will be acknowledged to us
     }
-    this.frames?.add(this.encoder.sent, this.poll, now);
+    this.frames?.add(this.encoder.sent, this.poll, this.isEmpty, now);
   }
 
   writeAcknowledgement(writer: BitWriter): void {

@@ -120,7 +120,9 @@ export class Link implements SerialContext, LivenessContext {
   /** A quota that is spent may hold the link to a speed. */
   setPace(limit: number): void {
     this.pace = choosePace(this.peer.config, this.config, limit);
-    this.path.window = this.pace?.auto ? (this.path.window ?? new CongestionWindow()) : undefined;
+    const { path } = this;
+    const uplink = this.pace?.auto ? this.worker.uplinks.of(this.config.device) : undefined;
+    if (uplink !== path.window?.share.uplink) path.window = uplink && new CongestionWindow(uplink);
   }
 
   /** Closes its socket or serial line. */
