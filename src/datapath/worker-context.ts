@@ -6,6 +6,7 @@ import type { WorkerIo } from '../io/worker-io.js';
 import type { Activity } from '../path/activity.js';
 import type { Endpoint } from '../path/endpoint.js';
 import type { Route } from '../path/path.js';
+import type { Uplinks } from '../path/uplink.js';
 import type { PacketStore } from '../queue/store.js';
 import type { ReplyLimiter } from '../session/encrypted/reply-limiter.js';
 import type { Counters } from '../stats/counters.js';
@@ -78,6 +79,7 @@ export interface WorkerContext {
   readonly decompressor: Decompressor;
   readonly levels: LevelController;
   readonly store: PacketStore;
+  readonly uplinks: Uplinks;
   readonly loops: LoopDetector;
   readonly unproven: UnprovenDatagrams;
   readonly localHosts: LocalHosts;

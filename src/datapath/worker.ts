@@ -11,6 +11,7 @@ import { messageOf } from '../errors.js';
 import { LogLimiter } from '../health/log-limiter.js';
 import type { IoEvents, WorkerIo } from '../io/worker-io.js';
 import type { Route, Routes } from '../path/path.js';
+import { Uplinks } from '../path/uplink.js';
 import { PacketStore } from '../queue/store.js';
 import { ReplyLimiter } from '../session/encrypted/reply-limiter.js';
 import { Counters, type Report } from '../stats/counters.js';
@@ -51,6 +52,7 @@ export class PacketWorker implements WorkerContext, IoEvents {
   readonly decompressor = new Decompressor();
   readonly levels = new LevelController(() => this.sender.linkBacklog());
   readonly store = new PacketStore();
+  readonly uplinks = new Uplinks();
   readonly loops = new LoopDetector();
   readonly localHosts = new LocalHosts();
   readonly refusals = new Refusals();
