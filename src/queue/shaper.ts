@@ -124,7 +124,8 @@ export class Shaper {
   get wakeAt(): number {
     const { window } = this;
     if (this.queue.packets === 0) return Infinity;
-    return window && window.room <= 0 ? window.stalledAt : this.pacer.freeAt;
+    if (window === undefined) return this.pacer.freeAt;
+    return window.room <= 0 ? window.stalledAt : Math.max(this.pacer.freeAt, window.share.turnAt);
   }
 
   tick(now: number): void {
@@ -225,7 +226,7 @@ export class Shaper {
     const isFull = (this.window?.room ?? 1) <= 0;
     if (this.wasFull && !isFull) pacer.rest(now); // the wait for room is not saved up for a burst
     this.wasFull = isFull;
-    if (isFull || pacer.freeAt > now) return false;
+    if (isFull || pacer.freeAt > now || (this.window?.share.turnAt ?? now) > now) return false;
     if (this.context.backlog() <= LINE_LEAD_MS * bytesPerMs(pacer.pace)) return true;
     pacer.freeAt = now + LINE_LEAD_MS / 2;
     return false;
@@ -235,6 +236,7 @@ export class Shaper {
   private sendNext(now: number, maxBytes = MAX_PACKET_BYTES): void {
     const { queue, context, head, mtu } = this;
     const shortBytes = context.channel.bundles ? mtu >> 1 : 0;
+    if (this.window?.wantsProbe(now)) context.channel.poll?.(now);
     this.sending = true;
     let stored = queue.take(now, maxBytes);
     for (let count = 1, leftBytes = mtu; stored; count++) {
