@@ -40,6 +40,21 @@ describe('rate: auto', () => {
     expect(net.wait(10_000).forget().wait(600_000).wire).toEqual([]);
   });
 
+  test.each([[[100, 0]], [[100, 100]]])(
+    'frames that random delays of %j ms reorder are not lost',
+    (jitterMs) => {
+      const { used, waitMs } = measure(loadedLink({ up: { rate: 1e6 }, jitterMs }), 20_000);
+      expect(used).toBeGreaterThan(0.8);
+      expect(waitMs).toBeLessThan(250);
+    },
+  );
+
+  test('when the round trip rises from 50 to 250 ms, it fills the link again within 1.5 s', () => {
+    const net = loadedLink({ up: STEADY, delayAt: (ms) => (ms < 3000 ? 25 : 125) });
+    const from = saturate(net, 4500).now;
+    expect(saturate(net, 1000).up.figures(from, net.now).used).toBeGreaterThan(0.9);
+  });
+
   test('at 9,600 bit/s two or three packets wait', () => {
     const net = loadedLink({ up: { rate: 9600 }, down: { rate: 9600 } });
     saturate(net, 40_000);

@@ -9,13 +9,17 @@ const BACK = { from: INNER[4].to, to: INNER[4].from };
 export const sizeOf = ({ kind, bytes, remote }) =>
   bytes.length + (kind === 'raw' ? 0 : remote.length === 4 ? 28 : 48);
 
-/** `delayAt` gives the one-way delay. `net.up` is the link from a, and `net.down` the one to it. */
+/**
+ * `delayAt` gives the one-way delay, and `jitterMs` the most that is added at random, up and down, which reorders.
+ * `net.up` is the link from a, and `net.down` the one to it.
+ */
 export function loadedLink({
   up,
   down = { rate: 1e9 },
   roundTripMs = 50,
   delayAt = () => roundTripMs / 2,
   loss = 0,
+  jitterMs = [0, 0],
   peer,
   ...rest
 }) {
@@ -32,7 +36,8 @@ export function loadedLink({
       link,
       Math.max(net.now + waitMs + delayAt(net.now + waitMs - began), arrivals.get(link) ?? 0),
     );
-    return [arrivals.get(link) - net.now];
+    const mostMs = jitterMs[link === net.up ? 0 : 1];
+    return [arrivals.get(link) - net.now + (mostMs && mostMs * net.random())];
   };
   return net;
 }

@@ -302,8 +302,9 @@ export class Network {
 
   /** Has a packet of `wire` arrive, now. */
   deliver({ source, remote, port, kind, bytes, trafficClass }) {
+    const address = formatAddress(remote);
     for (const gateway of this.gateways) {
-      const to = gateway.destinationOf(formatAddress(remote), port, kind);
+      const to = gateway.destinationOf(address, port, kind);
       if (to === undefined) continue;
       const [from, local] = [source.address, to.address].map(addressOf);
       const packet = { kind, bytes: Uint8Array.from(bytes), trafficClass, remote: from, port: source.port };
