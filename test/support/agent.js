@@ -203,6 +203,7 @@ const operations = {
       const link = links[Number(packet[12] !== 192)];
       const queuedMs = link ? link.offer(packet.length, performance.now()) : 0;
       if (queuedMs === undefined) return;
+      if (faults.jitter) return setTimeout(pass, queuedMs + delay + faults.jitter * random());
       if (link) return inOrder(link, performance.now() + queuedMs + delay, pass);
       const wait = delay + (reorder && random() < reorder ? 3 : 0);
       if (wait) setTimeout(pass, wait);
@@ -211,7 +212,7 @@ const operations = {
     });
   },
 
-  /** `links` are the settings of a Link for IPv4 from site a, and of one to it. */
+  /** `links` are the settings of a Link for IPv4 from site a, and of one to it. `jitter` is the most that is added to `delay`. */
   impair(next) {
     faults = next;
     links = (next.links ?? []).map((each) => each && new Link({ ...each, startAt: performance.now() }));
