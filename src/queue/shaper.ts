@@ -135,7 +135,8 @@ export class Shaper implements Sender {
   get wakeAt(): number {
     const { window } = this;
     if (this.packets === 0 || this.share?.listed) return Infinity;
-    return window && window.room <= 0 ? window.stalledAt : this.pacer.freeAt;
+    if (window === undefined) return this.pacer.freeAt;
+    return window.room <= 0 ? window.stalledAt : Math.max(this.pacer.freeAt, window.share.turnAt);
   }
 
   tick(now: number): void {
@@ -279,7 +280,7 @@ export class Shaper implements Sender {
     const isFull = (this.window?.room ?? 1) <= 0;
     if (this.wasFull && !isFull) pacer.rest(now); // the wait for room is not saved up for a burst
     this.wasFull = isFull;
-    if (isFull || pacer.freeAt > now) return false;
+    if (isFull || pacer.freeAt > now || (this.window?.share.turnAt ?? now) > now) return false;
     if (this.context.backlog() <= LINE_LEAD_MS * bytesPerMs(pacer.pace)) return true;
     pacer.freeAt = now + LINE_LEAD_MS / 2;
     return false;
@@ -291,6 +292,7 @@ export class Shaper implements Sender {
     const queue = this.queue as FairQueue;
     const head = (this.head ??= new Packet());
     const shortBytes = context.channel.bundles ? mtu >> 1 : 0;
+    if (this.window?.wantsProbe(now)) context.channel.poll?.(now);
     this.sending = true;
     let stored = queue.take(now, maxBytes);
     for (let count = 1, leftBytes = mtu; stored; count++) {
