@@ -6,7 +6,7 @@ import type { WorkerIo } from '../io/worker-io.js';
 import type { Activity } from '../path/activity.js';
 import type { Endpoint } from '../path/endpoint.js';
 import type { Route } from '../path/path.js';
-import type { Uplinks } from '../path/uplink.js';
+import type { Bottlenecks } from '../path/bottleneck.js';
 import type { PacketStore } from '../queue/store.js';
 import type { Uplink } from '../queue/uplink.js';
 import type { ReplyLimiter } from '../session/encrypted/reply-limiter.js';
@@ -82,7 +82,7 @@ export interface WorkerContext {
   readonly store: PacketStore;
   /** Undefined without `interface.rate`. */
   readonly uplink: Uplink | undefined;
-  readonly uplinks: Uplinks;
+  readonly bottlenecks: Bottlenecks;
   readonly loops: LoopDetector;
   readonly unproven: UnprovenDatagrams;
   readonly localHosts: LocalHosts;

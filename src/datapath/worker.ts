@@ -12,7 +12,7 @@ import { messageOf } from '../errors.js';
 import { LogLimiter } from '../health/log-limiter.js';
 import type { IoEvents, WorkerIo } from '../io/worker-io.js';
 import type { Route, Routes } from '../path/path.js';
-import { Uplinks } from '../path/uplink.js';
+import { Bottlenecks } from '../path/bottleneck.js';
 import { PacketStore } from '../queue/store.js';
 import { Uplink } from '../queue/uplink.js';
 import { ReplyLimiter } from '../session/encrypted/reply-limiter.js';
@@ -55,7 +55,7 @@ export class PacketWorker implements WorkerContext, IoEvents {
   readonly levels = new LevelController(() => this.sender.linkBacklog());
   readonly store = new PacketStore();
   uplink: Uplink | undefined = undefined;
-  readonly uplinks = new Uplinks();
+  readonly bottlenecks = new Bottlenecks();
   readonly loops = new LoopDetector();
   readonly localHosts = new LocalHosts();
   readonly refusals = new Refusals();

@@ -5,8 +5,9 @@ const POINTS = 16;
 export class DeliveryRate {
   bytesPerMs = 0;
   private total = 0;
-  private readonly times = new Float64Array(POINTS);
-  private readonly totals = new Float64Array(POINTS);
+  // Rings, which grow to POINTS.
+  private readonly times: number[] = [];
+  private readonly totals: number[] = [];
   private count = 0;
 
   /** Whether enough has been seen since the last `restart` to give a rate. */

@@ -7,11 +7,11 @@
  * direction is full, and beside other traffic. So it is measured afresh now and then by a *drain*: nothing is
  * sent until less is on its way than the link holds, and then an empty frame is timed.
  *
- * A queue that several peers fill together is the business of their `Uplink`.
+ * A queue that several peers fill together is the business of their `Bottleneck`.
  */
 import { DeliveryRate } from './delivery-rate.js';
-import type { Uplink } from './uplink.js';
-import { UplinkShare } from './uplink-share.js';
+import type { Bottleneck } from './bottleneck.js';
+import { BottleneckShare } from './bottleneck-share.js';
 
 /** How long packets may wait in the link's buffer. A long link needs more, since we learn of its changes late. */
 const MARGIN = { minMs: 15, ofBase: 0.24 };
@@ -86,10 +86,10 @@ export class CongestionWindow {
   private drainBytes = Infinity;
   private drainPollAt = Infinity;
 
-  readonly share: UplinkShare;
+  readonly share: BottleneckShare;
 
-  constructor(uplink: Uplink) {
-    this.share = new UplinkShare(uplink);
+  constructor(bottleneck: Bottleneck) {
+    this.share = new BottleneckShare(bottleneck);
   }
 
   /** The bytes that may be sent now. */
@@ -186,7 +186,7 @@ export class CongestionWindow {
     const gapMs = now - this.progressAt;
     const wasOutage = gapMs > STALL_MS.min + 2 * Math.max(this.rttMs, this.baseMs, this.lastGapMs);
     this.lastGapMs = gapMs;
-    this.share.uplink.noteDelivery(bytes - lostBytes, now);
+    this.share.bottleneck.noteDelivery(bytes - lostBytes, now);
     this.progressAt = now;
     if (wasOutage) return this.delivery.restart(); // it says nothing of the link's speed now
     this.rttMs += (rttMs - this.rttMs) / (this.rttMs > 0 ? 4 : 1);

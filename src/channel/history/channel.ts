@@ -81,8 +81,10 @@ export class HistoryChannel implements Channel {
     else if (epoch === undefined && now >= this.retries.dueAt && this.enabled) this.retry(now);
 
     // A frame saves a long packet a few bytes in a hundred, which is not worth a third of a thread that has no time.
-    const isRushed = inner.length >= RUSHED_BYTES && context.compressor.levelOf(context.codecs.policy) === undefined;
-    const eligible = inner.length <= roomBytes && !isRushed && !isExcluded(exclude, inner) && !isCpiProbe(inner);
+    const isRushed =
+      inner.length >= RUSHED_BYTES && context.compressor.levelOf(context.codecs.policy) === undefined;
+    const eligible =
+      inner.length <= roomBytes && !isRushed && !isExcluded(exclude, inner) && !isCpiProbe(inner);
     if (bundle.count > 0 && !(epoch && eligible && bundle.admits(inner, roomBytes))) this.flush(now);
     if (epoch === undefined || !eligible) return this.stateless.send(inner);
 

@@ -121,8 +121,9 @@ export class Link implements SerialContext, LivenessContext {
   setPace(limit: number): void {
     this.pace = choosePace(this.peer.config, this.config, limit);
     const { path } = this;
-    const uplink = this.pace?.auto ? this.worker.uplinks.of(this.config.device) : undefined;
-    if (uplink !== path.window?.share.uplink) path.window = uplink && new CongestionWindow(uplink);
+    const bottleneck = this.pace?.auto ? this.worker.bottlenecks.of(this.config.device) : undefined;
+    if (bottleneck !== path.window?.share.bottleneck)
+      path.window = bottleneck && new CongestionWindow(bottleneck);
   }
 
   /** Closes its socket or serial line. */

@@ -29,9 +29,9 @@ const RELEASE = { factor: 2, ms: 60_000 };
 const FUTILE = { cuts: 2, soonMs: 90_000, restMs: 30_000 };
 /** A timer that is late may make up this much. */
 const CATCH_UP_MS = 10;
-const MAX_UPLINKS = 256;
+const MAX_DEVICES = 256;
 
-export class Uplink {
+export class Bottleneck {
   /** The sum of the waits that proved not to be ours. Each peer adds what is new of it to its least round trip. */
   foreignMs = 0;
   /** The pace; Infinity while the peers need not take turns. */
@@ -154,13 +154,13 @@ export class Uplink {
   }
 }
 
-/** A worker's uplinks. Links that name no device are taken to share one. */
-export class Uplinks {
-  private readonly byDevice = new Map<string | undefined, Uplink>();
+/** One for each device. Links that name no device are taken to share one. */
+export class Bottlenecks {
+  private readonly byDevice = new Map<string | undefined, Bottleneck>();
 
-  of(device: string | undefined): Uplink {
-    const uplink = this.byDevice.get(device) ?? new Uplink();
-    if (this.byDevice.size < MAX_UPLINKS) this.byDevice.set(device, uplink);
-    return uplink;
+  of(device: string | undefined): Bottleneck {
+    const bottleneck = this.byDevice.get(device) ?? new Bottleneck();
+    if (this.byDevice.size < MAX_DEVICES) this.byDevice.set(device, bottleneck);
+    return bottleneck;
   }
 }
