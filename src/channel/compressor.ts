@@ -14,6 +14,9 @@ import type { ChannelPolicy, PeerCodecs } from './policy.js';
 import { SkipTable, looksCompressible, looksLikeText } from './skip.js';
 import { WordCompressor } from './word-compressor.js';
 
+/** From this length, a frame that only shortens the headers saves 4% of the bytes at most, and takes a third of the time. */
+const SHORTCUT_BYTES = 1000;
+
 /** The largest packet like this one that is not refused. IPv6 is owed 1,280 bytes whatever the path. */
 export function sizeLimit(inner: Packet, mtu: number): number {
   if (!inner.dontFragment) return Infinity;
@@ -30,6 +33,8 @@ export class Compressor {
   length = 0;
   /** An index into `PeerCodecs.coders`, which matters to the peers whose level is `auto`. */
   effort: number = LEVELS.length;
+  /** Whether a frame's payload may have its literals coded, while the effort is 0. */
+  affordsLiterals = false;
   /**
    * A receiver takes a bad checksum under a dictionary for a mismatch, so such a packet is sent plain. The
    * capture tools turn that off, because a capture's checksums were often still to be filled in by the card.
@@ -42,6 +47,14 @@ export class Compressor {
   /** Undefined while `level: auto` has no time to spare. */
   levelOf({ level }: ChannelPolicy): Level | undefined {
     return level === 'auto' ? LEVELS[this.effort - 1] : level;
+  }
+
+  /** What history does with a long packet while `level: auto` has no time to spare. Undefined for any other. */
+  shortcutFor(policy: ChannelPolicy, packet: Packet): 'literals' | 'plain' | undefined {
+    if (packet.length < SHORTCUT_BYTES || this.levelOf(policy) !== undefined) return undefined;
+    return this.affordsLiterals && policy.send?.codec === 'deflate' && looksLikeText(packet)
+      ? 'literals'
+      : 'plain';
   }
 
   /** Writes an IPComp header and the whole packet compressed, or else the packet as it is. */

@@ -52,6 +52,8 @@ function startsMessage(bytes: Uint8Array, start: number, end: number): boolean {
 }
 
 export class StreamStates {
+  /** The state at the end of the packet that was followed last, if that had to be found. */
+  lastState: number | undefined = undefined;
   private readonly slots = new Int32Array(SLOT_WORDS << SLOT_BITS);
 
   /** For a packet that is not compressed. Following a long one costs more than the next would lose, unless it is text. */
@@ -61,6 +63,7 @@ export class StreamStates {
 
   /** Returns the context of the packet's data, and notes what follows it. To be called in the order of sending. */
   follow(packet: Packet): Context {
+    this.lastState = undefined;
     // Even the first fragment of a TCP segment may start within a credential.
     if (packet.isFragment)
       return MAY_CONTINUE | (packet.isLaterFragment || packet.protocol === TCP ? UNKNOWN : BETWEEN);
@@ -107,7 +110,7 @@ export class StreamStates {
     let line = end;
     while (line > start && bytes[line - 1] !== LINE_FEED) line--;
     slots[at + NEXT] = slots[at + FIRST] + end - start;
-    slots[at + STATE_AFTER] = stateAfter(line > start ? BETWEEN : before, bytes, line, end);
+    slots[at + STATE_AFTER] = this.lastState = stateAfter(line > start ? BETWEEN : before, bytes, line, end);
     return before;
   }
 }

@@ -1,6 +1,7 @@
 /**
  * Chooses the effort for `level: auto`, from 0, which sends plain, to `best`. The setting is continuous: at
- * 0.7, seven packets in ten are compressed at `fast` and the rest go plain; at 1.25, a quarter get `default`.
+ * 1.25, a quarter of the packets get `default` and the rest `fast`. Below 1, a share gets `fast` and the rest go plain.
+ * History has a step between those two, which codes literals only. Every packet gets that before any gets `fast`.
  *
  * Throughput is highest when the link and the thread are both just full. So the share that is compressed rises
  * while packets wait for the link, and falls while the thread has no time left and the link has room. The
@@ -12,6 +13,9 @@ const PLAIN = 0;
 const FAST = LEVELS.indexOf('fast') + 1;
 const DEFAULT = LEVELS.indexOf('default') + 1;
 const BEST = LEVELS.indexOf('best') + 1;
+
+/** The setting at which all packets have their literals coded, and none gets `fast`. */
+const LITERALS_SETTING = 0.3;
 
 interface Budget {
   /** The share of the thread's time up to which each effort is afforded. */
@@ -55,13 +59,17 @@ const REVERSAL_FACTOR = 0.3;
 /** Below these shares, `fast` for all is tried now and then. If it wins, it is kept for a while. */
 const TRIAL_SHARE = 0.15;
 const TRIAL_SHARE_WITH_QUEUE = 0.7;
-const TRIAL_GAP_MS = 1500;
+/** The gap doubles after each trial that is lost. */
+const TRIAL_GAP_MS = { min: 1500, max: 12_000 };
 /** With no queue in sight it has to win by this much, since one window's yield is noisy. */
 const MARGIN = 1.3;
 const KEEP_MS = 3000;
 
 export class LevelController {
+  /** Whether the next packet, if its effort is 0, may have its literals coded. */
+  affordsLiterals = false;
   private setting = DEFAULT;
+  private literalsRemainder = 0;
   private remainder = 0;
   private runEffort = DEFAULT;
   private runLeft = 0;
@@ -70,6 +78,7 @@ export class LevelController {
   private baseline: { share: number; yielded: number } | undefined = undefined;
   private lastYield = 0;
   private triedAt = -Infinity;
+  private trialGapMs = TRIAL_GAP_MS.min;
   private keepUntil = -Infinity;
   /** The share's last step, with its sign. */
   private lastStep = 0;
@@ -90,8 +99,14 @@ export class LevelController {
     this.bytes += innerBytes;
     if (this.runLeft-- > 0) return this.runEffort;
     this.runLeft = RUN_PACKETS - 1;
-    this.runEffort = Math.min(Math.floor(this.setting + this.remainder), BEST);
-    this.remainder = Math.max(this.remainder + this.setting - this.runEffort, 0);
+    const { setting } = this;
+    const mean =
+      setting >= FAST ? setting : Math.max(setting - LITERALS_SETTING, 0) / (FAST - LITERALS_SETTING);
+    this.runEffort = Math.min(Math.floor(mean + this.remainder), BEST);
+    this.remainder = Math.max(this.remainder + mean - this.runEffort, 0);
+    this.literalsRemainder += Math.min(setting / LITERALS_SETTING, 1);
+    this.affordsLiterals = this.literalsRemainder >= 1;
+    this.literalsRemainder %= 1;
     return this.runEffort;
   }
 
@@ -148,9 +163,9 @@ export class LevelController {
    * thread's time too, and can slow it so evenly that a queue is hardly seen. Only a trial shows that.
    */
   private trialIsDue(now: number): boolean {
-    const linkWasSeen = now - this.linkBusyAt < TRIAL_GAP_MS;
+    const linkWasSeen = now - this.linkBusyAt < TRIAL_GAP_MS.min;
     const share = this.busySamples > 0 ? TRIAL_SHARE_WITH_QUEUE : TRIAL_SHARE;
-    return linkWasSeen && this.setting < share && now - this.triedAt >= TRIAL_GAP_MS;
+    return linkWasSeen && this.setting < share && now - this.triedAt >= this.trialGapMs;
   }
 
   private beginTrial(yielded: number, now: number): void {
@@ -161,7 +176,9 @@ export class LevelController {
 
   private endTrial(baseline: { share: number; yielded: number }, yielded: number, now: number): void {
     if (this.windowStart === this.triedAt) return; // the first window still pays for the queue that was left
-    if (yielded > baseline.yielded) [this.keepUntil, this.lastStep] = [now + KEEP_MS, 0];
+    const hasWon = yielded > baseline.yielded;
+    this.trialGapMs = hasWon ? TRIAL_GAP_MS.min : Math.min(2 * this.trialGapMs, TRIAL_GAP_MS.max);
+    if (hasWon) [this.keepUntil, this.lastStep] = [now + KEEP_MS, 0];
     else this.setting = baseline.share;
     this.baseline = undefined;
   }

@@ -4,7 +4,9 @@ import { describe, expect, test } from 'vitest';
 import { DOES_NOT_FIT, LEVELS, MALFORMED } from '../../src/codec/coder.js';
 import { PAYLOAD_AT, last, space } from '../../src/codec/words/deflate-reader.js';
 import { BETWEEN, MAY_CONTINUE, UNKNOWN, VALUE, WORD } from '../../src/codec/words/edges.js';
+import { writeLiterals } from '../../src/codec/words/deflate-writer.js';
 import { WORD_CODECS, lastTable } from '../../src/codec/words/index.js';
+import { TABLES } from '../../src/codec/words/tables.js';
 import { MAX_PAYLOAD_BYTES, Window, windowOf } from '../../src/codec/words/window.js';
 import { crc32 } from '../../src/wire/crc32.js';
 import { allocate } from '../../src/bytes.js';
@@ -141,6 +143,20 @@ describe.each(['deflate', 'lzs'])('%s', (codec) => {
     );
     expect(accepted).toBeGreaterThan(20);
   });
+});
+
+test('literals alone are read as any bare payload is, in every table', () => {
+  fc.assert(
+    fc.property(payloads, fc.nat(TABLES.length - 1), (any, table) => {
+      const payload = any.subarray(0, MAX_PAYLOAD_BYTES / 2); // however it grows, the reader takes it
+      const write = (limit) => writeLiterals(payload, 0, payload.length, TABLES[table], target, 0, limit);
+      const stream = written(write(target.length));
+      expect(expand('deflate', stream, NOTHING, table).equals(payload)).toBe(true);
+      expect(restore('deflate', stream, table, -1, NOTHING).equals(payload)).toBe(true);
+      expect(write(stream.length - 1)).toBe(DOES_NOT_FIT);
+    }),
+    { numRuns: 200 },
+  );
 });
 
 test.skipIf(!DATA)('Calgary, 100 kB behind, comes within 10% of the 2.44 that zlib makes of it', () => {

@@ -15,7 +15,10 @@ import { parsed } from '../support/pair.js';
 test('the checksum agrees with the plain definition, at any offset and length', () => {
   fc.assert(
     fc.property(
-      anyBytes(400),
+      fc.oneof(
+        anyBytes(400),
+        fc.integer({ min: 500, max: 1600 }).map((length) => noise(length, length)), // these go to the addon
+      ),
       fc.nat(7),
       (bytes, skip) =>
         sum(bytes, Math.min(skip, bytes.length), bytes.length) === (checksum(bytes.subarray(skip)) ^ 0xffff),

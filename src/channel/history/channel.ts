@@ -31,7 +31,6 @@ import { Hold, holdLimitMs } from './hold.js';
 import { RetrySchedule } from './retry.js';
 import type { HistoryEpoch } from './epoch.js';
 
-const RUSHED_BYTES = 1000;
 const NO_PACKETS: readonly Packet[] = [];
 const restoredPacket = new Packet();
 const wholeFrame = allocate(MAX_OUTER_BYTES);
@@ -80,11 +79,9 @@ export class HistoryChannel implements Channel {
     if (context.path.liveness.outage.isDead && this.enabled) handshake.offer(now);
     else if (epoch === undefined && now >= this.retries.dueAt && this.enabled) this.retry(now);
 
-    // A frame saves a long packet a few bytes in a hundred, which is not worth a third of a thread that has no time.
-    const isRushed =
-      inner.length >= RUSHED_BYTES && context.compressor.levelOf(context.codecs.policy) === undefined;
+    const isPlain = context.compressor.shortcutFor(context.codecs.policy, inner) === 'plain';
     const eligible =
-      inner.length <= roomBytes && !isRushed && !isExcluded(exclude, inner) && !isCpiProbe(inner);
+      inner.length <= roomBytes && !isPlain && !isExcluded(exclude, inner) && !isCpiProbe(inner);
     if (bundle.count > 0 && !(epoch && eligible && bundle.admits(inner, roomBytes))) this.flush(now);
     if (epoch === undefined || !eligible) return this.stateless.send(inner);
 

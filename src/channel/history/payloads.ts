@@ -1,8 +1,8 @@
 /** The sender's choice for each payload of a frame: as it is, or coded against its conversation. */
 import { allocate, copy } from '../../bytes.js';
 import type { Level } from '../../codec/coder.js';
-import { MAY_CONTINUE, stateAfter } from '../../codec/words/edges.js';
-import { WORD_CODECS, lastTable } from '../../codec/words/index.js';
+import { type Context, MAY_CONTINUE, splitsCredential, stateAfter } from '../../codec/words/edges.js';
+import { WORD_CODECS, codeLiterals, lastTable } from '../../codec/words/index.js';
 import type { Sources } from '../../codec/words/parser.js';
 import { MAX_PAYLOAD_BYTES, Window } from '../../codec/words/window.js';
 import { isError } from '../../wire/icmp.js';
@@ -80,7 +80,12 @@ export class Payloads {
     const { bytes, end } = packet;
     const length = end - start;
     const level = this.levelFor(packet, length, now);
-    if (level === undefined) {
+    const hasLiterals =
+      contents.count === 1 &&
+      association.codec === 'deflate' &&
+      !isError(packet) &&
+      compressor.shortcutFor(codecs.policy, packet) === 'literals';
+    if (level === undefined && !hasLiterals) {
       compressor.words.streams.pass(packet);
       return PLAIN;
     }
@@ -92,8 +97,10 @@ export class Payloads {
       headerBytes < 0
         ? (followed & MAY_CONTINUE) | stateAfter(followed & ~MAY_CONTINUE, bytes, start + headerBytes, start)
         : followed;
-    sources.dictionary = prefaceWindowOf(association.dictionary);
     const isKept = full && conversation.identify(header);
+    if (level === undefined)
+      return headerBytes > 0 ? PLAIN : this.codeLiterals(packet, start, around, isKept, contents);
+    sources.dictionary = prefaceWindowOf(association.dictionary);
     const open = isKept ? compressor.windows.open(this.pool, conversation, contents, now) : undefined;
     if (open === undefined) alone.revert();
     sources.window = open?.window ?? alone;
@@ -126,6 +133,32 @@ export class Payloads {
     }
     section.length += Math.max(written, 0);
     return coding;
+  }
+
+  /** Codes a frame's only payload without a window. It joins the history, and is indexed if a later one is searched. */
+  private codeLiterals(
+    { bytes, end }: Packet,
+    start: number,
+    around: Context,
+    isKept: boolean,
+    contents: Contents,
+  ): number {
+    const after =
+      this.context.compressor.words.streams.lastState ??
+      stateAfter(around & ~MAY_CONTINUE, bytes, start, end);
+    const written = codeLiterals(
+      bytes,
+      start,
+      end,
+      splitsCredential(around, after),
+      section.bytes,
+      0,
+      end - start - 1,
+    );
+    if (written < 0) return PLAIN;
+    section.length = written;
+    if (isKept) contents.entryBytes = conversation.writeEntry(bytes, start, end, around, contents.entries, 0);
+    return CODED + lastTable.index;
   }
 
   /** Undefined for a payload that is not to be tried. */

@@ -88,6 +88,35 @@ export function writeBare(
   return deliver(bits, target, at, limit);
 }
 
+/** Writes what `writeBare` would for a parse with no matches. */
+export function writeLiterals(
+  source: Uint8Array,
+  start: number,
+  end: number,
+  { symbolCodes }: Table,
+  target: Uint8Array,
+  at: number,
+  limit: number,
+): number {
+  let to = 0;
+  let pending = 0;
+  let pendingBits = 0;
+  // Two at a time. Together they may have 26 bits, so their last may not fit beside those that are pending.
+  for (let from = start | 0; from < end; from = (from + 2) | 0) {
+    const first = symbolCodes[source[from]];
+    const second = from + 1 < end ? symbolCodes[source[from + 1]] : 0;
+    const pair = (first >> 5) | ((second >> 5) << first);
+    const bits = (pendingBits + (first & 31) + (second & 31)) | 0;
+    pending |= pair << pendingBits;
+    view.setInt32(to, pending, true);
+    to = (to + (bits >> 3)) | 0;
+    pending = bits < 32 ? (pending >>> (bits & ~7)) | 0 : pair >> (32 - pendingBits);
+    pendingBits = bits & 7;
+  }
+  output[to] = pending | (0x7f << pendingBits);
+  return deliver(8 * to + pendingBits, target, at, limit);
+}
+
 // A block describes its codes by their lengths, which are themselves coded (RFC 1951, section 3.2.7).
 const LENGTH_ORDER = [16, 17, 18, 0, 8, 7, 9, 6, 10, 5, 11, 4, 12, 3, 13, 2, 14, 1, 15];
 const [REPEAT, MIN_REPEATS, MAX_REPEATS] = [16, 3, 6];

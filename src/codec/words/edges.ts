@@ -62,6 +62,11 @@ export function stateAfter(state: number, bytes: Uint8Array, start: number, end:
   return step >> 8;
 }
 
+/** Whether a payload starts or ends within a credential's value. `after` is the state at its end. */
+export function splitsCredential(context: Context, after: number): boolean {
+  return (context & ~MAY_CONTINUE) === VALUE || ((context & MAY_CONTINUE) !== 0 && after === VALUE);
+}
+
 /**
  * Marks `edges[start..end]` for the payload at `bytes[start..end)`. Whether the payload before may end there stays.
  * Returns whether the payload starts or ends within a credential's value.
@@ -79,5 +84,5 @@ export function markEdges(
   edges[start] = (edges[start] & STARTS) | before | BARRIER;
   const isWhole = !(context & MAY_CONTINUE) || step >> 8 === BETWEEN || step >> 8 === COLON;
   edges[end] = BARRIER | (isWhole ? ENDS : 0);
-  return (context & ~MAY_CONTINUE) === VALUE || (!isWhole && step >> 8 === VALUE);
+  return splitsCredential(context, step >> 8);
 }

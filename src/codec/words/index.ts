@@ -13,7 +13,7 @@ import { LzsHistory } from '../lzs/history.js';
 import * as lzsWriter from '../lzs/writer.js';
 import { MAX_PAYLOAD_BYTES } from './window.js';
 import { PAYLOAD_AT, type Past, last, readBare, space } from './deflate-reader.js';
-import { writeBare, writeBlock } from './deflate-writer.js';
+import { writeBare, writeBlock, writeLiterals } from './deflate-writer.js';
 import { type Sources, bitsOf, parse, tokens } from './parser.js';
 import { EVEN_TABLE, LZS_COSTS, TABLES, likelyTable } from './tables.js';
 
@@ -63,6 +63,20 @@ const deflate: WordCodec = {
   },
   restoreBare: readBare,
 };
+
+/** As DEFLATE's `compressBare`, with no search for matches. That saves less, in a fraction of the time. */
+export function codeLiterals(
+  bytes: Uint8Array,
+  start: number,
+  end: number,
+  splitsCredential: boolean,
+  target: Uint8Array,
+  at: number,
+  limit: number,
+): number {
+  lastTable.index = splitsCredential ? EVEN_TABLE : likelyTable(bytes, start, end);
+  return writeLiterals(bytes, start, end, TABLES[lastTable.index], target, at, limit);
+}
 
 function compressLzs(sources: Sources, level: Level, target: Uint8Array, at: number, limit: number): number {
   const count = parse(sources, LZS_COSTS, level);

@@ -95,6 +95,7 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
       return;
     }
     worker.compressor.effort = worker.levels.effort(inner.length);
+    worker.compressor.affordsLiterals = worker.levels.affordsLiterals;
     const dropped = this.channel.send(inner, worker.now, more);
     if (dropped === undefined) return;
     if (dropped === Verdict.too_big) worker.reportMtu(inner, sizeLimit(inner, this.mtu));
