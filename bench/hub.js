@@ -108,7 +108,7 @@ async function measureIdle(fleet) {
     'nothing going on': stall(() => sleep(5000)),
     '/metrics': stall(() => get('/metrics')),
     '/status': stall(() => get('/status')),
-    '/usage': stall(() => get('/usage')),
+    'ipcomp usage': stall(() => b.sh(`${process.execPath} ${CLI} usage --json > /dev/null`)),
     'an open dashboard': stall(() =>
       b.run('curl', ['--compressed', '-m8', '-o/dev/null', url('/dashboard/feed')]),
     ),

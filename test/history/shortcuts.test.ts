@@ -31,12 +31,13 @@ test('literals shorten text, and a later packet can refer to it', () => {
   const pair = settledPair({ level: 'auto' });
   const { send, sent } = stream(pair);
   expect(send('plain', prose(BYTES, 1)), 'plain').toBeGreaterThan(BYTES);
-  expect(send('literals', noise(BYTES)), 'noise').toBeGreaterThan(BYTES);
   expect(send('literals', prose(BYTES, 2)), 'text').toBeLessThan(0.8 * BYTES);
-  const rareWords = Buffer.from(noise(BYTES).toString('hex').replace(/.{7}/g, '$& ')).subarray(0, BYTES);
+  // Until a line ends, what follows a plain packet might be a credential.
+  const rareWords = Buffer.alloc(BYTES, `\n${noise(BYTES).toString('hex').replace(/.{7}/g, '$& ')}`);
   send('literals', rareWords);
   for (let i = 0; i < 12; i++) send('literals', prose(BYTES, 3 + i)); // enough to draw an acknowledgement
   expect(send('fast', rareWords), 'the same words').toBeLessThan(0.1 * BYTES);
+  expect(send('literals', noise(BYTES)), 'noise').toBeGreaterThan(BYTES);
   expect(pair.wait(100).delivered[1]).toEqual(sent);
 });
 
