@@ -10,6 +10,7 @@ import type { PeerConfig } from '../config/config.js';
 import type { Loaded } from '../config/load.js';
 import { InputError } from '../errors.js';
 import { isStandardInput } from '../files.js';
+import { optionalAddon } from '../native/addon.js';
 import { type Steps, inSlices, mapEach } from '../slices.js';
 import { type Settings, loadSettings } from './options.js';
 
@@ -47,6 +48,7 @@ export class SettingsReader {
     const workerData: Request = { settings, known: [...this.peers.keys()] };
     const thread = new Worker(new URL('./settings-thread.js', import.meta.url), { workerData });
     const [message] = await Promise.all([once(thread, 'message'), once(thread, 'exit')]);
+    optionalAddon?.releaseFreeMemory();
     const answer = message[0] as Answer;
     if ('refusal' in answer) throw new InputError(answer.refusal);
     return inSlices(this.deserialize(answer.serialized));

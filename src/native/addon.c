@@ -2,6 +2,7 @@
 #include "addon.h"
 
 #include <arpa/inet.h>
+#include <malloc.h>
 #include <stdio.h>
 #include <unistd.h>
 #include <uv.h>
@@ -132,6 +133,15 @@ FUNCTION(copyBytes) {
   Call call = begin_call(env, info);
   Bytes source = range_argument(&call, 0), target = range_argument(&call, 3);
   if (!call.failed) memmove(target.data, source.data, source.length < target.length ? source.length : target.length);
+  return NULL;
+}
+
+/* glibc keeps what a thread has freed, also after the thread ends. musl returns it unasked. */
+FUNCTION(releaseFreeMemory) {
+  (void)env, (void)info;
+#ifdef __GLIBC__
+  malloc_trim(0);
+#endif
   return NULL;
 }
 

@@ -13,6 +13,7 @@ type Coding = [source: Uint8Array, start: number, end: number, target: Uint8Arra
 export interface Addon {
   // addon.c
   copyBytes(...sourceAndTarget: [...Range, ...Range]): void;
+  releaseFreeMemory(): void;
   sumWords(...range: Range): number;
 
   // tun.c
