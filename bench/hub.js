@@ -58,7 +58,8 @@ function withFleet(count, calling, job) {
       }),
     );
     if (others.length > 0) await a.gateway({ peers: others }, CLI, START_MS);
-    const active = async () => (await hub.status()).peers.filter(({ history }) => history.active).length;
+    const active = async () =>
+      (await hub.status()).peers.filter(({ encryption }) => encryption.active).length;
     await until(async () => (await sleep(2000), (await active()) === calling), 'the sites', START_MS);
     return job({ lab, a, b, c, hub });
   });
@@ -168,21 +169,21 @@ export function busyHub() {
     const carried = async () => {
       const { tx, rx } = await hub.status();
       const packets = [tx, rx].flatMap((way) => Object.values(way.packets)).reduce((x, y) => x + y);
-      return [packets, tx.inner_bytes + rx.inner_bytes, tx.wire_bytes + rx.wire_bytes];
+      return [packets, tx.inner_bytes + rx.inner_bytes];
     };
     const rows = [];
-    for (const perSecond of [10_000, 20_000, 30_000, 40_000]) {
+    // In the first run the code is cold, and every site sets up its history at once.
+    for (const perSecond of [10_000, 10_000, 20_000, 30_000, 40_000]) {
       const seconds = total / perSecond;
       const play = () => Promise.all([a, b].map((host) => host.call('play', seconds)));
       const before = await carried();
       let cpu;
       const pings = await pingsDuring(fleet, async () => (cpu = await cpuDuring(fleet, play)));
-      const [packets, inner, wire] = (await carried()).map((count, i) => count - before[i]);
+      const [packets, inner] = (await carried()).map((count, i) => count - before[i]);
       rows.push([
         perSecond,
         ((packets - 2 * pings.length) / total).toFixed(3),
         ((8 * inner) / seconds / 1e6).toFixed(0),
-        (inner / wire).toFixed(2),
         cpu.toFixed(0),
         `${median(pings).toFixed(1)}, ${pings[Math.floor(0.99 * pings.length)].toFixed(0)}`,
         residentMb(fleet).toFixed(0),
@@ -190,7 +191,7 @@ export function busyHub() {
     }
     printTable(
       'A hub whose 1,000 sites replay the captures',
-      ['packets a second', 'carried', 'inner Mbit/s', 'ratio', 'CPU, %', 'ping, ms: median, 99%', 'MB'],
+      ['packets a second', 'carried', 'inner Mbit/s', 'CPU, %', 'ping, ms: median, 99%', 'MB'],
       rows,
     );
   });
