@@ -169,7 +169,7 @@ async function busyHub(count) {
     endpoint: `203.0.113.${i + 2}`,
     allowed_ips: [`198.51.100.${i + 2}`],
     history: i === 0 ? 'full' : 'off',
-    quota: { bytes: i === 150 ? '100MB' : '2GB' },
+    quota: { bytes: i === 150 ? '100MB' : '20GB' }, // on any day of the month, only one is in trouble
   }));
   await storeTotals(net.lab.folder, (add) => {
     for (let ago = 0; ago < 31; ago++)

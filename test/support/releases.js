@@ -1,6 +1,6 @@
 // Earlier releases, built from this clone's history, as the peer that has not been upgraded.
 import { execFileSync, spawnSync } from 'node:child_process';
-import { existsSync, mkdirSync, mkdtempSync, renameSync, rmSync, symlinkSync } from 'node:fs';
+import { existsSync, mkdirSync, mkdtempSync, renameSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { ENV, ROOT } from './lab.js';
 
@@ -20,7 +20,7 @@ export function hasReleases() {
   );
 }
 
-/** The path of a release's `ipcomp` command, for Node to run. It is built once. */
+/** The path of a release's `ipcomp` command, for Node to run. It is built once, with the dependencies that it had. */
 export function cliOf({ commit }) {
   const folder = join(CACHE, commit);
   if (!existsSync(folder)) {
@@ -28,7 +28,6 @@ export function cliOf({ commit }) {
     const fresh = mkdtempSync(`${folder}-`);
     const archive = execFileSync('git', ['archive', commit], { cwd: ROOT, maxBuffer: 64 << 20 });
     execFileSync('tar', ['-x', '--exclude=test'], { cwd: fresh, input: archive });
-    symlinkSync(join(ROOT, 'node_modules'), join(fresh, 'node_modules'));
     execFileSync(process.execPath, ['scripts/build.js'], { cwd: fresh, env: ENV });
     try {
       renameSync(fresh, folder);
