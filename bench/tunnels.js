@@ -61,6 +61,10 @@ export async function privately() {
     run(rig, `${link}, ${content}: Mbit/s`, goodput(content, '--time', 10));
   await withRig(async (rig) => {
     await run(rig, 'Idle round trip: microseconds', rigs.roundTrip);
+    await run(rig, 'The same, after 30,000 pings', async (rig, running) => {
+      await rig.a.run('ping', ['-f', '-c', 30_000, running.to]); // V8 optimises only code that has run often
+      return rigs.roundTrip(rig, running);
+    });
     for (const content of ['text', 'random']) await carry(rig, 'Unshaped', content);
   }, 4);
   await withRig(async (rig) => {
