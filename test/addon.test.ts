@@ -69,7 +69,7 @@ withAddon('datagrams that are sent as segments arrive as they were written, each
   const random = seeded(1);
   const [sender, ...receivers] = [0, 1, 2].map(() => addon.openUdpSocket(4, 0, 0));
   onTestFinished(() => [sender, ...receivers].forEach((fd) => closeSync(fd)));
-  expect(addon.enableUdpOffloads(receivers[0])).toBe(1);
+  expect(addon.setUdpOffloads(receivers[0], true)).toBe(1);
   const space = new Space(allocate(6 << 20));
   const [out, into] = [new Batch(space, 128, 1 << 20), new Batch(space, 64, 64 * 67_000)];
   const LOOPBACK = Uint8Array.of(127, 0, 0, 1);

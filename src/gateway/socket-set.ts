@@ -57,9 +57,11 @@ export class SocketSet {
 
   private async update(unused: readonly SocketGroup[]): Promise<void> {
     const groups = [...this.shared, ...this.spares.values()];
-    const segments =
-      this.wantsOffloads &&
-      groups.every(({ kind, sender }) => kind !== 'udp' || requireAddon().enableUdpOffloads(sender));
+    const { wantsOffloads } = this;
+    const refusals = groups.filter(
+      ({ kind, sender }) => kind === 'udp' && !requireAddon().setUdpOffloads(sender, wantsOffloads),
+    );
+    const segments = wantsOffloads && refusals.length === 0;
     await this.workers.all('useSockets', groups, { listening: this.listening, segments });
     unused.forEach(closeSockets);
   }

@@ -26,7 +26,7 @@ export interface Addon {
   // socket.c
   openRawSocket(version: 4 | 6, protocol: number, mark: number): number;
   openUdpSocket(version: 4 | 6, port: number, mark: number): number;
-  enableUdpOffloads(fd: number): 0 | 1;
+  setUdpOffloads(fd: number, on: boolean): 0 | 1;
   openMarkedSocket(version: 4 | 6, mark: number): number;
   openDeviceSocket(version: 4 | 6, device: string): number;
   bindToDevice(fd: number, device: string): void;

@@ -73,8 +73,13 @@ static int count_segments(const Slot *first, const Slot *end, size_t address_byt
   return next - first;
 }
 
-/* A slot with a port is a UDP payload; one without is for a raw socket. With `segments`, it uses UDP's GSO. */
-static void send_batch(int fd, int version, Batch batch, bool segments) {
+static int set_df_mode(int fd, int mode) { return setsockopt(fd, IPPROTO_IP, IP_MTU_DISCOVER, &mode, sizeof mode); }
+
+/*
+ * A slot with a port is a UDP payload; one without is for a raw socket. With `segments`, it uses UDP's GSO.
+ * `forces_df` says that the socket is in the mode IP_PMTUDISC_DO.
+ */
+static void send_batch(int fd, int version, Batch batch, bool segments, bool forces_df) {
   struct mmsghdr messages[batch.count];
   struct iovec vectors[batch.count];
   Address addresses[batch.count];
@@ -103,9 +108,11 @@ static void send_batch(int fd, int version, Batch batch, bool segments) {
     Batch run = runs[next];
     if (sent > 0) {
       next += sent;
-    } else if (run.count > 1 && may_be_icmp_error(run.slots)) {
-      /* The kernel also refuses to segment what it would have to fragment, and for some devices. */
-      send_batch(fd, version, runs[next++], false);
+    } else if (segments && may_be_icmp_error(run.slots)) {
+      /* The kernel also refuses what it would have to fragment, and to segment for some devices. */
+      if (forces_df) set_df_mode(fd, IP_PMTUDISC_WANT);
+      send_batch(fd, version, runs[next++], false, false);
+      if (forces_df) set_df_mode(fd, IP_PMTUDISC_DO);
     } else if (may_be_icmp_error(run.slots) && ++tries < MAX_SEND_TRIES) {
       continue;
     } else {
@@ -119,20 +126,21 @@ static void send_batch(int fd, int version, Batch batch, bool segments) {
 /*
  * For UDP over IPv4, DF is a setting of the socket, so threads that share it must take turns.
  * With DF or without, the kernel fragments what exceeds the path MTU that it knows.
+ * IP_PMTUDISC_WANT would take a run of segments for one such datagram, and clear DF in them all.
  */
 FUNCTION(sendPackets) {
   static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
   Call call = begin_call(env, info);
   int fd = int_argument(&call, 0), version = int_argument(&call, 1);
   Batch batch = batch_argument(&call, 2);
-  int mode = bool_argument(&call, 5) ? IP_PMTUDISC_WANT : IP_PMTUDISC_DONT;
-  bool segments = bool_argument(&call, 6);
+  bool df = bool_argument(&call, 5), segments = bool_argument(&call, 6);
+  int mode = !df ? IP_PMTUDISC_DONT : segments ? IP_PMTUDISC_DO : IP_PMTUDISC_WANT;
   if (call.failed || batch.count == 0) return NULL;
 
   bool sets_df = version == 4 && batch.slots[0].port != 0;
   if (sets_df) pthread_mutex_lock(&lock);
-  if (sets_df && setsockopt(fd, IPPROTO_IP, IP_MTU_DISCOVER, &mode, sizeof mode)) throw_errno(env, "set DF", -1);
-  else send_batch(fd, version, batch, segments);
+  if (sets_df && set_df_mode(fd, mode)) throw_errno(env, "set DF", -1);
+  else send_batch(fd, version, batch, segments, sets_df && mode == IP_PMTUDISC_DO);
   if (sets_df) pthread_mutex_unlock(&lock);
   return NULL;
 }

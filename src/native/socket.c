@@ -84,11 +84,12 @@ FUNCTION(openUdpSocket) {
   return failed ? throw_errno(env, "bind a UDP socket", fd) : int_result(env, fd);
 }
 
-/* Lets GRO join the datagrams of one sender. Returns 0 on a kernel before 5.0, which may not segment either. */
-FUNCTION(enableUdpOffloads) {
+/* Sets whether GRO may join the datagrams of one sender. Returns 0 on a kernel before 5.0, which may not segment either. */
+FUNCTION(setUdpOffloads) {
   Call call = begin_call(env, info);
   int fd = int_argument(&call, 0);
-  return call.failed ? NULL : int_result(env, set_option(fd, IPPROTO_UDP, UDP_GRO, 1) == 0);
+  bool on = bool_argument(&call, 1);
+  return call.failed ? NULL : int_result(env, set_option(fd, IPPROTO_UDP, UDP_GRO, on) == 0);
 }
 
 /* A plain UDP socket on a port of the kernel's choice, with a mark, which Node cannot set. */

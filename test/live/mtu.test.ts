@@ -1,5 +1,6 @@
 import { expect } from 'vitest';
 import { noise, prose } from '../support/data.js';
+import { encrypted } from '../support/encryption.js';
 import { until } from '../support/lab.js';
 import { network, test, transfer, tunnel, wire } from '../support/live.js';
 import { payloadOf, sized } from '../support/packets.js';
@@ -89,6 +90,19 @@ test('workers that share the UDP socket each copy DF from their own packets', as
     const seen = await net.router.collect('wire', 6 * 64, ({ length }) => length === 128);
     expect(seen.filter((packet) => packet[OUTER_FLAGS] !== packet[INNER_FLAGS]).length).toBe(0);
   }
+});
+
+test('encrypted packets that leave as one run keep DF, and so find a narrow hop', async () => {
+  const net = await tunnel({ peer: { ...encrypted(), send: 'none' } });
+  await transfer(net, noise(1000));
+  await net.b.call('sink', 7000);
+  await net.a.call('inject', [sized(1400, noise, { flags: 0x4000 })], { rounds: 40, burst: 40 });
+  const seen = await net.router.collect('wire', 40, ({ length }) => length > 1400);
+  expect(seen.map((packet) => packet[6])).toEqual(seen.map(() => 0x40));
+
+  await net.router.sh('ip link set wire mtu 1300');
+  await transfer(net, noise(200_000));
+  await until(async () => (await net.ga.peer()).mtu === 1247);
 });
 
 test('mtu auto follows the route up and down', async () => {
