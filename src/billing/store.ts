@@ -53,7 +53,7 @@ export class Store {
   ) {
     this.files = new MonthFiles(place.folder, place.device, warn);
     this.names = fileNames(place.device);
-    this.totals = new Totals(new Date(time).toISOString(), (name) => this.readMonth(name));
+    this.totals = new Totals(new Date(time).toISOString(), (name) => atOnce(this.readMonth(name)));
     this.open();
     this.takeCopy();
   }
@@ -69,15 +69,19 @@ export class Store {
     );
   }
 
-  /** Returns totals for a report on these months. One that is not in memory is read for the caller alone, and may throw. */
-  *totalsOf(names: readonly string[]): Steps<Totals> {
+  /** Returns totals for a report on these months. One before last month is read for the caller alone, and may throw. */
+  *totalsOf(names: readonly string[], today: string): Steps<Totals> {
     const { totals, files } = this;
     const view = new Totals(totals.since);
     for (const name of names) {
-      const isQuick = totals.months.has(name) || !files.seals.has(name);
-      const month = isQuick ? totals.month(name) : yield* files.read(name);
-      if (!isQuick) totals.owners?.claim(month);
-      view.months.set(name, month);
+      if (!totals.months.has(name) && files.seals.has(name)) {
+        const isKept = keptMonths(today).includes(name);
+        const month = yield* isKept ? this.readMonth(name) : files.read(name);
+        totals.owners?.claim(month);
+        if (!isKept) view.months.set(name, month);
+        else if (!totals.months.has(name)) totals.months.set(name, month); // a quota may have read it meanwhile
+      }
+      if (!view.months.has(name)) view.months.set(name, totals.month(name));
     }
     return view;
   }
@@ -104,7 +108,7 @@ export class Store {
         if (erases) await files.removeDamaged();
       });
     this.fault = faults.at(-1) ?? (only && this.fault);
-    if (!only) this.forgetAllBut([present, formatPeriod(periodOn(bookmark.day) - 1)]);
+    if (!only) this.forgetAllBut(keptMonths(bookmark.day));
   }
 
   /** Brings the copy in memory up to date. Returns how many accounts it has. */
@@ -204,9 +208,9 @@ export class Store {
     }
   }
 
-  private readMonth(name: string): Month {
+  private *readMonth(name: string): Steps<Month> {
     try {
-      return atOnce(this.files.read(name));
+      return yield* this.files.read(name);
     } catch (error) {
       this.fault = faultOf(this.files.pathOf(name), error);
       return new Month(name);
@@ -272,6 +276,11 @@ export class Store {
     for (const { name, changes, needsRewrite } of this.totals.months.values())
       if (!names.includes(name) && changes.size === 0 && !needsRewrite) this.totals.months.delete(name);
   }
+}
+
+/** The present billing periods lie within these, so they stay in memory. */
+function keptMonths(today: string): string[] {
+  return [monthOf(today), formatPeriod(periodOn(today) - 1)];
 }
 
 function faultOf(path: string, error: unknown): StoreFault {

@@ -193,7 +193,7 @@ export class Monitoring {
     }
     function* usage(query: UsageQuery): Steps<UsageReport | undefined> {
       if (books.store === undefined) return undefined;
-      const months = yield* books.store.totalsOf(monthsFor(query, today));
+      const months = yield* books.store.totalsOf(monthsFor(query, today), today);
       const linked = peers.all.filter(({ links }) => links.failover);
       return yield* usageReport(months, resetDaysOf(config), query, today, describe(linked));
     }

@@ -387,9 +387,29 @@ test('an old month is read for a report in parts, whole, and is not kept', async
   expect([...folder.readParts('totals-ipcomp0.2025-06.journal')].length).toBeGreaterThan(4);
 
   const store = open();
-  const totals = atOnce(store.totalsOf(monthsFor({ period: '2025-06' }, TODAY)));
+  const totals = atOnce(store.totalsOf(monthsFor({ period: '2025-06' }, TODAY), TODAY));
   expect(named(reportOf({ totals }, '2025-06').peers)).toEqual(
     Object.fromEntries(names.map((name) => [name, 7])),
   );
   expect(store.totals.months.has('2025-06')).toBe(false);
+});
+
+test('reports read last month once, and go on if it cannot be read', async () => {
+  const folder = new DiskFolder(scratch()(''));
+  const open = () => new Store({ device: 'ipcomp0', folder }, on().time, () => {});
+  const lastMonth = (store) => atOnce(store.totalsOf(monthsFor({}, TODAY), TODAY)).months.get('2026-02');
+  const first = open();
+  first.totals.add('2026-02-09', 'branch', wire(7));
+  await first.save(on());
+
+  const store = open();
+  expect([...lastMonth(store).accounts.keys()]).toEqual(['branch']);
+  expect(lastMonth(store)).toBe(lastMonth(store));
+
+  const unlucky = open();
+  folder.readParts = () => {
+    throw Object.assign(new Error('denied'), { code: 'EACCES' });
+  };
+  expect(lastMonth(unlucky).accounts.size).toBe(0);
+  expect(unlucky.fault.code).toBe('EACCES');
 });
