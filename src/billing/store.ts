@@ -71,18 +71,8 @@ export class Store {
 
   /** Returns totals for a report on these months. One before last month is read for the caller alone, and may throw. */
   *totalsOf(names: readonly string[], today: string): Steps<Totals> {
-    const { totals, files } = this;
-    const view = new Totals(totals.since);
-    for (const name of names) {
-      if (!totals.months.has(name) && files.seals.has(name)) {
-        const isKept = keptMonths(today).includes(name);
-        const month = yield* isKept ? this.readMonth(name) : files.read(name);
-        totals.owners?.claim(month);
-        if (!isKept) view.months.set(name, month);
-        else if (!totals.months.has(name)) totals.months.set(name, month); // a quota may have read it meanwhile
-      }
-      if (!view.months.has(name)) view.months.set(name, totals.month(name));
-    }
+    const view = new Totals(this.totals.since);
+    for (const name of names) view.months.set(name, yield* this.monthToReport(name, today));
     return view;
   }
 
@@ -206,6 +196,17 @@ export class Store {
       const month = this.totals.month(name);
       if (this.files.hasRead(month)) for (const account of accounts.values()) month.merge(account, 'copy');
     }
+  }
+
+  private *monthToReport(name: string, today: string): Steps<Month> {
+    const { totals, files } = this;
+    if (totals.months.has(name) || !files.seals.has(name)) return totals.month(name);
+    const isKept = keptMonths(today).includes(name);
+    const month = yield* isKept ? this.readMonth(name) : files.read(name);
+    totals.owners?.claim(month);
+    if (!isKept) return month;
+    if (!totals.months.has(name)) totals.months.set(name, month); // a quota may have read it meanwhile
+    return totals.month(name);
   }
 
   private *readMonth(name: string): Steps<Month> {

@@ -38,18 +38,22 @@ export interface WordCodec {
   readonly restoreBare: typeof readBare;
 }
 
-function tableFor({ window: { bytes, start, end, splitsCredential } }: Sources): number {
+function tableFor(bytes: Uint8Array, start: number, end: number, splitsCredential: boolean): number {
   return splitsCredential ? EVEN_TABLE : likelyTable(bytes, start, end);
+}
+
+function tableOfLast({ window: { bytes, start, end, splitsCredential } }: Sources): number {
+  return tableFor(bytes, start, end, splitsCredential);
 }
 
 const deflate: WordCodec = {
   tables: TABLES.length,
   compress(sources, level, target, at, limit) {
-    const table = tableFor(sources);
+    const table = tableOfLast(sources);
     return writeBlock(parse(sources, TABLES[table], level), table, target, at, limit);
   },
   compressBare(sources, level, target, at, limit, usual, changeBits) {
-    lastTable.index = tableFor(sources);
+    lastTable.index = tableOfLast(sources);
     const count = parse(sources, TABLES[lastTable.index], level);
     const mayChange = level !== 'fast' && !sources.window.splitsCredential;
     // The literals that are left may be of another kind than the whole.
@@ -74,7 +78,7 @@ export function codeLiterals(
   at: number,
   limit: number,
 ): number {
-  lastTable.index = splitsCredential ? EVEN_TABLE : likelyTable(bytes, start, end);
+  lastTable.index = tableFor(bytes, start, end, splitsCredential);
   return writeLiterals(bytes, start, end, TABLES[lastTable.index], target, at, limit);
 }
 
