@@ -243,8 +243,8 @@ test("a full tunnel leaves multicast and broadcast on the LAN, and lets the peer
   await b.gateway(hubConfig());
   const site = await a.gateway(siteOf({ endpoint: HUB_NAME, allowed_ips: [INNER[4].to, '203.0.113.0/24'] }));
   await reaches(a, INNER[4].to);
-  await router.sh(`ip route replace 192.0.2.0/24 dev to-a mtu lock 700
-    nft 'table ip cut { chain in { type filter hook prerouting priority 0; udp sport 10108 ip frag-off set 0; }; }'`);
+  await router.sh('ip route replace 192.0.2.0/24 dev to-a mtu lock 700');
+  await b.sh('echo 1 > /proc/sys/net/ipv4/ip_no_pmtu_disc'); // without DF, the hub's packets are fragmented on the way
   await transfer(net, noise(50_000));
   expect(await a.sh('nstat -asz IpReasmOKs')).toMatch(/IpReasmOKs +[1-9]/);
 
