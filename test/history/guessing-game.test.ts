@@ -25,7 +25,11 @@ test.each(Object.entries(COMPRESSORS))(
     expect(leaksIn(play(build, compressor, games, ROUNDS))).toEqual([]);
 
     const { samePacket, longCookie, earlierPacket, datagram } = CONTROLS;
-    const controls = [samePacket, longCookie, ...(remembers(compressor) ? [earlierPacket, datagram] : [])];
+    const { literals = 0 } = compressor;
+    const controls = [
+      ...(literals === 0 ? [samePacket, longCookie] : []),
+      ...(remembers(compressor) && literals <= 1 ? [earlierPacket, datagram] : []),
+    ];
     for (const score of play(build, compressor, controls, ROUNDS))
       expect(score.wins, score.name).toBeGreaterThanOrEqual(0.9 * ROUNDS);
   },
@@ -34,6 +38,14 @@ test.each(Object.entries(COMPRESSORS))(
 test('with history of headers and no codec, even a whole guess gains nothing', () => {
   const scores = play(build, { history: 'headers', codec: 'none' }, Object.values(CONTROLS), ROUNDS);
   expect(leaksIn(scores)).toEqual([]);
+});
+
+test('with only literals, text shrinks, and even a whole guess gains nothing', () => {
+  const compressor = COMPRESSORS['full history, only literals'];
+  const { samePacket, longCookie, earlierPacket } = CONTROLS;
+  const scores = play(build, compressor, [samePacket, longCookie, earlierPacket], ROUNDS);
+  expect(leaksIn(scores)).toEqual([]);
+  expect(scores[0].meanBytes, 'bytes of a packet with 1,000 of prose').toBeLessThan(compressor.filling);
 });
 
 test('plain RFC 3173 loses every game within a packet', () => {

@@ -22,19 +22,24 @@ export async function loadBuild(folder) {
   return Object.assign({}, ...(await Promise.all(modules)));
 }
 
-/** Each encrypts, and uses DEFLATE at the default level, unless it says otherwise. `long` fills out each message. */
+/**
+ * Each encrypts, and uses DEFLATE at the default level, unless it says otherwise. `filling` is the bytes of prose in each
+ * message. `literals` is how many packets of each turn `level: auto` codes with no search, as it does when short of time.
+ */
 export const COMPRESSORS = {
   'full history': { history: 'full' },
-  'full history, long payloads': { history: 'full', long: true },
+  'full history, long payloads': { history: 'full', filling: 600 },
   'full history, level fast': { history: 'full', level: 'fast' },
   'full history, level best': { history: 'full', level: 'best' },
+  'full history, literals first': { history: 'full', level: 'auto', filling: 1000, literals: 1 },
+  'full history, only literals': { history: 'full', level: 'auto', filling: 1000, literals: Infinity },
   'full history, LZS': { history: 'full', codec: 'lzs' },
   'full history, a dictionary': { history: 'full', dictionary: true },
   'full history, not encrypted': { history: 'full', encrypt: false },
   'history of headers': { history: 'headers' },
   'paused history': { history: 'full', paused: true },
   stateless: {},
-  'stateless, long payloads': { long: true },
+  'stateless, long payloads': { filling: 600 },
   'stateless, level fast': { level: 'fast' },
   'stateless, level best': { level: 'best' },
   'stateless, LZS': { codec: 'lzs' },
@@ -58,6 +63,7 @@ class Tunnel {
   delivered = 0;
   hosts = 0;
   losesReplies = false;
+  sentInTurn = 0;
 
   constructor(build, compressor) {
     const { history = 'off', codec = 'deflate', level = 'default', encrypt = true } = compressor;
@@ -68,9 +74,9 @@ class Tunnel {
     const receive = [...build.WELL_KNOWN_ASSOCIATIONS, ...(dictionary ? [send] : [])];
     const settings = { history, level, send, receive, threshold: build.defaultThreshold(dictionary) };
     this.packet = new build.Packet();
-    this.filling = compressor.long ? `${prose(600)}\r\n` : '';
+    this.filling = compressor.filling ? `${prose(compressor.filling)}\r\n` : '';
     this.pair = new build.SimulatedPair(coders, {
-      mtu: 2000,
+      mtu: 4000,
       random: () => random() * 2 ** 32,
       delays: (from, { bytes }) => {
         if (from === 0) this.bytes += bytes.length;
@@ -82,6 +88,8 @@ class Tunnel {
       this.pair.startEnd(side, { carrier: 'udp', ...settings, ...(encrypt && build.encrypting(side)) });
     this.wait(5000);
     if (compressor.paused) this.pause();
+    const effort = () => (this.sentInTurn > compressor.literals ? 1 : 0);
+    if (compressor.literals) Object.assign(this.pair.workers[0].levels, { effort, affordsLiterals: true });
   }
 
   get hasHistory() {
@@ -105,6 +113,7 @@ class Tunnel {
     const [peer] = worker.peers.all;
     if (!this.packet.parse(bytes, 0, bytes.length)) throw new Error('not an IP packet');
     if (side === 0) this.sent++;
+    if (side === 0) this.sentInTurn++;
     worker.run(() => {
       peer.forward(this.packet, more);
       worker.timers.update(peer);
@@ -344,19 +353,20 @@ const tellsApart = ({ wins, losses }) => Math.abs(wins - losses) > SIGNIFICANT *
 
 /**
  * Plays each game for so many rounds, on one tunnel. A score has the rounds in which the better guess cost fewer bytes
- * and more, and the mean of the bytes that it saved.
+ * and more, the mean of the bytes that it saved, and the mean of a turn's bytes.
  */
 export function play(build, compressor, games, rounds) {
   const tunnel = new Tunnel(build, compressor);
   const random = seeded(rounds);
   const scores = games.map((entry) => {
-    const score = { name: entry.name, wins: 0, losses: 0, savedBytes: 0 };
+    const score = { name: entry.name, wins: 0, losses: 0, savedBytes: 0, meanBytes: 0 };
     for (let round = 0; round < rounds; round++) {
       const deal = dealer(entry, random);
       let saved = 0;
       for (const isBetter of shuffled([true, false], random)) {
-        tunnel.bytes = 0;
+        tunnel.bytes = tunnel.sentInTurn = 0;
         entry.send(tunnel, deal(isBetter));
+        score.meanBytes += tunnel.bytes / (2 * rounds);
         saved += isBetter ? -tunnel.bytes : tunnel.bytes;
       }
       score.wins += Number(saved > 0);
