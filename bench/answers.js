@@ -45,7 +45,9 @@ const curl =
 
 const WORKLOADS = [
   { name: 'Modbus, one client', run: poll(1, 100) },
-  { name: 'Modbus, 8 clients', run: poll(8, 80) },
+  // Under a hold these fall into step, and when they do is chance. A short run is mostly that chance, live too.
+  { name: 'Modbus, 8 clients, 80 polls each', run: poll(8, 80) },
+  { name: 'Modbus, 8 clients, 600 polls each', run: poll(8, 600) },
   { name: 'Modbus, 8 clients, each every 250 ms', run: poll(8, 40, 250) },
   { name: 'MQTT, 20 clients', run: publish },
   { name: 'HTTP, one connection', run: curl(80) },
@@ -112,7 +114,7 @@ async function rowOf({ name }, { file, tunnels }) {
 export async function answers() {
   const rows = [];
   // The links are mostly idle, so several run at a time. `analyze` is not, so it waits for them.
-  for (const some of cut(WORKLOADS, 4)) {
+  for (const some of cut(WORKLOADS, 5)) {
     const labs = some.map(() => new Lab());
     try {
       const measured = await Promise.all(some.map((workload, i) => measure(labs[i], workload)));

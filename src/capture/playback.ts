@@ -17,6 +17,8 @@ const MAX_WAITING = { packets: 8192, bytes: 4 << 20 };
 const STEP_MS = 10;
 /** An answer that took this share of a round trip has crossed the link. */
 const CROSSING_ROUND_TRIPS = 0.75;
+/** What each further packet adds to a bundle's time through both gateways, as measured. So a large group of clients lags a small one. */
+const BUNDLED_PACKET_MS = 0.07;
 
 interface Turn extends Partial<Pick<Causes<Turn>, 'pace' | 'answers'>> {
   readonly capturedAt: number;
@@ -146,11 +148,12 @@ export class Playback {
     const held = this.held[side];
     const crossing = {};
     const left = held.splice(0, held.length - heldPackets);
+    const joined = Math.max(left.length - 1, 0);
     this.departures.packets += left.length;
-    this.departures.saved += Math.max(left.length - 1, 0);
+    this.departures.saved += joined;
     for (const turn of left) {
       turn.crossing = crossing;
-      turn.leftLagMs = this.pair.now - turn.capturedAt;
+      turn.leftLagMs = this.pair.now - turn.capturedAt + joined * BUNDLED_PACKET_MS;
       this.enter(turn, 'left');
     }
   }

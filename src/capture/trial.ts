@@ -93,6 +93,11 @@ export interface Conditions {
 
 /** How long the gateways run before the capture starts, and after it ends. */
 const MARGIN_MS = 10_000;
+/**
+ * A gateway's timer fires up to this late, since Node counts both its clock and the wait in whole milliseconds. That
+ * matters under a hold: clients that poll drift until they share a bundle, and from then on stay in step.
+ */
+const MAX_TIMER_LATE_MS = 2;
 
 /** Two gateways with history that are sent the packets at the capture's own times, or as much later as a hold makes them. */
 export class HistoryTrial {
@@ -120,7 +125,9 @@ export class HistoryTrial {
     };
     this.overheadBytes = OVERHEAD_BYTES[framing];
     const spareBytes = framing === 'encrypted' ? LONG_HEADER_BYTES - SHORT_HEADER_BYTES : 0;
-    this.pair = new SimulatedPair(coders, { mtu: mtu + this.overheadBytes + spareBytes, delays, random });
+    const timerLateMs = holdMs === 0 ? undefined : (): number => (MAX_TIMER_LATE_MS * random()) / 2 ** 32;
+    const link = { mtu: mtu + this.overheadBytes + spareBytes, delays, random, timerLateMs };
+    this.pair = new SimulatedPair(coders, link);
     for (const side of [0, 1]) {
       const outer = framing === 'encrypted' ? encrypting(side) : { carrier: framing };
       const settings = { ...outer, history, send, receive: send ? [send] : [], holdMs };

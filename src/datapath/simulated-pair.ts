@@ -24,6 +24,7 @@ export interface Link {
   delays(from: number, packet: OuterPacket): readonly number[];
   delivered?(side: number, packet: Packet): void;
   random(): number;
+  readonly timerLateMs?: () => number;
 }
 
 export class SimulatedPair extends Simulation {
@@ -51,6 +52,7 @@ export class SimulatedPair extends Simulation {
     const route = { local, remote, port: config.interface.listenPort, mtu: link.mtu };
     const world: MemoryWorld = {
       random: () => link.random(),
+      timerLateMs: link.timerLateMs,
       delivered: (packet) => link.delivered?.(side, packet),
       sent: (packet) => {
         for (const delayMs of link.delays(side, packet))

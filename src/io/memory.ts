@@ -30,13 +30,17 @@ export interface MemoryWorld {
   /** Takes a packet that the worker wrote to the TUN device. It is valid only during the call. */
   delivered?(packet: Packet): void;
   random(): number;
+  /** How long after its time the next timer fires. By default it is punctual. */
+  timerLateMs?(): number;
   openSerial?(settings: SerialSettings, events: SerialEvents): SerialPort;
 }
 
 export class MemoryIo implements WorkerIo {
   private readonly space = new Space(allocate(4 * MAX_OUTER_BYTES));
   readonly outgoing = new Batch(this.space, SEND_BATCH_PACKETS, 2 * MAX_OUTER_BYTES);
+  /** When the timer fires, and the time that it was set for. */
   timerAt = Infinity;
+  private dueAt = Infinity;
   private readonly incoming = new Batch(this.space, 1, MAX_OUTER_BYTES);
   private readonly packet = new Packet();
   private readonly reassembly = new Reassembly<OuterPacket>(
@@ -67,7 +71,7 @@ export class MemoryIo implements WorkerIo {
   }
 
   fireTimer(): void {
-    this.timerAt = Infinity;
+    this.timerAt = this.dueAt = Infinity;
     this.events?.timerFired();
   }
 
@@ -100,7 +104,9 @@ export class MemoryIo implements WorkerIo {
   }
 
   wakeBy(time: number): void {
-    this.timerAt = Math.min(this.timerAt, time);
+    if (time >= this.dueAt) return;
+    this.dueAt = time;
+    this.timerAt = time + (this.world.timerLateMs?.() ?? 0);
   }
 
   random(): number {

@@ -125,3 +125,18 @@ test('a poll captured on a LAN costs under a hold what it does at the round trip
   };
   expect(wireBytes(20, 0.1) / wireBytes(0, 50)).toBeCloseTo(1, 1);
 });
+
+test('clients that poll under a fixed hold drift into one bundle, as they do in a live tunnel', () => {
+  const link = { roundTripMs: 100, loss: 0, holdMs: 20, framing: 'encrypted' };
+  const trial = new HistoryTrial(coders, 'headers', undefined, link, 1500);
+  const events = [0, 2, 4, 6, 8, 42, 44, 66].flatMap((startMs, client) =>
+    many(600, (i) => [
+      { ms: startMs + 100 * i, bytes: request(i, 1000 + client) },
+      { ms: startMs + 100 * i + 99.9, bytes: reply(i, 1000 + client) },
+    ]),
+  );
+  for (const { ms, bytes } of events.sort((a, b) => a.ms - b.ms)) trial.add(parsed(bytes), ms);
+  trial.finish();
+  // They start in three groups, in which five packets of eight join another. In one group, seven do.
+  expect(trial.bundled).toBeGreaterThan(6.5 / 8);
+});
