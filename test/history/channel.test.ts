@@ -313,7 +313,7 @@ describe('memory', () => {
   }
 
   test.each([
-    ['in order', 0, 365],
+    ['in order', 0, 355],
     ['reordered', 200, 660],
   ])('10,000 conversations, %s, stay within the bounds of a peer and a worker', (_, lateMs, peerKiB) => {
     const pair = settledPair({ delayMs: 5, holdMs: 5 });

@@ -1,5 +1,5 @@
 /** Frames that the receiver was asked to keep, until an acknowledgement says whether it did. */
-import { type Arena, NO_BYTES, allocate, copy } from '../../bytes.js';
+import { type Arena, allocate, copy } from '../../bytes.js';
 import { MAX_PAYLOAD_BYTES } from '../../codec/words/window.js';
 import { MAX_BUNDLE_PACKETS } from '../channel.js';
 import type { Acknowledgement } from './acknowledgement.js';
@@ -31,18 +31,36 @@ export interface HistorySink {
   keep(frame: number, contents: Contents): void;
 }
 
+/** Buffers come in sizes of so many steps, up to the most that may be unacknowledged. */
+const STEPS = 8;
+const STEP = { headers: MAX_UNACKED_HEADERS / STEPS, bytes: MAX_UNACKED_BYTES / STEPS };
+const MAX_SPARES = 8;
+
+interface Buffers {
+  /** In steps. */
+  readonly size: number;
+  /** For each frame: its number, and how many headers and bytes of entries it holds. */
+  readonly frames: Float64Array;
+  readonly rows: Int32Array;
+  readonly entries: Arena;
+}
+
+function newBuffers(size: number): Buffers {
+  const headers = size * STEP.headers;
+  const entries = allocate(size * STEP.bytes);
+  return { size, frames: new Float64Array(3 * headers), rows: new Int32Array(headers * FIELDS), entries };
+}
+
+const NO_BUFFERS = newBuffers(0);
+/** Few of a hub's peers have much in flight at any one time, so they pass the larger buffers round. */
+const spares: Buffers[][] = Array.from({ length: STEPS + 1 }, () => []);
 const acknowledged = newContents();
-// An idle peer's history takes no room.
-const [NO_FRAMES, NO_ROWS] = [new Float64Array(0), new Int32Array(0)];
 
 export class UnackedFrames {
   /** All frames up to this one are acknowledged, as kept or as lost. */
   base = 0;
-  /** For each frame: its number, and how many headers and bytes of entries it holds. */
-  private frames = NO_FRAMES;
+  private buffers = NO_BUFFERS;
   private framesEnd = 0;
-  private rows = NO_ROWS;
-  private entries = NO_BYTES;
   private count = 0;
   private entryBytes = 0;
 
@@ -51,21 +69,20 @@ export class UnackedFrames {
   }
 
   add(number: number, { rows, rowsAt, count, entries, entriesAt, entryBytes }: Contents): void {
-    if (this.rows.length === 0) this.rows = new Int32Array(MAX_UNACKED_HEADERS * FIELDS);
-    if (this.frames.length === 0) this.frames = new Float64Array(3 * MAX_UNACKED_HEADERS);
-    if (this.entries.length < entryBytes) this.entries = allocate(MAX_UNACKED_BYTES);
-    for (let i = 0, to = this.count * FIELDS; i < count * FIELDS; i++) this.rows[to + i] = rows[rowsAt + i];
-    copy(entries, entriesAt, entriesAt + entryBytes, this.entries, this.entryBytes);
-    this.frames[this.framesEnd++] = number;
-    this.frames[this.framesEnd++] = count;
-    this.frames[this.framesEnd++] = entryBytes;
+    const buffers = this.fit(this.count + count, this.entryBytes + entryBytes, this.buffers.size);
+    for (let i = 0, to = this.count * FIELDS; i < count * FIELDS; i++)
+      buffers.rows[to + i] = rows[rowsAt + i];
+    copy(entries, entriesAt, entriesAt + entryBytes, buffers.entries, this.entryBytes);
+    buffers.frames[this.framesEnd++] = number;
+    buffers.frames[this.framesEnd++] = count;
+    buffers.frames[this.framesEnd++] = entryBytes;
     this.count += count;
     this.entryBytes += entryBytes;
   }
 
   /** Hands the sink, in order, those frames up to `newest` that the receiver kept. */
   settle(acknowledgement: Acknowledgement, newest: number, sink: HistorySink): void {
-    const { frames, rows, entries } = this;
+    const { size, frames, rows, entries } = this.buffers;
     const contents = acknowledged;
     contents.rows = rows;
     contents.entries = entries;
@@ -85,5 +102,20 @@ export class UnackedFrames {
     this.count -= contents.rowsAt / FIELDS;
     this.entryBytes -= contents.entriesAt;
     this.base = newest;
+    // A peer that has sent keeps the smallest, so that a hub of quiet sites needs no spares.
+    this.fit(this.count, this.entryBytes, Math.min(size, 1));
+  }
+
+  /** Moves what is held to the smallest buffers, from `size` up, that have room for so much. */
+  private fit(count: number, entryBytes: number, size: number): Buffers {
+    const old = this.buffers;
+    size = Math.max(size, Math.ceil(count / STEP.headers), Math.ceil(entryBytes / STEP.bytes));
+    if (size === old.size) return old;
+    const buffers = spares[size].pop() ?? newBuffers(size);
+    for (let i = 0; i < this.framesEnd; i++) buffers.frames[i] = old.frames[i];
+    for (let i = 0; i < this.count * FIELDS; i++) buffers.rows[i] = old.rows[i];
+    copy(old.entries, 0, this.entryBytes, buffers.entries, 0);
+    if (old !== NO_BUFFERS && spares[old.size].length < MAX_SPARES) spares[old.size].push(old);
+    return (this.buffers = buffers);
   }
 }

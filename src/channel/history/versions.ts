@@ -11,7 +11,6 @@ import type { Contents, HistorySink } from './unacked.js';
 /** The extra history kept for late frames: a little at first, and more once the link is seen to reorder. */
 const LATE = { headers: 64, bytes: 16 << 10 };
 const VERY_LATE = { headers: 512, bytes: 256 << 10 };
-const MARKS = MAX_UNACKED_HEADERS + VERY_LATE.headers;
 const NO_MARKS = new Float64Array(0);
 
 export class Versions implements HistorySink {
@@ -23,11 +22,14 @@ export class Versions implements HistorySink {
   /** For each of the last frames kept: its number, and the two totals before it. */
   private marks = NO_MARKS;
   private kept = 0;
+  /** The first frame kept that has its mark. */
+  private oldest = 0;
   private late = LATE;
 
   keep(frame: number, { rows, rowsAt, count, entries, entriesAt, entryBytes }: Contents): void {
-    if (this.kept === 0) this.marks = new Float64Array(3 * MARKS);
-    const mark = 3 * (this.kept++ % MARKS);
+    if (this.kept === 0) this.marks = new Float64Array(3 * (MAX_UNACKED_HEADERS + this.late.headers));
+    const mark = this.markOf(this.kept++);
+    this.oldest = Math.max(this.oldest, this.kept - this.marks.length / 3);
     this.marks[mark] = frame;
     this.marks[mark + 1] = this.headers.total;
     this.marks[mark + 2] = this.pool.total;
@@ -37,17 +39,16 @@ export class Versions implements HistorySink {
 
   /** Selects the history as it was at `base`. Returns false if that is no longer kept. */
   select(base: number): boolean {
-    const { marks, kept } = this;
+    const { marks, kept, oldest } = this;
     // The first frame kept after the base.
-    let first = Math.max(kept - MARKS, 0);
-    const oldest = first;
+    let first = oldest;
     for (let last = kept; first < last;) {
       const middle = first + ((last - first) >> 1);
-      if (marks[3 * (middle % MARKS)] > base) last = middle;
+      if (marks[this.markOf(middle)] > base) last = middle;
       else first = middle + 1;
     }
-    this.headerTotal = first === kept ? this.headers.total : marks[3 * (first % MARKS) + 1];
-    this.byteTotal = first === kept ? this.pool.total : marks[3 * (first % MARKS) + 2];
+    this.headerTotal = first === kept ? this.headers.total : marks[this.markOf(first) + 1];
+    this.byteTotal = first === kept ? this.pool.total : marks[this.markOf(first) + 2];
     if (
       this.headers.total - this.headerTotal > MAX_UNACKED_HEADERS ||
       this.pool.total - this.byteTotal > MAX_UNACKED_BYTES
@@ -56,10 +57,18 @@ export class Versions implements HistorySink {
     return first > oldest || oldest === 0;
   }
 
+  private markOf(index: number, marks = this.marks): number {
+    return (3 * index) % marks.length;
+  }
+
   private widen(): void {
     if (this.late === VERY_LATE) return;
     this.late = VERY_LATE;
-    this.headers = this.headers.widened(NAMED_HEADERS + MARKS);
+    const { marks } = this;
+    this.marks = new Float64Array(3 * (MAX_UNACKED_HEADERS + VERY_LATE.headers));
+    for (let i = this.oldest; i < this.kept; i++)
+      this.marks.set(marks.subarray(this.markOf(i, marks)).subarray(0, 3), this.markOf(i));
+    this.headers = this.headers.widened(NAMED_HEADERS + MAX_UNACKED_HEADERS + VERY_LATE.headers);
     this.pool.widen(POOL_BYTES + MAX_UNACKED_BYTES + VERY_LATE.bytes);
   }
 }
