@@ -17,6 +17,7 @@
  *
  * A link that stays down is *dead*, and sends nothing but its tries. A live peer with no probe may never answer
  * anything, so its link is dead only if it has stopped answering, or for as long as the tries draw ICMP errors.
+ * Inner packets wait for a dead link, and are then dropped as `peer_down` (datapath/peer/dead-link.ts).
  *
  * Where a peer has several links, heartbeat.ts finds a failure sooner, and `declare`s it; datapath/link/failover.ts
  * then moves the traffic.

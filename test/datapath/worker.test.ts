@@ -78,14 +78,14 @@ test('ICMP errors are limited to 100 a second, after a burst of 20', () => {
 });
 
 test.each([
-  ['ENOBUFS', 'queue_full', 0],
-  ['EMSGSIZE', 'too_big', 1],
-  ['ENETUNREACH', 'unreachable', 1],
-  ['EPERM', 'send_failed', 1],
+  ['ENOBUFS', 'queue_full', []],
+  ['EMSGSIZE', 'too_big', [OUTER[4].to]],
+  ['ENETUNREACH', 'unreachable', [OUTER[4].to]],
+  ['EPERM', 'send_failed', [OUTER[4].to]],
 ])('%s from the kernel drops each packet of a bundle as %s', (errno, reason, lookUps) => {
   const net = twoSites({ peer: { history: 'full', hold: '10ms' } });
   const { wireBytes } = net.a.peer.counters.tx;
-  net.wait(500).a.routeLookUps = 0;
+  net.wait(500).forget();
   net.a.errno = constants.errno[errno];
   net.a.send(udp(reading(1)), udp(reading(2)));
   net.wait(20);
@@ -121,9 +121,8 @@ test('a stranger is counted every time, and logged once in ten seconds', () => {
     stranger.send(udp(prose(200), BACK));
     net.wait(100);
   }
-  expect(net.a.worker.counters.unattributed.rx.verdicts[Verdict.unknown_source]).toEqual(
-    net.wire.filter(({ from }) => from === stranger).length,
-  );
+  const checks = 5; // which the stranger makes of a peer that does not answer
+  expect(net.a.worker.counters.unattributed.rx.verdicts[Verdict.unknown_source]).toBe(250 + checks);
   expect(net.a.delivered).toEqual([]);
   expect(net.a.log).toEqual(
     Array(3).fill(expect.stringContaining('203.0.113.66 is not the endpoint of any peer')),
@@ -224,7 +223,10 @@ test('a serial line is waited for, carries PPP, and is taken up again after it i
 test('an idle worker sets no timer, and one that is stopped tells its peer', () => {
   const net = twoSites({ peer: { history: 'full', rate: '1mbit' } });
   net.a.send(TEXT);
-  expect(net.wait(3000).a.worker.io.timerAt).toBe(Infinity);
+  net.wait(1000);
+  for (const stage of ['queue', 'channel', 'session']) expect(net.a.peer[stage].wakeAt, stage).toBe(Infinity);
+  // Liveness looks once more, a second after the last traffic.
+  expect(net.wait(1000).a.worker.io.timerAt).toBe(Infinity);
   net.a.stop();
   expect(net.wait(100).b.status.history.reason).toContain('has stopped');
 });

@@ -122,8 +122,8 @@ describe.each(MODES)('with encrypt: $encrypt', ({ encrypt }) => {
     net.a.nat = undefined;
     for (let i = 0; i < 12; i++) {
       net.a.outside = { address: `192.0.2.${50 + (i % 2)}`, port: 10108 };
-      expect(secondsToAnswer(net)).toBeLessThan(2);
-      expect(problemsOf(net.b).filter((kind) => kind !== 'not_saving')).toEqual([]);
+      expect(secondsToAnswer(net, fromSite(Buffer.alloc(1200)))).toBeLessThan(2);
+      expect(problemsOf(net.b)).toEqual([]);
       net.wait(45_000);
     }
   });

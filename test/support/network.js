@@ -69,8 +69,8 @@ class Gateway {
   delivered = [];
   drops = [];
   log = [];
-  /** How many routes it has asked its host for. */
-  routeLookUps = 0;
+  /** The addresses that it has asked its host for a route to, since the last `forget`. */
+  routeLookUps = [];
   /** What to call when a check is answered, by the part of it that an ICMP error quotes. */
   checks = new Map();
   /** The errno with which its kernel refuses what it sends, if any. */
@@ -170,7 +170,7 @@ class Gateway {
         net.simulation.after(2 * net.delayMs, () => done(answer));
       },
       findRoute: (remote, from, _inUse, device) => {
-        this.routeLookUps++;
+        this.routeLookUps.push(formatAddress(remote));
         if (device && !this.uplinks[device]?.isUp)
           throw Object.assign(new Error('no device'), { code: 'ENODEV' });
         if (device)
@@ -331,7 +331,8 @@ export class Network {
 
   forget() {
     this.wire.length = 0;
-    for (const { delivered, drops, log } of this.gateways) delivered.length = drops.length = log.length = 0;
+    for (const { delivered, drops, log, routeLookUps } of this.gateways)
+      delivered.length = drops.length = log.length = routeLookUps.length = 0;
     return this;
   }
 }
