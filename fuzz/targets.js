@@ -1,6 +1,6 @@
 // Fuzz targets for every decoder and parser. fuzz/run says how to run them.
 import assert from 'node:assert/strict';
-import { writeFileSync } from 'node:fs';
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { Decoder } from '#gateway/capture/decoder.js';
 import { PacketFinder } from '#gateway/capture/packets.js';
 import { FrameSplitter } from '#gateway/capture/reader.js';
@@ -131,8 +131,8 @@ export function encryption(data) {
   );
   for (const piece of all)
     worker.run(() => {
-      peer.writer.bytes.set(piece, peer.writer.reserve(false));
-      peer.writer.commit(piece.length, 0, 0);
+      peer.session.writer.bytes.set(piece, peer.session.writer.reserve(false));
+      peer.session.writer.commit(piece.length, 0, 0);
     });
   net.wait(1000);
 }
@@ -245,7 +245,7 @@ const CHATTER = [0, 1, 2, 3].flatMap((i) => [
   tcp(join('170303 0014', prose(20, i)), { dport: 443, seq: 25 * i, tcpOptions: '020405b4' }),
 ]);
 
-/** The same four sessions at every call, each with a history, and with the frames that made it. */
+/** The same four epochs at every call, each with a history, and with the frames that made it. */
 function talked(kind) {
   const pair = settledPair({
     history: kind & 1 ? 'headers' : 'full',
@@ -256,12 +256,12 @@ function talked(kind) {
   return pair.wait(200);
 }
 
-const READERS = [0, 1, 2, 3].map((kind) => talked(kind).channel(1).handshake.session);
+const READERS = [0, 1, 2, 3].map((kind) => talked(kind).channel(1).handshake.epoch);
 
 const SHORT = 4;
 
 /**
- * Reading changes nothing, so this needs no new session at each call, and is a hundred times quicker. A frame as
+ * Reading changes nothing, so this needs no new epoch at each call, and is a hundred times quicker. A frame as
  * encryption carries it has a check that chance can pass; what is restored then must still be whole packets.
  */
 export function frames(data) {
@@ -296,6 +296,7 @@ export function history(data) {
 }
 
 export function config(data) {
+  mkdirSync('.cache/fuzz', { recursive: true });
   writeFileSync('.cache/fuzz/input.yaml', data);
   unless(
     (error) => error instanceof InputError,
