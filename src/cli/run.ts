@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { isatty } from 'node:tty';
 import { setFlagsFromString } from 'node:v8';
 import type { Config } from '../config/config.js';
@@ -7,7 +8,7 @@ import { reportReady } from '../gateway/readiness.js';
 import { optionalAddon } from '../native/addon.js';
 import type { CliCommand } from './command.js';
 import { addSettings, settingsOf } from './options.js';
-import { Reloader } from './reload.js';
+import { reloadOnHangUp } from './reload.js';
 import { SettingsReader } from './settings-reader.js';
 
 const LINGER_MS = 200;
@@ -41,16 +42,7 @@ class Signals {
     // A supervisor may send SIGINT too, and means a restart by it.
     process.on('SIGINT', () => resolve({ lift: [0, 1, 2].some(isatty) }));
   });
-  private wantsReload = false;
-
-  constructor() {
-    process.once('SIGHUP', () => (this.wantsReload = true));
-  }
-
-  onReload(listener: () => void): void {
-    process.on('SIGHUP', listener);
-    if (this.wantsReload) listener();
-  }
+  readonly hangUp = once(process, 'SIGHUP');
 }
 
 async function run(settings: SettingsReader): Promise<void> {
@@ -70,8 +62,7 @@ async function run(settings: SettingsReader): Promise<void> {
 
 async function serve(config: Config, settings: SettingsReader, log: Logger, signals: Signals): Promise<void> {
   const gateway = await Gateway.start(config, log);
-  const reloader = new Reloader(gateway, settings, log);
-  signals.onReload(() => void reloader.request());
+  void reloadOnHangUp(signals.hangUp, gateway, settings, log);
   reportReady(log);
   const { lift, failure } = await Promise.race<Ending>([
     signals.ending,
