@@ -160,7 +160,7 @@ test.each([
   const hub = hubOf(
     `interface: { addresses: "${addresses}" }\npeers: { name: a, endpoint: 192.0.2.2, allowed_ips: "${taken}" }`,
   );
-  expect(formatPrefix(planOf(FACTS, hub).site.address)).toBe(expected);
+  expect(formatPrefix(planOf(FACTS, hub).site.addresses[0])).toBe(expected);
 });
 
 test.each([

@@ -31,10 +31,8 @@ export interface End {
   readonly endpoint: EndpointConfig | undefined;
   /** Set if the end listens on another port than its endpoint's, which needs port forwarding. */
   readonly listenPort?: number;
-  /** The end's own address inside the tunnel. */
-  readonly address: Prefix | undefined;
-  /** Further ones, as for a second IP version. */
-  readonly otherAddresses?: readonly Prefix[];
+  /** The end's own addresses inside the tunnel. */
+  readonly addresses: readonly Prefix[];
   /** The prefixes that the other end routes to this one. */
   readonly behind: readonly Prefix[];
   /** Whether it forwards for other hosts. */
@@ -46,25 +44,19 @@ export interface End {
   readonly mtu?: number;
   /** Whether its gateway is to add no routes. */
   readonly manualRoutes?: boolean;
-  /** A hub's own name servers. */
+  /** Its name servers while the tunnel is set up. */
   readonly dns?: readonly Uint8Array[];
 }
 
 export interface Plan {
   readonly hub: End;
   readonly site: End;
-  /** The site's name servers. */
-  readonly dns: readonly Uint8Array[];
   readonly carrier: 'ip' | 'udp';
   readonly history: PeerConfig['history'];
   readonly hold: PeerConfig['holdMs'];
   readonly encrypt: boolean;
   /** Undefined for a plain tunnel where neither end roams. */
   readonly keyFile: string | undefined;
-}
-
-export function addressesOf({ address, otherAddresses = [] }: End): Prefix[] {
-  return address ? [address, ...otherAddresses] : [];
 }
 
 /** Whether the networks hold a default route, whole or as its two halves. */
@@ -205,7 +197,7 @@ export function planOf(
       name: answers.hub,
       endpoint: { ...hubEndpoint, port },
       listenPort: existing && port !== 0 && port !== listenPort ? listenPort : undefined,
-      address: hubAddress,
+      addresses: hubAddress ? [hubAddress] : [],
       behind: [...(subnet ? [subnet] : []), ...hubNetworks],
       routes: hubNetworks.length > 0,
       rate: answers.uplink ?? answers.rate,
@@ -214,14 +206,14 @@ export function planOf(
     site: {
       name: answers.site,
       endpoint: siteEndpoint,
-      address: siteAddress,
+      addresses: siteAddress ? [siteAddress] : [],
       behind: [...(siteAddress ? [hostPrefix(siteAddress.address)] : []), ...siteNetworks],
       routes: siteNetworks.length > 0,
       rate: answers.downlink ?? answers.rate,
+      dns: answers.dns,
       ...kept?.site,
     },
     carrier,
-    dns: answers.dns ?? [],
     history,
     hold,
     encrypt,

@@ -71,7 +71,8 @@ export function reloadSteps(file: string, before: string[] = []): string[] {
 }
 
 /** What the site's lookups need, or where they go if that is not through the tunnel. */
-export function dnsNotes({ hub, site, dns, encrypt }: Plan): string[] {
+export function dnsNotes({ hub, site, encrypt }: Plan): string[] {
+  const { dns = [] } = site;
   if (dns.length === 0 && isFullTunnel(hub.behind)) {
     const why = encrypt ? ", since DNS to its uplink's router is blocked" : '';
     return [

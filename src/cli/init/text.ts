@@ -4,7 +4,7 @@ import { formatEndpoint } from '../../config/endpoint.js';
 import { formatDuration, formatRate } from '../../config/quantities.js';
 import { refuse } from '../../config/values.js';
 import { contains, formatAddress, formatPrefix } from '../../wire/address.js';
-import { type End, type Plan, addressesOf } from './plan.js';
+import type { End, Plan } from './plan.js';
 import { FACTS_KEY } from './recall.js';
 
 export function inline(value: unknown): string {
@@ -71,7 +71,7 @@ function peerLines({ carrier, history, hold, encrypt, keyFile, hub }: Plan, peer
   return [`- ${setting('name', peer.name)}`, ...lines.map((line) => `  ${line}`)];
 }
 
-function nameServersOf({ dns = [] }: Plan | End): string[] | undefined {
+function nameServersOf({ dns = [] }: End): string[] | undefined {
   return dns.length > 0 ? dns.map((address) => formatAddress(address)) : undefined;
 }
 
@@ -80,16 +80,16 @@ function hubFacts(plan: Plan): string {
   const facts = {
     endpoint: endpoint && formatEndpoint(endpoint),
     allowed_ips: behind.map(formatPrefix),
-    dns: nameServersOf(plan),
+    dns: nameServersOf(plan.site),
   };
   return `\n# What "ipcomp init --add-to" gives a new site. The gateway ignores it.\n${FACTS_KEY}: ${inline(facts)}\n`;
 }
 
 export function fileText(plan: Plan, own: End, peer: End): string {
   const port = own.endpoint?.port;
-  const dns = nameServersOf(own === plan.site ? plan : own);
+  const dns = nameServersOf(own);
   const device = [
-    setting('addresses', addressesOf(own).map(formatPrefix)),
+    setting('addresses', own.addresses.map(formatPrefix)),
     ...(port ? [setting('listen_port', String(port))] : []),
     ...(dns ? [setting('dns', dns)] : []),
     ...(own.mtu ? [setting('mtu', String(own.mtu))] : []),

@@ -52,14 +52,9 @@ function planWith(answers: Answers, hub: Kept, site: Kept, existing?: Config): P
       !subnets.some((subnet) => contains(subnet, prefix)) &&
       !ofSite.some((own) => formatPrefix(own) === formatPrefix(prefix)),
   );
-  const endOf = ({ addresses: [address, ...otherAddresses], ...rest }: Kept): Partial<End> => ({
-    ...rest,
-    address,
-    otherAddresses,
-  });
   return planOf({ ...answers, hubNetworks }, existing, {
-    hub: { ...endOf(hub), behind: [...subnets, ...hubNetworks] },
-    site: { ...endOf(site), behind: distinctPrefixes(ofSite) },
+    hub: { ...hub, behind: [...subnets, ...hubNetworks] },
+    site: { ...site, behind: distinctPrefixes(ofSite) },
   });
 }
 

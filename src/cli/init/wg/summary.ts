@@ -1,7 +1,6 @@
 /** What `ipcomp init --from-wg` says of its work. */
 import { type Prefix, formatPrefix } from '../../../wire/address.js';
 import { bold, table } from '../../terminal.js';
-import { addressesOf } from '../plan.js';
 import { dnsNotes, firewallSteps, missedLine, privacyLine } from '../steps.js';
 import { indent } from '../text.js';
 import type { Conversion } from './convert.js';
@@ -20,7 +19,7 @@ function assumption(
   if (listed) return [`${addTo} has ${site.name} already, so it and the site's key are unchanged.\n`];
   if (addTo) return [];
   return [
-    `A client's file does not give the hub's address in the tunnel, so ${hub.name}.yaml assumes ${list(addressesOf(hub))}. If you have the hub's file, convert that first, and then this one with --add-to.\n`,
+    `A client's file does not give the hub's address in the tunnel, so ${hub.name}.yaml assumes ${list(hub.addresses)}. If you have the hub's file, convert that first, and then this one with --add-to.\n`,
   ];
 }
 
