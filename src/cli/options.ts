@@ -10,7 +10,7 @@ import { permissionWarning } from '../config/secret.js';
 import { type Reader, quote } from '../config/values.js';
 import { cleanVariable, readVariables, unknownVariableWarnings } from '../config/variables.js';
 import { yamlSource } from '../config/yaml-source.js';
-import { InputError, messageOf } from '../errors.js';
+import { InputError, messageOf, withFileErrors } from '../errors.js';
 import { either, suggest } from '../suggest.js';
 import type { CliCommand } from './command.js';
 
@@ -93,11 +93,8 @@ function readFlags(command: Command, warnings: string[]): Map<string, string> {
 const STATE_DIR = 'state-dir';
 
 function stateDirOf(text: string): string | undefined {
-  try {
-    return stateFolder(text, resolve);
-  } catch (error) {
-    throw new InputError(`--${STATE_DIR} (${variableOf({ name: STATE_DIR })}): ${messageOf(error)}`);
-  }
+  const flag = `--${STATE_DIR} (${variableOf({ name: STATE_DIR })})`;
+  return withFileErrors(flag, () => stateFolder(text, resolve));
 }
 
 function fromFile(file: string, flags: Map<string, string>, variables: Map<string, string>): Loaded {

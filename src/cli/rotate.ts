@@ -9,7 +9,7 @@ import { dayOf } from '../billing/period.js';
 import type { PeerConfig } from '../config/config.js';
 import { readSecretFile } from '../config/secret.js';
 import { quote, refuse, sharedKey } from '../config/values.js';
-import { InputError, messageOf, withFileErrors } from '../errors.js';
+import { withFileErrors } from '../errors.js';
 import { formatIdentifier, identifierOf } from '../session/encrypted/messages.js';
 import type { CliCommand } from './command.js';
 import { editConfig, fileToEdit, withKeyFiles, writeBeside } from './edit.js';
@@ -78,7 +78,7 @@ ${indent(reloadSteps(file), 3)}
 
 async function receive(job: Job): Promise<string> {
   const { file, peer, options } = job;
-  const key = readKey(options.keyFile as string);
+  const key = withFileErrors('--key-file', () => readSecretFile(options.keyFile as string, sharedKey).value);
   const place = peer.keys.findIndex((each) => Buffer.compare(each, key) === 0);
   if (place === peer.keys.length - 1)
     refuse('--key-file: that is the key which this end already has; give the new one');
@@ -112,14 +112,6 @@ function finishSteps({ file, peer }: Job): string {
   return `To drop the old key, run this and reload, and do the same at the other end:
    sudo ipcomp rotate -c ${quoted(file)} ${quoted(peer.name)} --finish
 `;
-}
-
-function readKey(file: string): Uint8Array {
-  try {
-    return readSecretFile(file, sharedKey).value;
-  } catch (error) {
-    throw new InputError(`--key-file: ${messageOf(error)}`);
-  }
 }
 
 /** Its place among the peer's keys, or -1. Throws if no gateway answers. */
