@@ -1,4 +1,3 @@
-import { Option } from 'commander';
 import { DEFAULT_INTERFACE } from '../config/config.js';
 import { interfaceName } from '../config/values.js';
 import { cleanVariable } from '../config/variables.js';
@@ -20,11 +19,7 @@ export function define(command: CliCommand): void {
       'Stop the gateway if it runs, and leave the host as it was before the first start: with no kill switch, and with its own name servers. What was meant for the tunnel then leaves in the clear. It needs NET_ADMIN.',
     )
     .addOption(configOption("the gateway's configuration file, for its interface.name"))
-    .addOption(
-      new Option('--interface <name>', "the gateway's device, on a host that has several").argParser(
-        parsedBy(interfaceName),
-      ),
-    )
+    .option('--interface <name>', "the gateway's device, on a host that has several", parsedBy(interfaceName))
     .option('--all', 'every gateway on this host')
     .examples({
       'the one gateway on this host': 'sudo ipcomp down',

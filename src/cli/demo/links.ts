@@ -3,6 +3,7 @@ import { randomBytes, randomInt } from 'node:crypto';
 import { read16 } from '../../bytes.js';
 import { CoderPool } from '../../codec/index.js';
 import { loadConfig } from '../../config/load.js';
+import { yamlSource } from '../../config/yaml-source.js';
 import type { HostNetwork } from '../../datapath/link/host-network.js';
 import { Simulation } from '../../datapath/simulation.js';
 import { describePeer } from '../../gateway/peer-facts.js';
@@ -81,14 +82,7 @@ class Voyage {
   constructor() {
     const key = randomBytes(32).toString('base64');
     for (const side of [HUB, SITE]) {
-      const entries = entriesOf(side, key);
-      const { config } = loadConfig({
-        entries,
-        givenAs: 'file',
-        folder: '.',
-        locationOf: String,
-        rank: () => 0,
-      });
+      const { config } = loadConfig(yamlSource(NAMES[side], JSON.stringify(entriesOf(side, key))));
       const world = {
         random: () => randomInt(2 ** 32),
         sent: (packet: OuterPacket) => this.carry(side, packet),
