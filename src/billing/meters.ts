@@ -1,5 +1,4 @@
 /** Reads how each peer's and each link's counters grow. */
-import type { Allowance } from '../datapath/link/allowance.js';
 import type { Link } from '../datapath/link/link.js';
 import type { Peer } from '../datapath/peer/peer.js';
 import { OTHER_ROW } from '../monitor/words.js';
@@ -12,19 +11,6 @@ import { Column, type Row, rowOf, wireIn } from './row.js';
 export const MAX_LINK_NAMES = 16;
 /** WireGuard's keepalives and handshakes on an idle link: 13 MB in 30 days. */
 const WIREGUARD_UPKEEP_BYTES_PER_MS = 0.005;
-
-/** Where bytes are counted, and a quota may be: on a peer, or on one of its links. */
-export interface Meter {
-  readonly key: string;
-  readonly peer: Peer;
-  readonly link: Link | undefined;
-  readonly allowance: Allowance;
-}
-
-export function meterOf(peer: Peer, link?: Link): Meter {
-  const key = keyOf(peer.config.name, link?.config.name);
-  return { key, peer, link, allowance: link?.allowance ?? peer.quota.allowance };
-}
 
 export interface Growth {
   readonly key: string;

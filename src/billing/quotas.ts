@@ -11,7 +11,7 @@ import type { QuotaStatus } from '../monitor/status.js';
 import { formatBytes } from '../monitor/words.js';
 import type { Calendar } from './calendar.js';
 import { Forecast, dailyPace } from './forecast.js';
-import { type Meter, meterOf } from './meters.js';
+import { keyOf } from './month.js';
 import { DAY_MS, type Span, addDays, dayOf, midnightOf, periodOn, spanOf } from './period.js';
 import { Column, type Row, billedIn, rowWith } from './row.js';
 import type { Totals } from './totals.js';
@@ -56,7 +56,7 @@ export class Quotas {
       const { quota } = (link ?? peer).config;
       const { gate } = (link ?? peer.quota).allowance;
       const before = gate.standing;
-      if (quota) isNews = this.count(meterOf(peer, link), quota, now) || isNews;
+      if (quota) isNews = this.count(peer, link, quota, now) || isNews;
       else if (before) gate.allow(undefined);
       hasChanged ||= outlineOf(before) !== outlineOf(gate.standing);
     }
@@ -66,8 +66,8 @@ export class Quotas {
 
   /** That of the peer or, with `link`, of one of its links. Of the two ends' quotas it gives the one with less left. */
   status(peer: Peer, link?: Link): QuotaStatus | null {
-    const { key, allowance } = meterOf(peer, link);
-    const { gate, peersQuota } = allowance;
+    const key = keyOf(peer.config.name, link?.config.name);
+    const { gate, peersQuota } = (link ?? peer.quota).allowance;
     const [standing] = [gate.standing, peersQuota]
       .filter((each) => each !== undefined)
       .sort((a, b) => leftOf(a) - leftOf(b));
@@ -121,8 +121,10 @@ export class Quotas {
   }
 
   /** Returns whether the peer's idea of the count is out of date. */
-  private count({ key, peer, allowance }: Meter, quota: QuotaConfig, now: number): boolean {
+  private count(peer: Peer, link: Link | undefined, quota: QuotaConfig, now: number): boolean {
     const { books } = this;
+    const key = keyOf(peer.config.name, link?.config.name);
+    const { allowance } = link ?? peer.quota;
     const { gate } = allowance;
     const { billedBytes, standing: before } = gate;
     const tracking = this.tracked.get(gate) ?? {
