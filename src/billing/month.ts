@@ -112,13 +112,14 @@ export class Month {
     }
   }
 
-  /** Gives accounts new keys, all at once. */
-  rename(keys: ReadonlyMap<Account, string>): void {
-    if (keys.size === 0) return;
+  /** Gives new keys, all at once, to the accounts for which `keyFor` has one. */
+  rename(keyFor: (account: Account) => string | undefined): void {
     const accounts = [...this.accounts.values()];
+    const keys = accounts.map(keyFor);
+    if (keys.every((key) => key === undefined)) return;
     this.accounts.clear();
-    for (const account of accounts) {
-      account.key = keys.get(account) ?? account.key;
+    for (const [i, account] of accounts.entries()) {
+      account.key = keys[i] ?? account.key;
       if (this.accounts.has(account.key)) {
         this.changes.delete(account);
         this.merge(account, 'copy');

@@ -43,9 +43,8 @@ export class Owners {
 
   /** Gives each account of the month its owner's present name. */
   claim(month: Month): void {
-    const accounts = [...month.accounts.values()];
     const peers = new Map<string, string>();
-    for (const account of accounts) {
+    for (const account of month.accounts.values()) {
       const name = account.key.includes('\t') ? undefined : this.newKeyOf(month, account, account.mark);
       if (name === undefined) continue;
       peers.set(account.key, name);
@@ -53,20 +52,14 @@ export class Owners {
       const other = month.accounts.get(name);
       if (other && other.mark !== account.mark && !peers.has(name)) peers.set(name, `${name} (former)`);
     }
-    const moves = (keyFor: (account: Account) => string | undefined): Map<Account, string> =>
-      new Map(accounts.flatMap((account) => [keyFor(account) ?? []].flat().map((key) => [account, key])));
-    month.rename(
-      moves(({ key }) => {
-        const [peer, link] = partsOf(key);
-        return peers.has(peer) ? keyOf(peers.get(peer) as string, link) : undefined;
-      }),
-    );
-    month.rename(
-      moves((account) => {
-        const [peer, link] = partsOf(account.key);
-        return link === undefined ? undefined : this.newKeyOf(month, account, keyOf(peer, account.mark));
-      }),
-    );
+    month.rename(({ key }) => {
+      const [peer, link] = partsOf(key);
+      return peers.has(peer) ? keyOf(peers.get(peer) as string, link) : undefined;
+    });
+    month.rename((account) => {
+      const [peer, link] = partsOf(account.key);
+      return link === undefined ? undefined : this.newKeyOf(month, account, keyOf(peer, account.mark));
+    });
     for (const { key, resetDay } of month.accounts.values())
       if (this.marks.has(key)) month.describe(key, this.marks.get(key) as string, resetDay);
   }
