@@ -12,14 +12,14 @@ import type { Peer } from '../datapath/peer/peer.js';
 import type { PacketWorker } from '../datapath/worker.js';
 import type { Finding } from '../health/finding.js';
 import { totalsNotStored } from '../health/quota.js';
-import type { PeerCounters } from '../stats/peer-counters.js';
+import { type PeerCounters, addInto } from '../stats/peer-counters.js';
 import type { PeerUsageRow } from '../stats/usage.js';
 import { type Bookmark, Calendar } from './calendar.js';
 import { Meters } from './meters.js';
 import { Owners } from './owners.js';
 import { DAY_MS } from './period.js';
 import { type Books, Quotas } from './quotas.js';
-import { type Row, addRow, rowOf } from './row.js';
+import { type Row, rowOf } from './row.js';
 import { Saver } from './saver.js';
 import type { Store } from './store.js';
 import { Totals } from './totals.js';
@@ -135,7 +135,7 @@ export class Bookkeeper implements Books {
     this.totals.add(day, key, row, resetDay);
     const days = this.unsure?.days;
     const rows = days && (days.get(day) ?? days.set(day, new Map()).get(day));
-    rows?.set(key, addRow(rows.get(key) ?? rowOf(), row));
+    rows?.set(key, addInto(rows.get(key) ?? rowOf(), row));
   }
 
   storeSoon(key: string): void {

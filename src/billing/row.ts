@@ -28,11 +28,6 @@ export function rowWith(column: Column, bytes: number): Row {
   return rowOf().with(column, bytes);
 }
 
-export function addRow(total: Row, part: ArrayLike<number>): Row {
-  for (let i = 0; i < COLUMNS; i++) total[i] += part[i];
-  return total;
-}
-
 export const bytesIn = (row: ArrayLike<number>): Bytes => [row[0], row[1], row[2], row[3]];
 export const innerIn = (row: ArrayLike<number>): number => row[Column.txInner] + row[Column.rxInner];
 export const wireIn = (row: ArrayLike<number>): number => row[Column.txWire] + row[Column.rxWire];

@@ -2,11 +2,12 @@
 import type { Comparison, PeerFacts, Savings } from '../monitor/status.js';
 import { OTHER_ROW, OWN_ROW, savings, totalOf } from '../monitor/words.js';
 import { type Steps, flatMapEach, forEach } from '../slices.js';
+import { addInto } from '../stats/peer-counters.js';
 import { BREAKDOWNS, type BreakdownKind } from '../stats/usage.js';
 import type { StoredRow } from './breakdowns.js';
 import { type Account, MAX_DATE, partsOf } from './month.js';
 import { type Span, dayIn, parsePeriod, periodOn, spanOf } from './period.js';
-import { Column, type Row, addRow, innerIn, rowOf, wireIn } from './row.js';
+import { Column, type Row, innerIn, rowOf, wireIn } from './row.js';
 import { type Totals, monthsIn } from './totals.js';
 
 export interface UsageRow extends Savings {
@@ -92,18 +93,22 @@ function* rankedIn(account: Account, first: number, last: number, kind: Breakdow
   }
 }
 
-/** The period that is asked for, by each `reset_day` from 1; and the days that any of them has. */
-function spansOf({ period }: UsageQuery, today: string): { spans: Span[]; widest: Span } {
+/** The period that is asked for, by each `reset_day` from 1. */
+function spansOf({ period }: UsageQuery, today: string): Span[] {
   const periodOf = (resetDay: number): number =>
     parsePeriod(period ?? '') ?? periodOn(today, resetDay) - Number(period === 'last');
-  const spans = Array.from({ length: MAX_DATE }, (_, i) => spanOf(periodOf(i + 1), i + 1));
+  return Array.from({ length: MAX_DATE }, (_, i) => spanOf(periodOf(i + 1), i + 1));
+}
+
+/** From the first day that any of them has, to the last. */
+function widestOf(spans: readonly Span[]): Span {
   const ends = spans.flatMap(({ from, to }) => [from, to]).sort();
-  return { spans, widest: { from: ends[0], to: ends.at(-1) as string } };
+  return { from: ends[0], to: ends.at(-1) as string };
 }
 
 /** The months that a report reads. */
 export function monthsFor(query: UsageQuery, today: string): string[] {
-  return monthsIn(spansOf(query, today).widest);
+  return monthsIn(widestOf(spansOf(query, today)));
 }
 
 /** `resetDays` has the configured peers; any other's is the one that was stored. `running` are a running gateway's peers. */
@@ -114,11 +119,11 @@ export function* usageReport(
   today: string,
   running: Iterable<PeerFacts> = [],
 ): Steps<UsageReport> {
-  const { spans, widest } = spansOf(query, today);
+  const spans = spansOf(query, today);
   const spanFrom = (resetDay = 1): Span => spans[resetDay - 1];
   // Each account's latest reset day.
   const latest = new Map<string, number>();
-  for (const [{ accounts }] of totals.within(widest))
+  for (const [{ accounts }] of totals.within(widestOf(spans)))
     yield* forEach([...accounts.values()], ({ key, resetDay }) => {
       if (partsOf(key)[0] === (query.peer ?? partsOf(key)[0]))
         latest.set(key, resetDays.get(key) ?? resetDay);
@@ -132,7 +137,8 @@ export function* usageReport(
   );
 
   const [days, ranked] = [new Sums(), { hosts: new Sums(), services: new Sums() }];
-  const [peers, links, total]: [(UsageRow & { span: Span })[], LinkUsageRow[], Row] = [[], [], rowOf()];
+  const [peers, links, total]: [UsageRow[], LinkUsageRow[], Row] = [[], [], rowOf()];
+  const covered = new Set<Span>();
   for (const [key, resetDay] of latest) {
     yield;
     const [[peer, link], span] = [partsOf(key), spanFrom(resetDay)];
@@ -143,8 +149,9 @@ export function* usageReport(
       links.push({ name: link, peer, ...span, ...saved });
       continue;
     }
-    peers.push({ name: peer, ...saved, beside_wireguard: comparisonOf(row), span });
-    addRow(total, row);
+    peers.push({ name: peer, ...saved, beside_wireguard: comparisonOf(row) });
+    covered.add(span);
+    addInto(total, row);
     const parts = totals.within(span).flatMap(([{ name, accounts }, first, last]) => {
       const account = accounts.get(key);
       return account ? [{ name, account, first, last }] : [];
@@ -158,21 +165,14 @@ export function* usageReport(
     }
   }
 
-  const covered =
-    peers.length > 0
-      ? peers.map(({ span }) => span)
-      : [spanFrom(resetDays.get(query.peer ?? [...resetDays.keys()][0]))];
+  if (peers.length === 0) covered.add(spanFrom(resetDays.get(query.peer ?? [...resetDays.keys()][0])));
   const largestFirst = (a: Savings, b: Savings): number => b.wire_bytes - a.wire_bytes;
   return {
-    from: covered.map(({ from }) => from).sort()[0],
-    to: covered
-      .map(({ to }) => to)
-      .sort()
-      .at(-1) as string,
+    ...widestOf([...covered]),
     total: totalOf(peers),
     beside_wireguard: comparisonOf(total) ?? null,
     days: days.largestFirst.sort((a, b) => a.name.localeCompare(b.name)),
-    peers: peers.map(({ span: _, ...row }) => row).sort(largestFirst),
+    peers: peers.sort(largestFirst),
     hosts: ranked.hosts.largestFirst,
     services: ranked.services.largestFirst,
     links: links.sort(largestFirst),

@@ -8,8 +8,8 @@ export type Bytes = readonly [txInner: number, txWire: number, rxInner: number, 
 
 export const NO_BYTES: Bytes = [0, 0, 0, 0];
 
-export function combine(a: Bytes, b: Bytes, how = (x: number, y: number) => x + y): Bytes {
-  return [how(a[0], b[0]), how(a[1], b[1]), how(a[2], b[2]), how(a[3], b[3])];
+export function combine(a: Bytes, b: Bytes): Bytes {
+  return [a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3]];
 }
 
 /** WireGuard's headers and tag, over IPv4, and the packet padded to a multiple of 16. */
@@ -72,8 +72,9 @@ export function newPeerCounters(): PeerCounters {
   return { tx: newDirectionCounters(), rx: newDirectionCounters() };
 }
 
-export function addInto(total: number[] | Float64Array, part: ArrayLike<number>): void {
+export function addInto<Total extends number[] | Float64Array>(total: Total, part: ArrayLike<number>): Total {
   for (let i = 0; i < part.length; i++) total[i] += part[i];
+  return total;
 }
 
 function addDirection(total: DirectionCounters, part: DirectionCounters): void {
