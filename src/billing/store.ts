@@ -5,6 +5,7 @@
  * outlives a crash, and a restart while the disk is full or read-only.
  */
 import { codeOf, fileFault } from '../errors.js';
+import type { StoreFault } from '../health/quota.js';
 import { type Steps, atOnce } from '../slices.js';
 import type { Bookmark } from './calendar.js';
 import { DAMAGED, type Folder, fileNames } from './folder.js';
@@ -21,13 +22,6 @@ export interface Place {
   readonly memory: Folder | undefined;
   /** Nothing cleans that folder up, so it is used only while there is a fault. */
   readonly isMemoryBorrowed?: boolean;
-}
-
-export interface StoreFault {
-  readonly path: string;
-  readonly cause: string;
-  readonly code: string | undefined;
-  readonly isLaterFormat: boolean;
 }
 
 export class Store {

@@ -21,7 +21,7 @@ export interface Facts {
     readonly keepaliveSeconds: number;
     readonly endpoint?: { readonly address?: Uint8Array };
     readonly ppp?: { readonly device?: string };
-    readonly send?: { readonly cpi: number; readonly codec: string };
+    readonly send?: { readonly cpi: number };
     readonly receive: readonly { readonly cpi: number }[];
   };
   /** The peer's endpoint and what we send to it, as `status` shows them. */

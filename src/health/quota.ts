@@ -47,15 +47,14 @@ export function quotaSpent({ peer, link, size, action, resetsOn, setting, isShar
   };
 }
 
-export function totalsNotStored({
-  path,
-  cause,
-  isLaterFormat,
-}: {
-  path: string;
-  cause: string;
-  isLaterFormat: boolean;
-}): Finding {
+export interface StoreFault {
+  readonly path: string;
+  readonly cause: string;
+  readonly code: string | undefined;
+  readonly isLaterFormat: boolean;
+}
+
+export function totalsNotStored({ path, cause, isLaterFormat }: StoreFault): Finding {
   return {
     kind: 'totals_not_stored',
     cause: `cannot keep the totals in ${path}: ${cause}; they are counted in memory, and a reboot may lose them`,
