@@ -91,7 +91,7 @@ export class Gateway {
       // These two are deferred, since the worker is in the middle of a batch.
       probeAnswered: (peer, size) =>
         queueMicrotask(() => config.workers > 1 && void this.workers.all('probeAnswered', peer, size)),
-      quotaNews: (peer) => queueMicrotask(() => this.monitoring.updateQuotas(peer)),
+      quotaNews: (peer) => queueMicrotask(() => this.monitoring.books?.updatePeer(peer)),
       linkChanged: () => this.reroute(true),
       failed,
     };
@@ -203,7 +203,7 @@ export class Gateway {
     const configured = this.workers.configure(config);
     if (atStart) this.endpointsFile.restore();
     this.endpointsFile.noteChange();
-    this.monitoring.updateQuotas(); // before any packet can cross
+    this.monitoring.books?.takeSettings(); // before any packet can cross
     await configured;
     await this.reconciler.establish();
     await this.sockets.listen();

@@ -20,7 +20,7 @@ import type { Snapshot } from '../monitor/snapshot.js';
 import type { PeerFacts } from '../monitor/status.js';
 import { requireAddon } from '../native/addon.js';
 import { type Steps, inSlices } from '../slices.js';
-import { mergePeers, mergeReports } from '../stats/counters.js';
+import { mergeReports } from '../stats/counters.js';
 import type { PeerCounters } from '../stats/peer-counters.js';
 import { VERSION } from '../version.js';
 import { formatAddress } from '../wire/address.js';
@@ -55,6 +55,7 @@ export interface Monitored {
 }
 
 export class Monitoring {
+  books: Bookkeeper | undefined;
   /** What is added to a time of the steady clock to give the wall clock's; it follows when that is set. */
   private clockOffset: number;
   private readonly startedAt: number;
@@ -64,7 +65,6 @@ export class Monitoring {
   private readonly problems: Problems;
   private readonly digest: Digest;
   private monitor: Monitor | undefined;
-  private books: Bookkeeper | undefined;
   /** The `state_dir` in use. */
   private state: { readonly path: string; readonly claim: TotalsClaim } | undefined;
   private ticking: Promise<void> | undefined;
@@ -124,12 +124,6 @@ export class Monitoring {
     void this.followToken();
   }
 
-  /** To be called as soon as the workers have new settings; or with a peer that has news of its quotas. */
-  updateQuotas(peer?: string): void {
-    if (peer === undefined) this.books?.takeSettings();
-    else this.books?.updatePeer(peer);
-  }
-
   /** To be called once a second. */
   tick(): void {
     this.ticking ??= this.watch()
@@ -159,11 +153,11 @@ export class Monitoring {
   }
 
   /** Books the bytes by host and service. With several workers, it returns the sums of their counters. */
-  private async collect(): Promise<Map<string, PeerCounters> | undefined> {
+  private async collect(): Promise<ReadonlyMap<string, PeerCounters> | undefined> {
     const { workers } = this.gateway;
     const usage = await workers.all('takeUsage');
     this.books?.addUsage(usage.flat());
-    return usage.length > 1 ? mergePeers(await workers.all('report')) : undefined;
+    return usage.length > 1 ? mergeReports(await workers.all('report')).peers : undefined;
   }
 
   private async listProblems(): Promise<void> {

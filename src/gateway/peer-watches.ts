@@ -64,10 +64,6 @@ export class PeerWatches {
     return this.entryOf(peer).watch.isCountingDrops;
   }
 
-  linkProblems(peer: Peer): Finding[] {
-    return linkProblems(peer, this.worker.config, this.worker.io.readClock());
-  }
-
   trafficProblems(peer: Peer): Finding[] {
     const { config, path, channel } = peer;
     // A channel that knows what is wrong says it better than its counters do.
@@ -87,7 +83,7 @@ export class PeerWatches {
   }
 }
 
-function linkProblems(peer: Peer, config: Config, now: number): Finding[] {
+export function linkProblems(peer: Peer, config: Config, now: number): Finding[] {
   const { name, links: own } = peer.config;
   const { all, limits, failover } = peer.links;
   const troubles = all.flatMap((link) => pathProblems(peer, link, config, now));

@@ -8,7 +8,7 @@ import type { PacketWorker } from '../datapath/worker.js';
 import type { Finding } from '../health/finding.js';
 import type { Steps } from '../slices.js';
 import { type Bytes, NO_BYTES, type PeerCounters, combine } from '../stats/peer-counters.js';
-import { PeerWatches } from './peer-watches.js';
+import { PeerWatches, linkProblems } from './peer-watches.js';
 
 /** These visits find what only time has changed. A gateway with no more peers visits them all in every round. */
 const IDLE_PEERS_PER_ROUND = 50;
@@ -55,7 +55,7 @@ export class Rounds {
     for (const peer of this.visited) {
       if (!worker.peers.has(peer)) continue;
       const found = [
-        watches.linkProblems(peer),
+        linkProblems(peer, worker.config, worker.io.readClock()),
         watches.trafficProblems(peer),
         books?.problemsOf(peer) ?? [],
       ];
