@@ -50,22 +50,16 @@ type Route = readonly [type: string, body: Body];
 const own = (name: string) => () => readFile(new URL(name, import.meta.url));
 const uplot = (name: string) => () => readFile(createRequire(import.meta.url).resolve(`uplot/dist/${name}`));
 
+/** The dashboard's own scripts. The browser loads each by its path in this folder. */
+const PAGE_MODULES = ['main', 'chart', 'peers', 'links', 'feed', 'month', 'page', 'draw', 'groups'];
+const SCRIPTS = [...PAGE_MODULES.map((name) => `dashboard/${name}.js`), 'patch.js', 'words.js'];
+
 const FILES: Record<string, Route> = {
   '/': ['text/html; charset=utf-8', own('dashboard/index.html')],
   '/dashboard/style.css': [STYLE, own('dashboard/style.css')],
-  '/dashboard/main.js': [SCRIPT, own('dashboard/main.js')],
-  '/dashboard/chart.js': [SCRIPT, own('dashboard/chart.js')],
   '/dashboard/uplot.js': [SCRIPT, uplot('uPlot.iife.min.js')],
   '/dashboard/uplot.css': [STYLE, uplot('uPlot.min.css')],
-  '/dashboard/peers.js': [SCRIPT, own('dashboard/peers.js')],
-  '/dashboard/links.js': [SCRIPT, own('dashboard/links.js')],
-  '/dashboard/feed.js': [SCRIPT, own('dashboard/feed.js')],
-  '/dashboard/month.js': [SCRIPT, own('dashboard/month.js')],
-  '/dashboard/page.js': [SCRIPT, own('dashboard/page.js')],
-  '/dashboard/draw.js': [SCRIPT, own('dashboard/draw.js')],
-  '/dashboard/groups.js': [SCRIPT, own('dashboard/groups.js')],
-  '/patch.js': [SCRIPT, own('patch.js')],
-  '/words.js': [SCRIPT, own('words.js')],
+  ...Object.fromEntries(SCRIPTS.map((path) => [`/${path}`, [SCRIPT, own(path)]])),
 };
 
 /** What the server needs of the gateway. */

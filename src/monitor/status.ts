@@ -81,9 +81,9 @@ export interface PeerFacts {
   receive: CodecStatus[];
   queue: QueueStatus | null;
   history: HistoryStatus | null;
-  /** Null for a peer whose packets cross in the clear. */
   /** The release at the other end, which only an encrypted peer tells. */
   peer_version: string | null;
+  /** Null for a peer whose packets cross in the clear. */
   encryption: EncryptionStatus | null;
   quota: QuotaStatus | null;
 }

@@ -2,19 +2,15 @@
 /** The dashboard's table of links. */
 import type { LinkStatus, PeerStatus, Status } from '../status.js';
 import * as words from '../words.js';
-import { type Cell, byId, element, fillTable } from './page.js';
+import { type Cell, billCells, byId, element, fillTable } from './page.js';
 
 const MAX_PEERS = 5;
 
 function rowsOf(peer: PeerStatus, link: LinkStatus, { now, peers }: Status, isStale: boolean): Cell[][] {
-  const { name, state, lossy, today, this_month: month, only, quota } = link;
+  const { name, state, lossy, only, quota } = link;
   const rank = state === 'down' ? 0 : state === 'suspect' || lossy || link.on_trial ? 1 : 4;
   const isInUse = name === peer.link;
   const title = element(isInUse ? 'strong' : 'span', peers.length > 1 ? `${name} (${peer.name})` : name);
-  const bill: Cell[] =
-    month && today
-      ? [[words.formatBytes(month.wire_bytes), `${words.formatBytes(today.wire_bytes)} today`]]
-      : [];
   return [
     [
       [title, isInUse ? `In use ${words.formatChoice(peer, now)}` : null],
@@ -26,7 +22,7 @@ function rowsOf(peer: PeerStatus, link: LinkStatus, { now, peers }: Status, isSt
       link.round_trip_ms === null ? '-' : words.formatMs(link.round_trip_ms),
       words.formatBytes(link.tx.wire_bytes),
       words.formatBytes(link.rx.wire_bytes),
-      ...bill,
+      ...billCells(link),
     ],
     [
       [

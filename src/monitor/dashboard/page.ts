@@ -1,5 +1,7 @@
 /// <reference lib="dom" />
 /** Building blocks of the dashboard. Everything from the gateway enters the page as text, never as markup. */
+import type { Billing } from '../status.js';
+import { formatBytes } from '../words.js';
 import { draw } from './draw.js';
 
 /** Stands in for a table of who used how much. */
@@ -34,6 +36,11 @@ export function keyed(key: string, item: HTMLElement): HTMLElement {
 
 /** Text, perhaps with notes beneath it. */
 export type Cell = string | [text: string | HTMLElement, ...notes: (string | null)[]];
+
+/** The cell under "Wire this month", where totals are kept. */
+export function billCells({ this_month: month, today }: Billing): Cell[] {
+  return month && today ? [[formatBytes(month.wire_bytes), `${formatBytes(today.wire_bytes)} today`]] : [];
+}
 
 function rowOf(cells: Cell[], headings: string[]): HTMLElement {
   const made = cells.map((content, i) => {

@@ -5,7 +5,7 @@ import * as words from '../words.js';
 import { draw } from './draw.js';
 import { GROUPS, GROUP_NAMES, type Group, type Site, matches, sitesOf } from './groups.js';
 import { showLinks } from './links.js';
-import { type Cell, byId, element, fillTable, keyed } from './page.js';
+import { type Cell, billCells, byId, element, fillTable, keyed } from './page.js';
 
 /** Until all are asked for. A chosen state is always listed in full. */
 const MAX_ROWS = { usually: 25, searching: 100 };
@@ -56,11 +56,6 @@ function stateCell({ peer, state, groups }: Site, now: string, isStale: boolean)
 
 function figures(site: Site, { now, peers }: Status, isStale: boolean): Cell[] {
   const { peer, problems } = site;
-  const { this_month: month, today } = peer;
-  const bill: Cell[] =
-    month && today
-      ? [[words.formatBytes(month.wire_bytes), `${words.formatBytes(today.wire_bytes)} today`]]
-      : [];
   return [
     [
       peer.name,
@@ -74,7 +69,7 @@ function figures(site: Site, { now, peers }: Status, isStale: boolean): Cell[] {
       words.formatRatio(way.ratio),
       `${words.formatBytes(way.inner_bytes)} as ${words.formatBytes(way.wire_bytes)}`,
     ]),
-    ...bill,
+    ...billCells(peer),
   ];
 }
 
