@@ -9,7 +9,7 @@ import { Verdict } from '../stats/verdict.js';
 import { markCongested } from '../wire/ecn.js';
 import { Packet } from '../wire/packet.js';
 import { type Timing, timingFor } from './codel.js';
-import { type Flow, FlowTable } from './flows.js';
+import { type Flow, FlowTable, largestIn } from './flows.js';
 import { type PacketStore, type QueuedPacket, chargeFor } from './store.js';
 import { type Tin, Tins, VOICE, tinOf } from './tins.js';
 
@@ -99,7 +99,7 @@ export class FairQueue {
     while (this.isOverfull)
       this.dropOverflow(
         this.tins.all.reduce(
-          (best, { newFlows, oldFlows }) => oldFlows.largest(newFlows.largest(best)),
+          (best, { newFlows, oldFlows }) => largestIn(oldFlows, largestIn(newFlows, best)),
           flow,
         ),
       );

@@ -4,6 +4,7 @@ import * as icmp from '../wire/icmp.js';
 import type { Packet } from '../wire/packet.js';
 import { Codel } from './codel.js';
 import { type QueuedPacket, chargeFor } from './store.js';
+import type { TurnList } from './turn-list.js';
 
 const FLOW_BITS = 10;
 /** The ways of the set-associative table. Flows share a queue only when a whole set is in use. */
@@ -22,7 +23,7 @@ export class Flow {
   /** The bytes that it may still send in this round. */
   credit = 0;
   readonly codel = new Codel();
-  /** Whether the flow is in a FlowList, and its successor there. */
+  /** Whether the flow is in a TurnList, and its successor there. */
   listed = false;
   next: Flow | undefined = undefined;
 
@@ -48,43 +49,20 @@ export class Flow {
   }
 }
 
-/** Flows that wait for their turn. */
-export class FlowList {
-  head: Flow | undefined = undefined;
-  private tail: Flow | undefined = undefined;
-
-  push(flow: Flow): void {
-    if (this.tail) this.tail.next = flow;
-    else this.head = flow;
-    this.tail = flow;
-    flow.next = undefined;
-    flow.listed = true;
-  }
-
-  /** The list must not be empty. */
-  shift(): Flow {
-    const flow = this.head as Flow;
-    this.head = flow.next;
-    if (this.head === undefined) this.tail = undefined;
-    flow.listed = false;
-    return flow;
-  }
-
-  /** Returns the flow with the largest backlog, among these and `best`. */
-  largest(best: Flow): Flow {
-    for (let flow = this.head; flow; flow = flow.next) if (flow.chargedBytes > best.chargedBytes) best = flow;
-    return best;
-  }
+/** Returns the flow with the largest backlog, among those in the list and `best`. */
+export function largestIn({ head }: TurnList<Flow>, best: Flow): Flow {
+  for (let flow = head; flow; flow = flow.next) if (flow.chargedBytes > best.chargedBytes) best = flow;
+  return best;
 }
 
 export class FlowTable {
-  private flows: (Flow | undefined)[] | undefined;
+  private readonly flows = new Array<Flow | undefined>(1 << FLOW_BITS);
 
   /** A secret `salt` keeps a sender from forcing collisions with another's flow (RFC 8290, section 8). */
   constructor(private readonly salt: number) {}
 
   find(packet: Packet, tin: number): Flow {
-    const flows = (this.flows ??= new Array<Flow | undefined>(1 << FLOW_BITS));
+    const { flows } = this;
     const hash = packet.flowHash(this.salt + tin, portsOf(packet)) >>> 2; // 30 bits, which V8 keeps unboxed
     const home = hash & ((1 << FLOW_BITS) - 1);
     let vacant: Flow | undefined;

@@ -152,10 +152,6 @@ export class Shaper implements Sender {
     return this.packets > 0 && this.maySend(now);
   }
 
-  takeTurn(now: number): void {
-    this.sendNext(now);
-  }
-
   reschedule(): void {
     this.context.reschedule?.();
   }
@@ -287,7 +283,7 @@ export class Shaper implements Sender {
   }
 
   /** Sends one packet; or, where the channel bundles, the short ones that are next, up to an MTU of them. */
-  private sendNext(now: number, maxBytes = MAX_PACKET_BYTES): void {
+  sendNext(now: number, maxBytes = MAX_PACKET_BYTES): void {
     const { context, mtu } = this;
     const queue = this.queue as FairQueue;
     const head = (this.head ??= new Packet());

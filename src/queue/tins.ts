@@ -2,7 +2,8 @@
  * The three classes of cake's `diffserv3`, each with flows of its own. Voice goes first, for up to a quarter of the
  * link's bytes; bulk goes last, but for a sixteenth. So marking a flood as urgent gains it nothing.
  */
-import { FlowList } from './flows.js';
+import type { Flow } from './flows.js';
+import { TurnList } from './turn-list.js';
 
 export const VOICE = 0;
 const BULK = 1;
@@ -27,8 +28,8 @@ export function tinOf(trafficClass: number): number {
 }
 
 export class Tin {
-  readonly newFlows = new FlowList();
-  readonly oldFlows = new FlowList();
+  readonly newFlows = new TurnList<Flow>();
+  readonly oldFlows = new TurnList<Flow>();
 
   constructor(public credit: number) {}
 

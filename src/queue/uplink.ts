@@ -8,6 +8,7 @@
  * peers is too long for its next packet to wait. It keeps its debt instead, and earns credit only as the busy do.
  */
 import { type Pace, Pacer, bytesPerMs } from './pacer.js';
+import { TurnList } from './turn-list.js';
 
 /** After this many turns the worker's other work goes first. */
 export const MAX_TURNS_AT_ONCE = 128;
@@ -22,7 +23,7 @@ const BUSY_TURNS = 16;
 export interface Sender {
   /** Whether a packet waits, and the peer's own limits let it go. */
   isReady(now: number): boolean;
-  takeTurn(now: number): void;
+  sendNext(now: number): void;
   /** Its own timer may have to follow a turn, or the loss of its place in line. */
   reschedule(): void;
 }
@@ -41,7 +42,7 @@ export class Share {
   credit = QUANTUM_BYTES;
   /** The round up to which it has been given credit. */
   round = 0;
-  /** Whether it is in a ShareList, and its successor there. */
+  /** Whether it is in a TurnList, and its successor there. */
   listed = false;
   next: Share | undefined = undefined;
 
@@ -52,38 +53,13 @@ export class Share {
   ) {}
 }
 
-class ShareList {
-  head: Share | undefined = undefined;
-  length = 0;
-  private tail: Share | undefined = undefined;
-
-  push(share: Share): void {
-    if (this.tail) this.tail.next = share;
-    else this.head = share;
-    this.tail = share;
-    this.length++;
-    share.next = undefined;
-    share.listed = true;
-  }
-
-  /** The list must not be empty. */
-  shift(): Share {
-    const share = this.head as Share;
-    this.head = share.next;
-    if (this.head === undefined) this.tail = undefined;
-    this.length--;
-    share.listed = false;
-    return share;
-  }
-}
-
 const paceOf = (rate: number): Pace => ({ rate, bitsPerByte: 8, overheadBytes: 0 });
 
 export class Uplink {
   heapIndex = -1;
   private readonly pacer: Pacer;
-  private readonly sparse = new ShareList();
-  private readonly busy = new ShareList();
+  private readonly sparse = new TurnList<Share>();
+  private readonly busy = new TurnList<Share>();
   /** How many rounds the busy peers have had, with the fraction of this one. */
   private round = 0;
   private meanBusy = 1;
@@ -174,13 +150,13 @@ export class Uplink {
         busy.push(list.shift());
       } else {
         this.countBusy();
-        sender.takeTurn(now);
+        sender.sendNext(now);
         return sender.isReady(now) ? sender.reschedule() : this.release(list);
       }
     }
   }
 
-  private release(list: ShareList): void {
+  private release(list: TurnList<Share>): void {
     const share = list.shift();
     share.round = this.round;
     share.sender?.reschedule();
