@@ -1,5 +1,5 @@
 /** What a session does with the messages that anyone could have recorded: an initiation, and a query that it cannot read. */
-import { read32 } from '../../bytes.js';
+import { NO_BYTES, read32 } from '../../bytes.js';
 import { Verdict } from '../../stats/verdict.js';
 import type { Datagram } from '../../transport/transport.js';
 import type { SessionContext } from '../session.js';
@@ -9,8 +9,6 @@ import { IDENTIFIER_AT, Type, parseInitiation } from './messages.js';
 import { ephemeralIn } from './noise.js';
 import type { Responder } from './responder.js';
 import type { SharedKeys } from './shared-keys.js';
-
-const NOTHING = new Uint8Array(0);
 
 export class Admission {
   constructor(
@@ -47,6 +45,6 @@ export class Admission {
     const { context } = this;
     const credentials = this.shared.named(read32(bytes, start + IDENTIFIER_AT));
     if (credentials && context.mayReply(from, credentials.identifier, now))
-      context.reply(credentials.sign(Type.notice, NOTHING, bytes.subarray(end - TAG_BYTES, end)), from);
+      context.reply(credentials.sign(Type.notice, NO_BYTES, bytes.subarray(end - TAG_BYTES, end)), from);
   }
 }

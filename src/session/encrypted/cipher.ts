@@ -1,11 +1,11 @@
 /** ChaCha20-Poly1305 as Noise uses it (section 12.3). Node's OpenSSL does the work, by two ways. */
 import { createCipheriv, createDecipheriv } from 'node:crypto';
+import { NO_BYTES } from '../../bytes.js';
 import { type Addon, type Handle, optionalAddon } from '../../native/addon.js';
 
 export const TAG_BYTES = 16;
 
 const ALGORITHM = 'chacha20-poly1305';
-const NOTHING = new Uint8Array(0);
 
 function nonceOf(counter: number): Buffer {
   const nonce = Buffer.alloc(12);
@@ -81,18 +81,18 @@ export class NodeCipher implements PacketCipher {
   }
 
   encrypt(counter: number, bytes: Uint8Array, start: number, end: number): void {
-    bytes.set(encrypt(this.#key, counter, NOTHING, bytes.subarray(start, end - TAG_BYTES)), start);
+    bytes.set(encrypt(this.#key, counter, NO_BYTES, bytes.subarray(start, end - TAG_BYTES)), start);
   }
 
   decrypt(counter: number, bytes: Uint8Array, start: number, end: number, target: Uint8Array): boolean {
-    const plain = decrypt(this.#key, counter, NOTHING, bytes.subarray(start, end));
+    const plain = decrypt(this.#key, counter, NO_BYTES, bytes.subarray(start, end));
     if (plain) target.set(plain);
     return plain !== undefined;
   }
 
   erase(): void {
     this.#key.fill(0);
-    this.#key = NOTHING; // which OpenSSL refuses, as it would not refuse a key of zeros
+    this.#key = NO_BYTES; // which OpenSSL refuses, as it would not refuse a key of zeros
   }
 }
 

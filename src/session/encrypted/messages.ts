@@ -10,9 +10,9 @@
  *     notice        | type | identifier |                                                          | MAC      |
  */
 import { createHmac } from 'node:crypto';
-import { read32 } from '../../bytes.js';
+import { NO_BYTES, read32 } from '../../bytes.js';
 import { memoized } from '../../memoized.js';
-import { mac, same } from '../mac.js';
+import { MAC_BYTES, mac, same } from '../mac.js';
 import { TAG_BYTES } from './cipher.js';
 import { DH_BYTES, SymmetricState } from './noise.js';
 
@@ -55,9 +55,7 @@ export const SHORT_HEADER_BYTES = 2;
 export const LONG_HEADER_BYTES = BODY_AT + 4;
 const NOISE_BYTES = DH_BYTES + 1 + TAG_BYTES;
 const COOKIE_BYTES = 16;
-const MAC_BYTES = 16;
 const INITIATION_BYTES = BODY_AT + 1 + NOISE_BYTES + MAC_BYTES;
-const NOTHING = new Uint8Array(0);
 
 /** Undefined for a payload that is none of these, by its first bytes or by its length. */
 export function typeOf(bytes: Uint8Array, start: number, end: number): Type | undefined {
@@ -130,8 +128,8 @@ export class Credentials {
     return SymmetricState.begin(Buffer.from(LABEL), derive(this.#key, 'psk'));
   }
 
-  initiation(noise: Uint8Array, cookie: Uint8Array = NOTHING): Uint8Array {
-    return this.sign(Type.initiation, Buffer.concat([Uint8Array.of(VERSION), noise, cookie]), NOTHING);
+  initiation(noise: Uint8Array, cookie: Uint8Array = NO_BYTES): Uint8Array {
+    return this.sign(Type.initiation, Buffer.concat([Uint8Array.of(VERSION), noise, cookie]), NO_BYTES);
   }
 
   /** `answered` is the initiator's ephemeral key; or for a notice, the query's tag. */
@@ -141,7 +139,7 @@ export class Credentials {
     return Buffer.concat([signed, this.macOf(signed, answered)]);
   }
 
-  verifies(message: Uint8Array, answered: Uint8Array = NOTHING): boolean {
+  verifies(message: Uint8Array, answered: Uint8Array = NO_BYTES): boolean {
     return same(message.subarray(-MAC_BYTES), this.macOf(message.subarray(0, -MAC_BYTES), answered));
   }
 

@@ -14,11 +14,11 @@ import {
   diffieHellman,
   generateKeyPairSync,
 } from 'node:crypto';
+import { NO_BYTES } from '../../bytes.js';
 import { decrypt, encrypt } from './cipher.js';
 
 const PROTOCOL_NAME = 'Noise_NNpsk0_25519_ChaChaPoly_SHA256';
 export const DH_BYTES = 32;
-const NOTHING = new Uint8Array(0);
 
 export interface Ephemeral {
   readonly privateKey: KeyObject;
@@ -49,7 +49,7 @@ function hkdf(chainingKey: Uint8Array, input: Uint8Array, count: number): Uint8A
   for (let i = 1; i <= count; i++)
     outputs.push(
       createHmac('sha256', key)
-        .update(outputs.at(-1) ?? NOTHING)
+        .update(outputs.at(-1) ?? NO_BYTES)
         .update(Uint8Array.of(i))
         .digest(),
     );
@@ -110,7 +110,7 @@ export class SymmetricState {
 
   /** Ends the handshake, and overwrites the secrets from which the keys could be made again. */
   split(): Split {
-    const [fromInitiator, fromResponder] = hkdf(this.#ck, NOTHING, 2);
+    const [fromInitiator, fromResponder] = hkdf(this.#ck, NO_BYTES, 2);
     this.#ck.fill(0);
     this.#k.fill(0);
     return { fromInitiator, fromResponder, hash: this.#h };
