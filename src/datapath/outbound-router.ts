@@ -8,17 +8,13 @@ import { clampMss } from '../wire/tcp.js';
 import type { PeerTable } from './peer-table.js';
 import type { WorkerContext } from './worker-context.js';
 
-/** A reload replaces it. */
 export class OutboundRouter implements PacketSink {
-  constructor(
-    private readonly worker: WorkerContext,
-    private readonly peers: PeerTable,
-  ) {}
+  constructor(private readonly worker: { readonly peers: PeerTable } & WorkerContext) {}
 
   take(inner: Packet): void {
-    const { config, drops, now } = this.worker;
+    const { config, drops, peers, now } = this.worker;
     if (isLinkLocalMulticast(inner)) return;
-    const peer = this.peers.toward(inner);
+    const peer = peers.toward(inner);
     // A hub's kernel sends redirects, since both peers are on one device.
     if (isRedirect(inner) && peer?.config.mode !== 'transport') return;
     if (peer === undefined) return drops.record(peer, 'tx', Verdict.no_peer, 1, inner);

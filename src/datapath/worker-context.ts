@@ -59,6 +59,8 @@ export interface WorkerContext {
   /** Only the first of several workers sends keepalives and handshakes, judges liveness, and finds routes. */
   readonly isFirst: boolean;
   readonly first: FirstWorker;
+  /** `link` is a place in the peer's list. */
+  readonly coordinator: { routeChanged(peer: string, link: number, before: Route | undefined): void };
   /** Undefined in a worker that is told its routes: on another thread, or in `analyze`. */
   readonly host: { readonly network: HostNetwork; readonly names: Names } | undefined;
   readonly refusals: Refusals;
@@ -95,8 +97,6 @@ export interface WorkerContext {
   reportMtu(offender: Packet, mtu: number): void;
   /** Returns the ICMP error that refuses a packet, if one may be sent. It is valid until the next. */
   prohibit(offender: Packet): Packet | undefined;
-  /** `link` is a place in the peer's list. */
-  routeChanged(peer: string, link: number, before: Route | undefined): void;
   /** Runs a job that is not part of a batch, and sends what comes of it. */
   run(job: () => void): void;
 }

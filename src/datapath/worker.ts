@@ -59,7 +59,7 @@ export class PacketWorker implements WorkerContext, IoEvents {
   readonly loops = new LoopDetector();
   readonly localHosts = new LocalHosts();
   readonly refusals = new Refusals();
-  readonly coordinator = new Coordinator(this);
+  readonly coordinator: Coordinator = new Coordinator(this);
   readonly isFirst: boolean;
   readonly first: FirstWorker;
   readonly host: WorkerContext['host'];
@@ -70,7 +70,7 @@ export class PacketWorker implements WorkerContext, IoEvents {
   readonly unproven = new UnprovenDatagrams(this);
   peers = new PeerTable([]);
   inbound = new InboundRouter(this, this.peers);
-  private outbound = new OutboundRouter(this, this.peers);
+  private readonly outbound = new OutboundRouter(this);
 
   private readonly routeChecks = new TokenBucket(50, 1);
   private readonly icmpErrors = new TokenBucket(100, 20);
@@ -146,10 +146,6 @@ export class PacketWorker implements WorkerContext, IoEvents {
     if (peer === undefined) return;
     peer.path.liveness.outage.isDead = isDead;
     this.run(() => this.timers.update(peer));
-  }
-
-  routeChanged(name: string, link: number, before: Route | undefined): void {
-    this.coordinator.routeChanged(name, link, before);
   }
 
   /** Takes the answer to a probe of the MTU that another worker has received. */
@@ -273,7 +269,6 @@ export class PacketWorker implements WorkerContext, IoEvents {
   private usePeers(peers: readonly Peer[]): void {
     this.peers = new PeerTable(peers);
     this.inbound = new InboundRouter(this, this.peers, this.config.removed);
-    this.outbound = new OutboundRouter(this, this.peers);
   }
 
   private begin(): number {

@@ -1,7 +1,7 @@
 /** The session of RFC 3173: whatever comes from the peer's configured address is taken to be the peer's. */
 import type { Endpoint } from '../path/endpoint.js';
 import { type Datagram, type PayloadWriter, UNLABELLED } from '../transport/transport.js';
-import type { Session, SessionContext } from './session.js';
+import { type Session, type SessionContext, sendAsItIs } from './session.js';
 
 /** The whole payload of a UDP keepalive, as in RFC 3948. */
 const KEEPALIVE = Uint8Array.of(0xff);
@@ -43,12 +43,6 @@ export class OpenSession implements Session {
   }
 
   sendKeepalive(): void {
-    this.send(this.keepalive);
-  }
-
-  protected send(message: Uint8Array): void {
-    const { writer } = this;
-    writer.bytes.set(message, writer.reserve(false));
-    writer.commit(message.length, UNLABELLED, 0);
+    sendAsItIs(this.writer, this.keepalive);
   }
 }

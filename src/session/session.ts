@@ -5,7 +5,7 @@
 import type { Endpoint } from '../path/endpoint.js';
 import type { Path } from '../path/path.js';
 import type { Verdict } from '../stats/verdict.js';
-import type { Datagram, PayloadWriter } from '../transport/transport.js';
+import { type Datagram, type PayloadWriter, UNLABELLED } from '../transport/transport.js';
 
 /** What a peer's handshake says of limits: it will tell some, it would read ours, or it is too old for them. */
 export type PeerLimits = 'has' | 'reads' | 'ignores';
@@ -20,7 +20,7 @@ export interface Session {
   /** Narrows the datagram to the channel's payload. Returns false if there is none, as in a keepalive. */
   unwrap(datagram: Datagram, now: number): boolean;
   /** The datagram from this endpoint has turned out to be the peer's, so replies are to use its source port. */
-  confirm(from: Endpoint, now: number): void;
+  confirm?(from: Endpoint, now: number): void;
   sendKeepalive(): void;
   hurry?(now: number): void;
   /** Has the next tick ask the peer for a sign of life, which also shows it where we are. */
@@ -84,4 +84,10 @@ export interface SessionContext {
   countHandshake(receivedBytes: number, sentBytes: number): void;
   /** The peer has accepted our key, and may have restarted since it last did. `news` is for the log. */
   sessionStarted(news: string): void;
+}
+
+/** Sends a session's own message as a whole UDP payload. */
+export function sendAsItIs(transport: PayloadWriter, message: Uint8Array): void {
+  transport.bytes.set(message, transport.reserve(false));
+  transport.commit(message.length, UNLABELLED, 0);
 }

@@ -170,7 +170,7 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
   }
 
   confirmSender(): void {
-    if (this.unconfirmed) this.session.confirm(this.unconfirmed, this.worker.now);
+    if (this.unconfirmed) this.session.confirm?.(this.unconfirmed, this.worker.now);
     this.unconfirmed = undefined;
   }
 
@@ -269,9 +269,12 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
     worker.timers.update(this);
   }
 
+  /** What would send packets is left to the next tick, since a batch may be in hand. */
   routeChanged(link: Link, before: Route | undefined): void {
-    this.goStale();
-    this.worker.routeChanged(this.config.name, this.links.all.indexOf(link), before);
+    this.updateMtu();
+    this.isStale = true;
+    this.worker.timers.update(this);
+    this.worker.coordinator.routeChanged(this.config.name, this.links.all.indexOf(link), before);
   }
 
   switched(from: Link): void {
@@ -318,13 +321,6 @@ export class Peer implements LinkSetOwner, StageOwner, Timer {
     this.waiting.expire(Infinity);
     if (this.queue?.packets) this.dropOutbound(Verdict.no_session, this.queue.packets);
     this.queue?.discard();
-  }
-
-  /** What would send packets is left to the next tick, since a batch may be in hand. */
-  private goStale(): void {
-    this.updateMtu();
-    this.isStale = true;
-    this.worker.timers.update(this);
   }
 
   private updateMtu(): void {

@@ -12,7 +12,7 @@ import { type Endpoint, sameAddress, sameEndpoint } from '../../path/endpoint.js
 import type { Path } from '../../path/path.js';
 import { Verdict } from '../../stats/verdict.js';
 import type { Datagram } from '../../transport/transport.js';
-import type { EncryptionStatus, Session, SessionContext } from '../session.js';
+import { type EncryptionStatus, type Session, type SessionContext, sendAsItIs } from '../session.js';
 import { Admission } from './admission.js';
 import type { HandshakeContext } from './handshake-context.js';
 import { HeaderPolicy } from './header-policy.js';
@@ -185,7 +185,7 @@ export class EncryptedSession implements Session, HandshakeContext {
   }
 
   private sendInitiations(now: number): void {
-    for (const message of this.initiator.tick(now)) this.writer.sendHandshake(message);
+    for (const message of this.initiator.tick(now)) sendAsItIs(this.context.transport, message);
   }
 
   // The way in.
@@ -229,9 +229,6 @@ export class EncryptedSession implements Session, HandshakeContext {
     if (keys) this.establish(keys, now);
     return isRepeat ? Verdict.replayed : undefined;
   }
-
-  /** The session has already followed the peer, if it should. */
-  confirm(): void {}
 
   private receivePacket(type: format.Type, datagram: Datagram, now: number): boolean {
     const { ring, context } = this;

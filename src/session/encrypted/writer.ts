@@ -53,13 +53,6 @@ export class EncryptingWriter implements PayloadWriter {
     this.encrypt(message.length, 0);
   }
 
-  /** Sends a message of the handshake, as it is. */
-  sendHandshake(message: Uint8Array): void {
-    const { transport } = this.context;
-    transport.bytes.set(message, transport.reserve(false));
-    transport.commit(message.length, UNLABELLED, 0);
-  }
-
   private encrypt(payloadBytes: number, trafficClass: number): void {
     const { type, bytes, at, context } = this;
     const keys = this.ring.current as SessionKeys;

@@ -4,7 +4,7 @@ import { udpOverheadBytes } from '../../transport/udp.js';
 import { Cookies } from '../cookies.js';
 import { same } from '../mac.js';
 import { OpenSession } from '../open.js';
-import type { SessionContext } from '../session.js';
+import { type SessionContext, sendAsItIs } from '../session.js';
 import { Initiator } from './initiator.js';
 import { MAX_MESSAGE_BYTES, NOTICE, Signer, Type, parseRequest, typeOf } from './messages.js';
 
@@ -46,7 +46,7 @@ export class RoamingSession extends OpenSession {
   tick(now: number): void {
     const message = this.initiator ? this.initiator.tick(now) : NOTICE;
     this.noticeAt = Infinity;
-    if (message) this.send(message);
+    if (message) sendAsItIs(this.writer, message);
   }
 
   probe(now: number): void {
