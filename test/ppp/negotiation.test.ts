@@ -202,8 +202,8 @@ test("echoes with a stranger's magic number do not keep the link up", () => {
 });
 
 test.each([
-  ['we terminate', (world) => world.a.link.terminate()],
-  ['the peer terminates', (world) => world.b.link.terminate()],
+  ['we terminate', (world) => world.a.link.lcp.terminate()],
+  ['the peer terminates', (world) => world.b.link.lcp.terminate()],
   ['the line is lost', (world) => world.a.link.stop()],
   ['the peer falls silent', (world) => (world.faults = { loss: 1 })],
 ])('the link is not said to be up while it is torn down: %s', (_, end) => {

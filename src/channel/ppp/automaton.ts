@@ -3,6 +3,7 @@
  * The RFC leaves it to us to end a negotiation that does not converge (section 4.5), so each has a budget
  * of frames, and a protocol that the peer declines stays stopped until the peer or traffic needs it.
  */
+import { NO_BYTES } from '../../bytes.js';
 import {
   Code,
   MESSAGE_HEADER_BYTES,
@@ -28,8 +29,6 @@ const MAX_FRAMES = 30;
 /** Silence may be the line's fault, so negotiation is tried this many times, this far apart. */
 const MAX_SILENT_ROUNDS = 3;
 const HOLD_OFF_MS = 15_000;
-
-const NO_DATA = new Uint8Array(0);
 
 /** The answer to one option. Returning another option Naks it; `ignore` drops the whole request. */
 export type OptionVerdict = 'ack' | 'reject' | 'ignore' | Option;
@@ -296,14 +295,14 @@ export abstract class Automaton {
         if (event !== 'TO+' || this.requestIdentifier < 0) this.requestIdentifier = this.nextIdentifier();
         return this.sendTimed(Code.ConfigureRequest, this.requestIdentifier, emitOptions(this.ours));
       case 'str':
-        return this.sendTimed(Code.TerminateRequest, this.nextIdentifier(), NO_DATA);
+        return this.sendTimed(Code.TerminateRequest, this.nextIdentifier(), NO_BYTES);
       case 'scn':
         this.counters.frames++;
         return this.send(message.code, message.identifier, message.data);
       case 'sca':
         return this.send(message.code, message.identifier, message.data);
       case 'sta':
-        return this.send(Code.TerminateAck, message.identifier, NO_DATA);
+        return this.send(Code.TerminateAck, message.identifier, NO_BYTES);
       case 'scj':
         return this.sendTruncated(Code.CodeReject, this.nextIdentifier(), emitMessage(message));
     }
@@ -322,7 +321,7 @@ export abstract class Automaton {
 
   /** Sends as much of the data as the peer's MRU allows. */
   protected sendTruncated(code: Code, identifier: number, data: Uint8Array): void {
-    this.send(code, identifier, data.subarray(0, this.host.peerMru - MESSAGE_HEADER_BYTES));
+    this.send(code, identifier, data.subarray(0, this.host.lcp.terms.peerMru - MESSAGE_HEADER_BYTES));
   }
 
   protected nextIdentifier(): number {

@@ -115,7 +115,7 @@ export class Ccp extends Automaton {
   protected override opened(): void {
     const [sending] = this.theirs.map(nearestMethod);
     const [receiving] = this.ours.map(nearestMethod);
-    const { peerMru: mru, shortProtocol } = this.host;
+    const { peerMru: mru, shortProtocol } = this.host.lcp.terms;
     const { level, lzs } = this.host.settings;
     const mostHistories = Math.max(lzs.histories, SEND_HISTORIES);
     this.sending = sending;

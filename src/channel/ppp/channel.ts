@@ -49,7 +49,7 @@ export class PppChannel implements Channel {
   }
 
   get mtu(): number {
-    return Math.min(this.link.peerMru, (this.context.writer.mtu || Infinity) - MAX_HEADER_BYTES);
+    return Math.min(this.link.lcp.terms.peerMru, (this.context.writer.mtu || Infinity) - MAX_HEADER_BYTES);
   }
 
   send(inner: Packet): Verdict | undefined {
@@ -95,7 +95,7 @@ export class PppChannel implements Channel {
   }
 
   close(): void {
-    this.link.terminate();
+    this.link.lcp.terminate();
     this.context.path.liveness.isNegotiating = false;
   }
 
@@ -116,7 +116,7 @@ export class PppChannel implements Channel {
 
   private transmit(inner: Packet): void {
     const { context, link } = this;
-    if (inner.version === 4 && inner.length > link.peerMru) return this.transmitFragments(inner);
+    if (inner.version === 4 && inner.length > link.lcp.terms.peerMru) return this.transmitFragments(inner);
     const verdict = link.send(inner, isExcluded(context.codecs.policy.exclude, inner));
     if (isDrop(verdict)) context.dropOutbound(verdict, 1);
     else this.write(link.frame, link.lcp.terms.sendAccm, inner, verdict);
@@ -124,8 +124,9 @@ export class PppChannel implements Channel {
 
   /** PPP has no outer packet to fragment, so the inner one is cut, as a router would. */
   private transmitFragments(inner: Packet): void {
-    const step = fragmentPayloadBytes(inner, this.link.peerMru);
-    const bytes = new Uint8Array(this.link.peerMru);
+    const { peerMru } = this.link.lcp.terms;
+    const step = fragmentPayloadBytes(inner, peerMru);
+    const bytes = new Uint8Array(peerMru);
     const fragment = new Packet();
     for (let from = inner.payloadStart; from < inner.end; from += step) {
       fragment.parse(bytes, 0, emitFragment(inner, from, Math.min(from + step, inner.end), 0, bytes, 0));

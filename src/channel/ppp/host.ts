@@ -14,9 +14,8 @@ export interface Host {
   readonly rtt: RttEstimator;
   /** The link's current time, in milliseconds. */
   readonly now: number;
-  /** The longest information field that the peer takes. */
-  readonly peerMru: number;
-  readonly shortProtocol: boolean;
+  /** `peerMru` is the longest information field that the peer takes. */
+  readonly lcp: { readonly terms: { readonly peerMru: number; readonly shortProtocol: boolean } };
   transmit(packet: PppPacket): void;
   random(bytes: number): Uint8Array;
   /** Logs a warning for the operator. */

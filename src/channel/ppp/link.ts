@@ -131,11 +131,6 @@ export class PppLink implements Host {
     this.lcp.setEchoInterval(ms);
   }
 
-  /** Sends a Terminate-Request. */
-  terminate(): void {
-    this.lcp.terminate();
-  }
-
   tick(now: number): void {
     this.now = now;
     this.lcp.tick();
@@ -184,14 +179,6 @@ export class PppLink implements Host {
   }
 
   // What follows is for the control protocols.
-
-  get peerMru(): number {
-    return this.lcp.terms.peerMru;
-  }
-
-  get shortProtocol(): boolean {
-    return this.lcp.terms.shortProtocol;
-  }
 
   /** LCP is always sent in full, so that it is understood whatever the peer thinks was agreed. */
   transmit(packet: PppPacket): void {
