@@ -47,7 +47,7 @@ export class PppDeflateCompressor implements PppCompressor {
 
   compress(packet: PppPacket): PppPacket {
     if (!isCompressible(packet.protocol)) return packet;
-    const sequence = this.advance();
+    const sequence = this.sequence++ & 0xffff;
     const flushed = this.stream(emitPacket(packet, true), this.needsReset);
     this.needsReset = flushed === undefined;
     // A packet that goes native stays in the history; the receiver adds it to its own.
@@ -58,7 +58,7 @@ export class PppDeflateCompressor implements PppCompressor {
   /** The receiver will add the packet to its history, so ours must restart to stay consistent with it. */
   bypass({ protocol }: PppPacket): void {
     if (!isCompressible(protocol)) return;
-    this.advance();
+    this.sequence++;
     this.needsReset = true;
   }
 
@@ -66,12 +66,6 @@ export class PppDeflateCompressor implements PppCompressor {
     this.sequence = 0;
     this.needsReset = true;
     return true;
-  }
-
-  private advance(): number {
-    const { sequence } = this;
-    this.sequence = (sequence + 1) & 0xffff;
-    return sequence;
   }
 }
 
