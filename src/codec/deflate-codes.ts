@@ -6,11 +6,9 @@ export const END_OF_BLOCK = 256;
 
 /** Codes are kept as `bits << 5 | count`, with the first bit to send lowest. */
 function huffman(code: number, count: number): number {
-  code = ((code & 0x5555) << 1) | ((code >> 1) & 0x5555);
-  code = ((code & 0x3333) << 2) | ((code >> 2) & 0x3333);
-  code = ((code & 0x0f0f) << 4) | ((code >> 4) & 0x0f0f);
-  code = ((code & 0x00ff) << 8) | (code >> 8);
-  return ((code >> (16 - count)) << 5) | count;
+  let reversed = 0;
+  for (let bit = 0; bit < count; bit++) reversed = (reversed << 1) | ((code >> bit) & 1);
+  return (reversed << 5) | count;
 }
 
 /** The canonical Huffman codes with these lengths (section 3.2.2). */

@@ -3,6 +3,7 @@
  * through the addon, else Node's zlib through `node:zlib`, which sets up a new stream for every packet.
  */
 import { deflateRawSync, inflateRawSync } from 'node:zlib';
+import { NO_BYTES } from '../bytes.js';
 import { type Addon, optionalAddon } from '../native/addon.js';
 import { type Coder, DOES_NOT_FIT, type Level, MALFORMED } from './coder.js';
 import { ALWAYS_SHORT_BYTES, ShortDeflater } from './deflate-short.js';
@@ -18,8 +19,6 @@ const FULL_WINDOW_BITS = 15;
 /** libdeflate stores shorter input without trying it. */
 const LIBDEFLATE_MIN_BYTES = 56;
 
-const NO_DICTIONARY = new Uint8Array(0);
-
 /** The libraries that this installation has, quickest first. */
 export function deflateLibraries(): DeflateLibrary[] {
   if (optionalAddon === undefined) return ['node:zlib'];
@@ -29,7 +28,7 @@ export function deflateLibraries(): DeflateLibrary[] {
 /** Falls back from `library` to the next, where it is missing or cannot do what is asked. */
 export function createDeflateCoder(
   level: Level,
-  dictionary: Uint8Array = NO_DICTIONARY,
+  dictionary: Uint8Array = NO_BYTES,
   library: DeflateLibrary = 'libdeflate',
 ): Coder {
   const windowBits = dictionary.length > 0 ? FULL_WINDOW_BITS : LINUX_WINDOW_BITS;
