@@ -72,7 +72,6 @@ interface Row {
   readonly trial: Trial;
   readonly services: ServiceTable;
   wireBytes: number;
-  lastWireBytes: number;
   /** For `best`: the bytes by which it beat `default` on the sample. */
   sampledGain: number;
 }
@@ -91,14 +90,7 @@ export class Analysis {
   constructor(dictionary: Dictionary | undefined, conditions: Conditions, mtu: number) {
     const coders = new CoderPool();
     const add = (what: Row['what'], trial: Trial): number =>
-      this.rows.push({
-        what,
-        trial,
-        services: new ServiceTable(),
-        wireBytes: 0,
-        lastWireBytes: 0,
-        sampledGain: 0,
-      });
+      this.rows.push({ what, trial, services: new ServiceTable(), wireBytes: 0, sampledGain: 0 });
     const { framing } = conditions;
     const preloads = dictionary ? [undefined, dictionary] : [undefined];
     for (const preload of preloads) {
@@ -138,24 +130,23 @@ export class Analysis {
     const exact = this.innerBytes < EXACT_BYTES;
     const sampled = !exact && Math.imul(this.packets, 0x9e3779b1) >>> 16 < 65536 / SAMPLE_ONE_IN;
     const service = serviceOf(packet);
-    this.rows.forEach((row, i) => {
-      const isEstimated = !exact && row.what.level === 'best';
-      row.lastWireBytes = isEstimated ? this.rows[i - 1].lastWireBytes : row.trial(packet);
-      row.wireBytes += row.lastWireBytes;
-      row.services.count(service, packet.length, row.lastWireBytes);
-      if (isEstimated && sampled) row.sampledGain += row.lastWireBytes - row.trial(packet);
-    });
+    const size = this.sizes[bucketOf(SIZE_BOUNDS, packet.length)];
+    let wire = 0;
+    for (const row of this.rows) {
+      // An estimate starts from the row before, which is level `default`.
+      if (exact || row.what.level !== 'best') wire = row.trial(packet);
+      else if (sampled) row.sampledGain += wire - row.trial(packet);
+      row.wireBytes += wire;
+      row.services.count(service, packet.length, wire);
+      if (row === this.reference) size.wire += wire;
+    }
     this.packets++;
     this.wireGuardBytes += wireGuardBytes(packet.length);
     this.innerBytes += packet.length;
     if (exact) this.exactBytes += packet.length;
     if (sampled) this.sampledBytes += packet.length;
-
-    const wire = this.reference.lastWireBytes;
-    const size = this.sizes[bucketOf(SIZE_BOUNDS, packet.length)];
     size.packets++;
     size.inner += packet.length;
-    size.wire += wire;
   }
 
   /** The services under the settings of one of the `results` of `findings`, by its index. */

@@ -20,8 +20,8 @@ import { IPCOMP, IPV4, IPV6, UDP, isTunnelled } from '../wire/protocol.js';
 import { Reassembly } from '../wire/reassembly.js';
 import * as udp from '../wire/udp.js';
 import type { Frame } from './formats.js';
-import { type Link, RAW_IP, RAW_OF_ONE_VERSION, asEthernet } from './link.js';
-import { ethernet } from './link/headers.js';
+import { RAW_IP, RAW_OF_ONE_VERSION, asEthernet } from './link.js';
+import { type Link, ethernet } from './link/headers.js';
 import { PacketFinder } from './packets.js';
 
 export class Decoder {

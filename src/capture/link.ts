@@ -6,8 +6,6 @@ import { type Finder, ethernet, ethertype, ip, loopback, pointToPoint, snap } fr
 import { avs, prism, radiotap, wifi } from './link/wifi.js';
 import * as wrappers from './link/wrappers.js';
 
-export type { Link } from './link/headers.js';
-
 export const ETHERNET = 1;
 const ETHERNET_HEADER_BYTES = 14;
 export const RAW_IP = 101;

@@ -8,7 +8,8 @@ import { HOP_BY_HOP, TCP } from '../wire/protocol.js';
 import { Segmenter } from '../wire/segment.js';
 import { dataStart } from '../wire/tcp.js';
 import type { Frame } from './formats.js';
-import { ETHERNET, FINDERS, type Link, RAW_IP, isBareIp, linkTypeName } from './link.js';
+import { ETHERNET, FINDERS, RAW_IP, isBareIp, linkTypeName } from './link.js';
+import type { Link } from './link/headers.js';
 
 export const DEFAULT_CAPTURE_MTU = 1500;
 const MAX_UNKNOWN_TYPES = 16;

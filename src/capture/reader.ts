@@ -58,17 +58,16 @@ function refuse(head: Buffer): never {
   throw new InputError(`this is not a pcap or pcapng capture; ${remedyFor(head)}`);
 }
 
-async function* unzipped(source: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
-  const iterator = source[Symbol.asyncIterator]();
+async function* unzipped(source: AsyncGenerator<Buffer, void>): AsyncGenerator<Buffer> {
   let head = Buffer.alloc(0);
   while (head.length < SNIFF_BYTES) {
-    const next = await iterator.next();
+    const next = await source.next();
     if (next.done) break;
     head = Buffer.concat([head, next.value]);
   }
   async function* whole(): AsyncGenerator<Buffer> {
     yield head;
-    yield* { [Symbol.asyncIterator]: () => iterator };
+    yield* source;
   }
   if (!isGzip(head)) return void (yield* whole());
   // Z_SYNC_FLUSH lets a truncated stream yield all that it holds.
@@ -89,7 +88,7 @@ export async function readCapture(file: string, visitor: Visitor): Promise<Readi
     const total = (await handle?.stat())?.size || undefined;
     const source = (stream = handle?.createReadStream({ highWaterMark: CHUNK_BYTES }) ?? process.stdin);
     let done = 0;
-    const counted = async function* (): AsyncGenerator<Buffer> {
+    const counted = async function* (): AsyncGenerator<Buffer, void> {
       for await (const chunk of source as AsyncIterable<Buffer>) {
         yield chunk;
         visitor.progress?.((done += chunk.length), total);

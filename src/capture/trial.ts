@@ -49,15 +49,8 @@ export function ipcompTrial(
   framing: Framing,
   dictionary?: Dictionary,
 ): Trial {
-  const codecs = new PeerCodecs(
-    policyOf({
-      encrypt: framing === 'encrypted',
-      level,
-      send: defaultAssociation(codec, dictionary),
-      receive: [],
-    }),
-    coders,
-  );
+  const send = defaultAssociation(codec, dictionary);
+  const codecs = new PeerCodecs(policyOf({ encrypt: framing === 'encrypted', level, send }), coders);
   const compressor = new Compressor();
   compressor.trustChecksums = true;
   return (packet) => {
@@ -69,7 +62,7 @@ export function ipcompTrial(
 
 /** Carrier `ppp` over UDP and IPv4, without loss. Each direction has its history. */
 export function pppTrial(codec: CodecName): Trial {
-  const overheadBytes = ipv4.HEADER_BYTES + udp.HEADER_BYTES + 1; // and the protocol field
+  const overheadBytes = OVERHEAD_BYTES.udp + 1; // and the protocol field
   const ends = [0, 1].map(() =>
     codec === 'lzs'
       ? new StacCompressor({ shortProtocol: true, mru: MAX_BLOCK_BYTES })
