@@ -15,7 +15,7 @@ import {
   text,
   textOf,
 } from './netlink.js';
-import type { Chain, Expression, KeySet, Ruleset } from './ruleset.js';
+import { type Chain, type KeySet, type Ruleset, data, number } from './ruleset.js';
 
 const SUBSYSTEM = 10;
 const MESSAGES = {
@@ -32,7 +32,6 @@ const MESSAGES = {
 };
 const [BATCH_BEGIN, BATCH_END] = [16, 17];
 const [ANY_FAMILY, INET] = [0, 1];
-const [VERDICT_REGISTER, REGISTER, SECOND_WORD] = [0, 1, 9];
 // Attributes of a chain or a rule.
 const [TABLE, CHAIN_NAME, CHAIN_HOOK, CHAIN_POLICY, CHAIN_TYPE] = [1, 3, 4, 5, 7];
 const FAMILY_NAMES: Record<number, string | undefined> = { 1: 'inet', 2: 'ip', 10: 'ip6' };
@@ -43,9 +42,6 @@ const [INTERVALS, TIMED_AND_DYNAMIC] = [0x04, 0x30];
 const NAMES_NOTE = Buffer.concat([Buffer.of(0, 4), Buffer.from(Uint32Array.of(1).buffer)]);
 
 const HOOKS = { prerouting: 0, input: 1, forward: 2, output: 3, postrouting: 4 };
-const META = { mark: 3, iif: 4, iifname: 6, oifname: 7, nfproto: 15, l4proto: 16 };
-const CONNECTION = { state: 0, direction: 1, status: 2, mark: 3 };
-const HEADERS = { network: 1, transport: 2 };
 const KEYS = {
   ipv4: { type: 7, bytes: 4 },
   ipv6: { type: 8, bytes: 16 },
@@ -53,66 +49,6 @@ const KEYS = {
   ports: { type: (13 << 6) | 13, bytes: 8 },
   device: { type: 41, bytes: 16 },
 };
-
-function number(type: number, value: number, bytes = 4): Buffer {
-  const field = Buffer.alloc(bytes);
-  field.writeInt32BE(value, bytes - 4);
-  return attribute(type, field);
-}
-
-const data = (type: number, value: Uint8Array): Buffer => nested(type, [attribute(1, value)]);
-const named = (name: string, ...fields: Buffer[]): Buffer => nested(1, [text(1, name), nested(2, fields)]);
-const verdict = (code: number): Buffer =>
-  named('immediate', number(1, VERDICT_REGISTER), nested(2, [nested(2, [number(1, code)])]));
-
-function encode(expression: Expression): Buffer {
-  switch (expression.op) {
-    case 'meta':
-      return named('meta', number(1, REGISTER), number(2, META[expression.key]));
-    case 'connection':
-      return named('ct', number(1, REGISTER), number(2, CONNECTION[expression.key]));
-    case 'field': {
-      const { header, at, bytes, second } = expression;
-      const register = number(1, second ? SECOND_WORD : REGISTER);
-      return named('payload', register, number(2, HEADERS[header]), number(3, at), number(4, bytes));
-    }
-    case 'sourceType': {
-      const [ADDRESS_TYPE, OF_SOURCE] = [3, 1];
-      return named('fib', number(1, REGISTER), number(2, ADDRESS_TYPE), number(3, OF_SOURCE));
-    }
-    case 'bitwise': {
-      const { mask, flip } = expression;
-      const registers = [number(1, REGISTER), number(2, REGISTER)];
-      return named('bitwise', ...registers, number(3, mask.length), data(4, mask), data(5, flip));
-    }
-    case 'is':
-      return named(
-        'cmp',
-        number(1, REGISTER),
-        number(2, Number(expression.negated)),
-        data(3, expression.value),
-      );
-    case 'isIn':
-      return named(
-        'lookup',
-        text(1, expression.set),
-        number(2, REGISTER),
-        number(5, Number(expression.negated)),
-      );
-    case 'addToSet':
-      return named('dynset', text(1, expression.set), number(3, 1), number(4, REGISTER));
-    case 'storeMark':
-      return named('meta', number(2, META.mark), number(3, REGISTER));
-    case 'storeConnectionMark':
-      return named('ct', number(2, CONNECTION.mark), number(4, REGISTER));
-    case 'noTrack':
-      return named('notrack');
-    case 'accept':
-      return verdict(1);
-    case 'drop':
-      return verdict(0);
-  }
-}
 
 /** A chain that drops whatever its rules do not accept. */
 export interface DroppingChain {
@@ -247,8 +183,6 @@ function chainMessages(table: string, { name, hook, priority, rules, reroutes }:
       where,
       text(CHAIN_TYPE, reroutes ? 'route' : 'filter'),
     ),
-    ...rules.map((rule) =>
-      message(table, 'newRule', CREATE | APPEND, text(2, name), nested(4, rule.map(encode))),
-    ),
+    ...rules.map((rule) => message(table, 'newRule', CREATE | APPEND, text(2, name), nested(4, rule))),
   ];
 }
