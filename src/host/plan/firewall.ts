@@ -7,13 +7,16 @@ import type { PortRange } from '../kernel/rules.js';
 import * as nft from '../kernel/ruleset.js';
 import { INSIDE_MARK, MARK_MASK, SOCKET_MARK } from '../marks.js';
 import {
-  FAMILIES,
+  VERSIONS,
   addMark,
   addressSets,
   comesBy,
   connectionMarked,
   deviceSet,
+  hasByte,
   hasProtocol,
+  hasVersion,
+  leavesBy,
   marked,
   testsFor,
 } from './matches.js';
@@ -42,11 +45,7 @@ export function natRules(device: string, endpoints: readonly Uint8Array[]): nft.
   const [sets, toPeer] = [addressSets('transport', endpoints), testsFor('transport', 'DESTINATION')];
   const has = (status: number): nft.Expression[] => [nft.connection('status'), ...nft.hasAny(status)];
   const published = [...has(DESTINATION_NAT), nft.connection('direction'), nft.is(Uint8Array.of(REPLY))];
-  const translated = [
-    nft.meta('oifname'),
-    nft.is(nft.deviceKey(device)),
-    ...has(SOURCE_NAT | DESTINATION_NAT),
-  ];
+  const translated = [...leavesBy(device), ...has(SOURCE_NAT | DESTINATION_NAT)];
   return {
     sets: [...sets, { name: 'translated', key: 'ports', dynamic: { maxSize: 65_535, timeoutMs: 10_000 } }],
     chains: [
@@ -88,16 +87,12 @@ export function natRules(device: string, endpoints: readonly Uint8Array[]): nft.
  */
 export function catchAllRules(up: readonly string[], endpoints: readonly Uint8Array[]): nft.Ruleset {
   const [fromPeer, toPeer] = [testsFor('tunnel', 'SOURCE'), testsFor('tunnel', 'DESTINATION')];
-  const refusals = FAMILIES.flatMap((family, i) =>
+  const refusals = VERSIONS.flatMap(({ version, portUnreachable, protocolAt }, i) =>
     [IPV4, IPV6].map((protocol) => [
       ...toPeer[i],
-      ...hasProtocol(family.icmp),
-      ...family.portUnreachable.flatMap((value, at) => [
-        nft.field('transport', at, 1),
-        nft.is(Uint8Array.of(value)),
-      ]),
-      nft.field('transport', icmp.HEADER_BYTES + family.protocolAt, 1),
-      nft.is(Uint8Array.of(protocol)),
+      ...hasProtocol(icmp.MESSAGES[version].protocol),
+      ...portUnreachable.flatMap((value, at) => hasByte(at, value)),
+      ...hasByte(icmp.HEADER_BYTES + protocolAt, protocol),
       nft.DROP,
     ]),
   );
@@ -211,19 +206,21 @@ export function askedServerRules(device: string): nft.Ruleset {
   const queries = [UDP, TCP].flatMap((protocol) =>
     DNS_PORTS.map((port) => [...hasProtocol(protocol), nft.DESTINATION_PORT, nft.is(nft.portKey(port))]),
   );
-  const rules = FAMILIES.flatMap(({ version, nfproto, header, bytes }) =>
+  const rules = VERSIONS.flatMap(({ version, header, bytes }) =>
     queries.map((query) => [
-      nft.meta('oifname'),
-      nft.is(nft.deviceKey(device)),
-      nft.meta('nfproto'),
-      nft.is(Uint8Array.of(nfproto)),
+      ...leavesBy(device),
+      ...hasVersion(version),
       ...query,
       nft.field('network', header.DESTINATION, bytes),
       nft.addToSet(`asked${version}`),
     ]),
   );
   return {
-    sets: FAMILIES.map(({ key, version }) => ({ name: `asked${version}`, key, dynamic: ASKED_SERVERS })),
+    sets: VERSIONS.map(({ version }) => ({
+      name: `asked${version}`,
+      key: `ipv${version}`,
+      dynamic: ASKED_SERVERS,
+    })),
     chains: [{ name: 'queries', hook: 'output', priority: 0, rules }],
   };
 }

@@ -3,7 +3,16 @@ import type { Prefix } from '../../wire/address.js';
 import { ICMPV6, TCP, UDP } from '../../wire/protocol.js';
 import * as nft from '../kernel/ruleset.js';
 import { SOCKET_MARK } from '../marks.js';
-import { deviceSet, hasProtocol, isFromHost, marked, prefixSets, testsFor } from './matches.js';
+import {
+  deviceSet,
+  hasByte,
+  hasProtocol,
+  isFromHost,
+  leavesBy,
+  marked,
+  prefixSets,
+  testsFor,
+} from './matches.js';
 import { DHCP_PORTS, DNS_PORTS } from './rules.js';
 
 /** ICMPv6's multicast listener and neighbour discovery messages. */
@@ -40,8 +49,7 @@ export function guardRules({ guarded, open, neighbourhood, trusted, uplinks, bri
     [nft.meta('oifname'), nft.isIn('untrusted', true), ...isFromHost(true)],
     // With br_netfilter, other machines' frames pass here too. Unlike what we route, they came in by no device.
     ...bridges.map((name) => [
-      nft.meta('oifname'),
-      nft.is(nft.deviceKey(name)),
+      ...leavesBy(name),
       nft.meta('iif'),
       nft.is(new Uint8Array(4)),
       ...isFromHost(true),
@@ -51,11 +59,7 @@ export function guardRules({ guarded, open, neighbourhood, trusted, uplinks, bri
       ...hasPort(nft.SOURCE_PORT, DHCP_PORTS.client),
       ...hasPort(nft.DESTINATION_PORT, DHCP_PORTS.server),
     ],
-    ...LINK_UPKEEP.map((type) => [
-      ...hasProtocol(ICMPV6),
-      nft.field('transport', 0, 1),
-      nft.is(Uint8Array.of(type)),
-    ]),
+    ...LINK_UPKEEP.map((type) => [...hasProtocol(ICMPV6), ...hasByte(0, type)]),
   ];
   const dns = [UDP, TCP].map((protocol) => [...hasProtocol(protocol), nft.DESTINATION_PORT, nft.isIn('dns')]);
   const blocked = [

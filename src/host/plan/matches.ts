@@ -1,52 +1,32 @@
 /** The tests and sets that our nftables rules are made of. */
-import { type Prefix, versionOf } from '../../wire/address.js';
+import { type IpVersion, type Prefix, versionOf } from '../../wire/address.js';
 import * as ipv4 from '../../wire/ipv4.js';
 import * as ipv6 from '../../wire/ipv6.js';
-import { ICMP, ICMPV6 } from '../../wire/protocol.js';
-import { native32 } from '../kernel/netlink.js';
+import { FAMILIES, native32 } from '../kernel/netlink.js';
 import * as nft from '../kernel/ruleset.js';
 import { MARK_MASK } from '../marks.js';
 import { intervalsOf } from './prefixes.js';
 
-export const FAMILIES = [
-  {
-    key: 'ipv4',
-    version: 4,
-    nfproto: 2,
-    bytes: 4,
-    header: ipv4,
-    icmp: ICMP,
-    portUnreachable: [3, 3],
-    protocolAt: ipv4.PROTOCOL,
-  },
-  {
-    key: 'ipv6',
-    version: 6,
-    nfproto: 10,
-    bytes: 16,
-    header: ipv6,
-    icmp: ICMPV6,
-    portUnreachable: [1, 4],
-    protocolAt: ipv6.NEXT_HEADER,
-  },
+export const VERSIONS = [
+  { version: 4, bytes: 4, header: ipv4, protocolAt: ipv4.PROTOCOL, portUnreachable: [3, 3] },
+  { version: 6, bytes: 16, header: ipv6, protocolAt: ipv6.NEXT_HEADER, portUnreachable: [1, 4] },
 ] as const;
 
 const LOCAL_ADDRESS = 2;
 
 /** For each IP version, the expressions that match a packet's address against that version's set of this name. */
 export function testsFor(name: string, end: 'SOURCE' | 'DESTINATION'): nft.Expression[][] {
-  return FAMILIES.map(({ version, nfproto, bytes, header }) => [
-    nft.meta('nfproto'),
-    nft.is(Uint8Array.of(nfproto)),
+  return VERSIONS.map(({ version, bytes, header }) => [
+    ...hasVersion(version),
     nft.field('network', header[end], bytes),
     nft.isIn(name + version),
   ]);
 }
 
 export function addressSets(name: string, addresses: readonly Uint8Array[]): nft.KeySet[] {
-  return FAMILIES.map(({ key, version }) => ({
+  return VERSIONS.map(({ version }) => ({
     name: name + version,
-    key,
+    key: `ipv${version}`,
     elements: addresses.filter((address) => versionOf(address) === version),
   }));
 }
@@ -56,11 +36,11 @@ export function prefixSets(
   included: readonly Prefix[],
   excluded: readonly Prefix[],
 ): nft.KeySet[] {
-  return FAMILIES.map(({ key, version }) => {
+  return VERSIONS.map(({ version }) => {
     const isOfVersion = ({ address }: Prefix): boolean => versionOf(address) === version;
     return {
       name: name + version,
-      key,
+      key: `ipv${version}`,
       intervals: intervalsOf(included.filter(isOfVersion), excluded.filter(isOfVersion)),
     };
   });
@@ -75,13 +55,23 @@ export const marked = (mark: number): nft.Expression[] => [nft.meta('mark'), ...
 export const connectionMarked = (mark: number): nft.Expression[] => [nft.connection('mark'), ...holds(mark)];
 const withBits = (mark: number): nft.Expression => nft.bitwise(native32(~mark), native32(mark));
 export const addMark = (mark: number): nft.Expression[] => [nft.meta('mark'), withBits(mark), nft.STORE_MARK];
+export const hasVersion = (version: IpVersion): nft.Expression[] => [
+  nft.meta('nfproto'),
+  nft.is(Uint8Array.of(FAMILIES[version])),
+];
 export const hasProtocol = (protocol: number, negated = false): nft.Expression[] => [
   nft.meta('l4proto'),
   nft.is(Uint8Array.of(protocol), negated),
 ];
-export const comesBy = (device: string): nft.Expression[] => [
-  nft.meta('iifname'),
-  nft.is(nft.deviceKey(device)),
+/** `at` counts from the start of the transport header. */
+export const hasByte = (at: number, value: number): nft.Expression[] => [
+  nft.field('transport', at, 1),
+  nft.is(Uint8Array.of(value)),
+];
+export const comesBy = (name: string): nft.Expression[] => [nft.meta('iifname'), nft.is(nft.deviceKey(name))];
+export const leavesBy = (name: string): nft.Expression[] => [
+  nft.meta('oifname'),
+  nft.is(nft.deviceKey(name)),
 ];
 
 export const isFromHost = (negated = false): nft.Expression[] => [

@@ -73,10 +73,8 @@ export const NOTHING: HostPlan = {
 
 export function* planHost(situation: Situation): Steps<HostPlan> {
   const { config, host, running, peers, assigned } = situation;
-  const outer = [
-    ...new Map(peers.flatMap(({ local }) => (local ? [[local.join(), local] as const] : []))).values(),
-  ];
-  const uplinks = uplinksOf(config, host, outer, situation.knownUplinks);
+  const locals = peers.flatMap(({ local }) => local ?? []);
+  const uplinks = uplinksOf(config, host, distinct(locals, String), situation.knownUplinks);
   const claims = yield* claimsOf(situation, uplinks);
   const { routes, problems } = yield* planRoutes(situation, claims.all, uplinks);
   const rules = host.versions.flatMap((version) => planRules(situation, claims.all, uplinks, version));
