@@ -9,7 +9,6 @@ import type { Check } from '../path/tunnel-check.js';
 import { type IpVersion, covers, formatAddress } from '../wire/address.js';
 import { DirectResolver, type Way } from './direct-resolver.js';
 import { LinkDevices } from './link-devices.js';
-import { SOCKET_MARK } from './marks.js';
 import { readNameServers } from './name-servers.js';
 import { isDefault } from './plan/prefixes.js';
 import { routeTo, stableRouteTo } from './source-address.js';
@@ -52,7 +51,7 @@ export class KernelNetwork implements HostNetwork {
     device?: string,
   ): KernelRoute {
     if (device !== undefined) return this.devices.routeBy(device, remote, from, inUse);
-    return from ? routeTo(remote, SOCKET_MARK, from) : stableRouteTo(remote, SOCKET_MARK, inUse);
+    return from ? routeTo(remote, from) : stableRouteTo(remote, inUse);
   }
 
   /** The source address of the route to there; undefined while there is none. */

@@ -61,11 +61,11 @@ export class LinkDevices {
 
 /** With no route by a socket's device, IPv4 takes any address for a neighbour's. That is right only where there is no ARP. */
 function lookUp(device: Link, remote: Uint8Array, from: Uint8Array | undefined): KernelRoute {
-  const route = routeTo(remote, SOCKET_MARK, from, device.name);
+  const route = routeTo(remote, from, device.name);
   const isRouted =
     remote.length === 16 ||
     device.isPointToPoint ||
-    withSocket((socket) => hasRouteBy(socket, device.index, route.local, remote, SOCKET_MARK));
+    hasRouteBy(device.index, route.local, remote, SOCKET_MARK);
   if (!isRouted) throw new Error('the device needs a default route, of any metric');
   return route;
 }

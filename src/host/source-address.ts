@@ -5,10 +5,11 @@
  */
 import { readFileSync } from 'node:fs';
 import { networkInterfaces } from 'node:os';
-import { isDeepStrictEqual } from 'node:util';
 import type { KernelRoute } from '../datapath/link/host-network.js';
 import { requireAddon } from '../native/addon.js';
+import { sameAddress } from '../path/endpoint.js';
 import { covers, formatAddress } from '../wire/address.js';
+import { SOCKET_MARK } from './marks.js';
 
 /** Each lookup has a source port of its own, and so may take any branch of a multipath route. */
 const LOOKUPS_TO_DETECT_MULTIPATH = 64;
@@ -19,23 +20,23 @@ const TEMPORARY = 0x01;
 const DEPRECATED = 0x20;
 
 /** Without `from`, the kernel chooses the source. It throws if there is no route. */
-export function routeTo(remote: Uint8Array, mark: number, from?: Uint8Array, device = ''): KernelRoute {
+export function routeTo(remote: Uint8Array, from?: Uint8Array, device = ''): KernelRoute {
   const local = Uint8Array.from(from ?? new Uint8Array(remote.length));
-  return { local, mtu: requireAddon().lookUpRoute(remote, local, mark, device) };
+  return { local, mtu: requireAddon().lookUpRoute(remote, local, SOCKET_MARK, device) };
 }
 
 /** Returns the route, keeping the source `inUse` while that still suits it. Throws if there is no route. */
-export function stableRouteTo(remote: Uint8Array, mark: number, inUse: Uint8Array | undefined): KernelRoute {
-  const lookUp = (): KernelRoute => routeTo(remote, mark);
+export function stableRouteTo(remote: Uint8Array, inUse: Uint8Array | undefined): KernelRoute {
+  const lookUp = (): KernelRoute => routeTo(remote);
   if (inUse?.length === remote.length) {
     for (let i = 0; i < LOOKUPS_TO_COVER_MULTIPATH; i++) {
       const route = lookUp();
-      if (isDeepStrictEqual(route.local, inUse)) return route;
-      if (i === 0 && isEquivalentSource(inUse, route.local)) return routeTo(remote, mark, inUse);
+      if (sameAddress(route.local, inUse)) return route;
+      if (i === 0 && isEquivalentSource(inUse, route.local)) return routeTo(remote, inUse);
     }
   }
   const routes = Array.from({ length: LOOKUPS_TO_DETECT_MULTIPATH }, lookUp);
-  if (routes.some(({ local }) => !isDeepStrictEqual(local, routes[0].local)))
+  if (routes.some(({ local }) => !sameAddress(local, routes[0].local)))
     routes.push(...Array.from({ length: LOOKUPS_TO_COVER_MULTIPATH }, lookUp));
   return routes.reduce((lowest, route) => (Buffer.compare(route.local, lowest.local) < 0 ? route : lowest));
 }

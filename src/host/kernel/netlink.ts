@@ -9,7 +9,6 @@ import { endianness } from 'node:os';
 import { getSystemErrorMap } from 'node:util';
 import { codeOf } from '../../errors.js';
 import { requireAddon } from '../../native/addon.js';
-import { forEach, inSlices } from '../../slices.js';
 
 export const ROUTE = 0;
 export const NETFILTER = 12;
@@ -17,7 +16,7 @@ export const NETFILTER = 12;
 /** A request's flags. */
 export const [REPLACE, EXCLUSIVE, CREATE, APPEND, DUMP] = [0x100, 0x200, 0x400, 0x800, 0x300];
 /** Address families. */
-export const FAMILIES = { any: 0, 4: 2, 6: 10 };
+export const FAMILIES = { 4: 2, 6: 10 };
 
 const HEADER_BYTES = 16;
 const SEQUENCE = 8;
@@ -137,11 +136,6 @@ export class Netlink {
   *dump(type: number, header: Buffer): Generator<Buffer> {
     writeSync(this.fd, request(type, DUMP, [header]));
     for (const message of this.receive()) if (message.type > DONE) yield message.body;
-  }
-
-  /** Like `dump`, and lets packets be carried meanwhile, since a host that runs BGP has a million routes. */
-  dumpInSlices(type: number, header: Buffer, visit: (body: Buffer) => void): Promise<void> {
-    return inSlices(forEach(this.dump(type, header), visit));
   }
 
   /** Yields the queued messages, each valid until the next. Throws ENOBUFS if some were lost. */

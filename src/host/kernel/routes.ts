@@ -4,6 +4,7 @@
  *     route       family (1) | prefix length (1) | - (2) | table (1) | protocol (1) | scope (1) | type (1) | flags (4) | attributes
  *     next hop    length (2) | flags (1) | weight (1) | index (4) | attributes
  */
+import { forEach, inSlices } from '../../slices.js';
 import { type Prefix, formatAddress, formatPrefix, versionOf } from '../../wire/address.js';
 import {
   CREATE,
@@ -17,6 +18,7 @@ import {
   readNative16,
   readNative32,
   request,
+  withSocket,
 } from './netlink.js';
 
 export const [NEW_ROUTE, DELETE_ROUTE] = [24, 25];
@@ -96,25 +98,18 @@ export function parseRoute(body: Buffer, nameOf: (index: number) => string | und
   return routes;
 }
 
-/** Shows each route of each table to `visit`. */
+/** Shows each route of each table to `visit`, in slices, since a host that runs BGP has a million. */
 export function readRoutes(
   socket: Netlink,
   nameOf: (index: number) => string | undefined,
   visit: (route: Route) => void,
 ): Promise<void> {
-  return socket.dumpInSlices(GET_ROUTE, Buffer.alloc(HEADER_BYTES), (body) =>
-    parseRoute(body, nameOf).forEach(visit),
-  );
+  const bodies = socket.dump(GET_ROUTE, Buffer.alloc(HEADER_BYTES));
+  return inSlices(forEach(bodies, (body) => parseRoute(body, nameOf).forEach(visit)));
 }
 
 /** Whether a table has a route for such a packet by the device with this index. */
-export function hasRouteBy(
-  socket: Netlink,
-  index: number,
-  from: Uint8Array,
-  to: Uint8Array,
-  mark: number,
-): boolean {
+export function hasRouteBy(index: number, from: Uint8Array, to: Uint8Array, mark: number): boolean {
   const fields = [
     Buffer.of(FAMILIES[versionOf(to)], 8 * to.length, 8 * from.length, 0, 0, 0, 0, 0),
     native32(FIB_MATCH),
@@ -123,7 +118,7 @@ export function hasRouteBy(
     attribute(FIELDS.device, native32(index)),
     attribute(FIELDS.mark, native32(mark)),
   ];
-  return socket.send([request(GET_ROUTE, 0, fields)]).length === 0;
+  return withSocket((socket) => socket.send([request(GET_ROUTE, 0, fields)])).length === 0;
 }
 
 /** A route that is added goes before others of its metric, so that they are back in force once it is gone. */
