@@ -1,5 +1,5 @@
 /** Each payload is one UDP datagram, with no header of ours. The kernel writes the headers, and fragments. */
-import { copy } from '../bytes.js';
+import { copy, write16 } from '../bytes.js';
 import type { Route } from '../path/path.js';
 import { versionOf } from '../wire/address.js';
 import { sum } from '../wire/checksum.js';
@@ -89,17 +89,14 @@ export class UdpTransport implements Transport {
   private fragment(length: number, trafficClass: number): void {
     const { local, remote, port } = this.context.path.route as Route;
     const headerBytes = udpOverheadBytes(remote);
+    const udpAt = headerBytes - udp.HEADER_BYTES;
     ip.emit(unfragmentedBytes, 0, local, remote, UDP, trafficClass);
     copy(this.bytes, this.at, this.at + length, unfragmentedBytes, headerBytes);
     ip.seal(unfragmentedBytes, 0, headerBytes + length);
-    udp.seal(
-      unfragmentedBytes,
-      headerBytes - udp.HEADER_BYTES,
-      headerBytes + length,
-      this.ownPort,
-      port,
-      sum(local, 0, local.length) + sum(remote, 0, remote.length),
-    );
+    write16(unfragmentedBytes, udpAt, this.ownPort);
+    write16(unfragmentedBytes, udpAt + 2, port);
+    const pseudo = sum(local, 0, local.length) + sum(remote, 0, remote.length) + UDP;
+    udp.seal(unfragmentedBytes, udpAt, headerBytes + length, pseudo);
     sendFragments(this.context, headerBytes + length);
   }
 }

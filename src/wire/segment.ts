@@ -68,7 +68,7 @@ export class Segmenter {
       write16(bytes, start + ipv4.IDENTIFICATION, read16(headers, ipv4.IDENTIFICATION) + index);
     }
     ip.seal(bytes, start, end - start);
-    if (this.isUdp) this.sealUdp(start + this.transportOffset, end);
+    if (this.isUdp) udp.seal(bytes, start + this.transportOffset, end, this.addressSum);
     else this.sealTcp(start + this.transportOffset, end);
 
     this.index++;
@@ -82,12 +82,5 @@ export class Segmenter {
     if (index > 0) bytes[at + tcp.FLAGS] &= ~tcp.CWR;
     if (end < this.end) bytes[at + tcp.FLAGS] &= ~(tcp.FIN | tcp.PSH);
     writeChecksum(bytes, at, end, at + tcp.CHECKSUM, this.addressSum + end - at);
-  }
-
-  private sealUdp(at: number, end: number): void {
-    const { bytes } = this;
-    write16(bytes, at + udp.LENGTH, end - at);
-    writeChecksum(bytes, at, end, at + udp.CHECKSUM, this.addressSum + end - at);
-    if (read16(bytes, at + udp.CHECKSUM) === 0) write16(bytes, at + udp.CHECKSUM, 0xffff); // zero means none
   }
 }

@@ -6,24 +6,14 @@
  */
 import { read16, write16 } from '../bytes.js';
 import { writeChecksum } from './checksum.js';
-import { UDP } from './protocol.js';
 
 export const LENGTH = 4;
 export const CHECKSUM = 6;
 export const HEADER_BYTES = 8;
 
-/** Writes the header of the datagram in `bytes[at..end)`. `addressSum` is the sum of its two IP addresses. */
-export function seal(
-  bytes: Uint8Array,
-  at: number,
-  end: number,
-  sourcePort: number,
-  destinationPort: number,
-  addressSum: number,
-): void {
-  write16(bytes, at, sourcePort);
-  write16(bytes, at + 2, destinationPort);
+/** Sets the length and checksum of the datagram in `bytes[at..end)`. `pseudo` sums its addresses and protocol. */
+export function seal(bytes: Uint8Array, at: number, end: number, pseudo: number): void {
   write16(bytes, at + LENGTH, end - at);
-  writeChecksum(bytes, at, end, at + CHECKSUM, addressSum + UDP + end - at);
+  writeChecksum(bytes, at, end, at + CHECKSUM, pseudo + end - at);
   if (read16(bytes, at + CHECKSUM) === 0) write16(bytes, at + CHECKSUM, 0xffff); // 0 would mean that there is none
 }
