@@ -33,7 +33,11 @@ export function sendCheck(device: string, peer: PeerConfig, kind: Check, answere
   });
   try {
     // Where the routes are another's to keep, they might take an encrypted peer's check outside the tunnel.
-    if (peer.encrypt) socket.bind({ fd: requireAddon().openDeviceSocket(version, device) });
+    if (peer.encrypt) {
+      const fd = requireAddon().openMarkedSocket(version, 0);
+      socket.bind({ fd });
+      requireAddon().bindToDevice(fd, device);
+    }
     socket.connect(CHECK_PORT, formatAddress(target));
   } catch {
     // A check that cannot be sent goes unanswered.

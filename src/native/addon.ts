@@ -28,7 +28,6 @@ export interface Addon {
   openUdpSocket(version: 4 | 6, port: number, mark: number): number;
   setUdpOffloads(fd: number, on: boolean): 0 | 1;
   openMarkedSocket(version: 4 | 6, mark: number): number;
-  openDeviceSocket(version: 4 | 6, device: string): number;
   bindToDevice(fd: number, device: string): void;
   /** Four words make an instruction of the filter. */
   openTap(filter: Int32Array): number;

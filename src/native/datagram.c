@@ -37,18 +37,16 @@ static void add_control(struct msghdr *message, int level, int type, const void 
   message->msg_controllen += CMSG_SPACE(size);
 }
 
-/* Adds the source, which may choose the route. For UDP the kernel writes the header, so it needs the class too. */
-static void add_send_controls(struct msghdr *message, int version, const Slot *slot) {
+/* The source may choose the route. An index of 0 stands for any device. */
+static void add_source(struct msghdr *message, int version, const uint8_t *address, int index) {
   if (version == 4) {
-    struct in_pktinfo source = {0};
-    memcpy(&source.ipi_spec_dst, slot->local, 4);
+    struct in_pktinfo source = {.ipi_ifindex = index};
+    memcpy(&source.ipi_spec_dst, address, 4);
     add_control(message, IPPROTO_IP, IP_PKTINFO, &source, sizeof source);
-    if (slot->port) add_control(message, IPPROTO_IP, IP_TOS, &slot->traffic_class, sizeof(int));
   } else {
-    struct in6_pktinfo source = {0};
-    memcpy(&source.ipi6_addr, slot->local, 16);
+    struct in6_pktinfo source = {.ipi6_ifindex = index};
+    memcpy(&source.ipi6_addr, address, 16);
     add_control(message, IPPROTO_IPV6, IPV6_PKTINFO, &source, sizeof source);
-    if (slot->port) add_control(message, IPPROTO_IPV6, IPV6_TCLASS, &slot->traffic_class, sizeof(int));
   }
 }
 
@@ -98,7 +96,10 @@ static void send_batch(int fd, int version, Batch batch, bool segments, bool for
         .msg_iovlen = 1,
         .msg_control = &controls[count],
     };
-    add_send_controls(message, version, slot);
+    add_source(message, version, slot->local, 0);
+    /* For UDP the kernel writes the header, so it needs the class too. */
+    if (slot->port && version == 4) add_control(message, IPPROTO_IP, IP_TOS, &slot->traffic_class, sizeof(int));
+    if (slot->port && version != 4) add_control(message, IPPROTO_IPV6, IPV6_TCLASS, &slot->traffic_class, sizeof(int));
     if (last > slot) add_control(message, IPPROTO_UDP, UDP_SEGMENT, &(uint16_t){slot->length}, sizeof(uint16_t));
   }
 
@@ -156,22 +157,15 @@ FUNCTION(sendByDevice) {
     return throw_errno(env, "send a datagram", -1);
   }
 
+  int version = remote.length == 4 ? 4 : 6;
   Address to;
   SendControl control = {0};
   struct msghdr message = {.msg_name = &to,
-                           .msg_namelen = pack_address(&to, remote.length == 4 ? 4 : 6, remote.data, port),
+                           .msg_namelen = pack_address(&to, version, remote.data, port),
                            .msg_iov = &(struct iovec){payload.data, payload.length},
                            .msg_iovlen = 1,
                            .msg_control = &control};
-  if (remote.length == 4) {
-    struct in_pktinfo source = {.ipi_ifindex = index};
-    memcpy(&source.ipi_spec_dst, local.data, 4);
-    add_control(&message, IPPROTO_IP, IP_PKTINFO, &source, sizeof source);
-  } else {
-    struct in6_pktinfo source = {.ipi6_ifindex = index};
-    memcpy(&source.ipi6_addr, local.data, 16);
-    add_control(&message, IPPROTO_IPV6, IPV6_PKTINFO, &source, sizeof source);
-  }
+  add_source(&message, version, local.data, index);
   return sendmsg(fd, &message, 0) < 0 ? throw_errno(env, "send a datagram", -1) : NULL;
 }
 

@@ -105,19 +105,6 @@ FUNCTION(openMarkedSocket) {
   return int_result(env, fd);
 }
 
-/* A UDP socket whose packets leave by one device, whatever the routes say. */
-FUNCTION(openDeviceSocket) {
-  Call call = begin_call(env, info);
-  int version = int_argument(&call, 0);
-  char device[IF_NAMESIZE];
-  string_argument(&call, 1, device, sizeof device);
-  if (call.failed) return NULL;
-
-  int fd = new_socket(version, SOCK_DGRAM, 0, 0);
-  if (fd < 0 || bind_to_device(fd, device)) return throw_errno(env, "bind a socket to a device", fd);
-  return int_result(env, fd);
-}
-
 /* The socket then sends and receives only by the device that has this name now. */
 FUNCTION(bindToDevice) {
   Call call = begin_call(env, info);
