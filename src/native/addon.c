@@ -14,13 +14,6 @@ static void throw_bad_argument(Call *call, int index, const char *expected) {
   call->failed = true;
 }
 
-Call begin_call(napi_env env, napi_callback_info info) {
-  Call call = {.env = env};
-  size_t count = MAX_ARGUMENTS;
-  napi_get_cb_info(env, info, &count, call.arguments, NULL, NULL);
-  return call;
-}
-
 int32_t int_argument(Call *call, int index) {
   int32_t value = 0;
   if (napi_get_value_int32(call->env, call->arguments[index], &value)) throw_bad_argument(call, index, "a number");
@@ -119,10 +112,18 @@ void add_function(Function *function) {
   functions = function;
 }
 
+static napi_value dispatch(napi_env env, napi_callback_info info) {
+  Call call = {.env = env};
+  size_t count = MAX_ARGUMENTS;
+  void *function;
+  napi_get_cb_info(env, info, &count, call.arguments, NULL, &function);
+  return ((Function *)function)->body(env, &call);
+}
+
 NAPI_MODULE_INIT() {
-  for (const Function *each = functions; each; each = each->next) {
+  for (Function *each = functions; each; each = each->next) {
     napi_value value;
-    napi_create_function(env, each->name, NAPI_AUTO_LENGTH, each->body, NULL, &value);
+    napi_create_function(env, each->name, NAPI_AUTO_LENGTH, dispatch, each, &value);
     napi_set_named_property(env, exports, each->name, value);
   }
   return exports;
@@ -130,15 +131,13 @@ NAPI_MODULE_INIT() {
 
 /* JavaScript can call memcpy only through a new array for each range. */
 FUNCTION(copyBytes) {
-  Call call = begin_call(env, info);
-  Bytes source = range_argument(&call, 0), target = range_argument(&call, 3);
-  if (!call.failed) memmove(target.data, source.data, source.length < target.length ? source.length : target.length);
+  Bytes source = range_argument(call, 0), target = range_argument(call, 3);
+  if (!call->failed) memmove(target.data, source.data, source.length < target.length ? source.length : target.length);
   return NULL;
 }
 
 /* glibc keeps what a thread has freed, also after the thread ends. musl returns it unasked. */
 FUNCTION(releaseFreeMemory) {
-  (void)env, (void)info;
 #ifdef __GLIBC__
   malloc_trim(0);
 #endif
@@ -147,9 +146,8 @@ FUNCTION(releaseFreeMemory) {
 
 /* The ones' complement sum of 16-bit words (RFC 1071), eight bytes at a time, which JavaScript cannot do. */
 FUNCTION(sumWords) {
-  Call call = begin_call(env, info);
-  Bytes data = range_argument(&call, 0);
-  if (call.failed) return NULL;
+  Bytes data = range_argument(call, 0);
+  if (call->failed) return NULL;
 
   uint64_t total = 0, carries = 0, word;
   size_t at = 0;

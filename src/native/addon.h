@@ -48,7 +48,6 @@ typedef struct {
   bool failed;
 } Call;
 
-Call begin_call(napi_env env, napi_callback_info info);
 int32_t int_argument(Call *call, int index);
 bool bool_argument(Call *call, int index);
 void string_argument(Call *call, int index, char *text, size_t size);
@@ -67,7 +66,7 @@ napi_value throw_errno(napi_env env, const char *action, int fd);
 
 typedef struct Function {
   const char *name;
-  napi_callback body;
+  napi_value (*body)(napi_env env, Call *call);
   struct Function *next;
 } Function;
 
@@ -75,7 +74,7 @@ void add_function(Function *function);
 
 /* Starts the definition of a function that JavaScript calls by this name. It is listed when the addon is loaded. */
 #define FUNCTION(name)                                                                       \
-  static napi_value call_##name(napi_env env, napi_callback_info info);                      \
+  static napi_value call_##name(napi_env env, Call *call);                                   \
   static Function entry_##name = {#name, call_##name, NULL};                                 \
   __attribute__((constructor)) static void add_##name(void) { add_function(&entry_##name); } \
-  static napi_value call_##name(napi_env env, napi_callback_info info)
+  static napi_value call_##name(__attribute__((unused)) napi_env env, __attribute__((unused)) Call *call)

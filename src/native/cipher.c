@@ -21,9 +21,8 @@ static napi_value throw_failure(napi_env env) {
 }
 
 FUNCTION(createCipher) {
-  Call call = begin_call(env, info);
-  Bytes key = bytes_argument(&call, 0);
-  if (call.failed) return NULL;
+  Bytes key = bytes_argument(call, 0);
+  if (call->failed) return NULL;
 
   EVP_CIPHER_CTX *context = EVP_CIPHER_CTX_new();
   if (context && key.length == KEY_BYTES &&
@@ -35,9 +34,8 @@ FUNCTION(createCipher) {
 
 /* Overwrites the key now, and not when the handle is collected. Later calls fail. */
 FUNCTION(eraseCipher) {
-  Call call = begin_call(env, info);
-  EVP_CIPHER_CTX *context = handle_argument(&call, 0, &CIPHER);
-  if (!call.failed) EVP_CIPHER_CTX_reset(context);
+  EVP_CIPHER_CTX *context = handle_argument(call, 0, &CIPHER);
+  if (!call->failed) EVP_CIPHER_CTX_reset(context);
   return NULL;
 }
 
@@ -49,11 +47,10 @@ static bool begin_packet(EVP_CIPHER_CTX *context, uint32_t counter, bool encrypt
 
 /* Encrypts a range in place. Its last 16 bytes receive the tag. */
 FUNCTION(encryptPacket) {
-  Call call = begin_call(env, info);
-  EVP_CIPHER_CTX *context = handle_argument(&call, 0, &CIPHER);
-  int counter = int_argument(&call, 1);
-  Bytes packet = range_argument(&call, 2);
-  if (call.failed) return NULL;
+  EVP_CIPHER_CTX *context = handle_argument(call, 0, &CIPHER);
+  int counter = int_argument(call, 1);
+  Bytes packet = range_argument(call, 2);
+  if (call->failed) return NULL;
 
   int length = (int)packet.length - TAG_BYTES, written;
   bool done = length >= 0 && begin_packet(context, counter, true) &&
@@ -65,11 +62,10 @@ FUNCTION(encryptPacket) {
 
 /* Decrypts a range that ends in its tag, to the start of the target. Returns 1 if the tag is right. */
 FUNCTION(decryptPacket) {
-  Call call = begin_call(env, info);
-  EVP_CIPHER_CTX *context = handle_argument(&call, 0, &CIPHER);
-  int counter = int_argument(&call, 1);
-  Bytes packet = range_argument(&call, 2), target = bytes_argument(&call, 5);
-  if (call.failed) return NULL;
+  EVP_CIPHER_CTX *context = handle_argument(call, 0, &CIPHER);
+  int counter = int_argument(call, 1);
+  Bytes packet = range_argument(call, 2), target = bytes_argument(call, 5);
+  if (call->failed) return NULL;
 
   int length = (int)packet.length - TAG_BYTES, written;
   bool authentic = length >= 0 && (size_t)length <= target.length && begin_packet(context, counter, false) &&
@@ -81,7 +77,6 @@ FUNCTION(decryptPacket) {
 
 /* A core dump would hold every key. The limit alone does not stop one that is piped to a program. */
 FUNCTION(disableCoreDumps) {
-  (void)info;
   bool failed = setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0}) || prctl(PR_SET_DUMPABLE, 0L);
   return failed ? throw_errno(env, "disable core dumps", -1) : NULL;
 }

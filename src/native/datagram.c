@@ -131,12 +131,11 @@ static void send_batch(int fd, int version, Batch batch, bool segments, bool for
  */
 FUNCTION(sendPackets) {
   static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
-  Call call = begin_call(env, info);
-  int fd = int_argument(&call, 0), version = int_argument(&call, 1);
-  Batch batch = batch_argument(&call, 2);
-  bool df = bool_argument(&call, 5), segments = bool_argument(&call, 6);
+  int fd = int_argument(call, 0), version = int_argument(call, 1);
+  Batch batch = batch_argument(call, 2);
+  bool df = bool_argument(call, 5), segments = bool_argument(call, 6);
   int mode = !df ? IP_PMTUDISC_DONT : segments ? IP_PMTUDISC_DO : IP_PMTUDISC_WANT;
-  if (call.failed || batch.count == 0) return NULL;
+  if (call->failed || batch.count == 0) return NULL;
 
   bool sets_df = version == 4 && batch.slots[0].port != 0;
   if (sets_df) pthread_mutex_lock(&lock);
@@ -148,10 +147,9 @@ FUNCTION(sendPackets) {
 
 /* Sends one UDP datagram from that address and by the device with that index. The socket stays bound to neither. */
 FUNCTION(sendByDevice) {
-  Call call = begin_call(env, info);
-  int fd = int_argument(&call, 0), index = int_argument(&call, 1), port = int_argument(&call, 4);
-  Bytes local = bytes_argument(&call, 2), remote = bytes_argument(&call, 3), payload = bytes_argument(&call, 5);
-  if (call.failed) return NULL;
+  int fd = int_argument(call, 0), index = int_argument(call, 1), port = int_argument(call, 4);
+  Bytes local = bytes_argument(call, 2), remote = bytes_argument(call, 3), payload = bytes_argument(call, 5);
+  if (call->failed) return NULL;
   if ((remote.length != 4 && remote.length != 16) || local.length != remote.length) {
     errno = EINVAL;
     return throw_errno(env, "send a datagram", -1);
@@ -226,12 +224,11 @@ static void read_controls(struct msghdr *message, Slot *slot) {
 
 /* Gives each packet an equal share of the range. The last argument is a raw IPv6 socket's protocol, or 0. */
 FUNCTION(receivePackets) {
-  Call call = begin_call(env, info);
-  int fd = int_argument(&call, 0);
-  Batch batch = batch_argument(&call, 1);
-  Bytes room = range_argument(&call, 4);
-  int ipv6_protocol = int_argument(&call, 7);
-  if (call.failed) return NULL;
+  int fd = int_argument(call, 0);
+  Batch batch = batch_argument(call, 1);
+  Bytes room = range_argument(call, 4);
+  int ipv6_protocol = int_argument(call, 7);
+  if (call->failed) return NULL;
   size_t share = batch.count ? room.length / batch.count : 0;
   if (share <= HEADROOM_BYTES || batch.count > MAX_RECEIVE_PACKETS) {
     errno = EINVAL;
@@ -269,10 +266,9 @@ FUNCTION(receivePackets) {
 
 /* Takes one entry from the error queue: returns its errno or 0, and writes the packet's destination. */
 FUNCTION(takeError) {
-  Call call = begin_call(env, info);
-  int fd = int_argument(&call, 0);
-  Bytes destination = bytes_argument(&call, 1);
-  if (call.failed) return NULL;
+  int fd = int_argument(call, 0);
+  Bytes destination = bytes_argument(call, 1);
+  if (call->failed) return NULL;
 
   Address address = {0};
   ReceiveControl controls;

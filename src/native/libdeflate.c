@@ -44,10 +44,9 @@ static void free_coder(napi_env env, void *data, void *hint) {
 /* Returns undefined where libdeflate is not installed. */
 FUNCTION(createLibdeflate) {
   static uv_once_t once = UV_ONCE_INIT;
-  Call call = begin_call(env, info);
-  int level = int_argument(&call, 0);
+  int level = int_argument(call, 0);
   uv_once(&once, load_library);
-  Coder *coder = call.failed || !library.loaded ? NULL : malloc(sizeof *coder);
+  Coder *coder = call->failed || !library.loaded ? NULL : malloc(sizeof *coder);
   if (!coder) return NULL;
 
   coder->compressor = library.alloc_compressor(level);
@@ -59,10 +58,9 @@ FUNCTION(createLibdeflate) {
 }
 
 FUNCTION(libdeflateCompress) {
-  Call call = begin_call(env, info);
-  Coder *coder = handle_argument(&call, 0, &CODER);
-  Bytes source = range_argument(&call, 1), target = range_argument(&call, 4);
-  if (call.failed) return NULL;
+  Coder *coder = handle_argument(call, 0, &CODER);
+  Bytes source = range_argument(call, 1), target = range_argument(call, 4);
+  if (call->failed) return NULL;
 
   size_t room = target.length < MAX_BLOCK_BYTES ? target.length : MAX_BLOCK_BYTES;
   size_t length =
@@ -73,10 +71,9 @@ FUNCTION(libdeflateCompress) {
 }
 
 FUNCTION(libdeflateDecompress) {
-  Call call = begin_call(env, info);
-  Coder *coder = handle_argument(&call, 0, &CODER);
-  Bytes source = range_argument(&call, 1), target = range_argument(&call, 4);
-  if (call.failed) return NULL;
+  Coder *coder = handle_argument(call, 0, &CODER);
+  Bytes source = range_argument(call, 1), target = range_argument(call, 4);
+  if (call->failed) return NULL;
 
   size_t length = 0;
   int status = library.deflate_decompress(coder->decompressor, source.data, source.length, target.data,
@@ -87,9 +84,8 @@ FUNCTION(libdeflateDecompress) {
 
 /* libdeflate's is several times as fast as zlib's. */
 FUNCTION(crc32) {
-  Call call = begin_call(env, info);
-  uint32_t crc = int_argument(&call, 0);
-  Bytes data = range_argument(&call, 1);
-  if (call.failed) return NULL;
+  uint32_t crc = int_argument(call, 0);
+  Bytes data = range_argument(call, 1);
+  if (call->failed) return NULL;
   return int_result(env, library.loaded ? library.crc32(crc, data.data, data.length) : crc32(crc, data.data, data.length));
 }

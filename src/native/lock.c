@@ -5,9 +5,8 @@
 
 /* Takes the lock if it is free. A file system that has no locks refuses for another reason. */
 FUNCTION(isLockedByAnother) {
-  Call call = begin_call(env, info);
-  int fd = int_argument(&call, 0);
-  if (call.failed) return NULL;
+  int fd = int_argument(call, 0);
+  if (call->failed) return NULL;
 
   return int_result(env, flock(fd, LOCK_EX | LOCK_NB) && errno == EWOULDBLOCK);
 }

@@ -15,12 +15,11 @@
 #endif
 
 FUNCTION(openSerial) {
-  Call call = begin_call(env, info);
   char path[PATH_MAX];
-  string_argument(&call, 0, path, sizeof path);
-  int speed = int_argument(&call, 1);
-  bool hardware_flow = bool_argument(&call, 2), software_flow = bool_argument(&call, 3);
-  if (call.failed) return NULL;
+  string_argument(call, 0, path, sizeof path);
+  int speed = int_argument(call, 1);
+  bool hardware_flow = bool_argument(call, 2), software_flow = bool_argument(call, 3);
+  if (call->failed) return NULL;
 
   int fd = open(path, O_RDWR | O_NOCTTY | O_NONBLOCK | O_CLOEXEC);
   if (fd < 0) return throw_errno(env, "open", -1);
@@ -41,17 +40,15 @@ FUNCTION(openSerial) {
 }
 
 FUNCTION(sendBacklog) {
-  Call call = begin_call(env, info);
-  int fd = int_argument(&call, 0), bytes = 0;
-  if (call.failed) return NULL;
+  int fd = int_argument(call, 0), bytes = 0;
+  if (call->failed) return NULL;
   return int_result(env, ioctl(fd, TIOCOUTQ, &bytes) ? 0 : bytes);
 }
 
 /* Discards what flow control is holding back, and forgets any XOFF. */
 FUNCTION(clearSerialOutput) {
-  Call call = begin_call(env, info);
-  int fd = int_argument(&call, 0);
-  if (call.failed) return NULL;
+  int fd = int_argument(call, 0);
+  if (call->failed) return NULL;
   ioctl(fd, TCFLSH, TCOFLUSH);
   ioctl(fd, TCXONC, TCOOFF);
   ioctl(fd, TCXONC, TCOON);

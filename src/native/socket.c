@@ -54,9 +54,8 @@ static int configure(int fd, int version) {
 FUNCTION(openRawSocket) {
   static const int header_fields[] = {IPV6_RECVPKTINFO, IPV6_RECVHOPLIMIT, IPV6_FLOWINFO,
                                       IPV6_RECVHOPOPTS, IPV6_RECVDSTOPTS,  IPV6_RECVRTHDR};
-  Call call = begin_call(env, info);
-  int version = int_argument(&call, 0), protocol = int_argument(&call, 1), mark = int_argument(&call, 2);
-  if (call.failed) return NULL;
+  int version = int_argument(call, 0), protocol = int_argument(call, 1), mark = int_argument(call, 2);
+  if (call->failed) return NULL;
 
   int fd = new_socket(version, SOCK_RAW, protocol, mark);
   if (fd < 0) return throw_errno(env, "open a raw socket", -1);
@@ -67,9 +66,8 @@ FUNCTION(openRawSocket) {
 }
 
 FUNCTION(openUdpSocket) {
-  Call call = begin_call(env, info);
-  int version = int_argument(&call, 0), port = int_argument(&call, 1), mark = int_argument(&call, 2);
-  if (call.failed) return NULL;
+  int version = int_argument(call, 0), port = int_argument(call, 1), mark = int_argument(call, 2);
+  if (call->failed) return NULL;
 
   int fd = new_socket(version, SOCK_DGRAM, 0, mark);
   if (fd < 0) return throw_errno(env, "open a UDP socket", -1);
@@ -86,17 +84,15 @@ FUNCTION(openUdpSocket) {
 
 /* Sets whether GRO may join the datagrams of one sender. Returns 0 on a kernel before 5.0, which may not segment either. */
 FUNCTION(setUdpOffloads) {
-  Call call = begin_call(env, info);
-  int fd = int_argument(&call, 0);
-  bool on = bool_argument(&call, 1);
-  return call.failed ? NULL : int_result(env, set_option(fd, IPPROTO_UDP, UDP_GRO, on) == 0);
+  int fd = int_argument(call, 0);
+  bool on = bool_argument(call, 1);
+  return call->failed ? NULL : int_result(env, set_option(fd, IPPROTO_UDP, UDP_GRO, on) == 0);
 }
 
 /* A plain UDP socket on a port of the kernel's choice, with a mark, which Node cannot set. */
 FUNCTION(openMarkedSocket) {
-  Call call = begin_call(env, info);
-  int version = int_argument(&call, 0), mark = int_argument(&call, 1);
-  if (call.failed) return NULL;
+  int version = int_argument(call, 0), mark = int_argument(call, 1);
+  if (call->failed) return NULL;
 
   int fd = new_socket(version, SOCK_DGRAM, 0, mark);
   Address any;
@@ -107,20 +103,18 @@ FUNCTION(openMarkedSocket) {
 
 /* The socket then sends and receives only by the device that has this name now. */
 FUNCTION(bindToDevice) {
-  Call call = begin_call(env, info);
-  int fd = int_argument(&call, 0);
+  int fd = int_argument(call, 0);
   char device[IF_NAMESIZE];
-  string_argument(&call, 1, device, sizeof device);
-  if (call.failed) return NULL;
+  string_argument(call, 1, device, sizeof device);
+  if (call->failed) return NULL;
 
   return bind_to_device(fd, device) ? throw_errno(env, "bind a socket to a device", -1) : NULL;
 }
 
 /* A packet socket that takes what its filter passes, each packet after a virtio header. */
 FUNCTION(openTap) {
-  Call call = begin_call(env, info);
-  Bytes words = bytes_argument(&call, 0);
-  if (call.failed) return NULL;
+  Bytes words = bytes_argument(call, 0);
+  if (call->failed) return NULL;
 
   struct sock_filter instructions[MAX_FILTER_INSTRUCTIONS];
   struct sock_fprog filter = {.filter = instructions};
@@ -142,9 +136,8 @@ FUNCTION(openTap) {
 
 /* The user at the other end of a Unix socket. */
 FUNCTION(peerUser) {
-  Call call = begin_call(env, info);
-  int fd = int_argument(&call, 0);
-  if (call.failed) return NULL;
+  int fd = int_argument(call, 0);
+  if (call->failed) return NULL;
 
   struct ucred peer;
   socklen_t size = sizeof peer;
@@ -154,10 +147,9 @@ FUNCTION(peerUser) {
 
 /* `groups` is the bit mask of the multicast groups to join. */
 FUNCTION(openNetlink) {
-  Call call = begin_call(env, info);
-  int protocol = int_argument(&call, 0);
-  struct sockaddr_nl own = {.nl_family = AF_NETLINK, .nl_groups = int_argument(&call, 1)};
-  if (call.failed) return NULL;
+  int protocol = int_argument(call, 0);
+  struct sockaddr_nl own = {.nl_family = AF_NETLINK, .nl_groups = int_argument(call, 1)};
+  if (call->failed) return NULL;
 
   int fd = socket(AF_NETLINK, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, protocol);
   if (fd < 0 || bind(fd, (struct sockaddr *)&own, sizeof own)) return throw_errno(env, "open a netlink socket", fd);
@@ -167,12 +159,11 @@ FUNCTION(openNetlink) {
 
 /* Connecting a UDP socket looks the route up, and sends nothing. An empty name stands for any device. */
 FUNCTION(lookUpRoute) {
-  Call call = begin_call(env, info);
-  Bytes remote = bytes_argument(&call, 0), local = bytes_argument(&call, 1);
-  int mark = int_argument(&call, 2);
+  Bytes remote = bytes_argument(call, 0), local = bytes_argument(call, 1);
+  int mark = int_argument(call, 2);
   char device[IF_NAMESIZE];
-  string_argument(&call, 3, device, sizeof device);
-  if (call.failed) return NULL;
+  string_argument(call, 3, device, sizeof device);
+  if (call->failed) return NULL;
   if ((remote.length != 4 && remote.length != 16) || local.length != remote.length) {
     errno = EINVAL;
     return throw_errno(env, "look up a route", -1);

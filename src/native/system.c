@@ -13,11 +13,10 @@
 
 /* A path that starts with "@" is abstract. It waits for room, since at boot many services write to systemd at once. */
 FUNCTION(sendUnixDatagram) {
-  Call call = begin_call(env, info);
   struct sockaddr_un to = {.sun_family = AF_UNIX};
-  string_argument(&call, 0, to.sun_path, sizeof to.sun_path);
-  Bytes message = bytes_argument(&call, 1);
-  if (call.failed) return NULL;
+  string_argument(call, 0, to.sun_path, sizeof to.sun_path);
+  Bytes message = bytes_argument(call, 1);
+  if (call->failed) return NULL;
 
   socklen_t size = offsetof(struct sockaddr_un, sun_path) + strlen(to.sun_path);
   if (to.sun_path[0] == '@') to.sun_path[0] = 0;
@@ -32,9 +31,8 @@ FUNCTION(sendUnixDatagram) {
 
 /* The seconds by which local time is ahead of UTC, at the start of a day that is counted from 1970. */
 FUNCTION(localOffset) {
-  Call call = begin_call(env, info);
-  time_t time = (time_t)int_argument(&call, 0) * DAY_SECONDS;
-  if (call.failed) return NULL;
+  time_t time = (time_t)int_argument(call, 0) * DAY_SECONDS;
+  if (call->failed) return NULL;
 
   struct tm local;
   tzset();

@@ -58,9 +58,8 @@ static void on_ready(uv_poll_t *poll, int status, int events) {
 }
 
 FUNCTION(watch) {
-  Call call = begin_call(env, info);
-  int fd = int_argument(&call, 0);
-  if (call.failed) return NULL;
+  int fd = int_argument(call, 0);
+  if (call->failed) return NULL;
 
   uv_loop_t *loop;
   napi_get_uv_event_loop(env, &loop);
@@ -73,16 +72,15 @@ FUNCTION(watch) {
   }
   watch->env = env;
   watch->owners = 2;
-  napi_create_reference(env, call.arguments[1], 1, &watch->callback);
+  napi_create_reference(env, call->arguments[1], 1, &watch->callback);
   napi_add_env_cleanup_hook(env, stop, watch);
   uv_poll_start(&watch->poll, UV_READABLE, on_ready);
   return handle_result(env, watch, sizeof *watch, &WATCH, on_collected);
 }
 
 FUNCTION(unwatch) {
-  Call call = begin_call(env, info);
-  Watch *watch = handle_argument(&call, 0, &WATCH);
-  if (call.failed || uv_is_closing((uv_handle_t *)&watch->poll)) return NULL;
+  Watch *watch = handle_argument(call, 0, &WATCH);
+  if (call->failed || uv_is_closing((uv_handle_t *)&watch->poll)) return NULL;
   napi_remove_env_cleanup_hook(env, stop, watch);
   stop(watch);
   return NULL;
@@ -90,9 +88,8 @@ FUNCTION(unwatch) {
 
 /* Returns a bit for each descriptor that has something to read now. */
 FUNCTION(readable) {
-  Call call = begin_call(env, info);
-  Bytes descriptors = bytes_argument(&call, 0);
-  if (call.failed) return NULL;
+  Bytes descriptors = bytes_argument(call, 0);
+  if (call->failed) return NULL;
 
   struct pollfd polled[MAX_POLLED];
   int count = 0, mask = 0;
@@ -107,9 +104,8 @@ FUNCTION(readable) {
 
 /* Writes the monotonic clock, in milliseconds, as a double. */
 FUNCTION(readClock) {
-  Call call = begin_call(env, info);
-  Bytes target = bytes_argument(&call, 0);
-  if (call.failed || target.length < sizeof(double)) return NULL;
+  Bytes target = bytes_argument(call, 0);
+  if (call->failed || target.length < sizeof(double)) return NULL;
   struct timespec now;
   clock_gettime(CLOCK_MONOTONIC, &now);
   memcpy(target.data, &(double){now.tv_sec * 1e3 + now.tv_nsec / 1e6}, sizeof(double));
@@ -118,6 +114,5 @@ FUNCTION(readClock) {
 
 /* Node's own exit joins the thread pool, where a look-up may be waiting for a silent name server. */
 FUNCTION(exitNow) {
-  Call call = begin_call(env, info);
-  _Exit(int_argument(&call, 0));
+  _Exit(int_argument(call, 0));
 }

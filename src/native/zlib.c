@@ -45,10 +45,9 @@ static napi_value throw_create_failed(napi_env env, void *memory) {
 }
 
 FUNCTION(createDeflater) {
-  Call call = begin_call(env, info);
-  int level = int_argument(&call, 0), window_bits = int_argument(&call, 1);
-  Bytes dictionary = bytes_argument(&call, 2);
-  if (call.failed) return NULL;
+  int level = int_argument(call, 0), window_bits = int_argument(call, 1);
+  Bytes dictionary = bytes_argument(call, 2);
+  if (call->failed) return NULL;
   Deflater *deflater = aligned_alloc(_Alignof(Deflater), sizeof *deflater);
   if (!deflater) return throw_create_failed(env, NULL);
 
@@ -72,7 +71,6 @@ static void restart(Deflater *deflater) {
 }
 
 FUNCTION(createInflater) {
-  (void)info;
   z_stream *stream = calloc(1, sizeof *stream);
   if (!stream || inflateInit2(stream, -MAX_WBITS) != Z_OK) return throw_create_failed(env, stream);
   return handle_result(env, stream, 1 << MAX_WBITS, &INFLATER, free_inflater);
@@ -94,12 +92,11 @@ static z_stream *prepare_stream(Call *call, const napi_type_tag *tag, bool reset
 
 /* Compresses the source as one complete stream. */
 FUNCTION(deflateBlock) {
-  Call call = begin_call(env, info);
-  z_stream *stream = prepare_stream(&call, &DEFLATER, true);
-  if (call.failed) return NULL;
+  z_stream *stream = prepare_stream(call, &DEFLATER, true);
+  if (call->failed) return NULL;
 
   int status = deflate(stream, Z_FINISH);
-  /* Output that fills the target exactly is known to be complete only on a further call. */
+  /* Output that fills the target exactly is known to be complete only on a further call-> */
   uLong length = stream->total_out;
   if (status == Z_OK) {
     uint8_t spare;
@@ -111,10 +108,9 @@ FUNCTION(deflateBlock) {
 }
 
 FUNCTION(inflateBlock) {
-  Call call = begin_call(env, info);
-  z_stream *stream = prepare_stream(&call, &INFLATER, true);
-  Bytes dictionary = range_argument(&call, 7);
-  if (call.failed) return NULL;
+  z_stream *stream = prepare_stream(call, &INFLATER, true);
+  Bytes dictionary = range_argument(call, 7);
+  if (call->failed) return NULL;
 
   if (dictionary.length) inflateSetDictionary(stream, dictionary.data, dictionary.length);
   int status = inflate(stream, Z_FINISH);
@@ -124,9 +120,8 @@ FUNCTION(inflateBlock) {
 
 /* Continues a stream, and flushes it to a byte boundary. If the last argument is true, resets it first. */
 FUNCTION(deflateMore) {
-  Call call = begin_call(env, info);
-  z_stream *stream = prepare_stream(&call, &DEFLATER, bool_argument(&call, 7));
-  if (call.failed) return NULL;
+  z_stream *stream = prepare_stream(call, &DEFLATER, bool_argument(call, 7));
+  if (call->failed) return NULL;
 
   uInt room = stream->avail_out;
   deflate(stream, Z_SYNC_FLUSH);
@@ -134,9 +129,8 @@ FUNCTION(deflateMore) {
 }
 
 FUNCTION(inflateMore) {
-  Call call = begin_call(env, info);
-  z_stream *stream = prepare_stream(&call, &INFLATER, bool_argument(&call, 7));
-  if (call.failed) return NULL;
+  z_stream *stream = prepare_stream(call, &INFLATER, bool_argument(call, 7));
+  if (call->failed) return NULL;
 
   uInt room = stream->avail_out;
   int status = inflate(stream, Z_SYNC_FLUSH);
