@@ -67,11 +67,11 @@ Batch batch_argument(Call *call, int index) {
   return (Batch){bytes, slots, count};
 }
 
-void *handle_argument(Call *call, int index, const napi_type_tag *tag) {
+void *handle_argument(Call *call, int index, const Kind *kind) {
   void *data = NULL;
   bool tagged = false;
   if (napi_get_value_external(call->env, call->arguments[index], &data) ||
-      napi_check_object_type_tag(call->env, call->arguments[index], tag, &tagged) || !tagged)
+      napi_check_object_type_tag(call->env, call->arguments[index], &kind->tag, &tagged) || !tagged)
     throw_bad_argument(call, index, "a handle of the right kind");
   return data;
 }
@@ -82,17 +82,17 @@ napi_value int_result(napi_env env, int32_t value) {
   return result;
 }
 
-static void forget_bytes(napi_env env, void *bytes, void *hint) {
-  (void)hint;
-  napi_adjust_external_memory(env, -(int64_t)(uintptr_t)bytes, &(int64_t){0});
+static void on_collected(napi_env env, void *data, void *hint) {
+  const Kind *kind = hint;
+  kind->release(data);
+  napi_adjust_external_memory(env, -(int64_t)kind->bytes, &(int64_t){0});
 }
 
-napi_value handle_result(napi_env env, void *data, size_t bytes, const napi_type_tag *tag, napi_finalize finalize) {
+napi_value handle_result(napi_env env, void *data, const Kind *kind) {
   napi_value result = NULL;
-  napi_create_external(env, data, finalize, NULL, &result);
-  napi_type_tag_object(env, result, tag);
-  napi_adjust_external_memory(env, bytes, &(int64_t){0});
-  napi_add_finalizer(env, result, (void *)(uintptr_t)bytes, forget_bytes, NULL, NULL);
+  napi_create_external(env, data, on_collected, (void *)kind, &result);
+  napi_type_tag_object(env, result, &kind->tag);
+  napi_adjust_external_memory(env, kind->bytes, &(int64_t){0});
   return result;
 }
 

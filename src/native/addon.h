@@ -48,6 +48,13 @@ typedef struct {
   bool failed;
 } Call;
 
+/* A kind of object that JavaScript holds by a handle, and what frees one when its handle is collected. */
+typedef struct {
+  napi_type_tag tag;
+  size_t bytes; /* roughly its memory; unless the garbage collector is told, discarded handles pile up */
+  void (*release)(void *data);
+} Kind;
+
 int32_t int_argument(Call *call, int index);
 bool bool_argument(Call *call, int index);
 void string_argument(Call *call, int index, char *text, size_t size);
@@ -56,11 +63,10 @@ Bytes bytes_argument(Call *call, int index);
 Bytes range_argument(Call *call, int index);
 /* Three arguments: bytes, slots, count. Every slot is checked to lie within the bytes. */
 Batch batch_argument(Call *call, int index);
-void *handle_argument(Call *call, int index, const napi_type_tag *tag);
+void *handle_argument(Call *call, int index, const Kind *kind);
 
 napi_value int_result(napi_env env, int32_t value);
-/* `bytes` is roughly the handle's memory. Unless the garbage collector is told, discarded handles pile up. */
-napi_value handle_result(napi_env env, void *data, size_t bytes, const napi_type_tag *tag, napi_finalize finalize);
+napi_value handle_result(napi_env env, void *data, const Kind *kind);
 /* Throws an Error like Node's own, with errno's name as its `code`. Closes `fd` unless it is -1. */
 napi_value throw_errno(napi_env env, const char *action, int fd);
 

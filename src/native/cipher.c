@@ -8,12 +8,9 @@
 #define KEY_BYTES 32
 #define TAG_BYTES 16
 
-static const napi_type_tag CIPHER = {0x6970636f6d70, 5};
+static void free_cipher(void *context) { EVP_CIPHER_CTX_free(context); }
 
-static void free_cipher(napi_env env, void *context, void *hint) {
-  (void)env, (void)hint;
-  EVP_CIPHER_CTX_free(context);
-}
+static const Kind CIPHER = {{0x6970636f6d70, 5}, 1024, free_cipher};
 
 static napi_value throw_failure(napi_env env) {
   napi_throw_error(env, NULL, "ChaCha20-Poly1305 failed; this Node's OpenSSL may be in FIPS mode");
@@ -27,7 +24,7 @@ FUNCTION(createCipher) {
   EVP_CIPHER_CTX *context = EVP_CIPHER_CTX_new();
   if (context && key.length == KEY_BYTES &&
       EVP_CipherInit_ex(context, EVP_chacha20_poly1305(), NULL, key.data, NULL, 1))
-    return handle_result(env, context, 1024, &CIPHER, free_cipher);
+    return handle_result(env, context, &CIPHER);
   EVP_CIPHER_CTX_free(context);
   return throw_failure(env);
 }

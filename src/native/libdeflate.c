@@ -8,8 +8,6 @@
 #define SLACK_BYTES 16 /* libdeflate gives up a few bytes short of its target's end */
 #define LIBDEFLATE_INSUFFICIENT_SPACE 3
 
-static const napi_type_tag CODER = {0x6970636f6d70, 4};
-
 static struct {
   void *(*alloc_compressor)(int level);
   void *(*alloc_decompressor)(void);
@@ -33,13 +31,14 @@ static void load_library(void) {
                    LOAD(free_decompressor) && LOAD(deflate_compress) && LOAD(deflate_decompress) && LOAD(crc32);
 }
 
-static void free_coder(napi_env env, void *data, void *hint) {
-  (void)env, (void)hint;
+static void free_coder(void *data) {
   Coder *coder = data;
   library.free_compressor(coder->compressor);
   library.free_decompressor(coder->decompressor);
   free(coder);
 }
+
+static const Kind CODER = {{0x6970636f6d70, 4}, sizeof(Coder), free_coder};
 
 /* Returns undefined where libdeflate is not installed. */
 FUNCTION(createLibdeflate) {
@@ -51,9 +50,8 @@ FUNCTION(createLibdeflate) {
 
   coder->compressor = library.alloc_compressor(level);
   coder->decompressor = library.alloc_decompressor();
-  if (coder->compressor && coder->decompressor)
-    return handle_result(env, coder, sizeof *coder, &CODER, free_coder);
-  free_coder(env, coder, NULL);
+  if (coder->compressor && coder->decompressor) return handle_result(env, coder, &CODER);
+  free_coder(coder);
   return NULL;
 }
 

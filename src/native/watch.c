@@ -7,8 +7,6 @@
 
 #define MAX_POLLED 16
 
-static const napi_type_tag WATCH = {0x6970636f6d70, 1};
-
 /* Freed when both libuv and JavaScript have let go of it. */
 typedef struct {
   uv_poll_t poll;
@@ -17,16 +15,13 @@ typedef struct {
   int owners;
 } Watch;
 
-static void release(Watch *watch) {
-  if (--watch->owners == 0) free(watch);
+static void release(void *watch) {
+  if (--((Watch *)watch)->owners == 0) free(watch);
 }
 
-static void on_closed(uv_handle_t *handle) { release((Watch *)handle); }
+static const Kind WATCH = {{0x6970636f6d70, 1}, sizeof(Watch), release};
 
-static void on_collected(napi_env env, void *watch, void *hint) {
-  (void)env, (void)hint;
-  release(watch);
-}
+static void on_closed(uv_handle_t *handle) { release(handle); }
 
 static void stop(void *data) {
   Watch *watch = data;
@@ -75,7 +70,7 @@ FUNCTION(watch) {
   napi_create_reference(env, call->arguments[1], 1, &watch->callback);
   napi_add_env_cleanup_hook(env, stop, watch);
   uv_poll_start(&watch->poll, UV_READABLE, on_ready);
-  return handle_result(env, watch, sizeof *watch, &WATCH, on_collected);
+  return handle_result(env, watch, &WATCH);
 }
 
 FUNCTION(unwatch) {

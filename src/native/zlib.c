@@ -3,8 +3,6 @@
 
 #include <zlib.h>
 
-static const napi_type_tag DEFLATER = {0x6970636f6d70, 2}, INFLATER = {0x6970636f6d70, 3};
-
 #define POOL_BYTES (1 << 20) /* two of the largest streams */
 
 /*
@@ -27,16 +25,13 @@ static void *take_from_pool(void *opaque, unsigned count, unsigned size) {
 
 static void leave_in_pool(void *opaque, void *address) { (void)opaque, (void)address; }
 
-static void free_deflater(napi_env env, void *deflater, void *hint) {
-  (void)env, (void)hint;
-  free(deflater);
-}
-
-static void free_inflater(napi_env env, void *stream, void *hint) {
-  (void)env, (void)hint;
+static void free_inflater(void *stream) {
   inflateEnd(stream);
   free(stream);
 }
+
+static const Kind DEFLATER = {{0x6970636f6d70, 2}, sizeof(Deflater), free};
+static const Kind INFLATER = {{0x6970636f6d70, 3}, 1 << MAX_WBITS, free_inflater};
 
 static napi_value throw_create_failed(napi_env env, void *memory) {
   errno = memory ? EINVAL : ENOMEM;
@@ -58,7 +53,7 @@ FUNCTION(createDeflater) {
       (dictionary.length && deflateSetDictionary(first, dictionary.data, dictionary.length) != Z_OK))
     return throw_create_failed(env, deflater);
   deflater->used_by_primed = dictionary.length ? deflater->used : 0;
-  return handle_result(env, deflater, sizeof *deflater, &DEFLATER, free_deflater);
+  return handle_result(env, deflater, &DEFLATER);
 }
 
 static void restart(Deflater *deflater) {
@@ -73,16 +68,16 @@ static void restart(Deflater *deflater) {
 FUNCTION(createInflater) {
   z_stream *stream = calloc(1, sizeof *stream);
   if (!stream || inflateInit2(stream, -MAX_WBITS) != Z_OK) return throw_create_failed(env, stream);
-  return handle_result(env, stream, 1 << MAX_WBITS, &INFLATER, free_inflater);
+  return handle_result(env, stream, &INFLATER);
 }
 
 /* Reads the arguments that every coding call starts with: a stream, a source range and a target range. */
-static z_stream *prepare_stream(Call *call, const napi_type_tag *tag, bool reset) {
-  z_stream *stream = handle_argument(call, 0, tag);
+static z_stream *prepare_stream(Call *call, const Kind *kind, bool reset) {
+  z_stream *stream = handle_argument(call, 0, kind);
   Bytes source = range_argument(call, 1), target = range_argument(call, 4);
   if (call->failed) return NULL;
-  if (reset && tag == &DEFLATER) restart((Deflater *)stream);
-  if (reset && tag == &INFLATER) inflateReset(stream);
+  if (reset && kind == &DEFLATER) restart((Deflater *)stream);
+  if (reset && kind == &INFLATER) inflateReset(stream);
   stream->next_in = source.data;
   stream->avail_in = source.length;
   stream->next_out = target.data;
