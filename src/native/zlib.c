@@ -91,7 +91,7 @@ FUNCTION(deflateBlock) {
   if (call->failed) return NULL;
 
   int status = deflate(stream, Z_FINISH);
-  /* Output that fills the target exactly is known to be complete only on a further call-> */
+  /* Output that fills the target exactly is known to be complete only on a further call. */
   uLong length = stream->total_out;
   if (status == Z_OK) {
     uint8_t spare;
