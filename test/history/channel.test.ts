@@ -334,6 +334,16 @@ describe('memory', () => {
     }
     expect(pair.channel(0).handshake.epoch.encoder.payloads.pool.total).toBeGreaterThan(900_000);
   });
+
+  test('the room for unacknowledged frames is given back once they are acknowledged', () => {
+    const pair = settledPair({ delayMs: 50 });
+    const heldKiB = () => bytesHeld(pair.channel(0).handshake.epoch.encoder.unacked) / 1024;
+    for (let i = 0; i < 40; i++) pair.send(0, udp(prose(1000, i)));
+    expect(heldKiB(), 'during a burst').toBeGreaterThan(32);
+    pair.wait(200).send(1, udp(reading(0)));
+    expect(pair.wait(200).delivered[1]).toHaveLength(40);
+    expect(heldKiB(), 'after it').toBeLessThan(7);
+  });
 });
 
 describe('settings', () => {
