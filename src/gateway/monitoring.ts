@@ -20,7 +20,7 @@ import type { Snapshot } from '../monitor/snapshot.js';
 import type { PeerFacts } from '../monitor/status.js';
 import { requireAddon } from '../native/addon.js';
 import { type Steps, inSlices } from '../slices.js';
-import { mergeReports } from '../stats/counters.js';
+import { mergePeers, mergeReports } from '../stats/counters.js';
 import type { PeerCounters } from '../stats/peer-counters.js';
 import { VERSION } from '../version.js';
 import { formatAddress } from '../wire/address.js';
@@ -157,7 +157,7 @@ export class Monitoring {
     const { workers } = this.gateway;
     const usage = await workers.all('takeUsage');
     this.books?.addUsage(usage.flat());
-    return usage.length > 1 ? mergeReports(await workers.all('report')).peers : undefined;
+    return usage.length > 1 ? mergePeers(await workers.all('report')) : undefined;
   }
 
   private async listProblems(): Promise<void> {

@@ -132,14 +132,20 @@ export class Counters {
   }
 }
 
+/** Returns a copy of each peer's counters, summed over the workers. */
+export function mergePeers(reports: readonly Pick<Report, 'peers'>[]): Map<string, PeerCounters> {
+  const peers = new Map<string, PeerCounters>();
+  for (const report of reports)
+    for (const [name, counters] of report.peers)
+      peers.set(name, addPeerCounters(peers.get(name) ?? newPeerCounters(), counters));
+  return peers;
+}
+
 /** A lone report is returned as it is, and so stays live. */
 export function mergeReports(reports: readonly Report[]): Report {
   if (reports.length === 1) return reports[0];
-  const peers = new Map<string, PeerCounters>();
   const profiles = { tx: emptyProfile(), rx: emptyProfile() };
   for (const report of reports) {
-    for (const [name, counters] of report.peers)
-      peers.set(name, addPeerCounters(peers.get(name) ?? newPeerCounters(), counters));
     for (const direction of DIRECTIONS) {
       const [total, part] = [profiles[direction], report.profiles[direction]];
       addInto(total.sizes, part.sizes);
@@ -149,5 +155,9 @@ export function mergeReports(reports: readonly Report[]): Report {
       total.codecSeconds += part.codecSeconds;
     }
   }
-  return { peers, profiles, services: mergeServices(reports.flatMap(({ services }) => services)) };
+  return {
+    peers: mergePeers(reports),
+    profiles,
+    services: mergeServices(reports.flatMap(({ services }) => services)),
+  };
 }
