@@ -1,7 +1,7 @@
 /** Splits a wg-quick file into sections, settings and comments. No key gets past this file. */
 import { decodeText } from '../../../config/files.js';
 import { type Reader, refuse } from '../../../config/values.js';
-import { withFileErrors } from '../../../errors.js';
+import { InputError, withFileErrors } from '../../../errors.js';
 import { nameOf, readBounded } from '../../../files.js';
 
 const MAX_FILE_BYTES = 4 << 20;
@@ -43,7 +43,12 @@ export class Report {
 
   /** Reads a value, or stops at its line. */
   read<Value>(line: number, key: string, text: string, reader: Reader<Value>): Value {
-    return withFileErrors(`${this.file}:${line}: ${key}`, () => reader(text));
+    try {
+      return reader(text);
+    } catch (error) {
+      if (!(error instanceof InputError)) throw error;
+      return this.refuse(line, `${key}: ${error.message}`);
+    }
   }
 
   /** One line for each reason, in the order of the file. */
