@@ -295,8 +295,9 @@ export function history(data) {
   assert.equal(pair.delivered[0].length + pair.drops[0].length, packets.length);
 }
 
+mkdirSync('.cache/fuzz', { recursive: true });
+
 export function config(data) {
-  mkdirSync('.cache/fuzz', { recursive: true });
   writeFileSync('.cache/fuzz/input.yaml', data);
   unless(
     (error) => error instanceof InputError,
